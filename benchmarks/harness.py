@@ -1,0 +1,72 @@
+"""Timing, and the row that every benchmark reports."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Row:
+    """A measured figure, with the bound that it should keep, if any."""
+
+    label: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+
+    @property
+    def met(self) -> bool:
+        low = -np.inf if self.at_least is None else self.at_least
+        return low <= self.value <= (np.inf if self.at_most is None else self.at_most)
+
+    def __str__(self) -> str:
+        bounds = {">=": self.at_least, "<=": self.at_most}
+        target = " ".join(
+            f"{sign} {bound:g}" for sign, bound in bounds.items() if bound is not None
+        )
+        verdict = "" if not target else "met" if self.met else "MISSED"
+        return f"{self.label:58} {self.value:8.3g}  {target:8} {verdict:6} {self.detail}"
+
+
+@contextlib.contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Confine this thread, and whatever it starts, to so many cores, where the system can."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def race(*runners: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Return each runner's best time. They take turns, so that a busy spell hits them alike."""
+    best = [np.inf] * len(runners)
+    for _ in range(rounds + 1):  # The first round also compiles and fills caches.
+        for place, runner in enumerate(runners):
+            started = time.perf_counter()
+            runner()
+            best[place] = min(best[place], time.perf_counter() - started)
+    return best
+
+
+def rates(pixels: int, *seconds: float) -> str:
+    return " against ".join(f"{pixels / each / 1e6:.3g}" for each in seconds) + " Mpx/s"
+
+
+def noisy_terrain(side: int, top: int = 0, left: int = 0) -> NDArray[Any]:
+    """Return float32 hills with terraces and unit noise, as a piece of an endless mosaic."""
+    y, x = np.ogrid[top : top + side, left : left + side]
+    ground = 500 + 60 * np.sin(x / 150) * np.cos(y / 210) + 15 * ((x // 97 + y // 61) % 3)
+    noise = np.random.default_rng([top, left]).standard_normal((side, side), np.float32)
+    return ground.astype(np.float32) + noise

@@ -1,0 +1,30 @@
+"""Clean, differentiate, fill and decompose images too large for memory, without seams."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from facetflow import accessor
+from facetflow.errors import InputError
+from facetflow.operations import relax
+from facetflow.version import __version__
+
+if TYPE_CHECKING:
+    from facetflow.io.reading import open
+    from facetflow.io.writing import save
+
+__all__ = ["InputError", "__version__", "open", "relax", "save"]
+
+# Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
+_LAZY = {"open": "io.reading", "save": "io.writing"}
+
+accessor.register()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'facetflow' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"facetflow.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,31 @@
+"""The `facetflow` command. It loads the heavy libraries only once the arguments are right."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from facetflow.cli.parser import build_parser
+from facetflow.errors import InputError, UnfinishedWarning
+
+REFUSED, FAILED, INTERRUPTED = 2, 1, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UnfinishedWarning)
+            parsed = vars(build_parser().parse_args(arguments))
+            parsed.pop("command")(**parsed)
+    except (InputError, UnfinishedWarning) as error:
+        return _fail(str(error), REFUSED)
+    except OSError as error:
+        return _fail(str(error), FAILED)
+    except KeyboardInterrupt:
+        return _fail("interrupted; the same command finishes the job", INTERRUPTED)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print("facetflow:", *message.splitlines(), file=sys.stderr)
+    return status

@@ -1,0 +1,109 @@
+"""Build the command line from the operations' own declarations."""
+
+import argparse
+import functools
+import inspect
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from facetflow.cli import commands
+from facetflow.errors import InputError
+from facetflow.operations import OPERATIONS
+from facetflow.operations.declaration import Operation
+from facetflow.operations.options import Option, Real, Whole, options_of
+from facetflow.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation would stop working as soon as another option shared its start.
+        super().__init__(**settings, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Lets -3.4e38 pass as a value.
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser; its result holds `command`, and the arguments to call that with."""
+    parser = _Parser(
+        prog="facetflow",
+        description="Clean, differentiate, fill and decompose images too large for memory.",
+    )
+    parser.add_argument("--version", action="version", version=f"facetflow {__version__}")
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    demo = _add_command(choices, "demo", commands.demo, commands.demo.__doc__)
+    demo.add_argument(
+        "folder", nargs="?", type=Path, default=Path("facetflow-demo"), help="where to write"
+    )
+    for operation in OPERATIONS.values():
+        _add_operation(choices, operation)
+    return parser
+
+
+def _add_command(choices: Any, name: str, command: Any, documentation: str | None) -> Any:
+    text = inspect.cleandoc(documentation or "").partition("\nExamples\n")[0]
+    parser = choices.add_parser(name, help=text.partition("\n")[0], description=text)
+    parser.set_defaults(command=command)
+    return parser
+
+
+def _add_operation(choices: Any, operation: type[Operation]) -> None:
+    command = functools.partial(commands.operate, operation)
+    parser = _add_command(choices, operation.name, command, operation.__doc__)
+    parser.add_argument("source", help="a Zarr store or a GeoTIFF")
+    parser.add_argument("target", help="the result, a name that ends in .zarr")
+    for each in options_of(operation):
+        _add_option(parser, each)
+    described = (
+        f"{name}{' (default)' if output.default else ''}: {output.description}"
+        for name, output in operation.variables.items()
+    )
+    parser.add_argument(
+        "--outputs",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="A,B",
+        help=f"The variables to write. {'; '.join(described)}.",
+    )
+    _add_job_options(parser)
+
+
+def _add_option(parser: Any, option: Option) -> None:
+    default = "" if option.default is None else f"; default {option.default}"
+    parser.add_argument(
+        f"--{option.name.replace('_', '-')}",
+        type=_number if isinstance(option.kind, Whole | Real) else str,
+        help=f"{option.help} ({option.kind}{default})".replace("%", "%%"),
+    )
+
+
+def _number(text: str) -> int | float | str:
+    """Read a number; other text passes through, for the option's own check to refuse."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _add_job_options(parser: Any) -> None:
+    source = parser.add_argument_group("source")
+    source.add_argument("--variable", metavar="NAME", help="The array of a group to read.")
+    source.add_argument("--level", type=_number, metavar="N", help="The pyramid level to read.")
+    source.add_argument("--nodata", type=_number, metavar="VALUE", help="A value that is missing.")
+    job = parser.add_argument_group("job")
+    job.add_argument("--tile", type=_count, metavar="N", help="The side of a tile, in pixels.")
+    where = job.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=_count, metavar="N", help="Threads; default: all cores.")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use.")
+    job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
+    job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

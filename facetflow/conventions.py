@@ -1,0 +1,128 @@
+"""What readers, operations and writers agree on: precision, missing values and the image plane."""
+
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike, NDArray
+
+from facetflow.errors import InputError, unknown
+
+Y_NAMES = {"y", "lat", "latitude", "northing", "row", "rows", "rlat"}
+X_NAMES = {"x", "lon", "long", "longitude", "easting", "col", "cols", "column", "columns", "rlon"}
+MISSING_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
+# These describe stored numbers or their statistics, so no result inherits them.
+STORAGE_ATTRIBUTES = {
+    *MISSING_ATTRIBUTES,
+    *("scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max"),
+    *("actual_range", "coordinates"),
+}
+VERSION_ATTRIBUTE, STEPS_ATTRIBUTE = "facetflow_version", "facetflow_steps"
+
+
+def working_dtype(stored: DTypeLike) -> np.dtype[Any]:
+    """Return float64 for float64 and for integers of 32 bits or more, and float32 for the rest."""
+    dtype = np.dtype(stored)
+    if dtype.kind == "c":
+        raise InputError("the image holds complex values; pass their amplitude or one part instead")
+    if dtype.kind not in "biuf":
+        raise InputError(f"the image must hold numbers, not {dtype}")
+    wide = dtype.itemsize >= (8 if dtype.kind == "f" else 4)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def check_shape(shape: Sequence[int]) -> None:
+    """Refuse what is not an image."""
+    if len(shape) < 2:
+        raise InputError(
+            f"an image needs at least 2 dimensions (rows and columns), but this has {len(shape)}"
+        )
+    if 0 in shape:
+        raise InputError(f"the image is empty: its shape is {tuple(shape)}")
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    """Name the dimensions of an array that came without names."""
+    return (*(f"dim_{axis}" for axis in range(ndim - 2)), "y", "x")
+
+
+def map_axis(dim: Hashable, coords: Mapping[Any, Any]) -> str | None:
+    """Return "x" or "y" if a dimension's name or CF attributes say that it is one."""
+    attrs = coords[dim].attrs if dim in coords else {}
+    standard_name = str(attrs.get("standard_name", "")).removeprefix("grid_")
+    names = {str(dim).lower(), str(attrs.get("axis", "")).lower(), standard_name}
+    if names & {*X_NAMES, "projection_x_coordinate"}:
+        return "x"
+    return "y" if names & {*Y_NAMES, "projection_y_coordinate"} else None
+
+
+def plane_last(dims: Sequence[Hashable], coords: Mapping[Any, Any]) -> tuple[Hashable, ...]:
+    """Order dimensions so that the two spatial ones, if they are named, come last."""
+    spatial = [dim for dim in dims if map_axis(dim, coords)]
+    if len(spatial) != 2:
+        return tuple(dims)
+    return (*(dim for dim in dims if dim not in spatial), *spatial)
+
+
+def choose_variable(images: Sequence[Hashable], variable: str | None, where: str) -> Hashable:
+    """Return the variable asked for, or else the only image, or else the one named `image`."""
+    if not images:
+        raise InputError(f"{where} holds no array with 2 or more dimensions")
+    if variable is not None:
+        if variable not in images:
+            raise unknown("variable", variable, images)
+        return variable
+    if len(images) == 1:
+        return images[0]
+    if "image" in images:
+        return "image"
+    names = ", ".join(map(str, images))
+    raise InputError(f"{where} holds several images ({names}); name one with the variable option")
+
+
+def recorded_steps(described: xr.DataArray | xr.Dataset) -> list[dict[str, Any]]:
+    """Return the operations, with their options, that made an array or dataset."""
+    return list(json.loads(described.attrs.get(STEPS_ATTRIBUTE, "[]")))
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How stored numbers become values: which mean missing, and the rest's scale and offset."""
+
+    nodata: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def declared_in(cls, attrs: Mapping[Any, Any], *nodata: float) -> "Packing":
+        """Read the CF attributes, and add further values that mean missing."""
+        marks = [attrs[name] for name in MISSING_ATTRIBUTES if attrs.get(name) is not None]
+        values = [each for mark in (*marks, *nodata) for each in np.ravel(mark).tolist()]
+        numbers = [float(each) if isinstance(each, str) else each for each in values]
+        return cls(
+            tuple(each for each in numbers if np.isfinite(float(each))),
+            float(np.ravel(attrs.get("scale_factor", 1.0))[0]),
+            float(np.ravel(attrs.get("add_offset", 0.0))[0]),
+        )
+
+    def dtype(self, stored: DTypeLike) -> np.dtype[Any]:
+        """Return the values' type; float64 where float32 would lose steps to a large offset."""
+        coarse = abs(self.offset) > 2**18 * abs(self.scale)
+        return np.dtype(np.float64) if coarse else working_dtype(stored)
+
+    def unpack(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """Return the values, NaN where masked, marked or infinite. The input is left as it is."""
+        numbers = np.ma.getdata(stored)
+        values = numbers.astype(self.dtype(numbers.dtype), copy=False)
+        missing = np.isinf(values)
+        if np.ma.is_masked(stored):
+            missing |= np.ma.getmaskarray(stored)
+        with np.errstate(over="ignore"):  # A mark too large for the type matches nothing new.
+            for mark in self.nodata:
+                missing |= numbers == mark
+            if (self.scale, self.offset) != (1, 0):
+                values = values * self.scale + self.offset
+        return np.where(missing, np.nan, values) if missing.any() else values

@@ -1,0 +1,98 @@
+"""Read GeoTIFF through rasterio, window by window."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from facetflow.conventions import Packing
+from facetflow.errors import InputError, require
+from facetflow.io.georeference import GRID_MAPPING, map_coordinates
+from facetflow.io.source import Source
+
+
+def read(location: str, variable: str | None, level: int) -> Source:
+    """Describe a raster without decoding any of it."""
+    if variable is not None:
+        raise InputError(f"{location} holds one image, so it takes no variable")
+    rasterio = require("rasterio", "geo", f"reading {location}")
+    try:
+        with _open(location, 0) as raster:
+            levels = len(raster.overviews(1))
+        if level > levels:
+            raise InputError(f"{location} has no level {level}; its last is {levels}")
+        with _open(location, level) as raster:
+            return _describe(raster, location, level)
+    except rasterio.errors.RasterioError as error:
+        raise InputError(f"{location} is not a readable raster: {error}") from error
+
+
+def _open(location: str, level: int) -> Any:
+    import rasterio
+
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    return rasterio.open(location, **({"overview_level": level - 1} if level else {}))
+
+
+def _describe(raster: Any, location: str, level: int) -> Source:
+    from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+
+    flags = raster.mask_flag_enums[0]
+    bands = tuple(
+        band
+        for band, colour in zip(raster.indexes, raster.colorinterp, strict=True)
+        if colour != ColorInterp.alpha or MaskFlags.alpha not in flags
+    )
+    leading = (len(bands),) if len(bands) > 1 else ()
+    dtype = np.dtype(raster.dtypes[0].replace("complex_int16", "complex64"))
+    masked = MaskFlags.per_dataset in flags
+    stored = _Windows(location, level, bands, masked, (*leading, *raster.shape), dtype)
+    together = leading if raster.interleaving == Interleaving.pixel else (1,) * len(leading)
+
+    transform = None if raster.transform.is_identity else raster.transform.to_gdal()
+    coords = map_coordinates(raster.crs and raster.crs.to_wkt(), transform, raster.shape)
+    attrs = {"grid_mapping": GRID_MAPPING} if coords else {}
+    names = [raster.descriptions[band - 1] for band in bands]
+    if leading:
+        coords["band"] = xr.Variable("band", list(bands))
+        if any(names):
+            coords["band_name"] = xr.Variable("band", np.array([n or "" for n in names], object))
+    elif names[0]:
+        attrs["long_name"] = names[0]
+    if raster.units[0]:
+        attrs["units"] = raster.units[0]
+
+    if len({(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}) > 1:
+        raise InputError(f"the bands of {location} differ in scale or offset; split them first")
+    packing = {"nodata": raster.nodata, "scale_factor": raster.scales, "add_offset": raster.offsets}
+    return Source(
+        location,
+        stored,
+        chunks=(*together, *raster.block_shapes[0]),
+        dims=("band", "y", "x")[-len(stored.shape) :],
+        packing=Packing.declared_in(packing),
+        coords=coords,
+        attrs=attrs,
+    )
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """Opens the file for each read: GDAL's handles neither pickle nor suit threads."""
+
+    location: str
+    level: int
+    bands: tuple[int, ...]
+    masked: bool
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, window: tuple[slice, ...]) -> NDArray[Any]:
+        *band, rows, columns = window
+        bands = list(self.bands[band[0]]) if band else self.bands[0]
+        box = (rows.start, rows.stop), (columns.start, columns.stop)
+        with _open(self.location, self.level) as raster:
+            return raster.read(bands, window=box, masked=self.masked)

@@ -1,0 +1,104 @@
+"""Compile kernels on first use, once per machine, safely beside other threads and processes.
+
+numba's disk cache takes no lock on a function's index, misses edits to helpers in other files,
+and raises when it has nowhere to write. So each specialisation gets an index of its own, whose
+name holds all that the machine code depends on, and the cache is optional.
+"""
+
+import functools
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.core import event
+from numba.extending import overload
+from numpy.typing import NDArray
+
+Plane: TypeAlias = NDArray[np.floating[Any]]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_log = logging.getLogger("facetflow")
+_lock = threading.Lock()
+
+
+def step(function: Function) -> Function:
+    """Mark a helper of a kernel: it is inlined, and its constant arguments stay constants."""
+
+    @functools.wraps(function)
+    def implement(*arguments: Any) -> Function:
+        return function
+
+    options = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+    overload(function, jit_options=options, strict=False, prefer_literal=True)(implement)
+    return function
+
+
+class Kernel:
+    """A family of compiled loops, made by a function from compile-time constants to a loop.
+
+    `kernel(3, "flat")(a, b)` runs the loop for those constants without the GIL. Its first array,
+    which it only reads, sets the precision.
+    """
+
+    def __init__(self, make: Callable[..., Callable[..., None]]) -> None:
+        self._make = make
+        self._compiled: dict[tuple[Any, ...], Callable[..., None]] = {}
+
+    def __call__(self, *constants: int) -> Callable[..., None]:
+        return functools.partial(self._run, constants)
+
+    def _run(self, constants: tuple[int, ...], source: Plane, *others: Any) -> None:
+        source = source.view()
+        source.flags.writeable = False  # Read-only and writable blocks then share one compilation.
+        key = (*constants, source.dtype.name)
+        if key not in self._compiled:
+            with _lock:
+                if key not in self._compiled:
+                    signature = tuple(numba.typeof(each) for each in (source, *others))
+                    self._compiled[key] = self._compile(constants, source.dtype.name, signature)
+        self._compiled[key](source, *others)
+
+    def _compile(self, constants: tuple[int, ...], dtype: str, signature: Any) -> Any:
+        loop = self._make(*constants)
+        loop.__qualname__ = "_".join(map(str, (loop.__name__, *constants, dtype, _build_digest())))
+        compile_ = functools.partial(numba.njit, signature, nogil=True, **_OPTIONS)
+        with event.install_listener("numba:compile", _Announcer(loop, dtype)):
+            try:
+                return compile_(cache=True)(loop)
+            except (RuntimeError, OSError):  # No writable place for the cache, or a full disk.
+                return compile_(cache=False)(loop)
+
+
+class _Announcer(event.Listener):
+    """Tell the user when a kernel is not in the cache, since compiling takes a while."""
+
+    def __init__(self, loop: Callable[..., None], dtype: str) -> None:
+        self._loop, self._dtype = loop, dtype
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func is self._loop:
+            name = self._loop.__name__.replace("_", " ")
+            _log.warning("Compiling the '%s' kernel for %s (first use only)", name, self._dtype)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+@functools.cache
+def _build_digest() -> str:
+    """Digest the kernels' source, the processor and the settings that change machine code."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    settings = [getattr(numba.config, name) for name in ("BOUNDSCHECK", "CPU_NAME", "CPU_FEATURES")]
+    digest.update(repr((host, settings)).encode())
+    return digest.hexdigest()[:12]

@@ -1,0 +1,12 @@
+"""The public operations. Listing one here gives it its accessor, its command and its tests.
+
+Declarations load neither NumPy, Dask, xarray nor numba until they run, so help comes at once.
+"""
+
+from facetflow.operations.declaration import Operation, public
+from facetflow.operations.relaxation import Relax
+
+relax = public(Relax)
+
+OPERATIONS: dict[str, type[Operation]] = {each.name: each for each in (Relax,)}
+FUNCTIONS = {name: globals()[name] for name in OPERATIONS}

@@ -1,0 +1,88 @@
+"""From whatever array the user holds to an image, and from an operation's arrays to a dataset."""
+
+import json
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from facetflow import conventions
+from facetflow.conventions import Packing
+from facetflow.errors import InputError
+from facetflow.operations.declaration import Operation
+from facetflow.version import __version__
+
+
+def evaluate(operation: Operation, source: Any) -> xr.Dataset:
+    """Apply an operation, and return its variables with the source's layout and metadata."""
+    labelled = _labelled(source)
+    image = as_image(labelled)
+    return describe(operation, image, operation.apply(image)).transpose(*labelled.dims)
+
+
+def as_image(source: Any) -> xr.DataArray:
+    """Return floats with NaN for missing, and with the plane in the last two dimensions."""
+    image = _labelled(source)
+    image = image.transpose(*conventions.plane_last(image.dims, image.coords))
+    packing = Packing.declared_in(image.attrs)
+    dtype = packing.dtype(image.dtype)
+    data = image.data
+    if isinstance(data, da.Array):
+        if packing != Packing() or data.dtype != dtype or np.ma.isMaskedArray(data._meta):
+            data = data.map_blocks(packing.unpack, meta=np.empty((0,) * data.ndim, dtype))
+    elif packing != Packing() or data.dtype != dtype:
+        data = packing.unpack(data)
+    image = image.copy(deep=False, data=data)
+    image.attrs = {
+        name: value
+        for name, value in image.attrs.items()
+        if name not in conventions.STORAGE_ATTRIBUTES
+    }
+    if "grid_mapping" in image.encoding:
+        image.attrs["grid_mapping"] = image.encoding["grid_mapping"]
+    return image
+
+
+def _labelled(source: Any) -> xr.DataArray:
+    if isinstance(source, str | os.PathLike):
+        raise InputError(f"pass an image, not a path: facetflow.open({os.fspath(source)!r})")
+    if isinstance(source, xr.Dataset):
+        images = [name for name, each in source.data_vars.items() if each.ndim >= 2]
+        source = source[conventions.choose_variable(images, None, "the dataset")]
+    if not isinstance(source, xr.DataArray | da.Array):
+        source = np.asanyarray(source)
+        if np.ma.isMaskedArray(source):
+            source = Packing().unpack(source)
+    if any(np.isnan(source.shape)):
+        raise InputError("the image's chunk sizes are unknown; call compute_chunk_sizes() first")
+    conventions.check_shape(source.shape)
+    if isinstance(source, xr.DataArray):
+        return source
+    return xr.DataArray(source, dims=conventions.default_dims(source.ndim))
+
+
+def describe(operation: Operation, image: xr.DataArray, arrays: dict[str, Any]) -> xr.Dataset:
+    """Label an operation's arrays with the image's coordinates and the recipe that made them."""
+    steps = json.dumps([*conventions.recorded_steps(image), operation.settings()])
+    recipe = {conventions.VERSION_ATTRIBUTE: __version__, conventions.STEPS_ATTRIBUTE: steps}
+    variables = {
+        name: (image.dims, array, _attributes(operation, name, image) | recipe)
+        for name, array in arrays.items()
+    }
+    return xr.Dataset(variables, image.coords, recipe)
+
+
+def _attributes(operation: Operation, name: str, image: xr.DataArray) -> dict[str, Any]:
+    if name == "image":
+        return dict(image.attrs)
+    output = operation.variables[name]
+    attrs: dict[str, Any] = {"long_name": output.description}
+    if "units" in image.attrs or "{value}" not in output.units:
+        attrs["units"] = output.units.format(value=image.attrs.get("units"))
+    if output.missing is not None:
+        attrs["_FillValue"] = output.missing
+    if "grid_mapping" in image.attrs:
+        attrs["grid_mapping"] = image.attrs["grid_mapping"]
+    return attrs
