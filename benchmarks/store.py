@@ -14,6 +14,7 @@ import zarr
 from dask_image.ndfilters import median_filter
 from zarr.codecs import BloscCodec
 
+import facetflow as ff
 from benchmarks.harness import Row, cores, noisy_terrain, race, rates
 from facetflow.cli import main
 
@@ -56,10 +57,15 @@ def measure() -> Iterator[Row]:
             da.store(function(da.from_zarr(source)), create(target, (SIDE, SIDE)), lock=False)
             shutil.rmtree(target)
 
-        relax, copy = race(ours, lambda: with_dask(lambda image: image))
+        def lazily() -> None:
+            ff.save(ff.relax(ff.open(source)), target)
+            shutil.rmtree(target)
+
+        relax, copy, graph = race(ours, lambda: with_dask(lambda image: image), lazily)
         (median,) = race(lambda: with_dask(lambda image: median_filter(image, size=3)), rounds=0)
     pixels = SIDE**2
     yield Row("relax over a Dask copy", copy / relax, 0.7, detail=rates(pixels, relax, copy))
     yield Row(
         "relax over dask-image's median", median / relax, 6, detail=rates(pixels, relax, median)
     )
+    yield Row("the same as one graph, by save", copy / graph, detail=rates(pixels, graph, copy))

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from facetflow.cli.allocator import reuse_freed_memory
 from facetflow.cli.parser import build_parser
 from facetflow.errors import InputError, UnfinishedWarning
 
@@ -16,6 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UnfinishedWarning)
             parsed = vars(build_parser().parse_args(arguments))
+            reuse_freed_memory()
             parsed.pop("command")(**parsed)
     except (InputError, UnfinishedWarning) as error:
         return _fail(str(error), REFUSED)

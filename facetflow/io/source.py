@@ -44,13 +44,19 @@ class Source:
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     name: Hashable = "image"
 
+    @property
+    def pixels(self) -> "Pixels":
+        """The values, with the image plane last."""
+        axes = tuple(map(self.dims.index, conventions.plane_last(self.dims, self.coords)))
+        chunks = tuple(self.chunks[axis] for axis in axes)
+        return Pixels(self.location, self.stored, self.packing, axes, chunks)
+
     def lazy(self, chunks: Any = None) -> xr.DataArray:
-        """Return the values as a Dask-backed array with the image plane last."""
+        """Return the values as a labelled Dask array."""
         conventions.check_shape(self.stored.shape)
-        dims = conventions.plane_last(self.dims, self.coords)
-        axes = tuple(self.dims.index(dim) for dim in dims)
-        pixels = Pixels(self.location, self.stored, self.packing, axes)
-        tile = _chunks(chunks, dims, pixels.shape, [self.chunks[axis] for axis in axes])
+        pixels = self.pixels
+        dims = [self.dims[axis] for axis in pixels.axes]
+        tile = _chunks(chunks, dims, pixels.shape, pixels.chunks)
         # The name is unique: one made from the path would let a cluster serve stale pixels.
         name = f"open-{uuid.uuid4().hex}"
         meta = np.empty((0,) * pixels.ndim, pixels.dtype)
@@ -69,6 +75,7 @@ class Pixels:
     stored: Stored
     packing: Packing
     axes: tuple[int, ...]
+    chunks: tuple[int, ...]
 
     @property
     def ndim(self) -> int:

@@ -3,8 +3,6 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable
-from typing import Any
 
 import dask.array as da
 import xarray as xr
@@ -41,38 +39,29 @@ def save(
         The side of a stored chunk or shard, or sizes for the last dimensions. By default the
         chunks are the dataset's own, without shards.
     """
-    write(dataset, target, Layout(zarr_format, chunks, shards), da.compute, overwrite=overwrite)
-
-
-def write(
-    dataset: xr.Dataset | xr.DataArray,
-    target: str | os.PathLike[str],
-    layout: Layout,
-    compute: Callable[..., Any],
-    *,
-    overwrite: bool,
-) -> None:
-    """Do what `save` does, with `compute` to run the Dask arrays that store the pixels."""
     if isinstance(dataset, xr.DataArray):
-        dataset = dataset.to_dataset(name=dataset.name or "image")
+        # xarray calls an unnamed Dask array by its task name.
+        unnamed = dataset.name in (None, getattr(dataset.data, "name", None))
+        dataset = dataset.to_dataset(name="image" if unnamed else dataset.name)
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes an xarray Dataset or DataArray, not {type(dataset).__name__}")
-    sources = targets.sources_of(dataset)
-    job = _digest(dataset, sources)
-    store = ResultStore(targets.check_target(target, sources, job, overwrite=overwrite), job)
-    store.create(dataset, layout)
+    store = claim(dataset, targets.sources_of(dataset), target, overwrite=overwrite)
+    store.create(dataset, Layout(zarr_format, chunks, shards))
     writers = store.arrays(image_names(dataset))
     if writers:
         # One task per stored object: tasks that shared one would overwrite each other's pixels.
         blocks = [
             da.asarray(dataset[name].data).rechunk(each.unit) for name, each in writers.items()
         ]
-        stores = da.store(blocks, list(writers.values()), lock=False, compute=False)
-        compute(*(stores if isinstance(stores, tuple) else (stores,)))
+        da.store(blocks, list(writers.values()), lock=False)
     store.finish()
 
 
-def _digest(dataset: xr.Dataset, sources: set[str]) -> str:
+def claim(
+    dataset: xr.Dataset, sources: set[str], target: str | os.PathLike[str], *, overwrite: bool
+) -> ResultStore:
+    """Return the store for a dataset made from these sources, or refuse the target."""
     shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
     described = [sorted(sources), conventions.recorded_steps(dataset), shapes]
-    return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+    job = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+    return ResultStore(targets.check_target(target, sources, job, overwrite=overwrite), job)

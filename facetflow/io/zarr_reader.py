@@ -13,6 +13,7 @@ from facetflow.conventions import Packing
 from facetflow.errors import InputError, UnfinishedWarning
 from facetflow.io import stamp
 from facetflow.io.source import Source
+from facetflow.io.zarr_access import TileReader
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 
@@ -43,7 +44,7 @@ def _read_array(location: str, array: zarr.Array[Any], name: str = "image") -> S
     dims = _dims(array) or conventions.default_dims(array.ndim)
     declared = attrs | {"_FillValue": _declared_fill(array)}
     packing = Packing.declared_in(declared, *_implied_fill(array))
-    return Source(location, array, array.chunks, dims, packing, attrs=attrs, name=name)
+    return Source(location, TileReader(array), array.chunks, dims, packing, attrs=attrs, name=name)
 
 
 def _read_group(location: str, group: zarr.Group, variable: str | None) -> Source:
@@ -60,7 +61,7 @@ def _read_group(location: str, group: zarr.Group, variable: str | None) -> Sourc
 
     dataset = xr.open_zarr(location, chunks=None, consolidated=False, decode_timedelta=False)
     dataset = dataset.set_coords(_referenced(dataset, "grid_mapping", "bounds"))
-    images = [str(name) for name, each in dataset.data_vars.items() if each.ndim >= 2]
+    images = [name for name in arrays if name in dataset.data_vars and dataset[name].ndim >= 2]
     name = str(conventions.choose_variable(images, variable, location))
     source = _read_array(location, arrays[name], name)
     coords = {key: each.variable.load() for key, each in dataset[name].coords.items()}

@@ -12,16 +12,16 @@ import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
-from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
 from facetflow.errors import InputError
 from facetflow.io import targets
 from facetflow.io.source import default_tile
 from facetflow.io.stamp import Stamp
+from facetflow.io.zarr_access import TileWriter
 
 # On noisy floats shuffled lz4 is twice as fast as zstd, for 8% more bytes.
-BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 1}
+BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class ResultStore:
             zarr.create_group(self.path, zarr_format=version, attributes=attributes)
             skeleton.to_zarr(self.path, mode="a", zarr_format=version, **_METADATA_ONLY)
 
-    def arrays(self, names: list[str]) -> Mapping[str, "TileWriter"]:
+    def arrays(self, names: list[str]) -> Mapping[str, TileWriter]:
         """Return writers for these images."""
         return {name: TileWriter(zarr.open_array(self.path / name, mode="r+")) for name in names}
 
@@ -138,14 +138,3 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         yield
-
-
-class TileWriter:
-    """Stores blocks that are made of whole stored objects, which therefore need no lock."""
-
-    def __init__(self, array: zarr.Array[Any]) -> None:
-        self.array = array
-        self.unit = array.shards or array.chunks
-
-    def __setitem__(self, window: tuple[slice, ...], block: NDArray[Any]) -> None:
-        self.array[window] = block

@@ -1,8 +1,10 @@
 """Show how far a job is: a bar on a terminal, and an occasional plain line in a log."""
 
+import math
 import sys
-import time
-from typing import TextIO
+import threading
+from time import monotonic
+from typing import Self, TextIO
 
 BAR_WIDTH = 24
 SECONDS_BETWEEN = {True: 0.1, False: 30.0}  # By whether the stream is a terminal.
@@ -12,17 +14,32 @@ class Progress:
     """Reports on a job of so many pixels."""
 
     def __init__(self, pixels: int, stream: TextIO | None = None) -> None:
-        self._pixels = pixels
+        self._pixels, self._done, self._lock = pixels, 0, threading.Lock()
         self._stream = stream or sys.stderr
         self._terminal = self._stream.isatty()
-        self._started = self._shown = time.monotonic()
+        self._started = self._shown = monotonic()
 
-    def update(self, fraction: float) -> None:
-        """Note that this share of the job is done."""
-        now = time.monotonic()
-        if fraction <= 0 or (fraction < 1 and now - self._shown < SECONDS_BETWEEN[self._terminal]):
-            return
-        self._shown = now
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        with self._lock:
+            if failure is None:
+                self._show(1)
+            elif self._terminal and self._done:
+                print(file=self._stream)
+            self._shown = math.inf  # A cluster's reports may still be on their way.
+
+    def advance(self, pixels: int) -> None:
+        """Note, from any thread, that so many more pixels are done."""
+        with self._lock:
+            self._done += pixels
+            due = monotonic() - self._shown >= SECONDS_BETWEEN[self._terminal]
+            if due and 0 < self._done < self._pixels:
+                self._show(self._done / self._pixels)
+
+    def _show(self, fraction: float) -> None:
+        self._shown = now = monotonic()
         elapsed = max(now - self._started, 1e-9)
         rate = fraction * self._pixels / elapsed / 1e6
         left = elapsed * (1 - fraction) / fraction

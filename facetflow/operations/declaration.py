@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import DTypeLike, NDArray
 
-    from facetflow.tiling.overlap import Arrays, Place
+    from facetflow.tiling.blocks import Arrays, Place, Stencil
 
 Options = ParamSpec("Options")
 MAX_HALO = 4096
@@ -117,13 +118,17 @@ class WindowOperation(Operation):
                 f"{MAX_HALO}; use a smaller window or fewer passes"
             )
 
-    def apply(self, image: xr.DataArray) -> dict[str, Any]:
-        from functools import partial
+    def stencil(self, image: xr.DataArray) -> Stencil:
+        """Return the operation, bound to this image, in the form that the tiling layer runs."""
+        from facetflow.tiling.blocks import Stencil
 
+        block = functools.partial(self.block, survey=self.survey(image))
+        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype))
+
+    def apply(self, image: xr.DataArray) -> dict[str, Any]:
         from facetflow.tiling.overlap import map_tiles
 
-        block = partial(self.block, survey=self.survey(image))
-        return map_tiles(block, image.data, self.halo, self.dtypes(image.dtype), self.name)
+        return map_tiles(self.stencil(image), image.data)
 
 
 def public(

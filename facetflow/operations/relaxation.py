@@ -10,7 +10,7 @@ from facetflow.operations.options import Choice, Whole, option
 
 if TYPE_CHECKING:
     from facetflow.kernels.compiler import Plane
-    from facetflow.tiling.overlap import Arrays, Place
+    from facetflow.tiling.blocks import Arrays, Place
 
 MODELS = ("flat", "sloped", "quadratic")
 

@@ -1,10 +1,10 @@
-"""Apply a block function plane by plane and tile by tile, with the result of one whole call."""
+"""Apply a stencil to an array in memory or to a Dask array, with the result of one whole call."""
 
 import itertools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,50 +12,32 @@ from dask.array.overlap import overlap
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-Arrays: TypeAlias = dict[str, NDArray[Any]]
-Dtypes: TypeAlias = Mapping[str, np.dtype[Any]]
+from facetflow.tiling import boxes
+from facetflow.tiling.blocks import Arrays, Stencil
 
 
-@dataclass(frozen=True)
-class Place:
-    """Where a block lies in the image: its plane's leading indices, and its first pixel."""
+def map_tiles(stencil: Stencil, image: Any) -> dict[str, Any]:
+    """Apply a stencil to every plane of a NumPy array at once, or of a Dask array lazily.
 
-    plane: tuple[int, ...]
-    row: int
-    column: int
-
-
-# A block function treats its array as a whole image, and returns arrays of the same shape.
-Block: TypeAlias = Callable[[NDArray[Any], Place], Arrays]
-
-
-def map_tiles(block: Block, image: Any, halo: int, dtypes: Dtypes, label: str) -> dict[str, Any]:
-    """Apply `block` to every plane of a NumPy array at once, or of a Dask array lazily.
-
-    `halo` is the distance beyond which a pixel cannot affect another. Lazy results have the
-    input's chunks, and all outputs of a tile come from one call.
+    Lazy results have the input's chunks, and all outputs of a tile come from one call. This is
+    `map_overlap` in its two halves, since that takes only one output and rechunks silently.
     """
     if not isinstance(image, da.Array):
-        return _map_planes(block, image, (0,) * image.ndim, dtypes)
+        return stencil.apply(image, boxes.whole(image.shape), boxes.whole(image.shape))
     *leading, rows, columns = image.chunks
-    tiles = image.rechunk((*leading, merge_thin(rows, halo), merge_thin(columns, halo)))
-    depths = [0] * len(leading) + [halo if len(each) > 1 else 0 for each in tiles.chunks[-2:]]
+    plane = merge_thin(rows, stencil.halo), merge_thin(columns, stencil.halo)
+    tiles = image.rechunk((*leading, *plane))
+    depths = [0] * len(leading) + [stencil.halo if len(each) > 1 else 0 for each in plane]
     padded = overlap(tiles, dict(enumerate(depths)), boundary="none", allow_rechunk=False)
-    task = _TileTask(block, tuple(map(edges, tiles.chunks)), tuple(depths), dict(dtypes))
-    name = f"{label}-{tokenize(task, padded.name)}"
+    task = _TileTask(stencil, tuple((0, *itertools.accumulate(each)) for each in tiles.chunks))
+    name = f"{stencil.name}-{tokenize(task, padded.name)}"
     nothing = np.empty((0,) * image.ndim, object)
     results = da.map_blocks(task, padded, chunks=tiles.chunks, meta=nothing, name=name)
-    return {
-        output: results.map_blocks(operator.getitem, output, meta=nothing.astype(dtype)).rechunk(
-            image.chunks
-        )
-        for output, dtype in dtypes.items()
+    picked = {
+        output: results.map_blocks(operator.getitem, output, meta=nothing.astype(dtype))
+        for output, dtype in stencil.dtypes.items()
     }
-
-
-def edges(sizes: Sequence[int]) -> tuple[int, ...]:
-    """Return where chunks of these sizes start, and where the last one ends."""
-    return (0, *itertools.accumulate(sizes))
+    return {output: array.rechunk(image.chunks) for output, array in picked.items()}
 
 
 def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
@@ -70,40 +52,13 @@ def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
     return (*merged[:-1], merged[-1] + pending) if merged else (pending,)
 
 
-def _map_planes(block: Block, image: NDArray[Any], origin: Sequence[int], dtypes: Dtypes) -> Arrays:
-    *first_plane, row, column = origin
-    leading = image.shape[:-2]
-
-    def compute(index: tuple[int, ...]) -> Arrays:
-        plane = tuple(map(operator.add, first_plane, index))
-        return block(image[index], Place(plane, row, column))
-
-    if all(size == 1 for size in leading):
-        only = compute((0,) * len(leading))
-        return {name: only[name].reshape(image.shape) for name in dtypes}
-    outputs = {name: np.empty(image.shape, dtype) for name, dtype in dtypes.items()}
-    for index in np.ndindex(leading):
-        results = compute(index)
-        for name, output in outputs.items():
-            output[index] = results[name]
-    return outputs
-
-
 @dataclass(frozen=True)
 class _TileTask:
-    """Run the block function on one tile with its halo, and trim what the cut disturbed."""
+    stencil: Stencil
+    cuts: tuple[tuple[int, ...], ...]  # Along each axis, where tiles start and the last ends.
 
-    block: Block
-    edges: tuple[tuple[int, ...], ...]
-    depths: tuple[int, ...]
-    dtypes: Dtypes
-
-    def __call__(self, padded: NDArray[Any], block_id: tuple[int, ...] = ()) -> Arrays:
-        origin, core = [], []
-        for index, cuts, depth in zip(block_id, self.edges, self.depths, strict=True):
-            start, stop = cuts[index : index + 2]
-            before = depth if index else 0
-            origin.append(start - before)
-            core.append(slice(before, before + stop - start))
-        results = _map_planes(self.block, padded, origin, self.dtypes)
-        return {name: result[tuple(core)] for name, result in results.items()}
+    def __call__(self, pixels: NDArray[Any], block_id: tuple[int, ...] = ()) -> Arrays:
+        pairs = zip(block_id, self.cuts, strict=True)
+        tile = tuple(slice(cuts[index], cuts[index + 1]) for index, cuts in pairs)
+        held = boxes.widen(tile, self.stencil.halo, [cuts[-1] for cuts in self.cuts])
+        return self.stencil.apply(pixels, held, tile)

@@ -1,0 +1,65 @@
+"""Rectangular parts of an array, as one slice per axis. The last two axes are the image plane."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+Box: TypeAlias = tuple[slice, ...]
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(each.stop - each.start for each in box)
+
+
+def size_of(box: Box) -> int:
+    return math.prod(shape_of(box))
+
+
+def corner_of(box: Box) -> tuple[int, ...]:
+    return tuple(each.start for each in box)
+
+
+def intersect(one: Box, other: Box) -> Box:
+    """Return the common part, which is empty along some axis if there is none."""
+    starts = (max(a.start, b.start) for a, b in zip(one, other, strict=True))
+    stops = (min(a.stop, b.stop) for a, b in zip(one, other, strict=True))
+    return tuple(slice(a, max(a, b)) for a, b in zip(starts, stops, strict=True))
+
+
+def widen(box: Box, halo: int, shape: Sequence[int]) -> Box:
+    """Add a halo in the image plane, as far as the image goes."""
+    plane = (slice(each.start - halo, each.stop + halo) for each in box[-2:])
+    return intersect((*box[:-2], *plane), whole(shape))
+
+
+def within(box: Box, outer: Box) -> Box:
+    """Return the slices that pick a box out of an array that holds `outer`."""
+    pairs = zip(box, outer, strict=True)
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+
+
+def cells(box: Box, cell: Sequence[int]) -> Iterator[Box]:
+    """Cut a box along a grid that starts at the origin, and yield the pieces in row-major order."""
+    spans = (
+        [
+            slice(max(start, each.start), min(start + size, each.stop))
+            for start in range(each.start // size * size, each.stop, size)
+        ]
+        for each, size in zip(box, cell, strict=True)
+    )
+    return itertools.product(*spans)
+
+
+def index_of(box: Box, cell: Sequence[int]) -> tuple[int, ...]:
+    """Return the place in the grid of the cell in which a box starts."""
+    return tuple(each.start // size for each, size in zip(box, cell, strict=True))
+
+
+def counts(shape: Sequence[int], cell: Sequence[int]) -> tuple[int, ...]:
+    """Return how many cells cover each axis."""
+    return tuple(-(-size // step) for size, step in zip(shape, cell, strict=True))

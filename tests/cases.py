@@ -1,0 +1,24 @@
+"""The settings under which the tests common to all operations run.
+
+An operation that is not listed runs with its defaults.
+"""
+
+import pytest
+
+from facetflow.operations import OPERATIONS
+from facetflow.operations.declaration import WindowOperation
+
+FURTHER_SETTINGS = {
+    "relax": [{"model": "quadratic", "window": 5, "iterations": 2}, {"window": 11}],
+}
+
+
+def cases(kind=WindowOperation, defaults_only=False):
+    """Return pytest parameters: a name and settings that ask for every output."""
+    return [
+        pytest.param(name, {**settings, "outputs": list(operation.variables)}, id=f"{name}{number}")
+        for name, operation in OPERATIONS.items()
+        if issubclass(operation, kind)
+        for number, settings in enumerate([{}, *FURTHER_SETTINGS.get(name, [])])
+        if not (defaults_only and number)
+    ]

@@ -1,0 +1,90 @@
+import contextlib
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from distributed import Client
+from hypothesis import HealthCheck, settings
+
+import facetflow as ff
+from facetflow.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=12,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command in this process, and assert that it succeeds."""
+
+    def run(*arguments):
+        status = main([str(each) for each in arguments])
+        said = capsys.readouterr()
+        assert status == 0, said.err
+        return said
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Run the command, assert that it refuses in one line, and return that line."""
+
+    def run(*arguments):
+        status = main([str(each) for each in arguments])
+        said = capsys.readouterr()
+        assert (status, said.out, said.err.count("\n")) == (2, "", 1), said.err
+        return said.err
+
+    return run
+
+
+@contextlib.contextmanager
+def dask_processes(folder, workers=2, memory="0"):
+    """Start `dask scheduler` and `dask worker` processes on loopback; yield address and them."""
+    file = folder / "scheduler.json"
+    common = ["--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard"]
+    common += ["--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", *common, "--nthreads", "1", "--no-nanny", "--memory-limit", memory]
+    with (folder / "cluster.log").open("a") as log:
+        processes = [
+            subprocess.Popen([sys.executable, "-m", "dask", *each], cwd=folder, stderr=log)
+            for each in (["scheduler", *common, "--port", "0"], *[worker] * workers)
+        ]
+    try:
+        deadline = time.monotonic() + 60
+        while not (file.exists() and file.read_text().endswith("}")):
+            assert time.monotonic() < deadline, "the scheduler did not start"
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(workers, timeout=60)
+        yield address, processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+        file.unlink(missing_ok=True)
+
+
+@pytest.fixture(scope="session")
+def scheduler(tmp_path_factory):
+    """The address of a real scheduler with two worker processes."""
+    with dask_processes(tmp_path_factory.mktemp("cluster")) as (address, _):
+        yield address
+
+
+@pytest.fixture
+def namespace():
+    """What the examples in docstrings and docs may use without importing it."""
+    return {"ff": ff, "np": np}
