@@ -56,7 +56,7 @@ def test_metadata_survives(name, settings):
         scene((2, 20, 24)), coords | {"crs": 0}, ("channel", "y", "x"), attrs=attrs
     )
     result = getattr(ff, name)(image, **settings)
-    xr.testing.assert_identical(result.coords.to_dataset(), image.coords.to_dataset())
+    xr.testing.assert_identical(xr.Dataset(coords=result.coords), image.coords.to_dataset())
     for values in result.values():
         assert values.attrs["grid_mapping"] == "crs"
         assert "valid_max" not in values.attrs

@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from facetflow.operations.declaration import WindowOperation
 from facetflow.operations.options import options_of
 
 
-def operate(declaration: type[WindowOperation], source: str, target: str, **arguments: Any) -> None:
+def operate(declaration: type[Any], source: str, target: str, **arguments: Any) -> None:
     """Run one operation as a job."""
     own = {"outputs", *(each.name for each in options_of(declaration))} & set(arguments)
     operation = declaration(**{name: arguments.pop(name) for name in own})

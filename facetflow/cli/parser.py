@@ -11,7 +11,7 @@ from facetflow.cli import commands
 from facetflow.errors import InputError
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
-from facetflow.operations.options import Option, Real, Whole, options_of
+from facetflow.operations.options import Choice, Flag, Numbers, Option, options_of
 from facetflow.version import __version__
 
 
@@ -72,10 +72,15 @@ def _add_operation(choices: Any, operation: type[Operation]) -> None:
 
 def _add_option(parser: Any, option: Option) -> None:
     default = "" if option.default is None else f"; default {option.default}"
+    reading: dict[type, dict[str, Any]] = {
+        Flag: {"action": argparse.BooleanOptionalAction},
+        Numbers: {"type": lambda text: [_number(each) for each in text.split(",")]},
+        Choice: {"type": str},
+    }
     parser.add_argument(
         f"--{option.name.replace('_', '-')}",
-        type=_number if isinstance(option.kind, Whole | Real) else str,
         help=f"{option.help} ({option.kind}{default})".replace("%", "%%"),
+        **reading.get(type(option.kind), {"type": _number}),
     )
 
 

@@ -29,16 +29,21 @@ _log = logging.getLogger("facetflow")
 _lock = threading.Lock()
 
 
-def step(function: Function) -> Function:
+def step(function: Function, inline: bool = True) -> Function:
     """Mark a helper of a kernel: it is inlined, and its constant arguments stay constants."""
 
     @functools.wraps(function)
     def implement(*arguments: Any) -> Function:
         return function
 
-    options = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+    options = {**_OPTIONS, "forceinline": inline, "no_cfunc_wrapper": True}
     overload(function, jit_options=options, strict=False, prefer_literal=True)(implement)
     return function
+
+
+def long_step(function: Function) -> Function:
+    """Mark a helper that is not worth inlining: copies of it would only slow the compiler."""
+    return step(function, inline=False)
 
 
 class Kernel:

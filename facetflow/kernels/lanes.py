@@ -9,7 +9,7 @@ Plain numbers are broadcast and rounded to the lanes' own precision, so float32 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -268,3 +268,53 @@ def stack(typing: Any, length: int, like: Lanes) -> Stack:
         return builder.bitcast(memory, like.llvm.as_pointer())
 
     return types.CPointer(like)(length, like), lower
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Mask) -> Any:
+    """Return whether the mask holds anywhere. Use it to skip work, never to change a result."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
+        bits = builder.bitcast(values[0], ir.IntType(mask.lanes.count))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), lower
+
+
+@intrinsic
+def epsilon(typing: Any, like: Lanes) -> Lanes:
+    """Return the distance from 1 to the next number, at the precision of `like`."""
+    value = float(np.finfo(like.dtype.name).eps)
+    return like(like), lambda *_: like.llvm(value)
+
+
+@intrinsic(prefer_literal=True)
+def sort(typing: Any, values: Stack, length: int) -> Any:
+    """Sort a stack of constant length without NaNs, each lane by itself, and without branches."""
+    if not isinstance(length, types.IntegerLiteral):
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        count = length.literal_value
+        slots = [cgutils.gep(builder, arguments[0], index) for index in range(count)]
+        held = [builder.load(slot) for slot in slots]
+        for i, j in merge_exchange(count):
+            held[i], held[j] = (
+                _smaller(builder, held[i], held[j]),
+                _larger(builder, held[i], held[j]),
+            )
+        for slot, value in zip(slots, held, strict=True):
+            builder.store(value, slot)
+
+    return types.none(values, length), lower
+
+
+def merge_exchange(count: int) -> Iterator[tuple[int, int]]:
+    """Yield the comparisons of Batcher's sorting network (Knuth, algorithm 5.2.2 M)."""
+    top = p = 1 << (count - 1).bit_length() >> 1
+    while p:
+        q, r, d = top, 0, p
+        while d:
+            yield from ((i, i + d) for i in range(count - d) if i & p == r)
+            q, r, d = q >> 1, p, q - p
+        p >>= 1

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -65,6 +65,32 @@ class Choice:
         if not isinstance(value, str) or value not in self.names:
             raise unknown(name, value, self.names)
         return str(value)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A fixed number of values of one kind."""
+
+    count: int
+    each: Real
+
+    def __str__(self) -> str:
+        return f"{self.count} values, each {self.each}"
+
+    def check(self, name: str, value: Any) -> tuple[float, ...]:
+        if not isinstance(value, list | tuple) or len(value) != self.count:
+            raise _refusal(name, self, value)
+        return tuple(self.each.check(f"each of {name}", each) for each in value)
+
+
+class Flag:
+    def __str__(self) -> str:
+        return "true or false"
+
+    def check(self, name: str, value: Any) -> bool:
+        if not isinstance(value, Hashable) or value not in (True, False):
+            raise _refusal(name, self, value)
+        return bool(value)
 
 
 def _refusal(name: str, kind: Kind, value: Any) -> InputError:
