@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 
-SUITES = ("relax", "store", "startup")
+SUITES = ("relax", "robust", "store", "startup")
 
 
 def main() -> int:

@@ -1,5 +1,6 @@
 """Seconds from starting the command to its end."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,9 +12,13 @@ import zarr
 from benchmarks.harness import Row, noisy_terrain, race
 
 
+def python(*arguments: object, **environment: str) -> None:
+    command = [sys.executable, *map(str, arguments)]
+    subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+
+
 def launch(*arguments: object) -> None:
-    command = [sys.executable, "-m", "facetflow", *map(str, arguments)]
-    subprocess.run(command, check=True, capture_output=True)
+    python("-m", "facetflow", *arguments)
 
 
 def measure() -> Iterator[Row]:

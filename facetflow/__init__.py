@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from facetflow import accessor
 from facetflow.errors import InputError
-from facetflow.operations import relax, robust
+from facetflow.operations import denoise, relax, robust
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from facetflow.io.reading import open
     from facetflow.io.writing import save
 
-__all__ = ["InputError", "__version__", "open", "relax", "robust", "save"]
+__all__ = ["InputError", "__version__", "denoise", "open", "relax", "robust", "save"]
 
 # Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
 _LAZY = {"open": "io.reading", "save": "io.writing"}

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from facetflow.io import picture, reading, writing
 from facetflow.jobs.runner import JobOptions, run
-from facetflow.operations import Relax
+from facetflow.operations import Denoise
 
 SIDE, TILE, PLOT = 1536, 512, 64
-NOISE = 0.25
+NOISE, SPIKE_RATE, SPIKES = 0.25, 0.01, 4.0
 # The picture is centred on a corner where four tiles meet, which is where seams would show.
 CROP = (slice(TILE - 128, TILE + 128),) * 2
 
@@ -24,19 +24,20 @@ def demo(folder: Path) -> list[str]:
     )
     random = np.random.default_rng(0)
     truth = town(random)
-    noisy = (truth + random.normal(0, NOISE, truth.shape)).astype(np.float32)
+    spread = np.where(random.random(truth.shape) < SPIKE_RATE, SPIKES, NOISE)
+    noisy = (truth + random.normal(0, spread)).astype(np.float32)
     survey = xr.DataArray(noisy, dims=("y", "x"), attrs={"units": "m"})
     writing.save(survey, source, chunks=TILE, overwrite=True)
-    run(Relax(window=5, iterations=3), source, target, JobOptions(tile=TILE, overwrite=True))
+    run(Denoise(), source, target, JobOptions(tile=TILE, overwrite=True))
 
     clean = reading.open(target).values
     low, high = np.nanmin(truth[CROP]), np.nanmax(truth[CROP])
     panels = {"before": noisy, "after": clean}
     picture.draw({k: picture.relief(v[CROP], low, high) for k, v in panels.items()}, view, zoom=2)
-    before, after = (np.nanmean(abs(each - truth)) for each in panels.values())
+    before, after = (np.sqrt(np.nanmean((each - truth) ** 2)) for each in panels.values())
     return [
         f"Cleaned a {SIDE} x {SIDE} mosaic in {(SIDE // TILE) ** 2} tiles: "
-        f"its mean error fell from {before:.3f} m to {after:.3f} m.",
+        f"its RMS error fell from {before:.3f} m to {after:.3f} m.",
         f"Result:  {target}",
         f"Picture: {view}",
     ]

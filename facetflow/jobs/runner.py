@@ -18,6 +18,7 @@ from facetflow.tiling import boxes
 from facetflow.tiling.blocks import Stencil
 from facetflow.tiling.boxes import Box
 from facetflow.tiling.regions import Tiling
+from facetflow.tiling.sampling import Sampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,7 @@ def run(
     """Read, compute and write, with a progress bar."""
     found = reading.find_source(source, options.variable, options.level, options.nodata)
     image, pixels = found.lazy(options.tile), found.pixels
-    stencil = operation.stencil(image)
+    stencil = operation.stencil(image, Sampler(pixels, image.data.chunksize[:-2]))
     tiling = Tiling(image.shape, image.data.chunksize, pixels.chunks, stencil.halo)
     blank = {
         name: da.empty(image.shape, dtype=dtype, chunks=-1)

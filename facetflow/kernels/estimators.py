@@ -14,11 +14,12 @@ from facetflow.kernels.compiler import long_step, step
 from facetflow.kernels.facets import (
     COLUMN_POWER,
     CONSTANT,
+    FAR_OUT,
     PLANE,
     QUADRIC,
     ROW_POWER,
-    correct,
     find_residuals,
+    fit_weighted,
     median,
 )
 from facetflow.kernels.lanes import (
@@ -36,7 +37,6 @@ from facetflow.kernels.lanes import (
 )
 
 MAD_TO_SIGMA = 1.4826
-FAR_OUT = 1e6  # In scales; beyond every cut-off.
 SAMPLED_SUBSETS = {PLANE: 400, QUADRIC: 700}
 
 
@@ -96,6 +96,9 @@ def m_estimate(
     A step that loses rank changes nothing. Return where any step did not.
     """
     weights, unit, solved = stack(size, scale), 1 / scale, scale < 0
+    correction, no_ridge = stack(QUADRIC, scale), stack(QUADRIC, scale)
+    for k in range(QUADRIC):
+        no_ridge[k] = splat(0, scale)
     for turn in range(psi.huber_steps + psi.steps):
         if turn < psi.huber_steps:
             limit = psi.huber * scale
@@ -104,7 +107,11 @@ def m_estimate(
         else:
             for k in range(size):
                 weights[k] = redescend(in_scales(residuals[k], unit), psi)[0]
-        solved = solved | correct(facet, residuals, weights, terms, window)
+        # Fitting the residuals, rather than the values afresh, keeps float32 accurate.
+        full_rank = fit_weighted(correction, residuals, weights, no_ridge, terms, window)
+        solved = solved | full_rank
+        for k in range(terms):
+            facet[k] += where(full_rank, correction[k], 0)
         find_residuals(values, facet, residuals, terms, window)
     return solved
 

@@ -16,6 +16,7 @@ from facetflow.kernels.lanes import (
     lanes_for,
     load,
     maximum,
+    minimum,
     sort,
     splat,
     stack,
@@ -26,6 +27,7 @@ CONSTANT, PLANE, QUADRIC = 1, 3, 6  # How many terms each has.
 ROW_POWER, COLUMN_POWER = np.array([[0, 1, 0, 2, 1, 0], [0, 0, 1, 0, 1, 2]])
 # A pivot below this share of the total weight counts as lost rank.
 RANK_TOLERANCE = 1e-4
+FAR_OUT = 1e6  # In standard deviations; beyond every cut-off.
 
 
 def framed(plane: Plane, margin: int) -> Plane:
@@ -47,6 +49,13 @@ def read_window(frame: Plane, top: int, left: int, values: Stack, window: int) -
             values[r * window + c] = value
             count += where(value == value, 1, 0)
     return count
+
+
+@step
+def in_noise_units(value: Lanes, base: Lanes, unit: float) -> Lanes:
+    """Return a value's distance from a base, bounded so that its powers stay finite; 0 for NaN."""
+    scaled = (value - base) * unit
+    return where(scaled == scaled, minimum(maximum(scaled, -FAR_OUT), FAR_OUT), 0)
 
 
 @step
@@ -94,13 +103,15 @@ def median(values: Stack, size: int) -> Lanes:
 
 
 @long_step
-def correct(facet: Stack, residuals: Stack, weights: Stack, terms: int, window: int) -> Mask:
-    """Move a facet to the weighted least-squares fit, where the weights can carry one.
+def fit_weighted(
+    facet: Stack, values: Stack, weights: Stack, ridge: Stack, terms: int, window: int
+) -> Mask:
+    """Fit a facet by weighted least squares, with a penalty on each coefficient's square.
 
-    Solving for the correction, not for the facet itself, keeps float32 accurate.
+    Return where the weights can carry the fit; elsewhere the facet is finite but arbitrary.
     """
     zero, degree = splat(0, facet[0]), 2 if terms == QUADRIC else 1
-    # Sums of weight, and of weighted residual, times r^a c^b, at index 5a + b.
+    # Sums of weight, and of weighted value, times r^a c^b, at index 5a + b.
     moments, pulls = stack(25, zero), stack(25, zero)
     for k in range(25):
         moments[k] = pulls[k] = zero
@@ -110,7 +121,7 @@ def correct(facet: Stack, residuals: Stack, weights: Stack, terms: int, window: 
             row_moments[b] = row_pulls[b] = zero
         for j in range(window):
             weight, c, power = weights[i * window + j], position(j, window), 1.0
-            pull = where(weight > 0, weight * residuals[i * window + j], 0)
+            pull = where(weight > 0, weight * values[i * window + j], 0)
             for b in range(2 * degree + 1):
                 row_moments[b] = fma(weight, power, row_moments[b])
                 row_pulls[b] = fma(pull, power, row_pulls[b])
@@ -130,9 +141,10 @@ def correct(facet: Stack, residuals: Stack, weights: Stack, terms: int, window: 
         for m in range(terms):
             a, b = ROW_POWER[k] + ROW_POWER[m], COLUMN_POWER[k] + COLUMN_POWER[m]
             system[7 * k + m] = moments[5 * a + b]
+        system[8 * k] += ridge[k]
     full_rank = solve(system, moments[0] * RANK_TOLERANCE, terms)
     for k in range(terms):
-        facet[k] += where(full_rank, system[7 * k + 6], 0)
+        facet[k] = system[7 * k + 6]
     return full_rank
 
 

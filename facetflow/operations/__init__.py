@@ -4,11 +4,13 @@ Declarations load neither NumPy, Dask, xarray nor numba until they run, so help 
 """
 
 from facetflow.operations.declaration import Operation, public
+from facetflow.operations.denoising import Denoise
 from facetflow.operations.relaxation import Relax
 from facetflow.operations.robustness import Robust
 
+denoise = public(Denoise)
 relax = public(Relax)
 robust = public(Robust)
 
-OPERATIONS: dict[str, type[Operation]] = {each.name: each for each in (Relax, Robust)}
+OPERATIONS: dict[str, type[Operation]] = {each.name: each for each in (Denoise, Relax, Robust)}
 FUNCTIONS = {name: globals()[name] for name in OPERATIONS}

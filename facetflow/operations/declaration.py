@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike, NDArray
 
     from facetflow.tiling.blocks import Arrays, Place, Stencil
+    from facetflow.tiling.sampling import Sampler
 
 Options = ParamSpec("Options")
 MAX_HALO = 4096
@@ -103,7 +104,7 @@ class WindowOperation(Operation):
     def halo(self) -> int:
         """The exact distance in pixels beyond which one pixel cannot affect another."""
 
-    def survey(self, image: xr.DataArray) -> Any:
+    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
         """Return what every block must know of the whole image, such as a statistic."""
         return None
 
@@ -118,17 +119,18 @@ class WindowOperation(Operation):
                 f"{MAX_HALO}; use a smaller window or fewer passes"
             )
 
-    def stencil(self, image: xr.DataArray) -> Stencil:
+    def stencil(self, image: xr.DataArray, sample: Sampler) -> Stencil:
         """Return the operation, bound to this image, in the form that the tiling layer runs."""
         from facetflow.tiling.blocks import Stencil
 
-        block = functools.partial(self.block, survey=self.survey(image))
+        block = functools.partial(self.block, survey=self.survey(image, sample))
         return Stencil(self.name, block, self.halo, self.dtypes(image.dtype))
 
     def apply(self, image: xr.DataArray) -> dict[str, Any]:
         from facetflow.tiling.overlap import map_tiles
+        from facetflow.tiling.sampling import Sampler
 
-        return map_tiles(self.stencil(image), image.data)
+        return map_tiles(self.stencil(image, Sampler.of(image.data)), image.data)
 
 
 def public(

@@ -1,0 +1,231 @@
+"""Average the facets that cover a pixel: the second stage of `denoise`.
+
+Each window is fitted to the side of any edge that its centre is on, which a guide image shows. Its
+coefficients shrink by how small they are in the guide, so that the order varies smoothly. A fit
+offers a pixel its own value plus the share of the residual that exceeds the noise, and offers are
+averaged by their precision. All is in units of the noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.facets import (
+    QUADRIC,
+    find_residuals,
+    fit_weighted,
+    in_noise_units,
+    in_row,
+    position,
+    row_of,
+)
+from facetflow.kernels.lanes import (
+    Lanes,
+    Stack,
+    aligned,
+    any_lane,
+    fma,
+    lane_count,
+    load,
+    maximum,
+    splat,
+    stack,
+    store,
+    where,
+)
+
+# A window's record is its facet, relative to BASE, then the variance of the real detail that the
+# facet misses, and the variance of its own values.
+BASE, DETAIL, VARIANCE = range(QUADRIC, QUADRIC + 3)
+FIELDS = VARIANCE + 1
+
+
+class Tuning(NamedTuple):
+    """Constants of one window size in one round, fitted to the error on development scenes."""
+
+    say: float  # Of this size among the sizes.
+    off_tangent: float  # How fast a pixel's weight falls with its distance from the tangent plane,
+    off_guide: float  # from the guide's facet,
+    off_fit: float  # and, for an offer, from the final one.
+    slope_ridge: float
+    bend_ridge: float
+    guide_detail: float  # How much the guide's misfit, and the data's beyond `noise_misfit`,
+    data_detail: float  # count as real detail.
+    noise_misfit: float
+    kept_cost: float  # What a kept residual, and missed detail, add to an offer's variance.
+    detail_cost: float
+
+
+# The first round is guided by the data, and the second by the first.
+ROUNDS = (
+    {
+        3: Tuning(1.0, 0.03, 0.005, 0.18, 6.0, 11.0, 0.02, 0.13, 1.2, 2.4, 0.06),
+        7: Tuning(0.5, 0.03, 0.005, 0.18, 6.0, 11.0, 0.02, 0.13, 1.2, 2.4, 0.06),
+    },
+    {
+        3: Tuning(1.0, 0.3, 0.2, 0.29, 3.5, 14.0, 1.2, 2.5, 1.4, 1.4, 0.12),
+        9: Tuning(0.3, 0.3, 0.2, 0.29, 3.5, 14.0, 1.2, 2.5, 1.4, 1.4, 0.12),
+    },
+)
+MARGIN = max(map(max, ROUNDS)) // 2
+
+
+def blend(values: Plane, trust: Plane, width: int, noise: float) -> Plane:
+    """Return the blended frame, from frames with a margin of `MARGIN`."""
+    guide = values
+    for sizes in ROUNDS:
+        shifts, weights = np.zeros_like(values), np.zeros_like(values)
+        for window, tuning in sizes.items():
+            records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
+            blending(window)(values, trust, guide, shifts, weights, records, width, noise, tuning)
+        weights += 1e-20  # A pixel without an offer stays as it is.
+        shifts /= weights
+        shifts *= noise
+        guide = np.add(values, shifts, out=shifts)
+    return guide
+
+
+@Kernel
+def blending(window: int) -> Callable[..., None]:
+    half, size = window // 2, window * window
+
+    def facet_blending(
+        values: Plane,
+        trust: Plane,
+        guide: Plane,
+        shifts: Plane,
+        weights: Plane,
+        records: Plane,
+        width: int,
+        noise: float,
+        tuning: Tuning,
+    ) -> None:
+        # Offers are gathered, not scattered, so that they add up in the same order in every lane.
+        like, unit = load(values, (0, 0)), 1 / noise
+        data, guides, trusts = stack(size, like), stack(size, like), stack(size, like)
+        record = stack(FIELDS, like)
+        for row in range(MARGIN, len(values) - MARGIN):
+            for column in range(MARGIN, MARGIN + width, lane_count(values)):
+                base = record[BASE] = load(guide, (row, column))
+                if any_lane(base == base):
+                    for i in range(window):
+                        for j in range(window):
+                            k, pixel = i * window + j, (row + i - half, column + j - half)
+                            data[k] = in_noise_units(load(values, pixel), base, unit)
+                            guides[k] = in_noise_units(load(guide, pixel), base, unit)
+                            trusts[k] = load(trust, pixel)
+                    record[1] = half * tangent(guide, row, column, 1, 0, unit)
+                    record[2] = half * tangent(guide, row, column, 0, 1, unit)
+                    fit(data, guides, trusts, record, tuning, window, size)
+                for field in range(FIELDS):
+                    store(records, (field, column), record[field])
+            for i in range(window):
+                for column in range(MARGIN, MARGIN + width, lane_count(values)):
+                    pixel = row + i - half, column
+                    value, guided = load(values, pixel), load(guide, pixel)
+                    shift, weight = gather(records, value, guided, i, column, unit, tuning, window)
+                    store(shifts, pixel, load(shifts, pixel) + shift)
+                    store(weights, pixel, load(weights, pixel) + weight)
+
+    return facet_blending
+
+
+@step
+def closeness(distance: Lanes, rate: float) -> Lanes:
+    """Return the Geman-McClure weight."""
+    root = 1 / fma(distance * distance, rate, 1)
+    return root * root
+
+
+@step
+def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: float) -> Lanes:
+    """Return the slope along an axis, from the straightest runs of three pixels through a pixel."""
+    slope = total = splat(0, load(guide, (row, column)))
+    for k in range(-1, 2):
+        before = load(guide, (row + (k - 1) * down, column + (k - 1) * across))
+        middle = load(guide, (row + k * down, column + k * across))
+        after = load(guide, (row + (k + 1) * down, column + (k + 1) * across))
+        back, forth = in_noise_units(before, middle, unit), in_noise_units(after, middle, unit)
+        whole = (before == before) & (middle == middle) & (after == after)
+        weight = where(whole, closeness(back + forth, 0.1), 0)
+        slope, total = fma(weight, 0.5 * (forth - back), slope), total + weight
+    return slope / maximum(total, 1e-30)
+
+
+@long_step
+def fit(
+    data: Stack, guides: Stack, trusts: Stack, record: Stack, tuning: Tuning, window: int, size: int
+) -> None:
+    """Fill a window's record, which comes with the slopes of the guide's tangent plane."""
+    zero = record[0] = splat(0, data[0])
+    weights, residuals, ridge = stack(size, zero), stack(size, zero), stack(QUADRIC, zero)
+    find_residuals(guides, record, residuals, 3, window)
+    for k in range(size):
+        weights[k] = trusts[k] * closeness(residuals[k], tuning.off_tangent)
+    for k in range(QUADRIC):
+        ridge[k] = zero + (0.05 if k >= 3 else 0.001)
+    down, across = record[1], record[2]
+    fit_weighted(record, residuals, weights, ridge, QUADRIC, window)
+    record[1] += down
+    record[2] += across
+
+    find_residuals(guides, record, residuals, QUADRIC, window)
+    total, guide_misfit, data_misfit = zero + 1e-6, zero, zero
+    for k in range(size):
+        weights[k] = trusts[k] * closeness(residuals[k], tuning.off_guide)
+        total += weights[k]
+        guide_misfit = fma(weights[k] * residuals[k], residuals[k], guide_misfit)
+    # Wiener's rule: a coefficient's prior variance is its square in the guide, with its fellows'.
+    slopes = record[1] * record[1] + record[2] * record[2]
+    bends = record[3] * record[3] + record[4] * record[4] + record[5] * record[5]
+    freedom = zero + 1
+    for k in range(1, QUADRIC):
+        strength, fellows = (tuning.slope_ridge, slopes) if k < 3 else (tuning.bend_ridge, bends)
+        ridge[k] = strength / fma(record[k], record[k], fma(fellows, 0.3, 1e-4))
+        freedom += total / fma(ridge[k], 2 if k < 3 else 8, total)
+    ridge[0] = zero + 1e-6
+    fit_weighted(record, data, weights, ridge, QUADRIC, window)
+
+    find_residuals(data, record, residuals, QUADRIC, window)
+    for k in range(size):
+        data_misfit = fma(weights[k] * residuals[k], residuals[k], data_misfit)
+    excess = maximum(data_misfit / total - tuning.noise_misfit, 0)
+    record[DETAIL] = tuning.guide_detail * guide_misfit / total + tuning.data_detail * excess
+    record[VARIANCE] = freedom / total
+
+
+@step
+def gather(
+    records: Plane,
+    value: Lanes,
+    guided: Lanes,
+    i: int,
+    column: int,
+    unit: float,
+    tuning: Tuning,
+    window: int,
+) -> tuple[Lanes, Lanes]:
+    """Return the weighted sum of the shifts that a row of windows offers row `i`, and the weight."""
+    record = stack(FIELDS, value)
+    shifts = weights = splat(0, value)
+    for j in range(window):
+        for field in range(FIELDS):
+            record[field] = load(records, (field, column + window // 2 - j))
+        level, slope = row_of(record, position(i, window), QUADRIC)
+        fitted = in_row(record, level, slope, position(j, window), QUADRIC)
+        removed = 1 / (1 + record[DETAIL])
+        variance = fma(
+            record[DETAIL], fma(removed, tuning.kept_cost, tuning.detail_cost), record[VARIANCE]
+        )
+        off = (guided - record[BASE]) * unit - fitted
+        weight = 1 / ((variance + 0.01) * fma(off * off, tuning.off_fit, 1))
+        weight *= weight * tuning.say
+        shift = (fitted - (value - record[BASE]) * unit) * removed
+        offered = weight > 0
+        shifts, weights = (
+            where(offered, fma(weight, shift, shifts), shifts),
+            weights + where(offered, weight, 0),
+        )
+    return shifts, weights

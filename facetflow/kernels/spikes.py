@@ -1,0 +1,229 @@
+"""Tell spikes from real detail: the first stage of `denoise`.
+
+Small planar facets beside a pixel, fitted without it, each predict its value. The pixel is real if
+any well-fitting one expects it, so a corner or a thin line needs only its own side's support.
+Bayes' rule weighs that against the image's rate and spread of spikes. All is in units of the noise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.facets import in_noise_units, median, read_window
+from facetflow.kernels.lanes import (
+    Lanes,
+    Stack,
+    any_lane,
+    fma,
+    lane_count,
+    load,
+    maximum,
+    splat,
+    sqrt,
+    stack,
+    store,
+    where,
+)
+
+REACH, ROUNDS = 2, 2
+
+
+class Support(NamedTuple):
+    """A family of neighbourhoods, given by one of them; the others are its quarter turns."""
+
+    pixels: list[tuple[int, int]]
+    prior: float  # Its say among the supports.
+    doubt: float  # How much its misfit widens its prediction.
+    ridge: float  # The pull of its slopes towards zero.
+
+
+def _block(row: int, column: int) -> list[tuple[int, int]]:
+    block = [(row + r, column + c) for r in (-1, 0, 1) for c in (-1, 0, 1)]
+    return [pixel for pixel in block if pixel != (0, 0)]
+
+
+SUPPORTS = [
+    Support(_block(0, 0), 0.86, 1.5, 0.02),  # The ring comes first: it also measures roughness.
+    Support(_block(0, 1), 7.4, 2.8, 0.01),
+    Support(_block(1, 1), 4.0, 1.5, 0.003),
+    Support([(0, -2), (0, -1), (0, 1), (0, 2)], 2.3, 7.9, 0.01),
+    Support([(-2, -2), (-1, -1), (1, 1), (2, 2)], 0.2, 1.4, 0.01),
+    Support([(0, 1), (1, 0), (1, 1)], 0.14, 0.87, 0.02),
+    Support([(0, 1), (1, 0), (0, -1), (-1, 0)], 1.5, 0.39, 0.01),
+]
+
+
+class Tuning(NamedTuple):
+    """Constants fitted to the error on development scenes; see the page on methods."""
+
+    least_misfit: float = 0.14
+    rough_misfit: float = 0.3
+    noise_variance: float = 0.23
+    least_variance: float = 0.34
+    rough_variance: float = 1.0
+    tail: float = 0.24
+    spike_odds: float = 0.73
+    rough_prior: float = 0.02
+    rough_spread: float = 6.0
+    kin_prior: float = 0.003
+    kin_spread: float = 0.03
+    doubtful: float = 0.05
+    replaced: float = 0.02
+
+
+TUNING = Tuning()
+
+
+def tabulate(supports: list[Support]) -> tuple[Any, Any, Any]:
+    """Return where each support's pixels start, the pixels (r, c), and each one's constants."""
+    pixels, constants = [], []
+    for support in supports:
+        turns = {
+            frozenset(
+                (int(z.real), int(z.imag)) for z in [complex(*p) * turn for p in support.pixels]
+            )
+            for turn in (1, 1j, -1, -1j)
+        }
+        pixels += sorted(map(sorted, turns))
+        constants += [support[1:]] * len(turns)
+    return np.cumsum([0, *map(len, pixels)]), np.concatenate(pixels), np.array(constants)
+
+
+TABLE = tabulate(SUPPORTS)
+
+
+def screen(
+    frame: Plane, margin: int, width: int, noise: float, rate: float, spread: float
+) -> tuple[Plane, Plane, Plane]:
+    """Return frames of the values with spikes replaced, of the trust in each, and of P(real)."""
+    trust = (frame == frame).astype(frame.dtype)
+    values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
+    for later in range(ROUNDS):
+        earlier, trust = trust, np.zeros_like(frame)
+        # A neighbour of like value vouches for a pixel only once it has been screened itself.
+        tuning = TUNING._replace(kin_prior=TUNING.kin_prior if later else 0.0)
+        spikes = float(noise), float(rate), float(spread)
+        screening()(frame, earlier, values, trust, real, margin, width, spikes, tuning, TABLE)
+    return values, trust, real
+
+
+@Kernel
+def screening() -> Callable[..., None]:
+    def spike_screening(
+        frame: Plane,
+        earlier: Plane,
+        values: Plane,
+        trust: Plane,
+        real: Plane,
+        margin: int,
+        width: int,
+        spikes: Any,
+        tuning: Tuning,
+        table: Any,
+    ) -> None:
+        noise, rate, spread = spikes
+        like = load(frame, (0, 0))
+        near, weights = stack(25, like), stack(25, like)
+        for row in range(margin, len(frame) - margin):
+            for column in range(margin, margin + width, lane_count(frame)):
+                value = load(frame, (row, column))
+                if not any_lane(value == value):
+                    continue
+                read_window(frame, row - 1, column - 1, near, 3)
+                base = median(near, 9)
+                for k in range(25):
+                    pixel = row + k // 5 - REACH, column + k % 5 - REACH
+                    near[k] = in_noise_units(load(frame, pixel), base, 1 / noise)
+                    weights[k] = load(earlier, pixel)
+                chance, guess, variance = judge(near, weights, rate, spread, tuning, table)
+                # The posterior mean, measured from whichever of its two parts dominates.
+                gap, doubt = near[12] - guess, 1 - chance
+                kept, swapped = value - doubt * gap * noise, base + fma(chance, gap, guess) * noise
+                weight = chance / fma(chance * doubt, gap * gap * tuning.doubtful, 1)
+                weight += doubt * tuning.replaced / (1 + variance)
+                present = value == value
+                store(values, (row, column), where(present & (chance < 0.5), swapped, kept))
+                store(trust, (row, column), where(present, weight, 0))
+                store(real, (row, column), where(present, chance, np.nan))
+
+    return spike_screening
+
+
+@step
+def predict(
+    near: Stack, weights: Stack, pixels: Any, start: int, stop: int, ridge: float
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Fit a plane to a support; return its value at the centre, that value's leverage, its misfit."""
+    w = wr = wc = wrc = z = zr = zc = zz = splat(0, near[0])
+    wrr = wcc = w + ridge
+    for k in range(start, stop):
+        r, c = pixels[k, 0], pixels[k, 1]
+        weight, value = weights[12 + 5 * r + c], near[12 + 5 * r + c]
+        weight_r, weight_c = weight * r, weight * c
+        w, wr, wc = w + weight, wr + weight_r, wc + weight_c
+        wrr, wrc, wcc = fma(weight_r, r, wrr), fma(weight_r, c, wrc), fma(weight_c, c, wcc)
+        z, zr, zc = fma(weight, value, z), fma(weight_r, value, zr), fma(weight_c, value, zc)
+        zz = fma(weight * value, value, zz)
+    total = w + 0.5
+    # Eliminate the slope along c, then the slope along r.
+    inverse = 1 / wcc
+    f, g = wrc * inverse, wc * inverse
+    wrr, wr, w, zr, z = wrr - f * wrc, wr - f * wc, w - g * wc, zr - f * zc, z - g * zc
+    zz -= zc * zc * inverse
+    inverse = 1 / maximum(wrr, ridge)
+    g = wr * inverse
+    w, z, zz = w - g * wr, z - g * zr, zz - zr * zr * inverse
+    leverage = 1 / maximum(w, 1e-3)
+    return z * leverage, leverage, maximum(zz - z * z * leverage, 0) / total
+
+
+@step
+def density(gap: Lanes, variance: Lanes, tail: float) -> Lanes:
+    """Return, up to a factor, a Student density with nine degrees of freedom."""
+    spread = 1 / fma(gap * gap, tail, variance)
+    share = variance * spread
+    return (share * share) * (share * share) * spread * sqrt(variance)
+
+
+@step
+def judge(
+    near: Stack, weights: Stack, rate: float, spread: float, tuning: Tuning, table: Any
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the chance that a pixel is real; and, if it is not, its true mean and variance."""
+    starts, pixels, constants = table
+    value = near[12]
+    says = as_real = as_spike = mean = square = rough = splat(0, value)
+    for support in range(len(constants)):
+        prior, doubt, ridge = constants[support, 0], constants[support, 1], constants[support, 2]
+        guess, leverage, misfit = predict(
+            near, weights, pixels, starts[support], starts[support + 1], ridge
+        )
+        rough = misfit if support == 0 else rough
+        misfit = fma(misfit, doubt, fma(rough, tuning.rough_misfit, tuning.least_misfit))
+        variance = fma(leverage, misfit + tuning.noise_variance, misfit)
+        # In units of the roughness, so that the says neither overflow nor vanish.
+        floor = fma(rough, tuning.rough_variance, tuning.least_variance)
+        say = floor / (variance + floor)
+        say *= say * prior
+        gap = value - guess
+        says += say
+        as_real = fma(say, density(gap, variance + 1, tuning.tail), as_real)
+        # A spike has heavier tails, and still says a little about the ground beneath it.
+        wide = variance + spread * spread
+        falloff = 1 / fma(gap * gap, 0.25, wide)
+        chance = say * (wide * falloff) * falloff * sqrt(wide)
+        guess = fma(gap * variance, falloff, guess)
+        as_spike += chance
+        mean, square = fma(chance, guess, mean), fma(chance, fma(guess, guess, variance), square)
+
+    # On rough ground anything may be real, and so may a pixel that is like a trusted neighbour.
+    others = tuning.rough_prior * density(value, fma(rough, tuning.rough_spread, 1), tuning.tail)
+    for k in (6, 7, 8, 11, 13, 16, 17, 18):
+        likeness = density(value - near[k], fma(rough, tuning.kin_spread, 2), tuning.tail)
+        others = fma(likeness, weights[k] * weights[k] * tuning.kin_prior, others)
+    as_real, as_spike = fma(says, others, as_real), maximum(as_spike, 1e-30)
+    mean /= as_spike
+    chance = as_real / fma(as_spike, rate * tuning.spike_odds, as_real)
+    return chance, mean, maximum(square / as_spike - mean * mean, 0)

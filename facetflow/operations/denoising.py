@@ -1,0 +1,74 @@
+"""The `denoise` operation."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.options import Real, option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.kernels.compiler import Plane
+    from facetflow.tiling.blocks import Arrays, Place
+    from facetflow.tiling.sampling import Sampler
+
+
+@dataclass(frozen=True, kw_only=True)
+class Denoise(WindowOperation):
+    """Remove noise and spikes, and keep edges and thin features. It needs no tuning.
+
+    The noise, and the rate and size of spikes, are estimated for each plane from a fixed sample,
+    which is read when the function is called. Spikes are screened out, and each pixel becomes an
+    average of the robust facets that cover it, plus whatever detail stands above the noise.
+
+    Examples
+    --------
+    >>> truth = np.repeat([np.arange(64) // 32 * 20.0], 64, axis=0)
+    >>> noisy = truth + np.random.default_rng(0).normal(size=truth.shape)
+    >>> bool((ff.denoise(noisy)["image"] - truth).std() < 0.25)
+    True
+    """
+
+    name = "denoise"
+    variables = {
+        "image": Output("the cleaned image", default=True),
+        "change": Output("the cleaned image less the input"),
+        "weight": Output("probability that the pixel was not a spike", "1"),
+        "noise": Output("standard deviation of the plane's noise"),
+    }
+
+    noise: float | None = option(
+        None,
+        Real(),
+        "The noise's standard deviation, in the image's units; estimated if not given.",
+    )
+    max_change: float | None = option(None, Real(), "The most that any pixel may move.")
+
+    @property
+    def halo(self) -> int:
+        # Two rounds of screening reach 2 each, and the blends of 7x7 and 9x9 windows 6 and 8.
+        return 18
+
+    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+        from facetflow.kernels.noise import estimate
+
+        return sample(functools.partial(estimate, sigma=self.noise))
+
+    def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:
+        import numpy as np
+
+        from facetflow.kernels.denoise import denoise
+        from facetflow.kernels.noise import Noise
+
+        noise = Noise(*survey[place.plane].tolist())
+        image, weight = denoise(plane, noise, self.max_change)
+        results = {"image": image, "weight": weight}
+        if "change" in self.wanted:
+            results["change"] = image - plane
+        if "noise" in self.wanted:
+            results["noise"] = np.where(np.isnan(image), image, noise.sigma)
+        return results

@@ -1,0 +1,103 @@
+"""Estimate statistics of each plane from patches whose places do not depend on the chunking.
+
+The plane is cut into fixed cells, which are visited in a fixed, scattered order until enough of
+them have held data. A mosaic that is mostly empty is thus searched, not missed.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask
+import numpy as np
+from numpy.typing import NDArray
+
+from facetflow.tiling import boxes
+from facetflow.tiling.boxes import Box
+
+CELL, PATCH = 512, 64
+CELLS, PATCHES = 16, 32  # How many of each a plane's sample takes.
+
+# From a stack of patches, with NaN for missing, to a few numbers.
+Statistic: TypeAlias = Callable[[NDArray[Any]], Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Samples anything that can be sliced: a NumPy or Dask array, or a reader.
+
+    A reader may offer `may_hold_data(box)`, to spare the reading of empty cells.
+    """
+
+    pixels: Any
+    group: tuple[int, ...]  # Along each leading axis, how many planes are read together.
+    map: Callable[[Callable[[Box], Any], Iterable[Box]], Iterable[Any]] = map
+
+    @classmethod
+    def of(cls, array: Any) -> "Sampler":
+        return cls(array, getattr(array, "chunksize", (1,) * array.ndim)[:-2])
+
+    def __call__(self, statistic: Statistic) -> NDArray[np.float64]:
+        """Return each plane's statistic, along a last axis."""
+        leading = self.pixels.shape[:-2]
+        groups = boxes.cells(boxes.whole(leading), self.group)
+        found: dict[tuple[int, ...], Sequence[float]] = {}
+        for results in self.map(functools.partial(_survey, self.pixels, statistic), groups):
+            found |= results
+        return np.array([found[plane] for plane in np.ndindex(leading)]).reshape(*leading, -1)
+
+
+def _survey(pixels: Any, statistic: Statistic, group: Box) -> dict[tuple[int, ...], Any]:
+    planes = list(np.ndindex(boxes.shape_of(group)))
+    samples: dict[tuple[int, ...], list[list[NDArray[Any]]]] = {plane: [] for plane in planes}
+    cells = ((*group, *cell) for cell in _scattered(pixels.shape[-2:], CELL))
+    cells = filter(getattr(pixels, "may_hold_data", bool), cells)
+    for values in _read(pixels, cells):
+        for plane, sample in samples.items():
+            if len(sample) < CELLS and (patches := _patches(values[plane])):
+                sample.append(patches)
+                if len(sample) == CELLS:  # No more than these can be chosen.
+                    sample[:] = [_in_turns(sample)] + [[]] * (CELLS - 1)
+        if all(len(sample) == CELLS for sample in samples.values()):
+            break
+    results = {}
+    for plane, sample in samples.items():
+        patches = _in_turns(sample)
+        stack = np.full((max(len(patches), 1), PATCH, PATCH), np.nan, pixels.dtype)
+        for place, patch in zip(stack, patches, strict=False):
+            place[: patch.shape[0], : patch.shape[1]] = patch
+        results[tuple(np.add(boxes.corner_of(group), plane).astype(int))] = statistic(stack)
+    return results
+
+
+def _scattered(shape: Sequence[int], side: int) -> Iterator[Box]:
+    """Yield the cells of a grid in an order of which any beginning is spread over all of it."""
+    down, across = boxes.counts(shape, (side, side))
+    row, column = np.divmod(np.arange(down * across), across)
+    # The two-dimensional analogue of the golden ratio gives a dither without clumps.
+    for index in np.argsort((row * 0.7548776662 + column * 0.5698402910) % 1, kind="stable"):
+        top, left = int(row[index]) * side, int(column[index]) * side
+        yield slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
+
+
+def _read(pixels: Any, cells: Iterator[Box]) -> Iterator[NDArray[Any]]:
+    if not dask.is_dask_collection(pixels):
+        yield from (pixels[cell] for cell in cells)
+    while batch := list(itertools.islice(cells, CELLS)):
+        yield from dask.compute(*(pixels[cell] for cell in batch))
+
+
+def _patches(cell: NDArray[Any]) -> list[NDArray[Any]]:
+    """Return copies of a cell's patches that hold data, the well-filled ones first."""
+    patches = [cell[box] for box in _scattered(cell.shape, PATCH)]
+    counts = [np.isfinite(patch).sum() for patch in patches]
+    order = sorted(range(len(patches)), key=lambda k: counts[k] < PATCH * PATCH // 4)
+    return [patches[k].copy() for k in order if counts[k]][:PATCHES]
+
+
+def _in_turns(sample: list[list[NDArray[Any]]]) -> list[NDArray[Any]]:
+    """Take each cell's first patch, then each one's second, and so on."""
+    turns = itertools.chain.from_iterable(itertools.zip_longest(*sample))
+    return [patch for patch in turns if patch is not None][:PATCHES]
