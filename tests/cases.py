@@ -10,6 +10,12 @@ from facetflow.operations.declaration import WindowOperation
 
 FURTHER_SETTINGS = {
     "relax": [{"model": "quadratic", "window": 5, "iterations": 2}, {"window": 11}],
+    "robust": [
+        {"postprocess": False},
+        {"window": 3, "passes": 2},
+        {"estimator": "lms", "window": 3},
+    ],
+    "denoise": [{"noise": 2.0, "max_change": 1.0}],
 }
 
 

@@ -44,7 +44,7 @@ def test_a_halo_one_pixel_smaller_leaves_seams(name, settings, monkeypatch):
     halo = OPERATIONS[name](**settings).halo
     monkeypatch.setattr(OPERATIONS[name], "halo", halo - 1)
     with pytest.raises(AssertionError, match="Mismatched elements"):
-        assert_no_seams(name, settings, scene((200, 200), holes=0), 25)
+        assert_no_seams(name, settings, scene((200, 200), "f8", holes=0), 25)
 
 
 @pytest.mark.parametrize(

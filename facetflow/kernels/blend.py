@@ -61,12 +61,12 @@ class Tuning(NamedTuple):
 # The first round is guided by the data, and the second by the first.
 ROUNDS = (
     {
-        3: Tuning(1.0, 0.03, 0.005, 0.18, 6.0, 11.0, 0.02, 0.13, 1.2, 2.4, 0.06),
-        7: Tuning(0.5, 0.03, 0.005, 0.18, 6.0, 11.0, 0.02, 0.13, 1.2, 2.4, 0.06),
+        3: Tuning(2.3, 0.97, 0.16, 0.54, 11.0, 270.0, 0.008, 0.072, 1.3, 1.0, 0.15),
+        7: Tuning(3.6, 0.0088, 0.011, 0.18, 1.3, 4.8, 0.02, 0.22, 1.0, 8.1, 0.056),
     },
     {
-        3: Tuning(1.0, 0.3, 0.2, 0.29, 3.5, 14.0, 1.2, 2.5, 1.4, 1.4, 0.12),
-        9: Tuning(0.3, 0.3, 0.2, 0.29, 3.5, 14.0, 1.2, 2.5, 1.4, 1.4, 0.12),
+        3: Tuning(0.81, 0.12, 0.016, 0.081, 0.22, 3.2, 0.97, 0.6, 5.5, 0.17, 0.019),
+        9: Tuning(0.76, 0.59, 0.81, 2.5, 3.9, 10.0, 0.28, 94.0, 71.0, 0.5, 8.8),
     },
 )
 MARGIN = max(map(max, ROUNDS)) // 2
@@ -207,7 +207,7 @@ def gather(
     tuning: Tuning,
     window: int,
 ) -> tuple[Lanes, Lanes]:
-    """Return the weighted sum of the shifts that a row of windows offers row `i`, and the weight."""
+    """Return the weighted sum, and the weight, of the shifts that windows offer their row `i`."""
     record = stack(FIELDS, value)
     shifts = weights = splat(0, value)
     for j in range(window):

@@ -32,16 +32,25 @@ def estimate(patches: NDArray[Any], sigma: float | None = None) -> Noise:
     return Noise(float(sigma), *_spikes(scaled * (floor / sigma)))
 
 
-def _components(patches: NDArray[Any], window: int) -> dict[tuple[int, int], NDArray[Any]]:
-    """Return each window's coefficients in orthonormal polynomials, by their two degrees."""
+def _energies(patches: NDArray[Any], window: int) -> tuple[NDArray[Any], NDArray[Any], int]:
+    """Expand every window in orthonormal polynomials, and sum the squared coefficients.
+
+    Return the sum over the low degrees above the plane, the mean over the high ones, and how many
+    of those there are.
+    """
     basis = np.linalg.qr(np.vander(np.arange(window) - window // 2, increasing=True))[0].T
-    inner = [patches[:, k : patches.shape[1] - window + 1 + k] for k in range(window)]
-    components = {}
+    low: Any = 0
+    high: Any = 0
+    count = 0
     for a, down in enumerate(basis):
-        rows = sum(weight * shifted for weight, shifted in zip(down, inner, strict=True))
+        rows = np.einsum("...k,k", sliding_window_view(patches, window, -2), down)
         for b, across in enumerate(basis):
-            components[a, b] = np.einsum("...k,k", sliding_window_view(rows, window, -1), across)
-    return components
+            square = np.einsum("...k,k", sliding_window_view(rows, window, -1), across) ** 2
+            if a + b > window // 2 + 1:
+                high, count = high + square, count + 1
+            elif a + b >= 2:
+                low = low + square
+    return low, high / count, count
 
 
 def _sigma(patches: NDArray[Any]) -> float:
@@ -51,14 +60,7 @@ def _sigma(patches: NDArray[Any]) -> float:
     that are smooth in the low degrees avoids edges and texture, yet leaves the high ones unbiased.
     """
     for window in (5, 3):  # The smaller serves images too small, or too full of holes, for 5x5.
-        if min(patches.shape[1:]) < window:
-            continue
-        parts = _components(patches, window)
-        low, high = (
-            [part**2 for degrees, part in parts.items() if first <= sum(degrees) <= last]
-            for first, last in ((2, window // 2 + 1), (window // 2 + 2, 2 * window))
-        )
-        roughness, energy = np.mean(low, axis=0), np.mean(high, axis=0)
+        roughness, energy, freedom = _energies(patches, window)
         whole, exact = np.isfinite(energy), energy <= 1
         if whole.sum() < (50 if window == 5 else 9):
             continue
@@ -67,7 +69,7 @@ def _sigma(patches: NDArray[Any]) -> float:
         noisy = whole & ~ndimage.maximum_filter(exact, (1, 9, 9))
         chosen = noisy if noisy.sum() >= 0.1 * whole.sum() else whole
         quiet = roughness[chosen] <= np.quantile(roughness[chosen], QUIET_SHARE)
-        return float(np.sqrt(_trimmed_variance(energy[chosen][quiet], len(high))))
+        return float(np.sqrt(_trimmed_variance(energy[chosen][quiet], freedom)))
     return 0.0
 
 
@@ -91,9 +93,7 @@ def _quantum(values: NDArray[Any]) -> float:
 
 
 def _spikes(patches: NDArray[Any]) -> tuple[float, float]:
-    """Return the rate and spread of pixels that stand out from a ring that is plane but for noise."""
-    if min(patches.shape[1:]) < 3:
-        return LEAST_RATE, USUAL_SPREAD
+    """Return the rate and spread of pixels that stand out from a ring that is nearly plane."""
     (a, b, c), (d, centre, e), (f, g, h) = np.moveaxis(
         sliding_window_view(patches, (3, 3), (1, 2)), (3, 4), (0, 1)
     )

@@ -20,6 +20,7 @@ from facetflow.kernels.lanes import (
     lane_count,
     load,
     maximum,
+    minimum,
     splat,
     sqrt,
     stack,
@@ -45,31 +46,37 @@ def _block(row: int, column: int) -> list[tuple[int, int]]:
 
 
 SUPPORTS = [
-    Support(_block(0, 0), 0.86, 1.5, 0.02),  # The ring comes first: it also measures roughness.
-    Support(_block(0, 1), 7.4, 2.8, 0.01),
-    Support(_block(1, 1), 4.0, 1.5, 0.003),
-    Support([(0, -2), (0, -1), (0, 1), (0, 2)], 2.3, 7.9, 0.01),
-    Support([(-2, -2), (-1, -1), (1, 1), (2, 2)], 0.2, 1.4, 0.01),
-    Support([(0, 1), (1, 0), (1, 1)], 0.14, 0.87, 0.02),
-    Support([(0, 1), (1, 0), (0, -1), (-1, 0)], 1.5, 0.39, 0.01),
+    Support(_block(0, 0), 2.0, 0.2, 0.02),  # The ring comes first: it also measures roughness.
+    Support(_block(0, 1), 30.0, 6.9, 0.01),
+    Support(_block(1, 1), 1.0, 1.5, 0.003),
+    Support([(0, -2), (0, -1), (0, 1), (0, 2)], 1.7, 52.0, 0.01),
+    Support([(-2, -2), (-1, -1), (1, 1), (2, 2)], 7.5, 7.8, 0.01),
+    Support([(0, 1), (1, 0), (1, 1)], 0.19, 0.28, 0.02),
+    Support([(0, 1), (1, 0), (0, -1), (-1, 0)], 2.4, 3.2, 0.01),
 ]
 
 
 class Tuning(NamedTuple):
     """Constants fitted to the error on development scenes; see the page on methods."""
 
-    least_misfit: float = 0.14
-    rough_misfit: float = 0.3
-    noise_variance: float = 0.23
-    least_variance: float = 0.34
-    rough_variance: float = 1.0
-    tail: float = 0.24
-    spike_odds: float = 0.73
-    rough_prior: float = 0.02
-    rough_spread: float = 6.0
-    kin_prior: float = 0.003
-    kin_spread: float = 0.03
-    doubtful: float = 0.05
+    # A support's misfit is at least this, plus a share of the ring's.
+    least_misfit: float = 0.13
+    rough_misfit: float = 0.028
+    # The variance of a neighbour, beside the misfit.
+    noise_variance: float = 1.6
+    # Below this variance, plus a share of the ring's misfit, no support gains more say.
+    least_variance: float = 0.29
+    rough_variance: float = 0.57
+    # How fast a real pixel's density falls, and the weight of the spike rate against it.
+    tail: float = 0.45
+    spike_odds: float = 0.52
+    # The say and the variance of "anything goes" on rough ground, and of a like neighbour.
+    rough_prior: float = 0.0089
+    rough_spread: float = 65.0
+    kin_prior: float = 0.01
+    kin_spread: float = 0.014
+    # What doubt costs a pixel in trust, and how far a replaced one is trusted.
+    doubtful: float = 0.052
     replaced: float = 0.02
 
 
@@ -77,7 +84,7 @@ TUNING = Tuning()
 
 
 def tabulate(supports: list[Support]) -> tuple[Any, Any, Any]:
-    """Return where each support's pixels start, the pixels (r, c), and each one's constants."""
+    """Return where each support's pixels start, the pixels (r, c), and its constants and reach."""
     pixels, constants = [], []
     for support in supports:
         turns = {
@@ -87,7 +94,7 @@ def tabulate(supports: list[Support]) -> tuple[Any, Any, Any]:
             for turn in (1, 1j, -1, -1j)
         }
         pixels += sorted(map(sorted, turns))
-        constants += [support[1:]] * len(turns)
+        constants += [(*support[1:], np.abs(support.pixels).max())] * len(turns)
     return np.cumsum([0, *map(len, pixels)]), np.concatenate(pixels), np.array(constants)
 
 
@@ -131,12 +138,8 @@ def screening() -> Callable[..., None]:
                 value = load(frame, (row, column))
                 if not any_lane(value == value):
                     continue
-                read_window(frame, row - 1, column - 1, near, 3)
-                base = median(near, 9)
-                for k in range(25):
-                    pixel = row + k // 5 - REACH, column + k % 5 - REACH
-                    near[k] = in_noise_units(load(frame, pixel), base, 1 / noise)
-                    weights[k] = load(earlier, pixel)
+                base = read_level(frame, row, column, near, 1 / noise)
+                read_window(earlier, row - REACH, column - REACH, weights, 5)
                 chance, guess, variance = judge(near, weights, rate, spread, tuning, table)
                 # The posterior mean, measured from whichever of its two parts dominates.
                 gap, doubt = near[12] - guess, 1 - chance
@@ -152,10 +155,32 @@ def screening() -> Callable[..., None]:
 
 
 @step
+def read_level(frame: Plane, row: int, column: int, near: Stack, unit: float) -> Lanes:
+    """Fill a stack with 5x5 windows less their median tilt and height, and return that height."""
+    read_window(frame, row - REACH, column - REACH, near, 5)
+    steps = stack(13, near[0])
+    steps[12] = splat(np.nan, near[0])
+    for along, beside in ((1, 5), (5, 1)):
+        for k in range(12):
+            start = along * (k % 4) + beside * (k // 4 + 1)
+            steps[k] = near[start + along] - near[start]
+        tilt = median(steps, 13)
+        tilt = where(abs(tilt) < np.inf, tilt, 0)
+        for k in range(25):
+            near[k] = fma(tilt, REACH - k // along % 5, near[k])
+    for k in range(9):
+        steps[k] = near[6 + 5 * (k // 3) + k % 3]
+    base = median(steps, 9)
+    for k in range(25):
+        near[k] = in_noise_units(near[k], base, unit)
+    return base
+
+
+@step
 def predict(
     near: Stack, weights: Stack, pixels: Any, start: int, stop: int, ridge: float
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Fit a plane to a support; return its value at the centre, that value's leverage, its misfit."""
+    """Fit a plane to a support; return its value and leverage at the centre, and its misfit."""
     w = wr = wc = wrc = z = zr = zc = zz = splat(0, near[0])
     wrr = wcc = w + ridge
     for k in range(start, stop):
@@ -195,18 +220,20 @@ def judge(
     starts, pixels, constants = table
     value = near[12]
     says = as_real = as_spike = mean = square = rough = splat(0, value)
+    bent = splat(np.inf, value)
     for support in range(len(constants)):
         prior, doubt, ridge = constants[support, 0], constants[support, 1], constants[support, 2]
         guess, leverage, misfit = predict(
             near, weights, pixels, starts[support], starts[support + 1], ridge
         )
         rough = misfit if support == 0 else rough
+        bent = minimum(misfit, bent) if constants[support, 3] == REACH else bent
         misfit = fma(misfit, doubt, fma(rough, tuning.rough_misfit, tuning.least_misfit))
         variance = fma(leverage, misfit + tuning.noise_variance, misfit)
         # In units of the roughness, so that the says neither overflow nor vanish.
         floor = fma(rough, tuning.rough_variance, tuning.least_variance)
         say = floor / (variance + floor)
-        say *= say * prior
+        say *= say * where(leverage < 10, prior, 1e-3 * prior)  # Holes can leave a plane unfixed.
         gap = value - guess
         says += say
         as_real = fma(say, density(gap, variance + 1, tuning.tail), as_real)
@@ -219,6 +246,8 @@ def judge(
         mean, square = fma(chance, guess, mean), fma(chance, fma(guess, guess, variance), square)
 
     # On rough ground anything may be real, and so may a pixel that is like a trusted neighbour.
+    # The ring around a pyramid's tip is flat, but every wider support is bent.
+    rough = maximum(rough, bent)
     others = tuning.rough_prior * density(value, fma(rough, tuning.rough_spread, 1), tuning.tail)
     for k in (6, 7, 8, 11, 13, 16, 17, 18):
         likeness = density(value - near[k], fma(rough, tuning.kin_spread, 2), tuning.tail)

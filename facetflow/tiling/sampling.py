@@ -53,13 +53,13 @@ def _survey(pixels: Any, statistic: Statistic, group: Box) -> dict[tuple[int, ..
     planes = list(np.ndindex(boxes.shape_of(group)))
     samples: dict[tuple[int, ...], list[list[NDArray[Any]]]] = {plane: [] for plane in planes}
     cells = ((*group, *cell) for cell in _scattered(pixels.shape[-2:], CELL))
-    cells = filter(getattr(pixels, "may_hold_data", bool), cells)
-    for values in _read(pixels, cells):
+    for values in _read(pixels, filter(getattr(pixels, "may_hold_data", bool), cells)):
         for plane, sample in samples.items():
             if len(sample) < CELLS and (patches := _patches(values[plane])):
                 sample.append(patches)
-                if len(sample) == CELLS:  # No more than these can be chosen.
-                    sample[:] = [_in_turns(sample)] + [[]] * (CELLS - 1)
+                # A patch that is not chosen now never will be.
+                kept = {id(patch) for patch in _in_turns(sample)}
+                sample[:] = [[patch for patch in each if id(patch) in kept] for each in sample]
         if all(len(sample) == CELLS for sample in samples.values()):
             break
     results = {}

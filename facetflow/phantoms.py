@@ -1,0 +1,54 @@
+"""Made-up images whose truth is known, for the demo, the studies and the tests."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PLOT = 64
+
+
+def contaminate(
+    truth: NDArray[Any],
+    noise: float,
+    random: np.random.Generator,
+    spikes: float = 20,
+    rate: float = 0.05,
+) -> NDArray[np.float32]:
+    """Add Gaussian noise, of standard deviation `spikes` in a share of the pixels."""
+    spread = np.where(random.random(truth.shape) < rate, spikes, noise)
+    return (truth + random.normal(0, spread)).astype(np.float32)
+
+
+def workpieces() -> NDArray[Any]:
+    """Return a 120 x 120 range image on a 0-255 scale, with steps, roofs, corners and a dome."""
+    y, x = np.mgrid[:120, :120]
+    image = 30 + 0.125 * y
+    tiers = np.maximum(abs(y - 30), abs(x - 30))
+    image = np.where(tiers <= 23, 200 - 45 * (tiers // 8), image)
+    image = np.where((abs(y - 30) <= 22) & (abs(x - 90) <= 20), 190 - 5 * abs(x - 90), image)
+    radius = np.hypot(y - 90, x - 90)
+    image = np.where(radius <= 22, 210 - 0.25 * radius**2, image)
+    arms = np.sort([abs(y - 90), abs(x - 30)], axis=0)
+    return np.where((arms[0] <= 4) & (arms[1] <= 22), 140 + 1.25 * (x - 30), image)
+
+
+def town(side: int, random: np.random.Generator) -> NDArray[Any]:
+    """Return rolling ground with a house, a tower, a dome or an unmeasured pond on every plot."""
+    y, x = np.mgrid[:side, :side]
+    heights = 300 + 6 * np.sin(x / 90) * np.cos(y / 130) + 0.01 * y
+    down, across = np.mgrid[:PLOT, :PLOT] - PLOT / 2
+    for top, left in np.ndindex(side // PLOT, side // PLOT):
+        plot = heights[top * PLOT : (top + 1) * PLOT, left * PLOT : (left + 1) * PLOT]
+        turn = np.exp(1j * random.uniform(0, np.pi)) * (across + 1j * down)
+        u, v, radius = abs(turn.real), abs(turn.imag), abs(turn)
+        length, width = random.uniform(16, 25), random.uniform(10, 16)
+        outline, roof = [
+            ((u < length) & (v < width), 12 - 0.45 * v),
+            ((u < length) & (v < width), 12 - 0.45 * np.maximum(v, u - length + width)),
+            ((u < length) & (v < length), np.where((u < 9) & (v < 9), 18, 9)),
+            (radius < length, 14 - 9 * (radius / length) ** 2),
+            (radius < width, np.nan),
+        ][random.choice(5, p=[0.3, 0.3, 0.2, 0.13, 0.07])]
+        plot[:] = np.where(outline, plot.mean() + roof, plot)
+    return heights
