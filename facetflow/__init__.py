@@ -5,14 +5,28 @@ from typing import TYPE_CHECKING, Any
 
 from facetflow import accessor
 from facetflow.errors import InputError
-from facetflow.operations import denoise, relax, robust
+from facetflow.operations import denoise, edges, relax, robust, smooth, terrain, upsample
+from facetflow.operations.smoothing import filters
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from facetflow.io.reading import open
     from facetflow.io.writing import save
 
-__all__ = ["InputError", "__version__", "denoise", "open", "relax", "robust", "save"]
+__all__ = [
+    "InputError",
+    "__version__",
+    "denoise",
+    "edges",
+    "filters",
+    "open",
+    "relax",
+    "robust",
+    "save",
+    "smooth",
+    "terrain",
+    "upsample",
+]
 
 # Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
 _LAZY = {"open": "io.reading", "save": "io.writing"}

@@ -16,6 +16,8 @@ FURTHER_SETTINGS = {
         {"estimator": "lms", "window": 3},
     ],
     "denoise": [{"noise": 2.0, "max_change": 1.0}],
+    "smooth": [{"stiffness": (0.5, 2.0, 9.0)}],
+    "upsample": [{"factor": 3, "sigma": 0}],
 }
 
 

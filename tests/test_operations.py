@@ -24,7 +24,8 @@ def test_missing_pixels_stay_missing_and_do_not_spread(name, settings):
     image = scene(holes=0.1)
     image[30:50, 20:45], image[5, 5], image[70, 70] = np.nan, np.inf, -np.inf
     result = xr.decode_cf(getattr(ff, name)(image, **settings))
-    missing = ~np.isfinite(image)
+    zoom = OPERATIONS[name](**settings).zoom
+    missing = ~np.isfinite(image).repeat(zoom, 0).repeat(zoom, 1)
     for values in result.values():
         assert values.isnull().values[missing].all()
     for values in xr.decode_cf(getattr(ff, name)(image)).values():
@@ -55,8 +56,11 @@ def test_metadata_survives(name, settings):
     image = xr.DataArray(
         scene((2, 20, 24)), coords | {"crs": 0}, ("channel", "y", "x"), attrs=attrs
     )
+    image.x.attrs["units"] = image.y.attrs["units"] = "m"
     result = getattr(ff, name)(image, **settings)
-    xr.testing.assert_identical(xr.Dataset(coords=result.coords), image.coords.to_dataset())
+    zoom = OPERATIONS[name](**settings).zoom
+    same_ground = xr.Dataset(coords=result.coords).coarsen(y=zoom, x=zoom).mean()
+    xr.testing.assert_identical(same_ground, image.coords.to_dataset())
     for values in result.values():
         assert values.attrs["grid_mapping"] == "crs"
         assert "valid_max" not in values.attrs

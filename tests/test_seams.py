@@ -4,6 +4,7 @@ import itertools
 
 import dask
 import dask.array as da
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
@@ -11,7 +12,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import facetflow as ff
-from facetflow.operations import OPERATIONS
+from facetflow.operations import OPERATIONS, Denoise, Relax, Robust
 from tests.cases import cases
 from tests.support import same, scene, write_zarr
 
@@ -27,7 +28,7 @@ def assert_no_seams(name, settings, image, chunks):
     whole = getattr(ff, name)(image, **settings)
     lazy = da.from_array(image, chunks)
     tiled = getattr(ff, name)(lazy, **settings)
-    assert all(each.data.chunks == lazy.chunks for each in tiled.values())
+    assert all(each.data.numblocks == lazy.numblocks for each in tiled.values())
     for output, values in tiled.compute().items():
         same(values, whole[output])
 
@@ -40,6 +41,14 @@ def test_any_chunking(name, settings, chunks):
 
 
 @pytest.mark.parametrize(("name", "settings"), cases())
+def test_tiles_wider_than_the_halo(name, settings):
+    image = scene((260, 250))
+    image[60:170, 100:135] = image[200:, :140] = np.nan
+    assert_no_seams(name, settings, image, (83, 61))
+
+
+# The filters' halos allow for the worst hole, and so are not met by every image.
+@pytest.mark.parametrize(("name", "settings"), cases((Relax, Robust, Denoise)))
 def test_a_halo_one_pixel_smaller_leaves_seams(name, settings, monkeypatch):
     halo = OPERATIONS[name](**settings).halo
     monkeypatch.setattr(OPERATIONS[name], "halo", halo - 1)

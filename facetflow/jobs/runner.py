@@ -41,14 +41,18 @@ def run(
     image, pixels = found.lazy(options.tile), found.pixels
     stencil = operation.stencil(image, Sampler(pixels, image.data.chunksize[:-2]))
     tiling = Tiling(image.shape, image.data.chunksize, pixels.chunks, stencil.halo)
+
+    def fine(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return boxes.shape_of(boxes.zoomed(boxes.whole(shape), stencil.zoom))
+
     blank = {
-        name: da.empty(image.shape, dtype=dtype, chunks=-1)
+        name: da.empty(fine(image.shape), dtype=dtype, chunks=-1)
         for name, dtype in stencil.dtypes.items()
     }
     result = describe(operation, image, blank)
     store = writing.claim(result, {found.location}, target, overwrite=options.overwrite)
     with connect(options.workers, options.scheduler) as executor:
-        store.create(result, Layout(options.zarr_format, tiling.tile))
+        store.create(result, Layout(options.zarr_format, fine(tiling.tile)))
         task = _RegionTask(pixels, stencil, tiling, store.arrays(list(blank)))
         with Progress(image.size) as progress:
             for _ in executor.map(task, tiling.regions(executor.workers), progress.advance):
@@ -67,5 +71,5 @@ class _RegionTask:
         tiles = list(boxes.cells(region, self.tiling.tile))
         for pixels, held, tile in self.tiling.walk(self.pixels, tiles):
             for name, result in self.stencil.apply(pixels, held, tile).items():
-                self.writers[name][tile] = result
+                self.writers[name][boxes.zoomed(tile, self.stencil.zoom)] = result
             report(boxes.size_of(tile))

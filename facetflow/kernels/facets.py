@@ -34,8 +34,14 @@ def framed(plane: Plane, margin: int) -> Plane:
     """Return a plane in a frame of NaN, with room on the right for a whole last strip of lanes."""
     rows, columns = plane.shape
     shape = rows + 2 * margin, columns + 2 * margin + lanes_for(plane.dtype)
-    frame = aligned(shape, plane.dtype, np.nan)
-    np.copyto(frame[margin:, margin:][:rows, :columns], plane, where=np.isfinite(plane))
+    frame = aligned(shape, plane.dtype)
+    frame[:margin] = frame[margin + rows :] = np.nan
+    frame[:, :margin] = frame[:, margin + columns :] = np.nan
+    for top in range(0, rows, 64):  # In bands that stay in the cache.
+        band = frame[margin + top : margin + min(top + 64, rows), margin : margin + columns]
+        band[...] = plane[top : top + 64]
+        if (infinite := np.isinf(band)).any():
+            band[infinite] = np.nan
     return frame
 
 

@@ -36,15 +36,17 @@ def lanes_for(dtype: np.dtype[Any]) -> int:
     return REGISTER_BYTES // dtype.itemsize
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype[Any], value: float) -> NDArray[Any]:
-    """Return a filled array whose rows start on cache lines; they may be longer than asked.
+def aligned(
+    shape: tuple[int, ...], dtype: np.dtype[Any], value: float | None = None
+) -> NDArray[Any]:
+    """Return an array, filled or not, whose rows start on cache lines and may be longer.
 
     Rows hold an odd number of lines, so that a column does not crowd into one cache set.
     """
     line = CACHE_LINE_BYTES // dtype.itemsize
     shape = (*shape[:-1], (-(-shape[-1] // line) | 1) * line)
     size = math.prod(shape)
-    memory = np.full(size + line, value, dtype)
+    memory = np.empty(size + line, dtype) if value is None else np.full(size + line, value, dtype)
     start = -memory.ctypes.data % CACHE_LINE_BYTES // dtype.itemsize
     return memory[start : start + size].reshape(shape)
 

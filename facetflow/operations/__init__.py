@@ -5,12 +5,21 @@ Declarations load neither NumPy, Dask, xarray nor numba until they run, so help 
 
 from facetflow.operations.declaration import Operation, public
 from facetflow.operations.denoising import Denoise
+from facetflow.operations.edge_finding import Edges
+from facetflow.operations.landforms import Terrain
 from facetflow.operations.relaxation import Relax
 from facetflow.operations.robustness import Robust
+from facetflow.operations.smoothing import Smooth, Upsample
 
 denoise = public(Denoise)
 relax = public(Relax)
 robust = public(Robust)
+smooth = public(Smooth)
+terrain = public(Terrain)
+upsample = public(Upsample)
+edges = public(Edges)
 
-OPERATIONS: dict[str, type[Operation]] = {each.name: each for each in (Denoise, Relax, Robust)}
+OPERATIONS: dict[str, type[Operation]] = {
+    each.name: each for each in (Denoise, Relax, Robust, Smooth, Terrain, Upsample, Edges)
+}
 FUNCTIONS = {name: globals()[name] for name in OPERATIONS}

@@ -11,6 +11,7 @@ import xarray as xr
 from facetflow import conventions
 from facetflow.conventions import Packing
 from facetflow.errors import InputError
+from facetflow.ground import Ground, finer_coordinates
 from facetflow.operations.declaration import Operation
 from facetflow.version import __version__
 
@@ -71,7 +72,7 @@ def describe(operation: Operation, image: xr.DataArray, arrays: dict[str, Any]) 
         name: (image.dims, array, _attributes(operation, name, image) | recipe)
         for name, array in arrays.items()
     }
-    return xr.Dataset(variables, image.coords, recipe)
+    return xr.Dataset(variables, finer_coordinates(image, operation.zoom), recipe)
 
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> dict[str, Any]:
@@ -79,8 +80,9 @@ def _attributes(operation: Operation, name: str, image: xr.DataArray) -> dict[st
         return dict(image.attrs)
     output = operation.variables[name]
     attrs: dict[str, Any] = {"long_name": output.description}
-    if "units" in image.attrs or "{value}" not in output.units:
-        attrs["units"] = output.units.format(value=image.attrs.get("units"))
+    length = Ground.of(image).units if "{length}" in output.units else ""
+    if length is not None and ("units" in image.attrs or "{value}" not in output.units):
+        attrs["units"] = output.units.format(value=image.attrs.get("units"), length=length)
     if output.missing is not None:
         attrs["_FillValue"] = output.missing
     if "grid_mapping" in image.attrs:

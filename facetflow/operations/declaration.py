@@ -29,7 +29,7 @@ class Output:
     """A variable that an operation can return."""
 
     description: str
-    units: str = "{value}"  # "{value}" stands for the image's own units.
+    units: str = "{value}"  # "{value}" and "{length}" stand for the image's and the ground's units.
     default: bool = False
     dtype: str | None = None  # None is the image's working precision, with NaN for missing.
     missing: int | None = None  # What marks a missing pixel in an integer type.
@@ -75,6 +75,11 @@ class Operation(ABC):
     def wanted(self) -> tuple[str, ...]:
         """The names of the variables to compute."""
         return cast(tuple[str, ...], self.outputs)
+
+    @property
+    def zoom(self) -> int:
+        """How many times finer the result's grid is than the image's."""
+        return 1
 
     def settings(self) -> dict[str, Any]:
         """Return the step as a result's attributes record it."""
@@ -124,7 +129,7 @@ class WindowOperation(Operation):
         from facetflow.tiling.blocks import Stencil
 
         block = functools.partial(self.block, survey=self.survey(image, sample))
-        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype))
+        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype), self.zoom)
 
     def apply(self, image: xr.DataArray) -> dict[str, Any]:
         from facetflow.tiling.overlap import map_tiles

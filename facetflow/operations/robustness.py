@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.derivatives import DERIVATIVES
 from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option
 
 if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.ground import Ground
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
+    from facetflow.tiling.sampling import Sampler
 
 CUTOFF = Real(0.1, 1000)
-BY_PIXEL = {"dx": "c", "dy": "r", "dxx": "cc", "dxy": "rc", "dyy": "rr"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +47,7 @@ class Robust(WindowOperation):
         "eta": Output("robust variance of the fit's residuals", "({value})^2"),
         "gamma": Output("sum of the fit's weights", "1"),
         "wrms": Output("weighted RMS of the fit's residuals"),
-        **{name: Output(f"derivative {name}") for name in BY_PIXEL},
+        **DERIVATIVES,
     }
 
     window: int = option(5, Whole(3, 11, odd=True), "The side of a window, in pixels.")
@@ -74,7 +78,12 @@ class Robust(WindowOperation):
     def halo(self) -> int:
         return self.passes * (self.window - 1 if self.postprocess else self.window // 2)
 
-    def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:
+    def survey(self, image: xr.DataArray, sample: Sampler) -> Ground:
+        from facetflow.ground import Ground
+
+        return Ground.of(image) if set(self.wanted) & set(DERIVATIVES) else Ground()
+
+    def block(self, plane: Plane, place: Place, survey: Ground) -> Arrays:
         import numpy as np
 
         from facetflow.kernels.estimators import Psi
@@ -85,7 +94,7 @@ class Robust(WindowOperation):
         rules = Rules(
             self.paradigm, self.threshold, self.max_order, self.postprocess, self.exponent
         )
-        wanted = list({"image", *(BY_PIXEL.get(name, name) for name in self.wanted)})
+        wanted = [*{"image", *self.wanted} - set(DERIVATIVES), *survey.needs(self.wanted)]
         results = {"image": plane}
         for _ in range(self.passes):
             earlier = results.get("weight")
@@ -96,4 +105,4 @@ class Robust(WindowOperation):
                 np.minimum(results["weight"], earlier, out=results["weight"])
         if "order" in results:
             results["order"] = np.nan_to_num(results["order"], nan=-1).astype(np.int8)
-        return {name: results[BY_PIXEL.get(name, name)] for name in self.wanted}
+        return results | survey.derivatives(results, self.wanted, place.row, place.column)

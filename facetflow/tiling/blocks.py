@@ -35,11 +35,12 @@ class Stencil:
     block: Callable[[NDArray[Any], Place], Arrays]
     halo: int
     dtypes: Mapping[str, np.dtype[Any]]
+    zoom: int = 1  # How many times finer the outputs' grid is.
 
     def apply(self, pixels: NDArray[Any], held: Box, tile: Box) -> Arrays:
         """Return the outputs on `tile`, from the pixels of `held`, the tile with its halo."""
         *first_plane, row, column = boxes.corner_of(held)
-        core, leading = boxes.within(tile, held)[-2:], pixels.shape[:-2]
+        core, leading = boxes.zoomed(boxes.within(tile, held), self.zoom)[-2:], pixels.shape[:-2]
 
         def compute(index: tuple[int, ...]) -> Arrays:
             place = Place(tuple(map(operator.add, first_plane, index)), row, column)
@@ -49,7 +50,7 @@ class Stencil:
         if all(size == 1 for size in leading):
             only = compute((0,) * len(leading))
             return {name: result[(None,) * len(leading)] for name, result in only.items()}
-        shape = boxes.shape_of(tile)
+        shape = boxes.shape_of(boxes.zoomed(tile, self.zoom))
         outputs = {name: np.empty(shape, dtype) for name, dtype in self.dtypes.items()}
         for index in np.ndindex(leading):
             for name, result in compute(index).items():

@@ -37,6 +37,11 @@ def widen(box: Box, halo: int, shape: Sequence[int]) -> Box:
     return intersect((*box[:-2], *plane), whole(shape))
 
 
+def zoomed(box: Box, zoom: int) -> Box:
+    """Return the same ground on a grid that is so many times finer."""
+    return (*box[:-2], *(slice(each.start * zoom, each.stop * zoom) for each in box[-2:]))
+
+
 def within(box: Box, outer: Box) -> Box:
     """Return the slices that pick a box out of an array that holds `outer`."""
     pairs = zip(box, outer, strict=True)

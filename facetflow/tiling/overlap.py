@@ -32,12 +32,16 @@ def map_tiles(stencil: Stencil, image: Any) -> dict[str, Any]:
     task = _TileTask(stencil, tuple((0, *itertools.accumulate(each)) for each in tiles.chunks))
     name = f"{stencil.name}-{tokenize(task, padded.name)}"
     nothing = np.empty((0,) * image.ndim, object)
-    results = da.map_blocks(task, padded, chunks=tiles.chunks, meta=nothing, name=name)
+
+    def finer(chunks: Any) -> Any:
+        return (*leading, *(tuple(size * stencil.zoom for size in axis) for axis in chunks[-2:]))
+
+    results = da.map_blocks(task, padded, chunks=finer(tiles.chunks), meta=nothing, name=name)
     picked = {
         output: results.map_blocks(operator.getitem, output, meta=nothing.astype(dtype))
         for output, dtype in stencil.dtypes.items()
     }
-    return {output: array.rechunk(image.chunks) for output, array in picked.items()}
+    return {output: array.rechunk(finer(image.chunks)) for output, array in picked.items()}
 
 
 def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:

@@ -1,0 +1,61 @@
+"""Measures of terrain, from derivatives towards east (`dx`) and north (`dy`).
+
+Curvatures are positive where the ground is convex, and zero where it is level and has no direction.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from facetflow.kernels.compiler import Plane
+
+Derivatives = Mapping[str, Plane]
+
+
+def slope(d: Derivatives) -> Plane:
+    return np.degrees(np.arctan(np.sqrt(d["dx"] ** 2 + d["dy"] ** 2)))
+
+
+def aspect(d: Derivatives) -> Plane:
+    bearing = np.degrees(np.arctan2(d["dx"], d["dy"])) + 180
+    bearing[bearing >= 360] = 0
+    bearing[(d["dx"] == 0) & (d["dy"] == 0)] = np.nan
+    return bearing
+
+
+def hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
+    bearing, height = math.radians(azimuth), math.radians(altitude)
+    towards_sun = d["dx"] * math.sin(bearing) + d["dy"] * math.cos(bearing)
+    light = (math.sin(height) - math.cos(height) * towards_sun) / np.sqrt(_stretch(d))
+    return np.clip(light, 0, 1)
+
+
+def profile_curvature(d: Derivatives) -> Plane:
+    east, north, _ = _uphill(d)
+    return -_bend(d, east, north) / _stretch(d) ** 1.5
+
+
+def plan_curvature(d: Derivatives) -> Plane:
+    east, north, steepness = _uphill(d)
+    return -_bend(d, north, -east) / steepness
+
+
+def mean_curvature(d: Derivatives) -> Plane:
+    return -(d["dxx"] + d["dyy"] + _bend(d, d["dy"], -d["dx"])) / (2 * _stretch(d) ** 1.5)
+
+
+def _stretch(d: Derivatives) -> Plane:
+    return 1 + d["dx"] ** 2 + d["dy"] ** 2
+
+
+def _uphill(d: Derivatives) -> tuple[Plane, Plane, Plane]:
+    """Return the unit vector of steepest ascent, or zero, and a steepness safe to divide by."""
+    steepness = np.sqrt(d["dx"] ** 2 + d["dy"] ** 2)
+    steepness[steepness == 0] = 1
+    return d["dx"] / steepness, d["dy"] / steepness, steepness
+
+
+def _bend(d: Derivatives, east: Plane, north: Plane) -> Plane:
+    """Return the second derivative along a vector."""
+    return d["dxx"] * east**2 + 2 * d["dxy"] * east * north + d["dyy"] * north**2

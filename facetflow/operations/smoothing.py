@@ -1,0 +1,165 @@
+"""The operations `smooth` and `upsample`, and the minimal-curvature filters that they apply."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.derivatives import DERIVATIVES
+from facetflow.operations.options import Numbers, Real, Whole, option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.ground import Ground
+    from facetflow.kernels.compiler import Plane
+    from facetflow.kernels.convolution import Filter
+    from facetflow.kernels.extension import Extension
+    from facetflow.tiling.blocks import Arrays, Place
+    from facetflow.tiling.sampling import Sampler
+
+MAX_SIGMA = 32
+SIGMA = Real(0, MAX_SIGMA)
+SIGMA_HELP = "The smoothing length in pixels; the plate's stiffness is 4 sigma^4."
+LEAST_STIFFNESS = 1e-12  # Less gives the same filters, and none leaves the slopes undetermined.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlateOperation(WindowOperation):
+    """An operation on the thin plate that is drawn towards the pixels (Weiss 1989)."""
+
+    sigma: float = option(0.5, SIGMA, SIGMA_HELP)
+    stiffness: tuple[float, ...] | None = option(
+        None,
+        Numbers(3, Real(0, 8 * MAX_SIGMA**4, above=True)),
+        "The weights of the squares of dxx, dxy and dyy, in pixel units, in place of sigma.",
+    )
+    tolerance: float = option(1e-4, Real(1e-8, 0.01), "The share of a filter's tail that is cut.")
+
+    def weights(self, transposed: bool = False) -> tuple[float, float, float]:
+        """Return the stiffness along rows, of twisting, and along columns."""
+        isotropic = max(4 * self.sigma**4, LEAST_STIFFNESS)
+        xx, xy, yy = self.stiffness or (isotropic, 2 * isotropic, isotropic)
+        return (yy, xy, xx) if transposed else (xx, xy, yy)
+
+    def design(self, transposed: bool = False) -> dict[str, Filter]:
+        from facetflow.kernels.hermite import design
+
+        return design(self.weights(transposed), self.tolerance)
+
+    @property
+    def margin(self) -> int:
+        """How far beyond the valid pixels the operation needs the plate."""
+        return 0
+
+    @property
+    def extension(self) -> Extension:
+        from facetflow.kernels.extension import Extension
+
+        depth = self.design()["value"].radius + self.margin
+        return Extension.for_filter(depth, (min(self.weights()[::2]) / 4) ** 0.25)
+
+    @property
+    def halo(self) -> int:
+        return self.extension.halo
+
+    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+        from facetflow.ground import Ground
+
+        return Ground.of(image)
+
+    def plate(self, plane: Plane, place: Place, ground: Ground, names: Collection[str]) -> Arrays:
+        """Return the plate's value and its derivatives by row and column, holes included."""
+        from facetflow.kernels import convolution
+
+        filters = self.design(ground.transposed)
+        frame = self.extension.frame(plane, place.row, place.column)
+        rows, columns = (size + 2 * self.margin for size in plane.shape)
+        return convolution.apply(frame, (rows, columns), {name: filters[name] for name in names})
+
+
+def with_holes(plane: Plane, results: Arrays, zoom: int = 1) -> Arrays:
+    """Mark the plane's missing pixels in the results."""
+    import numpy as np
+
+    if not (valid := np.isfinite(plane)).all():
+        missing = ~valid if zoom == 1 else ~valid.repeat(zoom, 0).repeat(zoom, 1)
+        for result in results.values():
+            np.copyto(result, np.nan, where=missing)
+    return results
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smooth(PlateOperation):
+    """Smooth and differentiate with minimal-curvature filters (Weiss 1989).
+
+    The result is the thin plate that balances its bending against its distance from the pixels.
+    Derivatives are per unit of ground along map x and y, per metre on grids in degrees, and per
+    pixel where there are no coordinates. A plane keeps its slope up to borders and holes.
+
+    Examples
+    --------
+    >>> ramp = np.add.outer(2.0 * np.arange(8), 3.0 * np.arange(8))
+    >>> result = ff.smooth(ramp, sigma=2, outputs=["dx", "dy"])
+    >>> round(result["dx"].item(0, 0), 6), round(result["dy"].item(0, 0), 6)
+    (3.0, 2.0)
+    """
+
+    name = "smooth"
+    variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
+
+    sigma: float = option(1.0, SIGMA, SIGMA_HELP)
+
+    def block(self, plane: Plane, place: Place, survey: Ground) -> Arrays:
+        names = survey.needs(self.wanted) + ["value"] * ("image" in self.wanted)
+        plate = self.plate(plane, place, survey, names)
+        results = survey.derivatives(plate, self.wanted, place.row, place.column)
+        return with_holes(plane, results | ({"image": plate["value"]} if "value" in plate else {}))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Upsample(PlateOperation):
+    """Make pixels smaller, by evaluating the smooth bicubic surface of `smooth` between them.
+
+    Each pixel becomes `factor` by `factor` pixels on the same ground, all missing if it was.
+    With sigma 0 the surface passes through the pixels' values.
+
+    Examples
+    --------
+    >>> ff.upsample(np.array([[0.0, 4, 8], [0, 4, 8]]))["image"].values[0].round(6)
+    array([-1.,  1.,  3.,  5.,  7.,  9.])
+    """
+
+    name = "upsample"
+    variables = {"image": Output("the surface on the finer grid", default=True)}
+
+    factor: int = option(2, Whole(1, 16), "How many times finer the grid becomes.")
+
+    @property
+    def zoom(self) -> int:
+        return self.factor
+
+    @property
+    def margin(self) -> int:
+        return 1
+
+    def block(self, plane: Plane, place: Place, survey: Ground) -> Arrays:
+        from facetflow.kernels.hermite import refine
+
+        nodes = self.plate(plane, place, survey, ["value", "r", "c", "rc"])
+        return with_holes(plane, {"image": refine(nodes, self.factor)}, self.factor)
+
+
+def filters(
+    sigma: float = 1.0, *, stiffness: tuple[float, ...] | None = None, tolerance: float = 1e-4
+) -> dict[str, Any]:
+    """Return the filters of `smooth` as square arrays, by the names of its outputs.
+
+    They are per pixel, with x along rows, and are to be correlated with the image, as
+    `scipy.ndimage.correlate` does.
+    """
+    designed = Smooth(sigma=sigma, stiffness=stiffness, tolerance=tolerance).design()
+    names = {"image": "value", "dx": "c", "dy": "r", "dxx": "cc", "dxy": "rc", "dyy": "rr"}
+    return {name: designed[by_pixel].taps() for name, by_pixel in names.items()}
