@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 
-SUITES = ("relax", "robust", "smooth", "store", "startup")
+SUITES = ("relax", "robust", "smooth", "store", "startup", "jobs", "cluster")
 
 
 def main() -> int:

@@ -12,6 +12,8 @@ from facetflow.version import __version__
 if TYPE_CHECKING:
     from facetflow.io.reading import open
     from facetflow.io.writing import save
+    from facetflow.jobs.planning import plan
+    from facetflow.jobs.runner import run
 
 __all__ = [
     "InputError",
@@ -20,8 +22,10 @@ __all__ = [
     "edges",
     "filters",
     "open",
+    "plan",
     "relax",
     "robust",
+    "run",
     "save",
     "smooth",
     "terrain",
@@ -29,7 +33,7 @@ __all__ = [
 ]
 
 # Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
-_LAZY = {"open": "io.reading", "save": "io.writing"}
+_LAZY = {"open": "io.reading", "save": "io.writing", "plan": "jobs.planning", "run": "jobs.runner"}
 
 accessor.register()
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from facetflow.cli import main
+from facetflow.cli import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(script())

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from facetflow.errors import InputError, unknown
+from facetflow.version import __version__
 
 Y_NAMES = {"y", "lat", "latitude", "northing", "row", "rows", "rlat"}
 X_NAMES = {"x", "lon", "long", "longitude", "easting", "col", "cols", "column", "columns", "rlon"}
@@ -86,6 +87,11 @@ def choose_variable(images: Sequence[Hashable], variable: str | None, where: str
 def recorded_steps(described: xr.DataArray | xr.Dataset) -> list[dict[str, Any]]:
     """Return the operations, with their options, that made an array or dataset."""
     return list(json.loads(described.attrs.get(STEPS_ATTRIBUTE, "[]")))
+
+
+def recipe(steps: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """Return the attributes that record how a result was made."""
+    return {VERSION_ATTRIBUTE: __version__, STEPS_ATTRIBUTE: json.dumps(steps)}
 
 
 @dataclass(frozen=True)

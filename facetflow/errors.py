@@ -18,6 +18,10 @@ class TargetExistsError(InputError, FileExistsError):
     """Writing to the target would destroy something."""
 
 
+class JobError(OSError):
+    """A job that had begun cannot go on. The command exits with status 1, and can be repeated."""
+
+
 class UnfinishedWarning(UserWarning):
     """The result being opened was not written to its end."""
 

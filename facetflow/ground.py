@@ -1,6 +1,6 @@
 """How pixels lie on the ground, which turns derivatives by row and column into physical ones."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +62,7 @@ class Ground:
         )
         y_dim, x_dim = dims[::-1] if transposed else dims
         mapping = grid_mapping(image)
-        transform = [float(each) for each in str(mapping.get("GeoTransform", "")).split()]
+        transform = geotransform(image).tolist()
         _, x_step, x_shear, top, y_shear, y_step = transform or (0, 1, 0, 0, 0, 1)
         axes = [_axis(image, dim) for dim in (y_dim, x_dim)]
         if axes[0] is None and axes[1] is None and not transform:
@@ -221,8 +221,7 @@ def finer_coordinates(image: xr.DataArray, zoom: int) -> Mapping[Any, Any]:
         return image.coords
     plane = set(image.dims[-2:])
     coords = {k: v.variable for k, v in image.coords.items() if not plane & set(v.dims)}
-    mapping = dict(grid_mapping(image))
-    transform = np.array(str(mapping.get("GeoTransform", "")).split(), float)
+    transform = geotransform(image)
     for dim in plane:
         if (axis := _axis(image, dim)) is not None:
             declared = (
@@ -231,8 +230,27 @@ def finer_coordinates(image: xr.DataArray, zoom: int) -> Mapping[Any, Any]:
             values, step = axis.values.astype(float), _step(axis, declared)
             offsets = np.outer(step, (np.arange(zoom) + 0.5) / zoom - 0.5)
             coords[dim] = xr.Variable([dim], (values[:, None] + offsets).ravel(), axis.attrs)
-    if len(transform):
-        transform /= [1, zoom, zoom, 1, zoom, zoom]
-        mapping["GeoTransform"] = " ".join(map(repr, transform.tolist()))
-        coords[_mapping_name(image)] = xr.Variable((), 0, mapping)
-    return coords
+    return coords | _remapped(image, lambda transform: transform / [1, zoom, zoom, 1, zoom, zoom])
+
+
+def shifted_mapping(image: xr.DataArray, row: int, column: int) -> dict[Any, xr.Variable]:
+    """Return the grid mapping of the part of an image that starts at this pixel."""
+    steps = (row, column) if map_axis(image.dims[-2], image.coords) == "x" else (column, row)
+
+    def shift(transform: NDArray[Any]) -> NDArray[Any]:
+        transform[::3] += transform.reshape(2, 3)[:, 1:] @ steps
+        return transform
+
+    return _remapped(image, shift)
+
+
+def geotransform(image: xr.DataArray) -> NDArray[Any]:
+    """Return the six numbers of the image's GDAL geotransform, or none."""
+    return np.array(str(grid_mapping(image).get("GeoTransform", "")).split(), float)
+
+
+def _remapped(image: xr.DataArray, change: Callable[[Any], Any]) -> dict[Any, xr.Variable]:
+    if not len(transform := geotransform(image)):
+        return {}
+    text = " ".join(map(repr, change(transform).tolist()))
+    return {_mapping_name(image): xr.Variable((), 0, {**grid_mapping(image), "GeoTransform": text})}

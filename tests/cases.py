@@ -6,7 +6,7 @@ An operation that is not listed runs with its defaults.
 import pytest
 
 from facetflow.operations import OPERATIONS
-from facetflow.operations.declaration import WindowOperation
+from facetflow.operations.declaration import Operation
 
 FURTHER_SETTINGS = {
     "relax": [{"model": "quadratic", "window": 5, "iterations": 2}, {"window": 11}],
@@ -21,7 +21,7 @@ FURTHER_SETTINGS = {
 }
 
 
-def cases(kind=WindowOperation, defaults_only=False):
+def cases(kind=Operation, defaults_only=False):
     """Return pytest parameters: a name and settings that ask for every output."""
     return [
         pytest.param(name, {**settings, "outputs": list(operation.variables)}, id=f"{name}{number}")

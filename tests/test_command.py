@@ -103,7 +103,7 @@ def test_progress_is_a_bar_only_on_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr("facetflow.jobs.progress.monotonic", lambda: next(clock))
     stream = io.StringIO()
     stream.isatty = lambda: terminal
-    with Progress(800_000_000, stream) as progress:
+    with Progress(800_000_000, stream=stream) as progress:
         progress.advance(200_000_000)
     assert " 25%  5.0 Mpx/s  2 min 0 s left" in stream.getvalue()
     assert ("\r[######---" in stream.getvalue()) == terminal

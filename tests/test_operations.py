@@ -4,6 +4,7 @@ import doctest
 import inspect
 import json
 import pickle
+import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -13,6 +14,8 @@ import xarray as xr
 import facetflow as ff
 from facetflow.operations import OPERATIONS
 from facetflow.operations.options import options_of
+from facetflow.tiling import boxes
+from facetflow.tiling.surveys import Survey
 from tests.cases import cases
 from tests.support import finish, same, scene, start_python
 
@@ -95,6 +98,20 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
     assert places == []
     result.compute()
     assert len(places) == len(set(places)) == 3 * 2 * 2
+
+
+@pytest.mark.parametrize(("name", "settings"), cases())
+@pytest.mark.parametrize("everything", [False, True])
+def test_a_block_stays_within_its_declared_memory(name, settings, everything):
+    operation = OPERATIONS[name](**settings | ({} if everything else {"outputs": None}))
+    image = xr.DataArray(scene((500, 520)))
+    stencil, whole = operation.stencil(image, Survey.of(image.data)), boxes.whole(image.shape)
+    stencil.apply(image.data, whole, whole)
+    tracemalloc.start()
+    stencil.apply(image.data, whole, whole)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 4 * operation.working_values(*image.shape)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

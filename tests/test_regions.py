@@ -27,7 +27,7 @@ def walk_all(tiling, workers):
     image = Counted(np.arange(np.prod(tiling.shape)).reshape(tiling.shape), tiling.stored)
     covered = np.zeros(tiling.shape, int)
     for region in tiling.regions(workers):
-        tiles = list(boxes.cells(region, tiling.tile))
+        tiles = list(tiling.tiles(region))
         for pixels, held, tile in tiling.walk(image, tiles):
             assert held == boxes.widen(tile, tiling.halo, tiling.shape)
             assert boxes.corner_of(tile) == tuple(
@@ -46,11 +46,11 @@ def sizes(low, high):
 @settings(max_examples=60)
 @given(sizes(1, 40), sizes(3, 20), sizes(1, 50), st.integers(0, 9), st.integers(1, 5))
 def test_every_tile_comes_once_with_its_halo(shape, tile, stored, halo, workers):
-    assert walk_all(Tiling(shape, tile, stored, halo), workers).min() >= 1
+    assert walk_all(Tiling(shape, tile, stored, halo, boxes.whole(shape)), workers).min() >= 1
 
 
 @pytest.mark.parametrize(
     ("tile", "stored"), [((16, 16), (16, 16)), ((16, 16), (4, 4)), ((8, 640), (1, 640))]
 )
 def test_chunks_are_seldom_decoded_twice(tile, stored):
-    assert walk_all(Tiling((800, 640), tile, stored, 2), 2).mean() <= 1.5
+    assert walk_all(Tiling((800, 640), tile, stored, 2, boxes.whole((800, 640))), 2).mean() <= 1.5

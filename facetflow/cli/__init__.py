@@ -1,5 +1,6 @@
 """The `facetflow` command. It loads the heavy libraries only once the arguments are right."""
 
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,6 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted; the same command finishes the job", INTERRUPTED)
     return 0
+
+
+def script() -> int:
+    """Run as a program of its own, where a batch system's request to stop acts like Ctrl-C."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    return main()
 
 
 def _fail(message: str, status: int) -> int:

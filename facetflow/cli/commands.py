@@ -1,20 +1,42 @@
 """What each command does. Imports are local, so that a refusal comes at once."""
 
+import dataclasses
+import json as json_module
 from pathlib import Path
 from typing import Any
 
+from facetflow.jobs.pipelines import Pipeline
+from facetflow.operations.declaration import Operation
 from facetflow.operations.options import options_of
 
 
-def operate(declaration: type[Any], source: str, target: str, **arguments: Any) -> None:
+def operate(declaration: type[Operation], source: str, target: str, **arguments: Any) -> None:
     """Run one operation as a job."""
     own = {"outputs", *(each.name for each in options_of(declaration))} & set(arguments)
-    operation = declaration(**{name: arguments.pop(name) for name in own})
+    settings = {name: arguments.pop(name) for name in own}
+    declaration(**settings)  # Refuses bad options without speaking of steps.
+    run([{"op": declaration.name, **settings}], source, target, **arguments)
 
-    from facetflow.jobs.runner import JobOptions, run
 
-    run(operation, source, target, JobOptions(**arguments))
-    print(f"Wrote {', '.join(operation.wanted)} to {target}")
+def run(pipeline: Any, source: str, target: str, **options: Any) -> None:
+    """Run a pipeline file or a recipe. After any failure, the same command resumes it."""
+    steps = Pipeline.of(pipeline)
+
+    from facetflow.jobs.job import JobOptions
+    from facetflow.jobs.runner import execute
+
+    location = execute(steps, source, target, JobOptions.of(options))
+    print(f"Wrote {', '.join(name for step in steps.steps for name in step.written)} to {location}")
+
+
+def plan(pipeline: str, source: str, json: bool = False, **options: Any) -> None:
+    """Say what a pipeline will cost: tiles, memory, storage and time."""
+    steps = Pipeline.of(pipeline)
+
+    from facetflow.jobs.planning import plan
+
+    found = plan(steps, source, **options)
+    print(json_module.dumps(dataclasses.asdict(found), indent=2) if json else found)
 
 
 def demo(folder: Path) -> None:

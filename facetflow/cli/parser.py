@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from facetflow.cli import commands
 from facetflow.errors import InputError
+from facetflow.jobs.pipelines import recipes
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
 from facetflow.operations.options import Choice, Flag, Numbers, Option, options_of
@@ -40,6 +41,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for operation in OPERATIONS.values():
         _add_operation(choices, operation)
+    for name, command in {"run": commands.run, "plan": commands.plan}.items():
+        job = _add_command(choices, name, command, command.__doc__)
+        job.add_argument("pipeline", help=f"a TOML file, or a recipe: {', '.join(recipes())}")
+        _add_job_arguments(job, writes=name == "run")
     return parser
 
 
@@ -53,8 +58,6 @@ def _add_command(choices: Any, name: str, command: Any, documentation: str | Non
 def _add_operation(choices: Any, operation: type[Operation]) -> None:
     command = functools.partial(commands.operate, operation)
     parser = _add_command(choices, operation.name, command, operation.__doc__)
-    parser.add_argument("source", help="a Zarr store or a GeoTIFF")
-    parser.add_argument("target", help="the result, a name that ends in .zarr")
     for each in options_of(operation):
         _add_option(parser, each)
     described = (
@@ -67,7 +70,7 @@ def _add_operation(choices: Any, operation: type[Operation]) -> None:
         metavar="A,B",
         help=f"The variables to write. {'; '.join(described)}.",
     )
-    _add_job_options(parser)
+    _add_job_arguments(parser, writes=True)
 
 
 def _add_option(parser: Any, option: Option) -> None:
@@ -100,15 +103,25 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _add_job_options(parser: Any) -> None:
+def _add_job_arguments(parser: Any, writes: bool) -> None:
+    parser.add_argument("source", help="an image's path or URL")
+    if writes:
+        parser.add_argument("target", help="the result, a name that ends in .zarr")
+    else:
+        parser.add_argument("--json", action="store_true", help="Print the plan as JSON.")
     source = parser.add_argument_group("source")
     source.add_argument("--variable", metavar="NAME", help="The array of a group to read.")
     source.add_argument("--level", type=_number, metavar="N", help="The pyramid level to read.")
     source.add_argument("--nodata", type=_number, metavar="VALUE", help="A value that is missing.")
+    source.add_argument("--region", metavar="ROWS,COLUMNS", help="A crop, such as 0:500,200:900.")
     job = parser.add_argument_group("job")
+    job.add_argument("--memory", metavar="SIZE", help="The limit per process, such as 2GB.")
     job.add_argument("--tile", type=_count, metavar="N", help="The side of a tile, in pixels.")
     where = job.add_mutually_exclusive_group()
     where.add_argument("--workers", type=_count, metavar="N", help="Threads; default: all cores.")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use.")
+    where.add_argument(
+        "--scheduler", "--scheduler-file", metavar="ADDRESS", help="A Dask scheduler, or its file."
+    )
+    job.add_argument("--chunk", type=_count, metavar="N", help="Store tiles as shards of these.")
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
     job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

@@ -1,6 +1,8 @@
 """Read GeoTIFF through rasterio, window by window."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +13,11 @@ from numpy.typing import NDArray
 from facetflow.conventions import Packing
 from facetflow.errors import InputError, require
 from facetflow.io.georeference import GRID_MAPPING, map_coordinates
+from facetflow.io.locations import Location, redact
 from facetflow.io.source import Source
 
 
-def read(location: str, variable: str | None, level: int) -> Source:
+def read(location: Location, variable: str | None, level: int) -> Source:
     """Describe a raster without decoding any of it."""
     if variable is not None:
         raise InputError(f"{location} holds one image, so it takes no variable")
@@ -27,17 +30,23 @@ def read(location: str, variable: str | None, level: int) -> Source:
         with _open(location, level) as raster:
             return _describe(raster, location, level)
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"{location} is not a readable raster: {error}") from error
+        raise InputError(redact(f"{location} is not a readable raster: {error}")) from None
 
 
-def _open(location: str, level: int) -> Any:
+@contextlib.contextmanager
+def _open(location: Location, level: int) -> Iterator[Any]:
     import rasterio
 
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    return rasterio.open(location, **({"overview_level": level - 1} if level else {}))
+    options: dict[str, Any] = {"overview_level": level - 1} if level else {}
+    name = location.url
+    if location.scheme:  # Through fsspec, for the same credentials and retries as Zarr has.
+        name, options["opener"] = location.name, location.opener()
+    with rasterio.open(name, **options) as raster:
+        yield raster
 
 
-def _describe(raster: Any, location: str, level: int) -> Source:
+def _describe(raster: Any, location: Location, level: int) -> Source:
     from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 
     flags = raster.mask_flag_enums[0]
@@ -83,7 +92,7 @@ def _describe(raster: Any, location: str, level: int) -> Source:
 class _Windows:
     """Opens the file for each read: GDAL's handles neither pickle nor suit threads."""
 
-    location: str
+    location: Location
     level: int
     bands: tuple[int, ...]
     masked: bool
@@ -94,5 +103,10 @@ class _Windows:
         *band, rows, columns = window
         bands = list(self.bands[band[0]]) if band else self.bands[0]
         box = (rows.start, rows.stop), (columns.start, columns.stop)
-        with _open(self.location, self.level) as raster:
-            return raster.read(bands, window=box, masked=self.masked)
+        try:
+            with _open(self.location, self.level) as raster:
+                return raster.read(bands, window=box, masked=self.masked)
+        except OSError as error:
+            where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
+            cause = redact(str(error.__cause__ or error))
+            raise InputError(f"{self.location} cannot be read in {where} ({cause})") from None

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from facetflow import conventions
 from facetflow.conventions import Packing
 from facetflow.errors import InputError
+from facetflow.io.inventory import Inventory, inventory_of_file
+from facetflow.io.locations import Location
 
 # Smaller tiles spend more on scheduling and halos; larger ones only cost memory.
 TILE_SIDE = 2048
@@ -35,7 +37,7 @@ class Stored(Protocol):
 class Source:
     """An image in a file, in the file's own axis order."""
 
-    location: str
+    location: Location
     stored: Stored
     chunks: tuple[int, ...]  # The pieces in which the file is decoded.
     dims: tuple[Hashable, ...]
@@ -43,6 +45,13 @@ class Source:
     coords: Mapping[Any, Any] = field(default_factory=dict)
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     name: Hashable = "image"
+    # Lists what is stored, by the file's own axes. That takes a while, so only jobs ask.
+    inventory: Callable[[], Inventory] | None = None
+
+    def take_inventory(self) -> Inventory:
+        """Return a digest of the stored files and where they hold data, with the plane last."""
+        found = self.inventory() if self.inventory else inventory_of_file(self.location)
+        return found.transposed(self.pixels.axes)
 
     @property
     def pixels(self) -> "Pixels":
@@ -63,7 +72,7 @@ class Source:
         data = da.from_array(pixels, tile, name=name, meta=meta, fancy=False)
         attrs = {k: v for k, v in self.attrs.items() if k not in conventions.STORAGE_ATTRIBUTES}
         image = xr.DataArray(data, self.coords, dims, self.name, attrs)
-        image.encoding["source"] = self.location
+        image.encoding["source"] = str(self.location)
         return image
 
 
@@ -71,7 +80,7 @@ class Source:
 class Pixels:
     """The values of a stored image, unpacked and with its axes in the given order."""
 
-    location: str
+    location: Location
     stored: Stored
     packing: Packing
     axes: tuple[int, ...]

@@ -8,6 +8,7 @@ from facetflow.errors import InputError
 
 ATTRIBUTE = "facetflow"
 FORMAT = 1
+NO_JOB = ""  # The job of a store that is being emptied or set up; any job may take it over.
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Decide whether a target may be written, so that nothing is ever lost."""
 
+import json
 import os
-import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,70 +11,57 @@ import zarr
 
 from facetflow.errors import InputError, TargetExistsError
 from facetflow.io import stamp
-from facetflow.io.zarr_reader import METADATA_FILES
+from facetflow.io.locations import Location
+
+ROOT_FILES = (".zmetadata", ".zgroup", "zarr.json", ".zattrs")
+WORK = ".facetflow"  # The folder, inside an unfinished result, of a job's own files.
 
 
 def check_target(
-    target: str | os.PathLike[str], sources: Iterable[str], job: str, *, overwrite: bool
-) -> Path:
-    """Return the target's absolute path, or refuse it. Nothing is touched."""
-    path = Path(target).expanduser().resolve()
-    if not Path(target).name.lower().endswith(".zarr"):
-        raise InputError(f"cannot tell the format of {target} from its name; end it in .zarr")
-    for source in map(Path, sources):
-        if _within(path, source) or _within(source, path):
-            raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
-    nearest = next(each for each in (path, *path.parents) if each.exists())
-    if nearest == path and (not path.is_dir() or any(path.iterdir())):
-        found = _stamp_at(path)
-        if found is None:
+    target: Location, sources: Iterable[Location], job: str, *, overwrite: bool
+) -> stamp.Stamp | None:
+    """Refuse a target, or return the stamp of the result that is there. Nothing is touched."""
+    if target.scheme.startswith("http"):
+        raise InputError(f"cannot write to the web server at {target}; use a path or s3://")
+    if any(target.is_within(source) or source.is_within(target) for source in sources):
+        raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
+    if not target.scheme:
+        nearest = next(each for each in (target.path, *target.path.parents) if each.exists())
+        if nearest == target.path and not nearest.is_dir():
+            raise TargetExistsError(f"{target} is a file, not a facetflow result; choose another")
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"cannot write {target}: {nearest} is not a writable folder")
+    found, names = stamp_at(target), set(target.children())
+    if found is None:
+        # A job that was killed in its first moments leaves its folder and half a group.
+        begun = WORK in names and all(
+            n in ROOT_FILES or n.endswith(".partial") for n in names - {WORK}
+        )
+        if names and not begun:
             raise TargetExistsError(
                 f"{target} exists and is not a facetflow result; choose another"
             )
-        if not overwrite and found.finished:
-            raise TargetExistsError(
-                f"{target} holds a finished result; overwrite it or choose another"
-            )
-        if not overwrite and found.job != job:
-            raise TargetExistsError(
-                f"{target} was begun with another source or other settings; use those to finish "
-                "it, or overwrite it"
-            )
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"cannot write {target}: {nearest} is not a writable folder")
-    return path
+    elif not overwrite and found.finished:
+        raise TargetExistsError(f"{target} holds a finished result; pass overwrite to replace it")
+    elif not overwrite and found.job not in (job, stamp.NO_JOB):
+        raise TargetExistsError(
+            f"{target} was begun with other settings, or with a source that differs or has "
+            "changed; repeat that job to finish it, or pass overwrite"
+        )
+    return found
 
 
-def _within(inner: Path, outer: Path) -> bool:
-    """Compare files rather than names, which links and case-blind file systems make unreliable."""
-    ancestors = (each for each in (inner, *inner.parents) if each.exists())
-    return outer.exists() and any(each.samefile(outer) for each in ancestors)
-
-
-def _stamp_at(path: Path) -> stamp.Stamp | None:
+def stamp_at(target: Location) -> stamp.Stamp | None:
+    """Return the stamp of the result at a place, or None if no result is there."""
     try:
-        attrs = zarr.open_group(path, mode="r", use_consolidated=False).attrs
-    except (ValueError, OSError):
+        described = json.loads((target / "zarr.json").read() or "{}").get("attributes")
+        attrs = described or json.loads((target / ".zattrs").read() or "{}")
+    except (ValueError, AttributeError):
         return None
-    return stamp.read(attrs, str(path))
+    return stamp.read(attrs, str(target)) if isinstance(attrs, dict) else None
 
 
-def clear(path: Path) -> None:
-    """Empty a result store; it reads as an unfinished one for as long as it holds pixels."""
-    if _stamp_at(path) is None:
-        return
-    (path / ".zmetadata").unlink(missing_ok=True)
-    zarr.open_group(path, mode="r+", use_consolidated=False).attrs.update(
-        stamp.Stamp("").attributes()
-    )
-    for entry in sorted(path.iterdir(), key=lambda each: each.name in (*METADATA_FILES, ".zattrs")):
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.rmtree(entry)
-        else:
-            entry.unlink()
-
-
-def sources_of(dataset: xr.Dataset) -> set[str]:
+def sources_of(dataset: xr.Dataset) -> list[Location]:
     """Return the paths that a dataset was opened from, or that its Dask graph still reads."""
     described: tuple[Any, ...] = (dataset, *dataset.variables.values())
     paths = {each.encoding["source"] for each in described if "source" in each.encoding}
@@ -83,16 +70,18 @@ def sources_of(dataset: xr.Dataset) -> set[str]:
         if name.startswith("original-"):  # Where `from_array` keeps the object that it reads.
             for held in layer.values():
                 paths.update(_paths_behind(held))
-    return paths
+    return [Location(path) if "://" in path else Location.of(path) for path in sorted(paths)]
 
 
 def _paths_behind(held: Any) -> Iterator[str]:
     """Look through the wrappers of Dask and xarray for our own reader or a Zarr array."""
     if isinstance(held, zarr.Array):
         if root := getattr(held.store, "root", None):
-            yield str(Path(root, held.path).resolve())
+            yield str(Path(root, held.path))
+        elif "s3" in getattr(getattr(held.store, "fs", None), "protocol", ()):
+            yield f"s3://{held.store.path}"  # type: ignore[attr-defined]
     elif hasattr(held, "location"):
-        yield held.location
+        yield str(held.location)
     else:
         inner = (getattr(held, name, None) for name in ("value", "array", "_array"))
         if (wrapped := next((each for each in inner if each is not None), None)) is not None:

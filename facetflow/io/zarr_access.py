@@ -8,43 +8,104 @@ memory that no plan counts. So for local stores, Zarr's coroutines run in the ca
 import asyncio
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.core.sync import sync
-from zarr.storage import LocalStore
+from zarr.storage import StorePath, WrapperStore
+
+from facetflow.errors import InputError
+from facetflow.io.locations import Location
+from facetflow.tiling import boxes
+from facetflow.tiling.boxes import Box
+
+Index = tuple[int, ...]
 
 
-class TileReader:
-    """A Zarr array that is read by slices."""
+@dataclass(frozen=True)
+class Tiles:
+    """A Zarr array that is used by slices, and that pickles as its place and its metadata.
 
-    def __init__(self, array: zarr.Array[Any]) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+    A write must cover whole stored objects, and then needs no lock.
+    """
 
-    def __getitem__(self, window: tuple[slice, ...]) -> NDArray[Any]:
-        return _run(self.array, self.array.async_array.getitem(window))
+    location: Location
+    metadata: Any
 
+    @classmethod
+    def open(cls, location: Location) -> "Tiles":
+        return cls(
+            location, location.patiently(lambda: zarr.open_array(location.store(True))).metadata
+        )
 
-class TileWriter:
-    """Stores blocks that are made of whole stored objects, and therefore needs no lock."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.metadata.shape)
 
-    def __init__(self, array: zarr.Array[Any]) -> None:
-        self.unit = array.shards or array.chunks
-        self._array = array
-        self._unchecked = array.with_config({"write_empty_chunks": True})
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.metadata.dtype.to_native_dtype())
 
-    def __setitem__(self, window: tuple[slice, ...], block: NDArray[Any]) -> None:
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(self.metadata.chunks)
+
+    @property
+    def unit(self) -> tuple[int, ...]:
+        """The shape of a stored object: a shard if there are any, or else a chunk."""
+        return tuple(self.metadata.shards or self.metadata.chunks)
+
+    def key(self, index: Index) -> str:
+        return str(self.metadata.encode_chunk_key(index))
+
+    def __getitem__(self, window: Box) -> NDArray[Any]:
+        try:
+            return self._run(lambda array: array.getitem(window))
+        except (OSError, MemoryError) as error:
+            if "gzip" not in type(error).__module__:
+                raise
+            failure: Exception = error
+        except Exception as error:  # Each codec has errors of its own.
+            failure = error
+        parts = list(boxes.cells(window, self.unit))
+        for part in parts if len(parts) > 1 else ():
+            self[part]
+        key = self.key(boxes.index_of(window, self.unit))
+        raise InputError(f"chunk {self.location / key} is damaged ({failure}); restore it")
+
+    def __setitem__(self, window: Box, block: NDArray[Any]) -> None:
         # Zarr takes three passes to see if a chunk is empty; one number often shows it is not.
-        single = self._array.shards is None and block.dtype.kind == "f"
-        array = self._unchecked if single and np.isfinite(block.flat[0]) else self._array
-        _run(array, array.async_array.setitem(window, block))
+        occupied = (
+            self.unit == self.chunks and block.dtype.kind == "f" and np.isfinite(block.flat[0])
+        )
+        self._run(lambda array: array.setitem(window, block), write_empty_chunks=bool(occupied))
+
+    def _run(self, work: Callable[[Any], Coroutine[Any, Any, Any]], **config: Any) -> Any:
+        store = self.location.store()
+        last = (getattr(self.metadata, "codecs", None) or [self.metadata.compressor])[-1]
+        if "Blosc" in type(last).__name__:
+            store = _BloscGuard(store)
+        array = zarr.AsyncArray(self.metadata, StorePath(store), config or None)  # type: ignore[arg-type]
+        run = sync if self.location.scheme or _inside_a_loop() else _run_here
+        return self.location.patiently(lambda: run(work(array)))
 
 
-def _run(array: zarr.Array[Any], work: Coroutine[Any, Any, Any]) -> Any:
-    if not isinstance(array.store, LocalStore) or _inside_a_loop():
-        return sync(work)
+class _BloscGuard(WrapperStore[Any]):
+    """Blosc trusts the length in its header, and would read past the end of a cut chunk."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await super().get(key, prototype, byte_range)
+        if value is None:
+            return None
+        if len(value) < max(16, int.from_bytes(value[12:16].to_bytes(), "little")):
+            raise ValueError("it is cut short")
+        return value
+
+
+def _run_here(work: Coroutine[Any, Any, Any]) -> Any:
     loop = asyncio.new_event_loop()
     loop.set_default_executor(_Inline())
     try:

@@ -1,10 +1,7 @@
 """Write a dataset as a Zarr store that a plain `xarray.open_zarr` reads."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -15,10 +12,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from facetflow.errors import InputError
-from facetflow.io import targets
 from facetflow.io.source import default_tile
-from facetflow.io.stamp import Stamp
-from facetflow.io.zarr_access import TileWriter
 
 # On noisy floats shuffled lz4 is twice as fast as zstd, for 8% more bytes.
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}
@@ -74,40 +68,20 @@ def image_names(dataset: xr.Dataset) -> list[str]:
     return [str(name) for name, each in variables if each.ndim >= 2 and each.dtype.kind in "biuf"]
 
 
-class ResultStore:
-    """A store being written: `create` it, fill its `arrays`, then `finish` it."""
-
-    def __init__(self, path: Path, job: str) -> None:
-        self.path, self.job = path, job
-
-    def create(self, dataset: xr.Dataset, layout: Layout) -> None:
-        """Write all but the images' pixels, in place of any result that is there."""
-        skeleton = _skeleton(dataset, layout).assign_attrs(Stamp(self.job).attributes())
-        version: Any = layout.zarr_format
-        with _quietly():
-            # A rehearsal in memory, so that what cannot be stored is refused with nothing lost.
-            try:
-                skeleton.to_zarr(zarr.storage.MemoryStore(), zarr_format=version, **_METADATA_ONLY)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"the dataset cannot be stored in Zarr: {error}") from error
-            targets.clear(self.path)
-            attributes = Stamp(self.job).attributes()
-            zarr.create_group(self.path, zarr_format=version, attributes=attributes)
-            skeleton.to_zarr(self.path, mode="a", zarr_format=version, **_METADATA_ONLY)
-
-    def arrays(self, names: list[str]) -> Mapping[str, TileWriter]:
-        """Return writers for these images."""
-        return {name: TileWriter(zarr.open_array(self.path / name, mode="r+")) for name in names}
-
-    def finish(self) -> None:
-        """Mark the result as whole."""
-        with _quietly():
-            group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
-            group.attrs.update(Stamp(self.job, finished=True).attributes())
-            zarr.consolidate_metadata(self.path)
-
-
-_METADATA_ONLY: dict[str, Any] = {"compute": False, "safe_chunks": False, "consolidated": True}
+def metadata_files(dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
+    """Return every file of a store but the images' pixels, or refuse what cannot be stored."""
+    files: dict[str, Any] = {}
+    settings: dict[str, Any] = {"compute": False, "safe_chunks": False, "consolidated": True}
+    settings["zarr_format"] = layout.zarr_format
+    skeleton, store = _skeleton(dataset, layout), zarr.storage.MemoryStore(files)
+    with warnings.catch_warnings():
+        # Zarr warns that v3 does not specify consolidated metadata; xarray warns if it is absent.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        try:
+            skeleton.to_zarr(store, **settings)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the dataset cannot be stored in Zarr: {error}") from error
+    return {name: content.to_bytes() for name, content in files.items()}
 
 
 def _skeleton(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
@@ -130,11 +104,3 @@ def _skeleton(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
             variables[name] = xr.Variable(variable.dims, values, attrs, calendar)
     coords = {name: variables.pop(name) for name in dataset.coords}
     return xr.Dataset(variables, coords, dataset.attrs)
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Zarr warns that v3 does not specify consolidated metadata; xarray warns if it is absent."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield

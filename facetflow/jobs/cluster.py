@@ -1,110 +1,97 @@
-"""Where tasks run: on this machine's threads, or on a running Dask scheduler."""
+"""Reach a Dask cluster, and make sure before any work that its workers can do the job."""
 
 import contextlib
-import itertools
-import threading
-import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
-from functools import partial
-from typing import Any, Protocol, TypeAlias
-
-from dask.system import CPU_COUNT
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 from facetflow.errors import InputError
+from facetflow.io.lease import Lease
+from facetflow.io.locations import redact
+from facetflow.io.source import Pixels
+from facetflow.tiling.executors import Cluster, Executor, Threads
+from facetflow.version import __version__
 
 CONNECT_SECONDS = 10
-# A task is called with an item and with a function that it tells how many pixels it just finished.
-Report: TypeAlias = Callable[[int], None]
-Task: TypeAlias = Callable[[Any, Report], Any]
-
-
-class Executor(Protocol):
-    @property
-    def workers(self) -> int:
-        """How many tasks run at once."""
-
-    def map(self, task: Task, items: Iterable[Any], report: Report) -> Iterator[Any]:
-        """Yield the task's results as they come, with only a few items in flight per worker."""
-
-
-class Threads:
-    """A pool of threads; the kernels and the codecs release the GIL."""
-
-    def __init__(self, workers: int | None = None) -> None:
-        self.workers = workers or CPU_COUNT
-
-    def map(self, task: Task, items: Iterable[Any], report: Report) -> Iterator[Any]:
-        stopped = threading.Event()
-
-        def report_or_stop(pixels: int) -> None:
-            report(pixels)
-            if stopped.is_set():
-                raise CancelledError
-
-        pool, queue = ThreadPoolExecutor(self.workers, "facetflow"), iter(items)
-        running: set[Any] = set()
-        try:
-            while True:
-                for item in itertools.islice(queue, 2 * self.workers - len(running)):
-                    running.add(pool.submit(task, item, report_or_stop))
-                if not running:
-                    return
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
-
-
-class Cluster:
-    """The workers of a Dask scheduler."""
-
-    def __init__(self, client: Any) -> None:
-        self.client = client
-
-    @property
-    def workers(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
-
-    def map(self, task: Task, items: Iterable[Any], report: Report) -> Iterator[Any]:
-        from distributed import as_completed
-
-        topic, queue = f"facetflow-{uuid.uuid4().hex}", iter(items)
-        self.client.subscribe_topic(topic, lambda event: report(event[1]))
-        work = partial(_on_worker, task, topic)
-        running = as_completed(loop=self.client.loop)
-        try:
-            while True:
-                for item in itertools.islice(queue, max(0, 2 * self.workers - running.count())):
-                    running.add(
-                        self.client.submit(work, [item], key=f"facetflow-{uuid.uuid4().hex}")
-                    )
-                if running.is_empty():
-                    return
-                yield from (future.result() for future in running.next_batch())
-        finally:
-            self.client.cancel(list(running.futures))
-            self.client.unsubscribe_topic(topic)
-
-
-def _on_worker(task: Task, topic: str, boxed: list[Any]) -> Any:
-    from distributed import get_worker
-
-    return task(boxed[0], partial(get_worker().log_event, topic))
+_log = logging.getLogger("facetflow")
 
 
 @contextlib.contextmanager
-def connect(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
-    """Yield threads, or the cluster at an address."""
-    if scheduler is None:
+def connect(client: Any, scheduler: str | Path | None, workers: int | None) -> Iterator[Executor]:
+    """Yield the cluster of a client, of an address or of a scheduler file; or else threads."""
+    if sum(each is not None for each in (client, scheduler, workers)) > 1:
+        raise InputError("give only one of client, scheduler and workers; a cluster has its own")
+    if client is None and scheduler is None:
         yield Threads(workers)
         return
+    with (
+        contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as client
+    ):
+        if not client.nthreads():
+            _log.warning("Waiting for the cluster's first worker")
+            client.wait_for_workers(1)
+        _check_versions(client)
+        yield Cluster(client)
+
+
+def _client(scheduler: str) -> Any:
     from distributed import Client
 
+    is_file = Path(scheduler).is_file()
+    if not is_file and ":" not in scheduler:
+        raise InputError(f"{scheduler} is neither a scheduler file nor an address like host:8786")
+    try:  # Dask's own configuration supplies any TLS certificates.
+        place = {"scheduler_file" if is_file else "address": scheduler}
+        return Client(**place, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        message = f"no Dask scheduler answers at {scheduler} ({error}); check its address"
+        raise InputError(redact(message)) from None
+
+
+def _check_versions(client: Any) -> None:
+    def version() -> str:  # A local function travels whole, so it runs where facetflow is absent.
+        try:
+            return str(__import__("facetflow").__version__)
+        except ImportError:
+            return "none"
+
+    for worker, found in client.run(version).items():
+        if found != __version__:
+            raise InputError(
+                f"worker {worker} has facetflow version {found}; install {__version__}"
+            )
+
+
+def check_reach(executor: Executor, pixels: Pixels, lease: Lease) -> None:
+    """Refuse a cluster of which some worker cannot see the source, or write the target."""
+    if isinstance(executor, Cluster):
+        for worker, trouble in executor.client.run(_probe, pixels.location, lease).items():
+            if trouble:
+                raise InputError(f"worker {worker} {trouble}; use storage that all workers share")
+
+
+def _probe(source: Any, lease: Lease) -> str | None:
+    import uuid
+
+    from facetflow.io.zarr_reader import is_zarr
+
     try:
-        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {scheduler}; check its address") from error
-    with client:
-        yield Cluster(client)
+        if not (is_zarr(source) or source.describe()):
+            return f"does not find {source}"
+        lease.confirm()
+        trial = lease.file.parent / f"probe-{uuid.uuid4().hex}"
+        trial.write(b"")
+        trial.remove()
+    except OSError as error:
+        return f"cannot reach source and target ({error})"
+    return None
+
+
+def worker_memory(executor: Executor) -> tuple[int | None, int]:
+    """Return the tightest worker's memory limit, if any, and how many tasks share it."""
+    if not isinstance(executor, Cluster):
+        return None, executor.workers
+    described = executor.client.scheduler_info(n_workers=-1)["workers"].values()
+    limits = [(each["memory_limit"] or None, each["nthreads"]) for each in described]
+    return min(limits, key=lambda each: ((each[0] or float("inf")) / each[1], -each[1]))

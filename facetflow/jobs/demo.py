@@ -7,8 +7,7 @@ import xarray as xr
 
 from facetflow import phantoms
 from facetflow.io import picture, reading, writing
-from facetflow.jobs.runner import JobOptions, run
-from facetflow.operations import Denoise
+from facetflow.jobs.runner import run
 
 SIDE, TILE = 1536, 512
 # The picture is centred on a corner where four tiles meet, which is where seams would show.
@@ -25,7 +24,7 @@ def demo(folder: Path) -> list[str]:
     noisy = phantoms.contaminate(truth, noise=0.25, random=random, spikes=4, rate=0.01)
     survey = xr.DataArray(noisy, dims=("y", "x"), attrs={"units": "m"})
     writing.save(survey, source, chunks=TILE, overwrite=True)
-    run(Denoise(), source, target, JobOptions(tile=TILE, overwrite=True))
+    run([{"op": "denoise"}], source, target, tile=TILE, overwrite=True)
 
     clean = reading.open(target).values
     low, high = np.nanmin(truth[CROP]), np.nanmax(truth[CROP])

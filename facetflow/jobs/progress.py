@@ -1,5 +1,6 @@
 """Show how far a job is: a bar on a terminal, and an occasional plain line in a log."""
 
+import io
 import math
 import sys
 import threading
@@ -13,9 +14,9 @@ SECONDS_BETWEEN = {True: 0.1, False: 30.0}  # By whether the stream is a termina
 class Progress:
     """Reports on a job of so many pixels."""
 
-    def __init__(self, pixels: int, stream: TextIO | None = None) -> None:
+    def __init__(self, pixels: int, visible: bool = True, stream: TextIO | None = None) -> None:
         self._pixels, self._done, self._lock = pixels, 0, threading.Lock()
-        self._stream = stream or sys.stderr
+        self._stream = stream or (sys.stderr if visible else io.StringIO())
         self._terminal = self._stream.isatty()
         self._started = self._shown = monotonic()
 
@@ -29,6 +30,9 @@ class Progress:
             elif self._terminal and self._done:
                 print(file=self._stream)
             self._shown = math.inf  # A cluster's reports may still be on their way.
+
+    def say(self, message: str) -> None:
+        print(message, file=self._stream, flush=True)
 
     def advance(self, pixels: int) -> None:
         """Note, from any thread, that so many more pixels are done."""

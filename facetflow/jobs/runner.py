@@ -1,63 +1,109 @@
-"""Run an operation from a source to a target."""
+"""`run`: take a pipeline from a source to a target, and pick it up again after any failure."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
-import dask.array as da
+import numpy as np
+import xarray as xr
 
-from facetflow.io import reading, writing
+from facetflow.io.locations import Location
+from facetflow.io.results import Ledger, ResultStore
 from facetflow.io.source import Pixels
-from facetflow.io.zarr_access import TileWriter
-from facetflow.io.zarr_writer import Layout
-from facetflow.jobs.cluster import Report, connect
+from facetflow.io.zarr_writer import image_names, metadata_files
+from facetflow.jobs import cluster, fusion
+from facetflow.jobs.job import Job, JobOptions
+from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import Progress
-from facetflow.operations.datasets import describe
-from facetflow.operations.declaration import WindowOperation
-from facetflow.tiling import boxes
+from facetflow.tiling import boxes, executors
 from facetflow.tiling.blocks import Stencil
 from facetflow.tiling.boxes import Box
 from facetflow.tiling.regions import Tiling
-from facetflow.tiling.sampling import Sampler
-
-
-@dataclass(frozen=True, kw_only=True)
-class JobOptions:
-    variable: str | None = None
-    level: int = 0
-    nodata: float | None = None
-    tile: int | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    overwrite: bool = False
-    zarr_format: int = 3
+from facetflow.tiling.surveys import Survey
 
 
 def run(
-    operation: WindowOperation, source: str | Path, target: str | Path, options: JobOptions
-) -> None:
-    """Read, compute and write, with a progress bar."""
-    found = reading.find_source(source, options.variable, options.level, options.nodata)
-    image, pixels = found.lazy(options.tile), found.pixels
-    stencil = operation.stencil(image, Sampler(pixels, image.data.chunksize[:-2]))
-    tiling = Tiling(image.shape, image.data.chunksize, pixels.chunks, stencil.halo)
+    pipeline: Any,
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    client: Any = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run a pipeline in bounded memory, and return the stored result, opened lazily.
 
-    def fine(shape: tuple[int, ...]) -> tuple[int, ...]:
-        return boxes.shape_of(boxes.zoomed(boxes.whole(shape), stencil.zoom))
+    After a failure or an interruption, the same call finishes what is left.
 
-    blank = {
-        name: da.empty(fine(image.shape), dtype=dtype, chunks=-1)
-        for name, dtype in stencil.dtypes.items()
-    }
-    result = describe(operation, image, blank)
-    store = writing.claim(result, {found.location}, target, overwrite=options.overwrite)
-    with connect(options.workers, options.scheduler) as executor:
-        store.create(result, Layout(options.zarr_format, fine(tiling.tile)))
-        task = _RegionTask(pixels, stencil, tiling, store.arrays(list(blank)))
-        with Progress(image.size) as progress:
-            for _ in executor.map(task, tiling.regions(executor.workers), progress.advance):
-                pass
-    store.finish()
+    Parameters
+    ----------
+    pipeline : path, str or list
+        A TOML file, a recipe's name, or steps such as `[{"op": "denoise"}, {"op": "terrain"}]`.
+    source, target : path or URL
+        As for `open` and `save`.
+    client : distributed.Client, optional
+        The cluster to run on. By default the job runs on this machine's threads.
+    **options
+        `variable`, `level`, `nodata` and `storage_options`, as for `open`; `overwrite` and
+        `zarr_format`, as for `save`; and:
+
+        - `region`: the part to compute, as slices, a dict of them, or text like "0:500,0:500".
+        - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.
+        - `memory`: the limit of this process, or of each worker process, such as "2GB".
+        - `tile`: the side of a tile. `chunk`: store each tile as a shard of chunks of this side.
+        - `progress`: whether to report on standard error.
+    """
+    location = execute(Pipeline.of(pipeline), source, target, JobOptions.of(options), client)
+    return xr.open_zarr(location.store(read_only=True))
+
+
+def execute(
+    pipeline: Pipeline,
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    options: JobOptions,
+    client: Any = None,
+) -> Location:
+    """Do the work of `run`, and return where the result is."""
+    location = Location.of(target, options.storage_options)
+    with cluster.connect(client, options.scheduler, options.workers) as executor:
+        job = Job(pipeline, source, options, executor)
+        names = image_names(job.result)
+        store = ResultStore(location, [job.source.location], job.name, options.overwrite)
+        with store.claimed() as lease:
+            cluster.check_reach(executor, job.pixels, lease)
+            tiling = job.tiling(store.array(names[0]).unit if store.resumable else None)
+            files = metadata_files(job.result, job.layout(tiling))
+            survey = Survey(job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data)
+            stencil = fusion.fuse(pipeline, job.inputs, survey)
+            if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
+                store.create(files)
+            ledger = Ledger(store.work / "done", {name: store.array(name) for name in names}, lease)
+            _write_tiles(job, tiling, stencil, ledger)
+            store.finish()
+    return location
+
+
+def _write_tiles(job: Job, tiling: Tiling, stencil: Stencil, ledger: Ledger) -> None:
+    done, workers = ledger.done(), job.executor.workers
+
+    def regions() -> Iterator[list[tuple[Box, Box]]]:
+        """Yield each region's tiles that are still to do, with their places in the result."""
+        for region in filter(job.may_hold_data, tiling.regions(workers)):
+            pairs = (
+                (tile, job.in_result(tile))
+                for tile in tiling.tiles(region)
+                if job.may_hold_data(tile)
+            )
+            if left := [pair for pair in pairs if boxes.index_of(pair[1], ledger.unit) not in done]:
+                yield left
+
+    task = _RegionTask(job.pixels, stencil, tiling, ledger, fusion.any_fills(job.pipeline.steps))
+    total = sum(boxes.size_of(tile) for region in regions() for tile, _ in region)
+    with Progress(total, job.options.progress) as progress:
+        if done:
+            progress.say(f"Resuming: {len(done)} tiles are already done")
+        for _ in job.executor.map(task, regions(), progress.advance):
+            pass
 
 
 @dataclass(frozen=True)
@@ -65,11 +111,16 @@ class _RegionTask:
     pixels: Pixels
     stencil: Stencil
     tiling: Tiling
-    writers: Mapping[str, TileWriter]
+    ledger: Ledger
+    fills: bool
 
-    def __call__(self, region: Box, report: Report) -> None:
-        tiles = list(boxes.cells(region, self.tiling.tile))
-        for pixels, held, tile in self.tiling.walk(self.pixels, tiles):
-            for name, result in self.stencil.apply(pixels, held, tile).items():
-                self.writers[name][boxes.zoomed(tile, self.stencil.zoom)] = result
-            report(boxes.size_of(tile))
+    def __call__(self, tiles: Sequence[tuple[Box, Box]]) -> None:
+        walk = self.tiling.walk(self.pixels, [tile for tile, _ in tiles])
+        for tile, place in tiles:
+            self._write(*next(walk), place)
+            executors.report(boxes.size_of(tile))
+
+    def _write(self, pixels: Any, held: Box, tile: Box, place: Box) -> None:
+        core = pixels[boxes.within(tile, held)]
+        empty = not self.fills and np.isnan(core.flat[0]) and np.isnan(core).all()
+        self.ledger.commit(place, {} if empty else self.stencil.apply(pixels, held, tile))

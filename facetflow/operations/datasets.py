@@ -1,6 +1,5 @@
 """From whatever array the user holds to an image, and from an operation's arrays to a dataset."""
 
-import json
 import os
 from typing import Any
 
@@ -13,7 +12,6 @@ from facetflow.conventions import Packing
 from facetflow.errors import InputError
 from facetflow.ground import Ground, finer_coordinates
 from facetflow.operations.declaration import Operation
-from facetflow.version import __version__
 
 
 def evaluate(operation: Operation, source: Any) -> xr.Dataset:
@@ -66,8 +64,7 @@ def _labelled(source: Any) -> xr.DataArray:
 
 def describe(operation: Operation, image: xr.DataArray, arrays: dict[str, Any]) -> xr.Dataset:
     """Label an operation's arrays with the image's coordinates and the recipe that made them."""
-    steps = json.dumps([*conventions.recorded_steps(image), operation.settings()])
-    recipe = {conventions.VERSION_ATTRIBUTE: __version__, conventions.STEPS_ATTRIBUTE: steps}
+    recipe = conventions.recipe([*conventions.recorded_steps(image), operation.settings()])
     variables = {
         name: (image.dims, array, _attributes(operation, name, image) | recipe)
         for name, array in arrays.items()

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike, NDArray
 
     from facetflow.tiling.blocks import Arrays, Place, Stencil
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 Options = ParamSpec("Options")
 MAX_HALO = 4096
@@ -37,10 +37,18 @@ class Output:
 
 @dataclass(frozen=True, kw_only=True)
 class Operation(ABC):
-    """An operation with its options set. A subclass is a frozen dataclass of `option` fields."""
+    """An operation with its options set. A subclass is a frozen dataclass of `option` fields.
+
+    It may first `survey` the whole image. Then `block` computes it piece by piece, a pixel
+    depending only on the survey and on the pixels within `halo`.
+    """
 
     name: ClassVar[str]
     variables: ClassVar[Mapping[str, Output]]
+
+    copies: ClassVar[float] = 4  # Arrays of a block's size that it holds beside its outputs.
+    fills: ClassVar[bool] = False  # Whether it gives values to missing pixels.
+    whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
 
     outputs: Sequence[str] | None = None
 
@@ -81,6 +89,26 @@ class Operation(ABC):
         """How many times finer the result's grid is than the image's."""
         return 1
 
+    @property
+    def regrids(self) -> bool:
+        """Whether the result's grid differs from the image's."""
+        return self.zoom > 1
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return (*shape[:-2], shape[-2] * self.zoom, shape[-1] * self.zoom)
+
+    def working_values(self, rows: int, columns: int) -> float:
+        """Return the most floats that `block` holds at once for a piece of this size."""
+        return (self.copies + len(self.wanted) * self.zoom**2) * rows * columns
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        """Return the most temporary storage that the survey takes."""
+        return 0
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return {each.name: each.default for each in options_of(cls)}
+
     def settings(self) -> dict[str, Any]:
         """Return the step as a result's attributes record it."""
         options = {each.name: getattr(self, each.name) for each in options_of(self)}
@@ -92,24 +120,12 @@ class Operation(ABC):
 
         return {name: np.dtype(self.variables[name].dtype or working) for name in self.wanted}
 
-    def check(self) -> None:  # noqa: B027
-        """Refuse options that are valid one by one, but not together."""
-
-    @abstractmethod
-    def apply(self, image: xr.DataArray) -> dict[str, Any]:
-        """Return the wanted variables of a float image whose plane is its last two dimensions."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class WindowOperation(Operation):
-    """An operation in which a pixel depends only on those within a halo of it."""
-
     @property
     @abstractmethod
     def halo(self) -> int:
         """The exact distance in pixels beyond which one pixel cannot affect another."""
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         """Return what every block must know of the whole image, such as a statistic."""
         return None
 
@@ -118,24 +134,26 @@ class WindowOperation(Operation):
         """Return the wanted variables of a piece of a plane, as if that were the whole image."""
 
     def check(self) -> None:
+        """Refuse options that are valid one by one, but not together."""
         if self.halo > MAX_HALO:
             raise InputError(
                 f"these options make {self.name} reach {self.halo} pixels, and the limit is "
                 f"{MAX_HALO}; use a smaller window or fewer passes"
             )
 
-    def stencil(self, image: xr.DataArray, sample: Sampler) -> Stencil:
+    def stencil(self, image: xr.DataArray, whole: Survey) -> Stencil:
         """Return the operation, bound to this image, in the form that the tiling layer runs."""
         from facetflow.tiling.blocks import Stencil
 
-        block = functools.partial(self.block, survey=self.survey(image, sample))
+        block = functools.partial(self.block, survey=self.survey(image, whole))
         return Stencil(self.name, block, self.halo, self.dtypes(image.dtype), self.zoom)
 
     def apply(self, image: xr.DataArray) -> dict[str, Any]:
+        """Return the wanted variables of a float image whose plane is last."""
         from facetflow.tiling.overlap import map_tiles
-        from facetflow.tiling.sampling import Sampler
+        from facetflow.tiling.surveys import Survey
 
-        return map_tiles(self.stencil(image, Sampler.of(image.data)), image.data)
+        return map_tiles(self.stencil(image, Survey.of(image.data)), image.data)
 
 
 def public(

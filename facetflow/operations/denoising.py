@@ -6,7 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Real, option
 
 if TYPE_CHECKING:
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
-class Denoise(WindowOperation):
+class Denoise(Operation):
     """Remove noise and spikes, and keep edges and thin features. It needs no tuning.
 
     The noise, and the rate and size of spikes, are estimated for each plane from a fixed sample,
@@ -34,6 +34,7 @@ class Denoise(WindowOperation):
     """
 
     name = "denoise"
+    copies = 8
     variables = {
         "image": Output("the cleaned image", default=True),
         "change": Output("the cleaned image less the input"),
@@ -53,10 +54,10 @@ class Denoise(WindowOperation):
         # Two rounds of screening reach 2 each, and the blends of 7x7 and 9x9 windows 6 and 8.
         return 18
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         from facetflow.kernels.noise import estimate
 
-        return sample(functools.partial(estimate, sigma=self.noise))
+        return whole.sample(functools.partial(estimate, sigma=self.noise))
 
     def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:
         import numpy as np

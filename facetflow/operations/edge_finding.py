@@ -6,7 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Real, option
 
 if TYPE_CHECKING:
@@ -14,13 +14,13 @@ if TYPE_CHECKING:
 
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 MISSING = 255
 
 
 @dataclass(frozen=True, kw_only=True)
-class Edges(WindowOperation):
+class Edges(Operation):
     """Find edges as zero crossings of the Laplacian of a Gaussian, where the gradient is strong.
 
     Without a threshold, each plane's is three times its median gradient, from a fixed sample that
@@ -47,11 +47,14 @@ class Edges(WindowOperation):
 
         return extension(self.sigma).halo
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+    def working_values(self, rows: int, columns: int) -> float:
+        return 11 * (rows + self.halo) * (columns + self.halo)
+
+    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         from facetflow.kernels.edges import usual_threshold
 
         if self.threshold is None:
-            return sample(functools.partial(usual_threshold, sigma=self.sigma))
+            return whole.sample(functools.partial(usual_threshold, sigma=self.sigma))
         return None
 
     def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:

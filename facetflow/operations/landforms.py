@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from facetflow.ground import Ground
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +50,10 @@ class Terrain(PlateOperation):
     azimuth: float = option(315.0, Real(0, 360), "The sun's direction, clockwise from north.")
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> tuple[Ground, float]:
+    def survey(self, image: xr.DataArray, whole: Survey) -> tuple[Ground, float]:
         from facetflow.ground import metres_in
 
-        ground = super().survey(image, sample)
+        ground = super().survey(image, whole)
         if not ground.mapped:
             ground = replace(ground, y_by_row=-ground.y_by_row, y_by_column=-ground.y_by_column)
         height, length = metres_in(image.attrs.get("units")), metres_in(ground.units)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from facetflow.operations.declaration import MAX_HALO, Output, WindowOperation
+from facetflow.operations.declaration import MAX_HALO, Operation, Output
 from facetflow.operations.options import Choice, Whole, option
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ MODELS = ("flat", "sloped", "quadratic")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Relax(WindowOperation):
+class Relax(Operation):
     """Remove noise and keep edges, by facet relaxation (Haralick and Watson 1981).
 
     Each pixel takes its value from the best least-squares fit among the blocks that cover it.
@@ -31,6 +31,7 @@ class Relax(WindowOperation):
     """
 
     name = "relax"
+    copies = 2
     variables = {
         "image": Output("the relaxed image", default=True),
         "error": Output("RMS residual of the block chosen in the last iteration"),

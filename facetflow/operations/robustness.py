@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
-from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.derivatives import DERIVATIVES
 from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option
 
@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from facetflow.ground import Ground
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 CUTOFF = Real(0.1, 1000)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Robust(WindowOperation):
+class Robust(Operation):
     """Remove noise and spikes by robust variable-order facets (Mainguy, Birch and Watson 1991).
 
     A constant, a plane and a quadric are fitted robustly to the window around each pixel, and a
@@ -78,7 +78,11 @@ class Robust(WindowOperation):
     def halo(self) -> int:
         return self.passes * (self.window - 1 if self.postprocess else self.window // 2)
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> Ground:
+    def working_values(self, rows: int, columns: int) -> float:
+        derivatives = 8 * any(name in DERIVATIVES for name in self.wanted)
+        return (min(self.passes, 2) * (len(self.wanted) + derivatives + 1) + 2) * rows * columns
+
+    def survey(self, image: xr.DataArray, whole: Survey) -> Ground:
         from facetflow.ground import Ground
 
         return Ground.of(image) if set(self.wanted) & set(DERIVATIVES) else Ground()

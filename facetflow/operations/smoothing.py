@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from facetflow.operations.declaration import Output, WindowOperation
+from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.derivatives import DERIVATIVES
 from facetflow.operations.options import Numbers, Real, Whole, option
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from facetflow.kernels.convolution import Filter
     from facetflow.kernels.extension import Extension
     from facetflow.tiling.blocks import Arrays, Place
-    from facetflow.tiling.sampling import Sampler
+    from facetflow.tiling.surveys import Survey
 
 MAX_SIGMA = 32
 SIGMA = Real(0, MAX_SIGMA)
@@ -27,8 +27,10 @@ LEAST_STIFFNESS = 1e-12  # Less gives the same filters, and none leaves the slop
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlateOperation(WindowOperation):
+class PlateOperation(Operation):
     """An operation on the thin plate that is drawn towards the pixels (Weiss 1989)."""
+
+    copies = 8
 
     sigma: float = option(0.5, SIGMA, SIGMA_HELP)
     stiffness: tuple[float, ...] | None = option(
@@ -65,7 +67,12 @@ class PlateOperation(WindowOperation):
     def halo(self) -> int:
         return self.extension.halo
 
-    def survey(self, image: xr.DataArray, sample: Sampler) -> Any:
+    def working_values(self, rows: int, columns: int) -> float:
+        # The frame, and the FFT's arrays or the extension's, are wider than the piece.
+        frame = (rows + self.halo) * (columns + self.halo)
+        return 9 * frame + super().working_values(rows, columns) + 2 * self.zoom**2 * rows * columns
+
+    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         from facetflow.ground import Ground
 
         return Ground.of(image)

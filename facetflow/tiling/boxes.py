@@ -42,6 +42,15 @@ def zoomed(box: Box, zoom: int) -> Box:
     return (*box[:-2], *(slice(each.start * zoom, each.stop * zoom) for each in box[-2:]))
 
 
+def coarsened(box: Box, zoom: int) -> Box:
+    """Return the smallest box that covers this ground on a grid so many times coarser."""
+    return (*box[:-2], *(slice(each.start // zoom, -(-each.stop // zoom)) for each in box[-2:]))
+
+
+def moved(box: Box, offsets: Sequence[int]) -> Box:
+    return tuple(slice(s.start + n, s.stop + n) for s, n in zip(box, offsets, strict=True))
+
+
 def within(box: Box, outer: Box) -> Box:
     """Return the slices that pick a box out of an array that holds `outer`."""
     pairs = zip(box, outer, strict=True)

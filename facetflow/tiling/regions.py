@@ -29,21 +29,30 @@ class Tiling:
     tile: tuple[int, ...]  # What is computed at once, and stored as one object.
     stored: tuple[int, ...]  # The source's chunks.
     halo: int
+    crop: Box  # The part to compute; tiles start at its corner.
+    most_across: int = 2**31  # A cap on the tiles across a region, to save memory.
 
     @property
     def cell(self) -> tuple[int, ...]:
         """What is read at once: the fewest whole stored chunks that cover a tile."""
         return tuple(-(-t // s) * s for t, s in zip(self.tile, self.stored, strict=True))
 
+    def _span(self, axis: int) -> int:
+        """Return how many tiles a region needs along a plane axis, to waste little decoding."""
+        stored = self.stored[axis]
+        rim = 2 * -(-self.halo // stored) * stored
+        return math.ceil(max(rim / (DECODES[axis] - 1), stored) / self.tile[axis])
+
+    @property
+    def widest(self) -> int:
+        """The most tiles across a region."""
+        return min(self._span(-1), self.most_across)
+
     def region(self, workers: int) -> tuple[int, ...]:
         """Return the smallest region that wastes little decoding and leaves no worker idle."""
-        spans = []
-        for decodes, tile, stored in zip(DECODES, self.tile[-2:], self.stored[-2:], strict=True):
-            rim = 2 * -(-self.halo // stored) * stored
-            spans.append(math.ceil(max(rim / (decodes - 1), stored) / tile))
-        *leading, down, across = boxes.counts(self.shape, self.tile)
+        *leading, down, across = boxes.counts(boxes.shape_of(self.crop), self.tile)
         planes = math.prod(leading)
-        rows, columns = -(-down // min(spans[0], MOST_TILES_DOWN)), -(-across // spans[1])
+        rows, columns = -(-down // min(self._span(-2), MOST_TILES_DOWN)), -(-across // self.widest)
         # With few regions, a number that the workers share evenly matters more than decoding.
         while (count := planes * rows * columns) < 4 * workers and count % workers:
             if rows < down:
@@ -56,7 +65,16 @@ class Tiling:
         return (*self.tile[:-2], height, width)
 
     def regions(self, workers: int) -> Iterator[Box]:
-        return boxes.cells(boxes.whole(self.shape), self.region(workers))
+        return self._cut(self.crop, self.region(workers))
+
+    def tiles(self, region: Box) -> Iterator[Box]:
+        return self._cut(region, self.tile)
+
+    def _cut(self, box: Box, cell: Sequence[int]) -> Iterator[Box]:
+        corner = boxes.corner_of(self.crop)
+        return (
+            boxes.moved(each, corner) for each in boxes.cells(boxes.within(box, self.crop), cell)
+        )
 
     def walk(self, pixels: Any, tiles: Sequence[Box]) -> Iterator[tuple[NDArray[Any], Box, Box]]:
         """Yield for each tile, in row-major order, the pixels it needs, their box and itself."""

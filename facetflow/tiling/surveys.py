@@ -6,8 +6,8 @@ them have held data. A mosaic that is mostly empty is thus searched, not missed.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import dask
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from facetflow.tiling import boxes
 from facetflow.tiling.boxes import Box
+from facetflow.tiling.executors import Executor, Threads
 
 CELL, PATCH = 512, 64
 CELLS, PATCHES = 16, 32  # How many of each a plane's sample takes.
@@ -25,35 +26,47 @@ Statistic: TypeAlias = Callable[[NDArray[Any]], Sequence[float]]
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """Samples anything that can be sliced: a NumPy or Dask array, or a reader.
-
-    A reader may offer `may_hold_data(box)`, to spare the reading of empty cells.
-    """
+class Survey:
+    """An operation's view of its whole input: a NumPy or Dask array, or a reader of windows."""
 
     pixels: Any
     group: tuple[int, ...]  # Along each leading axis, how many planes are read together.
-    map: Callable[[Callable[[Box], Any], Iterable[Box]], Iterable[Any]] = map
+    executor: Executor = field(default_factory=lambda: Threads(1))
+    may_hold_data: Callable[[Box], bool] = bool  # Spares the reading of empty cells.
 
     @classmethod
-    def of(cls, array: Any) -> "Sampler":
+    def of(cls, array: Any) -> "Survey":
         return cls(array, getattr(array, "chunksize", (1,) * array.ndim)[:-2])
 
-    def __call__(self, statistic: Statistic) -> NDArray[np.float64]:
+    def of_step(self, number: int) -> "Survey":
+        return self
+
+    def through(self, pixels: Any, zoom: int, filled: bool) -> "Survey":
+        """Return the view of pixels that were computed from these, perhaps on a finer grid."""
+        occupied: Any = bool if filled else functools.partial(_beneath, self.may_hold_data, zoom)
+        return replace(self, pixels=pixels, may_hold_data=occupied)
+
+    def sample(self, statistic: Statistic) -> NDArray[np.float64]:
         """Return each plane's statistic, along a last axis."""
         leading = self.pixels.shape[:-2]
-        groups = boxes.cells(boxes.whole(leading), self.group)
+        task = functools.partial(_sample, self.pixels, self.may_hold_data, statistic)
         found: dict[tuple[int, ...], Sequence[float]] = {}
-        for results in self.map(functools.partial(_survey, self.pixels, statistic), groups):
+        for results in self.executor.map(task, boxes.cells(boxes.whole(leading), self.group)):
             found |= results
         return np.array([found[plane] for plane in np.ndindex(leading)]).reshape(*leading, -1)
 
 
-def _survey(pixels: Any, statistic: Statistic, group: Box) -> dict[tuple[int, ...], Any]:
+def _beneath(may_hold_data: Callable[[Box], bool], zoom: int, box: Box) -> bool:
+    return may_hold_data(boxes.coarsened(box, zoom))
+
+
+def _sample(
+    pixels: Any, may_hold_data: Callable[[Box], bool], statistic: Statistic, group: Box
+) -> dict[tuple[int, ...], Any]:
     planes = list(np.ndindex(boxes.shape_of(group)))
     samples: dict[tuple[int, ...], list[list[NDArray[Any]]]] = {plane: [] for plane in planes}
     cells = ((*group, *cell) for cell in _scattered(pixels.shape[-2:], CELL))
-    for values in _read(pixels, filter(getattr(pixels, "may_hold_data", bool), cells)):
+    for values in _read(pixels, filter(may_hold_data, cells)):
         for plane, sample in samples.items():
             if len(sample) < CELLS and (patches := _patches(values[plane])):
                 sample.append(patches)

@@ -1,0 +1,163 @@
+"""The life of a result store: claimed, created, filled tile by tile, and finished.
+
+Each step leaves a store that the same job can take up again, wherever it was killed.
+"""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from facetflow.errors import InputError
+from facetflow.io import lease, targets
+from facetflow.io.lease import Lease
+from facetflow.io.locations import Location
+from facetflow.io.stamp import NO_JOB, Stamp
+from facetflow.io.targets import ROOT_FILES, WORK
+from facetflow.io.zarr_access import Index, Tiles
+from facetflow.tiling import boxes
+from facetflow.tiling.boxes import Box
+
+
+def digest(*described: Any) -> str:
+    """Return the name of a job, from all that its result depends on."""
+    return hashlib.sha256(json.dumps(described, default=str, sort_keys=True).encode()).hexdigest()[
+        :32
+    ]
+
+
+class ResultStore:
+    """A target that has been checked; nothing is written until it is claimed."""
+
+    def __init__(
+        self, location: Location, sources: Sequence[Location], job: str, overwrite: bool
+    ) -> None:
+        if not location.name.lower().endswith(".zarr"):
+            raise InputError(f"cannot tell the format of {location} from its name; end it in .zarr")
+        self.location, self.work = location, location / WORK
+        self._sources, self._job, self._overwrite = sources, job, overwrite
+        self.resumable = self._check()
+
+    def _check(self) -> bool:
+        found = targets.check_target(
+            self.location, self._sources, self._job, overwrite=self._overwrite
+        )
+        return found == Stamp(self._job) and not self._overwrite
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[Lease]:
+        """Keep other jobs away. If nothing gets written, no trace is left."""
+        local = () if self.location.scheme else (self.location.path, *self.location.path.parents)
+        made = [each for each in local if not each.exists()]
+        try:
+            with lease.hold(self.work / "lease") as held:
+                self.resumable = self._check()  # Another job may have come and gone.
+                yield held
+        finally:
+            for folder in (self.work.path, *made) if local else ():
+                with contextlib.suppress(OSError):
+                    folder.rmdir()
+
+    def create(self, files: Mapping[str, bytes]) -> None:
+        """Write a store's metadata and coordinates, in place of any result that is there."""
+        self._restamp(Stamp(NO_JOB))
+        self._empty_work()
+        for name in self.location.children():
+            if name not in (WORK, *ROOT_FILES):
+                (self.location / name).remove()
+        for name in ROOT_FILES:
+            if name in files:
+                (self.location / name).write(_stamped(name, files[name], Stamp(NO_JOB)))
+        for name in set(ROOT_FILES) - set(files):
+            (self.location / name).remove()
+        for name in files.keys() - set(ROOT_FILES):
+            (self.location / name).write(files[name])
+        self._restamp(Stamp(self._job))
+
+    def array(self, name: str) -> Tiles:
+        return Tiles.open(self.location / name)
+
+    def finish(self) -> None:
+        """Mark the result as whole, and remove what only served to resume it."""
+        if not self.location.scheme:
+            for partial in self.location.path.rglob("*.partial"):
+                partial.unlink(missing_ok=True)
+        self._restamp(Stamp(self._job, finished=True))
+        self._empty_work()
+
+    def _empty_work(self) -> None:
+        for name in self.work.children():
+            if not name.startswith("lease"):
+                (self.work / name).remove()
+
+    def _restamp(self, stamp: Stamp) -> None:
+        for name in ROOT_FILES:
+            if content := (self.location / name).read():
+                (self.location / name).write(_stamped(name, content, stamp))
+
+
+def _stamped(name: str, content: bytes, stamp: Stamp) -> bytes:
+    """Return a root metadata file with the stamp among its attributes."""
+    document = attrs = json.loads(content)
+    path = {"zarr.json": ["attributes"], ".zmetadata": ["metadata", ".zattrs"], ".zattrs": []}
+    if name not in path:
+        return content
+    for key in path[name]:
+        attrs = attrs.setdefault(key, {})
+    attrs.update(stamp.attributes())
+    return json.dumps(document, indent=2).encode()
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Writes the outputs of a tile, and then a record that it is done.
+
+    An absent chunk proves nothing, as Zarr leaves out empty ones. A record is an empty file named
+    for the tile and for the sizes of its stored objects, so one listing finds all that is done, and
+    an object that a crash cut short no longer matches.
+    """
+
+    records: Location
+    arrays: Mapping[str, Tiles]
+    lease: Lease
+
+    @property
+    def unit(self) -> tuple[int, ...]:
+        return next(iter(self.arrays.values())).unit
+
+    def commit(self, tile: Box, results: Mapping[str, NDArray[Any]]) -> None:
+        """Store a tile's results; none at all stand for a tile that is all missing."""
+        self.lease.confirm()
+        index = boxes.index_of(tile, self.unit)
+        stored = {name: array.location / array.key(index) for name, array in self.arrays.items()}
+        for name, result in results.items():
+            if self.arrays[name].chunks != self.unit:  # Zarr reads a shard before rewriting it.
+                stored[name].remove()
+            self.arrays[name][tile] = result
+        sizes = {name: place.size() if results else 0 for name, place in stored.items()}
+        (self.records / _record(index, sizes)).write(b"")
+
+    def done(self) -> set[Index]:
+        """Return the tiles whose records match what is stored."""
+        sizes = {
+            name: {key: size for key, size, _ in array.location.walk()}
+            for name, array in self.arrays.items()
+        }
+        records = {name for name, _, _ in self.records.walk() if not name.endswith(".partial")}
+        recorded = {tuple(map(int, name.partition("_")[0].split("/"))) for name in records}
+
+        def as_stored(index: Index) -> str:
+            found = {
+                name: sizes[name].get(each.key(index), 0) for name, each in self.arrays.items()
+            }
+            return _record(index, found)
+
+        return {index for index in recorded if as_stored(index) in records}
+
+
+def _record(index: Index, sizes: Mapping[str, int]) -> str:
+    return "_".join(["/".join(map(str, index)), *(str(sizes[name]) for name in sorted(sizes))])

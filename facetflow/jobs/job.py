@@ -1,0 +1,117 @@
+"""A pipeline bound to a source and to a place to run: all that is settled before any work."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from facetflow.errors import unknown
+from facetflow.io import reading
+from facetflow.io.locations import Location
+from facetflow.io.results import digest
+from facetflow.io.zarr_writer import Layout
+from facetflow.jobs import budget, cluster, crops, fusion
+from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
+from facetflow.operations.options import Whole
+from facetflow.tiling import boxes
+from facetflow.tiling.boxes import Box
+from facetflow.tiling.executors import Executor
+from facetflow.tiling.regions import Tiling
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobOptions:
+    """The options of every job; `run` describes them."""
+
+    variable: str | None = None
+    level: int | None = None
+    nodata: float | None = None
+    region: Any = None
+    storage_options: Mapping[str, Any] | None = None
+    tile: int | None = None
+    chunk: int | None = None
+    workers: int | None = None
+    memory: int | str | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    zarr_format: int = 3
+    progress: bool = True
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "JobOptions":
+        known = [each.name for each in fields(cls)]
+        for name, value in given.items():
+            if name not in known:
+                raise unknown("option", name, known)
+            if name in ("tile", "chunk", "workers") and value is not None:
+                Whole(1, 2**16).check(name, value)
+        budget.read_limit(given.get("memory"))
+        return cls(**given)
+
+
+class Job:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        source: str | os.PathLike[str],
+        options: JobOptions,
+        executor: Executor,
+    ) -> None:
+        self.pipeline, self.options, self.executor = pipeline, options, executor
+        given = {name: getattr(options, name) for name in SOURCE_OPTIONS}
+        opening: Any = {"level": 0, **pipeline.source} | {
+            k: v for k, v in given.items() if v is not None
+        }
+        location = Location.of(source, options.storage_options)
+        self.source = reading.find_source(location, *map(opening.get, SOURCE_OPTIONS))
+        self.image, self.pixels = self.source.lazy(-1), self.source.pixels
+        self.crop = crops.crop_of(options.region, self.image.sizes)
+        self.inputs, whole = fusion.rehearse(pipeline, self.image)
+        self.result = crops.cropped(whole, self._on_result_grid(self.crop))
+        self.inventory = self.source.take_inventory()
+        self.name = digest(
+            [location, self.source.name, opening["level"], self.source.packing.nodata],
+            [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
+            options.zarr_format,
+        )
+
+        worker_limit, tasks = cluster.worker_memory(executor)
+        usual = int(budget.WORKER_SHARE * worker_limit) if worker_limit else budget.machine_limit()
+        self.limit = budget.read_limit(options.memory) or usual
+        self.budget = budget.Budget(pipeline.steps, self.pixels, tasks)
+
+    def tiling(self, begun: tuple[int, ...] | None = None) -> Tiling:
+        """Return the grids to work on. A result that was begun, in these objects, keeps them."""
+        tile = None
+        if begun:
+            zoom = fusion.reach(self.pipeline.steps)[-1][1]
+            tile = (*begun[:-2], begun[-2] // zoom, begun[-1] // zoom)
+        elif self.options.tile:
+            tile = self.source.lazy(self.options.tile).data.chunksize
+        if tile and any(step.operation.whole_planes for step in self.pipeline.steps):
+            tile = (*tile[:-2], *self.pixels.shape[-2:])
+        return self.budget.fit(
+            self.crop,
+            self.limit,
+            self.executor.workers,
+            tile,
+            1 if begun else self.options.chunk or 1,
+        )
+
+    def layout(self, tiling: Tiling) -> Layout:
+        """Return how the result is stored: each tile is one chunk, or one shard of smaller ones."""
+        unit = boxes.shape_of(self._on_result_grid(boxes.whole(tiling.tile)))
+        if self.options.chunk is None:
+            return Layout(self.options.zarr_format, unit)
+        return Layout(self.options.zarr_format, self.options.chunk, unit)
+
+    def in_result(self, tile: Box) -> Box:
+        """Return where the outputs of a tile of the source go."""
+        return self._on_result_grid(boxes.within(tile, self.crop))
+
+    def _on_result_grid(self, box: Box) -> Box:
+        return fusion.on_result_grid(self.pipeline.steps, box)
+
+    def may_hold_data(self, tile: Box) -> bool:
+        """Say whether a tile's result can be anything but missing."""
+        return fusion.any_fills(self.pipeline.steps) or self.inventory.may_hold_data(tile)

@@ -1,0 +1,151 @@
+"""`plan`: say what a job will cost before running it."""
+
+import math
+import os
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numcodecs
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+
+from facetflow.io.zarr_writer import BLOSC
+from facetflow.jobs import cluster
+from facetflow.jobs.job import Job, JobOptions
+from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.progress import duration
+from facetflow.operations.datasets import as_image, describe
+from facetflow.tiling import boxes
+from facetflow.tiling.boxes import Box
+from facetflow.tiling.regions import Tiling
+from facetflow.tiling.surveys import Survey
+
+SAMPLE_SIDE, SAMPLES_TRIED = 768, 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The cost of a job. Sizes are in bytes, and those of the output are before compression."""
+
+    shape: tuple[int, ...]
+    steps: list[str]
+    variables: list[str]
+    tile: tuple[int, ...]
+    halo: int
+    tiles: int
+    occupied_tiles: int  # Those that may hold data; the others cost nothing.
+    workers: int
+    memory_per_worker: int  # Of each thread, beyond the process's own.
+    peak_memory: int  # Of the process, or of each worker process of a cluster.
+    memory_limit: int
+    output_bytes: int
+    stored_bytes: int  # An estimate, from the sample's compression.
+    scratch_bytes: int
+    seconds: float
+
+    def __str__(self) -> str:
+        memory = (
+            f"{format_bytes(self.peak_memory)} of {format_bytes(self.memory_limit)} per process, "
+            f"with {format_bytes(self.memory_per_worker)} for each task"
+        )
+        tile = " x ".join(map(str, self.tile))
+        rows = {
+            "source": " x ".join(map(str, self.shape)),
+            "steps": ", ".join(self.steps),
+            "tiles": f"{self.tiles:,} of {tile}; {self.occupied_tiles:,} may hold data",
+            "halo": f"{self.halo} pixels",
+            "memory": memory,
+            "output": f"{', '.join(self.variables)}: {format_bytes(self.output_bytes)}, "
+            f"about {format_bytes(self.stored_bytes)} as stored",
+            "scratch": format_bytes(self.scratch_bytes),
+            "time": f"about {duration(self.seconds)} on {self.workers} workers",
+        }
+        return "\n".join(f"{name:8} {text}" for name, text in rows.items())
+
+
+def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **options: Any) -> Plan:
+    """Return the tiles, memory, sizes and time of a job, without writing anything.
+
+    The arguments are those of `run`. The time is scaled up from a piece of one tile, which is read,
+    computed and compressed on this machine; the speed of writing is not measured.
+    """
+    steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
+    with cluster.connect(client, settings.scheduler, settings.workers) as executor:
+        job = Job(steps, source, settings, executor)
+        workers = executor.workers
+        tiling = job.tiling()
+    regions = filter(job.may_hold_data, tiling.regions(workers))
+    tiles = [tile for region in regions for tile in tiling.tiles(region) if job.may_hold_data(tile)]
+    pixels = sum(boxes.size_of(boxes.widen(tile, tiling.halo, tiling.shape)) for tile in tiles)
+    share = sum(map(boxes.size_of, tiles)) / boxes.size_of(job.crop)
+    seconds, compression = _sample(job, tiling, tiles) if tiles else (0.0, 0.0)
+    output = sum(each.nbytes for each in job.result.values())
+    return Plan(
+        shape=tiling.shape,
+        steps=[step.operation.name for step in steps.steps],
+        variables=list(map(str, job.result)),
+        tile=tiling.tile,
+        halo=tiling.halo,
+        tiles=math.prod(boxes.counts(boxes.shape_of(job.crop), tiling.tile)),
+        occupied_tiles=len(tiles),
+        workers=workers,
+        memory_per_worker=job.budget.task_bytes(tiling),
+        peak_memory=job.budget.peak(tiling),
+        memory_limit=job.limit,
+        output_bytes=output,
+        stored_bytes=int(output * share * compression),
+        scratch_bytes=sum(
+            s.operation.scratch_bytes(i) for s, i in zip(steps.steps, job.inputs, strict=True)
+        ),
+        seconds=seconds * pixels / max(1, min(workers, len(tiles))),
+    )
+
+
+def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
+    """Return the seconds per pixel, and the compression, of the fullest of a few pieces."""
+    side = max(tiling.shape[-2:]) if job.pipeline.steps[0].operation.whole_planes else SAMPLE_SIDE
+    best: Any = None
+    for tile in tiles[len(tiles) // SAMPLES_TRIED // 2 :: -(-len(tiles) // SAMPLES_TRIED)]:
+        started = time.perf_counter()
+        values = job.pixels[tile]
+        reading = (time.perf_counter() - started) / values.size
+        pieces = boxes.cells(boxes.whole(values.shape), (*[1] * (values.ndim - 2), side, side))
+        piece = max(pieces, key=lambda each: np.isfinite(values[each]).sum())
+        count = np.isfinite(values[piece]).sum()
+        if best is None or count > best[0]:
+            best = count, reading, boxes.moved(piece, boxes.corner_of(tile)), values[piece].copy()
+        if count == boxes.size_of(piece):
+            break
+    _, reading, box, values = best
+    results: list[Any] = []
+    seconds = 0.0
+    for step in job.pipeline.steps:
+        image = (
+            job.image[box].copy(data=values)
+            if step.origin is None
+            else results[step.origin][step.input]
+        )
+        result, taken = _timed(step.operation, as_image(image))
+        results.append(result)
+        seconds += taken
+    written = [
+        r[name].values
+        for r, s in zip(results, job.pipeline.steps, strict=True)
+        for name in s.written
+    ]
+    started = time.perf_counter()
+    stored = sum(len(numcodecs.Blosc(**BLOSC).encode(np.ascontiguousarray(a))) for a in written)
+    seconds += time.perf_counter() - started
+    return reading + seconds / values.size, stored / sum(each.nbytes for each in written)
+
+
+def _timed(operation: Any, image: xr.DataArray) -> tuple[xr.Dataset, float]:
+    """Time an operation's second run. The first compiles, and a job surveys only once."""
+    whole = boxes.whole(image.shape)
+    stencil = operation.stencil(image, Survey.of(image.data))
+    stencil.apply(image.data, whole, whole)
+    started = time.perf_counter()
+    arrays = stencil.apply(image.data, whole, whole)
+    return describe(operation, image, arrays), time.perf_counter() - started
