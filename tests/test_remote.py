@@ -34,6 +34,8 @@ def serve(answer, failing_every):
     count = itertools.count(1)
 
     class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # S3 clients wait for "100 Continue".
+
         def respond(self):
             self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, headers, body = answer(self) if next(count) % failing_every else (503, {}, b"")

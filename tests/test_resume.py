@@ -26,7 +26,7 @@ from tests.support import same, scene, snapshot, start_python, write_zarr
 
 STEPS = [{"op": "relax", "outputs": ["image", "error"]}]
 IMAGE = scene((256, 256))
-IMAGE[:32, 32:64] = np.nan
+IMAGE[:32, 32:64] = np.inf  # A tile that is stored, and all missing.
 TILES = 64
 
 

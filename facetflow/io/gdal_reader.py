@@ -1,6 +1,7 @@
 """Read GeoTIFF through rasterio, window by window."""
 
 import contextlib
+import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +16,14 @@ from facetflow.errors import InputError, require
 from facetflow.io.georeference import GRID_MAPPING, map_coordinates
 from facetflow.io.locations import Location, redact
 from facetflow.io.source import Source
+
+REMOTE_SETTINGS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "CPL_VSIL_CURL_USE_HEAD": "NO",  # A signature holds for one method.
+    "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/",
+    "GDAL_HTTP_MAX_RETRY": "6",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
+}
 
 
 def read(location: Location, variable: str | None, level: int) -> Source:
@@ -39,11 +48,21 @@ def _open(location: Location, level: int) -> Iterator[Any]:
 
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     options: dict[str, Any] = {"overview_level": level - 1} if level else {}
-    name = location.url
-    if location.scheme:  # Through fsspec, for the same credentials and retries as Zarr has.
-        name, options["opener"] = location.name, location.opener()
-    with rasterio.open(name, **options) as raster:
+    name, settings = location.url, {}
+    if location.scheme:
+        headers = (f"{key}: {value}" for key, value in location.options.get("headers", {}).items())
+        name, settings = f"/vsicurl/{location.web_address()}", dict(REMOTE_SETTINGS)
+        settings |= {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
+        for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
+            logging.getLogger(logger).addFilter(_without_secrets)
+    with rasterio.Env(**settings), rasterio.open(name, **options) as raster:
         yield raster
+
+
+def _without_secrets(record: logging.LogRecord) -> bool:
+    """GDAL's warnings quote signed URLs, and rasterio's debugging quotes the settings."""
+    record.msg, record.args = redact(record.getMessage()), None
+    return "Authorization" not in record.msg
 
 
 def _describe(raster: Any, location: Location, level: int) -> Source:

@@ -1,5 +1,6 @@
 """Places on a disk, an object store or a web server. Printing one never shows a credential."""
 
+import asyncio
 import base64
 import errno
 import io
@@ -19,13 +20,12 @@ import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from facetflow.errors import InputError, require
+from facetflow.errors import InputError, JobError, require
 
 Result = TypeVar("Result")
 DRIVERS = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
 RETRY_PAUSES = (0.1, 0.5, 2.0, 5.0, 15.0)  # In seconds.
 PASSING_ERRORS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
-REMOTE_BLOCK_BYTES = 2**18
 NETWORK_LIBRARIES = ("aiohttp", "aiobotocore", "botocore", "fsspec")
 
 
@@ -98,21 +98,14 @@ class Location:
 
     def store(self, read_only: bool = False) -> Store:
         if self.scheme:
-            return FsspecStore.from_url(self.url, dict(self.options), read_only=read_only)
+            store = _PatientStore.from_url(self.url, dict(self.options), read_only=read_only)
+            store.location = self  # type: ignore[attr-defined]
+            return store
         return LocalStore(self.path, read_only=read_only)
 
-    def opener(self) -> Callable[..., Any]:
-        """Return a function that opens this one remote file by its name, and finds no other."""
-
-        def open_by_name(name: str, mode: str = "rb") -> Any:
-            if name != self.name:
-                raise FileNotFoundError(name)
-            return io.BufferedReader(_RemoteFile(self), REMOTE_BLOCK_BYTES)
-
-        return open_by_name
-
-    def read_range(self, start: int, stop: int) -> bytes:
-        return bytes(self.patiently(lambda: self._files.cat_file(self.url, start, stop)))
+    def web_address(self) -> str:
+        """Return a URL at which a plain HTTP client can read this file. It may hold a signature."""
+        return str(self._files.sign(self.url, expiration=3600)) if self.scheme == "s3" else self.url
 
     def patiently(self, action: Callable[[], Result]) -> Result:
         """Run an action on this place, again after a pause if it fails in a way that may pass."""
@@ -120,17 +113,20 @@ class Location:
         while True:
             try:
                 return action()
-            except (FileNotFoundError, FileExistsError):
-                raise
             except Exception as error:
-                network = type(error).__module__.startswith(NETWORK_LIBRARIES)
-                if not network and not isinstance(error, OSError):
-                    raise
-                if not self._may_pass(error) or (pause := next(pauses, None)) is None:
-                    if not self.scheme:
-                        raise
-                    raise OSError(redact(f"cannot use {self.url} ({error})")) from None
-            time.sleep(pause)
+                time.sleep(self.pause_after(error, pauses))
+
+    def pause_after(self, error: Exception, pauses: Iterator[float]) -> float:
+        """Return how long to wait before trying again, or raise the error if that is useless."""
+        network = type(error).__module__.startswith(NETWORK_LIBRARIES)
+        final = isinstance(error, FileNotFoundError | FileExistsError | JobError)
+        if final or not (network or isinstance(error, OSError)):
+            raise error
+        if self._may_pass(error) and (pause := next(pauses, None)) is not None:
+            return pause
+        if not self.scheme:
+            raise error
+        raise JobError(redact(f"cannot use {self.url} ({error})")) from None
 
     def _may_pass(self, error: Exception) -> bool:
         if not self.scheme:
@@ -219,30 +215,18 @@ class Location:
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
 
 
-class _RemoteFile(io.RawIOBase):
-    """A file that is read by ranges, each with its retries."""
+class _PatientStore(FsspecStore):
+    """Retries each read by itself; among the many of one tile, some would always fail."""
 
-    def __init__(self, location: Location) -> None:
-        self._location, self._size, self._position = location, location.size(), 0
+    location: Location
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._position + len(buffer), self._size)
-        content = self._location.read_range(start, stop) if start < stop else b""
-        if len(content) == self._size:  # A server that ignores ranges sends the whole file.
-            content = content[start:stop]
-        buffer[: len(content)] = content
-        self._position += len(content)
-        return len(content)
+    async def get(self, *arguments: Any, **keywords: Any) -> Any:
+        pauses = iter(RETRY_PAUSES)
+        while True:
+            try:
+                return await super().get(*arguments, **keywords)
+            except Exception as error:
+                await asyncio.sleep(self.location.pause_after(error, pauses))
 
 
 def _walk(folder: str, prefix: str) -> Iterator[tuple[str, int, str]]:
