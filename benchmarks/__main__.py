@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 
-SUITES = ("relax", "robust", "smooth", "store", "startup", "jobs", "cluster")
+SUITES = ("relax", "robust", "smooth", "solve", "store", "startup", "jobs", "cluster", "mosaics")
 
 
 def main() -> int:

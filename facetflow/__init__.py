@@ -5,11 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 from facetflow import accessor
 from facetflow.errors import InputError
-from facetflow.operations import denoise, edges, relax, robust, smooth, terrain, upsample
+from facetflow.operations import (
+    decompose,
+    denoise,
+    edges,
+    fill,
+    relax,
+    robust,
+    smooth,
+    terrain,
+    upsample,
+)
 from facetflow.operations.smoothing import filters
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
+    from facetflow.io.geojson import contours
     from facetflow.io.reading import open
     from facetflow.io.writing import save
     from facetflow.jobs.planning import plan
@@ -18,8 +29,11 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "__version__",
+    "contours",
+    "decompose",
     "denoise",
     "edges",
+    "fill",
     "filters",
     "open",
     "plan",
@@ -33,7 +47,13 @@ __all__ = [
 ]
 
 # Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
-_LAZY = {"open": "io.reading", "save": "io.writing", "plan": "jobs.planning", "run": "jobs.runner"}
+_LAZY = {
+    "contours": "io.geojson",
+    "open": "io.reading",
+    "save": "io.writing",
+    "plan": "jobs.planning",
+    "run": "jobs.runner",
+}
 
 accessor.register()
 

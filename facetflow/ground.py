@@ -194,6 +194,22 @@ def _crs(mapping: Mapping[Any, Any]) -> Any:
     return wkt and require("pyproj", "geo", "reading a CRS").CRS.from_user_input(wkt)
 
 
+def crs_of(image: xr.DataArray) -> Any:
+    """Return an image's CRS as pyproj has it, or None."""
+    return _crs(grid_mapping(image))
+
+
+def map_positions(image: xr.DataArray, rows: Any, columns: Any) -> tuple[Any, Any]:
+    """Return map x and y of pixel centres: by coordinates, by geotransform, or the indices."""
+    y_dim, x_dim = image.dims[-2:]
+    if map_axis(y_dim, image.coords) == "x":
+        y_dim, x_dim, rows, columns = x_dim, y_dim, columns, rows
+    x, y = (_axis(image, dim) for dim in (x_dim, y_dim))
+    if x is None and y is None and len(transform := geotransform(image)):
+        return tuple(transform.reshape(2, 3) @ [0 * rows + 1, columns + 0.5, rows + 0.5])
+    return columns if x is None else x.values[columns], rows if y is None else y.values[rows]
+
+
 def _crs_units(mapping: Mapping[Any, Any]) -> str | None:
     return str(crs.axis_info[0].unit_name) if (crs := _crs(mapping)) else None
 

@@ -52,3 +52,12 @@ def town(side: int, random: np.random.Generator) -> NDArray[Any]:
         ][random.choice(5, p=[0.3, 0.3, 0.2, 0.13, 0.07])]
         plot[:] = np.where(outline, plot.mean() + roof, plot)
     return heights
+
+
+def disc_among_rings(side: int = 256) -> NDArray[Any]:
+    """Return a domed disc with one strong edge, in rings that grow finer and higher outwards."""
+    radius = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) * 256 / side
+    beyond = np.maximum(radius - 48, 0)
+    rings = 60 + np.minimum(beyond / 3, 30) * np.sin(0.35 * beyond + 0.006 * beyond**2)
+    dome = 200 + 25 * np.cos(np.pi / 80 * np.minimum(radius, 40))
+    return rings + (dome - rings) * np.clip((41 - radius) * side / 256 / 1.5, 0, 1)

@@ -12,10 +12,10 @@ import pytest
 import xarray as xr
 
 import facetflow as ff
+from facetflow import boxes
 from facetflow.operations import OPERATIONS
+from facetflow.operations.datasets import survey_of
 from facetflow.operations.options import options_of
-from facetflow.tiling import boxes
-from facetflow.tiling.surveys import Survey
 from tests.cases import cases
 from tests.support import finish, same, scene, start_python
 
@@ -24,8 +24,8 @@ every_operation = pytest.mark.parametrize(("name", "settings"), cases(defaults_o
 
 @every_operation
 def test_missing_pixels_stay_missing_and_do_not_spread(name, settings):
-    image = scene(holes=0.1)
-    image[30:50, 20:45], image[5, 5], image[70, 70] = np.nan, np.inf, -np.inf
+    image = scene(holes=0 if OPERATIONS[name].fills else 0.1)  # It leaves what reaches a border.
+    image[30:50, :45], image[0, 5], image[70, -1] = np.nan, np.inf, -np.inf
     result = xr.decode_cf(getattr(ff, name)(image, **settings))
     zoom = OPERATIONS[name](**settings).zoom
     missing = ~np.isfinite(image).repeat(zoom, 0).repeat(zoom, 1)
@@ -105,7 +105,7 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
 def test_a_block_stays_within_its_declared_memory(name, settings, everything):
     operation = OPERATIONS[name](**settings | ({} if everything else {"outputs": None}))
     image = xr.DataArray(scene((500, 520)))
-    stencil, whole = operation.stencil(image, Survey.of(image.data)), boxes.whole(image.shape)
+    stencil, whole = operation.stencil(image, survey_of(operation, image)), boxes.whole(image.shape)
     stencil.apply(image.data, whole, whole)
     tracemalloc.start()
     stencil.apply(image.data, whole, whole)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from facetflow.tiling import boxes
+from facetflow import boxes
 from facetflow.tiling.regions import Tiling
 from tests.support import same
 

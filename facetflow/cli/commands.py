@@ -39,6 +39,14 @@ def plan(pipeline: str, source: str, json: bool = False, **options: Any) -> None
     print(json_module.dumps(dataclasses.asdict(found), indent=2) if json else found)
 
 
+def contours(result: str, target: str, overwrite: bool = False) -> None:
+    """Write the contours in a result of decompose as GeoJSON lines."""
+    from facetflow.io import geojson, reading
+
+    count = geojson.contours(reading.open(result, "contours"), target, overwrite=overwrite)
+    print(f"Wrote {count} lines to {target}")
+
+
 def demo(folder: Path) -> None:
     """Clean a made-up lidar mosaic, and draw it before and after."""
     from facetflow.jobs.demo import demo

@@ -12,7 +12,7 @@ from facetflow.errors import InputError
 from facetflow.jobs.pipelines import recipes
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
-from facetflow.operations.options import Choice, Flag, Numbers, Option, options_of
+from facetflow.operations.options import Choice, Flag, Numbers, Option, Raster, options_of
 from facetflow.version import __version__
 
 
@@ -45,6 +45,10 @@ def build_parser() -> argparse.ArgumentParser:
         job = _add_command(choices, name, command, command.__doc__)
         job.add_argument("pipeline", help=f"a TOML file, or a recipe: {', '.join(recipes())}")
         _add_job_arguments(job, writes=name == "run")
+    contours = _add_command(choices, "contours", commands.contours, commands.contours.__doc__)
+    contours.add_argument("result", help="a result of decompose with the output contours")
+    contours.add_argument("target", help="a name that ends in .geojson")
+    contours.add_argument("--overwrite", action="store_true", help="Replace the file.")
     return parser
 
 
@@ -79,6 +83,7 @@ def _add_option(parser: Any, option: Option) -> None:
         Flag: {"action": argparse.BooleanOptionalAction},
         Numbers: {"type": lambda text: [_number(each) for each in text.split(",")]},
         Choice: {"type": str},
+        Raster: {"type": str},
     }
     parser.add_argument(
         f"--{option.name.replace('_', '-')}",

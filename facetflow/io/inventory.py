@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.conventions import Packing
 from facetflow.io.locations import Location
 from facetflow.io.zarr_access import Tiles
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
 
 # A store with more files than this counts as full, and only this many enter its digest.
 MOST_FILES = 300_000

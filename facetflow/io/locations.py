@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import errno
-import io
 import os
 import re
 import shutil

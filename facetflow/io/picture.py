@@ -24,6 +24,12 @@ def relief(heights: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
     return np.where(np.isnan(heights)[..., None], MISSING_COLOUR, colours).astype(np.uint8)
 
 
+def grey(values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
+    """Return colours that run from black to white between two values."""
+    level = np.clip((np.nan_to_num(values) - low) / ((high - low) or 1), 0, 1)[..., None]
+    return np.where(np.isnan(values)[..., None], MISSING_COLOUR, 255 * level).astype(np.uint8)
+
+
 def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1) -> None:
     """Write colour images of one size in a row, each under its title."""
     height, width = (zoom * size for size in next(iter(panels.values())).shape[:2])

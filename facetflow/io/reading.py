@@ -12,6 +12,7 @@ from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import gdal_reader, zarr_reader
 from facetflow.io.locations import Location
 from facetflow.io.source import Source
+from facetflow.io.targets import WORK
 
 
 def open(
@@ -68,4 +69,6 @@ def _reader_for(location: Location) -> Callable[..., Source]:
         raise InputError(f"{error}; check the source's address and the rights to it") from None
     if not found:
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
+    if found["type"] == "directory" and WORK in location.children():
+        raise InputError(f"{location} is unfinished; run the command that made it again")
     return gdal_reader.read

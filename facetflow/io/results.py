@@ -12,6 +12,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.errors import InputError
 from facetflow.io import lease, targets
 from facetflow.io.lease import Lease
@@ -19,8 +21,6 @@ from facetflow.io.locations import Location
 from facetflow.io.stamp import NO_JOB, Stamp
 from facetflow.io.targets import ROOT_FILES, WORK
 from facetflow.io.zarr_access import Index, Tiles
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
 
 
 def digest(*described: Any) -> str:
@@ -65,7 +65,7 @@ class ResultStore:
     def create(self, files: Mapping[str, bytes]) -> None:
         """Write a store's metadata and coordinates, in place of any result that is there."""
         self._restamp(Stamp(NO_JOB))
-        self._empty_work()
+        self._empty_work(keep=self.scratch().name)
         for name in self.location.children():
             if name not in (WORK, *ROOT_FILES):
                 (self.location / name).remove()
@@ -78,6 +78,10 @@ class ResultStore:
             (self.location / name).write(files[name])
         self._restamp(Stamp(self._job))
 
+    def scratch(self) -> Location:
+        """Return the folder for a solve's data, which holds what an earlier run of the job left."""
+        return self.work / f"scratch-{self._job}"
+
     def array(self, name: str) -> Tiles:
         return Tiles.open(self.location / name)
 
@@ -89,9 +93,9 @@ class ResultStore:
         self._restamp(Stamp(self._job, finished=True))
         self._empty_work()
 
-    def _empty_work(self) -> None:
+    def _empty_work(self, keep: str = "") -> None:
         for name in self.work.children():
-            if not name.startswith("lease"):
+            if not name.startswith("lease") and name != keep:
                 (self.work / name).remove()
 
     def _restamp(self, stamp: Stamp) -> None:

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.errors import InputError
 from facetflow.io.locations import Location
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
 
 Index = tuple[int, ...]
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import psutil
 from dask.utils import format_bytes, parse_bytes
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.errors import InputError
 from facetflow.io.source import TILE_SIDE, Pixels, default_tile
 from facetflow.jobs.fusion import on_result_grid, reach
 from facetflow.jobs.pipelines import Step
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
 from facetflow.tiling.regions import Tiling
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
@@ -74,7 +74,8 @@ class Budget:
         stacked = tile * sum(len(step.written) for step in self.steps) * (planes > 1)
         computing = stacked + max(working, outputs + 3 * tile)  # A write copies and compresses.
         values = kept + planes * math.prod(held) + max(reading, computing)
-        return int(SLACK * values * self.pixels.dtype.itemsize)
+        solving = max(step.operation.survey_bytes() for step in self.steps)
+        return max(int(SLACK * values * self.pixels.dtype.itemsize), solving)
 
     def fit(
         self, crop: Box, limit: int, workers: int, tile: tuple[int, ...] | None, chunk: int

@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
+from facetflow.boxes import Box
 from facetflow.errors import InputError, unknown
 from facetflow.ground import shifted_mapping
-from facetflow.tiling.boxes import Box
 
 FORM = "ROWS,COLUMNS as in 0:500,200:900, or by name as in y=0:500,band=2"
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -10,12 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from facetflow import conventions
+from facetflow import boxes, conventions
+from facetflow.boxes import Box
 from facetflow.jobs.pipelines import Pipeline, Step
 from facetflow.operations.datasets import as_image, describe
-from facetflow.tiling import boxes
 from facetflow.tiling.blocks import Arrays, Place, Stencil
-from facetflow.tiling.boxes import Box
 from facetflow.tiling.surveys import Survey
 
 
@@ -51,7 +50,7 @@ def fuse(pipeline: Pipeline, inputs: Sequence[xr.DataArray], survey: Survey) -> 
     """Let each step survey its own input, and return the stencil of them all."""
     stencils: list[Stencil] = []
     for number, (step, image) in enumerate(zip(pipeline.steps, inputs, strict=True)):
-        seen = survey.of_step(number)
+        seen = replace(survey, scratch=survey.scratch.part(f"step-{number}"))
         if step.origin is not None:
             upstream = _join(pipeline.steps, stencils, {step.input: step.origin})
             seen = seen.through(
@@ -90,8 +89,9 @@ def _join(steps: Sequence[Step], stencils: Sequence[Stencil], makers: dict[str, 
         for n in sorted(needed)
     )
     dtypes = {name: stencils[number].dtypes[name] for name, number in makers.items()}
+    notes = {name: value for each in stencils for name, value in each.notes.items()}
     halo, zoom = max(reached[number][0] for number in needed), reached[max(needed)][1]
-    return Stencil("pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom)
+    return Stencil("pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom, notes)
 
 
 def _chain(

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.errors import unknown
 from facetflow.io import reading
 from facetflow.io.locations import Location
@@ -13,8 +15,6 @@ from facetflow.io.zarr_writer import Layout
 from facetflow.jobs import budget, cluster, crops, fusion
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.options import Whole
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.regions import Tiling
 
@@ -69,6 +69,8 @@ class Job:
         self.inputs, whole = fusion.rehearse(pipeline, self.image)
         self.result = crops.cropped(whole, self._on_result_grid(self.crop))
         self.inventory = self.source.take_inventory()
+        others = [Location.of(p) for step in pipeline.steps for p in step.operation.other_sources()]
+        self.sources = [location, *others]
         self.name = digest(
             [location, self.source.name, opening["level"], self.source.packing.nodata],
             [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],

@@ -11,16 +11,15 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.io.zarr_writer import BLOSC
 from facetflow.jobs import cluster
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import duration
-from facetflow.operations.datasets import as_image, describe
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
+from facetflow.operations.datasets import as_image, describe, survey_of
 from facetflow.tiling.regions import Tiling
-from facetflow.tiling.surveys import Survey
 
 SAMPLE_SIDE, SAMPLES_TRIED = 768, 5
 
@@ -142,10 +141,11 @@ def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
 
 
 def _timed(operation: Any, image: xr.DataArray) -> tuple[xr.Dataset, float]:
-    """Time an operation's second run. The first compiles, and a job surveys only once."""
+    """Time an operation's second run, as the first compiles. A survey counts if it is a solve."""
     whole = boxes.whole(image.shape)
-    stencil = operation.stencil(image, Survey.of(image.data))
-    stencil.apply(image.data, whole, whole)
-    started = time.perf_counter()
-    arrays = stencil.apply(image.data, whole, whole)
+    for _ in range(2):
+        started = time.perf_counter()
+        stencil = operation.stencil(image, survey_of(operation, image))
+        started = started if operation.scratch_bytes(image) else time.perf_counter()
+        arrays = stencil.apply(image.data, whole, whole)
     return describe(operation, image, arrays), time.perf_counter() - started

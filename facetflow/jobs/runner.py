@@ -1,5 +1,6 @@
 """`run`: take a pipeline from a source to a target, and pick it up again after any failure."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,17 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.io.locations import Location
 from facetflow.io.results import Ledger, ResultStore
+from facetflow.io.scratch import StoredScratch
 from facetflow.io.source import Pixels
 from facetflow.io.zarr_writer import image_names, metadata_files
 from facetflow.jobs import cluster, fusion
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
-from facetflow.jobs.progress import Progress
-from facetflow.tiling import boxes, executors
+from facetflow.jobs.progress import Progress, watching
+from facetflow.tiling import executors
 from facetflow.tiling.blocks import Stencil
-from facetflow.tiling.boxes import Box
 from facetflow.tiling.regions import Tiling
 from facetflow.tiling.surveys import Survey
 
@@ -68,15 +71,22 @@ def execute(
     with cluster.connect(client, options.scheduler, options.workers) as executor:
         job = Job(pipeline, source, options, executor)
         names = image_names(job.result)
-        store = ResultStore(location, [job.source.location], job.name, options.overwrite)
+        store = ResultStore(location, job.sources, job.name, options.overwrite)
         with store.claimed() as lease:
             cluster.check_reach(executor, job.pixels, lease)
             tiling = job.tiling(store.array(names[0]).unit if store.resumable else None)
-            files = metadata_files(job.result, job.layout(tiling))
-            survey = Survey(job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data)
+            layout = job.layout(tiling)
+            metadata_files(
+                job.result, layout
+            )  # Refuses what cannot be stored before a long survey.
+            scratch = StoredScratch(store.scratch(), lease.confirm)
+            watch = functools.partial(watching, options.progress)
+            survey = Survey(
+                job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data, scratch, watch
+            )
             stencil = fusion.fuse(pipeline, job.inputs, survey)
             if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
-                store.create(files)
+                store.create(metadata_files(job.result.assign_attrs(stencil.notes), layout))
             ledger = Ledger(store.work / "done", {name: store.array(name) for name in names}, lease)
             _write_tiles(job, tiling, stencil, ledger)
             store.finish()

@@ -4,8 +4,10 @@ Declarations load neither NumPy, Dask, xarray nor numba until they run, so help 
 """
 
 from facetflow.operations.declaration import Operation, public
+from facetflow.operations.decomposition import Decompose
 from facetflow.operations.denoising import Denoise
 from facetflow.operations.edge_finding import Edges
+from facetflow.operations.filling import Fill
 from facetflow.operations.landforms import Terrain
 from facetflow.operations.relaxation import Relax
 from facetflow.operations.robustness import Robust
@@ -18,8 +20,11 @@ smooth = public(Smooth)
 terrain = public(Terrain)
 upsample = public(Upsample)
 edges = public(Edges)
+fill = public(Fill)
+decompose = public(Decompose)
 
 OPERATIONS: dict[str, type[Operation]] = {
-    each.name: each for each in (Denoise, Relax, Robust, Smooth, Terrain, Upsample, Edges)
+    each.name: each
+    for each in (Denoise, Relax, Robust, Smooth, Terrain, Upsample, Edges, Fill, Decompose)
 }
 FUNCTIONS = {name: globals()[name] for name in OPERATIONS}

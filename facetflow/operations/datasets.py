@@ -1,8 +1,10 @@
 """From whatever array the user holds to an image, and from an operation's arrays to a dataset."""
 
+import dataclasses
 import os
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -11,14 +13,28 @@ from facetflow import conventions
 from facetflow.conventions import Packing
 from facetflow.errors import InputError
 from facetflow.ground import Ground, finer_coordinates
+from facetflow.io.scratch import MemoryScratch, StoredScratch
 from facetflow.operations.declaration import Operation
+from facetflow.tiling.executors import Threads
+from facetflow.tiling.overlap import map_tiles
+from facetflow.tiling.surveys import Survey
 
 
 def evaluate(operation: Operation, source: Any) -> xr.Dataset:
     """Apply an operation, and return its variables with the source's layout and metadata."""
     labelled = _labelled(source)
     image = as_image(labelled)
-    return describe(operation, image, operation.apply(image)).transpose(*labelled.dims)
+    stencil = operation.stencil(image, survey_of(operation, image))
+    result = describe(operation, image, map_tiles(stencil, image.data))
+    return result.assign_attrs(stencil.notes).transpose(*labelled.dims)
+
+
+def survey_of(operation: Operation, image: xr.DataArray) -> Survey:
+    """Return the view of an image outside a job. A lazy one is not brought into memory."""
+    if isinstance(image.data, da.Array) and operation.scratch_bytes(image):
+        survey = Survey.of(image.data, StoredScratch.temporary())
+        return dataclasses.replace(survey, executor=Threads(dask.config.get("num_workers", None)))
+    return Survey.of(image.data, MemoryScratch())
 
 
 def as_image(source: Any) -> xr.DataArray:

@@ -105,6 +105,14 @@ class Operation(ABC):
         """Return the most temporary storage that the survey takes."""
         return 0
 
+    def survey_bytes(self) -> int:
+        """Return the memory that one task of the survey takes, if that is much."""
+        return 0
+
+    def other_sources(self) -> list[str]:
+        """Return the paths that the operation reads besides the image."""
+        return []
+
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         return {each.name: each.default for each in options_of(cls)}
@@ -112,6 +120,7 @@ class Operation(ABC):
     def settings(self) -> dict[str, Any]:
         """Return the step as a result's attributes record it."""
         options = {each.name: getattr(self, each.name) for each in options_of(self)}
+        options |= {name: "an array" for name, value in options.items() if hasattr(value, "ndim")}
         return {"op": self.name, **options, "outputs": list(self.wanted)}
 
     def dtypes(self, working: DTypeLike) -> dict[str, np.dtype[Any]]:
@@ -145,15 +154,9 @@ class Operation(ABC):
         """Return the operation, bound to this image, in the form that the tiling layer runs."""
         from facetflow.tiling.blocks import Stencil
 
-        block = functools.partial(self.block, survey=self.survey(image, whole))
-        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype), self.zoom)
-
-    def apply(self, image: xr.DataArray) -> dict[str, Any]:
-        """Return the wanted variables of a float image whose plane is last."""
-        from facetflow.tiling.overlap import map_tiles
-        from facetflow.tiling.surveys import Survey
-
-        return map_tiles(self.stencil(image, Survey.of(image.data)), image.data)
+        survey = self.survey(image, whole)
+        block, notes = functools.partial(self.block, survey=survey), getattr(survey, "notes", {})
+        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype), self.zoom, notes)
 
 
 def public(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -81,6 +82,20 @@ class Numbers:
         if not isinstance(value, list | tuple) or len(value) != self.count:
             raise _refusal(name, self, value)
         return tuple(self.each.check(f"each of {name}", each) for each in value)
+
+
+class Raster:
+    """Another image: an array, or the path of one."""
+
+    def __str__(self) -> str:
+        return "an array or a path"
+
+    def check(self, name: str, value: Any) -> Any:
+        if isinstance(value, str | os.PathLike):
+            return os.fspath(value)
+        if getattr(value, "ndim", 0) < 2:
+            raise InputError(f"{name} must be an image: {self}")
+        return value
 
 
 class Flag:

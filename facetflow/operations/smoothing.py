@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.derivatives import DERIVATIVES
-from facetflow.operations.options import Numbers, Real, Whole, option
+from facetflow.operations.options import Numbers, Raster, Real, Whole, option
+from facetflow.operations.solving import COARSE_BYTES, Solution, solver_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +42,7 @@ class PlateOperation(Operation):
     )
     tolerance: float = option(1e-4, Real(1e-8, 0.01), "The share of a filter's tail that is cut.")
 
-    def weights(self, transposed: bool = False) -> tuple[float, float, float]:
+    def bending(self, transposed: bool = False) -> tuple[float, float, float]:
         """Return the stiffness along rows, of twisting, and along columns."""
         isotropic = max(4 * self.sigma**4, LEAST_STIFFNESS)
         xx, xy, yy = self.stiffness or (isotropic, 2 * isotropic, isotropic)
@@ -49,7 +51,7 @@ class PlateOperation(Operation):
     def design(self, transposed: bool = False) -> dict[str, Filter]:
         from facetflow.kernels.hermite import design
 
-        return design(self.weights(transposed), self.tolerance)
+        return design(self.bending(transposed), self.tolerance)
 
     @property
     def margin(self) -> int:
@@ -61,7 +63,7 @@ class PlateOperation(Operation):
         from facetflow.kernels.extension import Extension
 
         depth = self.design()["value"].radius + self.margin
-        return Extension.for_filter(depth, (min(self.weights()[::2]) / 4) ** 0.25)
+        return Extension.for_filter(depth, (min(self.bending()[::2]) / 4) ** 0.25)
 
     @property
     def halo(self) -> int:
@@ -105,6 +107,8 @@ class Smooth(PlateOperation):
     The result is the thin plate that balances its bending against its distance from the pixels.
     Derivatives are per unit of ground along map x and y, per metre on grids in degrees, and per
     pixel where there are no coordinates. A plane keeps its slope up to borders and holes.
+    With `weights` the plate is solved when the function is called, as for `fill`; a pixel of
+    weight 0 then gets the plate's value, so sparse data can be gridded.
 
     Examples
     --------
@@ -118,8 +122,56 @@ class Smooth(PlateOperation):
     variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
 
     sigma: float = option(1.0, SIGMA, SIGMA_HELP)
+    weights: Any = option(None, Raster(), "How strongly each pixel draws the plate; 1 is usual.")
 
-    def block(self, plane: Plane, place: Place, survey: Ground) -> Arrays:
+    @property
+    def _interpolant(self) -> Smooth:
+        """The spline through a solved plate's pixels, which gives its derivatives."""
+        return replace(self, sigma=0, stiffness=None, weights=None)
+
+    @property
+    def halo(self) -> int:
+        return self.extension.halo if self.weights is None else self._interpolant.halo
+
+    def other_sources(self) -> list[str]:
+        return [self.weights] if isinstance(self.weights, str) else []
+
+    def survey_bytes(self) -> int:
+        return 0 if self.weights is None else solver_bytes()
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        return 0 if self.weights is None else image.size * (25 + COARSE_BYTES)
+
+    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
+        ground = super().survey(image, whole)
+        if self.weights is None:
+            return ground
+        from facetflow.tiling.problems import weighted_plate
+
+        stiffness = self.bending(ground.transposed)
+        arrays, report, means = weighted_plate(whole, self._trust(image), stiffness, self.tolerance)
+        return Solution(arrays, report, (ground, means))
+
+    def _trust(self, image: xr.DataArray) -> Any:
+        from facetflow.io import locations, reading
+        from facetflow.operations.datasets import as_image
+
+        if isinstance(self.weights, str):
+            trust = reading.find_source(locations.Location.of(self.weights), None, 0, None).pixels
+        else:
+            trust = as_image(self.weights).data
+        if trust.shape not in (image.shape, image.shape[-2:]):
+            raise InputError(f"weights have shape {trust.shape}, and the image has {image.shape}")
+        return trust
+
+    def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:
+        if self.weights is not None:
+            ground, means = survey.extra
+            solved = survey.read("values", place, plane.shape) + 0 * means[place.plane]
+            results = self._interpolant.block(solved, place, ground)
+            return with_holes(
+                plane, {name: each.astype(plane.dtype) for name, each in results.items()}
+            )
         names = survey.needs(self.wanted) + ["value"] * ("image" in self.wanted)
         plate = self.plate(plane, place, survey, names)
         results = survey.derivatives(plate, self.wanted, place.row, place.column)

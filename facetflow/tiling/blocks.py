@@ -2,14 +2,14 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
+from facetflow import boxes
+from facetflow.boxes import Box
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -36,6 +36,7 @@ class Stencil:
     halo: int
     dtypes: Mapping[str, np.dtype[Any]]
     zoom: int = 1  # How many times finer the outputs' grid is.
+    notes: Mapping[str, Any] = field(default_factory=dict)  # Attributes for the result.
 
     def apply(self, pixels: NDArray[Any], held: Box, tile: Box) -> Arrays:
         """Return the outputs on `tile`, from the pixels of `held`, the tile with its halo."""

@@ -12,7 +12,7 @@ from dask.array.overlap import overlap
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from facetflow.tiling import boxes
+from facetflow import boxes
 from facetflow.tiling.blocks import Arrays, Stencil
 
 

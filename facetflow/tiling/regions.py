@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
+from facetflow import boxes
+from facetflow.boxes import Box
 
 # How often a stored chunk may be decoded, on average, along the rows and along the columns.
 DECODES = (1.125, 1.25)

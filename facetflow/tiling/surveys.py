@@ -1,12 +1,15 @@
-"""Estimate statistics of each plane from patches whose places do not depend on the chunking.
+"""What an operation may do with its whole input before it is computed tile by tile.
 
-The plane is cut into fixed cells, which are visited in a fixed, scattered order until enough of
-them have held data. A mosaic that is mostly empty is thus searched, not missed.
+It may estimate statistics from patches whose places do not depend on the chunking: each plane is
+cut into fixed cells, which are visited in a fixed, scattered order until enough of them have held
+data, so a mosaic that is mostly empty is searched, not missed. And it may make passes over the
+image, with storage for what they find.
 """
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -14,8 +17,8 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.tiling import boxes
-from facetflow.tiling.boxes import Box
+from facetflow import boxes
+from facetflow.boxes import Box
 from facetflow.tiling.executors import Executor, Threads
 
 CELL, PATCH = 512, 64
@@ -23,6 +26,10 @@ CELLS, PATCHES = 16, 32  # How many of each a plane's sample takes.
 
 # From a stack of patches, with NaN for missing, to a few numbers.
 Statistic: TypeAlias = Callable[[NDArray[Any]], Sequence[float]]
+
+
+def _unwatched(name: str | None, pixels: int) -> Any:
+    return contextlib.nullcontext(lambda pixels: None)
 
 
 @dataclass(frozen=True)
@@ -33,13 +40,33 @@ class Survey:
     group: tuple[int, ...]  # Along each leading axis, how many planes are read together.
     executor: Executor = field(default_factory=lambda: Threads(1))
     may_hold_data: Callable[[Box], bool] = bool  # Spares the reading of empty cells.
+    scratch: Any = None  # See `io.scratch`.
+    # Given a pass's name, or None, and its pixels, this yields the function to report progress to.
+    watch: Callable[[str | None, int], Any] = _unwatched
 
     @classmethod
-    def of(cls, array: Any) -> "Survey":
-        return cls(array, getattr(array, "chunksize", (1,) * array.ndim)[:-2])
+    def of(cls, array: Any, scratch: Any = None) -> "Survey":
+        return cls(array, getattr(array, "chunksize", (1,) * array.ndim)[:-2], scratch=scratch)
 
-    def of_step(self, number: int) -> "Survey":
-        return self
+    def map(self, task: Callable[..., Any], cells: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        """Yield each cell with the task's result for it, in any order."""
+        return self.executor.map(functools.partial(_paired, self.scratch, task), cells)
+
+    def once(
+        self, name: str, task: Callable[..., Any], cells: Sequence[Any], extras: Any = None
+    ) -> dict[Any, Any]:
+        """Make a pass that a resumed job does not repeat. The results must be plain data.
+
+        With `extras`, the task gets each cell's own as a second argument.
+        """
+        items = ((cell, *([extras[cell]] if extras else ())) for cell in cells)
+        noted, results = functools.partial(_noted, self.scratch, name, task), {}
+        each = boxes.size_of(boxes.whole(self.pixels.shape)) // max(len(cells), 1)
+        with self.watch(name, each * len(cells)) as advance:
+            for (cell, *_), result in self.map(noted, items):
+                results[cell] = result
+                advance(each)
+        return results
 
     def through(self, pixels: Any, zoom: int, filled: bool) -> "Survey":
         """Return the view of pixels that were computed from these, perhaps on a finer grid."""
@@ -54,6 +81,24 @@ class Survey:
         for results in self.executor.map(task, boxes.cells(boxes.whole(leading), self.group)):
             found |= results
         return np.array([found[plane] for plane in np.ndindex(leading)]).reshape(*leading, -1)
+
+
+def read_plane(pixels: Any, box: Box) -> NDArray[Any]:
+    """Return the values in a box that lies in one plane."""
+    return boxes.plane_of(np.asarray(pixels[box]))
+
+
+def _paired(scratch: Any, task: Callable[..., Any], cell: Any) -> tuple[Any, Any]:
+    scratch.confirm()
+    return cell, task(cell)
+
+
+def _noted(scratch: Any, name: str, task: Callable[..., Any], item: tuple[Any, ...]) -> Any:
+    key = "/".join([name.replace(" ", "-"), *map(str, item[0])])
+    if not (found := scratch.recall(key)):
+        found = [task(*item)]
+        scratch.note(key, *found)
+    return found[0]
 
 
 def _beneath(may_hold_data: Callable[[Box], bool], zoom: int, box: Box) -> bool:

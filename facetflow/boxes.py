@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 Box: TypeAlias = tuple[slice, ...]
 
@@ -77,3 +77,18 @@ def index_of(box: Box, cell: Sequence[int]) -> tuple[int, ...]:
 def counts(shape: Sequence[int], cell: Sequence[int]) -> tuple[int, ...]:
     """Return how many cells cover each axis."""
     return tuple(-(-size // step) for size, step in zip(shape, cell, strict=True))
+
+
+def at(index: Sequence[int]) -> Box:
+    """Return the box of one element."""
+    return tuple(slice(each, each + 1) for each in index)
+
+
+def cell_at(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
+    """Return the square cell of one plane that has this index, as far as the array goes."""
+    return intersect(zoomed(at(index), side), whole(shape))
+
+
+def plane_of(values: Any) -> Any:
+    """Drop the leading axes of an array that holds one plane."""
+    return values.reshape(values.shape[-2:])

@@ -1,0 +1,69 @@
+"""What operations share whose pixels all depend on one another.
+
+Their survey solves the whole image into scratch storage, and their block reads the answer there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from facetflow.operations.declaration import Operation
+from facetflow.operations.options import Real, option
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import NDArray
+
+    from facetflow.tiling.blocks import Place
+    from facetflow.tiling.schwarz import Report
+
+COARSE_BYTES = 4  # Per pixel, for the stencils and vectors of all coarser grids.
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays in scratch storage, and how the solve went."""
+
+    arrays: dict[str, Any]
+    report: Report
+    extra: Any = None
+    notes: dict[str, Any] = field(init=False)
+
+    def __post_init__(self) -> None:
+        notes = {"solver_passes": self.report.passes, "solver_residual": self.report.residual}
+        object.__setattr__(self, "notes", notes)
+
+    def read(self, name: str, place: Place, shape: tuple[int, ...]) -> NDArray[Any]:
+        """Return the part of an array that lies under a block."""
+        from facetflow import boxes
+
+        plane = boxes.moved(boxes.whole(shape), (place.row, place.column))
+        return boxes.plane_of(self.arrays[name][(*boxes.at(place.plane), *plane)])
+
+
+def solver_bytes() -> int:
+    """Return the memory that one task of a solve takes."""
+    from facetflow.tiling import schwarz
+
+    return 8 * schwarz.BLOCK_COPIES * (schwarz.cell_side() + schwarz.CHUNK) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolvingOperation(Operation):
+    stored_bytes: ClassVar[int]  # Per pixel, in scratch storage.
+
+    tolerance: float = option(
+        1e-4, Real(1e-9, 0.01), "The error at which the solve stops, as a share of the range."
+    )
+
+    @property
+    def halo(self) -> int:
+        return 0
+
+    def survey_bytes(self) -> int:
+        return solver_bytes()
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        return math.prod(image.shape) * (self.stored_bytes + COARSE_BYTES)

@@ -1,0 +1,1 @@
+"""Solve smoothness problems on one tile in memory, by multigrid."""
