@@ -211,7 +211,7 @@ def test_a_disc_among_rings_has_two_contours_on_its_two_brims(cells, request, tm
 
 def test_the_contours_command(command, refusal, tmp_path):
     source = write_zarr(tmp_path / "in.zarr", phantoms.disc_among_rings())
-    command("run", "components", source, tmp_path / "out.zarr")
+    command("decompose", source, tmp_path / "out.zarr", "--contrast", 255, "--outputs", "contours")
     arguments = "contours", tmp_path / "out.zarr", tmp_path / "a.geojson"
     assert "2 lines" in command(*arguments).out
     assert "exists" in refusal(*arguments)

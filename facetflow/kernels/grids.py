@@ -110,13 +110,7 @@ def by_energy(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lan
         total, plane = here * load(planes, (0, row, column)), 1
     for bit, down, across in ((2, 0, 1), (4, 1, 0)):
         if terms & bit:
-            for k, sign in ((-1, 1.0), (0, -2.0), (1, 1.0)):
-                r, c = row + k * down, column + k * across
-                middle = load(x, (r, c))
-                bend = (load(x, (r - down, c - across)) - middle) + (
-                    load(x, (r + down, c + across)) - middle
-                )
-                total = fma(bend * sign, load(planes, (plane, r, c)), total)
+            total += by_bends(x, planes, plane, row, column, down, across)
             plane += 1
     if terms & 8:
         for r, c in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
@@ -131,6 +125,27 @@ def by_energy(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lan
             total = fma(here - load(x, after), load(planes, (plane, row, column)), total)
             plane += 1
     return total
+
+
+@step
+def by_bends(
+    x: Plane, planes: Plane, plane: int, row: int, column: int, down: int, across: int
+) -> Lanes:
+    """Return the second difference of the weighted second differences along one axis."""
+    before, here, after = (
+        (row - down, column - across),
+        (row, column),
+        (row + down, column + across),
+    )
+    first = load(x, before) - load(x, (row - 2 * down, column - 2 * across))
+    second, third = load(x, here) - load(x, before), load(x, after) - load(x, here)
+    fourth = load(x, (row + 2 * down, column + 2 * across)) - load(x, after)
+    outer = fma(
+        second - first,
+        load(planes, (plane, *before)),
+        (fourth - third) * load(planes, (plane, *after)),
+    )
+    return fma((third - second) * load(planes, (plane, *here)), -2, outer)
 
 
 @Kernel

@@ -46,7 +46,7 @@ class Patch:
             free, final = cluster & ~outside[box], not (cluster & outside[box]).any()
             if not free.any():
                 continue
-            stop = Stop(tolerance / 100) if final else Stop(tolerance / 10, ROUGHLY)
+            stop = Stop(tolerance / 10, 0 if final else ROUGHLY)
             solved, _ = solve(
                 Cycle(self.energy(box, free)), self.values[box], _part(self.pull, box), stop
             )

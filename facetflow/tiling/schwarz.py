@@ -168,10 +168,10 @@ def _iterate(
         active = {cell for cell in active if errors[cell[:-2]] > tolerances[cell[:-2]]}
         if not active:
             solver.discard()
-            # A plane that needed no second pass was solved block by block, a hundred times closer.
+            # A plane that needed no second pass was solved block by block, ten times closer.
             solved_alone = np.isinf(earlier) | (errors > tolerances)
             return Report(
-                passes, tolerance * float(np.max(np.where(solved_alone, 0.01, errors / tolerances)))
+                passes, tolerance * float(np.max(np.where(solved_alone, 0.1, errors / tolerances)))
             )
     worst = tolerance * float(np.max(errors / tolerances))
     raise JobError(
