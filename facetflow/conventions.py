@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from facetflow.errors import InputError, unknown
+from facetflow.errors import AmbiguousError, InputError, unknown
 from facetflow.version import __version__
 
 Y_NAMES = {"y", "lat", "latitude", "northing", "row", "rows", "rlat"}
 X_NAMES = {"x", "lon", "long", "longitude", "easting", "col", "cols", "column", "columns", "rlon"}
+LONGEST_AXIS = 2**24
 MISSING_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 # These describe stored numbers or their statistics, so no result inherits them.
 STORAGE_ATTRIBUTES = {
@@ -41,6 +42,8 @@ def check_shape(shape: Sequence[int]) -> None:
         raise InputError(
             f"an image needs at least 2 dimensions (rows and columns), but this has {len(shape)}"
         )
+    if max(shape) > LONGEST_AXIS:
+        raise InputError(f"the shape {tuple(shape)} exceeds the limit of {LONGEST_AXIS} on an axis")
     if 0 in shape:
         raise InputError(f"the image is empty: its shape is {tuple(shape)}")
 
@@ -68,6 +71,12 @@ def plane_last(dims: Sequence[Hashable], coords: Mapping[Any, Any]) -> tuple[Has
     return (*(dim for dim in dims if dim not in spatial), *spatial)
 
 
+def images_in(dataset: xr.Dataset) -> list[str]:
+    """Return the names of a dataset's images, in order; the bounds of coordinates are none."""
+    bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
+    return sorted(str(k) for k, v in dataset.data_vars.items() if v.ndim >= 2 and k not in bounds)
+
+
 def choose_variable(images: Sequence[Hashable], variable: str | None, where: str) -> Hashable:
     """Return the variable asked for, or else the only image, or else the one named `image`."""
     if not images:
@@ -81,7 +90,8 @@ def choose_variable(images: Sequence[Hashable], variable: str | None, where: str
     if "image" in images:
         return "image"
     names = ", ".join(map(str, images))
-    raise InputError(f"{where} holds several images ({names}); name one with the variable option")
+    message = f"{where} holds several images ({names}); name one with the variable option"
+    raise AmbiguousError(message, list(map(str, images)))
 
 
 def recorded_steps(described: xr.DataArray | xr.Dataset) -> list[dict[str, Any]]:
@@ -101,6 +111,7 @@ class Packing:
     nodata: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
+    unsigned: bool = False  # Classic NetCDF stores unsigned integers in signed types.
 
     @classmethod
     def declared_in(cls, attrs: Mapping[Any, Any], *nodata: float) -> "Packing":
@@ -112,6 +123,7 @@ class Packing:
             tuple(each for each in numbers if np.isfinite(float(each))),
             float(np.ravel(attrs.get("scale_factor", 1.0))[0]),
             float(np.ravel(attrs.get("add_offset", 0.0))[0]),
+            str(attrs.get("_Unsigned")).lower() == "true",
         )
 
     def dtype(self, stored: DTypeLike) -> np.dtype[Any]:
@@ -122,13 +134,14 @@ class Packing:
     def unpack(self, stored: NDArray[Any]) -> NDArray[Any]:
         """Return the values, NaN where masked, marked or infinite. The input is left as it is."""
         numbers = np.ma.getdata(stored)
-        values = numbers.astype(self.dtype(numbers.dtype), copy=False)
+        meant = numbers.view(numbers.dtype.str.replace("i", "u")) if self.unsigned else numbers
+        values = meant.astype(self.dtype(numbers.dtype), copy=False)
         missing = np.isinf(values)
         if np.ma.is_masked(stored):
             missing |= np.ma.getmaskarray(stored)
         with np.errstate(over="ignore"):  # A mark too large for the type matches nothing new.
             for mark in self.nodata:
-                missing |= numbers == mark
+                missing |= (numbers if mark < 0 else meant) == mark
             if (self.scale, self.offset) != (1, 0):
                 values = values * self.scale + self.offset
         return np.where(missing, np.nan, values) if missing.any() else values

@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -16,6 +16,14 @@ class SourceNotFoundError(InputError, FileNotFoundError):
 
 class TargetExistsError(InputError, FileExistsError):
     """Writing to the target would destroy something."""
+
+
+class AmbiguousError(InputError):
+    """A source holds several images, and none was named."""
+
+    def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.choices = choices
 
 
 class JobError(OSError):

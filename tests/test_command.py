@@ -42,7 +42,7 @@ def folder(tmp_path, monkeypatch):
         ("in.zarr", "target"),
         ("absent.zarr out.zarr", "does not exist"),
         ("notes.tif out.zarr", "not a readable"),
-        ("empty out.zarr", "empty"),
+        ("empty out.zarr", "no raster tiles"),
         ("line.zarr out.zarr", "at least 2 dimensions"),
         ("in.zarr out.png", "end it in .zarr"),
         ("in.zarr notes.tif/out.zarr", "not a writable folder"),

@@ -39,6 +39,29 @@ def plan(pipeline: str, source: str, json: bool = False, **options: Any) -> None
     print(json_module.dumps(dataclasses.asdict(found), indent=2) if json else found)
 
 
+def info(source: str, json: bool = False, **request: Any) -> None:
+    """Describe a source or a result, and point out likely holes and slow layouts."""
+    from facetflow.io.locations import Location
+    from facetflow.io.source import Request
+    from facetflow.jobs import inspection
+
+    facts = inspection.info(Location.of(source), Request(**request))
+    print(json_module.dumps(facts, indent=2) if json else inspection.as_text(facts))
+
+
+def preview(
+    source: str, output: Path, target: str | None = None, region: str | None = None, **request: Any
+) -> None:
+    """Draw a source before and after a job, or the variables of a result."""
+    from facetflow.io.locations import Location
+    from facetflow.io.source import Request
+    from facetflow.jobs.preview import preview
+
+    result = None if target is None else Location.of(target)
+    preview(Location.of(source), result, Request(**request), region, output)
+    print(f"Wrote {output}")
+
+
 def contours(result: str, target: str, overwrite: bool = False) -> None:
     """Write the contours in a result of decompose as GeoJSON lines."""
     from facetflow.io import geojson, reading

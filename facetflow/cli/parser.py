@@ -45,6 +45,15 @@ def build_parser() -> argparse.ArgumentParser:
         job = _add_command(choices, name, command, command.__doc__)
         job.add_argument("pipeline", help=f"a TOML file, or a recipe: {', '.join(recipes())}")
         _add_job_arguments(job, writes=name == "run")
+    info = _add_command(choices, "info", commands.info, commands.info.__doc__)
+    info.add_argument("source", help="an image's path or URL")
+    info.add_argument("--json", action="store_true", help="Print the facts as JSON.")
+    _add_source_options(info, croppable=False)
+    preview = _add_command(choices, "preview", commands.preview, commands.preview.__doc__)
+    preview.add_argument("source", help="an image, or a result by itself")
+    preview.add_argument("target", nargs="?", default=None, help="a result made from the source")
+    preview.add_argument("-o", "--output", type=Path, default=Path("preview.png"), metavar="PNG")
+    _add_source_options(preview, croppable=True)
     contours = _add_command(choices, "contours", commands.contours, commands.contours.__doc__)
     contours.add_argument("result", help="a result of decompose with the output contours")
     contours.add_argument("target", help="a name that ends in .geojson")
@@ -108,17 +117,30 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _add_source_options(parser: Any, croppable: bool) -> None:
+    source = parser.add_argument_group("source")
+    source.add_argument("--variable", metavar="NAME", help="The array or series to read.")
+    source.add_argument("--level", type=_number, metavar="N", help="The pyramid level to read.")
+    source.add_argument("--nodata", type=_number, metavar="VALUE", help="A value that is missing.")
+    source.add_argument("--axes", metavar="yxc", help="Names for the stored axes.")
+    source.add_argument(
+        "--values", metavar="KIND", help="amplitude, phase, real, imaginary or codes."
+    )
+    if croppable:
+        source.add_argument(
+            "--region", metavar="ROWS,COLUMNS", help="A crop, such as 0:500,200:900."
+        )
+
+
 def _add_job_arguments(parser: Any, writes: bool) -> None:
     parser.add_argument("source", help="an image's path or URL")
     if writes:
-        parser.add_argument("target", help="the result, a name that ends in .zarr")
+        parser.add_argument(
+            "target", help="the result, a name that ends in .zarr, .ome.zarr or .tif"
+        )
     else:
         parser.add_argument("--json", action="store_true", help="Print the plan as JSON.")
-    source = parser.add_argument_group("source")
-    source.add_argument("--variable", metavar="NAME", help="The array of a group to read.")
-    source.add_argument("--level", type=_number, metavar="N", help="The pyramid level to read.")
-    source.add_argument("--nodata", type=_number, metavar="VALUE", help="A value that is missing.")
-    source.add_argument("--region", metavar="ROWS,COLUMNS", help="A crop, such as 0:500,200:900.")
+    _add_source_options(parser, croppable=True)
     job = parser.add_argument_group("job")
     job.add_argument("--memory", metavar="SIZE", help="The limit per process, such as 2GB.")
     job.add_argument("--tile", type=_count, metavar="N", help="The side of a tile, in pixels.")
@@ -129,4 +151,5 @@ def _add_job_arguments(parser: Any, writes: bool) -> None:
     )
     job.add_argument("--chunk", type=_count, metavar="N", help="Store tiles as shards of these.")
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
+    job.add_argument("--dtype", metavar="TYPE", help="Round image to 'source' or an integer type.")
     job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

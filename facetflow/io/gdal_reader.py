@@ -1,6 +1,7 @@
-"""Read GeoTIFF through rasterio, window by window."""
+"""Read GeoTIFF, and whatever else GDAL reads, through rasterio and window by window."""
 
 import contextlib
+import json
 import logging
 import warnings
 from collections.abc import Iterator
@@ -11,12 +12,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from facetflow import conventions
+from facetflow.boxes import Box
 from facetflow.conventions import Packing
 from facetflow.errors import InputError, require
 from facetflow.io.georeference import GRID_MAPPING, map_coordinates
 from facetflow.io.locations import Location, redact
-from facetflow.io.source import Source
+from facetflow.io.source import Request, Source, check_chunks
 
+# Tiles are read once, so a large cache would only take memory that no plan counts.
+SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}
+SETTINGS |= {"GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}  # That way of reading overlooks a cut file.
 REMOTE_SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "CPL_VSIL_CURL_USE_HEAD": "NO",  # A signature holds for one method.
@@ -24,35 +30,24 @@ REMOTE_SETTINGS = {
     "GDAL_HTTP_MAX_RETRY": "6",
     "GDAL_HTTP_RETRY_DELAY": "0.2",
 }
+BANDS_TAG = "facetflow_variables"  # In a GeoTIFF result: each variable's first and last band.
 
 
-def read(location: Location, variable: str | None, level: int) -> Source:
-    """Describe a raster without decoding any of it."""
-    if variable is not None:
-        raise InputError(f"{location} holds one image, so it takes no variable")
-    rasterio = require("rasterio", "geo", f"reading {location}")
-    try:
-        with _open(location, 0) as raster:
-            levels = len(raster.overviews(1))
-        if level > levels:
-            raise InputError(f"{location} has no level {level}; its last is {levels}")
-        with _open(location, level) as raster:
-            return _describe(raster, location, level)
-    except rasterio.errors.RasterioError as error:
-        raise InputError(redact(f"{location} is not a readable raster: {error}")) from None
+def read(location: Location, request: Request) -> Source:
+    return describe(location, None, request, ())
 
 
 @contextlib.contextmanager
-def _open(location: Location, level: int) -> Iterator[Any]:
-    import rasterio
-
+def opened(location: Location, level: int = 0, text: str | None = None) -> Iterator[Any]:
+    """Open a raster, or the VRT with this text."""
+    rasterio = require("rasterio", "geo", f"reading {location}")
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    options: dict[str, Any] = {"overview_level": level - 1} if level else {}
-    name, settings = location.url, {}
+    options = {"overview_level": level - 1} if level else {}
+    name, settings = text or location.url, dict(SETTINGS)
     if location.scheme:
         headers = (f"{key}: {value}" for key, value in location.options.get("headers", {}).items())
-        name, settings = f"/vsicurl/{location.web_address()}", dict(REMOTE_SETTINGS)
-        settings |= {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
+        name = f"/vsicurl/{location.web_address()}"
+        settings |= REMOTE_SETTINGS | {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
         for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
             logging.getLogger(logger).addFilter(_without_secrets)
     with rasterio.Env(**settings), rasterio.open(name, **options) as raster:
@@ -65,46 +60,96 @@ def _without_secrets(record: logging.LogRecord) -> bool:
     return "Authorization" not in record.msg
 
 
-def _describe(raster: Any, location: Location, level: int) -> Source:
-    from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+def data_bands(raster: Any) -> tuple[int, ...]:
+    """Return the bands that hold values. Alpha is a mask, not a band."""
+    pairs = zip(raster.indexes, raster.colorinterp, strict=True)
+    return tuple(band for band, colour in pairs if colour.name != "alpha") or raster.indexes
 
-    flags = raster.mask_flag_enums[0]
-    bands = tuple(
-        band
-        for band, colour in zip(raster.indexes, raster.colorinterp, strict=True)
-        if colour != ColorInterp.alpha or MaskFlags.alpha not in flags
-    )
-    leading = (len(bands),) if len(bands) > 1 else ()
-    dtype = np.dtype(raster.dtypes[0].replace("complex_int16", "complex64"))
-    masked = MaskFlags.per_dataset in flags
-    stored = _Windows(location, level, bands, masked, (*leading, *raster.shape), dtype)
-    together = leading if raster.interleaving == Interleaving.pixel else (1,) * len(leading)
 
+def check_values(raster: Any, location: Location, request: Request) -> None:
+    """Refuse a file that is cut short, or whose numbers are not measurements."""
+    if not raster.count:
+        raise InputError(f"{location} holds no image of its own; convert one part with GDAL")
+    conventions.check_shape(raster.shape)
+    check_chunks(location, raster.block_shapes[0], raster.shape)
+    if raster.colorinterp[0].name == "palette" and request.values != "codes":
+        colours = np.array(list(raster.colormap(1).values()))[:, :3]
+        if (np.diff(colours, axis=0) < 0).any():  # A ramp only tints a measurement.
+            raise InputError(
+                f"{location} has a palette, so its values are probably class codes, which "
+                "smoothing would ruin; set the values option to codes to use them anyway"
+            )
+    if location.scheme:
+        return
+    if raster.driver == "GTiff":
+        row, column = (np.array(raster.shape) - 1) // raster.block_shapes[0]
+        tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
+        if (
+            sum(int(raster.get_tag_item(t, "TIFF", raster.count) or 0) for t in tags)
+            > location.size()
+        ):
+            raise InputError(f"{location} is cut short; copy it again")
+    elif raster.driver != "VRT":
+        raster.read(1, window=((raster.height - 1, raster.height), (0, 1)))
+
+
+def describe(
+    location: Location, text: str | None, request: Request, files: tuple[Location, ...]
+) -> Source:
+    with opened(location, 0, text) as raster:
+        check_values(raster, location, request)
+        levels, tags = 1 + len(raster.overviews(1)), raster.tags()
+        if not files and not location.scheme:
+            files = tuple(Location.of(name) for name in raster.files if not name.startswith("/vsi"))
+            if absent := [file for file in files if not file.describe()]:
+                raise InputError(f"{location} needs {absent[0]}, which does not exist")
+    if request.level >= levels:
+        raise request.no_level(location, levels)
+    with opened(location, request.level, text) as raster:
+        bands, name = data_bands(raster), "image"
+        if variables := json.loads(tags.get(BANDS_TAG, "{}")):
+            name = str(
+                conventions.choose_variable(list(variables), request.variable, str(location))
+            )
+            bands = tuple(range(variables[name][0], variables[name][1] + 1))
+        else:
+            request.refuse_variable(location)
+        if len({(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}) > 1:
+            raise InputError(f"the bands of {location} differ in scale or offset; split them first")
+        first, leading = bands[0] - 1, (len(bands),) * (len(bands) > 1)
+        packing = {"nodata": raster.nodata, "scale_factor": raster.scales[first]}
+        packing["add_offset"] = raster.offsets[first]
+        dtype = np.result_type(*(raster.dtypes[b - 1].replace("_int16", "64") for b in bands))
+        alpha = next(iter(set(raster.indexes) - set(data_bands(raster))), None)
+        flags = {flag.name for band in bands for flag in raster.mask_flag_enums[band - 1]}
+        masked = "per_dataset" in flags or not flags or len(set(map(str, raster.nodatavals))) > 1
+        stored = _Windows(
+            location, text, request.level, bands, alpha, masked, (*leading, *raster.shape), dtype
+        )
+        apart = raster.interleaving is not None and raster.interleaving.name == "band"
+        chunks = (*((1,) * len(leading) if apart else leading), *raster.block_shapes[0])
+        coords, attrs = _labels(raster, bands)
+        notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
+        attrs |= {key: notes[key] for key in [conventions.STEPS_ATTRIBUTE] if key in notes}
+        dims = ("band", "y", "x")[-len(chunks) :]
+        found = location, stored, chunks, dims, Packing.declared_in(packing), coords, attrs, name
+        return Source(*found, levels=levels, siblings=list(variables), files=files, notes=notes)
+
+
+def _labels(raster: Any, bands: tuple[int, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
     transform = None if raster.transform.is_identity else raster.transform.to_gdal()
     coords = map_coordinates(raster.crs and raster.crs.to_wkt(), transform, raster.shape)
     attrs = {"grid_mapping": GRID_MAPPING} if coords else {}
     names = [raster.descriptions[band - 1] for band in bands]
-    if leading:
-        coords["band"] = xr.Variable("band", list(bands))
+    if len(bands) > 1:
+        coords["band"] = xr.Variable("band", np.arange(1, len(bands) + 1))
         if any(names):
             coords["band_name"] = xr.Variable("band", np.array([n or "" for n in names], object))
     elif names[0]:
         attrs["long_name"] = names[0]
-    if raster.units[0]:
-        attrs["units"] = raster.units[0]
-
-    if len({(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}) > 1:
-        raise InputError(f"the bands of {location} differ in scale or offset; split them first")
-    packing = {"nodata": raster.nodata, "scale_factor": raster.scales, "add_offset": raster.offsets}
-    return Source(
-        location,
-        stored,
-        chunks=(*together, *raster.block_shapes[0]),
-        dims=("band", "y", "x")[-len(stored.shape) :],
-        packing=Packing.declared_in(packing),
-        coords=coords,
-        attrs=attrs,
-    )
+    if raster.units[bands[0] - 1]:
+        attrs["units"] = raster.units[bands[0] - 1]
+    return coords, attrs
 
 
 @dataclass(frozen=True)
@@ -112,20 +157,22 @@ class _Windows:
     """Opens the file for each read: GDAL's handles neither pickle nor suit threads."""
 
     location: Location
+    text: str | None
     level: int
     bands: tuple[int, ...]
+    alpha: int | None
     masked: bool
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
-    def __getitem__(self, window: tuple[slice, ...]) -> NDArray[Any]:
+    def __getitem__(self, window: Box) -> NDArray[Any]:
         *band, rows, columns = window
         bands = list(self.bands[band[0]]) if band else self.bands[0]
         box = (rows.start, rows.stop), (columns.start, columns.stop)
-        try:
-            with _open(self.location, self.level) as raster:
-                return raster.read(bands, window=box, masked=self.masked)
-        except OSError as error:
-            where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
-            cause = redact(str(error.__cause__ or error))
-            raise InputError(f"{self.location} cannot be read in {where} ({cause})") from None
+        with opened(self.location, self.level, self.text) as raster:
+            values = raster.read(bands, window=box, masked=self.masked)
+            if self.alpha is None:
+                return values
+            # GDAL itself takes alpha for a mask only in some layouts and types.
+            clear = raster.read(self.alpha, window=box) == 0
+            return np.ma.masked_array(values, np.broadcast_to(clear, values.shape))

@@ -43,3 +43,18 @@ def _describe(wkt: str) -> tuple[dict[str, Any], dict[str, Any]]:
         mapping = crs.to_cf()
     axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
     return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}, axes
+
+
+def coordinates_of(dataset: xr.Dataset, name: Any) -> tuple[dict[Any, xr.Variable], dict[str, str]]:
+    """Return a variable's coordinates, its CRS among them, and the attribute that names that."""
+    image = dataset[name]
+    coords = {key: each.variable.load() for key, each in image.coords.items()}
+    for coord in coords.values():
+        coord.attrs.pop("bounds", None)
+    mapping = str(image.attrs.get("grid_mapping", "")).partition(":")[0].strip()
+    if mapping in dataset.variables:
+        coords[mapping] = xr.Variable((), 0, dataset[mapping].attrs)
+        return coords, {"grid_mapping": mapping}
+    if wkt := image.attrs.get("_CRS", {}).get("wkt"):  # As GDAL writes Zarr.
+        return coords | map_coordinates(wkt, None, image.shape), {"grid_mapping": GRID_MAPPING}
+    return coords, {}

@@ -46,9 +46,9 @@ def _digest(described: Any) -> str:
     return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
-def inventory_of_file(location: Location) -> Inventory:
-    found = location.describe()
-    return Inventory(_digest([found.get(name) for name in ("size", "mtime", "ETag")]))
+def inventory_of_files(files: Sequence[Location]) -> Inventory:
+    found = [each for file in files if (each := file.describe()).get("type") == "file"]
+    return Inventory(_digest([[each.get(k) for k in ("size", "mtime", "ETag")] for each in found]))
 
 
 def inventory_of_zarr(tiles: Tiles, packing: Packing) -> Inventory:

@@ -102,6 +102,14 @@ class Location:
             return store
         return LocalStore(self.path, read_only=read_only)
 
+    def file(self) -> Any:
+        """Open the file for reading."""
+        return self._files.open(self.url, "rb", block_size=2**18)
+
+    def head(self, size: int) -> bytes:
+        """Return the file's first bytes."""
+        return bytes(self._files.cat_file(self.url, 0, size))[:size]
+
     def web_address(self) -> str:
         """Return a URL at which a plain HTTP client can read this file. It may hold a signature."""
         return str(self._files.sign(self.url, expiration=3600)) if self.scheme == "s3" else self.url

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-GAP, TITLE_HEIGHT = 12, 34
+GAP, TITLE_HEIGHT, WIDEST = 12, 34, 1900
 MISSING_COLOUR = (222, 120, 190)
 
 
@@ -31,14 +31,33 @@ def grey(values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
 
 
 def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1) -> None:
-    """Write colour images of one size in a row, each under its title."""
-    height, width = (zoom * size for size in next(iter(panels.values())).shape[:2])
-    size = (len(panels) * (width + GAP) + GAP, height + TITLE_HEIGHT + GAP)
-    sheet = Image.new("RGB", size, "white")
-    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(18)
+    """Write colour images in rows, each under its title."""
+    height, width = (zoom * max(each.shape[axis] for each in panels.values()) for axis in (0, 1))
+    font = ImageFont.load_default(18)
+    pitch = (
+        max(width, *(int(font.getlength(title)) for title in panels)) + GAP,
+        height + TITLE_HEIGHT,
+    )
+    across = min(len(panels), max(1, WIDEST // pitch[0]))
+    sheet = Image.new(
+        "RGB", (across * pitch[0] + GAP, -(-len(panels) // across) * pitch[1] + GAP), "white"
+    )
     for place, (title, colours) in enumerate(panels.items()):
-        left = GAP + place * (width + GAP)
-        panel = Image.fromarray(colours).resize((width, height), Image.Resampling.NEAREST)
-        sheet.paste(panel, (left, TITLE_HEIGHT))
-        pen.text((left, 7), title, fill="black", font=font)
-    sheet.save(path)
+        left, top = GAP + place % across * pitch[0], place // across * pitch[1]
+        sheet.paste(
+            Image.fromarray(colours.repeat(zoom, 0).repeat(zoom, 1)), (left, top + TITLE_HEIGHT)
+        )
+        ImageDraw.Draw(sheet).text((left, top + 7), title, fill="black", font=font)
+    notes = PngImagePlugin.PngInfo()
+    notes.add_text("Software", "facetflow")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    sheet.save(path, "PNG", pnginfo=notes)
+
+
+def is_ours(path: Path) -> bool:
+    """Say whether `draw` wrote a file, which may therefore be replaced."""
+    try:
+        with Image.open(path) as image:
+            return image.info.get("Software") == "facetflow"
+    except OSError:
+        return False

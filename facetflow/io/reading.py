@@ -1,18 +1,23 @@
-"""`open`: find the right reader for a path."""
+"""`open`: find the right reader for a place, by what is there and not by its name."""
 
 import dataclasses
-import numbers
 import os
+import struct
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError
-from facetflow.io import gdal_reader, zarr_reader
-from facetflow.io.locations import Location
-from facetflow.io.source import Source
+from facetflow.io import array_readers, gdal_reader, mosaic_reader, tiff_reader, zarr_reader
+from facetflow.io.locations import Location, redact
+from facetflow.io.source import Request, Source
 from facetflow.io.targets import WORK
+
+# What the libraries raise when a header makes no sense.
+DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, OSError, RuntimeError, MemoryError)
+DAMAGE += (AttributeError, AssertionError, EOFError, struct.error, zlib.error)  # type: ignore[assignment]
 
 
 def open(
@@ -22,6 +27,8 @@ def open(
     nodata: float | None = None,
     chunks: Any = None,
     *,
+    axes: str | None = None,
+    values: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
     """Open an image lazily, as floats with NaN for missing and with its plane last.
@@ -29,9 +36,10 @@ def open(
     Parameters
     ----------
     source : path or URL
-        A Zarr store (v2 or v3, an array or a group) or a GeoTIFF.
+        Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, a folder or glob of
+        georeferenced tiles, microscopy TIFF, NetCDF, PNG, JPEG or NPY.
     variable : str, optional
-        The array of a group to open, if it holds several and none is named `image`.
+        The array or series to open, if there are several and none is named `image`.
     level : int
         The level of a pyramid; 0 is full resolution.
     nodata : float, optional
@@ -39,36 +47,46 @@ def open(
     chunks : int, tuple or dict, optional
         The side of a tile, or sizes for the last dimensions, or sizes by name. By default a tile
         is about 2048 by 2048 pixels and made of whole stored chunks.
+    axes : str, optional
+        Names for the stored axes, such as "yxc" or "time,y,x".
+    values : str, optional
+        For complex numbers "amplitude", "phase", "real" or "imaginary"; for a palette "codes".
     storage_options : dict, optional
         fsspec's options for a URL, such as `anon` or `endpoint_url` for S3.
     """
-    return find_source(Location.of(source, storage_options), variable, level, nodata).lazy(chunks)
+    request = Request(variable, level, nodata, axes, values)
+    return find_source(Location.of(source, storage_options), request).lazy(chunks)
 
 
-def find_source(
-    location: Location, variable: str | None, level: int, nodata: float | None
-) -> Source:
-    """Describe the image at a place."""
-    if not isinstance(level, numbers.Integral) or level < 0:
-        raise InputError(f"level must be a whole number from 0 up, not {level!r}")
-    if not isinstance(nodata, numbers.Real | None):
-        raise InputError(f"nodata must be a number, not {nodata!r}")
-    found = _reader_for(location)(location, variable, level)
-    if nodata is None:
-        return found
-    packing = dataclasses.replace(found.packing, nodata=(*found.packing.nodata, nodata))
-    return dataclasses.replace(found, packing=packing)
-
-
-def _reader_for(location: Location) -> Callable[..., Source]:
+def find_source(location: Location, request: Request | None = None) -> Source:
+    """Describe the image at a place, without decoding its pixels."""
+    request = request or Request()
     try:
-        if zarr_reader.is_zarr(location):
-            return zarr_reader.read
-        found = location.describe()
-    except OSError as error:
-        raise InputError(f"{error}; check the source's address and the rights to it") from None
-    if not found:
+        found = _reader_for(location)(location, request)
+        if request.level >= found.levels:
+            raise request.no_level(location, found.levels)
+        return dataclasses.replace(found, files=found.files or (location,)).as_asked(request)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(redact(f"{location} is not a readable image: {error}")) from None
+
+
+def _reader_for(location: Location) -> Callable[[Location, Request], Source]:
+    if zarr_reader.is_zarr(location):
+        return zarr_reader.read
+    found = location.describe()
+    if not found and (location.scheme or not set("*?[") & set(location.url)):
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
-    if found["type"] == "directory" and WORK in location.children():
+    if found.get("type") == "directory" and WORK in location.children():
         raise InputError(f"{location} is unfinished; run the command that made it again")
+    if found.get("type") != "file":
+        return mosaic_reader.read
+    head = location.patiently(lambda: location.head(8))
+    if head.startswith(b"\x93NUMPY"):
+        return array_readers.read_npy
+    if head.startswith((b"\x89HDF", b"CDF")):
+        return array_readers.read_netcdf
+    if head[:2] in (b"II", b"MM") and tiff_reader.is_for(location):
+        return tiff_reader.read
     return gdal_reader.read

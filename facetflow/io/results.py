@@ -6,21 +6,22 @@ Each step leaves a store that the same job can take up again, wherever it was ki
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import xarray as xr
 from numpy.typing import NDArray
 
 from facetflow import boxes
 from facetflow.boxes import Box
-from facetflow.errors import InputError
 from facetflow.io import lease, targets
 from facetflow.io.lease import Lease
 from facetflow.io.locations import Location
 from facetflow.io.stamp import NO_JOB, Stamp
 from facetflow.io.targets import ROOT_FILES, WORK
 from facetflow.io.zarr_access import Index, Tiles
+from facetflow.io.zarr_writer import Layout, metadata_files
 
 
 def digest(*described: Any) -> str:
@@ -36,8 +37,6 @@ class ResultStore:
     def __init__(
         self, location: Location, sources: Sequence[Location], job: str, overwrite: bool
     ) -> None:
-        if not location.name.lower().endswith(".zarr"):
-            raise InputError(f"cannot tell the format of {location} from its name; end it in .zarr")
         self.location, self.work = location, location / WORK
         self._sources, self._job, self._overwrite = sources, job, overwrite
         self.resumable = self._check()
@@ -62,6 +61,18 @@ class ResultStore:
                 with contextlib.suppress(OSError):
                     folder.rmdir()
 
+    def arrange(self, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
+        """Return the order in which the format wants the dimensions of an image."""
+        return tuple(dims)
+
+    def describe(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
+        """Return every file but the images' pixels, or refuse what the format cannot hold."""
+        return metadata_files(dataset, layout)
+
+    def begun_unit(self, names: Sequence[str]) -> tuple[int, ...]:
+        """Return the shape of the stored objects of a result that can be resumed."""
+        return self.array(names[0]).unit
+
     def create(self, files: Mapping[str, bytes]) -> None:
         """Write a store's metadata and coordinates, in place of any result that is there."""
         self._restamp(Stamp(NO_JOB))
@@ -85,8 +96,11 @@ class ResultStore:
     def array(self, name: str) -> Tiles:
         return Tiles.open(self.location / name)
 
-    def finish(self) -> None:
-        """Mark the result as whole, and remove what only served to resume it."""
+    def finish(self, each: Any) -> None:
+        """Mark the result as whole, and remove what only served to resume it.
+
+        `each` maps a task over items, for formats that have more to compute.
+        """
         if not self.location.scheme:
             for partial in self.location.path.rglob("*.partial"):
                 partial.unlink(missing_ok=True)

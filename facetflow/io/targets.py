@@ -23,8 +23,7 @@ def check_target(
     """Refuse a target, or return the stamp of the result that is there. Nothing is touched."""
     if target.scheme.startswith("http"):
         raise InputError(f"cannot write to the web server at {target}; use a path or s3://")
-    if any(target.is_within(source) or source.is_within(target) for source in sources):
-        raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
+    check_apart(target, sources)
     if not target.scheme:
         nearest = next(each for each in (target.path, *target.path.parents) if each.exists())
         if nearest == target.path and not nearest.is_dir():
@@ -49,6 +48,11 @@ def check_target(
             "changed; repeat that job to finish it, or pass overwrite"
         )
     return found
+
+
+def check_apart(target: Location, sources: Iterable[Location]) -> None:
+    if any(target.is_within(source) or source.is_within(target) for source in sources):
+        raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
 
 
 def stamp_at(target: Location) -> stamp.Stamp | None:
@@ -80,8 +84,8 @@ def _paths_behind(held: Any) -> Iterator[str]:
             yield str(Path(root, held.path))
         elif "s3" in getattr(getattr(held.store, "fs", None), "protocol", ()):
             yield f"s3://{held.store.path}"  # type: ignore[attr-defined]
-    elif hasattr(held, "location"):
-        yield str(held.location)
+    elif hasattr(held, "files"):
+        yield from map(str, held.files)
     else:
         inner = (getattr(held, name, None) for name in ("value", "array", "_array"))
         if (wrapped := next((each for each in inner if each is not None), None)) is not None:

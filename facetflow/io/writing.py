@@ -1,7 +1,7 @@
 """`save`: write a dataset to a target."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -10,9 +10,14 @@ import xarray as xr
 from facetflow import conventions
 from facetflow.errors import InputError
 from facetflow.io import targets
+from facetflow.io.cog_writer import CogStore
+from facetflow.io.integers import Rounding
 from facetflow.io.locations import Location
+from facetflow.io.ome_writer import OmeStore
 from facetflow.io.results import ResultStore, digest
-from facetflow.io.zarr_writer import Layout, image_names, metadata_files
+from facetflow.io.zarr_writer import Layout, image_names
+
+FORMATS = {".ome.zarr": OmeStore, ".zarr": ResultStore, ".tif": CogStore, ".tiff": CogStore}
 
 
 def save(
@@ -20,22 +25,25 @@ def save(
     target: str | os.PathLike[str],
     *,
     overwrite: bool = False,
+    dtype: str | None = None,
     zarr_format: int = 3,
     chunks: int | tuple[int, ...] | None = None,
     shards: int | tuple[int, ...] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Compute a dataset on the current Dask scheduler, and write it as a Zarr store.
+    """Compute a dataset on the current Dask scheduler, and write it.
 
     Parameters
     ----------
     dataset : Dataset or DataArray
         What to write. An unnamed array is stored as `image`.
     target : path or URL
-        A name that ends in `.zarr`.
+        A name that ends in `.zarr`, `.ome.zarr` or `.tif`, which picks the format.
     overwrite : bool
         Whether to replace an earlier result. Nothing else is ever replaced, nor is a store that
         the dataset was opened from.
+    dtype : str, optional
+        "source", or an integer type, to store `image` rounded. What does not fit is refused.
     zarr_format : 2 or 3
         GDAL 3.10, and so QGIS, reads only version 2.
     chunks, shards : int or tuple, optional
@@ -50,15 +58,31 @@ def save(
         dataset = dataset.to_dataset(name="image" if unnamed else dataset.name)
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes an xarray Dataset or DataArray, not {type(dataset).__name__}")
+    dataset = dataset if dtype is None else Rounding.of(dataset, dtype).applied_to(dataset)
     sources = targets.sources_of(dataset)
     shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
     job = digest(sources, conventions.recorded_steps(dataset), shapes)
-    store = ResultStore(Location.of(target, storage_options), sources, job, overwrite)
-    files = metadata_files(dataset, Layout(zarr_format, chunks, shards))
+    store = store_for(Location.of(target, storage_options), sources, job, overwrite)
+    if type(store) is not ResultStore:  # The other formats hold images only, with the plane last.
+        if not (names := image_names(dataset)):
+            raise InputError("the dataset holds no image; use a .zarr target")
+        dims = conventions.plane_last(dataset[names[0]].dims, dataset.coords)
+        dataset = dataset.transpose(*store.arrange(dims), ...)
+    files = store.describe(dataset, Layout(zarr_format, chunks, shards))
     with store.claimed():
         store.create(files)
         if arrays := {name: store.array(name) for name in image_names(dataset)}:
             # One task per stored object: tasks that shared one would overwrite each other's pixels.
             blocks = [da.asarray(dataset[name].data).rechunk(a.unit) for name, a in arrays.items()]
             da.store(blocks, list(arrays.values()), lock=False)
-        store.finish()
+        store.finish(map)
+
+
+def store_for(
+    target: Location, sources: Sequence[Location], job: str, overwrite: bool
+) -> ResultStore:
+    """Return the checked target, in the format that its name picks."""
+    for ending, kind in FORMATS.items():
+        if target.name.lower().endswith(ending):
+            return kind(target, sources, job, overwrite)
+    raise InputError(f"cannot tell the format of {target}; end it in .zarr, .ome.zarr or .tif")

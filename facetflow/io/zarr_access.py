@@ -89,7 +89,7 @@ class Tiles:
         if "Blosc" in type(last).__name__:
             store = _BloscGuard(store)
         array = zarr.AsyncArray(self.metadata, StorePath(store), config or None)  # type: ignore[arg-type]
-        run = sync if self.location.scheme or _inside_a_loop() else _run_here
+        run = sync if self.location.scheme else run_here
         return self.location.patiently(lambda: run(work(array)))
 
 
@@ -105,7 +105,10 @@ class _BloscGuard(WrapperStore[Any]):
         return value
 
 
-def _run_here(work: Coroutine[Any, Any, Any]) -> Any:
+def run_here(work: Coroutine[Any, Any, Any]) -> Any:
+    """Run one of Zarr's coroutines in this thread, unless that has an event loop already."""
+    if _inside_a_loop():
+        return sync(work)
     loop = asyncio.new_event_loop()
     loop.set_default_executor(_Inline())
     try:

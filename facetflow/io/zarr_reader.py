@@ -1,20 +1,23 @@
-"""Read Zarr v2 and v3: bare arrays, and groups that follow xarray's conventions."""
+"""Read Zarr v2 and v3: bare arrays, groups as xarray or GDAL write them, and OME-Zarr."""
 
-import dataclasses
 import functools
+import json
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 import zarr
+from zarr.storage import WrapperStore
 
 from facetflow import conventions
 from facetflow.conventions import Packing
-from facetflow.errors import InputError, UnfinishedWarning
-from facetflow.io import stamp
+from facetflow.errors import UnfinishedWarning
+from facetflow.io import ome, stamp
+from facetflow.io.georeference import coordinates_of
 from facetflow.io.inventory import inventory_of_zarr
-from facetflow.io.locations import Location, redact
-from facetflow.io.source import Source
+from facetflow.io.locations import Location
+from facetflow.io.source import Request, Source, check_chunks
 from facetflow.io.zarr_access import Tiles
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
@@ -26,68 +29,131 @@ def is_zarr(location: Location) -> bool:
     return any((location / name).read() is not None for name in METADATA_FILES)
 
 
-def read(location: Location, variable: str | None, level: int) -> Source:
-    """Describe an array, or one variable of a group, without decoding any pixels."""
-    if level:
-        raise InputError(f"{location} has no level {level}; its last is 0")
-    try:
-        return location.patiently(lambda: _read(location, variable))
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, OSError) as error:
-        raise InputError(redact(f"{location} is not a readable Zarr store: {error}")) from None
-
-
-def _read(location: Location, variable: str | None) -> Source:
-    node = zarr.open(location.store(read_only=True), mode="r")
-    if isinstance(node, zarr.Group):
-        return _read_group(location, node, variable)
-    if variable is not None:
-        raise InputError(f"{location} is a single array, so it takes no variable")
+def read(location: Location, request: Request) -> Source:
+    """Describe an array, one variable of a group, or one level of an OME image."""
+    store = _Mended(location.store(read_only=True))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        node = location.patiently(lambda: zarr.open(store, mode="r"))
+        if isinstance(node, zarr.Group):
+            return _read_group(location, node, request)
+    request.refuse_variable(location)
     if _dims(node) and is_zarr(location.parent):
-        return _read(location.parent, location.name)
+        parent = zarr.open_group(location.parent.store(read_only=True), mode="r")
+        if "multiscales" not in ome.metadata_in(parent.attrs):
+            return read(location.parent, replace(request, variable=location.name))
     return _read_array(location, "", node)
 
 
-def _read_array(location: Location, name: str, array: zarr.Array[Any]) -> Source:
-    attrs = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
-    dims = _dims(array) or conventions.default_dims(array.ndim)
+class _Mended(WrapperStore[Any]):
+    """GDAL 3.10 leaves the required `bytes` codec out of Zarr v3."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await super().get(key, prototype, byte_range)
+        if value is None or not key.endswith("zarr.json"):
+            return value
+        document = json.loads(value.to_bytes())
+        names = [each["name"] for each in document.get("codecs", []) if isinstance(each, dict)]
+        if document.get("node_type") != "array" or not set(names) <= {
+            "transpose",
+            "gzip",
+            "blosc",
+            "zstd",
+        }:
+            return value
+        plain = {"name": "bytes", "configuration": {"endian": "little"}}
+        document.setdefault("codecs", []).insert(names.count("transpose"), plain)
+        return prototype.buffer.from_bytes(json.dumps(document).encode())
+
+
+def _read_array(
+    location: Location, name: str, array: zarr.Array[Any], implied: bool = True
+) -> Source:
+    attrs = {k: v for k, v in array.attrs.items() if k not in ("_ARRAY_DIMENSIONS", "_CRS")}
     declared = attrs | {"_FillValue": _declared_fill(array)}
-    packing = Packing.declared_in(declared, *_implied_fill(array))
+    packing = Packing.declared_in(declared, *(_implied_fill(array) if implied else ()))
     tiles = Tiles(location / name, array.metadata)
     inventory = functools.partial(inventory_of_zarr, tiles, packing)
-    return Source(
-        location, tiles, array.chunks, dims, packing, {}, attrs, name or "image", inventory
-    )
+    found = location, tiles, array.chunks, _dims(array) or None, packing, {}, attrs, name or "image"
+    return Source(*found, inventory=inventory)
 
 
-def _read_group(location: Location, group: zarr.Group, variable: str | None) -> Source:
+def _read_group(location: Location, group: zarr.Group, request: Request) -> Source:
     found = stamp.read(group.attrs, str(location))
     if found and not found.finished:
         message = f"{location} is unfinished; run the command that made it again to finish it"
         warnings.warn(message, UnfinishedWarning, stacklevel=2)
+    notes = dict(group.attrs) if found else {}
+    layout, variable = ome.metadata_in(group.attrs), request.variable
+    if "multiscales" in layout:
+        names: Any = notes.get("facetflow_variables", ["image"])
+        name = (
+            conventions.choose_variable(names, variable, str(location))
+            if notes or not variable
+            else variable
+        )
+        inner = (
+            _read_ome(location, group, request)
+            if name == names[0]
+            else _below(location, str(name), request)
+        )
+        return replace(inner, name=name, siblings=names, notes=notes)
+    if variable and "/" in variable.strip("/"):
+        path, _, name = variable.strip("/").rpartition("/")
+        if "multiscales" not in ome.metadata_in(group[variable].attrs):
+            return _below(location, path, request, name)
     arrays = dict(sorted(group.arrays()))
-    unnamed = [name for name, array in arrays.items() if array.ndim and not _dims(array)]
-    if unnamed:  # xarray refuses such a group, so there are no coordinates to be had.
+    if not arrays or (variable and variable not in arrays and variable in group):
+        # The series of bioformats2raw, the wells of a plate, or any nested group.
+        groups = sorted(name for name, _ in group.groups() if name != "OME")
+        path = (
+            variable
+            if variable and variable in group
+            else conventions.choose_variable(groups, variable, str(location))
+        )
+        return replace(_below(location, str(path), request), siblings=groups)
+    return replace(_read_variable(location, group, arrays, variable), notes=notes)
+
+
+def _below(location: Location, path: str, request: Request, variable: str | None = None) -> Source:
+    return read(location / path, replace(request, variable=variable))
+
+
+def _read_ome(location: Location, group: zarr.Group, request: Request) -> Source:
+    layout = ome.metadata_in(group.attrs)
+    levels = layout["multiscales"][0]["datasets"]
+    if request.level >= len(levels):
+        raise request.no_level(location, len(levels))
+    array: Any = group[levels[request.level]["path"]]
+    conventions.check_shape(array.shape)
+    dims, coords = ome.read_labels(layout, request.level, array.shape)
+    # OME's fill value is a background, not a hole.
+    source = _read_array(location, levels[request.level]["path"], array, implied=False)
+    return replace(source, dims=dims, coords=coords, levels=len(levels))
+
+
+def _read_variable(
+    location: Location, group: zarr.Group, arrays: dict[str, Any], variable: str | None
+) -> Source:
+    if any(array.ndim and not _dims(array) for array in arrays.values()):
+        # xarray refuses such a group, so there are no coordinates to be had.
         images = [name for name, array in arrays.items() if array.ndim >= 2]
         name = str(conventions.choose_variable(images, variable, str(location)))
-        return _read_array(location, name, arrays[name])
-
+        return replace(_read_array(location, name, arrays[name]), siblings=images)
+    for array in arrays.values():
+        check_chunks(location, array.chunks, array.shape)
     consolidated = group.metadata.consolidated_metadata is not None
     dataset = xr.open_zarr(
         group.store, chunks=None, consolidated=consolidated, decode_timedelta=False
     )
-    dataset = dataset.set_coords(_referenced(dataset, "grid_mapping", "bounds"))
-    images = [name for name in arrays if name in dataset.data_vars and dataset[name].ndim >= 2]
+    images = conventions.images_in(dataset)
     name = str(conventions.choose_variable(images, variable, str(location)))
-    coords = {key: each.variable.load() for key, each in dataset[name].coords.items()}
-    return dataclasses.replace(_read_array(location, name, arrays[name]), coords=coords)
-
-
-def _referenced(dataset: xr.Dataset, *attributes: str) -> list[str]:
-    """Return the variables that others name in these attributes."""
-    names = (each.attrs.get(key) for each in dataset.variables.values() for key in attributes)
-    return [name for name in names if isinstance(name, str) and name in dataset.variables]
+    source, (coords, mapping) = (
+        _read_array(location, name, arrays[name]),
+        coordinates_of(dataset, name),
+    )
+    attrs = {k: v for k, v in source.attrs.items() if k != "grid_mapping"} | mapping
+    return replace(source, coords=coords, attrs=attrs, siblings=images)
 
 
 def _dims(array: zarr.Array[Any]) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Write a dataset as a Zarr store that a plain `xarray.open_zarr` reads."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +67,11 @@ def image_names(dataset: xr.Dataset) -> list[str]:
     """Return the variables that are written tile by tile; xarray writes the small rest."""
     variables = dataset.data_vars.items()
     return [str(name) for name, each in variables if each.ndim >= 2 and each.dtype.kind in "biuf"]
+
+
+def plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return attributes as JSON can hold them."""
+    return {str(k): v.tolist() if hasattr(v, "tolist") else v for k, v in attrs.items()}
 
 
 def metadata_files(dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:

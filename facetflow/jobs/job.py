@@ -1,16 +1,18 @@
 """A pipeline bound to a source and to a place to run: all that is settled before any work."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from facetflow import boxes
 from facetflow.boxes import Box
 from facetflow.errors import unknown
 from facetflow.io import reading
+from facetflow.io.integers import Rounding
 from facetflow.io.locations import Location
 from facetflow.io.results import digest
+from facetflow.io.source import Request
 from facetflow.io.zarr_writer import Layout
 from facetflow.jobs import budget, cluster, crops, fusion
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
@@ -26,6 +28,8 @@ class JobOptions:
     variable: str | None = None
     level: int | None = None
     nodata: float | None = None
+    axes: str | None = None
+    values: str | None = None
     region: Any = None
     storage_options: Mapping[str, Any] | None = None
     tile: int | None = None
@@ -34,6 +38,7 @@ class JobOptions:
     memory: int | str | None = None
     scheduler: str | None = None
     overwrite: bool = False
+    dtype: str | None = None
     zarr_format: int = 3
     progress: bool = True
 
@@ -59,28 +64,39 @@ class Job:
     ) -> None:
         self.pipeline, self.options, self.executor = pipeline, options, executor
         given = {name: getattr(options, name) for name in SOURCE_OPTIONS}
-        opening: Any = {"level": 0, **pipeline.source} | {
-            k: v for k, v in given.items() if v is not None
-        }
-        location = Location.of(source, options.storage_options)
-        self.source = reading.find_source(location, *map(opening.get, SOURCE_OPTIONS))
-        self.image, self.pixels = self.source.lazy(-1), self.source.pixels
-        self.crop = crops.crop_of(options.region, self.image.sizes)
-        self.inputs, whole = fusion.rehearse(pipeline, self.image)
-        self.result = crops.cropped(whole, self._on_result_grid(self.crop))
+        opening: Any = dict(pipeline.source) | {k: v for k, v in given.items() if v is not None}
+        location, request = Location.of(source, options.storage_options), Request(**opening)
+        self.source = reading.find_source(location, request)
+        self.crop = crops.crop_of(options.region, self.source.lazy(-1).sizes)
+        self._dims = self.source.lazy(-1).dims
         self.inventory = self.source.take_inventory()
         others = [Location.of(p) for step in pipeline.steps for p in step.operation.other_sources()]
-        self.sources = [location, *others]
+        self.sources = [*self.source.files, *others]
         self.name = digest(
-            [location, self.source.name, opening["level"], self.source.packing.nodata],
+            [location, self.source.name, request.level, self.source.packing.nodata],
             [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
-            options.zarr_format,
+            [options.zarr_format, options.dtype, request.axes, request.values],
         )
+        self.arrange(self._dims)
 
-        worker_limit, tasks = cluster.worker_memory(executor)
+    def arrange(self, dims: tuple[Hashable, ...]) -> None:
+        """Settle what depends on the order of the leading dimensions, which a target may choose."""
+        axes = [self._dims.index(dim) for dim in dims]
+        self.source, self._dims = replace(self.source, order=dims), dims
+        self.crop, self.inventory = (
+            tuple(self.crop[k] for k in axes),
+            self.inventory.transposed(axes),
+        )
+        self.image, self.pixels = self.source.lazy(-1), self.source.pixels
+        self.inputs, whole = fusion.rehearse(self.pipeline, self.image)
+        self.result = crops.cropped(whole, self._on_result_grid(self.crop))
+        self.rounding = Rounding.of(self.result, self.options.dtype) if self.options.dtype else None
+        if self.rounding:
+            self.result = self.rounding.applied_to(self.result)
+        worker_limit, tasks = cluster.worker_memory(self.executor)
         usual = int(budget.WORKER_SHARE * worker_limit) if worker_limit else budget.machine_limit()
-        self.limit = budget.read_limit(options.memory) or usual
-        self.budget = budget.Budget(pipeline.steps, self.pixels, tasks)
+        self.limit = budget.read_limit(self.options.memory) or usual
+        self.budget = budget.Budget(self.pipeline.steps, self.pixels, tasks)
 
     def tiling(self, begun: tuple[int, ...] | None = None) -> Tiling:
         """Return the grids to work on. A result that was begun, in these objects, keeps them."""

@@ -17,7 +17,7 @@ from facetflow.operations.declaration import Operation
 
 FORMAT = 1
 MOST_BYTES = 2**20
-SOURCE_OPTIONS = ("variable", "level", "nodata")
+SOURCE_OPTIONS = ("variable", "level", "nodata", "axes", "values")
 # An installed wheel has the recipes inside the package, and a checkout beside it.
 RECIPE_FOLDERS = [Path(__file__).parents[levels] / "pipelines" for levels in (1, 2)]
 

@@ -11,11 +11,14 @@ import xarray as xr
 
 from facetflow import boxes
 from facetflow.boxes import Box
+from facetflow.io import reading
+from facetflow.io.integers import Rounding
 from facetflow.io.locations import Location
-from facetflow.io.results import Ledger, ResultStore
+from facetflow.io.results import Ledger
 from facetflow.io.scratch import StoredScratch
-from facetflow.io.source import Pixels
-from facetflow.io.zarr_writer import image_names, metadata_files
+from facetflow.io.source import Pixels, Request
+from facetflow.io.writing import store_for
+from facetflow.io.zarr_writer import image_names
 from facetflow.jobs import cluster, fusion
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
@@ -46,8 +49,8 @@ def run(
     client : distributed.Client, optional
         The cluster to run on. By default the job runs on this machine's threads.
     **options
-        `variable`, `level`, `nodata` and `storage_options`, as for `open`; `overwrite` and
-        `zarr_format`, as for `save`; and:
+        `variable`, `level`, `nodata`, `axes`, `values` and `storage_options`, as for `open`;
+        `overwrite`, `dtype` and `zarr_format`, as for `save`; and:
 
         - `region`: the part to compute, as slices, a dict of them, or text like "0:500,0:500".
         - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.
@@ -55,8 +58,17 @@ def run(
         - `tile`: the side of a tile. `chunk`: store each tile as a shard of chunks of this side.
         - `progress`: whether to report on standard error.
     """
-    location = execute(Pipeline.of(pipeline), source, target, JobOptions.of(options), client)
-    return xr.open_zarr(location.store(read_only=True))
+    steps = Pipeline.of(pipeline)
+    location = execute(steps, source, target, JobOptions.of(options), client)
+    first = reading.find_source(location, Request(_first_written(steps)))
+    if "facetflow_variables" not in first.notes:
+        return xr.open_zarr(location.store(read_only=True))
+    images = {name: reading.find_source(location, Request(name)).lazy() for name in first.siblings}
+    return xr.Dataset(images, attrs=first.notes)
+
+
+def _first_written(pipeline: Pipeline) -> str:
+    return next(name for step in pipeline.steps for name in step.written)
 
 
 def execute(
@@ -71,12 +83,13 @@ def execute(
     with cluster.connect(client, options.scheduler, options.workers) as executor:
         job = Job(pipeline, source, options, executor)
         names = image_names(job.result)
-        store = ResultStore(location, job.sources, job.name, options.overwrite)
+        store = store_for(location, job.sources, job.name, options.overwrite)
+        job.arrange(store.arrange(job.image.dims))
         with store.claimed() as lease:
             cluster.check_reach(executor, job.pixels, lease)
-            tiling = job.tiling(store.array(names[0]).unit if store.resumable else None)
+            tiling = job.tiling(store.begun_unit(names) if store.resumable else None)
             layout = job.layout(tiling)
-            metadata_files(
+            store.describe(
                 job.result, layout
             )  # Refuses what cannot be stored before a long survey.
             scratch = StoredScratch(store.scratch(), lease.confirm)
@@ -86,10 +99,10 @@ def execute(
             )
             stencil = fusion.fuse(pipeline, job.inputs, survey)
             if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
-                store.create(metadata_files(job.result.assign_attrs(stencil.notes), layout))
+                store.create(store.describe(job.result.assign_attrs(stencil.notes), layout))
             ledger = Ledger(store.work / "done", {name: store.array(name) for name in names}, lease)
             _write_tiles(job, tiling, stencil, ledger)
-            store.finish()
+            store.finish(executor.map)
     return location
 
 
@@ -107,7 +120,9 @@ def _write_tiles(job: Job, tiling: Tiling, stencil: Stencil, ledger: Ledger) -> 
             if left := [pair for pair in pairs if boxes.index_of(pair[1], ledger.unit) not in done]:
                 yield left
 
-    task = _RegionTask(job.pixels, stencil, tiling, ledger, fusion.any_fills(job.pipeline.steps))
+    task = _RegionTask(
+        job.pixels, stencil, tiling, ledger, fusion.any_fills(job.pipeline.steps), job.rounding
+    )
     total = sum(boxes.size_of(tile) for region in regions() for tile, _ in region)
     with Progress(total, job.options.progress) as progress:
         if done:
@@ -123,6 +138,7 @@ class _RegionTask:
     tiling: Tiling
     ledger: Ledger
     fills: bool
+    rounding: Rounding | None
 
     def __call__(self, tiles: Sequence[tuple[Box, Box]]) -> None:
         walk = self.tiling.walk(self.pixels, [tile for tile, _ in tiles])
@@ -133,4 +149,8 @@ class _RegionTask:
     def _write(self, pixels: Any, held: Box, tile: Box, place: Box) -> None:
         core = pixels[boxes.within(tile, held)]
         empty = not self.fills and np.isnan(core.flat[0]) and np.isnan(core).all()
-        self.ledger.commit(place, {} if empty else self.stencil.apply(pixels, held, tile))
+        results = {} if empty else self.stencil.apply(pixels, held, tile)
+        if self.rounding:  # An empty tile too must have a value for missing.
+            rounded = self.rounding(results.get("image", core))
+            results |= {} if empty else {"image": rounded}
+        self.ledger.commit(place, results)

@@ -64,7 +64,7 @@ def _labelled(source: Any) -> xr.DataArray:
     if isinstance(source, str | os.PathLike):
         raise InputError(f"pass an image, not a path: facetflow.open({os.fspath(source)!r})")
     if isinstance(source, xr.Dataset):
-        images = [name for name, each in source.data_vars.items() if each.ndim >= 2]
+        images = conventions.images_in(source)
         source = source[conventions.choose_variable(images, None, "the dataset")]
     if not isinstance(source, xr.DataArray | da.Array):
         source = np.asanyarray(source)

@@ -157,7 +157,7 @@ class Smooth(PlateOperation):
         from facetflow.operations.datasets import as_image
 
         if isinstance(self.weights, str):
-            trust = reading.find_source(locations.Location.of(self.weights), None, 0, None).pixels
+            trust = reading.find_source(locations.Location.of(self.weights)).pixels
         else:
             trust = as_image(self.weights).data
         if trust.shape not in (image.shape, image.shape[-2:]):

@@ -27,7 +27,8 @@ def cell_box(cell: Index, shape: tuple[int, ...]) -> boxes.Box:
 
 
 def scratch_array(survey: Survey, name: str, dtype: Any) -> Any:
-    return survey.scratch.array(name, survey.pixels.shape, dtype, (schwarz.CHUNK,) * 2)
+    """Blocks end inside a chunk, which is safe, as those that run at once lie a cell apart."""
+    return survey.scratch.array(name, survey.pixels.shape, dtype, (2 * schwarz.CHUNK,) * 2)
 
 
 def summarise(values: Any) -> list[float]:

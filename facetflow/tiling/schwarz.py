@@ -23,7 +23,7 @@ from facetflow.solvers.patches import FREE, REACH, ROUGHLY, Patch
 from facetflow.solvers.systems import VALUE, Stencil, System, Term, coarser, splines
 from facetflow.tiling.surveys import Survey
 
-CHUNK = 128  # The side of a stored chunk, which is also how far blocks overlap.
+CHUNK = 128  # How far blocks overlap; stored chunks are once or twice as wide.
 FINE_CHUNKS, COARSE_CHUNKS = 6, 3  # The side of a cell, in chunks; a block has one more.
 HALVINGS, RATIO = 3, 8
 OVERHANG = 32  # More than a coarse node reaches, and a multiple of the ratio.

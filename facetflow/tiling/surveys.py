@@ -83,6 +83,11 @@ class Survey:
         return np.array([found[plane] for plane in np.ndindex(leading)]).reshape(*leading, -1)
 
 
+def sample_plane(pixels: Any, plane: tuple[int, ...], may_hold_data: Callable[[Box], bool]) -> Any:
+    """Return the patches of one plane's sample."""
+    return _sample(pixels, may_hold_data, np.asarray, boxes.at(plane))[plane]  # type: ignore[arg-type]
+
+
 def read_plane(pixels: Any, box: Box) -> NDArray[Any]:
     """Return the values in a box that lies in one plane."""
     return boxes.plane_of(np.asarray(pixels[box]))

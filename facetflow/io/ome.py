@@ -1,0 +1,110 @@
+"""The metadata of OME-Zarr 0.4 and 0.5, read and written."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from facetflow.errors import InputError
+from facetflow.ground import metres_in
+
+ORDER = ("t", "c", "z", "y", "x")
+TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+ALIASES = {
+    "t": "t",
+    "time": "t",
+    "c": "c",
+    "channel": "c",
+    "band": "c",
+    "s": "c",
+    "z": "z",
+    "depth": "z",
+}
+LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
+LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 0.3048: "foot"}
+TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
+TIMES |= {"min": "minute", "minute": "minute", "h": "hour", "hour": "hour"}
+
+
+def metadata_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a group's OME metadata, which version 0.5 keeps under a key of its own."""
+    return dict(attrs.get("ome", attrs))
+
+
+def read_labels(
+    ome: Mapping[str, Any], level: int, shape: Sequence[int]
+) -> tuple[tuple[str, ...], dict[str, xr.Variable]]:
+    """Return the dimensions and coordinates of one level of an image."""
+    image = ome["multiscales"][0]
+    listed = image.get("axes") or ORDER[-len(shape) :]
+    axes = [{"name": each} if isinstance(each, str) else each for each in listed]
+    scale, offset = np.ones(len(shape)), np.zeros(len(shape))
+    changes = [
+        change
+        for owner in (image["datasets"][level], image)
+        for change in owner.get("coordinateTransformations", [])
+    ]
+    for change in changes:
+        scale, offset = (
+            scale * change.get("scale", 1),
+            offset * change.get("scale", 1) + change.get("translation", 0),
+        )
+    coords = {}
+    labels = [each.get("label", "") for each in ome.get("omero", {}).get("channels", [])]
+    for axis, size, step, start in zip(axes, shape, scale, offset, strict=True):
+        if axis.get("type", TYPES.get(axis["name"])) == "channel":
+            if len(labels) == size and any(labels):
+                coords[axis["name"]] = xr.Variable(axis["name"], np.array(labels, object))
+        elif "unit" in axis or step != 1 or start:
+            attrs = {"units": axis["unit"]} if "unit" in axis else {}
+            coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
+    return tuple(axis["name"] for axis in axes), coords
+
+
+def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Return OME's name for each dimension of an image whose plane is last, in OME's order."""
+    names = {dims[-2]: "y", dims[-1]: "x"}
+    for known in (True, False):
+        for dim in (each for each in dims if each not in names):
+            wanted = [ALIASES.get(str(dim).lower())] if known else ["z", "c", "t"]
+            names |= {
+                dim: name for name in [n for n in wanted if n and n not in names.values()][:1]
+            }
+    if len(names) < len(dims):
+        raise InputError(
+            f"OME-Zarr holds at most 5 dimensions, not {len(dims)}; use a .zarr target"
+        )
+    return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
+
+
+def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, Any]:
+    """Return the attributes of an image's group; each level halves the one before in the plane."""
+    axes, scale, offset = [], [], []
+    for dim, name in axis_names(image.dims).items():
+        axes.append({"name": name, "type": TYPES[name]})
+        values = image[dim].values if image[dim].dtype.kind in "iuf" and name != "c" else [0.0]
+        scale.append(float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0)
+        offset.append(float(values[0]))
+        units = image[dim].attrs.get("units")
+        if unit := TIMES.get(str(units)) if name == "t" else LENGTHS.get(metres_in(units) or 0):
+            axes[-1]["unit"] = unit
+    datasets = []
+    for level in range(levels):
+        factor = np.array([1] * (image.ndim - 2) + [2**level] * 2)
+        changes = [
+            {"type": "scale", "scale": (scale * factor).tolist()},
+            {"type": "translation", "translation": (offset + scale * (factor - 1) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": changes})
+    pyramid = {"name": str(image.name), "type": "mean", "axes": axes, "datasets": datasets}
+    ome: dict[str, Any] = {
+        "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
+    }
+    channel = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
+    named = [c for c in image.coords.values() if c.dims == (channel,) and c.dtype.kind in "OUT"]
+    if named:
+        ome["omero"] = {
+            "channels": [{"label": str(each), "color": "FFFFFF"} for each in named[0].values]
+        }
+    return ome if version == "0.4" else {"ome": {"version": version, **ome}}
