@@ -1,5 +1,6 @@
 """How pixels lie on the ground, which turns derivatives by row and column into physical ones."""
 
+import re
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -262,7 +263,10 @@ def shifted_mapping(image: xr.DataArray, row: int, column: int) -> dict[Any, xr.
 
 def geotransform(image: xr.DataArray) -> NDArray[Any]:
     """Return the six numbers of the image's GDAL geotransform, or none."""
-    return np.array(str(grid_mapping(image).get("GeoTransform", "")).split(), float)
+    numbers = re.findall(
+        r"[-+]?[\d.]+(?:e[-+]?\d+)?", str(grid_mapping(image).get("GeoTransform")), re.I
+    )
+    return np.array(numbers if len(numbers) == 6 else [], float)
 
 
 def _remapped(image: xr.DataArray, change: Callable[[Any], Any]) -> dict[Any, xr.Variable]:

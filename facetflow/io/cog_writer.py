@@ -100,7 +100,7 @@ class CogStore(ResultStore):
                 array, packing = self.array(str(name)), Packing.declared_in(image.attrs)
                 for tile in boxes.cells(boxes.whole(array.shape), array.unit):
                     values = packing.unpack(array[tile]) if dtype.kind == "f" else array[tile]
-                    window = [(each.start, each.stop) for each in tile[-2:]]
+                    window = self._rasterio.windows.Window.from_slices(*tile[-2:])
                     for plane in np.ndindex(values.shape[:-2]):
                         index = np.add(plane, boxes.corner_of(tile)[:-2]).astype(int)
                         band = (

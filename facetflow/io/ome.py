@@ -68,14 +68,18 @@ def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
     for known in (True, False):
         for dim in (each for each in dims if each not in names):
             wanted = [ALIASES.get(str(dim).lower())] if known else ["z", "c", "t"]
-            names |= {
-                dim: name for name in [n for n in wanted if n and n not in names.values()][:1]
-            }
+            if free := [name for name in wanted if name and name not in names.values()]:
+                names[dim] = free[0]
     if len(names) < len(dims):
         raise InputError(
             f"OME-Zarr holds at most 5 dimensions, not {len(dims)}; use a .zarr target"
         )
     return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
+
+
+def window(low: float, high: float) -> dict[str, float]:
+    """Return the range of values that a viewer first shows for a channel."""
+    return {"min": low, "max": high, "start": low, "end": high}
 
 
 def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, Any]:
@@ -91,10 +95,10 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
             axes[-1]["unit"] = unit
     datasets = []
     for level in range(levels):
-        factor = np.array([1] * (image.ndim - 2) + [2**level] * 2)
+        factor: Any = np.array([1] * (image.ndim - 2) + [2**level] * 2)
         changes = [
-            {"type": "scale", "scale": (scale * factor).tolist()},
-            {"type": "translation", "translation": (offset + scale * (factor - 1) / 2).tolist()},
+            {"type": "scale", "scale": (factor * scale).tolist()},
+            {"type": "translation", "translation": ((factor - 1) / 2 * scale + offset).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": changes})
     pyramid = {"name": str(image.name), "type": "mean", "axes": axes, "datasets": datasets}
@@ -105,6 +109,9 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
     named = [c for c in image.coords.values() if c.dims == (channel,) and c.dtype.kind in "OUT"]
     if named:
         ome["omero"] = {
-            "channels": [{"label": str(each), "color": "FFFFFF"} for each in named[0].values]
+            "channels": [
+                {"label": str(each), "color": "FFFFFF", "window": window(0, 1)}
+                for each in named[0].values
+            ]
         }
     return ome if version == "0.4" else {"ome": {"version": version, **ome}}

@@ -1,4 +1,4 @@
-"""Write a result as OME-Zarr with a pyramid. Further variables are images in groups of their own."""
+"""Write a result as OME-Zarr with a pyramid. Further variables get groups of their own."""
 
 import functools
 from collections.abc import Hashable, Sequence
@@ -70,7 +70,7 @@ class OmeStore(ResultStore):
     def finish(self, each: Any) -> None:
         for name in self._names:
             fine = self.array(name)
-            missing = zarr.open_array(fine.location.store(True)).attrs.get("_FillValue")
+            missing: Any = zarr.open_array(fine.location.store(True)).attrs.get("_FillValue")
             packing = Packing(() if missing is None else (missing,))
             for level in range(1, len(_level_shapes(fine.shape))):
                 coarse, stored = self.array(name, level), inventory_of_zarr(fine, packing)
@@ -78,7 +78,23 @@ class OmeStore(ResultStore):
                 wanted = (tile for tile in tiles if stored.may_hold_data(boxes.zoomed(tile, 2)))
                 list(each(functools.partial(_halve, fine, coarse, packing), wanted))
                 fine = coarse
+            self._set_windows(name, fine, packing)
         super().finish(each)
+
+    def _set_windows(self, name: str, coarsest: Tiles, packing: Packing) -> None:
+        """Give each channel the range of its middle plane."""
+        group = zarr.open_group((self.location / self._group(name)).store(), mode="r+")
+        attrs = dict(group.attrs)
+        described = ome.metadata_in(attrs)
+        axes = [axis["name"] for axis in described["multiscales"][0]["axes"]][:-2]
+        for number, channel in enumerate(described.get("omero", {}).get("channels", [])):
+            plane = [
+                number if a == "c" else n // 2 for a, n in zip(axes, coarsest.shape, strict=False)
+            ]
+            values = packing.unpack(coarsest[(*boxes.at(plane), *boxes.whole(coarsest.shape[-2:]))])
+            if np.isfinite(values).any():
+                channel["window"] = ome.window(float(np.nanmin(values)), float(np.nanmax(values)))
+        group.attrs.update(attrs)
 
 
 def _level_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -1,9 +1,10 @@
-"""Read the TIFF files of microscopy through tifffile: OME, ImageJ, whole slides and plain stacks."""
+"""Read microscopy's TIFF files through tifffile: OME, ImageJ, whole slides and plain stacks."""
 
 import contextlib
 import importlib.util
 import logging
 import re
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +45,13 @@ def is_for(location: Location) -> bool:
         ):
             require("tifffile", "micro", f"reading {location}")
         return False
-    logging.getLogger("tifffile").addFilter(_not_about_gdal)
+    complaints: list[str] = []
+
+    def overhear(record: logging.LogRecord) -> bool:
+        """tifffile only logs that a file is cut or garbled, and goes on with what is left."""
+        if record.levelno >= logging.ERROR and record.thread == threading.get_ident():
+            complaints.append(record.getMessage())
+        return False
 
     def look() -> bool:
         with _open(location) as tiff:
@@ -52,13 +59,15 @@ def is_for(location: Location) -> bool:
                 return False
             several = len(tiff.series) > 1 or len(tiff.series[0].pages) > 1
             shaped = tiff.is_shaped and tiff.series[0].ndim > 2
+            if complaints:
+                raise InputError(f"{location} is damaged or cut short ({complaints[0]})")
             return several or shaped or any(getattr(tiff, f"is_{each}") for each in SPECIAL)
 
-    return location.patiently(look)
-
-
-def _not_about_gdal(record: logging.LogRecord) -> bool:
-    return "GDAL_NODATA" not in record.getMessage()
+    logging.getLogger("tifffile").addFilter(overhear)
+    try:
+        return location.patiently(look)
+    finally:
+        logging.getLogger("tifffile").removeFilter(overhear)
 
 
 def read(location: Location, request: Request) -> Source:

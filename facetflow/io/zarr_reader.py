@@ -74,7 +74,16 @@ def _read_array(
     packing = Packing.declared_in(declared, *(_implied_fill(array) if implied else ()))
     tiles = Tiles(location / name, array.metadata)
     inventory = functools.partial(inventory_of_zarr, tiles, packing)
-    found = location, tiles, array.chunks, _dims(array) or None, packing, {}, attrs, name or "image"
+    found: Any = (
+        location,
+        tiles,
+        array.chunks,
+        _dims(array) or None,
+        packing,
+        {},
+        attrs,
+        name or "image",
+    )
     return Source(*found, inventory=inventory)
 
 
@@ -87,11 +96,12 @@ def _read_group(location: Location, group: zarr.Group, request: Request) -> Sour
     layout, variable = ome.metadata_in(group.attrs), request.variable
     if "multiscales" in layout:
         names: Any = notes.get("facetflow_variables", ["image"])
-        name = (
+        chosen = (
             conventions.choose_variable(names, variable, str(location))
             if notes or not variable
             else variable
         )
+        name = str(chosen)
         inner = (
             _read_ome(location, group, request)
             if name == names[0]
@@ -106,12 +116,12 @@ def _read_group(location: Location, group: zarr.Group, request: Request) -> Sour
     if not arrays or (variable and variable not in arrays and variable in group):
         # The series of bioformats2raw, the wells of a plate, or any nested group.
         groups = sorted(name for name, _ in group.groups() if name != "OME")
-        path = (
+        below = (
             variable
             if variable and variable in group
             else conventions.choose_variable(groups, variable, str(location))
         )
-        return replace(_below(location, str(path), request), siblings=groups)
+        return replace(_below(location, str(below), request), siblings=groups)
     return replace(_read_variable(location, group, arrays, variable), notes=notes)
 
 

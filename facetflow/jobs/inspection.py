@@ -99,9 +99,8 @@ def as_text(facts: dict[str, Any]) -> str:
     shown["nodata"] = ", ".join(map(str, facts["nodata"])) or "none declared"
     shown["variables"] = ", ".join(facts["variables"] or ()) or None
     if facts["pixel_size"]:
-        shown["pixel_size"] = "{:.6g} x {:.6g} {}".format(
-            *facts["pixel_size"], facts["pixel_unit"] or ""
-        )
+        shown["pixel_size"] = " x ".join(f"{each:.6g}" for each in facts["pixel_size"])
+        shown["pixel_size"] += f" {facts['pixel_unit'] or ''}"
     if "finished" in facts:
         shown["finished"] = "yes" if facts["finished"] else "no; run the same command to finish it"
         shown["recipe"] = f"\n{'':11}".join(map(json.dumps, facts["recipe"])) or None

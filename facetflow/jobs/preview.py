@@ -39,7 +39,7 @@ def preview(
     else:
         before, made = thumbnail(first, region), any_image(result, Request())
         panels, limits = _panel("before", before), _limits(before)
-        for name in made.siblings or [made.name]:
+        for name in made.siblings or [str(made.name)]:
             image = made if name == made.name else any_image(result, Request(str(name)))
             alike = image.pixels.shape[-2:] == first.pixels.shape[-2:]
             after = thumbnail(image, region if alike else None)
