@@ -4,7 +4,18 @@ import argparse
 import importlib
 import sys
 
-SUITES = ("relax", "robust", "smooth", "solve", "store", "startup", "jobs", "cluster", "mosaics")
+SUITES = (
+    "relax",
+    "robust",
+    "smooth",
+    "solve",
+    "tomography",
+    "store",
+    "startup",
+    "jobs",
+    "cluster",
+    "mosaics",
+)
 
 
 def main() -> int:

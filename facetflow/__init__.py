@@ -10,6 +10,7 @@ from facetflow.operations import (
     denoise,
     edges,
     fill,
+    reconstruct,
     relax,
     robust,
     smooth,
@@ -25,9 +26,12 @@ if TYPE_CHECKING:
     from facetflow.io.writing import save
     from facetflow.jobs.planning import plan
     from facetflow.jobs.runner import run
+    from facetflow.operations.steering import superiorize
+    from facetflow.solvers.linear import LinearSystem
 
 __all__ = [
     "InputError",
+    "LinearSystem",
     "__version__",
     "contours",
     "decompose",
@@ -37,17 +41,21 @@ __all__ = [
     "filters",
     "open",
     "plan",
+    "reconstruct",
     "relax",
     "robust",
     "run",
     "save",
     "smooth",
+    "superiorize",
     "terrain",
     "upsample",
 ]
 
 # Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
 _LAZY = {
+    "LinearSystem": "solvers.linear",
+    "superiorize": "operations.steering",
     "contours": "io.geojson",
     "open": "io.reading",
     "save": "io.writing",

@@ -61,3 +61,15 @@ def disc_among_rings(side: int = 256) -> NDArray[Any]:
     rings = 60 + np.minimum(beyond / 3, 30) * np.sin(0.35 * beyond + 0.006 * beyond**2)
     dome = 200 + 25 * np.cos(np.pi / 80 * np.minimum(radius, 40))
     return rings + (dome - rings) * np.clip((41 - radius) * side / 256 / 1.5, 0, 1)
+
+
+def wedges(side: int, random: np.random.Generator) -> NDArray[Any]:
+    """Return a tilted disc with tilted rectangles in it, between 0 and about 1."""
+    y, x = (np.indices((side, side)) - side // 2) / (side / 2)
+    image = np.where(np.hypot(x, y) < 0.9, 0.3 + 0.15 * x - 0.1 * y, 0)
+    for bearing in np.linspace(0, 2 * np.pi, 5, endpoint=False) + random.uniform(0, 1):
+        local = (x + 1j * y - 0.45 * np.exp(1j * bearing)) * np.exp(1j * random.uniform(0, np.pi))
+        inside = (abs(local.real) < random.uniform(0.15, 0.3)) & (abs(local.imag) < 0.17)
+        level, tilt = random.uniform(0.45, 0.8), random.uniform(-1, 1, 2)
+        image = np.where(inside, level + tilt[0] * local.real + tilt[1] * local.imag, image)
+    return image

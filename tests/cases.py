@@ -1,6 +1,7 @@
 """The settings under which the tests common to all operations run.
 
-An operation that is not listed runs with its defaults.
+An operation that is not listed runs with its defaults. Those that take whole planes have no tiles
+to differ over, and have tests of their own.
 """
 
 import pytest
@@ -26,7 +27,7 @@ def cases(kind=Operation, defaults_only=False):
     return [
         pytest.param(name, {**settings, "outputs": list(operation.variables)}, id=f"{name}{number}")
         for name, operation in OPERATIONS.items()
-        if issubclass(operation, kind)
+        if issubclass(operation, kind) and not operation.whole_planes
         for number, settings in enumerate([{}, *FURTHER_SETTINGS.get(name, [])])
         if not (defaults_only and number)
     ]

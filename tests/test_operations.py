@@ -121,7 +121,8 @@ def test_function_accessor_and_help_follow_from_the_declaration(name, namespace)
     assert pickle.loads(pickle.dumps(function)) is function
     parameters = inspect.signature(function).parameters
     for option in options_of(OPERATIONS[name]):
-        assert parameters[option.name].kind is inspect.Parameter.KEYWORD_ONLY
+        by_name = parameters[option.name].kind is inspect.Parameter.KEYWORD_ONLY
+        assert by_name != (option.name in OPERATIONS[name].positional)
         assert option.help in function.__doc__
     examples = doctest.DocTestParser().get_doctest(function.__doc__, namespace, name, None, 0)
     assert examples.examples

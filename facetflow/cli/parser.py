@@ -12,7 +12,7 @@ from facetflow.errors import InputError
 from facetflow.jobs.pipelines import recipes
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
-from facetflow.operations.options import Choice, Flag, Numbers, Option, Raster, options_of
+from facetflow.operations.options import Choice, Flag, Numbers, Option, Raster, Series, options_of
 from facetflow.version import __version__
 
 
@@ -93,6 +93,7 @@ def _add_option(parser: Any, option: Option) -> None:
         Numbers: {"type": lambda text: [_number(each) for each in text.split(",")]},
         Choice: {"type": str},
         Raster: {"type": str},
+        Series: {"type": str},
     }
     parser.add_argument(
         f"--{option.name.replace('_', '-')}",

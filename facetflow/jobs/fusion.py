@@ -75,7 +75,7 @@ def on_result_grid(steps: Sequence[Step], box: Box) -> Box:
 
 def any_fills(steps: Sequence[Step]) -> bool:
     """Say whether a result can have values where the source has none."""
-    return any(step.operation.fills for step in steps)
+    return any(step.operation.fills or step.operation.whole_planes for step in steps)
 
 
 def _join(steps: Sequence[Step], stencils: Sequence[Stencil], makers: dict[str, int]) -> Stencil:
@@ -89,9 +89,13 @@ def _join(steps: Sequence[Step], stencils: Sequence[Stencil], makers: dict[str, 
         for n in sorted(needed)
     )
     dtypes = {name: stencils[number].dtypes[name] for name, number in makers.items()}
+    plane = next((stencils[n].plane for n in sorted(needed) if stencils[n].plane), None)
+    plane = plane and tuple(size * reached[max(needed)][1] for size in plane)
     notes = {name: value for each in stencils for name, value in each.notes.items()}
     halo, zoom = max(reached[number][0] for number in needed), reached[max(needed)][1]
-    return Stencil("pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom, notes)
+    return Stencil(
+        "pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom, notes, plane
+    )
 
 
 def _chain(
@@ -116,7 +120,7 @@ class Computed:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return boxes.shape_of(boxes.zoomed(boxes.whole(self.pixels.shape), self.stencil.zoom))
+        return boxes.shape_of(self.stencil.result_box(boxes.whole(self.pixels.shape)))
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -124,6 +128,8 @@ class Computed:
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         tile = boxes.coarsened(box, self.stencil.zoom)
+        if self.stencil.plane:
+            tile = (*box[:-2], *boxes.whole(self.pixels.shape[-2:]))
         held = boxes.widen(tile, self.stencil.halo, self.pixels.shape)
         (result,) = self.stencil.apply(self.pixels[held], held, tile).values()
-        return result[boxes.within(box, boxes.zoomed(tile, self.stencil.zoom))]
+        return result[boxes.within(box, self.stencil.result_box(tile))]

@@ -7,7 +7,7 @@ from typing import Any
 
 from facetflow import boxes
 from facetflow.boxes import Box
-from facetflow.errors import unknown
+from facetflow.errors import InputError, unknown
 from facetflow.io import reading
 from facetflow.io.integers import Rounding
 from facetflow.io.locations import Location
@@ -69,11 +69,15 @@ class Job:
         self.source = reading.find_source(location, request)
         self.crop = crops.crop_of(options.region, self.source.lazy(-1).sizes)
         self._dims = self.source.lazy(-1).dims
+        self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
+        if self.whole_planes and self.crop[-2:] != boxes.whole(self.source.pixels.shape[-2:]):
+            raise InputError("this job needs whole planes; a region may only choose among them")
         self.inventory = self.source.take_inventory()
         others = [Location.of(p) for step in pipeline.steps for p in step.operation.other_sources()]
         self.sources = [*self.source.files, *others]
+        # Local files are known by their sizes and times, so a job resumes under another mount.
         self.name = digest(
-            [location, self.source.name, request.level, self.source.packing.nodata],
+            [location if location.scheme else None, self.source.name, request.level, self.source.packing.nodata],
             [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
             [options.zarr_format, options.dtype, request.axes, request.values],
         )
@@ -106,7 +110,7 @@ class Job:
             tile = (*begun[:-2], begun[-2] // zoom, begun[-1] // zoom)
         elif self.options.tile:
             tile = self.source.lazy(self.options.tile).data.chunksize
-        if tile and any(step.operation.whole_planes for step in self.pipeline.steps):
+        if tile and self.whole_planes:
             tile = (*tile[:-2], *self.pixels.shape[-2:])
         return self.budget.fit(
             self.crop,

@@ -121,6 +121,8 @@ def _link(tables: Sequence[Any]) -> tuple[Step, ...]:
             steps[origin] = replace(
                 steps[origin], operation=replace(maker, outputs=[*maker.wanted, name])
             )
+        if operation.whole_planes and any(step.operation.regrids for step in steps):
+            raise InputError(f"step {number + 1} cannot follow a step that changes the grid")
         if operation.regrids:  # Earlier variables have another shape, and cannot share the result.
             if lost := sorted({each for step in steps for each in step.written} - {name, "image"}):
                 raise InputError(f"step {number + 1} changes the grid; leave out {', '.join(lost)}")

@@ -104,7 +104,7 @@ def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **op
 
 def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
     """Return the seconds per pixel, and the compression, of the fullest of a few pieces."""
-    side = max(tiling.shape[-2:]) if job.pipeline.steps[0].operation.whole_planes else SAMPLE_SIDE
+    side = max(tiling.shape[-2:]) if job.whole_planes else SAMPLE_SIDE
     best: Any = None
     for tile in tiles[len(tiles) // SAMPLES_TRIED // 2 :: -(-len(tiles) // SAMPLES_TRIED)]:
         started = time.perf_counter()

@@ -26,7 +26,8 @@ def evaluate(operation: Operation, source: Any) -> xr.Dataset:
     image = as_image(labelled)
     stencil = operation.stencil(image, survey_of(operation, image))
     result = describe(operation, image, map_tiles(stencil, image.data))
-    return result.assign_attrs(stencil.notes).transpose(*labelled.dims)
+    result = result.assign_attrs(stencil.notes)
+    return result if operation.whole_planes else result.transpose(*labelled.dims)
 
 
 def survey_of(operation: Operation, image: xr.DataArray) -> Survey:
@@ -81,11 +82,26 @@ def _labelled(source: Any) -> xr.DataArray:
 def describe(operation: Operation, image: xr.DataArray, arrays: dict[str, Any]) -> xr.Dataset:
     """Label an operation's arrays with the image's coordinates and the recipe that made them."""
     recipe = conventions.recipe([*conventions.recorded_steps(image), operation.settings()])
+    if operation.whole_planes:  # The plane is another one, and keeps none of its labels.
+        image = _relabelled(image, operation.result_shape(image.shape))
     variables = {
         name: (image.dims, array, _attributes(operation, name, image) | recipe)
         for name, array in arrays.items()
     }
     return xr.Dataset(variables, finer_coordinates(image, operation.zoom), recipe)
+
+
+def _relabelled(image: xr.DataArray, shape: tuple[int, ...]) -> xr.DataArray:
+    leading = [f"{dim}_slice" if dim in ("y", "x") else dim for dim in image.dims[:-2]]
+    names = dict(zip(image.dims, leading, strict=False))
+    kept = {
+        names.get(name, name): xr.Variable(
+            [names[dim] for dim in each.dims], each.values, each.attrs
+        )
+        for name, each in image.coords.items()
+        if each.dims and set(each.dims) <= set(names)
+    }
+    return xr.DataArray(np.broadcast_to(0, shape), kept, (*leading, "y", "x"))
 
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> dict[str, Any]:

@@ -49,6 +49,7 @@ class Operation(ABC):
     copies: ClassVar[float] = 4  # Arrays of a block's size that it holds beside its outputs.
     fills: ClassVar[bool] = False  # Whether it gives values to missing pixels.
     whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
+    positional: ClassVar[tuple[str, ...]] = ("image",)  # Its function's first arguments.
 
     outputs: Sequence[str] | None = None
 
@@ -92,7 +93,7 @@ class Operation(ABC):
     @property
     def regrids(self) -> bool:
         """Whether the result's grid differs from the image's."""
-        return self.zoom > 1
+        return self.zoom > 1 or self.whole_planes
 
     def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         return (*shape[:-2], shape[-2] * self.zoom, shape[-1] * self.zoom)
@@ -156,7 +157,10 @@ class Operation(ABC):
 
         survey = self.survey(image, whole)
         block, notes = functools.partial(self.block, survey=survey), getattr(survey, "notes", {})
-        return Stencil(self.name, block, self.halo, self.dtypes(image.dtype), self.zoom, notes)
+        plane = self.result_shape(image.shape)[-2:] if self.whole_planes else None
+        return Stencil(
+            self.name, block, self.halo, self.dtypes(image.dtype), self.zoom, notes, plane
+        )
 
 
 def public(
@@ -165,7 +169,14 @@ def public(
     """Return the function `name(image, *, options)` of an operation, with signature and help."""
     operation_type = cast(type[Operation], declaration)
 
-    def function(image: Any, **options: Any) -> xr.Dataset:
+    first, *further = operation_type.positional
+
+    def function(*arguments: Any, **options: Any) -> xr.Dataset:
+        names = operation_type.positional
+        if len(arguments) > len(names) or not (arguments or first in options):
+            raise TypeError(f"{operation_type.name} takes {' and '.join(names)}; name all else")
+        options = dict(**dict(zip(names, arguments, strict=False)), **options)
+        image = options.pop(first)
         operation = operation_type.from_settings(options)
 
         from facetflow.operations.datasets import evaluate
@@ -173,7 +184,8 @@ def public(
         return evaluate(operation, image)
 
     outputs, *options = inspect.signature(declaration).parameters.values()
-    image = inspect.Parameter("image", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    image = inspect.Parameter(first, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    options = [p.replace(kind=image.kind) if p.name in further else p for p in options]
     described = cast(Any, function)
     described.__signature__ = inspect.Signature([image, *options, outputs])
     described.__name__ = described.__qualname__ = operation_type.name
@@ -184,7 +196,13 @@ def public(
 
 def _docstring(operation: type[Operation]) -> str:
     summary, separator, examples = (inspect.getdoc(operation) or "").partition("\nExamples\n")
-    lines = [summary.rstrip(), "", "Parameters", "----------", "image : array or DataArray"]
+    lines = [
+        summary.rstrip(),
+        "",
+        "Parameters",
+        "----------",
+        f"{operation.positional[0]} : array or DataArray",
+    ]
     lines += ["    NumPy, Dask or xarray; NaN is missing. Dask input gives a lazy result."]
     for each in options_of(operation):
         lines += [f"{each.name} : {each.kind}, default {each.default!r}", f"    {each.help}"]

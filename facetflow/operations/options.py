@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from facetflow.errors import InputError, unknown
@@ -82,6 +83,25 @@ class Numbers:
         if not isinstance(value, list | tuple) or len(value) != self.count:
             raise _refusal(name, self, value)
         return tuple(self.each.check(f"each of {name}", each) for each in value)
+
+
+class Series:
+    """Any number of finite values; as text, separated by commas or in a file of that name."""
+
+    def __str__(self) -> str:
+        return "a list of finite numbers, or a text file of them"
+
+    def check(self, name: str, value: Any) -> tuple[float, ...]:
+        try:
+            if isinstance(value, str | os.PathLike):
+                text = Path(value).read_text("utf-8-sig") if os.path.isfile(value) else str(value)  # noqa: PTH113
+                value = text.replace(",", " ").split()
+            values = tuple(map(float, value))
+        except (TypeError, ValueError):
+            values = ()
+        if not values or not all(map(math.isfinite, values)):
+            raise InputError(f"{name} must be {self}")
+        return values
 
 
 class Raster:

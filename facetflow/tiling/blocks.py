@@ -37,11 +37,18 @@ class Stencil:
     dtypes: Mapping[str, np.dtype[Any]]
     zoom: int = 1  # How many times finer the outputs' grid is.
     notes: Mapping[str, Any] = field(default_factory=dict)  # Attributes for the result.
+    plane: tuple[int, ...] | None = None  # The outputs' plane, if whole planes become others.
+
+    def result_box(self, tile: Box) -> Box:
+        """Return where the outputs of a tile lie."""
+        return (
+            (*tile[:-2], *boxes.whole(self.plane)) if self.plane else boxes.zoomed(tile, self.zoom)
+        )
 
     def apply(self, pixels: NDArray[Any], held: Box, tile: Box) -> Arrays:
         """Return the outputs on `tile`, from the pixels of `held`, the tile with its halo."""
         *first_plane, row, column = boxes.corner_of(held)
-        core, leading = boxes.zoomed(boxes.within(tile, held), self.zoom)[-2:], pixels.shape[:-2]
+        core, leading = self.result_box(boxes.within(tile, held))[-2:], pixels.shape[:-2]
 
         def compute(index: tuple[int, ...]) -> Arrays:
             place = Place(tuple(map(operator.add, first_plane, index)), row, column)
@@ -51,7 +58,7 @@ class Stencil:
         if all(size == 1 for size in leading):
             only = compute((0,) * len(leading))
             return {name: result[(None,) * len(leading)] for name, result in only.items()}
-        shape = boxes.shape_of(boxes.zoomed(tile, self.zoom))
+        shape = boxes.shape_of(self.result_box(tile))
         outputs = {name: np.empty(shape, dtype) for name, dtype in self.dtypes.items()}
         for index in np.ndindex(leading):
             for name, result in compute(index).items():

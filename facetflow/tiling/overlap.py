@@ -26,6 +26,9 @@ def map_tiles(stencil: Stencil, image: Any) -> dict[str, Any]:
         return stencil.apply(image, boxes.whole(image.shape), boxes.whole(image.shape))
     *leading, rows, columns = image.chunks
     plane = merge_thin(rows, stencil.halo), merge_thin(columns, stencil.halo)
+    if stencil.plane:
+        leading = [(1,) * size for size in image.shape[:-2]]
+        plane = (sum(rows),), (sum(columns),)
     tiles = image.rechunk((*leading, *plane))
     depths = [0] * len(leading) + [stencil.halo if len(each) > 1 else 0 for each in plane]
     padded = overlap(tiles, dict(enumerate(depths)), boundary="none", allow_rechunk=False)
@@ -34,6 +37,8 @@ def map_tiles(stencil: Stencil, image: Any) -> dict[str, Any]:
     nothing = np.empty((0,) * image.ndim, object)
 
     def finer(chunks: Any) -> Any:
+        if stencil.plane:
+            return (*leading, *((size,) for size in stencil.plane))
         return (*leading, *(tuple(size * stencil.zoom for size in axis) for axis in chunks[-2:]))
 
     results = da.map_blocks(task, padded, chunks=finer(tiles.chunks), meta=nothing, name=name)

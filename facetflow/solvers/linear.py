@@ -1,0 +1,66 @@
+"""Ready feasibility operators for sparse linear systems with bounds."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from facetflow.errors import InputError
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.projection import sparse_rows
+
+
+class LinearSystem:
+    """The equations `matrix @ image.ravel() == readings`, with `lower <= image <= upper`.
+
+    Equations with a missing or infinite reading, or without unknowns, are left out.
+    `relaxation`, between 0 and 2, scales every step.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        readings: Any,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        relaxation: float = 1.0,
+    ) -> None:
+        matrix, readings = sparse.csr_array(matrix, dtype=float), np.ravel(readings).astype(float)
+        if matrix.shape[0] != len(readings):
+            raise InputError(f"the matrix has {matrix.shape[0]} rows for {len(readings)} readings")
+        if not 0 < relaxation < 2:
+            raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
+        norms = matrix.multiply(matrix).sum(axis=1)
+        kept = np.isfinite(readings) & (norms > 0)
+        self._matrix, self._readings, self._norms = matrix[kept], readings[kept], norms[kept]
+        self._rows = self._matrix.indices.astype(np.int64), self._matrix.indptr.astype(np.int64)
+        self._bounds, self._relaxation = (lower, upper), relaxation
+
+    def _flat(self, image: Plane) -> Plane:
+        if image.size != self._matrix.shape[1]:
+            raise InputError(
+                f"the image has {image.size} pixels for {self._matrix.shape[1]} columns"
+            )
+        return np.array(image, float).ravel()
+
+    def art(self, image: Plane) -> Plane:
+        """Project onto each equation in turn (Kaczmarz), and then into the bounds."""
+        x, gains = self._flat(image), self._relaxation / self._norms
+        sparse_rows()(self._matrix.data, *self._rows, self._readings, gains, x)
+        return np.clip(x.reshape(image.shape), *self._bounds)
+
+    def blocks(self, image: Plane, count: int = 10) -> Plane:
+        """Take so many runs of equations in turn, and for each pixel average their projections."""
+        x = self._flat(image)
+        for rows in np.array_split(np.arange(len(self._readings)), count):
+            block = self._matrix[rows]
+            gaps = (self._readings[rows] - block @ x) / self._norms[rows]
+            shared = np.maximum(np.bincount(block.indices, minlength=len(x)), 1)
+            x += self._relaxation * (block.T @ gaps) / shared
+        return np.clip(x.reshape(image.shape), *self._bounds)
+
+    def proximity(self, image: Plane) -> float:
+        """Return the root of the summed squared distances to the equations and to the bounds."""
+        gaps = self._readings - self._matrix @ self._flat(image)
+        beyond = image - np.clip(image, *self._bounds)
+        return float(np.sqrt(np.sum(gaps * gaps / self._norms) + np.sum(beyond * beyond)))
