@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint bench
 
-demo: .venv/has-all
+demo: .venv/has-geo
 	$(BIN)/facetflow demo
 
 test: .venv/has-test

@@ -6,7 +6,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /src
-COPY pyproject.toml README.md ./
+COPY pyproject.toml README.md LICENSE ./
 COPY facetflow facetflow
 COPY pipelines pipelines
 RUN pip install --no-cache-dir ".[all]"

@@ -10,7 +10,7 @@ import facetflow as ff
 from facetflow import phantoms
 from facetflow.kernels.estimators import subsets
 from facetflow.kernels.lanes import merge_exchange
-from facetflow.operations import Robust
+from facetflow.operations.catalogue.robustness import Robust
 from tests.references import robust as reference
 from tests.references.relax import basis
 from tests.support import same, scene

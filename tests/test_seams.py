@@ -12,7 +12,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import facetflow as ff
-from facetflow.operations import OPERATIONS, Denoise, Relax, Robust
+from facetflow.operations import OPERATIONS
+from facetflow.operations.catalogue.denoising import Denoise
+from facetflow.operations.catalogue.relaxation import Relax
+from facetflow.operations.catalogue.robustness import Robust
 from tests.cases import cases
 from tests.support import same, scene, write_zarr
 

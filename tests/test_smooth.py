@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import facetflow as ff
 from facetflow.kernels.hermite import element_matrix
-from facetflow.operations import Smooth
+from facetflow.operations.catalogue.smoothing import Smooth
 from tests.references import plate
 from tests.support import UTM, same, scene, write_tiff
 

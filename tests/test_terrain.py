@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from rasterio.transform import Affine
 
 import facetflow as ff
-from facetflow.operations import Terrain
+from facetflow.operations.catalogue.landforms import Terrain
 from tests.support import same, write_tiff
 
 both = pytest.mark.parametrize("operation", [ff.smooth, ff.robust])

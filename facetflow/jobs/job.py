@@ -77,7 +77,12 @@ class Job:
         self.sources = [*self.source.files, *others]
         # Local files are known by their sizes and times, so a job resumes under another mount.
         self.name = digest(
-            [location if location.scheme else None, self.source.name, request.level, self.source.packing.nodata],
+            [
+                location if location.scheme else None,
+                self.source.name,
+                request.level,
+                self.source.packing.nodata,
+            ],
             [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
             [options.zarr_format, options.dtype, request.axes, request.values],
         )

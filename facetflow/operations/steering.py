@@ -9,8 +9,8 @@ import xarray as xr
 
 from facetflow import conventions
 from facetflow.errors import InputError
+from facetflow.operations.catalogue.reconstruction import PERTURBATION
 from facetflow.operations.options import Real, Whole
-from facetflow.operations.reconstruction import PERTURBATION
 from facetflow.solvers import superiorization
 from facetflow.solvers.superiorization import Schedule
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from facetflow.operations.catalogue.smoothing import PlateOperation, with_holes
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Real, option
-from facetflow.operations.smoothing import PlateOperation, with_holes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,0 +1,104 @@
+"""The examples in the docs run, and the code keeps to the layers that they describe."""
+
+import ast
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tifffile
+
+import facetflow as ff
+from facetflow.jobs.pipelines import Pipeline, recipes
+from tests.support import scene, write_tiff
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/elevation.md", "docs/microscopy.md"])
+def test_examples_run(page, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_tiff("dem.tif", scene())
+    metadata = {
+        "axes": "CYX",
+        "PhysicalSizeX": 0.5,
+        "PhysicalSizeY": 0.5,
+        "Channel": {"Name": ["dapi", "gfp"]},
+    }
+    tifffile.imwrite("cells.ome.tif", scene((2, 60, 50), "u2", holes=0), metadata=metadata)
+    namespace = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, namespace)
+        elif language == "toml":
+            Path("terrain.toml").write_text(text)
+        for line in re.findall("^facetflow (.*)", text, re.M):
+            command(*shlex.split(line))
+    made = set(tmp_path.glob("*.zarr")) | set(tmp_path.glob("terrain.tif"))
+    assert made
+    assert all(
+        ff.open(path, "slope" if "terrain" in path.name else None).notnull().any() for path in made
+    )
+
+
+def test_the_pipeline_page_is_right(tmp_path):
+    (tmp_path / "a.toml").write_text(dict(blocks("docs/commands.md"))["toml"])
+    assert len(Pipeline.of(tmp_path / "a.toml").steps) == 3
+    assert all(f"| `{name}` |" in (ROOT / "docs/commands.md").read_text() for name in recipes())
+
+
+def test_the_reference_is_up_to_date():
+    assert runpy.run_path(ROOT / "docs/reference.py")["page"]() == (
+        ROOT / "docs/operations.md"
+    ).read_text("utf-8")
+
+
+def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):
+    ((_, example),) = blocks("docs/architecture.md")
+    assert example.count("\n") < 40
+    for name in ("facetflow", "tests"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "facetflow/operations/catalogue/roughness.py").write_text(example)
+    tests = [
+        "tests/test_seams.py",
+        "tests/test_operations.py",
+        "-v",
+        "-k",
+        "roughness and not cluster",
+    ]
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", *tests], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stdout
+    assert "test_the_command_equals_the_function[threads-roughness0] PASSED" in run.stdout
+
+
+LAYERS = ["kernels", "solvers", "tiling", "io", "operations", "jobs", "cli"]
+FORBIDDEN = {
+    "io": {"tiling"},
+    **{name: {"dask", "xarray", "zarr"} for name in ("kernels", "solvers")},
+}
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "facetflow").rglob("*.py"):
+        layer = path.relative_to(ROOT / "facetflow").parts[0]
+        if layer in ("__init__.py", "__main__.py", "accessor.py"):
+            continue
+        above = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = (
+                    f"{getattr(node, 'module', 'facetflow')}.{each.name}" for each in node.names
+                )
+                used = {name.removeprefix("facetflow.").partition(".")[0] for name in names}
+                used -= {"io"} if isinstance(node, ast.Import) else set()
+                assert not used & {*above, *FORBIDDEN.get(layer, ())}, path
