@@ -9,8 +9,8 @@ from facetflow.operations.options import options_of
 INTRODUCTION = """# Operations
 
 Each is `ff.NAME(image, ...)`, `image.ff.NAME(...)`, `facetflow NAME` and a pipeline step. It takes
-a NumPy array, a Dask array, a DataArray or an earlier result, and returns a dataset of the variables
-named in `outputs`; those in bold are the default. A halo may be up to 4096 pixels.
+a NumPy array, a Dask array, a DataArray or an earlier result, and returns a dataset of the
+variables named in `outputs`; those in bold are the default. A halo may be 4096 pixels at most.
 
 `help()` describes the other functions: `open`, `save`, `run`, `plan`, `contours`, `filters`,
 `superiorize` and `LinearSystem`. `python docs/reference.py` writes this page.

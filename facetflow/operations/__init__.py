@@ -2,6 +2,8 @@
 
 import importlib
 import pkgutil
+from collections.abc import Callable
+from typing import Any
 
 from facetflow.operations import catalogue
 from facetflow.operations.declaration import Operation, public
@@ -15,4 +17,6 @@ def _declared() -> dict[str, type[Operation]]:
 
 
 OPERATIONS = _declared()
-FUNCTIONS = {name: public(operation) for name, operation in OPERATIONS.items()}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    name: public(operation) for name, operation in OPERATIONS.items()
+}

@@ -13,7 +13,7 @@ from facetflow.kernels.compiler import Plane
 from facetflow.solvers.multigrid import Cycle, Stop, solve
 from facetflow.solvers.systems import BEND_ACROSS, BEND_DOWN, VALUE, Energy, Term
 
-SMOOTHING_STEPS = 10
+SMOOTHING_STEPS = 14
 
 
 class Stress(NamedTuple):

@@ -132,12 +132,15 @@ class Stencil(System):
         super().__init__(STORED, grids.enframe(planes, dtype), (rows, columns), bends)
         sums = sum((abs(plane) for plane in planes), np.zeros(self.shape))
         self._set_scale(sums, free & (planes[12] > 1e-20 * planes[12].max()))
+        self._free = np.pad(self.inside(self.scale) > 0, 2)
+        self._all_free = bool(self._free[2:-2, 2:-2].all())
 
     def between_free(self, r: int, c: int) -> Plane:
         """Return one plane of the stencil, without what links a fixed node."""
-        free = self.scale > 0
-        linked = self.inside(free) & self.inside(np.roll(free, (2 - r, 2 - c), (0, 1)))
-        return self.inside(self.planes[5 * r + c]) * linked
+        plane = self.inside(self.planes[5 * r + c])
+        if self._all_free:
+            return plane
+        return plane * (self._free[2:-2, 2:-2] & self._free[r:, c:][: len(plane), : plane.shape[1]])
 
     def coarse_stencil(self) -> Plane:
         rows, columns = self.shape
