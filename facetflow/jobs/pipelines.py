@@ -51,7 +51,9 @@ class Pipeline:
                 raise InputError(f"{path.name}: {error}") from None
         document = pipeline if isinstance(pipeline, Mapping) else {"step": pipeline}
         if document.get("format", FORMAT) != FORMAT:
-            raise InputError(f"format {document['format']!r} is not {FORMAT}; upgrade facetflow")
+            raise InputError(
+                f"format must be the number {FORMAT}; for a later one, upgrade facetflow"
+            )
         _check_names("key", document, ("step", "source", "description", "format"))
         steps, source = document.get("step"), document.get("source", {})
         if not isinstance(steps, list | tuple) or not steps:
