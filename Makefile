@@ -7,7 +7,7 @@ demo: .venv/has-geo
 	$(BIN)/facetflow demo
 
 test: .venv/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -50,7 +50,7 @@ def info(location: Location, request: Request) -> dict[str, Any]:
         "type": source.stored.dtype.name,
         "nodata": list(source.packing.nodata),
         "units": image.attrs.get("units"),
-        "crs": crs and (":".join(crs.to_authority() or ()) or crs.name),
+        "crs": crs and " + ".join(map(_crs_name, crs.sub_crs_list or [crs])),
         "pixel_size": [float(np.mean(np.hypot(*each))) for each in steps]
         if ground.mapped
         else None,
@@ -63,6 +63,10 @@ def info(location: Location, request: Request) -> dict[str, Any]:
         source.pixels, middle_plane(source), source.take_inventory().may_hold_data
     )
     return facts | {"warnings": [*_likely_holes(source, patches), *_slow_layouts(source)]}
+
+
+def _crs_name(crs: Any) -> str:
+    return ":".join(crs.to_authority() or ()) or str(crs.name)
 
 
 def _likely_holes(source: Source, patches: NDArray[Any]) -> Iterator[str]:
