@@ -89,6 +89,7 @@ def test_tiles_in_a_folder_or_a_glob_are_one_mosaic(command, refusal, tmp_path):
     for source in (f"{folder}/", folder / "*.TIF"):
         same(ff.open(source, chunks=30), image)
         assert ff.open(source).rio.transform() == UTM
+    same(ff.open(folder, nodata=float(image[0, 0])), np.where(image == image[0, 0], np.nan, image))
     command("relax", folder / "*.TIF", f"{folder}/R\u00e9sultat 1.ZARR/")
     assert "the source" in refusal("relax", folder / "*.TIF", folder / "c.TIF", "--overwrite")
     write_tiff(folder / "d.tif", image, transform=UTM @ Affine.translation(0.5, 0))

@@ -1,12 +1,15 @@
 """Read a folder or a glob of georeferenced tiles as one mosaic. Later names lie on top."""
 
 import glob
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from numpy.typing import NDArray
 
+from facetflow.conventions import working_dtype
 from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import gdal_reader
 from facetflow.io.locations import Location
@@ -31,69 +34,71 @@ def read(location: Location, request: Request) -> Source:
     return gdal_reader.describe(files[0], text, request, (location, *files))
 
 
-def _vrt(files: list[Location], request: Request) -> ElementTree.Element:
-    tiles = [_layout(file, request) for file in files]
-    first = tiles[0]
-    for tile in tiles:
-        for key in ("crs", "bands", "type", "scales", "offsets"):
-            if tile[key] != first[key]:
-                raise InputError(
-                    f"{tile['file']} and {first['file']} differ in {key}; warp them first"
-                )
-        corners = np.array(
-            [~first["transform"] @ (tile["transform"] @ c) for c in ((0, 0), tile["size"])]
-        )
-        tile["corner"] = corners[0].round().astype(int)
-        if abs(corners - [tile["corner"], tile["corner"] + tile["size"]]).max() > MISALIGNMENT:
-            raise InputError(
-                f"{tile['file']} is not on the grid of {first['file']}; warp them first"
-            )
-    start = np.min([tile["corner"] for tile in tiles], axis=0)
-    width, height = np.max([tile["corner"] + tile["size"] for tile in tiles], axis=0) - start
+@dataclass(frozen=True)
+class _Tile:
+    file: Location
+    size: tuple[int, int]  # Columns, then rows, as GDAL has them.
+    transform: Any
+    masked: bool
+    units: str
+    shared: dict[str, Any]  # What all tiles must agree on.
 
-    def add(parent: Any, tag: str, text: Any = None, **attributes: Any) -> Any:
-        child = ElementTree.SubElement(parent, tag, {k: str(v) for k, v in attributes.items()})
-        child.text = None if text is None else str(text)
-        return child
+    @classmethod
+    def of(cls, file: Location, request: Request) -> "_Tile":
+        with gdal_reader.opened(file) as raster:
+            if raster.transform.is_identity:
+                raise InputError(f"{file} is not georeferenced, so it has no place in a mosaic")
+            gdal_reader.check_values(raster, file, request)
+            shared = {key: getattr(raster, key) for key in ("crs", "scales", "offsets")}
+            shared["bands"] = gdal_reader.data_bands(raster)
+            shared["type"] = working_dtype(raster.dtypes[0]).name.capitalize()
+            masked = any(flag.name != "all_valid" for flag in raster.mask_flag_enums[0])
+            size = raster.width, raster.height
+            return cls(file, size, raster.transform, masked, raster.units[0] or "", shared)
+
+    def corner_in(self, first: "_Tile") -> NDArray[Any]:
+        """Return the column and row at which this tile starts on the grid of another."""
+        for key, value in self.shared.items():
+            if value != first.shared[key]:
+                raise InputError(f"{self.file} and {first.file} differ in {key}; warp them first")
+        start, end = (np.array(~first.transform @ self.transform @ c) for c in ((0, 0), self.size))
+        corner = start.round().astype(int)
+        if abs(np.array([start, end - self.size]) - corner).max() > MISALIGNMENT:
+            raise InputError(f"{self.file} is not on the grid of {first.file}; warp them first")
+        return corner
+
+
+def _vrt(files: list[Location], request: Request) -> ElementTree.Element:
+    first, *_ = tiles = [_Tile.of(file, request) for file in files]
+    corners = np.array([tile.corner_in(first) for tile in tiles])
+    start = corners.min(axis=0)
+    width, height = (corners + [tile.size for tile in tiles]).max(axis=0) - start
 
     root = ElementTree.Element("VRTDataset", rasterXSize=str(width), rasterYSize=str(height))
-    transform = first["transform"] @ type(first["transform"]).translation(*start.tolist())
-    add(root, "SRS", first["crs"].to_wkt() if first["crs"] else "")
-    add(root, "GeoTransform", ",".join(map(repr, transform.to_gdal())))
-    for number, band in enumerate(first["bands"], 1):
-        element = add(root, "VRTRasterBand", dataType=first["type"], band=number)
-        settings = {"NoDataValue": "nan", "UnitType": first["units"] or ""}
-        settings |= {"Scale": first["scales"][band - 1], "Offset": first["offsets"][band - 1]}
-        for tag, value in settings.items():
-            add(element, tag, value)
-        for tile in tiles:
-            source = add(element, "ComplexSource")
-            add(source, "SourceFilename", tile["file"].url, relativeToVRT=0)
-            add(source, "SourceBand", band)
-            for tag, (x, y) in {"SrcRect": (0, 0), "DstRect": tile["corner"] - start}.items():
-                add(source, tag, xOff=x, yOff=y, xSize=tile["size"][0], ySize=tile["size"][1])
-            add(
-                source,
-                *(
-                    ("UseMaskBand", "true")
-                    if request.nodata is None
-                    else ("NODATA", request.nodata)
-                ),
-            )
+    transform = first.transform @ first.transform.translation(*start.tolist())
+    _add(root, "SRS", first.shared["crs"].to_wkt() if first.shared["crs"] else "")
+    _add(root, "GeoTransform", ",".join(map(repr, transform.to_gdal())))
+    for number, band in enumerate(first.shared["bands"], 1):
+        element = _add(root, "VRTRasterBand", dataType=first.shared["type"], band=number)
+        _add(element, "NoDataValue", "nan")
+        _add(element, "UnitType", first.units)
+        _add(element, "Scale", first.shared["scales"][band - 1])
+        _add(element, "Offset", first.shared["offsets"][band - 1])
+        for tile, corner in zip(tiles, corners - start, strict=True):
+            source = _add(element, "ComplexSource")
+            _add(source, "SourceFilename", tile.file.url, relativeToVRT=0)
+            _add(source, "SourceBand", band)
+            for tag, (x, y) in {"SrcRect": (0, 0), "DstRect": corner}.items():
+                _add(source, tag, xOff=x, yOff=y, xSize=tile.size[0], ySize=tile.size[1])
+            # GDAL lets one kind of hole show the tile beneath. The user's is masked later too.
+            if tile.masked or request.nodata is None:
+                _add(source, "UseMaskBand", "true")
+            else:
+                _add(source, "NODATA", request.nodata)
     return root
 
 
-def _layout(file: Location, request: Request) -> dict[str, Any]:
-    with gdal_reader.opened(file) as raster:
-        if raster.transform.is_identity:
-            raise InputError(f"{file} is not georeferenced, so it has no place in a mosaic")
-        gdal_reader.check_values(raster, file, request)
-        wide = np.dtype(raster.dtypes[0]).itemsize >= (8 if "float" in raster.dtypes[0] else 4)
-        described = {key: getattr(raster, key) for key in ("crs", "transform", "scales", "offsets")}
-        return described | {
-            "file": file,
-            "bands": gdal_reader.data_bands(raster),
-            "size": (raster.width, raster.height),
-            "type": "Float64" if wide else "Float32",
-            "units": raster.units[0],
-        }
+def _add(parent: Any, tag: str, text: Any = None, **attributes: Any) -> ElementTree.Element:
+    child = ElementTree.SubElement(parent, tag, {k: str(v) for k, v in attributes.items()})
+    child.text = None if text is None else str(text)
+    return child
