@@ -81,8 +81,10 @@ def test_rounded_uneven_and_disordered_coordinates():
 
 def test_stiffness_follows_map_axes():
     image = xr.DataArray(np.random.default_rng(0).normal(size=(40, 44)), dims=("y", "x"))
-    results = [ff.smooth(each, stiffness=(9, 1, 0.1))["image"] for each in (image, image.T)]
-    assert_allclose(results[0], results[1].T, atol=1e-3)
+    outputs = ["image", "dx", "dy", "dxx", "dxy", "dyy"]
+    results = [ff.smooth(each, stiffness=(9, 1, 0.1), outputs=outputs) for each in (image, image.T)]
+    for name in outputs:
+        assert_allclose(results[0][name], results[1][name].T, atol=1e-9)
 
 
 @pytest.mark.parametrize("grid", ["north-up", "south-up", "rotated"])

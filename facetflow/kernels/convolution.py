@@ -65,6 +65,10 @@ class Filter:
     def gain(self) -> float:
         return float(self.orders == (0, 0))
 
+    @property
+    def transposed(self) -> "Filter":
+        return Filter(self.across, self.down, self.orders[::-1])
+
     def taps(self) -> NDArray[Any]:
         """Return the whole square of taps."""
         down, across = (

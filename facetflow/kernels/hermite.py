@@ -41,6 +41,12 @@ def design(stiffness: Stiffness, tolerance: float) -> dict[str, Filter]:
     }
 
 
+def transpose(filters: dict[str, Filter]) -> dict[str, Filter]:
+    """Return the filters for the transposed image; designing them anew would cut other tails."""
+    by_orders = {each.orders[::-1]: each.transposed for each in filters.values()}
+    return {name: by_orders[orders] for name, orders in ORDERS.items()}
+
+
 def _symbol(derivative: int, frequencies: NDArray[Any]) -> NDArray[Any]:
     """Return the 2x2 transform of a 1-D matrix; it is real if slopes count in units of i."""
     k = element_matrix(derivative)

@@ -49,9 +49,10 @@ class PlateOperation(Operation):
         return (yy, xy, xx) if transposed else (xx, xy, yy)
 
     def design(self, transposed: bool = False) -> dict[str, Filter]:
-        from facetflow.kernels.hermite import design
+        from facetflow.kernels.hermite import design, transpose
 
-        return design(self.bending(transposed), self.tolerance)
+        filters = design(self.bending(), self.tolerance)
+        return transpose(filters) if transposed else filters
 
     @property
     def margin(self) -> int:
