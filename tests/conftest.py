@@ -56,6 +56,7 @@ def refusal(capsys):
     """Run the command, assert that it refuses in one line, and return that line."""
 
     def run(*arguments):
+        capsys.readouterr()
         status = main([str(each) for each in arguments])
         said = capsys.readouterr()
         assert (status, said.out, said.err.count("\n")) == (2, "", 1), said.err

@@ -1,59 +1,25 @@
 """Object stores and web servers, as real servers on loopback."""
 
-import base64
-import contextlib
-import http.client
-import itertools
 import socket
 import subprocess
 import sys
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import s3fs
 import xarray as xr
 
 import facetflow as ff
-from facetflow.io import locations
+from facetflow.io import gdal_reader, locations
+from tests import servers
+from tests.servers import PASSWORD
 from tests.support import same, scene, snapshot, write_tiff
 from tests.test_resume import IMAGE, STEPS, break_off
-
-PASSWORD = "hunter2"
 
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
     monkeypatch.setattr(locations, "RETRY_PAUSES", [0.001] * 5)
-
-
-@contextlib.contextmanager
-def serve(answer, failing_every):
-    """Serve `answer(request)` on loopback, but fail some requests; yield the host and port."""
-    count = itertools.count(1)
-
-    class Handler(BaseHTTPRequestHandler):
-        protocol_version = "HTTP/1.1"  # S3 clients wait for "100 Continue".
-
-        def respond(self):
-            self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            status, headers, body = answer(self) if next(count) % failing_every else (503, {}, b"")
-            self.send_response(status)
-            for name, value in ({"Content-Length": len(body)} | headers).items():
-                self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(b"" if self.command == "HEAD" else body)
-
-        def log_message(self, *arguments):
-            pass
-
-    for method in ("GET", "HEAD", "PUT", "POST", "DELETE"):
-        setattr(Handler, f"do_{method}", Handler.respond)
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 @pytest.fixture(scope="module")
@@ -103,14 +69,7 @@ def test_s3_on_a_cluster_and_a_geotiff_there(moto, scheduler, tmp_path):
 
 
 def test_a_store_that_fails_now_and_then(moto):
-    def forward(request):
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", moto[0])) as connection:
-            headers = {k: v for k, v in request.headers.items() if k != "Expect"}
-            connection.request(request.command, request.path, request.body, headers)
-            response = connection.getresponse()
-            return response.status, dict(response.getheaders()), response.read()
-
-    with serve(forward, failing_every=40) as address:
+    with servers.serve(servers.proxy, moto[0], failing_every=40) as address:
         options = {"endpoint_url": f"http://{address}"}
         places = "s3://bucket/in.zarr", "s3://bucket/flaky.zarr"
         assert_relaxed(ff.run(STEPS, *places, tile=128, storage_options=options))
@@ -118,28 +77,9 @@ def test_a_store_that_fails_now_and_then(moto):
 
 @pytest.fixture
 def website(tmp_path):
-    """A server that needs a password or a signature, honours ranges, and lists no folder."""
     ff.save(xr.DataArray(IMAGE), tmp_path / "in.zarr", chunks=64, shards=128)
     write_tiff(tmp_path / "in.tif", IMAGE, tiled=True, compress="deflate")
-    login = "Basic " + base64.b64encode(f"me:{PASSWORD}".encode()).decode()
-
-    def answer(request):
-        name, _, query = request.path[1:].partition("?")
-        if request.headers["Authorization"] != login and query != f"signature={PASSWORD}":
-            return 403, {}, b""
-        if not (tmp_path / name).is_file():
-            return 404, {}, b""
-        content = (tmp_path / name).read_bytes()
-        if not (span := request.headers["Range"]):
-            return 200, {}, content
-        first, last = span.removeprefix("bytes=").split("-")
-        return (
-            206,
-            {},
-            content[int(first) : int(last or len(content)) + 1] if first else content[-int(last) :],
-        )
-
-    with serve(answer, failing_every=11) as address:
+    with servers.serve(servers.website, tmp_path, failing_every=11) as address:
         yield address
 
 
@@ -169,6 +109,15 @@ def test_refusals_name_no_credential(url, message, website, refusal, tmp_path):
     said = refusal("relax", url.format(PASSWORD, website), tmp_path / "out.zarr")
     assert message in said
     assert PASSWORD not in said
+
+
+def test_a_server_that_falls_silent_ends_the_read(website, tmp_path, monkeypatch):
+    image = ff.open(f"http://me:{PASSWORD}@{website}/in.tif")
+    monkeypatch.setitem(gdal_reader.REMOTE_SETTINGS, "GDAL_HTTP_LOW_SPEED_TIME", "1")
+    monkeypatch.setitem(gdal_reader.REMOTE_SETTINGS, "GDAL_HTTP_MAX_RETRY", "0")
+    (tmp_path / "silent").touch()
+    with pytest.raises(ff.JobError, match="cannot read"):
+        image.compute()
 
 
 def test_a_web_server_is_no_target(website):

@@ -1,0 +1,81 @@
+"""Unreliable web servers on loopback.
+
+Each has a process of its own: rasterio makes some requests while it holds the GIL, so a server in
+a thread would never answer them.
+"""
+
+import base64
+import contextlib
+import http.client
+import itertools
+import subprocess
+import sys
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+PASSWORD = "hunter2"
+
+
+def website(request, folder):
+    """Ask for a password or a signature, honour ranges, and list no folder."""
+    login = "Basic " + base64.b64encode(f"me:{PASSWORD}".encode()).decode()
+    name, _, query = request.path[1:].partition("?")
+    if request.headers["Authorization"] != login and query != f"signature={PASSWORD}":
+        return 403, {}, b""
+    if not Path(folder, name).is_file():
+        return 404, {}, b""
+    if Path(folder, "silent").exists():
+        time.sleep(3600)
+    content = Path(folder, name).read_bytes()
+    if not (span := request.headers["Range"]):
+        return 200, {}, content
+    first, last = span.removeprefix("bytes=").split("-")
+    part = content[int(first) : int(last or len(content)) + 1] if first else content[-int(last) :]
+    return 206, {}, part
+
+
+def proxy(request, port):
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", int(port))) as connection:
+        headers = {name: value for name, value in request.headers.items() if name != "Expect"}
+        connection.request(request.command, request.path, request.body, headers)
+        response = connection.getresponse()
+        return response.status, dict(response.getheaders()), response.read()
+
+
+@contextlib.contextmanager
+def serve(answer, argument, failing_every):
+    """Serve `answer(request, argument)`, but fail some requests; yield the host and port."""
+    command = [sys.executable, __file__, answer.__name__, str(argument), str(failing_every)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            yield f"127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.kill()
+
+
+def main(name, argument, failing_every):
+    answer, count = globals()[name], itertools.count(1)
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # S3 clients wait for "100 Continue".
+
+        def respond(self):
+            self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            fails = next(count) % int(failing_every) == 0
+            status, headers, body = (503, {}, b"") if fails else answer(self, argument)
+            self.send_response(status)
+            for header, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(header, value)
+            self.end_headers()
+            self.wfile.write(b"" if self.command == "HEAD" else body)
+
+    for method in ("GET", "HEAD", "PUT", "POST", "DELETE"):
+        setattr(Handler, f"do_{method}", Handler.respond)
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    print(server.server_port, flush=True)
+    server.serve_forever()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
