@@ -77,7 +77,7 @@ def images_in(dataset: xr.Dataset) -> list[str]:
     return sorted(str(k) for k, v in dataset.data_vars.items() if v.ndim >= 2 and k not in bounds)
 
 
-def choose_variable(images: Sequence[Hashable], variable: str | None, where: str) -> Hashable:
+def choose_variable(images: Sequence[str], variable: str | None, where: str) -> str:
     """Return the variable asked for, or else the only image, or else the one named `image`."""
     if not images:
         raise InputError(f"{where} holds no array with 2 or more dimensions")
@@ -89,9 +89,9 @@ def choose_variable(images: Sequence[Hashable], variable: str | None, where: str
         return images[0]
     if "image" in images:
         return "image"
-    names = ", ".join(map(str, images))
+    names = ", ".join(images)
     message = f"{where} holds several images ({names}); name one with the variable option"
-    raise AmbiguousError(message, list(map(str, images)))
+    raise AmbiguousError(message, list(images))
 
 
 def recorded_steps(described: xr.DataArray | xr.Dataset) -> list[dict[str, Any]]:

@@ -220,6 +220,12 @@ def test_a_cog_is_valid_and_keeps_crs_transform_and_nodata(transform, command, r
     assert ff.open(target).name == "slope"
 
 
+def test_a_geotiff_refuses_a_grid_that_is_even_only_at_its_ends_and_middle(tmp_path):
+    image = xr.DataArray(scene((3, 5)), {"y": [2.0, 1, 0], "x": [0, 0.4, 2, 3.6, 4]})
+    with pytest.raises(ff.InputError, match="evenly spaced"):
+        ff.save(image, tmp_path / "a.tif")
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr_is_valid_and_keeps_scale_offset_and_channels(version, tmp_path):
     coords = {

@@ -93,6 +93,16 @@ def test_a_changed_source_is_refused(job, monkeypatch):
     assert_finished(ff.run(*job, overwrite=True) and job[2], ff.open(job[1]).values)
 
 
+def test_changed_weights_are_refused(job, monkeypatch, tmp_path):
+    weights = write_zarr(tmp_path / "weights.zarr", np.ones(IMAGE.shape))
+    job = [{"op": "smooth", "weights": str(weights)}], *job[1:]
+    break_off(job, monkeypatch, after=12)
+    assert records(job[2])
+    zarr.open_array(weights / "height")[0, 0] = 5
+    with pytest.raises(FileExistsError, match="has changed"):
+        ff.run(*job)
+
+
 @pytest.mark.parametrize("layout", [{"chunk": 16}, {"zarr_format": 2}])
 def test_cut_and_stray_files_are_mended(layout, job, monkeypatch):
     break_off(job, monkeypatch, **layout)

@@ -7,10 +7,12 @@ resumed. This machine then copies that into a tiled BigTIFF by windows, and GDAL
 import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from facetflow import boxes
 from facetflow.conventions import Packing, map_axis
@@ -22,6 +24,11 @@ from facetflow.io.results import ResultStore
 from facetflow.io.zarr_writer import Layout, image_names
 
 BLOCK, MOST_BANDS = 512, 65_535
+UNEVENNESS = 0.1  # In pixels, how far a coordinate may lie from an even grid.
+# GDAL's options for the tiled copy, and for the final file.
+TILED = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band"}
+TILED |= {"compress": "lzw", "bigtiff": "yes", "sparse_ok": True, "photometric": "minisblack"}
+FINAL = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer", "blocksize": BLOCK}
 
 
 class CogStore(ResultStore):
@@ -62,56 +69,49 @@ class CogStore(ResultStore):
         counting = all(
             image.dtype.kind != "f" and name != "image" for name, image in self._dataset.items()
         )
-        options = {
-            "compress": "deflate",
-            "predictor": "yes",
-            "bigtiff": "if_safer",
-            "blocksize": BLOCK,
-        }
         with self._rasterio.Env(GDAL_CACHEMAX=128 * 2**20):
             self._write_tiled(tiled)
             resampling = "nearest" if counting else "average"
-            rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **options)
+            rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **FINAL)
         converted.replace(self._target.path)
         self.location.remove()
 
-    def _write_tiled(self, path: Any) -> None:
-        images = self._dataset
-        like = next(iter(images.values()))
-        # Bands share one type and one nodata value; mixed ones become floats.
-        kinds = {(each.dtype, each.attrs.get("_FillValue")) for each in images.values()}
-        dtype, nodata = (
-            kinds.pop() if len(kinds) == 1 else (np.result_type("f4", *(k for k, _ in kinds)), None)
-        )
-        dtype = np.dtype("u1") if dtype.kind == "b" else dtype
-        ends = np.cumsum([0, *(math.prod(each.shape[:-2]) for each in images.values())]).tolist()
-        profile = {
-            "driver": "GTiff", "height": like.shape[-2], "width": like.shape[-1], "count": ends[-1],
-            "dtype": dtype, "nodata": np.nan if dtype.kind == "f" else nodata,
-            "crs": (crs := crs_of(like)) and crs.to_wkt(), "transform": self._transform,
-            "tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band",
-            "compress": "lzw", "bigtiff": "yes", "sparse_ok": True, "photometric": "minisblack",
-        }  # fmt: skip
-        with self._rasterio.open(path, "w", **profile) as file:
-            bands = {str(name): [ends[k] + 1, ends[k + 1]] for k, name in enumerate(images)}
-            notes = images.attrs | stamp.Stamp(self._job, finished=True).attributes()
+    def _write_tiled(self, path: Path) -> None:
+        bands, count = {}, 0  # Each variable's first and last band.
+        for name, image in self._dataset.items():
+            planes = math.prod(image.shape[:-2])
+            bands[str(name)], count = (count + 1, count + planes), count + planes
+        like, (dtype, nodata) = next(iter(self._dataset.values())), _band_type(self._dataset)
+        crs, (height, width) = crs_of(like), like.shape[-2:]
+        grid = width, height, count, crs and crs.to_wkt(), self._transform
+        with self._rasterio.open(path, "w", "GTiff", *grid, dtype, nodata, **TILED) as file:
+            notes = self._dataset.attrs | stamp.Stamp(self._job, finished=True).attributes()
             file.update_tags(**notes, **{gdal_reader.BANDS_TAG: json.dumps(bands)})
-            for (name, image), first in zip(images.items(), ends, strict=False):
-                array, packing = self.array(str(name)), Packing.declared_in(image.attrs)
-                for tile in boxes.cells(boxes.whole(array.shape), array.unit):
-                    values = packing.unpack(array[tile]) if dtype.kind == "f" else array[tile]
-                    window = self._rasterio.windows.Window.from_slices(*tile[-2:])
-                    for plane in np.ndindex(values.shape[:-2]):
-                        index = np.add(plane, boxes.corner_of(tile)[:-2]).astype(int)
-                        band = (
-                            first
-                            + 1
-                            + int(np.ravel_multi_index(index, array.shape[:-2]) if plane else 0)
-                        )
-                        file.write(values[plane].astype(dtype), band, window=window)
-                for band, plane in enumerate(np.ndindex(image.shape[:-2]), first + 1):
-                    file.set_band_description(band, _band_name(image, plane))
-                    file.set_band_unit(band, str(image.attrs.get("units", "")))
+            for name, (first, _) in bands.items():
+                self._copy(name, file, first, dtype)
+
+    def _copy(self, name: str, file: Any, first: int, dtype: np.dtype[Any]) -> None:
+        """Copy a variable's planes into the bands from `first` on."""
+        image, array = self._dataset[name], self.array(name)
+        bands = first + np.arange(math.prod(image.shape[:-2])).reshape(image.shape[:-2])
+        packing = Packing.declared_in(image.attrs)
+        for tile in boxes.cells(boxes.whole(array.shape), array.unit):
+            values = packing.unpack(array[tile]) if dtype.kind == "f" else array[tile]
+            window = self._rasterio.windows.Window.from_slices(*tile[-2:])
+            for plane, band in np.ndenumerate(bands[tile[:-2]]):
+                file.write(values[plane].astype(dtype), int(band), window=window)
+        for plane, band in np.ndenumerate(bands):
+            file.set_band_description(int(band), _band_name(image, plane))
+            file.set_band_unit(int(band), str(image.attrs.get("units", "")))
+
+
+def _band_type(images: xr.Dataset) -> tuple[np.dtype[Any], Any]:
+    """Bands share one type and one nodata value; mixed ones become floats."""
+    kinds = {(each.dtype, each.attrs.get("_FillValue")) for each in images.values()}
+    if len(kinds) > 1:
+        return np.result_type("f4", *(dtype for dtype, _ in kinds)), np.nan
+    dtype, nodata = kinds.pop()
+    return np.dtype("u1") if dtype.kind == "b" else dtype, np.nan if dtype.kind == "f" else nodata
 
 
 def _is_result(location: Location) -> bool:
@@ -135,16 +135,23 @@ def _transform(image: xr.DataArray) -> Any:
     """Return the affine map from column and row to the ground, if the image has an even grid."""
     from rasterio.transform import Affine
 
-    rows, columns = (size - 1 for size in image.shape[-2:])
-    corners = np.array([[0, 0], [0, columns], [rows, 0], [rows // 2, columns // 2]])
-    origin, right, below, middle = np.transpose(map_positions(image, *corners.T)).astype(float)
     if not (set(image.dims[-2:]) & set(image.coords) or crs_of(image)):
         return None
     flipped = map_axis(image.dims[-2], image.coords) == "x"
-    across = (right - origin) / columns if columns else np.array([1.0 - flipped, flipped])
-    down = (below - origin) / rows if rows else np.array([flipped, flipped - 1.0])
-    if abs(origin + corners[3] @ [down, across] - middle).max() > 0.1 * abs(
-        [*down, *across][0] or np.hypot(*down)
-    ):
+    rows, columns = map(np.arange, image.shape[-2:])
+    first_row = np.column_stack(map_positions(image, 0 * columns, columns)).astype(float)
+    first_column = np.column_stack(map_positions(image, rows, 0 * rows)).astype(float)
+    across = _even_step(first_row, alone=(0, 1) if flipped else (1, 0))
+    down = _even_step(first_column, alone=(1, 0) if flipped else (0, -1))
+    return Affine(*np.column_stack([across, down, first_row[0] - (across + down) / 2]).ravel())
+
+
+def _even_step(centres: NDArray[Any], alone: tuple[int, int]) -> NDArray[Any]:
+    """Return the map step between the pixels of a line; `alone` serves a line of one."""
+    if len(centres) == 1:
+        return np.array(alone, float)
+    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
+    rounding = np.spacing(np.float32(abs(centres).max())) * (centres == np.float32(centres)).all()
+    if not abs(centres - even).max() < UNEVENNESS * np.hypot(*step) + rounding:
         raise InputError("a GeoTIFF needs evenly spaced coordinates; use a .zarr target")
-    return Affine(*np.column_stack([across, down, origin - (across + down) / 2]).ravel())
+    return np.asarray(step)

@@ -5,7 +5,7 @@ import json
 import logging
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,10 +87,8 @@ def check_values(raster: Any, location: Location, request: Request) -> None:
     if raster.driver == "GTiff":
         row, column = (np.array(raster.shape) - 1) // raster.block_shapes[0]
         tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
-        if (
-            sum(int(raster.get_tag_item(t, "TIFF", raster.count) or 0) for t in tags)
-            > location.size()
-        ):
+        end = sum(int(raster.get_tag_item(tag, "TIFF", raster.count) or 0) for tag in tags)
+        if end > location.size():
             raise InputError(f"{location} is cut short; copy it again")
     elif raster.driver != "VRT":
         raster.read(1, window=((raster.height - 1, raster.height), (0, 1)))
@@ -111,32 +109,27 @@ def describe(
     with opened(location, request.level, text) as raster:
         bands, name = data_bands(raster), "image"
         if variables := json.loads(tags.get(BANDS_TAG, "{}")):
-            name = str(
-                conventions.choose_variable(list(variables), request.variable, str(location))
-            )
+            name = conventions.choose_variable(list(variables), request.variable, str(location))
             bands = tuple(range(variables[name][0], variables[name][1] + 1))
         else:
             request.refuse_variable(location)
-        if len({(raster.scales[band - 1], raster.offsets[band - 1]) for band in bands}) > 1:
-            raise InputError(f"the bands of {location} differ in scale or offset; split them first")
-        first, leading = bands[0] - 1, (len(bands),) * (len(bands) > 1)
-        packing = {"nodata": raster.nodata, "scale_factor": raster.scales[first]}
-        packing["add_offset"] = raster.offsets[first]
-        dtype = np.result_type(*(raster.dtypes[b - 1].replace("_int16", "64") for b in bands))
-        alpha = next(iter(set(raster.indexes) - set(data_bands(raster))), None)
-        flags = {flag.name for band in bands for flag in raster.mask_flag_enums[band - 1]}
-        masked = "per_dataset" in flags or not flags or len(set(map(str, raster.nodatavals))) > 1
-        stored = _Windows(
-            location, text, request.level, bands, alpha, masked, (*leading, *raster.shape), dtype
-        )
+        stored = _Windows.of(raster, location, text, request.level, bands)
         apart = raster.interleaving is not None and raster.interleaving.name == "band"
-        chunks = (*((1,) * len(leading) if apart else leading), *raster.block_shapes[0])
-        coords, attrs = _labels(raster, bands)
-        notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
-        attrs |= {key: notes[key] for key in [conventions.STEPS_ATTRIBUTE] if key in notes}
-        dims = ("band", "y", "x")[-len(chunks) :]
-        found = location, stored, chunks, dims, Packing.declared_in(packing), coords, attrs, name
-        return Source(*found, levels=levels, siblings=list(variables), files=files, notes=notes)
+        chunks = (1 if apart else len(bands), *raster.block_shapes[0])[-len(stored.shape) :]
+        packing, (coords, attrs) = _packing(raster, location, bands), _labels(raster, bands)
+    notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
+    attrs |= {key: value for key, value in notes.items() if key == conventions.STEPS_ATTRIBUTE}
+    dims = ("band", "y", "x")[-len(chunks) :]
+    source = Source(location, stored, chunks, dims, packing, coords, attrs, name)
+    return replace(source, levels=levels, siblings=list(variables), files=files, notes=notes)
+
+
+def _packing(raster: Any, location: Location, bands: tuple[int, ...]) -> Packing:
+    (scale, offset), *others = {(raster.scales[b - 1], raster.offsets[b - 1]) for b in bands}
+    if others:
+        raise InputError(f"the bands of {location} differ in scale or offset; split them first")
+    declared = {"nodata": raster.nodata, "scale_factor": scale, "add_offset": offset}
+    return Packing.declared_in(declared)
 
 
 def _labels(raster: Any, bands: tuple[int, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -167,6 +160,17 @@ class _Windows:
     masked: bool
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+
+    @classmethod
+    def of(
+        cls, raster: Any, location: Location, text: str | None, level: int, bands: tuple[int, ...]
+    ) -> "_Windows":
+        dtype = np.result_type(*(raster.dtypes[b - 1].replace("_int16", "64") for b in bands))
+        alpha = next(iter(set(raster.indexes) - set(data_bands(raster))), None)
+        flags = {flag.name for band in bands for flag in raster.mask_flag_enums[band - 1]}
+        masked = "per_dataset" in flags or not flags or len(set(map(str, raster.nodatavals))) > 1
+        shape = (len(bands), *raster.shape) if len(bands) > 1 else raster.shape
+        return cls(location, text, level, bands, alpha, masked, shape, dtype)
 
     def __getitem__(self, window: Box) -> NDArray[Any]:
         *band, rows, columns = window

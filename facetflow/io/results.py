@@ -26,9 +26,8 @@ from facetflow.io.zarr_writer import Layout, metadata_files
 
 def digest(*described: Any) -> str:
     """Return the name of a job, from all that its result depends on."""
-    return hashlib.sha256(json.dumps(described, default=str, sort_keys=True).encode()).hexdigest()[
-        :32
-    ]
+    text = json.dumps(described, default=str, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 class ResultStore:

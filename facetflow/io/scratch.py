@@ -5,7 +5,7 @@ import json
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -46,13 +46,8 @@ class StoredScratch:
         if (place / "zarr.json").read() is None:
             # Solves rewrite their values again and again, and those hardly compress.
             codecs: Any = None if np.dtype(dtype) == float else zarr.codecs.BloscCodec(cname="lz4")
-            settings: Any = {
-                "shape": shape,
-                "dtype": dtype,
-                "chunks": chunks,
-                "compressors": codecs,
-            }
-            place.patiently(lambda: zarr.create_array(place.store(), **settings, fill_value=0))
+            layout: Any = {"shape": shape, "dtype": dtype, "chunks": chunks, "compressors": codecs}
+            place.patiently(lambda: zarr.create_array(place.store(), **layout, fill_value=0))
         return Tiles.open(place)
 
     def recall(self, key: str) -> Any:
@@ -72,7 +67,7 @@ class StoredScratch:
 class MemoryScratch:
     """The same for an image that is in memory anyway."""
 
-    confirm: Callable[[], None] = field(default=_nothing)
+    confirm: Callable[[], None] = _nothing
 
     def array(self, name: str, shape: Sequence[int], dtype: DTypeLike, chunk: Sequence[int]) -> Any:
         return np.zeros(shape, dtype)

@@ -116,9 +116,9 @@ class Source:
         if stored.dtype.kind in "iu" and packing == Packing(packing.nodata):
             limits = np.iinfo(stored.dtype)
             marks = [int(each) for each in packing.nodata if limits.min <= each <= limits.max]
-            attrs |= {SOURCE_DTYPE: stored.dtype.name} | dict.fromkeys(
-                [SOURCE_NODATA][: len(marks)], marks and marks[0]
-            )
+            attrs[SOURCE_DTYPE] = stored.dtype.name
+            if marks:
+                attrs[SOURCE_NODATA] = marks[0]
         dims = self._named(request.axes)
         coords = {k: v for k, v in self.coords.items() if not request.axes or not v.dims}
         return replace(self, stored=stored, packing=packing, attrs=attrs, dims=dims, coords=coords)
@@ -149,9 +149,8 @@ class Source:
     @property
     def pixels(self) -> "Pixels":
         """The values, with the image plane last."""
-        axes = tuple(
-            map(self.dims.index, self.order or conventions.plane_last(self.dims, self.coords))
-        )
+        order = self.order or conventions.plane_last(self.dims, self.coords)
+        axes = tuple(map(self.dims.index, order))
         chunks = tuple(self.chunks[axis] for axis in axes)
         return Pixels(self.location, self.stored, self.packing, axes, chunks, self.files)
 

@@ -74,7 +74,7 @@ def read(location: Location, request: Request) -> Source:
     with _open(location) as tiff:
         kept = [k for k, each in enumerate(tiff.series) if each.name not in SLIDE_EXTRAS]
         names = [str(k) for k in kept]
-        number = int(str(conventions.choose_variable(names, request.variable, str(location))))
+        number = int(conventions.choose_variable(names, request.variable, str(location)))
         series = tiff.series[number]
         if request.level >= len(series.levels):
             raise request.no_level(location, len(series.levels))
@@ -137,12 +137,7 @@ def _spacing(tiff: Any, number: int) -> tuple[dict[str, tuple[float, str]], list
     page = tiff.series[number].keyframe
     if tiff.is_ome:
         pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[number]
-        keys = {
-            "x": "PhysicalSizeX",
-            "y": "PhysicalSizeY",
-            "z": "PhysicalSizeZ",
-            "t": "TimeIncrement",
-        }
+        keys = {dim: f"PhysicalSize{dim.upper()}" for dim in "xyz"} | {"t": "TimeIncrement"}
         steps = {
             dim: (float(pixels.attrib[key]), pixels.get(f"{key}Unit", "s" if dim == "t" else "um"))
             for dim, key in keys.items()
@@ -154,9 +149,8 @@ def _spacing(tiff: Any, number: int) -> tuple[dict[str, tuple[float, str]], list
     per_unit = dict(zip("xy", page.resolution, strict=True))
     if (notes := tiff.imagej_metadata or {}).get("unit", "pixel") not in ("pixel", "pixels"):
         steps = {dim: (1 / each, notes["unit"]) for dim, each in per_unit.items() if each}
-        return steps | {
-            "z": (float(notes.get("spacing", 0)), notes.get("zunit", notes["unit"]))
-        }, []
+        steps["z"] = float(notes.get("spacing", 0)), notes.get("zunit", notes["unit"])
+        return steps, []
     unit = MICRONS_PER_UNIT.get(page.resolutionunit, 0)
     # A printer's resolution says nothing of the specimen.
     return {dim: (unit / each, "um") for dim, each in per_unit.items() if 0 < unit < 20 * each}, []

@@ -11,7 +11,7 @@ import zarr
 from zarr.storage import WrapperStore
 
 from facetflow import conventions
-from facetflow.conventions import Packing
+from facetflow.conventions import Packing, choose_variable
 from facetflow.errors import UnfinishedWarning
 from facetflow.io import ome, stamp
 from facetflow.io.georeference import coordinates_of
@@ -21,6 +21,7 @@ from facetflow.io.source import Request, Source, check_chunks
 from facetflow.io.zarr_access import Tiles
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
+GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
 
 
 def is_zarr(location: Location) -> bool:
@@ -40,7 +41,7 @@ def read(location: Location, request: Request) -> Source:
     request.refuse_variable(location)
     if _dims(node) and is_zarr(location.parent):
         parent = zarr.open_group(location.parent.store(read_only=True), mode="r")
-        if "multiscales" not in ome.metadata_in(parent.attrs):
+        if not _is_ome(parent):
             return read(location.parent, replace(request, variable=location.name))
     return _read_array(location, "", node)
 
@@ -54,12 +55,7 @@ class _Mended(WrapperStore[Any]):
             return value
         document = json.loads(value.to_bytes())
         names = [each["name"] for each in document.get("codecs", []) if isinstance(each, dict)]
-        if document.get("node_type") != "array" or not set(names) <= {
-            "transpose",
-            "gzip",
-            "blosc",
-            "zstd",
-        }:
+        if document.get("node_type") != "array" or not set(names) <= GDAL_CODECS:
             return value
         plain = {"name": "bytes", "configuration": {"endian": "little"}}
         document.setdefault("codecs", []).insert(names.count("transpose"), plain)
@@ -74,17 +70,8 @@ def _read_array(
     packing = Packing.declared_in(declared, *(_implied_fill(array) if implied else ()))
     tiles = Tiles(location / name, array.metadata)
     inventory = functools.partial(inventory_of_zarr, tiles, packing)
-    found: Any = (
-        location,
-        tiles,
-        array.chunks,
-        _dims(array) or None,
-        packing,
-        {},
-        attrs,
-        name or "image",
-    )
-    return Source(*found, inventory=inventory)
+    source = Source(location, tiles, array.chunks, _dims(array) or None, packing, attrs=attrs)
+    return replace(source, name=name or "image", inventory=inventory)
 
 
 def _read_group(location: Location, group: zarr.Group, request: Request) -> Source:
@@ -93,36 +80,30 @@ def _read_group(location: Location, group: zarr.Group, request: Request) -> Sour
         message = f"{location} is unfinished; run the command that made it again to finish it"
         warnings.warn(message, UnfinishedWarning, stacklevel=2)
     notes = dict(group.attrs) if found else {}
-    layout, variable = ome.metadata_in(group.attrs), request.variable
-    if "multiscales" in layout:
+    variable, where = request.variable, str(location)
+    if _is_ome(group):
+        # A result keeps its first variable at the root, and the others in groups below.
         names: Any = notes.get("facetflow_variables", ["image"])
-        chosen = (
-            conventions.choose_variable(names, variable, str(location))
-            if notes or not variable
-            else variable
-        )
-        name = str(chosen)
-        inner = (
-            _read_ome(location, group, request)
-            if name == names[0]
-            else _below(location, str(name), request)
-        )
+        name = variable if variable and not notes else choose_variable(names, variable, where)
+        at_root = name == names[0]
+        inner = _read_ome(location, group, request) if at_root else _below(location, name, request)
         return replace(inner, name=name, siblings=names, notes=notes)
     if variable and "/" in variable.strip("/"):
         path, _, name = variable.strip("/").rpartition("/")
-        if "multiscales" not in ome.metadata_in(group[variable].attrs):
+        if not _is_ome(group[variable]):
             return _below(location, path, request, name)
     arrays = dict(sorted(group.arrays()))
     if not arrays or (variable and variable not in arrays and variable in group):
         # The series of bioformats2raw, the wells of a plate, or any nested group.
         groups = sorted(name for name, _ in group.groups() if name != "OME")
-        below = (
-            variable
-            if variable and variable in group
-            else conventions.choose_variable(groups, variable, str(location))
-        )
-        return replace(_below(location, str(below), request), siblings=groups)
+        nested = variable and variable in group
+        below = str(variable) if nested else choose_variable(groups, variable, where)
+        return replace(_below(location, below, request), siblings=groups)
     return replace(_read_variable(location, group, arrays, variable), notes=notes)
+
+
+def _is_ome(node: Any) -> bool:
+    return "multiscales" in ome.metadata_in(node.attrs)
 
 
 def _below(location: Location, path: str, request: Request, variable: str | None = None) -> Source:
@@ -148,7 +129,7 @@ def _read_variable(
     if any(array.ndim and not _dims(array) for array in arrays.values()):
         # xarray refuses such a group, so there are no coordinates to be had.
         images = [name for name, array in arrays.items() if array.ndim >= 2]
-        name = str(conventions.choose_variable(images, variable, str(location)))
+        name = choose_variable(images, variable, str(location))
         return replace(_read_array(location, name, arrays[name]), siblings=images)
     for array in arrays.values():
         check_chunks(location, array.chunks, array.shape)
@@ -157,11 +138,9 @@ def _read_variable(
         group.store, chunks=None, consolidated=consolidated, decode_timedelta=False
     )
     images = conventions.images_in(dataset)
-    name = str(conventions.choose_variable(images, variable, str(location)))
-    source, (coords, mapping) = (
-        _read_array(location, name, arrays[name]),
-        coordinates_of(dataset, name),
-    )
+    name = choose_variable(images, variable, str(location))
+    source = _read_array(location, name, arrays[name])
+    coords, mapping = coordinates_of(dataset, name)
     attrs = {k: v for k, v in source.attrs.items() if k != "grid_mapping"} | mapping
     return replace(source, coords=coords, attrs=attrs, siblings=images)
 

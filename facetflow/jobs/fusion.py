@@ -64,11 +64,7 @@ def fuse(pipeline: Pipeline, inputs: Sequence[xr.DataArray], survey: Survey) -> 
 def on_result_grid(steps: Sequence[Step], box: Box) -> Box:
     """Return what a box of the source becomes in the result."""
     for step in steps:
-        corner = (
-            step.operation.result_shape(boxes.corner_of(box))
-            if step.operation.zoom > 1
-            else boxes.corner_of(box)
-        )
+        corner = boxes.corner_of(boxes.zoomed(box, step.operation.zoom))
         box = boxes.moved(boxes.whole(step.operation.result_shape(boxes.shape_of(box))), corner)
     return box
 

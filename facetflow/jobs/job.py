@@ -73,18 +73,16 @@ class Job:
         if self.whole_planes and self.crop[-2:] != boxes.whole(self.source.pixels.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
         self.inventory = self.source.take_inventory()
-        others = [Location.of(p) for step in pipeline.steps for p in step.operation.other_sources()]
-        self.sources = [*self.source.files, *others]
+        paths = (path for step in pipeline.steps for path in step.operation.other_sources())
+        others = [reading.find_source(Location.of(path)) for path in paths]
+        self.sources = [file for each in (self.source, *others) for file in each.files]
         # Local files are known by their sizes and times, so a job resumes under another mount.
+        url, nodata = location if location.scheme else None, self.source.packing.nodata
         self.name = digest(
-            [
-                location if location.scheme else None,
-                self.source.name,
-                request.level,
-                self.source.packing.nodata,
-            ],
+            [url, self.source.name, request.level, nodata],
             [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
             [options.zarr_format, options.dtype, request.axes, request.values],
+            *(each.take_inventory().digest for each in others),
         )
         self.arrange(self._dims)
 
@@ -92,10 +90,8 @@ class Job:
         """Settle what depends on the order of the leading dimensions, which a target may choose."""
         axes = [self._dims.index(dim) for dim in dims]
         self.source, self._dims = replace(self.source, order=dims), dims
-        self.crop, self.inventory = (
-            tuple(self.crop[k] for k in axes),
-            self.inventory.transposed(axes),
-        )
+        self.crop = tuple(self.crop[axis] for axis in axes)
+        self.inventory = self.inventory.transposed(axes)
         self.image, self.pixels = self.source.lazy(-1), self.source.pixels
         self.inputs, whole = fusion.rehearse(self.pipeline, self.image)
         self.result = crops.cropped(whole, self._on_result_grid(self.crop))
@@ -117,13 +113,8 @@ class Job:
             tile = self.source.lazy(self.options.tile).data.chunksize
         if tile and self.whole_planes:
             tile = (*tile[:-2], *self.pixels.shape[-2:])
-        return self.budget.fit(
-            self.crop,
-            self.limit,
-            self.executor.workers,
-            tile,
-            1 if begun else self.options.chunk or 1,
-        )
+        chunk = 1 if begun else self.options.chunk or 1
+        return self.budget.fit(self.crop, self.limit, self.executor.workers, tile, chunk)
 
     def layout(self, tiling: Tiling) -> Layout:
         """Return how the result is stored: each tile is one chunk, or one shard of smaller ones."""

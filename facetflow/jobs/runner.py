@@ -89,9 +89,7 @@ def execute(
             cluster.check_reach(executor, job.pixels, lease)
             tiling = job.tiling(store.begun_unit(names) if store.resumable else None)
             layout = job.layout(tiling)
-            store.describe(
-                job.result, layout
-            )  # Refuses what cannot be stored before a long survey.
+            store.describe(job.result, layout)  # Refuses what it cannot hold before a long survey.
             scratch = StoredScratch(store.scratch(), lease.confirm)
             watch = functools.partial(watching, options.progress)
             survey = Survey(

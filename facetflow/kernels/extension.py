@@ -152,13 +152,8 @@ def fit_plane(
             y, yc = y + pull, yc + pull * c
         r = row - top - middle
         weight = cube(1 - r * r * taper)
-        n, sc, scc, z, zc = (
-            n + weight * m,
-            sc + weight * mc,
-            scc + weight * mcc,
-            z + weight * y,
-            zc + weight * yc,
-        )
+        n, sc, scc = n + weight * m, sc + weight * mc, scc + weight * mcc
+        z, zc = z + weight * y, zc + weight * yc
         weight *= r
         sr, src, srr, zr = sr + weight * m, src + weight * mc, srr + weight * r * m, zr + weight * y
     r, c, mean = sr / n, sc / n, z / n

@@ -6,7 +6,7 @@ Their survey solves the whole image into scratch storage, and their block reads 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from facetflow.operations.declaration import Operation
@@ -29,11 +29,10 @@ class Solution:
     arrays: dict[str, Any]
     report: Report
     extra: Any = None
-    notes: dict[str, Any] = field(init=False)
 
-    def __post_init__(self) -> None:
-        notes = {"solver_passes": self.report.passes, "solver_residual": self.report.residual}
-        object.__setattr__(self, "notes", notes)
+    @property
+    def notes(self) -> dict[str, Any]:
+        return {"solver_passes": self.report.passes, "solver_residual": self.report.residual}
 
     def read(self, name: str, place: Place, shape: tuple[int, ...]) -> NDArray[Any]:
         """Return the part of an array that lies under a block."""

@@ -142,11 +142,8 @@ def weighted_plate(
     )
     means, ranges = means_and_ranges(found, shape[:-2])
     known = [cell for cell in cells if np.isfinite(means[cell[:-2]])]
-    return (
-        {"values": problem.values},
-        schwarz.solve(problem, known, ranges, tolerance, survey),
-        means,
-    )
+    report = schwarz.solve(problem, known, ranges, tolerance, survey)
+    return {"values": problem.values}, report, means
 
 
 def _pose_plate(pixels: Any, trust: Any, problem: Problem, cell: Index) -> list[float]:

@@ -96,11 +96,8 @@ class Problem(Level):
 
     def system(self, box: Box) -> tuple[System, Any, Any]:
         patch = self._patch(box)
-        return (
-            patch.energy(boxes.whole(patch.state.shape), patch.state == FREE),
-            patch.values,
-            patch.pull,
-        )
+        energy = patch.energy(boxes.whole(patch.state.shape), patch.state == FREE)
+        return energy, patch.values, patch.pull
 
     def free(self, box: Box) -> Any:
         return self.state[box] == FREE
@@ -158,21 +155,16 @@ def _iterate(
         changes, active = solver.cycle(active, correct=passes > 1, label=f"pass {passes}")
         for plane in {cell[:-2] for cell in active}:
             # What is left of a geometric series; the first change says nothing of its rate.
-            rate = (
-                float(np.clip(changes[plane] / earlier[plane], 0.1, 0.95)) if passes > 1 else 0.95
-            )
-            errors[plane], earlier[plane] = (
-                changes[plane] * rate / (1 - rate),
-                max(changes[plane], 1e-300),
-            )
+            rate = np.clip(changes[plane] / earlier[plane], 0.1, 0.95) if passes > 1 else 0.95
+            errors[plane] = changes[plane] * rate / (1 - rate)
+            earlier[plane] = max(changes[plane], 1e-300)
         active = {cell for cell in active if errors[cell[:-2]] > tolerances[cell[:-2]]}
         if not active:
             solver.discard()
             # A plane that needed no second pass was solved block by block, ten times closer.
             solved_alone = np.isinf(earlier) | (errors > tolerances)
-            return Report(
-                passes, tolerance * float(np.max(np.where(solved_alone, 0.1, errors / tolerances)))
-            )
+            shares = np.where(solved_alone, 0.1, errors / tolerances)
+            return Report(passes, tolerance * float(shares.max()))
     worst = tolerance * float(np.max(errors / tolerances))
     raise JobError(
         f"the solve did not converge: after {MOST_PASSES} passes its error is {worst:.2g}"
@@ -216,12 +208,11 @@ class _Solver:
     def _correct(self, active: set[Index]) -> Any:
         below, piece = self._coarse(), self.level.side // RATIO
         coarse: Any = below.level
+        pieces = (*[1] * (len(coarse.values.shape) - 2), piece, piece)
         near = self._rooted or {
-            boxes.index_of(part, (*[1] * (len(cell) - 2), piece, piece))
+            boxes.index_of(part, pieces)
             for cell in active
-            for part in boxes.cells(
-                _nodes_over(self.level.block(cell)[0]), (*[1] * (len(cell) - 2), piece, piece)
-            )
+            for part in boxes.cells(_nodes_over(self.level.block(cell)[0]), pieces)
         }
         planes = {cell[:-2] for cell in active}
         near = {cell for cell in near if cell[:-2] in planes}
@@ -237,14 +228,11 @@ class _Solver:
             if not blocks or (changes <= np.maximum(0.05 * first, self.tolerances / 10)).all():
                 break
 
-        largest, fine = (
-            np.zeros_like(self.tolerances),
-            boxes.counts(self.level.values.shape[-2:], (self.level.side,) * 2),
-        )
-        inside = {cell for cell in near if cell[-2] < fine[0] and cell[-1] < fine[1]}
-        for cell, change in self.survey.map(
-            functools.partial(_prolong, self.level, coarse), sorted(inside)
-        ):
+        largest = np.zeros_like(self.tolerances)
+        down, across = boxes.counts(self.level.values.shape[-2:], (self.level.side,) * 2)
+        inside = sorted(cell for cell in near if cell[-2] < down and cell[-1] < across)
+        prolong = functools.partial(_prolong, self.level, coarse)
+        for cell, change in self.survey.map(prolong, inside):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
 
@@ -255,11 +243,8 @@ class _Solver:
     def _coarse(self) -> "_Solver":
         if self._below is None:
             *leading, rows, columns = self.level.values.shape
-            plane, piece, name = (
-                (_coarse_size(rows), _coarse_size(columns)),
-                self.level.side // RATIO,
-                f"{self.name}-c",
-            )
+            plane = _coarse_size(rows), _coarse_size(columns)
+            piece, name = self.level.side // RATIO, f"{self.name}-c"
             self.discard()  # What a killed run left.
             array = self.survey.scratch.array
             coarse = _Coarse(

@@ -4,6 +4,7 @@ Pixels are connected through their sides. Each cell labels its own missing pixel
 labels along its four edges travel, to be joined with those of its neighbours.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -48,13 +49,8 @@ class Choice:
 
     def decide(self, cells: Mapping[Index, Mapping[str, Any]]) -> dict[Index, list[bool]]:
         """Return, for each cell, whether each void that touches its edge is to be filled."""
-        first = dict(
-            zip(
-                cells,
-                np.cumsum([0, *(len(c["sizes"]) for c in cells.values())]).tolist(),
-                strict=False,
-            )
-        )
+        counts = (len(cell["sizes"]) for cell in cells.values())
+        first = dict(zip(cells, itertools.accumulate(counts, initial=0), strict=False))
         sizes = np.array([size for cell in cells.values() for size in cell["sizes"]], float)
         joined, bordering = [], np.zeros(len(sizes))
         for index, cell in cells.items():
