@@ -109,7 +109,7 @@ def test_a_wrong_file_is_refused_with_the_nearest_name(text, message, refusal, t
     ("arguments", "message"),
     [
         ("elevaton", "did you mean 'elevation'"),
-        ("elevation --memory 200MB", "fewer workers or more memory"),
+        ("elevation --memory 200MB --workers 2", "fewer workers or more memory"),
         ("elevation --memory lots", "a size such as"),
         ("elevation --region 500:600", "empty along y"),
         ("elevation --region top", "a region is"),

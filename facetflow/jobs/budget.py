@@ -94,10 +94,10 @@ class Budget:
                 if self.peak(tiling) <= limit:
                     return tiling
                 least = min(least, self.peak(tiling))
-        remedy = "smaller tiles, " if tile else ""
+        remedies = ["smaller tiles"] * bool(tile) + ["fewer workers"] * (self.tasks > 1)
         raise InputError(
-            f"this job needs {format_bytes(least)} for {self.tasks} tasks at once, and has "
-            f"{format_bytes(limit)}; use {remedy}fewer workers or more memory"
+            f"this job needs {format_bytes(least)} with {self.tasks} at work in a process, and "
+            f"has {format_bytes(limit)}; use {' or '.join([*remedies, 'more memory'])}"
         )
 
     def _tiles(self, shape: Sequence[int], halo: int, workers: int) -> Iterator[tuple[int, ...]]:

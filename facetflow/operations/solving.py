@@ -42,11 +42,11 @@ class Solution:
         return boxes.plane_of(self.arrays[name][(*boxes.at(place.plane), *plane)])
 
 
-def solver_bytes() -> int:
-    """Return the memory that one task of a solve takes."""
+def solver_bytes(halo: int = 0) -> int:
+    """Return the memory that one task of a solve takes, if cells may be read with this halo."""
     from facetflow.tiling import schwarz
 
-    return 8 * schwarz.BLOCK_COPIES * (schwarz.cell_side() + schwarz.CHUNK) ** 2
+    return 8 * schwarz.BLOCK_COPIES * (schwarz.cell_side() + max(schwarz.CHUNK, 2 * halo)) ** 2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,10 +61,13 @@ def stress(image: Plane, settings: Stress) -> Plane:
     current = data = np.where(present, image, 0)
     stressed = None
     for _ in range(settings.rounds):
-        weights = settings.weights(stressed)
-        cycle = settings.cycle(Energy(weights, present, True, image.dtype))
-        current, _ = solve(
-            cycle, current, weights[VALUE] * data, Stop(255 * settings.tolerance / 8)
-        )
+        current = _round(settings, settings.weights(stressed), present, data, current)
         stressed = np.where(present, current, np.nan)
     return np.where(present, current, np.nan)
+
+
+def _round(
+    settings: Stress, weights: dict[Term, Any], present: Any, data: Plane, start: Plane
+) -> Plane:
+    cycle = settings.cycle(Energy(weights, present, True, data.dtype))
+    return solve(cycle, start, weights[VALUE] * data, Stop(255 * settings.tolerance / 8))[0]

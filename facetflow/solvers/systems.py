@@ -117,9 +117,12 @@ class Energy(System):
         planes = dict(zip(self.kinds, self.inside(self.planes), strict=True))
         planes[VALUE] = planes.get(VALUE, 0) + self._pinned
         rows, columns = self.shape
-        down = [(_gather_term(rows, term[0]) @ plane).T for term, plane in planes.items()]
-        across = sparse.hstack([_gather_term(columns, term[1]) for term in planes], "csr")
-        return _as_planes(across @ np.concatenate(down), self.shape)
+        gathered = np.zeros((5 * coarser(columns), 5 * coarser(rows)))
+        for order in {across for _, across in planes}:
+            alike = (term for term in planes if term[1] == order)
+            down: Any = sum(_gather_term(rows, term[0]) @ planes[term] for term in alike)
+            gathered += _gather_term(columns, order) @ down.T
+        return _as_planes(gathered, self.shape)
 
 
 class Stencil(System):

@@ -29,7 +29,7 @@ HALVINGS, RATIO = 3, 8
 OVERHANG = 32  # More than a coarse node reaches, and a multiple of the ratio.
 MOST_PASSES, COARSE_PASSES = 60, 4
 # The most floats, of 8 bytes, that relaxing a block holds per pixel.
-BLOCK_COPIES = 60
+BLOCK_COPIES = 44
 
 Index = tuple[int, ...]  # Of a cell: its plane's leading indices, its row and its column.
 

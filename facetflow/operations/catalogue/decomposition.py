@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option
-from facetflow.operations.solving import Solution, SolvingOperation
+from facetflow.operations.solving import Solution, SolvingOperation, solver_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.kernels.compiler import Plane
+    from facetflow.solvers.stress import Stress
     from facetflow.tiling.blocks import Arrays, Place
     from facetflow.tiling.surveys import Survey
 
@@ -67,16 +68,22 @@ class Decompose(SolvingOperation):
     min_length: int = option(16, Whole(3, 64), "The fewest pixels of a contour, and paired ones.")
     pairing: int = option(3, Whole(1, 16), "How near an edge's other brim must lie, in pixels.")
 
+    @property
+    def stress(self) -> Stress:
+        from facetflow.solvers.stress import Stress
+
+        springs = self.rule == "springs"
+        return Stress(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
+
+    def survey_bytes(self) -> int:
+        return solver_bytes(self.stress.halo)
+
     def survey(self, image: xr.DataArray, whole: Survey) -> Solution:
         from facetflow.kernels.contours import Tracing
-        from facetflow.solvers.stress import Stress
         from facetflow.tiling import components
 
-        stress = Stress(
-            self.stiffness, self.beta, self.rounds, self.rule == "springs", self.tolerance
-        )
         tracing = Tracing(self.variation, self.min_length, self.pairing)
-        model = components.Model(stress, self.threshold, tracing, self.contrast, self.fidelity)
+        model = components.Model(self.stress, self.threshold, tracing, self.contrast, self.fidelity)
         with_primary = bool({"primary", "smooth"} & set(self.wanted))
         return Solution(*components.decompose(whole, model, with_primary))
 
