@@ -36,9 +36,9 @@ from facetflow.kernels.lanes import (
     where,
 )
 
-# A window's record is its facet, relative to BASE, then the variance of the real detail that the
-# facet misses, and the variance of its own values.
-BASE, DETAIL, VARIANCE = range(QUADRIC, QUADRIC + 3)
+# A window's record is its facet, relative to BASE, then the share of a residual that is noise and
+# not real detail, and the variance of its offers.
+BASE, REMOVED, VARIANCE = range(QUADRIC, QUADRIC + 3)
 FIELDS = VARIANCE + 1
 
 
@@ -192,8 +192,10 @@ def fit(
     for k in range(size):
         data_misfit = fma(weights[k] * residuals[k], residuals[k], data_misfit)
     excess = maximum(data_misfit / total - tuning.noise_misfit, 0)
-    record[DETAIL] = tuning.guide_detail * guide_misfit / total + tuning.data_detail * excess
-    record[VARIANCE] = freedom / total
+    detail = tuning.guide_detail * guide_misfit / total + tuning.data_detail * excess
+    record[REMOVED] = 1 / (1 + detail)
+    cost = fma(record[REMOVED], tuning.kept_cost, tuning.detail_cost)
+    record[VARIANCE] = fma(detail, cost, freedom / total) + 0.01
 
 
 @step
@@ -215,14 +217,10 @@ def gather(
             record[field] = load(records, (field, column + window // 2 - j))
         level, slope = row_of(record, position(i, window), QUADRIC)
         fitted = in_row(record, level, slope, position(j, window), QUADRIC)
-        removed = 1 / (1 + record[DETAIL])
-        variance = fma(
-            record[DETAIL], fma(removed, tuning.kept_cost, tuning.detail_cost), record[VARIANCE]
-        )
         off = (guided - record[BASE]) * unit - fitted
-        weight = 1 / ((variance + 0.01) * fma(off * off, tuning.off_fit, 1))
+        weight = 1 / (record[VARIANCE] * fma(off * off, tuning.off_fit, 1))
         weight *= weight * tuning.say
-        shift = (fitted - (value - record[BASE]) * unit) * removed
+        shift = (fitted - (value - record[BASE]) * unit) * record[REMOVED]
         offered = weight > 0
         shifts, weights = (
             where(offered, fma(weight, shift, shifts), shifts),

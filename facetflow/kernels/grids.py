@@ -56,18 +56,18 @@ def operate(terms: int) -> Callable[..., None]:
         out: Plane,
         width: int,
         mode: int,
-        steps: int,
+        steps: Plane,
     ) -> None:
         # `scale` is the smoother's inverse diagonal, and zero on fixed pixels. Smoothing steps go
         # back and forth between `x` and `out`. Each follows two rows behind the one before, so that
-        # all of them share one trip through memory.
-        for front in range(TOP, len(x) - TOP + 2 * (steps - 1)):
-            for k in range(steps):
+        # all of them share one trip through memory. A step has a push along the residual, and
+        # carries on a share of the step before.
+        for front in range(TOP, len(x) - TOP + 2 * (len(steps) - 1)):
+            for k in range(len(steps)):
                 row, (source, target) = front - 2 * k, (out, x) if k % 2 else (x, out)
                 if not TOP <= row < len(x) - TOP:
                     continue
-                # Chebyshev's polynomials of the fourth kind need no lower bound on the spectrum.
-                push, carry = (8 * k + 4) / (2 * k + 3), max(2 * k - 1, 0) / (2 * k + 3)
+                push, carry = steps[k, 0], steps[k, 1]
                 for column in range(LEFT, LEFT + width, lane_count(x)):
                     at = row, column
                     if mode == FROM_ZERO and k == 0:

@@ -12,16 +12,34 @@ from facetflow.kernels.compiler import Plane
 from facetflow.solvers.systems import Stencil, System
 
 COARSEST_NODES = 100
-STEPS = 4
 REVISITED_NODES = 1000  # On smaller grids, a second visit costs more than it gains.
 MOST_ITERATIONS = 2000
+
+
+def damping_steps(count: int) -> Plane:
+    """Return Chebyshev's steps of the fourth kind, which need no lower bound on the spectrum."""
+    k = np.arange(count)
+    return np.column_stack([8 * k + 4, np.maximum(2 * k - 1, 0)]) / (2 * k + 3)[:, None]
+
+
+def solving_steps(count: int, least: float) -> Plane:
+    """Return Chebyshev's steps of the first kind, the best for a spectrum from `least` to 1."""
+    middle, half = (1 + least) / 2, (1 - least) / 2
+    steps, ratio = [(1 / middle, 0.0)], half / middle
+    for _ in range(count - 1):
+        earlier, ratio = ratio, 1 / (2 * middle / half - ratio)
+        steps.append((2 * ratio / half, ratio * earlier))
+    return np.array(steps)
+
+
+STEPS = damping_steps(4)
 
 
 class Cycle:
     """A system with its coarser levels, as many as `depth`, and the buffers to cycle over them."""
 
     def __init__(
-        self, system: System, steps: int = STEPS, depth: int = 99, visits: int = 1
+        self, system: System, steps: Plane = STEPS, depth: int = 99, visits: int = 1
     ) -> None:
         self.system, self._steps = system, steps
         self._x, self._spare = system.zeros(), system.zeros()

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.solvers.multigrid import Cycle, Stop, solve
+from facetflow.solvers.multigrid import Cycle, Stop, damping_steps, solve, solving_steps
 from facetflow.solvers.systems import BEND_ACROSS, BEND_DOWN, VALUE, Energy, Term
 
-SMOOTHING_STEPS = 14
+STEPS = 12  # Of the polynomial that preconditions.
+LIMP = 200  # Up to this stiffness, the polynomial alone is faster than with coarser levels.
 
 
 class Stress(NamedTuple):
@@ -43,8 +44,16 @@ class Stress(NamedTuple):
         }
 
     def cycle(self, energy: Energy) -> Cycle:
-        """A level divides the bars' stiffness by 16. From 200 down, smoothing alone is faster."""
-        return Cycle(energy, SMOOTHING_STEPS, max(0, math.ceil(math.log(self.stiffness / 200, 16))))
+        if self.stiffness > LIMP:  # A level divides the stiffness by 16.
+            depth = math.ceil(math.log(self.stiffness / LIMP, 16))
+            return Cycle(energy, damping_steps(STEPS), depth)
+        # The spectrum starts at 1 / (1 + 32 stiffness). Conjugate gradients deal with its very end.
+        return Cycle(energy, solving_steps(STEPS, 8 / (16 + 32 * self.stiffness)), depth=0)
+
+    def stops(self) -> list[Stop]:
+        """Each round magnifies the errors of those before it, so the first are solved closest."""
+        later = np.arange(self.rounds)[::-1]
+        return [Stop(255 * self.tolerance * max(0.5 * 0.7**each, 0.02)) for each in later]
 
 
 def bends(image: Plane, axis: int) -> Plane:
@@ -60,14 +69,10 @@ def stress(image: Plane, settings: Stress) -> Plane:
     present = np.isfinite(image)
     current = data = np.where(present, image, 0)
     stressed = None
-    for _ in range(settings.rounds):
-        current = _round(settings, settings.weights(stressed), present, data, current)
+    for stop in settings.stops():
+        weights = settings.weights(stressed)
+        cycle = settings.cycle(Energy(weights, present, True, image.dtype))
+        current, _ = solve(cycle, current, weights[VALUE] * data, stop)
         stressed = np.where(present, current, np.nan)
+        del cycle
     return np.where(present, current, np.nan)
-
-
-def _round(
-    settings: Stress, weights: dict[Term, Any], present: Any, data: Plane, start: Plane
-) -> Plane:
-    cycle = settings.cycle(Energy(weights, present, True, data.dtype))
-    return solve(cycle, start, weights[VALUE] * data, Stop(255 * settings.tolerance / 8))[0]

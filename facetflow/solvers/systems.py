@@ -23,6 +23,7 @@ VALUE, BEND_ACROSS, BEND_DOWN, TWIST, STEP_ACROSS, STEP_DOWN = TERMS
 # By order: the offsets of a difference's pixels from the one it belongs to, and their weights.
 DIFFERENCES = (((0,), (1,)), ((0, 1), (-1, 1)), ((-1, 0, 1), (1, -2, 1)))
 PINNING = 0.3
+ONCE = np.zeros((1, 2))  # The steps of what is no smoother.
 
 
 def coarser(size: int) -> int:
@@ -46,7 +47,7 @@ class System:
     def inside(self, frame: Any) -> Any:
         return grids.inside(frame, self.shape)
 
-    def _operate(self, mode: int, x: Plane, b: Plane, out: Plane, steps: int = 1) -> Plane:
+    def _operate(self, mode: int, x: Plane, b: Plane, out: Plane, steps: Plane = ONCE) -> Plane:
         grids.operate(self.terms)(self.planes, self.scale, b, x, out, self.shape[1], mode, steps)
         return out
 
@@ -65,11 +66,11 @@ class System:
         return grids.enframe(np.broadcast_to(values, self.shape), self.dtype)
 
     def smooth(
-        self, x: Plane, spare: Plane, b: Plane, steps: int, from_zero: bool
+        self, x: Plane, spare: Plane, b: Plane, steps: Plane, from_zero: bool
     ) -> tuple[Plane, Plane]:
         """Damp the rough part of the error; return the buffer that holds x, then the other."""
         self._operate(FROM_ZERO if from_zero else SMOOTHED, x, b, spare, steps)
-        return (spare, x) if steps % 2 else (x, spare)
+        return (spare, x) if len(steps) % 2 else (x, spare)
 
     def coarse_stencil(self) -> Plane:
         """Return the next level's stencil, as 25 planes."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from facetflow import boxes
 from facetflow.kernels.contours import Tracing, brim_points, trace
 from facetflow.solvers.patches import FIXED, FREE
-from facetflow.solvers.stress import Stress, bends, stress
+from facetflow.solvers.stress import LIMP, Stress, bends, stress
 from facetflow.solvers.systems import STEP_ACROSS, STEP_DOWN
 from facetflow.tiling import schwarz
 from facetflow.tiling.problems import (
@@ -86,7 +86,7 @@ def _stress(
     level, step = scales[cell[:-2]].tolist()
     scaled = np.clip((plane - level) / step, -FAR_OUT, FAR_OUT)
     # float32 is twice as fast, and rounds well below the usual tolerance.
-    single = settings.tolerance >= 1e-5 and settings.stiffness <= 200
+    single = settings.tolerance >= 1e-5 and settings.stiffness <= LIMP
     scaled = scaled.astype(
         np.float32 if single and not (abs(scaled) > 8 * FULL_SCALE).any() else float
     )
