@@ -119,3 +119,12 @@ def test_the_estimate_is_the_same_for_any_chunking_of_a_sparse_mosaic():
     assert np.nanmean(whole) == pytest.approx(1, rel=0.15)
     tiled = ff.denoise(da.from_array(image, (333, 700)), outputs="noise")["noise"]
     same(tiled[1510:1520, 2010:2020], whole)
+
+
+def test_keep_mean_keeps_the_photons_of_dim_areas():
+    random, truth = np.random.default_rng(0), np.repeat([[0.2] * 64 + [6.0] * 64], 128, axis=0)
+    counts = np.where(random.random(truth.shape) < 0.05, np.nan, random.poisson(truth))
+    kept = ff.denoise(counts, keep_mean=True)["image"].values
+    assert np.nansum(kept) == pytest.approx(np.nansum(counts), rel=1e-12)
+    assert np.nanmean(kept[:, :48]) == pytest.approx(np.nanmean(counts[:, :48]), rel=0.02)
+    assert np.nanstd(kept[:, :48]) < 0.3 * np.nanstd(counts[:, :48])

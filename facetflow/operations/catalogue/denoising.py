@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.options import Real, option
+from facetflow.operations.options import Flag, Real, option
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,11 +48,16 @@ class Denoise(Operation):
         "The noise's standard deviation, in the image's units; estimated if not given.",
     )
     max_change: float | None = option(None, Real(), "The most that any pixel may move.")
+    keep_mean: bool = option(
+        False,
+        Flag(),
+        "Spread what is removed over the pixels nearby, so that intensities stay unbiased.",
+    )
 
     @property
     def halo(self) -> int:
         # Two rounds of screening reach 2 each, and the blends of 7x7 and 9x9 windows 6 and 8.
-        return 18
+        return 18 + 8 * self.keep_mean
 
     def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         from facetflow.kernels.noise import estimate
@@ -66,7 +71,7 @@ class Denoise(Operation):
         from facetflow.kernels.noise import Noise
 
         noise = Noise(*survey[place.plane].tolist())
-        image, weight = denoise(plane, noise, self.max_change)
+        image, weight = denoise(plane, noise, self.max_change, self.keep_mean)
         results = {"image": image, "weight": weight}
         if "change" in self.wanted:
             results["change"] = image - plane
