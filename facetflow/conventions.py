@@ -14,6 +14,7 @@ from facetflow.version import __version__
 
 Y_NAMES = {"y", "lat", "latitude", "northing", "row", "rows", "rlat"}
 X_NAMES = {"x", "lon", "long", "longitude", "easting", "col", "cols", "column", "columns", "rlon"}
+RGB = ["red", "green", "blue"]  # The names of the channels of a colour picture.
 LONGEST_AXIS = 2**24
 MISSING_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
 # These describe stored numbers or their statistics, so no result inherits them.

@@ -1,7 +1,6 @@
 """How pixels lie on the ground, which turns derivatives by row and column into physical ones."""
 
-import re
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from facetflow.conventions import map_axis
 from facetflow.errors import InputError, require
+from facetflow.geotransforms import geotransform, grid_mapping, zoomed
 
 WGS84 = (6378137.0, 6356752.314245179)
 GEOGRAPHIC_NAMES = {"lat", "latitude", "lon", "long", "longitude"}
@@ -156,17 +156,6 @@ def _metres_per_degree(latitude: Any, major: float, minor: float) -> tuple[Any, 
     return np.radians(major**2 / root * np.cos(angle)), np.radians((major * minor) ** 2 / root**3)
 
 
-def grid_mapping(image: xr.DataArray) -> Mapping[Any, Any]:
-    """Return the attributes of the coordinate that holds an image's CRS, if it has one."""
-    name = _mapping_name(image)
-    return image.coords[name].attrs if name else {}
-
-
-def _mapping_name(image: xr.DataArray) -> Hashable | None:
-    names = image.attrs.get("grid_mapping"), "spatial_ref", "crs"
-    return next((name for name in names if name in image.coords), None)
-
-
 def _axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
     return image[dim] if dim in image.coords and image[dim].dtype.kind in "iuf" else None
 
@@ -211,6 +200,11 @@ def map_positions(image: xr.DataArray, rows: Any, columns: Any) -> tuple[Any, An
     return columns if x is None else x.values[columns], rows if y is None else y.values[rows]
 
 
+def in_degrees(image: xr.DataArray) -> bool:
+    axes = (_axis(image, dim) for dim in image.dims[-2:])
+    return bool(_ellipsoid(grid_mapping(image), [each for each in axes if each is not None]))
+
+
 def _crs_units(mapping: Mapping[Any, Any]) -> str | None:
     return str(crs.axis_info[0].unit_name) if (crs := _crs(mapping)) else None
 
@@ -247,30 +241,4 @@ def finer_coordinates(image: xr.DataArray, zoom: int) -> Mapping[Any, Any]:
             values, step = axis.values.astype(float), _step(axis, declared)
             offsets = np.outer(step, (np.arange(zoom) + 0.5) / zoom - 0.5)
             coords[dim] = xr.Variable([dim], (values[:, None] + offsets).ravel(), axis.attrs)
-    return coords | _remapped(image, lambda transform: transform / [1, zoom, zoom, 1, zoom, zoom])
-
-
-def shifted_mapping(image: xr.DataArray, row: int, column: int) -> dict[Any, xr.Variable]:
-    """Return the grid mapping of the part of an image that starts at this pixel."""
-    steps = (row, column) if map_axis(image.dims[-2], image.coords) == "x" else (column, row)
-
-    def shift(transform: NDArray[Any]) -> NDArray[Any]:
-        transform[::3] += transform.reshape(2, 3)[:, 1:] @ steps
-        return transform
-
-    return _remapped(image, shift)
-
-
-def geotransform(image: xr.DataArray) -> NDArray[Any]:
-    """Return the six numbers of the image's GDAL geotransform, or none."""
-    numbers = re.findall(
-        r"[-+]?[\d.]+(?:e[-+]?\d+)?", str(grid_mapping(image).get("GeoTransform")), re.I
-    )
-    return np.array(numbers if len(numbers) == 6 else [], float)
-
-
-def _remapped(image: xr.DataArray, change: Callable[[Any], Any]) -> dict[Any, xr.Variable]:
-    if not len(transform := geotransform(image)):
-        return {}
-    text = " ".join(map(repr, change(transform).tolist()))
-    return {_mapping_name(image): xr.Variable((), 0, {**grid_mapping(image), "GeoTransform": text})}
+    return coords | zoomed(image, zoom)

@@ -19,6 +19,7 @@ from rasterio.transform import Affine
 from rio_cogeo import cog_validate
 
 import facetflow as ff
+from facetflow.cli import main
 from tests.support import (
     DATA,
     UTM,
@@ -275,6 +276,39 @@ def test_what_does_not_fit_is_refused(value, message, tmp_path):
         ff.save(image, tmp_path / "out.zarr", dtype="source")
 
 
+@pytest.mark.parametrize(
+    ("nodata", "expected"),
+    [
+        (None, [0, 0, 7, 7, 255]),
+        (0, [1, 1, 7, 7, 255]),
+        (255, [0, 0, 7, 7, 254]),
+        (7, [0, 0, 6, 8, 255]),
+    ],
+)
+def test_clip_stores_the_nearest_value_that_is_not_missing(nodata, expected, tmp_path):
+    attrs = {"source_dtype": "uint8"} | ({} if nodata is None else {"source_nodata": nodata})
+    image = xr.DataArray(np.float32([[-9, 0.2, 6.9, 7.1, 1e9]]), attrs=attrs)
+    ff.save(image, tmp_path / "out.zarr", dtype="source", clip=True)
+    assert ff.open(tmp_path / "out.zarr").values.tolist() == [expected]
+
+
+def test_clip_finishes_a_job_that_an_overshoot_stopped(command, tmp_path, capsys):
+    image = np.zeros((64, 64), "u1")
+    image[50:, 50:] = 255
+    job = "smooth", write_tiff(tmp_path / "in.tif", image), tmp_path / "a.tif", "--dtype", "source"
+    assert main([*map(str, job), "--tile", "16", "--workers", "1"]) == 2
+    assert "pass clip" in capsys.readouterr().err
+    with pytest.raises(ff.InputError, match="is unfinished"):
+        ff.open(job[2])
+    assert "Resuming" in command(*job, "--clip").err
+    same(ff.open(job[2]), np.rint(ff.smooth(image)["image"]).clip(0, 255))
+
+
+def test_ome_tiff_is_no_target(refusal, tmp_path):
+    source = write_tiff(tmp_path / "in.tif", scene())
+    assert ".ome.zarr" in refusal("relax", source, tmp_path / "a.OME.tif")
+
+
 def test_info_and_preview_of_a_result(command, refusal, tmp_path):
     source, target = (
         write_zarr(tmp_path / "in.zarr", np.nan_to_num(scene(), nan=-9999)),
@@ -311,4 +345,4 @@ def test_a_thumbnail_is_every_nth_pixel_whatever_the_chunks(tmp_path):
 
     image = scene((2300, 2500))
     source = find_source(Location.of(write_zarr(tmp_path / "a.zarr", image, 700)))
-    assert_allclose(thumbnail(source, "3:,1:"), image[3::5, 1::5])
+    assert_allclose(thumbnail(source, np.s_[3:2300, 1:2500]), image[3::5, 1::5])

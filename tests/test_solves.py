@@ -175,10 +175,11 @@ def test_the_primary_image_equals_a_direct_solve_with_cells_that_hold_no_brim(
     assert_allclose(result["primary"] + result["smooth"] + result["texture"], image, atol=1e-12)
 
 
-def test_without_brims_the_primary_image_is_the_mean(small_cells):
+def test_without_brims_the_primary_image_is_the_mean(small_cells, caplog):
     result = ff.decompose(hills(), outputs=["primary", "brims"])
     assert not result["brims"].any()
     assert_allclose(result["primary"], hills().mean())
+    assert "set contrast" in caplog.text
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-9, 0), (1e7, 1e10)])
@@ -215,6 +216,7 @@ def test_the_contours_command(command, refusal, tmp_path):
     arguments = "contours", tmp_path / "out.zarr", tmp_path / "a.geojson"
     assert "2 lines" in command(*arguments).out
     assert "exists" in refusal(*arguments)
+    assert ff.contours(*arguments[1:], overwrite=True) == 2
 
 
 def test_brim_points_top_their_neighbours_of_like_sign():

@@ -64,9 +64,9 @@ def preview(
 
 def contours(result: str, target: str, overwrite: bool = False) -> None:
     """Write the contours in a result of decompose as GeoJSON lines."""
-    from facetflow.io import geojson, reading
+    from facetflow.io import geojson
 
-    count = geojson.contours(reading.open(result, "contours"), target, overwrite=overwrite)
+    count = geojson.contours(result, target, overwrite=overwrite)
     print(f"Wrote {count} lines to {target}")
 
 

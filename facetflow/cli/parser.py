@@ -43,7 +43,9 @@ def build_parser() -> argparse.ArgumentParser:
         _add_operation(choices, operation)
     for name, command in {"run": commands.run, "plan": commands.plan}.items():
         job = _add_command(choices, name, command, command.__doc__)
-        job.add_argument("pipeline", help=f"a TOML file, or a recipe: {', '.join(recipes())}")
+        job.add_argument(
+            "pipeline", help=f"a TOML file, an operation, or a recipe: {', '.join(recipes())}"
+        )
         _add_job_arguments(job, writes=name == "run")
     info = _add_command(choices, "info", commands.info, commands.info.__doc__)
     info.add_argument("source", help="an image's path or URL")
@@ -153,4 +155,5 @@ def _add_job_arguments(parser: Any, writes: bool) -> None:
     job.add_argument("--chunk", type=_count, metavar="N", help="Store tiles as shards of these.")
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
     job.add_argument("--dtype", metavar="TYPE", help="Round image to 'source' or an integer type.")
+    job.add_argument("--clip", action="store_true", help="Clip what does not fit that type.")
     job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

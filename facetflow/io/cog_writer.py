@@ -6,6 +6,7 @@ resumed. This machine then copies that into a tiled BigTIFF by windows, and GDAL
 
 import json
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from facetflow import boxes
-from facetflow.conventions import Packing, map_axis
+from facetflow.conventions import RGB, Packing, map_axis
 from facetflow.errors import InputError, TargetExistsError, require
+from facetflow.geotransforms import geotransform
 from facetflow.ground import crs_of, map_positions
 from facetflow.io import gdal_reader, stamp, targets
 from facetflow.io.locations import Location
@@ -48,9 +50,7 @@ class CogStore(ResultStore):
                 f"{location} holds a finished result; pass overwrite to replace it"
             )
         self._target = location
-        super().__init__(
-            location.parent / f"{location.name}.unfinished.zarr", sources, job, overwrite
-        )
+        super().__init__(targets.staging_of(location), sources, job, overwrite)
 
     def describe(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._dataset = dataset[image_names(dataset)]
@@ -69,7 +69,11 @@ class CogStore(ResultStore):
         counting = all(
             image.dtype.kind != "f" and name != "image" for name, image in self._dataset.items()
         )
-        with self._rasterio.Env(GDAL_CACHEMAX=128 * 2**20):
+        unplaced = self._rasterio.errors.NotGeoreferencedWarning
+        with (
+            self._rasterio.Env(GDAL_CACHEMAX=128 * 2**20),
+            warnings.catch_warnings(action="ignore", category=unplaced),
+        ):
             self._write_tiled(tiled)
             resampling = "nearest" if counting else "average"
             rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **FINAL)
@@ -89,6 +93,12 @@ class CogStore(ResultStore):
             file.update_tags(**notes, **{gdal_reader.BANDS_TAG: json.dumps(bands)})
             for name, (first, _) in bands.items():
                 self._copy(name, file, first, dtype)
+            if (
+                like.shape[:-2] == (3,)
+                and [n for k in range(3) for n in _labels(like, (k,))] == RGB
+            ):
+                colours = self._rasterio.enums.ColorInterp
+                file.colorinterp = [colours.red, colours.green, colours.blue, *file.colorinterp[3:]]
 
     def _copy(self, name: str, file: Any, first: int, dtype: np.dtype[Any]) -> None:
         """Copy a variable's planes into the bands from `first` on."""
@@ -123,12 +133,14 @@ def _is_result(location: Location) -> bool:
 
 
 def _band_name(image: xr.DataArray, plane: tuple[int, ...]) -> str:
-    labels = (
-        str(each.values)
-        for each in image[plane].coords.values()
-        if each.name in image.dims or each.name == "band_name"
-    )
-    return " ".join([str(image.name), *labels])
+    return " ".join([str(image.name), *_labels(image, plane)])
+
+
+def _labels(image: xr.DataArray, plane: tuple[int, ...]) -> list[str]:
+    coords = image[plane].coords
+    if "band_name" in coords and image.ndim == 3:
+        return [str(coords["band_name"].values)]
+    return [str(coords[dim].values) for dim in image.dims[:-2] if dim in coords]
 
 
 def _transform(image: xr.DataArray) -> Any:
@@ -141,15 +153,17 @@ def _transform(image: xr.DataArray) -> Any:
     rows, columns = map(np.arange, image.shape[-2:])
     first_row = np.column_stack(map_positions(image, 0 * columns, columns)).astype(float)
     first_column = np.column_stack(map_positions(image, rows, 0 * rows)).astype(float)
-    across = _even_step(first_row, alone=(0, 1) if flipped else (1, 0))
-    down = _even_step(first_column, alone=(1, 0) if flipped else (0, -1))
+    declared = geotransform(image) if len(geotransform(image)) else np.array([0, 1, 0, 0, 0, -1])
+    along_x, along_y = declared.reshape(2, 3).T[1:]
+    across = _even_step(first_row, alone=along_y if flipped else along_x)
+    down = _even_step(first_column, alone=along_x if flipped else along_y)
     return Affine(*np.column_stack([across, down, first_row[0] - (across + down) / 2]).ravel())
 
 
-def _even_step(centres: NDArray[Any], alone: tuple[int, int]) -> NDArray[Any]:
+def _even_step(centres: NDArray[Any], alone: NDArray[Any]) -> NDArray[Any]:
     """Return the map step between the pixels of a line; `alone` serves a line of one."""
     if len(centres) == 1:
-        return np.array(alone, float)
+        return alone
     even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
     rounding = np.spacing(np.float32(abs(centres).max())) * (centres == np.float32(centres)).all()
     if not abs(centres - even).max() < UNEVENNESS * np.hypot(*step) + rounding:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from facetflow import conventions
 from facetflow.boxes import Box
-from facetflow.conventions import Packing
+from facetflow.conventions import RGB, Packing
 from facetflow.errors import InputError, require
 from facetflow.io.georeference import GRID_MAPPING, map_coordinates
 from facetflow.io.locations import Location, redact
@@ -116,7 +116,8 @@ def describe(
         stored = _Windows.of(raster, location, text, request.level, bands)
         apart = raster.interleaving is not None and raster.interleaving.name == "band"
         chunks = (1 if apart else len(bands), *raster.block_shapes[0])[-len(stored.shape) :]
-        packing, (coords, attrs) = _packing(raster, location, bands), _labels(raster, bands)
+        packing = _packing(raster, location, bands)
+        coords, attrs = _labels(raster, bands, name if variables else "")
     notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
     attrs |= {key: value for key, value in notes.items() if key == conventions.STEPS_ATTRIBUTE}
     dims = ("band", "y", "x")[-len(chunks) :]
@@ -132,15 +133,21 @@ def _packing(raster: Any, location: Location, bands: tuple[int, ...]) -> Packing
     return Packing.declared_in(declared)
 
 
-def _labels(raster: Any, bands: tuple[int, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _labels(
+    raster: Any, bands: tuple[int, ...], variable: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return coordinates and attributes. In a result, a band's name starts with its variable's."""
     transform = None if raster.transform.is_identity else raster.transform.to_gdal()
     coords = map_coordinates(raster.crs and raster.crs.to_wkt(), transform, raster.shape)
     attrs = {"grid_mapping": GRID_MAPPING} if coords else {}
     names = [raster.descriptions[band - 1] for band in bands]
     if len(bands) > 1:
+        names = [(name or "").removeprefix(variable).strip() for name in names]
+        if not any(names) and (colours := [raster.colorinterp[b - 1].name for b in bands]) == RGB:
+            names = colours
         coords["band"] = xr.Variable("band", np.arange(1, len(bands) + 1))
         if any(names):
-            coords["band_name"] = xr.Variable("band", np.array([n or "" for n in names], object))
+            coords["band_name"] = xr.Variable("band", np.array(names, object))
     elif names[0]:
         attrs["long_name"] = names[0]
     if raster.units[bands[0] - 1]:

@@ -12,7 +12,9 @@ import xarray as xr
 
 from facetflow import boxes, conventions
 from facetflow.errors import InputError, TargetExistsError
+from facetflow.geotransforms import realigned
 from facetflow.ground import crs_of, map_positions
+from facetflow.io import reading
 from facetflow.kernels.contours import STEPS
 
 PIECE = 2048
@@ -20,17 +22,23 @@ Pixel = tuple[int, int]
 
 
 def contours(
-    result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False
+    result: xr.Dataset | xr.DataArray | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
 ) -> int:
     """Write the `contours` output of `decompose` as GeoJSON, and return the number of lines.
 
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
     and y the row. Each has its plane's indices as properties. `overwrite` replaces GeoJSON only.
     """
+    if isinstance(result, str | os.PathLike):
+        result = reading.open(result, "contours")
     links = result.get("contours") if isinstance(result, xr.Dataset) else result
     if not isinstance(links, xr.DataArray):
         raise InputError("the result has no contours; ask decompose for that output")
     links = links.transpose(*conventions.plane_last(links.dims, links.coords))
+    links = links.assign_coords(realigned(links))
     target = Path(path).expanduser()
     if target.suffix.lower() not in (".geojson", ".json"):
         raise InputError(f"end the name of {target} in .geojson")

@@ -1,26 +1,26 @@
 """The metadata of OME-Zarr 0.4 and 0.5, read and written."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from facetflow.conventions import RGB
 from facetflow.errors import InputError
-from facetflow.ground import metres_in
+from facetflow.geotransforms import grid_mapping, numbers_name
+from facetflow.ground import in_degrees, metres_in
+from facetflow.io.georeference import GRID_MAPPING
+from facetflow.io.zarr_writer import plain
 
 ORDER = ("t", "c", "z", "y", "x")
 TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-ALIASES = {
-    "t": "t",
-    "time": "t",
-    "c": "c",
-    "channel": "c",
-    "band": "c",
-    "s": "c",
-    "z": "z",
-    "depth": "z",
-}
+ALIASES = {"time": "t", "channel": "c", "band": "c", "s": "c", "depth": "z"} | {k: k for k in "tcz"}
+COLOUR = "channel_color"  # The coordinate that keeps how a viewer tints each channel.
+PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
+# Attributes of a level for what OME has no place for: a CRS, and axes that are stored negated.
+MAP, NEGATED = "facetflow_map", "facetflow_negated"
 LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
 LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 0.3048: "foot"}
 TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
@@ -33,7 +33,7 @@ def metadata_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def read_labels(
-    ome: Mapping[str, Any], level: int, shape: Sequence[int]
+    ome: Mapping[str, Any], level: int, shape: Sequence[int], negated: Sequence[str]
 ) -> tuple[tuple[str, ...], dict[str, xr.Variable]]:
     """Return the dimensions and coordinates of one level of an image."""
     image = ome["multiscales"][0]
@@ -51,15 +51,51 @@ def read_labels(
             offset * change.get("scale", 1) + change.get("translation", 0),
         )
     coords = {}
-    labels = [each.get("label", "") for each in ome.get("omero", {}).get("channels", [])]
+    channels = ome.get("omero", {}).get("channels", [])
     for axis, size, step, start in zip(axes, shape, scale, offset, strict=True):
         if axis.get("type", TYPES.get(axis["name"])) == "channel":
-            if len(labels) == size and any(labels):
-                coords[axis["name"]] = xr.Variable(axis["name"], np.array(labels, object))
-        elif "unit" in axis or step != 1 or start:
+            for name, key in ((axis["name"], "label"), (COLOUR, "color")):
+                if len(texts := [each.get(key, "") for each in channels]) == size and any(texts):
+                    coords[name] = xr.Variable(axis["name"], np.array(texts, object))
+        elif "unit" in axis or step != 1 or start or axis["name"] in negated:
             attrs = {"units": axis["unit"]} if "unit" in axis else {}
-            coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
+            values = (-1 if axis["name"] in negated else 1) * (start + step * np.arange(size))
+            coords[axis["name"]] = xr.Variable(axis["name"], values, attrs)
     return tuple(axis["name"] for axis in axes), coords
+
+
+def _falling(image: xr.DataArray) -> list[str]:
+    """Return the axes whose coordinates fall, as north does; OME's scales are positive."""
+    axes = {name: image[dim].values for dim, name in axis_names(image.dims).items() if name != "c"}
+    return [name for name, each in axes.items() if each.dtype.kind in "iuf" and each[-1] < each[0]]
+
+
+def map_attributes(image: xr.DataArray) -> dict[str, Any]:
+    """Return what places an image on a map, beyond the scale and offset that OME holds."""
+    attrs: dict[str, Any] = {NEGATED: _falling(image)} if _falling(image) else {}
+    mapping = dict(grid_mapping(image))
+    if not mapping and in_degrees(image):
+        mapping = {"grid_mapping_name": "latitude_longitude"}
+    plane = zip("yx", image.dims[-2:], strict=True)
+    axes = {name: plain(image[dim].attrs) for name, dim in plane if dim in image.coords}
+    return attrs | ({MAP: {GRID_MAPPING: plain(mapping), **axes}} if mapping else {})
+
+
+def on_map(
+    coords: Mapping[str, xr.Variable], attrs: Mapping[str, Any]
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Return a level's coordinates and attributes, with what `map_attributes` kept restored."""
+    coords, attrs = dict(coords), dict(attrs)
+    attrs.pop(NEGATED, None)
+    if placed := attrs.pop(MAP, None):
+        coords[GRID_MAPPING] = xr.Variable((), 0, placed[GRID_MAPPING])
+        attrs["grid_mapping"] = GRID_MAPPING
+        for dim in set("yx") & set(coords):
+            if dim in placed:
+                coords[dim] = xr.Variable(dim, coords[dim].values, placed[dim])
+            else:  # A rotated grid; scale and offset count the pixels of level 0.
+                coords[numbers_name(dim)] = coords.pop(dim)
+    return coords, attrs
 
 
 def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
@@ -88,6 +124,7 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
     for dim, name in axis_names(image.dims).items():
         axes.append({"name": name, "type": TYPES[name]})
         values = image[dim].values if image[dim].dtype.kind in "iuf" and name != "c" else [0.0]
+        values = np.negative(values, dtype=float) if name in _falling(image) else values
         scale.append(float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0)
         offset.append(float(values[0]))
         units = image[dim].attrs.get("units")
@@ -105,13 +142,18 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
     ome: dict[str, Any] = {
         "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
     }
-    channel = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
-    named = [c for c in image.coords.values() if c.dims == (channel,) and c.dtype.kind in "OUT"]
-    if named:
-        ome["omero"] = {
-            "channels": [
-                {"label": str(each), "color": "FFFFFF", "window": window(0, 1)}
-                for each in named[0].values
-            ]
-        }
+    if channels := _channels(image):
+        ome["omero"] = {"channels": channels}
     return ome if version == "0.4" else {"ome": {"version": version, **ome}}
+
+
+def _channels(image: xr.DataArray) -> list[dict[str, Any]]:
+    dim = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
+    along = (each for each in image.coords.values() if each.dims == (dim,))
+    texts = {each.name: list(map(str, each.values)) for each in along if each.dtype.kind in "OUT"}
+    colours = texts.pop(COLOUR, [])
+    labels = next(iter(texts.values()), [""] * len(colours))
+    return [
+        {"label": label, "color": colour or PRIMARIES.get(label, "FFFFFF"), "window": window(0, 1)}
+        for label, colour in itertools.zip_longest(labels, colours)
+    ]

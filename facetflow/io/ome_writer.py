@@ -46,6 +46,7 @@ class OmeStore(ResultStore):
             else:
                 settings["dimension_names"] = list(ome.axis_names(image.dims).values())
             attrs = plain({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
+            attrs |= ome.map_attributes(image)
             for level, shape in enumerate(shapes):
                 fill = encoding["_FillValue"] or 0
                 group.create_array(

@@ -30,8 +30,10 @@ def grey(values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
     return np.where(np.isnan(values)[..., None], MISSING_COLOUR, 255 * level).astype(np.uint8)
 
 
-def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1) -> None:
-    """Write colour images in rows, each under its title."""
+def draw(
+    panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1, caption: str = ""
+) -> None:
+    """Write colour images in rows, each under its title, and any caption below them."""
     height, width = (zoom * max(each.shape[axis] for each in panels.values()) for axis in (0, 1))
     font = ImageFont.load_default(18)
     pitch = (
@@ -39,9 +41,10 @@ def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1) -> 
         height + TITLE_HEIGHT,
     )
     across = min(len(panels), max(1, WIDEST // pitch[0]))
-    sheet = Image.new(
-        "RGB", (across * pitch[0] + GAP, -(-len(panels) // across) * pitch[1] + GAP), "white"
-    )
+    bottom = -(-len(panels) // across) * pitch[1]
+    size = max(across * pitch[0], int(font.getlength(caption)) + GAP) + GAP
+    sheet = Image.new("RGB", (size, bottom + (TITLE_HEIGHT if caption else GAP)), "white")
+    ImageDraw.Draw(sheet).text((GAP, bottom + 7), caption, fill="grey", font=font)
     for place, (title, colours) in enumerate(panels.items()):
         left, top = GAP + place % across * pitch[0], place // across * pitch[1]
         sheet.paste(

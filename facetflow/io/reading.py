@@ -13,7 +13,7 @@ from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import array_readers, gdal_reader, mosaic_reader, tiff_reader, zarr_reader
 from facetflow.io.locations import Location, redact
 from facetflow.io.source import Request, Source
-from facetflow.io.targets import WORK
+from facetflow.io.targets import WORK, staging_of
 
 # What the libraries raise when a header makes no sense.
 DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, OSError, RuntimeError, MemoryError)
@@ -76,10 +76,11 @@ def _reader_for(location: Location) -> Callable[[Location, Request], Source]:
     if zarr_reader.is_zarr(location):
         return zarr_reader.read
     found = location.describe()
+    begun = not found and not location.scheme and staging_of(location).describe()
+    if begun or (found.get("type") == "directory" and WORK in location.children()):
+        raise InputError(f"{location} is unfinished; run the command that made it again")
     if not found and (location.scheme or not set("*?[") & set(location.url)):
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
-    if found.get("type") == "directory" and WORK in location.children():
-        raise InputError(f"{location} is unfinished; run the command that made it again")
     if found.get("type") != "file":
         return mosaic_reader.read
     head = location.patiently(lambda: location.head(8))

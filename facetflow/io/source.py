@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from facetflow import conventions
 from facetflow.conventions import Packing
 from facetflow.errors import InputError, JobError, unknown
+from facetflow.geotransforms import pixel_numbers, realigned
 from facetflow.io.integers import SOURCE_DTYPE, SOURCE_NODATA
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location, redact
@@ -165,6 +166,9 @@ class Source:
         data = da.from_array(pixels, tile, name=name, meta=meta, fancy=False)
         attrs = {k: v for k, v in self.attrs.items() if k not in conventions.STORAGE_ATTRIBUTES}
         image = xr.DataArray(data, self.coords, dims, self.name, attrs)
+        if missing := {k: v for k, v in pixel_numbers(image).items() if k not in image.coords}:
+            image = image.assign_coords(missing)
+        image = image.assign_coords(realigned(image))
         image.encoding["source"] = str(self.location)
         return image
 

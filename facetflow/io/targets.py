@@ -50,6 +50,11 @@ def check_target(
     return found
 
 
+def staging_of(target: Location) -> Location:
+    """Return the store in which a result that is a single file is computed."""
+    return target.parent / f"{target.name}.unfinished.zarr"
+
+
 def check_apart(target: Location, sources: Iterable[Location]) -> None:
     if any(target.is_within(source) or source.is_within(target) for source in sources):
         raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")

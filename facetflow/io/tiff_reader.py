@@ -25,6 +25,7 @@ from facetflow.io.zarr_access import run_here
 SLIDE_EXTRAS = {"Thumbnail", "Label", "Macro", "Overview"}
 MICRONS = {"\u00b5m", "\u03bcm", "\\u00B5m", "um", "micron", "microns"}
 MICRONS_PER_UNIT = {2: 25_400, 3: 10_000}  # TIFF's inch and centimetre.
+COLOUR_MODELS = (2, 6)  # RGB, and YCbCr, which is decoded to it.
 SPECIAL = ("ome", "imagej", "svs", "ndpi", "scn", "qpi", "bif", "philips", "lsm", "stk")
 
 
@@ -127,6 +128,8 @@ def _coordinates(
             coords[dim] = xr.Variable(
                 dim, centres, {"units": "micrometer" if unit in MICRONS else unit}
             )
+    if tiff.series[number].keyframe.photometric in COLOUR_MODELS and sizes.get("c") == 3:
+        channels = channels if len(channels) == 3 else conventions.RGB
     if any(channels) and len(channels) == sizes.get("c"):
         coords["c"] = xr.Variable("c", np.array(channels, object))
     return coords

@@ -9,6 +9,7 @@ import xarray as xr
 
 from facetflow import conventions
 from facetflow.errors import InputError
+from facetflow.geotransforms import realigned
 from facetflow.io import targets
 from facetflow.io.cog_writer import CogStore
 from facetflow.io.integers import Rounding
@@ -26,6 +27,7 @@ def save(
     *,
     overwrite: bool = False,
     dtype: str | None = None,
+    clip: bool = False,
     zarr_format: int = 3,
     chunks: int | tuple[int, ...] | None = None,
     shards: int | tuple[int, ...] | None = None,
@@ -44,6 +46,8 @@ def save(
         the dataset was opened from.
     dtype : str, optional
         "source", or an integer type, to store `image` rounded. What does not fit is refused.
+    clip : bool
+        Whether a value that does not fit `dtype` becomes the nearest one that does.
     zarr_format : 2 or 3
         GDAL 3.10, and so QGIS, reads only version 2.
     chunks, shards : int or tuple, optional
@@ -58,15 +62,18 @@ def save(
         dataset = dataset.to_dataset(name="image" if unnamed else dataset.name)
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes an xarray Dataset or DataArray, not {type(dataset).__name__}")
-    dataset = dataset if dtype is None else Rounding.of(dataset, dtype).applied_to(dataset)
+    dataset = dataset if dtype is None else Rounding.of(dataset, dtype, clip).applied_to(dataset)
     sources = targets.sources_of(dataset)
     shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
     job = digest(sources, conventions.recorded_steps(dataset), shapes)
     store = store_for(Location.of(target, storage_options), sources, job, overwrite)
+    if names := image_names(dataset):
+        like = dataset[names[0]]
+        dims = conventions.plane_last(like.dims, like.coords)
+        dataset = dataset.assign_coords(realigned(like.transpose(*dims)))
     if type(store) is not ResultStore:  # The other formats hold images only, with the plane last.
-        if not (names := image_names(dataset)):
+        if not names:
             raise InputError("the dataset holds no image; use a .zarr target")
-        dims = conventions.plane_last(dataset[names[0]].dims, dataset.coords)
         dataset = dataset.transpose(*store.arrange(dims), ...)
     files = store.describe(dataset, Layout(zarr_format, chunks, shards))
     with store.claimed():
@@ -82,6 +89,8 @@ def store_for(
     target: Location, sources: Sequence[Location], job: str, overwrite: bool
 ) -> ResultStore:
     """Return the checked target, in the format that its name picks."""
+    if target.name.lower().endswith((".ome.tif", ".ome.tiff")):
+        raise InputError("OME-TIFF is read but not written; end the target in .ome.zarr")
     for ending, kind in FORMATS.items():
         if target.name.lower().endswith(ending):
             return kind(target, sources, job, overwrite)

@@ -117,10 +117,13 @@ def _read_ome(location: Location, group: zarr.Group, request: Request) -> Source
         raise request.no_level(location, len(levels))
     array: Any = group[levels[request.level]["path"]]
     conventions.check_shape(array.shape)
-    dims, coords = ome.read_labels(layout, request.level, array.shape)
+    dims, coords = ome.read_labels(
+        layout, request.level, array.shape, array.attrs.get(ome.NEGATED, ())
+    )
     # OME's fill value is a background, not a hole.
     source = _read_array(location, levels[request.level]["path"], array, implied=False)
-    return replace(source, dims=dims, coords=coords, levels=len(levels))
+    coords, attrs = ome.on_map(coords, source.attrs)
+    return replace(source, dims=dims, coords=coords, attrs=attrs, levels=len(levels))
 
 
 def _read_variable(

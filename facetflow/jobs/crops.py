@@ -8,18 +8,19 @@ import xarray as xr
 
 from facetflow.boxes import Box
 from facetflow.errors import InputError, unknown
-from facetflow.ground import shifted_mapping
+from facetflow.geotransforms import realigned
 
 FORM = "ROWS,COLUMNS as in 0:500,200:900, or by name as in y=0:500,band=2"
+ATTRIBUTE = "facetflow_region"  # Of a result: the part of its source that it covers.
 
 
 def crop_of(region: Any, sizes: Mapping[Hashable, int]) -> Box:
     """Read a region: text, a tuple of slices for the last dimensions, or a dict of them by name."""
     dims = list(sizes)
     if isinstance(region, str):
-        parts = [part.rpartition("=") for part in region.replace(" ", "").split(",")]
+        parts = [part.rpartition("=") for part in region.split(",")]
         if all(name for name, _, _ in parts):
-            region = {name: _span(text) for name, _, text in parts}
+            region = {name.strip(): _span(text) for name, _, text in parts}
         else:
             region = [_span("".join(part)) for part in parts]
     if isinstance(region, slice):
@@ -34,7 +35,12 @@ def crop_of(region: Any, sizes: Mapping[Hashable, int]) -> Box:
     return tuple(_inside((region or {}).get(dim, slice(None)), dim, sizes[dim]) for dim in dims)
 
 
+def as_text(box: Box, dims: Sequence[Hashable]) -> str:
+    return ",".join(f"{dim}={s.start}:{s.stop}" for dim, s in zip(dims, box, strict=True))
+
+
 def _span(text: str) -> slice | int:
+    text = text.replace(" ", "")
     if not re.fullmatch(r"\d+|\d*:\d*", text):
         raise InputError(f"cannot read {text!r}; a region is {FORM}")
     return (
@@ -56,4 +62,4 @@ def cropped(dataset: xr.Dataset, box: Box) -> xr.Dataset:
     """Return a box of a result, with its geotransform moved along."""
     like = next(iter(dataset.values()))
     part = dataset.isel(dict(zip(like.dims, box, strict=True)))
-    return part.assign_coords(shifted_mapping(like, box[-2].start, box[-1].start))
+    return part.assign_coords(realigned(part[like.name]))

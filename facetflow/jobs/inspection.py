@@ -41,14 +41,16 @@ def info(location: Location, request: Request) -> dict[str, Any]:
     image = source.lazy(-1)
     ground, crs = Ground.of(image), crs_of(image)
     steps = [(ground.x_by_column, ground.y_by_column), (ground.x_by_row, ground.y_by_row)]
+    names = next((c for c in image.coords.values() if c.ndim == 1 and c.dtype.kind in "OUT"), None)
     facts = {
         "variable": source.name,
         "variables": list(source.siblings) if len(source.siblings) > 1 else None,
         "shape": {str(dim): size for dim, size in image.sizes.items()},
+        "channels": None if names is None else names.values.tolist(),
         "chunks": list(source.pixels.chunks),
         "levels": source.levels,
         "type": source.stored.dtype.name,
-        "nodata": list(source.packing.nodata),
+        "nodata": list(dict.fromkeys(source.packing.nodata)),
         "units": image.attrs.get("units"),
         "crs": crs and " + ".join(map(_crs_name, crs.sub_crs_list or [crs])),
         "pixel_size": [float(np.mean(np.hypot(*each))) for each in steps]
@@ -100,8 +102,9 @@ def as_text(facts: dict[str, Any]) -> str:
     shown = {name: value for name, value in facts.items() if name not in ("warnings", "pixel_unit")}
     shown["shape"] = " x ".join(f"{size} ({dim})" for dim, size in facts["shape"].items())
     shown["chunks"] = " x ".join(map(str, facts["chunks"]))
-    shown["nodata"] = ", ".join(map(str, facts["nodata"])) or "none declared"
-    shown["variables"] = ", ".join(facts["variables"] or ()) or None
+    shown["nodata"] = ", ".join(map(str, facts["nodata"])) or "none but NaN"
+    for name in ("variables", "channels"):
+        shown[name] = ", ".join(map(str, facts[name] or ())) or None
     if facts["pixel_size"]:
         shown["pixel_size"] = " x ".join(f"{each:.6g}" for each in facts["pixel_size"])
         shown["pixel_size"] += f" {facts['pixel_unit'] or ''}"

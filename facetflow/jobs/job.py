@@ -39,6 +39,7 @@ class JobOptions:
     scheduler: str | None = None
     overwrite: bool = False
     dtype: str | None = None
+    clip: bool = False
     zarr_format: int = 3
     progress: bool = True
 
@@ -95,7 +96,10 @@ class Job:
         self.image, self.pixels = self.source.lazy(-1), self.source.pixels
         self.inputs, whole = fusion.rehearse(self.pipeline, self.image)
         self.result = crops.cropped(whole, self._on_result_grid(self.crop))
-        self.rounding = Rounding.of(self.result, self.options.dtype) if self.options.dtype else None
+        if self.options.region is not None:
+            self.result.attrs[crops.ATTRIBUTE] = crops.as_text(self.crop, dims)
+        dtype, clip = self.options.dtype, self.options.clip
+        self.rounding = Rounding.of(self.result, dtype, clip) if dtype else None
         if self.rounding:
             self.result = self.rounding.applied_to(self.result)
         worker_limit, tasks = cluster.worker_memory(self.executor)

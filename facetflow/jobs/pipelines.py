@@ -40,9 +40,11 @@ class Pipeline:
 
     @classmethod
     def of(cls, pipeline: Any) -> "Pipeline":
-        """Accept a file's path, a recipe's name, a list of steps, or a parsed file."""
+        """Accept a path, a recipe's or operation's name, a list of steps, or a parsed file."""
         if isinstance(pipeline, Pipeline):
             return pipeline
+        if isinstance(pipeline, str) and pipeline in OPERATIONS and not Path(pipeline).is_file():
+            return cls.of([pipeline])
         if isinstance(pipeline, str | os.PathLike):
             path = _find(os.fspath(pipeline))
             try:

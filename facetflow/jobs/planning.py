@@ -1,8 +1,11 @@
 """`plan`: say what a job will cost before running it."""
 
+import contextlib
+import logging
 import math
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +82,8 @@ def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **op
     tiles = [tile for region in regions for tile in tiling.tiles(region) if job.may_hold_data(tile)]
     pixels = sum(boxes.size_of(boxes.widen(tile, tiling.halo, tiling.shape)) for tile in tiles)
     share = sum(map(boxes.size_of, tiles)) / boxes.size_of(job.crop)
-    seconds, compression = _sample(job, tiling, tiles) if tiles else (0.0, 0.0)
+    with _without_advice():
+        seconds, compression = _sample(job, tiling, tiles) if tiles else (0.0, 0.0)
     output = sum(each.nbytes for each in job.result.values())
     return Plan(
         shape=tiling.shape,
@@ -100,6 +104,18 @@ def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **op
         ),
         seconds=seconds * pixels / max(1, min(workers, len(tiles))),
     )
+
+
+@contextlib.contextmanager
+def _without_advice() -> Iterator[None]:
+    """What a solve has to say of a sample does not hold for the image."""
+    solves = logging.getLogger("facetflow.tiling")
+    level = solves.level
+    solves.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        solves.setLevel(level)
 
 
 def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:

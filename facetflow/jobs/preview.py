@@ -1,5 +1,7 @@
 """`preview`: a picture of a source and its result, from every n-th pixel, a tile at a time."""
 
+import math
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +12,11 @@ from numpy.typing import NDArray
 from facetflow import boxes
 from facetflow.boxes import Box
 from facetflow.errors import InputError, TargetExistsError
-from facetflow.io import picture
+from facetflow.io import ome, ome_writer, picture
 from facetflow.io.locations import Location
 from facetflow.io.source import Request, Source, default_tile
-from facetflow.jobs.crops import crop_of
-from facetflow.jobs.inspection import any_image, middle_plane
+from facetflow.jobs import crops
+from facetflow.jobs.inspection import any_image
 from facetflow.tiling.executors import Threads
 
 SIDE = 600  # The longer side of a panel, at most.
@@ -28,28 +30,54 @@ def preview(
         raise InputError(f"end the name of the picture {path} in .png")
     if path.exists() and not picture.is_ours(path):
         raise TargetExistsError(f"{path} exists and is not a facetflow picture; choose another")
-    first, panels = any_image(source, request), dict[str, NDArray[Any]]()
+    first = any_image(source, request)
+    sizes = first.lazy(-1).sizes
+    panels: dict[str, NDArray[Any]] = {}
     if result is None:
-        names: Any = [first.name] if request.variable or not first.notes else first.siblings
-        for name in names or [first.name]:
-            image = (
-                first if name == first.name else any_image(source, replace(request, variable=name))
-            )
-            panels |= _panel(str(name), thumbnail(image, region))
+        box = _middle(crops.crop_of(region, sizes))
+        names = first.siblings if first.notes and not request.variable else ()
+        for name in names or [str(first.name)]:
+            image = any_image(source, replace(request, variable=name)) if names else first
+            panels |= _panel(name, thumbnail(image, box))
     else:
-        before, made = thumbnail(first, region), any_image(result, Request())
-        panels, limits = _panel("before", before), _limits(before)
+        made = any_image(result, Request())
+        covered = crops.crop_of(made.notes.get(crops.ATTRIBUTE), sizes)
+        if not boxes.size_of(box := boxes.intersect(crops.crop_of(region, sizes), covered)):
+            raise InputError(f"{result} covers only {crops.as_text(covered, list(sizes))}")
+        box = _middle(box)
+        before = thumbnail(first, box)
+        panels = _panel("before", before)
         for name in made.siblings or [str(made.name)]:
-            image = made if name == made.name else any_image(result, Request(str(name)))
-            alike = image.pixels.shape[-2:] == first.pixels.shape[-2:]
-            after = thumbnail(image, region if alike else None)
-            panels |= (
-                _panel("after", after, limits) if name == "image" else _panel(str(name), after)
-            )
-            if name == "image" and alike:
+            image = made if name == made.name else any_image(result, Request(name))
+            after = thumbnail(image, _matching(image, list(sizes), box, covered))
+            if name != "image":
+                panels |= _panel(name, after)
+                continue
+            panels |= _panel("after", after, _limits(before))
+            if image.pixels.shape[-2:] == boxes.shape_of(covered)[-2:]:
                 reach = _limits(abs(after - before))[1]
                 panels |= _panel("difference", after - before, (-reach, reach))
-    picture.draw(panels, path, zoom=max(1, SIDE // max(max(p.shape[:2]) for p in panels.values())))
+    zoom = max(1, SIDE // max(max(each.shape[:2]) for each in panels.values()))
+    picture.draw(panels, path, zoom, f"{crops.as_text(box, list(sizes))}; pink is missing")
+
+
+def _middle(box: Box) -> Box:
+    return (*boxes.at([(each.start + each.stop) // 2 for each in box[:-2]]), *box[-2:])
+
+
+def _matching(made: Source, dims: list[Hashable], box: Box, covered: Box) -> Box:
+    """Return where a result holds a part of one plane of its source, of which it covers more."""
+    box, shape, held = boxes.within(box, covered), boxes.shape_of(covered), made.pixels.shape
+    plane = boxes.corner_of(box)[:-2]
+    if math.prod(shape[:-2]) != math.prod(held[:-2]):
+        raise InputError(f"{made.location} has other planes than the source; preview it by itself")
+    if ome_writer.VARIABLES in made.notes and len(held) == len(shape) > 3:  # OME reorders axes.
+        plane = tuple(plane[dims.index(dim)] for dim in list(ome.axis_names(dims))[:-2])
+    elif shape[:-2] != held[:-2]:  # A GeoTIFF holds the planes one after another.
+        plane = (int(np.ravel_multi_index(plane, shape[:-2])),)[: len(held) - 2]
+    zoom = held[-1] // shape[-1]
+    alike = held[-2:] == (zoom * shape[-2], zoom * shape[-1])
+    return (*boxes.at(plane), *(boxes.zoomed(box, zoom) if alike else boxes.whole(held))[-2:])
 
 
 def _limits(values: NDArray[Any]) -> tuple[float, float]:
@@ -62,16 +90,13 @@ def _panel(
     name: str, values: NDArray[Any], limits: tuple[float, float] | None = None
 ) -> dict[str, Any]:
     low, high = limits or _limits(values)
-    return {f"{name}: {low:.4g} to {high:.4g}": picture.grey(values, low, high)}
+    span = f"{low:.4g} to {high:.4g}" if np.isfinite(values).any() else "all missing"
+    return {f"{name}: {span}": picture.grey(values, low, high)}
 
 
-def thumbnail(source: Source, region: Any) -> NDArray[Any]:
-    """Return every n-th pixel of the middle plane, or of the first that a region picks."""
-    pixels, stored = source.pixels, source.take_inventory()
-    crop = crop_of(region, source.lazy(-1).sizes)
-    leading = zip(crop, pixels.shape, middle_plane(source), strict=False)
-    plane = [middle if part == slice(0, size) else part.start for part, size, middle in leading]
-    crop = (*boxes.at(plane), *crop[-2:])
+def thumbnail(source: Source, crop: Box) -> NDArray[Any]:
+    """Return every n-th pixel of a box in one plane."""
+    pixels, stored, plane = source.pixels, source.take_inventory(), boxes.corner_of(crop)[:-2]
     stride = -(-max(boxes.shape_of(crop)[-2:]) // SIDE)
     small = np.full(boxes.counts(boxes.shape_of(crop)[-2:], (stride, stride)), np.nan)
 

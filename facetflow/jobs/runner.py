@@ -50,7 +50,7 @@ def run(
         The cluster to run on. By default the job runs on this machine's threads.
     **options
         `variable`, `level`, `nodata`, `axes`, `values` and `storage_options`, as for `open`;
-        `overwrite`, `dtype` and `zarr_format`, as for `save`; and:
+        `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and:
 
         - `region`: the part to compute, as slices, a dict of them, or text like "0:500,0:500".
         - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from typing import Any
 
 import dask
@@ -12,6 +13,7 @@ import xarray as xr
 from facetflow import conventions
 from facetflow.conventions import Packing
 from facetflow.errors import InputError
+from facetflow.geotransforms import realigned
 from facetflow.ground import Ground, finer_coordinates
 from facetflow.io.scratch import MemoryScratch, StoredScratch
 from facetflow.operations.declaration import Operation
@@ -58,7 +60,7 @@ def as_image(source: Any) -> xr.DataArray:
     }
     if "grid_mapping" in image.encoding:
         image.attrs["grid_mapping"] = image.encoding["grid_mapping"]
-    return image
+    return image.assign_coords(changed) if (changed := realigned(image)) else image
 
 
 def _labelled(source: Any) -> xr.DataArray:
@@ -76,6 +78,12 @@ def _labelled(source: Any) -> xr.DataArray:
     conventions.check_shape(source.shape)
     if isinstance(source, xr.DataArray):
         return source
+    if source.ndim > 2 and source.shape[-1] in (3, 4) and min(source.shape[-3:-1]) > 16:
+        warnings.warn(
+            f"the plane of this {source.shape} array is its last two axes; if the last holds "
+            "colours, pass xarray.DataArray(image, dims=('y', 'x', 'c'))",
+            stacklevel=4,
+        )
     return xr.DataArray(source, dims=conventions.default_dims(source.ndim))
 
 

@@ -5,6 +5,7 @@ stressed image and the contours are computed on fixed cells with margins, whatev
 """
 
 import functools
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ from facetflow.tiling.surveys import Survey, read_plane
 
 FULL_SCALE = 255
 FAR_OUT = 1e6  # On that scale; the square of a bend must stay finite.
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ def decompose(survey: Survey, model: Model, with_primary: bool) -> tuple[dict[st
     traced = survey.once(
         "tracing", functools.partial(_trace, stressed, links, scales, model), cells
     )
+    if not any(traced.values()) and ranges.any():
+        contrast = FULL_SCALE * scales[..., 1].max()
+        _log.warning(
+            "No edge is strong at a contrast of %.4g; for edges of height h, set contrast to 3 h",
+            contrast,
+        )
     if not with_primary:
         return {"stressed": stressed, "links": links}, Report(0, 0.0)
 

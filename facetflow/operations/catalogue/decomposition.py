@@ -24,7 +24,8 @@ POSITIVE = Real(above=True)
 class Decompose(SolvingOperation):
     """Split an image into strong edges, smooth background and texture (Ran and Farvardin 1992).
 
-    The three add up to the image. Thresholds are for a contrast of 255. All is solved when the
+    The three add up to the image. Thresholds are for a contrast of 255: an edge is strong if it
+    rises by about a third of `contrast`, so lower that to find more. All is solved when the
     function is called; for a Dask array it is kept under Dask's `temporary-directory`.
 
     Examples
