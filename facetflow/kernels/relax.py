@@ -33,6 +33,7 @@ ERROR, CENTRE, LEVEL, SLOPE, BEND, ACROSS, BEND_ACROSS, TWIST = range(8)
 LINE_FIELDS, BLOCK_FIELDS = 5, 8
 # Room to the left of a row of blocks, for those that would start outside the image.
 MARGIN = 32
+LAG = 3  # Choosing follows fitting by so many strips, so that it never waits for a store.
 
 
 def relax(plane: Plane, order: int, window: int, *, with_error: bool) -> tuple[Plane, Plane]:
@@ -43,7 +44,7 @@ def relax(plane: Plane, order: int, window: int, *, with_error: bool) -> tuple[P
         plane = np.pad(plane, ((0, 0), (0, width - columns)), constant_values=np.nan)
     relaxed = np.empty((rows, width), plane.dtype)
     error = np.empty((rows if with_error else 0, width), plane.dtype)
-    rings = aligned((2, window, LINE_FIELDS, width), plane.dtype, np.inf)
+    rings = aligned((2, window - 1, LINE_FIELDS, width), plane.dtype, np.inf)
     blocks = aligned((1, BLOCK_FIELDS, MARGIN + width), plane.dtype, np.inf)
     relaxation(order, window)(np.ascontiguousarray(plane), relaxed, error, *rings, blocks)
     return relaxed[:, :columns], error[:, :columns]
@@ -54,27 +55,30 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
     def facet_relaxation(
         plane: Plane, relaxed: Plane, error: Plane, lines: Plane, columns: Plane, blocks: Plane
     ) -> None:
-        # `lines` and `columns` are rings of `window` rows. Rows outside the image have an infinite
-        # error. The last strip of a row overlaps the one before it, which does no harm.
+        # `lines` and `columns` are rings of the `window - 1` rows before the current one, which
+        # replaces the oldest. Rows outside the image have an infinite error. The last strip of a
+        # row overlaps the one before it, but has its own place in the rings.
         height, width = plane.shape
         lanes = lane_count(plane)
-        starts = width - window + 1
+        starts, line = width - window + 1, stack(LINE_FIELDS, load(plane, (0, 0)))
         for bottom in range(height + window - 1):
-            top, newest, oldest = bottom - window + 1, bottom % window, (bottom + 1) % window
-            if bottom < height:
-                for strip in range(0, starts, lanes):
-                    left = min(strip, starts - lanes)
-                    fit_row(plane, lines, bottom, newest, left, order, window)
-                    fit_block(lines, blocks, oldest, left, order, window)
-            else:
+            top, oldest = bottom - window + 1, bottom % (window - 1)
+            if bottom == height:
                 for column in range(blocks.shape[2]):
                     blocks[0, ERROR, column] = np.inf
-            if top < 0:
-                continue
-            for strip in range(0, width, lanes):
+            for ahead in range(0, width + LAG * lanes, lanes):
+                if bottom < height and ahead < starts:
+                    left = min(ahead, starts - lanes)
+                    fit_row(plane, bottom, left, line, order, window)
+                    fit_block(lines, line, oldest, ahead, blocks, MARGIN + left, order, window)
+                    keep(lines, oldest, ahead, line, order)
+                strip = ahead - LAG * lanes
+                if top < 0 or strip < 0:
+                    continue
                 column = min(strip, width - lanes)
-                select_across(blocks, columns, newest, column, order, window)
-                least, fitted = select_down(columns, oldest, column, order, window)
+                select_across(blocks, column, line, order, window)
+                least, fitted = select_down(columns, line, oldest, strip, order, window)
+                keep(columns, oldest, strip, line, order)
                 value = load(plane, (top, column))
                 kept = where(abs(value) < np.inf, value, np.nan)
                 store(relaxed, (top, column), where(least < np.inf, fitted, kept))
@@ -86,9 +90,21 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
 
 
 @step
-def turn(slot: int, steps: int, window: int) -> int:
-    """Return the slot of a ring that lies so many steps on."""
-    return slot + steps if slot + steps < window else slot + steps - window
+def recall(
+    ring: Plane, line: Stack, oldest: int, at: int, row: int, field: int, window: int
+) -> Lanes:
+    """Return a field of one of the last `window` lines, of which `line` is the newest."""
+    if row == window - 1:
+        return line[field]
+    slot = oldest + row
+    return load(ring, (slot if slot < window - 1 else slot - (window - 1), field, at))
+
+
+@step
+def keep(ring: Plane, slot: int, at: int, line: Stack, order: int) -> None:
+    """Store those fields of a fitted line that its order needs."""
+    for field in range(SLOPE + order):
+        store(ring, (slot, field, at), line[field])
 
 
 @step
@@ -140,9 +156,7 @@ def fit_line(values: Stack, order: int, window: int) -> tuple[Lanes, Lanes, Lane
 
 
 @step
-def fit_row(
-    plane: Plane, lines: Plane, row: int, slot: int, left: int, order: int, window: int
-) -> None:
+def fit_row(plane: Plane, row: int, left: int, line: Stack, order: int, window: int) -> None:
     """Fit runs of `window` pixels in a row. A missing pixel gives a NaN error, which never wins."""
     # Working from the centre value keeps the detail on high ground.
     centre = load(plane, (row, left + window // 2))
@@ -151,45 +165,32 @@ def fit_row(
         values[c] = (
             load(plane, (row, left + c)) - centre if c != window // 2 else splat(-0.0, centre)
         )
-    level, slope, curve, error = fit_line(values, order, window)
-    keep(lines, slot, left, error, centre, level, slope, curve, order)
+    line[LEVEL], line[SLOPE], line[BEND], line[ERROR] = fit_line(values, order, window)
+    line[CENTRE] = centre
 
 
 @step
-def keep(
-    ring: Plane,
-    slot: int,
+def fit_block(
+    lines: Plane,
+    line: Stack,
+    oldest: int,
+    strip: int,
+    blocks: Plane,
     at: int,
-    error: Lanes,
-    centre: Lanes,
-    level: Lanes,
-    slope: Lanes,
-    curve: Lanes,
     order: int,
+    window: int,
 ) -> None:
-    """Store those fields of a fitted line that its order needs."""
-    store(ring, (slot, ERROR, at), error)
-    store(ring, (slot, CENTRE, at), centre)
-    store(ring, (slot, LEVEL, at), level)
-    if order >= 1:
-        store(ring, (slot, SLOPE, at), slope)
-    if order == 2:
-        store(ring, (slot, BEND, at), curve)
-
-
-@step
-def fit_block(lines: Plane, blocks: Plane, oldest: int, left: int, order: int, window: int) -> None:
     """Fit blocks by fitting, down their rows, the levels, slopes and bends of those rows."""
-    at = MARGIN + left
-    centre = load(lines, (turn(oldest, window // 2, window), CENTRE, left))
+    centre = recall(lines, line, oldest, strip, window // 2, CENTRE, window)
     levels, slopes, bends = stack(window, centre), stack(window, centre), stack(window, centre)
-    error = splat(-0.0, centre)
+    error, middle = splat(-0.0, centre), stack(LINE_FIELDS, centre)
     for r in range(window):
-        slot = turn(oldest, r, window)
-        levels[r] = load(lines, (slot, CENTRE, left)) - centre + load(lines, (slot, LEVEL, left))
-        slopes[r], bends[r] = load(lines, (slot, SLOPE, left)), load(lines, (slot, BEND, left))
-        error += load(lines, (slot, ERROR, left))
-    level, down, bend_down, misfit = fit_line(levels, order, window)
+        levels[r] = recall(lines, line, oldest, strip, r, CENTRE, window) - centre
+        levels[r] += recall(lines, line, oldest, strip, r, LEVEL, window)
+        slopes[r] = recall(lines, line, oldest, strip, r, SLOPE, window)
+        bends[r] = recall(lines, line, oldest, strip, r, BEND, window)
+        error += recall(lines, line, oldest, strip, r, ERROR, window)
+    middle[LEVEL], middle[SLOPE], middle[BEND], misfit = fit_line(levels, order, window)
     error = fma(misfit, window, error)
     if order >= 1:
         across, twist, _, misfit = fit_line(slopes, order - 1, window)
@@ -200,44 +201,48 @@ def fit_block(lines: Plane, blocks: Plane, oldest: int, left: int, order: int, w
             error = fma(misfit, norm(2, window), error)
             store(blocks, (0, TWIST, at), twist)
             store(blocks, (0, BEND_ACROSS, at), bend_across)
-    keep(blocks, 0, at, error, centre, level, down, bend_down, order)
+    middle[ERROR], middle[CENTRE] = error, centre
+    keep(blocks, 0, at, middle, order)
 
 
 @step
-def select_across(
-    blocks: Plane, columns: Plane, slot: int, column: int, order: int, window: int
-) -> None:
-    """Keep, for each column of pixels, that column of the best block in this row of blocks."""
+def select_across(blocks: Plane, column: int, line: Stack, order: int, window: int) -> None:
+    """Find, for each column of pixels, that column of the best block in this row of blocks."""
     half = window // 2
-    least = centre = level = down = curve = splat(np.inf, load(blocks, (0, ERROR, column)))
     for shift in range(window):
         c = half - shift
         at = MARGIN + column - half - c
         across, bend_across = load(blocks, (0, ACROSS, at)), load(blocks, (0, BEND_ACROSS, at))
-        its_level = along(load(blocks, (0, LEVEL, at)), across, bend_across, c, order, window)
-        its_down = load(blocks, (0, SLOPE, at))
+        level = along(load(blocks, (0, LEVEL, at)), across, bend_across, c, order, window)
+        down, error = load(blocks, (0, SLOPE, at)), load(blocks, (0, ERROR, at))
         if order == 2:
-            its_down = fma(load(blocks, (0, TWIST, at)), c, its_down)
-        better = load(blocks, (0, ERROR, at)) < least
-        least = minimum(load(blocks, (0, ERROR, at)), least)
-        centre = where(better, load(blocks, (0, CENTRE, at)), centre)
-        level = where(better, its_level, level)
-        down = where(better, its_down, down)
-        curve = where(better, load(blocks, (0, BEND, at)), curve)
-    keep(columns, slot, column, least, centre, level, down, curve, order)
+            down = fma(load(blocks, (0, TWIST, at)), c, down)
+        centre, curve = load(blocks, (0, CENTRE, at)), load(blocks, (0, BEND, at))
+        if shift == 0:
+            line[ERROR], line[CENTRE] = minimum(error, np.inf), centre
+            line[LEVEL], line[SLOPE], line[BEND] = level, down, curve
+            continue
+        better = error < line[ERROR]
+        line[ERROR] = minimum(error, line[ERROR])
+        line[CENTRE] = where(better, centre, line[CENTRE])
+        line[LEVEL] = where(better, level, line[LEVEL])
+        line[SLOPE] = where(better, down, line[SLOPE])
+        line[BEND] = where(better, curve, line[BEND])
 
 
 @step
 def select_down(
-    columns: Plane, oldest: int, column: int, order: int, window: int
+    columns: Plane, line: Stack, oldest: int, strip: int, order: int, window: int
 ) -> tuple[Lanes, Lanes]:
     """Return the squared error and the fitted value of the best block that covers these pixels."""
-    least = fitted = splat(np.inf, load(columns, (oldest, ERROR, column)))
-    for shift in range(window):
-        slot, r = turn(oldest, shift, window), window // 2 - shift
-        down, curve = load(columns, (slot, SLOPE, column)), load(columns, (slot, BEND, column))
-        rise = along(load(columns, (slot, LEVEL, column)), down, curve, r, order, window)
-        better = load(columns, (slot, ERROR, column)) < least
-        least = minimum(load(columns, (slot, ERROR, column)), least)
-        fitted = where(better, load(columns, (slot, CENTRE, column)) + rise, fitted)
+    least = fitted = line[ERROR]
+    for r in range(window):
+        level = recall(columns, line, oldest, strip, r, LEVEL, window)
+        down = recall(columns, line, oldest, strip, r, SLOPE, window)
+        curve = recall(columns, line, oldest, strip, r, BEND, window)
+        value = along(level, down, curve, window // 2 - r, order, window)
+        value += recall(columns, line, oldest, strip, r, CENTRE, window)
+        error = recall(columns, line, oldest, strip, r, ERROR, window)
+        fitted = where(error < least, value, fitted) if r else value
+        least = minimum(error, least) if r else error
     return least, fitted

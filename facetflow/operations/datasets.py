@@ -28,8 +28,9 @@ def evaluate(operation: Operation, source: Any) -> xr.Dataset:
     image = as_image(labelled)
     stencil = operation.stencil(image, survey_of(operation, image))
     result = describe(operation, image, map_tiles(stencil, image.data))
-    result = result.assign_attrs(stencil.notes)
-    return result if operation.whole_planes else result.transpose(*labelled.dims)
+    result.attrs.update(stencil.notes)
+    in_order = operation.whole_planes or image.dims == labelled.dims
+    return result if in_order else result.transpose(*labelled.dims)
 
 
 def survey_of(operation: Operation, image: xr.DataArray) -> Survey:
@@ -43,7 +44,8 @@ def survey_of(operation: Operation, image: xr.DataArray) -> Survey:
 def as_image(source: Any) -> xr.DataArray:
     """Return floats with NaN for missing, and with the plane in the last two dimensions."""
     image = _labelled(source)
-    image = image.transpose(*conventions.plane_last(image.dims, image.coords))
+    if (dims := conventions.plane_last(image.dims, image.coords)) != image.dims:
+        image = image.transpose(*dims)
     packing = Packing.declared_in(image.attrs)
     dtype = packing.dtype(image.dtype)
     data = image.data
