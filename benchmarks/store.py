@@ -63,9 +63,17 @@ def measure() -> Iterator[Row]:
 
         relax, copy, graph = race(ours, lambda: with_dask(lambda image: image), lazily)
         (median,) = race(lambda: with_dask(lambda image: median_filter(image, size=3)), rounds=0)
+        corner = ff.open(source)[:CHUNK, :CHUNK].values
+        (recipe,) = race(
+            lambda: command("run", "elevation", source, target, "--overwrite"), rounds=0
+        )
+        (kernel,) = race(lambda: ff.denoise(corner), rounds=1)
     pixels = SIDE**2
     yield Row("relax over a Dask copy", copy / relax, 0.7, detail=rates(pixels, relax, copy))
     yield Row(
         "relax over dask-image's median", median / relax, 6, detail=rates(pixels, relax, median)
     )
     yield Row("the same as one graph, by save", copy / graph, detail=rates(pixels, graph, copy))
+    alone = kernel * pixels / corner.size / 2
+    label = "the elevation recipe over twice one core's denoise"
+    yield Row(label, alone / recipe, detail=rates(pixels, recipe, alone))

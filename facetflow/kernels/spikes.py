@@ -5,6 +5,7 @@ any well-fitting one expects it, so a corner or a thin line needs only its own s
 Bayes' rule weighs that against the image's rate and spread of spikes. All is in units of the noise.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -83,10 +84,15 @@ class Tuning(NamedTuple):
 TUNING = Tuning()
 
 
-def tabulate(supports: list[Support]) -> tuple[Any, Any, Any]:
-    """Return where each support's pixels start, the pixels (r, c), and its constants and reach."""
+@functools.cache
+def tabulate(dtype: np.dtype[Any]) -> tuple[Any, Any, Any, Any]:
+    """Return the supports as arrays, at the kernel's precision.
+
+    These are: where each support's pixels start; the pixels' places in the window; their r, c, rr,
+    rc and cc; and each support's constants and reach.
+    """
     pixels, constants = [], []
-    for support in supports:
+    for support in SUPPORTS:
         turns = {
             frozenset(
                 (int(z.real), int(z.imag)) for z in [complex(*p) * turn for p in support.pixels]
@@ -95,10 +101,12 @@ def tabulate(supports: list[Support]) -> tuple[Any, Any, Any]:
         }
         pixels += sorted(map(sorted, turns))
         constants += [(*support[1:], np.abs(support.pixels).max())] * len(turns)
-    return np.cumsum([0, *map(len, pixels)]), np.concatenate(pixels), np.array(constants)
+    r, c = np.concatenate(pixels).T
+    powers = np.column_stack([r, c, r * r, r * c, c * c]).astype(dtype)
+    return np.cumsum([0, *map(len, pixels)]), 12 + 5 * r + c, powers, np.array(constants, dtype)
 
 
-TABLE = tabulate(SUPPORTS)
+COUNT = len(tabulate(np.dtype(float))[-1])
 
 
 def screen(
@@ -107,12 +115,13 @@ def screen(
     """Return frames of the values with spikes replaced, of the trust in each, and of P(real)."""
     trust = (frame == frame).astype(frame.dtype)
     values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
+    table = tabulate(frame.dtype)
     for later in range(ROUNDS):
         earlier, trust = trust, np.zeros_like(frame)
         # A neighbour of like value vouches for a pixel only once it has been screened itself.
         tuning = TUNING._replace(kin_prior=TUNING.kin_prior if later else 0.0)
         spikes = float(noise), float(rate), float(spread)
-        screening()(frame, earlier, values, trust, real, margin, width, spikes, tuning, TABLE)
+        screening()(frame, earlier, values, trust, real, margin, width, spikes, tuning, table)
     return values, trust, real
 
 
@@ -177,20 +186,17 @@ def read_level(frame: Plane, row: int, column: int, near: Stack, unit: float) ->
 
 
 @step
-def predict(
-    near: Stack, weights: Stack, pixels: Any, start: int, stop: int, ridge: float
-) -> tuple[Lanes, Lanes, Lanes]:
+def predict(near: Stack, weights: Stack, table: Any, support: int) -> tuple[Lanes, Lanes, Lanes]:
     """Fit a plane to a support; return its value and leverage at the centre, and its misfit."""
+    starts, places, powers, constants = table
     w = wr = wc = wrc = z = zr = zc = zz = splat(0, near[0])
-    wrr = wcc = w + ridge
-    for k in range(start, stop):
-        r, c = pixels[k, 0], pixels[k, 1]
-        weight, value = weights[12 + 5 * r + c], near[12 + 5 * r + c]
-        weight_r, weight_c = weight * r, weight * c
-        w, wr, wc = w + weight, wr + weight_r, wc + weight_c
-        wrr, wrc, wcc = fma(weight_r, r, wrr), fma(weight_r, c, wrc), fma(weight_c, c, wcc)
-        z, zr, zc = fma(weight, value, z), fma(weight_r, value, zr), fma(weight_c, value, zc)
-        zz = fma(weight * value, value, zz)
+    wrr = wcc = ridge = w + constants[support, 2]
+    for k in range(np.uintp(starts[support]), np.uintp(starts[support + 1])):
+        weight, value, r, c = weights[places[k]], near[places[k]], powers[k, 0], powers[k, 1]
+        w, wr, wc = w + weight, fma(weight, r, wr), fma(weight, c, wc)
+        wrr, wrc = fma(weight, powers[k, 2], wrr), fma(weight, powers[k, 3], wrc)
+        wcc, pull = fma(weight, powers[k, 4], wcc), weight * value
+        z, zr, zc, zz = z + pull, fma(pull, r, zr), fma(pull, c, zc), fma(pull, value, zz)
     total = w + 0.5
     # Eliminate the slope along c, then the slope along r.
     inverse = 1 / wcc
@@ -217,15 +223,16 @@ def judge(
     near: Stack, weights: Stack, rate: float, spread: float, tuning: Tuning, table: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the chance that a pixel is real; and, if it is not, its true mean and variance."""
-    starts, pixels, constants = table
-    value = near[12]
+    value, constants = near[12], table[3]
     says = as_real = as_spike = mean = square = rough = splat(0, value)
     bent = splat(np.inf, value)
-    for support in range(len(constants)):
-        prior, doubt, ridge = constants[support, 0], constants[support, 1], constants[support, 2]
-        guess, leverage, misfit = predict(
-            near, weights, pixels, starts[support], starts[support + 1], ridge
-        )
+    # Two short loops overlap their divisions far better than a long one.
+    guesses, leverages, misfits = stack(COUNT, value), stack(COUNT, value), stack(COUNT, value)
+    for k in range(COUNT):
+        guesses[k], leverages[k], misfits[k] = predict(near, weights, table, k)
+    for support in range(COUNT):
+        prior, doubt = constants[support, 0], constants[support, 1]
+        guess, leverage, misfit = guesses[support], leverages[support], misfits[support]
         rough = misfit if support == 0 else rough
         bent = minimum(misfit, bent) if constants[support, 3] == REACH else bent
         misfit = fma(misfit, doubt, fma(rough, tuning.rough_misfit, tuning.least_misfit))
