@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, Protocol, TypeAlias
 
-from dask.system import CPU_COUNT
+from dask.system import cpu_count
 
 from facetflow.errors import JobError
 from facetflow.version import __version__
@@ -50,7 +50,7 @@ class Threads:
     """A pool of threads; the kernels and the codecs release the GIL."""
 
     def __init__(self, workers: int | None = None) -> None:
-        self.workers = workers or CPU_COUNT
+        self.workers = workers or cpu_count()
 
     def map(self, task: Task, items: Iterable[Any], listener: Listener = _ignore) -> Iterator[Any]:
         stopped = threading.Event()
