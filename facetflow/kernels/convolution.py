@@ -26,7 +26,7 @@ ORDERS = {"value": (0, 0), "r": (1, 0), "c": (0, 1), "rr": (2, 0), "rc": (1, 1),
 # Passes cost in proportion to the radius, and beyond this one the FFT is faster.
 FFT_RADIUS = 32
 # The passes take a band of rows at a time, and finish several rows together.
-BAND, TOGETHER = 256, 8
+BAND, TOGETHER = 512, 8
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def apply(
 ) -> dict[str, Plane]:
     """Filter the part of this shape that lies one radius inside a frame's first row and column.
 
-    The frame is finite, and has a strip of lanes to spare on the right. The passes give the same
+    The frame is finite, but for a strip of lanes to spare on the right. The passes give the same
     bits for any tiling; `exact` asks for them even where the FFT is faster.
     """
     if next(iter(filters.values())).radius > FFT_RADIUS and not exact:
@@ -212,7 +212,7 @@ def separable(rank: int) -> Callable[..., None]:
                     for k in range(radius, 0, -1):
                         left = load(frame, (top + row, column + radius - k)) - centre
                         right = load(frame, (top + row, column + radius + k)) - centre
-                        pair = fma(left, signs[1], right)
+                        pair = right + left if signs[1] > 0 else right - left
                         for term in range(rank):
                             sums[term] = fma(pair, across[k, term], sums[term])
                     for term in range(rank):

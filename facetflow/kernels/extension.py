@@ -15,7 +15,11 @@ from facetflow.kernels.compiler import Kernel, Plane, step
 from facetflow.kernels.facets import framed
 from facetflow.kernels.lanes import any_lane, lane_count, load
 
-FULL, OPEN = 0, -1  # Cells without missing pixels, and those not yet reached; layers count from 1.
+# Cells with missing pixels are numbered from 1, and all others share the number 0.
+FULL, OPEN = (
+    -1,
+    0,
+)  # The layer of those others, and of cells not yet reached; the rest count from 1.
 # What a fit found: too few pixels for a plane, pixels mostly to one side, or pixels all around.
 UNFIXED, BESIDE, AMID = range(3)
 
@@ -40,16 +44,40 @@ class Extension(NamedTuple):
         return 2 * (self.depth + self.cell) + self.furthest
 
     def frame(self, plane: Plane, row: int, column: int) -> Plane:
-        """Return a finite frame, `depth` wide, of a plane that starts at this image pixel."""
-        frame = framed(plane, self.depth)
+        """Return a plane that starts at this image pixel, continued `depth` pixels all around."""
+        frame, width = framed(plane, self.depth), plane.shape[1] + 2 * self.depth
         phase = (row - self.depth) % self.cell, (column - self.depth) % self.cell
-        cells = [
-            (size + start) // self.cell + 3 for size, start in zip(frame.shape, phase, strict=True)
-        ]
-        layers, planes = np.zeros(cells, np.int16), np.empty((*cells, 3), plane.dtype)
-        holed, queue = np.empty((2, layers.size, 2), np.int32)
-        extension()(frame, frame, layers, planes, holed, queue, self, phase)
+        # A rim of full cells gives every other one eight neighbours.
+        grid = (len(frame) + phase[0]) // self.cell + 3, (width + phase[1]) // self.cell + 3
+        numbers, count = np.zeros(grid, np.int32), np.zeros(1, np.int64)
+        places = np.empty(numbers.size, np.uint32)
+        numbering()(frame, width, numbers, places, count, self.cell, phase)
+        layers, queue = np.zeros((2, count[0] + 1), np.int32)
+        layers[0], planes = FULL, np.empty((len(layers), 3), plane.dtype)
+        extension()(frame, frame, width, numbers, places, layers, planes, queue, self, phase)
         return frame
+
+
+@Kernel
+def numbering() -> Callable[..., None]:
+    def hole_numbering(
+        frame: Plane, width: int, numbers: Any, places: Any, count: Any, cell: int, phase: Any
+    ) -> None:
+        opened = 0
+        for row in range(len(frame)):
+            i = (row + phase[0]) // cell + 1
+            for strip in range(0, width, lane_count(frame)):
+                values = load(frame, (row, strip))
+                if any_lane(values != values):
+                    j, inside = divmod(strip + phase[1] + cell, cell)
+                    for column in range(strip, min(strip + lane_count(frame), width)):
+                        if frame[row, column] != frame[row, column] and not numbers[i, j]:
+                            opened += 1
+                            numbers[i, j], places[opened] = opened, i * numbers.shape[1] + j
+                        j, inside = (j + 1, 0) if inside + 1 == cell else (j, inside + 1)
+        count[0] = opened
+
+    return hole_numbering
 
 
 @Kernel
@@ -57,67 +85,60 @@ def extension() -> Callable[..., None]:
     def surface_extension(
         source: Plane,
         frame: Plane,
+        width: int,
+        numbers: Any,
+        places: Any,
         layers: Any,
         planes: Plane,
-        holed: Any,
         queue: Any,
         how: Extension,
         phase: Any,
     ) -> None:
-        # `layers` has a rim of full cells, so that every open cell has eight neighbours.
-        height, width = frame.shape
-        cell, opened, waiting = how.cell, 0, 0
-        for row in range(height):
-            i = (row + phase[0]) // cell + 1
-            for strip in range(0, width, lane_count(source)):
-                values = load(source, (row, strip))
-                if any_lane(values != values):
-                    j, inside = divmod(strip + phase[1] + cell, cell)
-                    for column in range(strip, strip + lane_count(source)):
-                        if source[row, column] != source[row, column] and layers[i, j] == FULL:
-                            layers[i, j], holed[opened, 0], holed[opened, 1] = OPEN, i, j
-                            opened += 1
-                        j, inside = (j + 1, 0) if inside + 1 == cell else (j, inside + 1)
-
-        for k in range(opened):
-            i, j = holed[k, 0], holed[k, 1]
-            top, left = (i - 1) * cell - phase[0], (j - 1) * cell - phase[1]
+        cell, waiting = how.cell, 0
+        for k in range(1, len(layers)):
+            top, left = corner(numbers, places[k], cell, phase)
             if touches_data(source, top, left, cell):
                 for reach, enough in ((how.near, AMID), (how.far, BESIDE), (how.furthest, UNFIXED)):
-                    if fit_plane(source, planes, i, j, top, left, cell, reach) >= enough:
+                    if fit_plane(source, planes, k, top, left, cell, reach) >= enough:
                         break
-                layers[i, j], queue[waiting, 0], queue[waiting, 1] = 1, i, j
+                layers[k], queue[waiting] = 1, k
                 waiting += 1
 
         done = 0
         while done < waiting:
-            i, j = queue[done, 0], queue[done, 1]
+            k = queue[done]
+            i, j = divmod(places[k], numbers.shape[1])
             done += 1
-            layer = layers[i, j]
-            if layer > 1:
-                inherit(planes, layers, i, j, cell)
-            if (layer - 1) * cell < how.depth:
+            if layers[k] > 1:
+                inherit(planes, layers, numbers, i, j, cell)
+            if (layers[k] - 1) * cell < how.depth:
                 for a in range(i - 1, i + 2):
                     for b in range(j - 1, j + 2):
-                        if layers[a, b] == OPEN:
-                            layers[a, b], queue[waiting, 0], queue[waiting, 1] = layer + 1, a, b
+                        if layers[numbers[a, b]] == OPEN:
+                            layers[numbers[a, b]], queue[waiting] = layers[k] + 1, numbers[a, b]
                             waiting += 1
 
         # Unreached cells weigh on no valid pixel; a typical value keeps an FFT's rounding small.
-        middle, typical = (cell - 1) / 2, planes[queue[0, 0], queue[0, 1], 0] if waiting else 0.0
-        for k in range(opened):
-            i, j = holed[k, 0], holed[k, 1]
-            top, left = (i - 1) * cell - phase[0], (j - 1) * cell - phase[1]
+        middle, typical = (cell - 1) / 2, planes[queue[0], 0] if waiting else 0.0
+        for k in range(1, len(layers)):
+            top, left = corner(numbers, places[k], cell, phase)
             level, down, across = typical, 0.0, 0.0
-            if layers[i, j] != OPEN:
-                level, down, across = planes[i, j, 0], planes[i, j, 1], planes[i, j, 2]
-            for row in range(max(top, 0), min(top + cell, height)):
+            if layers[k] != OPEN:
+                level, down, across = planes[k, 0], planes[k, 1], planes[k, 2]
+            for row in range(max(top, 0), min(top + cell, len(frame))):
                 for column in range(max(left, 0), min(left + cell, width)):
                     if frame[row, column] != frame[row, column]:
                         rise = down * (row - top - middle) + across * (column - left - middle)
                         frame[row, column] = level + rise
 
     return surface_extension
+
+
+@step
+def corner(numbers: Any, place: int, cell: int, phase: Any) -> tuple[int, int]:
+    """Return the first pixel of the cell at a place in the flattened grid."""
+    i, j = divmod(place, numbers.shape[1])
+    return (i - 1) * cell - phase[0], (j - 1) * cell - phase[1]
 
 
 @step
@@ -136,7 +157,7 @@ def touches_data(frame: Plane, top: int, left: int, cell: int) -> bool:
 
 @step
 def fit_plane(
-    frame: Plane, planes: Plane, i: int, j: int, top: int, left: int, cell: int, near: int
+    frame: Plane, planes: Plane, k: int, top: int, left: int, cell: int, near: int
 ) -> int:
     """Set a cell's level and slopes, and return how the pixels lay."""
     middle = (cell - 1) / 2
@@ -163,20 +184,22 @@ def fit_plane(
     zr, zc = zr / n - r * mean, zc / n - c * mean
     determinant = srr * scc - src * src
     down, across = (scc * zr - src * zc) / determinant, (srr * zc - src * zr) / determinant
-    planes[i, j, 0], planes[i, j, 1], planes[i, j, 2] = mean - down * r - across * c, down, across
+    planes[k, 0], planes[k, 1], planes[k, 2] = mean - down * r - across * c, down, across
     if determinant < 1e-3 / taper * (srr + scc):
         return UNFIXED
     return AMID if scc * r * r - 2 * src * r * c + srr * c * c < 0.5 * determinant else BESIDE
 
 
 @step
-def inherit(planes: Plane, layers: Any, i: int, j: int, cell: int) -> None:
+def inherit(planes: Plane, layers: Any, numbers: Any, i: int, j: int, cell: int) -> None:
     """Give a cell the mean of the planes of its neighbours in the layer before."""
+    k = numbers[i, j]
     level = down = across = count = 0.0
     for a in range(i - 1, i + 2):
         for b in range(j - 1, j + 2):
-            if layers[a, b] == layers[i, j] - 1:
-                rise = planes[a, b, 1] * (i - a) + planes[a, b, 2] * (j - b)
-                level += planes[a, b, 0] + rise * cell
-                down, across, count = down + planes[a, b, 1], across + planes[a, b, 2], count + 1
-    planes[i, j, 0], planes[i, j, 1], planes[i, j, 2] = level / count, down / count, across / count
+            other = numbers[a, b]
+            if layers[other] == layers[k] - 1:
+                rise = planes[other, 1] * (i - a) + planes[other, 2] * (j - b)
+                level += planes[other, 0] + rise * cell
+                down, across, count = down + planes[other, 1], across + planes[other, 2], count + 1
+    planes[k, 0], planes[k, 1], planes[k, 2] = level / count, down / count, across / count
