@@ -103,13 +103,12 @@ class Ground:
         self, by_pixel: Mapping[str, NDArray[Any]], wanted: Collection[str], row: int, column: int
     ) -> dict[str, NDArray[Any]]:
         """Return the wanted physical derivatives of a block that starts at this pixel."""
-        like = next(iter(by_pixel.values()))
-        chain = self._chain(slice(row, row + len(like)), slice(column, column + like.shape[1]))
+        height, width = next(iter(by_pixel.values())).shape
+        chain = self._chain(slice(row, row + height), slice(column, column + width))
         results = {}
         for name in FACTORS.keys() & wanted:
-            first, *rest = (
-                by_pixel[k] * v.astype(like.dtype) for k, v in _terms(name, chain).items()
-            )
+            terms = ((by_pixel[term], weight) for term, weight in _terms(name, chain).items())
+            first, *rest = (values * weight.astype(values.dtype) for values, weight in terms)
             results[name] = sum(rest, first)
         return results
 
@@ -179,6 +178,17 @@ def _step(axis: xr.DataArray, declared: float) -> Any:
     return np.gradient(values)
 
 
+def is_even(centres: NDArray[Any]) -> bool:
+    """Say whether positions, or pairs of them, lie within a tenth of a step of an even line."""
+    if len(centres) < 2:
+        return True
+    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
+    single = (centres == np.float32(centres)).all()
+    rounding = np.spacing(np.float32(abs(centres).max())) if single else 0
+    size = np.linalg.norm(step)
+    return bool(size and abs(centres - even).max() < 0.1 * size + rounding)
+
+
 def _crs(mapping: Mapping[Any, Any]) -> Any:
     wkt = mapping.get("crs_wkt") or mapping.get("spatial_ref")
     return wkt and require("pyproj", "geo", "reading a CRS").CRS.from_user_input(wkt)
@@ -198,6 +208,19 @@ def map_positions(image: xr.DataArray, rows: Any, columns: Any) -> tuple[Any, An
     if x is None and y is None and len(transform := geotransform(image)):
         return tuple(transform.reshape(2, 3) @ [0 * rows + 1, columns + 0.5, rows + 0.5])
     return columns if x is None else x.values[columns], rows if y is None else y.values[rows]
+
+
+def same_ground(one: xr.DataArray, other: xr.DataArray) -> bool:
+    """Say whether two planes of one shape lie alike, as far as both have a place on the map."""
+    if not all(
+        len(geotransform(each)) or set(each.dims[-2:]) & set(each.coords) for each in (one, other)
+    ):
+        return True
+    rows, columns = (size - 1 for size in one.shape[-2:])
+    corners = np.array([0, 0, rows]), np.array([0, columns, 0])
+    ours, theirs = (np.array(map_positions(each, *corners), float) for each in (one, other))
+    pixel = np.ptp(ours, axis=1).max() / max(rows, columns, 1)
+    return bool(np.allclose(ours, theirs, rtol=1e-7, atol=pixel / 10))
 
 
 def in_degrees(image: xr.DataArray) -> bool:

@@ -132,3 +132,9 @@ def test_heights_are_converted_to_ground_units(crs, units, z_factor, rise, tmp_p
     image, _, _ = surface_on(GRIDS["north-up"], lambda x, y: x, tmp_path, crs)
     slope = ff.terrain(image.assign_attrs(units=units), z_factor=z_factor)["slope"]
     assert_allclose(slope, np.degrees(np.arctan(rise)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [["order", "dx"], ["dx", "order"]])
+def test_an_integer_output_does_not_round_the_pixel_size(outputs, tmp_path):
+    image, *_ = surface_on(GRIDS["north-up"], lambda x, y: 0.3 * x, tmp_path)
+    assert_allclose(ff.robust(image, outputs=outputs)["dx"], 0.3)

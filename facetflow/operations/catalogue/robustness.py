@@ -98,7 +98,8 @@ class Robust(Operation):
         rules = Rules(
             self.paradigm, self.threshold, self.max_order, self.postprocess, self.exponent
         )
-        wanted = [*{"image", *self.wanted} - set(DERIVATIVES), *survey.needs(self.wanted)]
+        plain = (name for name in dict.fromkeys([*self.wanted, "image"]) if name not in DERIVATIVES)
+        wanted = [*plain, *survey.needs(self.wanted)]
         results = {"image": plane}
         for _ in range(self.passes):
             earlier = results.get("weight")
