@@ -4,6 +4,7 @@ import json
 import struct
 import tarfile
 
+import netCDF4
 import ngff_zarr
 import numpy as np
 import pytest
@@ -140,6 +141,21 @@ def test_netcdf_with_unsigned_packing_and_a_crs(tmp_path):
     image = ff.open(tmp_path / "a.nc")
     assert_allclose(image, [[0.5, 127], [np.nan, 0]])
     assert "crs" in image.coords
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_cells_that_netcdf_never_got_are_missing(dtype, tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        dims = file.createDimension("y", 2), file.createDimension("x", 2)
+        file.createVariable("z", dtype, dims)[0] = 1
+    assert_allclose(ff.open(tmp_path / "a.nc"), [[1, 1], [np.nan, np.nan]])
+
+
+def test_tiles_in_metres_and_in_feet_are_no_mosaic(refusal, tmp_path):
+    for units in ("m", "ft"):
+        with rasterio.open(write_tiff(tmp_path / f"{units}.tif", scene()), "r+") as file:
+            file.units = [units]
+    assert "differ in units" in refusal("info", tmp_path)
 
 
 def test_what_is_ambiguous_names_its_option(tmp_path):

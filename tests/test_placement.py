@@ -64,6 +64,27 @@ def test_slopes_survive_ome_zarr(crs, transform, tmp_path):
     assert placed(target, level=1).almost_equals(transform @ Affine.scale(2), 1e-6)
 
 
+@GRIDS
+def test_a_transposed_image_keeps_its_place_in_ome_zarr(transform, tmp_path):
+    image = ff.open(write_tiff(tmp_path / "in.tif", scene(), transform=transform))
+    ff.save(image.T, tmp_path / "a.ome.zarr")
+    stored = ff.open(tmp_path / "a.ome.zarr")
+    assert stored.dims == ("x", "y")
+    assert placed(tmp_path / "a.ome.zarr").almost_equals(transform)
+    assert_allclose(*(ff.smooth(each, outputs="dx")["dx"] for each in (stored.T, image)), atol=1e-4)
+
+
+def test_ome_zarr_keeps_dates_and_uneven_levels_and_refuses_uneven_pixels(tmp_path):
+    dates = np.array(["2020-01-31", "2020-02-29"], "M8[ns]")
+    coords = {"t": dates, "z": [1000.0, 850, 10], "y": [0.0, -1, -2, -3], "x": np.arange(5.0)}
+    image = xr.DataArray(scene((2, 3, 4, 5)), coords).assign_coords(run=7, day=dates[0])
+    ff.save(image, target := tmp_path / "a.ome.zarr")
+    yaozarrs.validate_zarr_store(str(target))
+    xr.testing.assert_equal(ff.open(target), image)
+    with pytest.raises(ff.InputError, match="evenly spaced"):
+        ff.save(image.isel(x=[0, 1, 4]), target, overwrite=True)
+
+
 def test_bands_are_named_for_their_variable_and_channel(tmp_path):
     source = write_tiff(tmp_path / "in.tif", scene((3, 30, 20), "u1", 0), photometric="rgb")
     result = ff.run("microscopy", source, tmp_path / "a.tif")

@@ -78,7 +78,7 @@ def test_an_unfinished_result_says_so_reads_as_missing_and_can_be_finished(versi
         ff.save(dataset, target, zarr_format=version)
     stored = xr.open_zarr(target)
     assert not stored.attrs["facetflow_finished"]
-    assert stored.isel(y=slice(32, None)).to_array().isnull().all()
+    assert stored.isel(y=slice(32, None)).to_dataarray().isnull().all()
     with pytest.warns(UnfinishedWarning):
         assert ff.open(target, "a")[32:].isnull().all()
     with pytest.raises(FileExistsError, match="other settings"):

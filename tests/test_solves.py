@@ -282,6 +282,12 @@ def test_weights_come_from_a_file_and_are_checked(command, refusal, tmp_path):
         ff.open(tmp_path / "out.zarr"), ff.smooth(scene(), weights=np.full((96, 80), 0.5))["image"]
     )
     assert "source" in refusal("smooth", source, weights, "--weights", weights, "--overwrite")
+    with pytest.raises(FileExistsError, match="the source"):
+        ff.save(ff.smooth(scene(), weights=weights), weights, overwrite=True)
+    placed = ff.open(write_tiff(tmp_path / "in.tif", scene(holes=0)))
+    assert ff.smooth(placed, weights=placed)["image"].notnull().all()
+    with pytest.raises(ff.InputError, match="another grid"):
+        ff.smooth(placed, weights=placed[::-1])
     for wrong, message in [(np.ones((3, 3)), "shape"), (-np.ones((96, 80)), "negative")]:
         with pytest.raises(ff.InputError, match=message):
             ff.smooth(scene(), weights=wrong)

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 from skimage.data import shepp_logan_phantom
 from skimage.transform import radon, resize
 
@@ -159,3 +160,17 @@ def test_a_stack_runs_slice_by_slice_lazily_and_as_a_job(command, refusal, sched
     xr.testing.assert_equal(result["image"][0], ff.denoise(expected[1])["image"])
     assert ff.plan(steps, source).output_bytes == expected.nbytes
     assert "whole" in refusal("reconstruct", source, tmp_path / "c.zarr", "--region", "3:9")
+
+
+def test_a_sinogram_by_angle_and_a_matrix_without_rows_are_refused():
+    with pytest.raises(ff.InputError, match="transpose"):
+        ff.reconstruct(xr.DataArray(SINOGRAM.T, dims=("angle", "detector")))
+    with pytest.raises(ff.InputError, match="needs its rows"):
+        ff.LinearSystem(aslinearoperator(np.eye(4)), np.ones(4))
+
+
+def test_superiorize_keeps_the_labels_of_its_start():
+    start = xr.DataArray(np.zeros((2, 2)), {"lat": [5, 4], "lon": [7, 8]})
+    linear = ff.LinearSystem(np.eye(4), np.ones(4))
+    result = ff.superiorize(start, linear.art, linear.proximity)
+    xr.testing.assert_allclose(result["image"], start + 1)

@@ -15,6 +15,8 @@ from facetflow.io.georeference import coordinates_of
 from facetflow.io.locations import Location
 from facetflow.io.source import Request, Source
 
+UNWRITTEN = 9.969209968386869e36  # What NetCDF holds by default in floats that were never written.
+
 
 def _local(location: Location) -> str:
     if location.scheme:
@@ -38,7 +40,7 @@ def read_netcdf(location: Location, request: Request) -> Source:
     raw = xr.open_dataset(location.url, **options, decode_cf=False, cache=False)[name].variable
     chunks = raw.encoding.get("chunksizes") or _by_rows(raw.shape)
     attrs = {k: v for k, v in raw.attrs.items() if k != "grid_mapping"} | mapping
-    packing = Packing.declared_in(raw.attrs)
+    packing = Packing.declared_in(raw.attrs, *[UNWRITTEN] * (raw.dtype.kind == "f"))
     stored = _Variable(raw, raw.shape, raw.dtype)
     return Source(
         location, stored, tuple(chunks), raw.dims, packing, coords, attrs, name, siblings=images

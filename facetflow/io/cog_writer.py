@@ -19,14 +19,13 @@ from facetflow import boxes
 from facetflow.conventions import RGB, Packing, map_axis
 from facetflow.errors import InputError, TargetExistsError, require
 from facetflow.geotransforms import geotransform
-from facetflow.ground import crs_of, map_positions
+from facetflow.ground import crs_of, is_even, map_positions
 from facetflow.io import gdal_reader, stamp, targets
 from facetflow.io.locations import Location
 from facetflow.io.results import ResultStore
 from facetflow.io.zarr_writer import Layout, image_names
 
 BLOCK, MOST_BANDS = 512, 65_535
-UNEVENNESS = 0.1  # In pixels, how far a coordinate may lie from an even grid.
 # GDAL's options for the tiled copy, and for the final file.
 TILED = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band"}
 TILED |= {"compress": "lzw", "bigtiff": "yes", "sparse_ok": True, "photometric": "minisblack"}
@@ -162,10 +161,6 @@ def _transform(image: xr.DataArray) -> Any:
 
 def _even_step(centres: NDArray[Any], alone: NDArray[Any]) -> NDArray[Any]:
     """Return the map step between the pixels of a line; `alone` serves a line of one."""
-    if len(centres) == 1:
-        return alone
-    even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
-    rounding = np.spacing(np.float32(abs(centres).max())) * (centres == np.float32(centres)).all()
-    if not abs(centres - even).max() < UNEVENNESS * np.hypot(*step) + rounding:
+    if not is_even(centres):
         raise InputError("a GeoTIFF needs evenly spaced coordinates; use a .zarr target")
-    return np.asarray(step)
+    return (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else alone

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from facetflow.conventions import working_dtype
 from facetflow.errors import InputError, SourceNotFoundError
+from facetflow.ground import metres_in
 from facetflow.io import gdal_reader
 from facetflow.io.locations import Location
 from facetflow.io.source import Request, Source
@@ -71,6 +72,9 @@ class _Tile:
 def _vrt(files: list[Location], request: Request) -> ElementTree.Element:
     first, *_ = tiles = [_Tile.of(file, request) for file in files]
     corners = np.array([tile.corner_in(first) for tile in tiles])
+    units = sorted({tile.units for tile in tiles if tile.units})
+    if len({metres_in(each) or each for each in units}) > 1:
+        raise InputError(f"the tiles differ in units ({', '.join(units)}); convert them first")
     start = corners.min(axis=0)
     width, height = (corners + [tile.size for tile in tiles]).max(axis=0) - start
 

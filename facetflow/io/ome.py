@@ -1,7 +1,7 @@
 """The metadata of OME-Zarr 0.4 and 0.5, read and written."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,13 @@ import xarray as xr
 
 from facetflow.conventions import RGB
 from facetflow.errors import InputError
-from facetflow.geotransforms import grid_mapping, numbers_name
-from facetflow.ground import in_degrees, metres_in
-from facetflow.io.georeference import GRID_MAPPING
-from facetflow.io.zarr_writer import plain
+from facetflow.ground import is_even, metres_in
 
 ORDER = ("t", "c", "z", "y", "x")
 TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 ALIASES = {"time": "t", "channel": "c", "band": "c", "s": "c", "depth": "z"} | {k: k for k in "tcz"}
 COLOUR = "channel_color"  # The coordinate that keeps how a viewer tints each channel.
 PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
-# Attributes of a level for what OME has no place for: a CRS, and axes that are stored negated.
-MAP, NEGATED = "facetflow_map", "facetflow_negated"
 LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
 LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 0.3048: "foot"}
 TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
@@ -33,9 +28,9 @@ def metadata_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def read_labels(
-    ome: Mapping[str, Any], level: int, shape: Sequence[int], negated: Sequence[str]
+    ome: Mapping[str, Any], level: int, shape: Sequence[int], placed: Collection[str]
 ) -> tuple[tuple[str, ...], dict[str, xr.Variable]]:
-    """Return the dimensions and coordinates of one level of an image."""
+    """Return the dimensions and coordinates of a level; even plain `placed` axes get some."""
     image = ome["multiscales"][0]
     listed = image.get("axes") or ORDER[-len(shape) :]
     axes = [{"name": each} if isinstance(each, str) else each for each in listed]
@@ -57,45 +52,23 @@ def read_labels(
             for name, key in ((axis["name"], "label"), (COLOUR, "color")):
                 if len(texts := [each.get(key, "") for each in channels]) == size and any(texts):
                     coords[name] = xr.Variable(axis["name"], np.array(texts, object))
-        elif "unit" in axis or step != 1 or start or axis["name"] in negated:
+        elif "unit" in axis or step != 1 or start or axis["name"] in placed:
             attrs = {"units": axis["unit"]} if "unit" in axis else {}
-            values = (-1 if axis["name"] in negated else 1) * (start + step * np.arange(size))
-            coords[axis["name"]] = xr.Variable(axis["name"], values, attrs)
+            coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
     return tuple(axis["name"] for axis in axes), coords
 
 
-def _falling(image: xr.DataArray) -> list[str]:
-    """Return the axes whose coordinates fall, as north does; OME's scales are positive."""
-    axes = {name: image[dim].values for dim, name in axis_names(image.dims).items() if name != "c"}
-    return [name for name, each in axes.items() if each.dtype.kind in "iuf" and each[-1] < each[0]]
-
-
-def map_attributes(image: xr.DataArray) -> dict[str, Any]:
-    """Return what places an image on a map, beyond the scale and offset that OME holds."""
-    attrs: dict[str, Any] = {NEGATED: _falling(image)} if _falling(image) else {}
-    mapping = dict(grid_mapping(image))
-    if not mapping and in_degrees(image):
-        mapping = {"grid_mapping_name": "latitude_longitude"}
-    plane = zip("yx", image.dims[-2:], strict=True)
-    axes = {name: plain(image[dim].attrs) for name, dim in plane if dim in image.coords}
-    return attrs | ({MAP: {GRID_MAPPING: plain(mapping), **axes}} if mapping else {})
-
-
-def on_map(
-    coords: Mapping[str, xr.Variable], attrs: Mapping[str, Any]
-) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """Return a level's coordinates and attributes, with what `map_attributes` kept restored."""
-    coords, attrs = dict(coords), dict(attrs)
-    attrs.pop(NEGATED, None)
-    if placed := attrs.pop(MAP, None):
-        coords[GRID_MAPPING] = xr.Variable((), 0, placed[GRID_MAPPING])
-        attrs["grid_mapping"] = GRID_MAPPING
-        for dim in set("yx") & set(coords):
-            if dim in placed:
-                coords[dim] = xr.Variable(dim, coords[dim].values, placed[dim])
-            else:  # A rotated grid; scale and offset count the pixels of level 0.
-                coords[numbers_name(dim)] = coords.pop(dim)
-    return coords, attrs
+def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
+    """Return the start and the step of an axis, or None if they do not describe it."""
+    if image[dim].dtype.kind not in "iuf":
+        return None
+    values = image[dim].values.astype(float)
+    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+    if is_even(values):
+        return float(values[0]), float(step)
+    if dim in image.dims[-2:]:
+        raise InputError(f"OME-Zarr needs evenly spaced pixels along {dim}; use a .zarr target")
+    return None
 
 
 def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
@@ -123,11 +96,11 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
     axes, scale, offset = [], [], []
     for dim, name in axis_names(image.dims).items():
         axes.append({"name": name, "type": TYPES[name]})
-        values = image[dim].values if image[dim].dtype.kind in "iuf" and name != "c" else [0.0]
-        values = np.negative(values, dtype=float) if name in _falling(image) else values
-        scale.append(float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0)
-        offset.append(float(values[0]))
-        units = image[dim].attrs.get("units")
+        spaced = spacing(image, dim) if name != "c" else None
+        start, step = spaced or (0.0, 1.0)
+        scale.append(abs(step))  # A falling axis is stored with the opposite sign.
+        offset.append(start if step > 0 else -start)
+        units = image[dim].attrs.get("units") if spaced else None
         if unit := TIMES.get(str(units)) if name == "t" else LENGTHS.get(metres_in(units) or 0):
             axes[-1]["unit"] = unit
     datasets = []

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from facetflow import boxes
 from facetflow.boxes import Box
 from facetflow.conventions import Packing
-from facetflow.io import ome
+from facetflow.io import ome, ome_extras
 from facetflow.io.inventory import inventory_of_zarr
 from facetflow.io.results import ResultStore
 from facetflow.io.zarr_access import Tiles
@@ -46,7 +46,7 @@ class OmeStore(ResultStore):
             else:
                 settings["dimension_names"] = list(ome.axis_names(image.dims).values())
             attrs = plain({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
-            attrs |= ome.map_attributes(image)
+            attrs[ome_extras.ATTRIBUTE] = ome_extras.describe(image)
             for level, shape in enumerate(shapes):
                 fill = encoding["_FillValue"] or 0
                 group.create_array(

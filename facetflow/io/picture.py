@@ -30,11 +30,15 @@ def grey(values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
     return np.where(np.isnan(values)[..., None], MISSING_COLOUR, 255 * level).astype(np.uint8)
 
 
-def draw(
-    panels: Mapping[str, NDArray[np.uint8]], path: Path, zoom: int = 1, caption: str = ""
-) -> None:
+def enlarged(colours: NDArray[np.uint8], side: int) -> NDArray[np.uint8]:
+    """Repeat pixels as often as fits a square of this side."""
+    zoom = side // max(colours.shape[:2]) or 1
+    return colours.repeat(zoom, 0).repeat(zoom, 1)
+
+
+def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, caption: str = "") -> None:
     """Write colour images in rows, each under its title, and any caption below them."""
-    height, width = (zoom * max(each.shape[axis] for each in panels.values()) for axis in (0, 1))
+    height, width = (max(each.shape[axis] for each in panels.values()) for axis in (0, 1))
     font = ImageFont.load_default(18)
     pitch = (
         max(width, *(int(font.getlength(title)) for title in panels)) + GAP,
@@ -47,9 +51,7 @@ def draw(
     ImageDraw.Draw(sheet).text((GAP, bottom + 7), caption, fill="grey", font=font)
     for place, (title, colours) in enumerate(panels.items()):
         left, top = GAP + place % across * pitch[0], place // across * pitch[1]
-        sheet.paste(
-            Image.fromarray(colours.repeat(zoom, 0).repeat(zoom, 1)), (left, top + TITLE_HEIGHT)
-        )
+        sheet.paste(Image.fromarray(colours), (left, top + TITLE_HEIGHT))
         ImageDraw.Draw(sheet).text((left, top + 7), title, fill="black", font=font)
     notes = PngImagePlugin.PngInfo()
     notes.add_text("Software", "facetflow")

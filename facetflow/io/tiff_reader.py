@@ -87,7 +87,7 @@ def read(location: Location, request: Request) -> Source:
         alpha = dims.index(_name("S", level.axes)) if _has_alpha(level.keyframe) else None
         shape = tuple(size - (axis == alpha) for axis, size in enumerate(level.shape))
         stored = _Windows(location, number, request.level, alpha, shape, level.dtype)
-        coords = _coordinates(tiff, number, dict(zip(dims, shape, strict=True)), series.sizes)
+        coords = _coordinates(tiff, number, dict(zip(dims, shape, strict=True)))
         return Source(
             location, stored, chunks, dims, coords=coords, levels=len(series.levels), siblings=names
         )
@@ -115,15 +115,14 @@ def _check_whole(location: Location, tiff: Any, series: Any, level: Any) -> None
     raise InputError(f"{location} is cut short; copy it again")
 
 
-def _coordinates(
-    tiff: Any, number: int, sizes: dict[str, int], full: Any
-) -> dict[str, xr.Variable]:
+def _coordinates(tiff: Any, number: int, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     steps, channels = _spacing(tiff, number)
+    full = dict(zip(tiff.series[number].axes.lower(), tiff.series[number].shape, strict=True))
     coords = {}
     for dim, (step, unit) in steps.items():
         if dim in sizes and step > 0:
             # A coarser level covers the same field, so its first centre lies further in.
-            shrink = full.get({"x": "width", "y": "height"}.get(dim), sizes[dim]) / sizes[dim]
+            shrink = full[dim] / sizes[dim]
             centres = step * (shrink * (np.arange(sizes[dim]) + 0.5) - 0.5)
             coords[dim] = xr.Variable(
                 dim, centres, {"units": "micrometer" if unit in MICRONS else unit}

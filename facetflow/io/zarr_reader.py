@@ -13,8 +13,8 @@ from zarr.storage import WrapperStore
 from facetflow import conventions
 from facetflow.conventions import Packing, choose_variable
 from facetflow.errors import UnfinishedWarning
-from facetflow.io import ome, stamp
-from facetflow.io.georeference import coordinates_of
+from facetflow.io import ome, ome_extras, stamp
+from facetflow.io.georeference import GRID_MAPPING, coordinates_of
 from facetflow.io.inventory import inventory_of_zarr
 from facetflow.io.locations import Location
 from facetflow.io.source import Request, Source, check_chunks
@@ -117,12 +117,15 @@ def _read_ome(location: Location, group: zarr.Group, request: Request) -> Source
         raise request.no_level(location, len(levels))
     array: Any = group[levels[request.level]["path"]]
     conventions.check_shape(array.shape)
-    dims, coords = ome.read_labels(
-        layout, request.level, array.shape, array.attrs.get(ome.NEGATED, ())
-    )
     # OME's fill value is a background, not a hole.
     source = _read_array(location, levels[request.level]["path"], array, implied=False)
-    coords, attrs = ome.on_map(coords, source.attrs)
+    attrs = dict(source.attrs)
+    extras = attrs.pop(ome_extras.ATTRIBUTE, None)
+    placed = [*extras["axes"], *extras["negated"]] if extras else ()
+    dims, coords = ome.read_labels(layout, request.level, array.shape, placed)
+    if extras:
+        dims, coords = ome_extras.restore((dims, coords), extras)
+        attrs |= {"grid_mapping": GRID_MAPPING} if GRID_MAPPING in coords else {}
     return replace(source, dims=dims, coords=coords, attrs=attrs, levels=len(levels))
 
 

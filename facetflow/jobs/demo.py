@@ -12,6 +12,7 @@ from facetflow.jobs.runner import run
 SIDE, TILE = 1536, 512
 # The picture is centred on a corner where four tiles meet, which is where seams would show.
 CROP = (slice(TILE - 128, TILE + 128),) * 2
+SHOWN = 512  # The side at which the crop is drawn.
 
 
 def demo(folder: Path) -> list[str]:
@@ -29,7 +30,8 @@ def demo(folder: Path) -> list[str]:
     clean = reading.open(target).values
     low, high = np.nanmin(truth[CROP]), np.nanmax(truth[CROP])
     panels = {"before": noisy, "after": clean}
-    picture.draw({k: picture.relief(v[CROP], low, high) for k, v in panels.items()}, view, zoom=2)
+    shaded = {title: picture.relief(each[CROP], low, high) for title, each in panels.items()}
+    picture.draw({title: picture.enlarged(each, SHOWN) for title, each in shaded.items()}, view)
     before, after = (np.sqrt(np.nanmean((each - truth) ** 2)) for each in panels.values())
     return [
         f"Cleaned a {SIDE} x {SIDE} mosaic in {(SIDE // TILE) ** 2} tiles: "

@@ -53,12 +53,12 @@ def preview(
             if name != "image":
                 panels |= _panel(name, after)
                 continue
-            panels |= _panel("after", after, _limits(before))
-            if image.pixels.shape[-2:] == boxes.shape_of(covered)[-2:]:
-                reach = _limits(abs(after - before))[1]
+            same_grid = image.pixels.shape[-2:] == boxes.shape_of(covered)[-2:]
+            panels |= _panel("after", after, _limits(before) if same_grid else None)
+            if same_grid:
+                reach = _limits(abs(after - before))[1] or 1
                 panels |= _panel("difference", after - before, (-reach, reach))
-    zoom = max(1, SIDE // max(max(each.shape[:2]) for each in panels.values()))
-    picture.draw(panels, path, zoom, f"{crops.as_text(box, list(sizes))}; pink is missing")
+    picture.draw(panels, path, caption=f"{crops.as_text(box, list(sizes))}; pink is missing")
 
 
 def _middle(box: Box) -> Box:
@@ -91,7 +91,7 @@ def _panel(
 ) -> dict[str, Any]:
     low, high = limits or _limits(values)
     span = f"{low:.4g} to {high:.4g}" if np.isfinite(values).any() else "all missing"
-    return {f"{name}: {span}": picture.grey(values, low, high)}
+    return {f"{name}: {span}": picture.enlarged(picture.grey(values, low, high), SIDE)}
 
 
 def thumbnail(source: Source, crop: Box) -> NDArray[Any]:

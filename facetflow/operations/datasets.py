@@ -15,6 +15,7 @@ from facetflow.conventions import Packing
 from facetflow.errors import InputError
 from facetflow.geotransforms import realigned
 from facetflow.ground import Ground, finer_coordinates
+from facetflow.io.locations import Location
 from facetflow.io.scratch import MemoryScratch, StoredScratch
 from facetflow.operations.declaration import Operation
 from facetflow.tiling.executors import Threads
@@ -29,6 +30,8 @@ def evaluate(operation: Operation, source: Any) -> xr.Dataset:
     stencil = operation.stencil(image, survey_of(operation, image))
     result = describe(operation, image, map_tiles(stencil, image.data))
     result.attrs.update(stencil.notes)
+    for path in operation.other_sources():  # So that `save` does not replace it.
+        result.encoding["source"] = str(Location.of(path))
     in_order = operation.whole_planes or image.dims == labelled.dims
     return result if in_order else result.transpose(*labelled.dims)
 

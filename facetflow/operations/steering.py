@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from facetflow import conventions
 from facetflow.errors import InputError
 from facetflow.operations.catalogue.reconstruction import PERTURBATION
 from facetflow.operations.options import Real, Whole
@@ -71,8 +70,9 @@ def superiorize(
     if math.isnan(proximity(image)):
         raise InputError("the proximity of the start is NaN")
     outcome = superiorization.superiorize(image, feasibility, proximity, perturbation, schedule)
+    labelled = start if isinstance(start, xr.DataArray) else xr.DataArray(image, dims=("y", "x"))
     variables = {
-        "image": (conventions.default_dims(2), outcome.image),
+        "image": labelled.copy(data=outcome.image),
         "proximity": ("iterate", outcome.proximity),
         "objective": ("iterate", outcome.objective),
     }

@@ -25,7 +25,13 @@ class LinearSystem:
         upper: Any = np.inf,
         relaxation: float = 1.0,
     ) -> None:
-        matrix, readings = sparse.csr_array(matrix, dtype=float), np.ravel(readings).astype(float)
+        try:
+            matrix = sparse.csr_array(matrix, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(
+                "the matrix must be a dense or sparse array; ART needs its rows"
+            ) from None
+        readings = np.ravel(readings).astype(float)
         if matrix.shape[0] != len(readings):
             raise InputError(f"the matrix has {matrix.shape[0]} rows for {len(readings)} readings")
         if not 0 < relaxation < 2:

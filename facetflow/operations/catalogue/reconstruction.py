@@ -71,6 +71,8 @@ class Reconstruct(Operation):
     def survey(self, image: xr.DataArray, whole: Survey) -> Any:
         import numpy as np
 
+        if str(image.dims[-2]).lower().removesuffix("s") in ("angle", "theta", "view"):
+            raise InputError(f"a sinogram has {image.dims[-2]} along its last axis; transpose it")
         detectors, views = image.shape[-2:]
         angles = np.array(self.angles or np.linspace(0, 180, views, endpoint=False))
         if len(angles) != views:
@@ -102,9 +104,9 @@ class Reconstruct(Operation):
         outcome = superiorize(start, scan.sweep, scan.proximity, steer, schedule)
         if (misfit := outcome.proximity[-1] / (outcome.proximity[0] or 1)) > POOR_FIT:
             logging.getLogger("facetflow").warning(
-                "Slice %s leaves %.0f%% of its readings unexplained; check the angles, the center, "
-                "and that the readings are line integrals of an object inside the field",
-                list(place.plane),
+                "%s leaves %.0f%% of its readings unexplained; check that its rows are detectors, "
+                "the angles, the center, and that the object lies inside the field",
+                f"Slice {list(place.plane)}" if place.plane else "The reconstruction",
                 100 * misfit,
             )
         return {"image": outcome.image.astype(plane.dtype)}

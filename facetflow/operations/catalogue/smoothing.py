@@ -109,7 +109,8 @@ class Smooth(PlateOperation):
     Derivatives are per unit of ground along map x and y, per metre on grids in degrees, and per
     pixel where there are no coordinates. A plane keeps its slope up to borders and holes.
     With `weights` the plate is solved when the function is called, as for `fill`; a pixel of
-    weight 0 then gets the plate's value, so sparse data can be gridded.
+    weight 0 then gets the plate's value unless it is missing, so to grid sparse data, give the
+    gaps weight 0 and any finite value.
 
     Examples
     --------
@@ -154,15 +155,20 @@ class Smooth(PlateOperation):
         return Solution(arrays, report, (ground, means))
 
     def _trust(self, image: xr.DataArray) -> Any:
+        from facetflow.ground import same_ground
         from facetflow.io import locations, reading
         from facetflow.operations.datasets import as_image
 
         if isinstance(self.weights, str):
-            trust = reading.find_source(locations.Location.of(self.weights)).pixels
+            source = reading.find_source(locations.Location.of(self.weights))
+            labelled, trust = source.lazy(-1), source.pixels
         else:
-            trust = as_image(self.weights).data
+            labelled = as_image(self.weights)
+            trust = labelled.data
         if trust.shape not in (image.shape, image.shape[-2:]):
             raise InputError(f"weights have shape {trust.shape}, and the image has {image.shape}")
+        if not same_ground(labelled, image):
+            raise InputError("the weights lie on another grid than the image; put them on its grid")
         return trust
 
     def block(self, plane: Plane, place: Place, survey: Any) -> Arrays:
