@@ -43,7 +43,7 @@ def measure() -> Iterator[Row]:
     void = np.hypot(*np.indices(ground.shape) - 320) < 250
     holed = np.where(void, np.nan, ground)
     with cores(1):
-        one, theirs, whole = race(ours, peer, lambda: ff.decompose(photograph), rounds=2)
+        one, theirs, whole = race(ours, peer, lambda: ff.decompose(photograph))
         (filling,) = race(lambda: ff.fill(holed), rounds=2)
         (inpainting,) = race(lambda: inpaint_biharmonic(ground, void), rounds=0)
     for label, seconds, other, target in [
