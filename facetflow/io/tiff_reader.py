@@ -118,7 +118,7 @@ def _check_whole(location: Location, tiff: Any, series: Any, level: Any) -> None
 def _coordinates(tiff: Any, number: int, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     steps, channels = _spacing(tiff, number)
     full = dict(zip(tiff.series[number].axes.lower(), tiff.series[number].shape, strict=True))
-    coords = {}
+    coords: dict[str, xr.Variable] = {}
     for dim, (step, unit) in steps.items():
         if dim in sizes and step > 0:
             # A coarser level covers the same field, so its first centre lies further in.

@@ -57,6 +57,7 @@ class Denoise(Operation):
     @property
     def halo(self) -> int:
         # Two rounds of screening reach 2 each, and the blends of 7x7 and 9x9 windows 6 and 8.
+        # Keeping the mean spreads what they remove by 8 more.
         return 18 + 8 * self.keep_mean
 
     def survey(self, image: xr.DataArray, whole: Survey) -> Any:
