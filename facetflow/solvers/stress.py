@@ -74,5 +74,5 @@ def stress(image: Plane, settings: Stress) -> Plane:
         cycle = settings.cycle(Energy(weights, present, True, image.dtype))
         current, _ = solve(cycle, current, weights[VALUE] * data, stop)
         stressed = np.where(present, current, np.nan)
-        del cycle
+        del cycle  # Or two would be held while the next is built.
     return np.where(present, current, np.nan)
