@@ -43,9 +43,11 @@ def numbers_name(dim: Hashable) -> str:
 
 def pixel_numbers(image: xr.DataArray, zoom: int = 1) -> dict[Any, xr.Variable]:
     """Return coordinates for those axes of the plane that only a geotransform places."""
-    bare = [dim for dim in image.dims[-2:] if dim not in image.coords]
-    numbers = {numbers_name(d): xr.Variable([d], np.arange(zoom * image.sizes[d])) for d in bare}
-    return numbers if len(geotransform(image)) else {}
+    if not len(transform := geotransform(image)):
+        return {}
+    rotated = transform[2] or transform[4]
+    bare = [dim for dim in image.dims[-2:] if rotated or dim not in image.coords]
+    return {numbers_name(d): xr.Variable([d], np.arange(zoom * image.sizes[d])) for d in bare}
 
 
 def zoomed(image: xr.DataArray, zoom: int) -> dict[Any, xr.Variable]:

@@ -49,6 +49,14 @@ def test_a_strided_rotated_grid_keeps_its_gradient(tmp_path):
         ff.smooth(image[[0, 1, 9]])
 
 
+def test_a_region_of_a_rotated_grid_that_has_axes_too_is_placed(tmp_path):
+    image = ff.open(write_tiff(tmp_path / "in.tif", scene(), transform=ROTATED))
+    image = image.drop_vars(["y_number", "x_number"])
+    ff.save(image.assign_coords(y=np.arange(96.0), x=np.arange(80.0)), tmp_path / "in.zarr")
+    ff.run("relax", tmp_path / "in.zarr", tmp_path / "a.zarr", region="10:40,20:70")
+    assert placed(tmp_path / "a.zarr").almost_equals(ROTATED @ Affine.translation(20, 10))
+
+
 def test_a_single_row_keeps_its_height(tmp_path):
     source = write_tiff(tmp_path / "in.tif", scene(), "EPSG:4326", DEGREES)
     ff.run("relax", source, tmp_path / "a.tif", region="50:51,0:30")
