@@ -84,6 +84,11 @@ def at(index: Sequence[int]) -> Box:
     return tuple(slice(each, each + 1) for each in index)
 
 
+def middle_plane(box: Box) -> Box:
+    """Return the part of a box that lies in its middle plane."""
+    return (*at([(each.start + each.stop) // 2 for each in box[:-2]]), *box[-2:])
+
+
 def cell_at(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
     """Return the square cell of one plane that has this index, as far as the array goes."""
     return intersect(zoomed(at(index), side), whole(shape))

@@ -64,6 +64,11 @@ def map_axis(dim: Hashable, coords: Mapping[Any, Any]) -> str | None:
     return "y" if names & {*Y_NAMES, "projection_y_coordinate"} else None
 
 
+def x_comes_first(image: xr.DataArray) -> bool:
+    """Say whether the plane, which is last, is stored as (x, y)."""
+    return map_axis(image.dims[-2], image.coords) == "x"
+
+
 def plane_last(dims: Sequence[Hashable], coords: Mapping[Any, Any]) -> tuple[Hashable, ...]:
     """Order dimensions so that the two spatial ones, if they are named, come last."""
     spatial = [dim for dim in dims if map_axis(dim, coords)]

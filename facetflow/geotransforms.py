@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from facetflow.conventions import map_axis
+from facetflow.conventions import x_comes_first
 from facetflow.errors import InputError
 
 ROUNDING = 0.05  # In pixels.
@@ -62,7 +62,7 @@ def realigned(image: xr.DataArray) -> dict[Any, xr.Variable]:
     if not len(transform := geotransform(image)):
         return {}
     rows, columns = image.dims[-2:]
-    plane = (rows, columns) if map_axis(rows, image.coords) == "x" else (columns, rows)
+    plane = (rows, columns) if x_comes_first(image) else (columns, rows)
     change, steps = np.eye(3), transform.reshape(2, 3)
     for k, dim in enumerate(plane, 1):
         if numbers_name(dim) in image.coords:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from facetflow.conventions import map_axis
+from facetflow.conventions import map_axis, x_comes_first
 from facetflow.errors import InputError, require
 from facetflow.geotransforms import geotransform, grid_mapping, zoomed
 
@@ -58,9 +58,7 @@ class Ground:
     def of(cls, image: xr.DataArray) -> "Ground":
         """Read the coordinates of an image whose plane is last, or else its geotransform."""
         dims = image.dims[-2:]
-        transposed = (
-            map_axis(dims[0], image.coords) == "x" or map_axis(dims[1], image.coords) == "y"
-        )
+        transposed = x_comes_first(image) or map_axis(dims[1], image.coords) == "y"
         y_dim, x_dim = dims[::-1] if transposed else dims
         mapping = grid_mapping(image)
         transform = geotransform(image).tolist()
@@ -202,7 +200,7 @@ def crs_of(image: xr.DataArray) -> Any:
 def map_positions(image: xr.DataArray, rows: Any, columns: Any) -> tuple[Any, Any]:
     """Return map x and y of pixel centres: by coordinates, by geotransform, or the indices."""
     y_dim, x_dim = image.dims[-2:]
-    if map_axis(y_dim, image.coords) == "x":
+    if x_comes_first(image):
         y_dim, x_dim, rows, columns = x_dim, y_dim, columns, rows
     x, y = (_axis(image, dim) for dim in (x_dim, y_dim))
     if x is None and y is None and len(transform := geotransform(image)):

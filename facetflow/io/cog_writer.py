@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from facetflow import boxes
-from facetflow.conventions import RGB, Packing, map_axis
+from facetflow.conventions import RGB, Packing, x_comes_first
 from facetflow.errors import InputError, TargetExistsError, require
 from facetflow.geotransforms import geotransform
 from facetflow.ground import crs_of, is_even, map_positions
@@ -92,10 +92,7 @@ class CogStore(ResultStore):
             file.update_tags(**notes, **{gdal_reader.BANDS_TAG: json.dumps(bands)})
             for name, (first, _) in bands.items():
                 self._copy(name, file, first, dtype)
-            if (
-                like.shape[:-2] == (3,)
-                and [n for k in range(3) for n in _labels(like, (k,))] == RGB
-            ):
+            if _is_rgb(like):
                 colours = self._rasterio.enums.ColorInterp
                 file.colorinterp = [colours.red, colours.green, colours.blue, *file.colorinterp[3:]]
 
@@ -142,17 +139,21 @@ def _labels(image: xr.DataArray, plane: tuple[int, ...]) -> list[str]:
     return [str(coords[dim].values) for dim in image.dims[:-2] if dim in coords]
 
 
+def _is_rgb(image: xr.DataArray) -> bool:
+    return image.shape[:-2] == (3,) and [n for k in range(3) for n in _labels(image, (k,))] == RGB
+
+
 def _transform(image: xr.DataArray) -> Any:
     """Return the affine map from column and row to the ground, if the image has an even grid."""
     from rasterio.transform import Affine
 
     if not (set(image.dims[-2:]) & set(image.coords) or crs_of(image)):
         return None
-    flipped = map_axis(image.dims[-2], image.coords) == "x"
+    flipped = x_comes_first(image)
     rows, columns = map(np.arange, image.shape[-2:])
     first_row = np.column_stack(map_positions(image, 0 * columns, columns)).astype(float)
     first_column = np.column_stack(map_positions(image, rows, 0 * rows)).astype(float)
-    declared = geotransform(image) if len(geotransform(image)) else np.array([0, 1, 0, 0, 0, -1])
+    declared = np.array(geotransform(image).tolist() or [0, 1, 0, 0, 0, -1])
     along_x, along_y = declared.reshape(2, 3).T[1:]
     across = _even_step(first_row, alone=along_y if flipped else along_x)
     down = _even_step(first_column, alone=along_x if flipped else along_y)

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from facetflow.conventions import map_axis
+from facetflow.conventions import x_comes_first
 from facetflow.geotransforms import grid_mapping, numbers_name
 from facetflow.ground import in_degrees
 from facetflow.io import ome
@@ -33,16 +33,17 @@ def describe(image: xr.DataArray) -> dict[str, Any]:
             coded = DATES.encode(xr.Variable(dims, each.values, each.attrs))
             if coded.dtype.kind in "biufOU":
                 coords[str(names.get(name, name))] = dims, coded.values.tolist(), plain(coded.attrs)
-    degrees = {"grid_mapping_name": "latitude_longitude"} if in_degrees(image) else {}
-    if mapping := grid_mapping(image) or degrees:
+    if mapping := grid_mapping(image):
         coords[GRID_MAPPING] = [], 0, plain(mapping)
+    elif in_degrees(image):
+        coords[GRID_MAPPING] = [], 0, {"grid_mapping_name": "latitude_longitude"}
     return {
         "coords": coords,
         "axes": {
             names[dim]: plain(image[dim].attrs) for dim in image.dims[-2:] if dim in image.coords
         },
         "negated": [name for name, each in spacings.items() if each and each[1] < 0],
-        "transposed": map_axis(image.dims[-2], image.coords) == "x",
+        "transposed": x_comes_first(image),
     }
 
 

@@ -31,10 +31,6 @@ def any_image(location: Location, request: Request) -> Source:
             return find_source(location, replace(request, variable=error.choices[0]))
 
 
-def middle_plane(source: Source) -> tuple[int, ...]:
-    return tuple(size // 2 for size in source.pixels.shape[:-2])
-
-
 def info(location: Location, request: Request) -> dict[str, Any]:
     """Return the facts as plain data."""
     source = any_image(location, request)
@@ -61,9 +57,8 @@ def info(location: Location, request: Request) -> dict[str, Any]:
     if "facetflow_format" in source.notes:
         facts["finished"] = bool(int(source.notes["facetflow_finished"]))
         facts["recipe"] = json.loads(source.notes.get(conventions.STEPS_ATTRIBUTE, "[]"))
-    patches = sample_plane(
-        source.pixels, middle_plane(source), source.take_inventory().may_hold_data
-    )
+    plane = boxes.corner_of(boxes.middle_plane(boxes.whole(image.shape)))[:-2]
+    patches = sample_plane(source.pixels, plane, source.take_inventory().may_hold_data)
     return facts | {"warnings": [*_likely_holes(source, patches), *_slow_layouts(source)]}
 
 

@@ -34,7 +34,7 @@ def preview(
     sizes = first.lazy(-1).sizes
     panels: dict[str, NDArray[Any]] = {}
     if result is None:
-        box = _middle(crops.crop_of(region, sizes))
+        box = boxes.middle_plane(crops.crop_of(region, sizes))
         names = first.siblings if first.notes and not request.variable else ()
         for name in names or [str(first.name)]:
             image = any_image(source, replace(request, variable=name)) if names else first
@@ -44,7 +44,7 @@ def preview(
         covered = crops.crop_of(made.notes.get(crops.ATTRIBUTE), sizes)
         if not boxes.size_of(box := boxes.intersect(crops.crop_of(region, sizes), covered)):
             raise InputError(f"{result} covers only {crops.as_text(covered, list(sizes))}")
-        box = _middle(box)
+        box = boxes.middle_plane(box)
         before = thumbnail(first, box)
         panels = _panel("before", before)
         for name in made.siblings or [str(made.name)]:
@@ -59,10 +59,6 @@ def preview(
                 reach = _limits(abs(after - before))[1] or 1
                 panels |= _panel("difference", after - before, (-reach, reach))
     picture.draw(panels, path, caption=f"{crops.as_text(box, list(sizes))}; pink is missing")
-
-
-def _middle(box: Box) -> Box:
-    return (*boxes.at([(each.start + each.stop) // 2 for each in box[:-2]]), *box[-2:])
 
 
 def _matching(made: Source, dims: list[Hashable], box: Box, covered: Box) -> Box:

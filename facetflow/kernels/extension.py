@@ -16,10 +16,8 @@ from facetflow.kernels.facets import framed
 from facetflow.kernels.lanes import any_lane, lane_count, load
 
 # Cells with missing pixels are numbered from 1, and all others share the number 0.
-FULL, OPEN = (
-    -1,
-    0,
-)  # The layer of those others, and of cells not yet reached; the rest count from 1.
+# Layers count from 1; those others have the layer FULL, and cells not yet reached are OPEN.
+FULL, OPEN = -1, 0
 # What a fit found: too few pixels for a plane, pixels mostly to one side, or pixels all around.
 UNFIXED, BESIDE, AMID = range(3)
 
