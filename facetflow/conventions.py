@@ -24,6 +24,7 @@ STORAGE_ATTRIBUTES = {
     *("actual_range", "coordinates"),
 }
 VERSION_ATTRIBUTE, STEPS_ATTRIBUTE = "facetflow_version", "facetflow_steps"
+REVISIONS_ATTRIBUTE = "facetflow_revisions"
 
 
 def working_dtype(stored: DTypeLike) -> np.dtype[Any]:
@@ -100,14 +101,26 @@ def choose_variable(images: Sequence[str], variable: str | None, where: str) -> 
     raise AmbiguousError(message, list(images))
 
 
-def recorded_steps(described: xr.DataArray | xr.Dataset) -> list[dict[str, Any]]:
+def recorded_steps(attrs: Mapping[Any, Any]) -> list[dict[str, Any]]:
     """Return the operations, with their options, that made an array or dataset."""
-    return list(json.loads(described.attrs.get(STEPS_ATTRIBUTE, "[]")))
+    return list(json.loads(attrs.get(STEPS_ATTRIBUTE, "[]")))
 
 
-def recipe(steps: Sequence[Mapping[str, Any]]) -> dict[str, str]:
-    """Return the attributes that record how a result was made."""
-    return {VERSION_ATTRIBUTE: __version__, STEPS_ATTRIBUTE: json.dumps(steps)}
+def recorded_revisions(attrs: Mapping[Any, Any]) -> list[int]:
+    """Return the revision of each recorded step's algorithm; it is 1 where none is recorded."""
+    count = len(recorded_steps(attrs))
+    return [*json.loads(attrs.get(REVISIONS_ATTRIBUTE, "[]")), *[1] * count][:count]
+
+
+def recipe(
+    source: Mapping[Any, Any], steps: Sequence[Mapping[str, Any]], revisions: Sequence[int]
+) -> dict[str, str]:
+    """Return the attributes that record how a result was made from a source with these."""
+    return {
+        VERSION_ATTRIBUTE: __version__,
+        STEPS_ATTRIBUTE: json.dumps([*recorded_steps(source), *steps]),
+        REVISIONS_ATTRIBUTE: json.dumps([*recorded_revisions(source), *revisions]),
+    }
 
 
 @dataclass(frozen=True)

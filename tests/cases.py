@@ -16,7 +16,7 @@ FURTHER_SETTINGS = {
         {"window": 3, "passes": 2},
         {"estimator": "lms", "window": 3},
     ],
-    "denoise": [{"noise": 2.0, "max_change": 1.0}, {"keep_mean": True}],
+    "denoise": [{"noise": 2.0, "max_change": 1.0}, {"keep_mean": True}, {"effort": "fast"}],
     "smooth": [{"stiffness": (0.5, 2.0, 9.0)}],
     "upsample": [{"factor": 3, "sigma": 0}],
 }

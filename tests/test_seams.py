@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import facetflow as ff
 from facetflow.operations import OPERATIONS
-from facetflow.operations.catalogue.denoising import Denoise
 from facetflow.operations.catalogue.relaxation import Relax
 from facetflow.operations.catalogue.robustness import Robust
 from tests.cases import cases
@@ -50,8 +49,9 @@ def test_tiles_wider_than_the_halo(name, settings):
     assert_no_seams(name, settings, image, (83, 61))
 
 
-# The filters' halos allow for the worst hole, and so are not met by every image.
-@pytest.mark.parametrize(("name", "settings"), cases((Relax, Robust, Denoise)))
+# The filters' halos allow for the worst hole, and that of `denoise` for the worst place of a cut
+# among its blocks under the fullest noise model. So they are not met by every image.
+@pytest.mark.parametrize(("name", "settings"), cases((Relax, Robust)))
 def test_a_halo_one_pixel_smaller_leaves_seams(name, settings, monkeypatch):
     halo = OPERATIONS[name](**settings).halo
     monkeypatch.setattr(OPERATIONS[name], "halo", halo - 1)

@@ -138,3 +138,12 @@ def test_heights_are_converted_to_ground_units(crs, units, z_factor, rise, tmp_p
 def test_an_integer_output_does_not_round_the_pixel_size(outputs, tmp_path):
     image, *_ = surface_on(GRIDS["north-up"], lambda x, y: 0.3 * x, tmp_path)
     assert_allclose(ff.robust(image, outputs=outputs)["dx"], 0.3)
+
+
+@pytest.mark.parametrize(("sigma", "clear"), [(0, 1), (0.5, 3), (1.5, 9)])
+def test_a_level_lake_has_no_aspect(sigma, clear):
+    heights = np.tile(372.4 + 5 * np.maximum(np.arange(60, dtype="f4") - 40, 0), (30, 1))
+    heights[10, 20] = np.nan
+    aspect = ff.terrain(heights, sigma=sigma, outputs="aspect")["aspect"].values
+    assert np.isnan(aspect[:, : 41 - clear]).all()
+    assert np.isfinite(aspect[:, 41 - clear :]).all()

@@ -34,7 +34,12 @@ FINAL = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer", "bloc
 
 class CogStore(ResultStore):
     def __init__(
-        self, location: Location, sources: Sequence[Location], job: str, overwrite: bool
+        self,
+        location: Location,
+        sources: Sequence[Location],
+        job: str,
+        overwrite: bool,
+        superseded: str = stamp.NO_JOB,
     ) -> None:
         self._rasterio = require("rasterio", "geo", f"writing {location}")
         if location.scheme:
@@ -49,7 +54,11 @@ class CogStore(ResultStore):
                 f"{location} holds a finished result; pass overwrite to replace it"
             )
         self._target = location
-        super().__init__(targets.staging_of(location), sources, job, overwrite)
+        super().__init__(self.working_location(location), sources, job, overwrite, superseded)
+
+    @staticmethod
+    def working_location(target: Location) -> Location:
+        return targets.staging_of(target)
 
     def describe(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._dataset = dataset[image_names(dataset)]

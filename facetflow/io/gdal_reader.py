@@ -119,7 +119,8 @@ def describe(
         packing = _packing(raster, location, bands)
         coords, attrs = _labels(raster, bands, name if variables else "")
     notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
-    attrs |= {key: value for key, value in notes.items() if key == conventions.STEPS_ATTRIBUTE}
+    recipe = conventions.STEPS_ATTRIBUTE, conventions.REVISIONS_ATTRIBUTE
+    attrs |= {key: value for key, value in notes.items() if key in recipe}
     dims = ("band", "y", "x")[-len(chunks) :]
     source = Source(location, stored, chunks, dims, packing, coords, attrs, name)
     return replace(source, levels=levels, siblings=list(variables), files=files, notes=notes)

@@ -31,18 +31,32 @@ def digest(*described: Any) -> str:
 
 
 class ResultStore:
-    """A target that has been checked; nothing is written until it is claimed."""
+    """A target that has been checked; nothing is written until it is claimed.
+
+    An unfinished result of `job` is resumed, and one of the job `superseded` is replaced.
+    """
 
     def __init__(
-        self, location: Location, sources: Sequence[Location], job: str, overwrite: bool
+        self,
+        location: Location,
+        sources: Sequence[Location],
+        job: str,
+        overwrite: bool,
+        superseded: str = NO_JOB,
     ) -> None:
         self.location, self.work = location, location / WORK
         self._sources, self._job, self._overwrite = sources, job, overwrite
+        self._superseded = superseded
         self.resumable = self._check()
+
+    @staticmethod
+    def working_location(target: Location) -> Location:
+        """Return where the result for a target lies while it is unfinished."""
+        return target
 
     def _check(self) -> bool:
         found = targets.check_target(
-            self.location, self._sources, self._job, overwrite=self._overwrite
+            self.location, self._sources, (self._job, self._superseded), overwrite=self._overwrite
         )
         return found == Stamp(self._job) and not self._overwrite
 

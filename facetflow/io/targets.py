@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,12 @@ WORK = ".facetflow"  # The folder, inside an unfinished result, of a job's own f
 
 
 def check_target(
-    target: Location, sources: Iterable[Location], job: str, *, overwrite: bool
+    target: Location, sources: Iterable[Location], jobs: Collection[str], *, overwrite: bool
 ) -> stamp.Stamp | None:
-    """Refuse a target, or return the stamp of the result that is there. Nothing is touched."""
+    """Refuse a target, or return the stamp of the result that is there. Nothing is touched.
+
+    An unfinished result of one of `jobs` may be taken over.
+    """
     if target.scheme.startswith("http"):
         raise InputError(f"cannot write to the web server at {target}; use a path or s3://")
     check_apart(target, sources)
@@ -42,7 +45,7 @@ def check_target(
             )
     elif not overwrite and found.finished:
         raise TargetExistsError(f"{target} holds a finished result; pass overwrite to replace it")
-    elif not overwrite and found.job not in (job, stamp.NO_JOB):
+    elif not overwrite and found.job not in (*jobs, stamp.NO_JOB):
         raise TargetExistsError(
             f"{target} was begun with other settings, or with a source that differs or has "
             "changed; repeat that job to finish it, or pass overwrite"
@@ -60,14 +63,19 @@ def check_apart(target: Location, sources: Iterable[Location]) -> None:
         raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
 
 
-def stamp_at(target: Location) -> stamp.Stamp | None:
-    """Return the stamp of the result at a place, or None if no result is there."""
+def attributes_at(target: Location) -> dict[str, Any]:
+    """Return the attributes of the Zarr group at a place; none if no readable one is there."""
     try:
         described = json.loads((target / "zarr.json").read() or "{}").get("attributes")
         attrs = described or json.loads((target / ".zattrs").read() or "{}")
     except (ValueError, AttributeError):
-        return None
-    return stamp.read(attrs, str(target)) if isinstance(attrs, dict) else None
+        return {}
+    return attrs if isinstance(attrs, dict) else {}
+
+
+def stamp_at(target: Location) -> stamp.Stamp | None:
+    """Return the stamp of the result at a place, or None if no result is there."""
+    return stamp.read(attributes_at(target), str(target))
 
 
 def sources_of(dataset: xr.Dataset) -> list[Location]:

@@ -1,7 +1,7 @@
 """`save`: write a dataset to a target."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -65,8 +65,9 @@ def save(
     dataset = dataset if dtype is None else Rounding.of(dataset, dtype, clip).applied_to(dataset)
     sources = targets.sources_of(dataset)
     shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
-    job = digest(sources, conventions.recorded_steps(dataset), shapes)
-    store = store_for(Location.of(target, storage_options), sources, job, overwrite)
+    job = digest(sources, conventions.recorded_steps(dataset.attrs), shapes)
+    location = Location.of(target, storage_options)
+    store = store_type(location)(location, sources, job, overwrite)
     if names := image_names(dataset):
         like = dataset[names[0]]
         dims = conventions.plane_last(like.dims, like.coords)
@@ -85,13 +86,11 @@ def save(
         store.finish(map)
 
 
-def store_for(
-    target: Location, sources: Sequence[Location], job: str, overwrite: bool
-) -> ResultStore:
-    """Return the checked target, in the format that its name picks."""
+def store_type(target: Location) -> type[ResultStore]:
+    """Return the format that a target's name picks."""
     if target.name.lower().endswith((".ome.tif", ".ome.tiff")):
         raise InputError("OME-TIFF is read but not written; end the target in .ome.zarr")
     for ending, kind in FORMATS.items():
         if target.name.lower().endswith(ending):
-            return kind(target, sources, job, overwrite)
+            return kind
     raise InputError(f"cannot tell the format of {target}; end it in .zarr, .ome.zarr or .tif")

@@ -29,12 +29,12 @@ def rehearse(pipeline: Pipeline, image: xr.DataArray) -> tuple[list[xr.DataArray
         results.append(describe(step.operation, inputs[-1], blank))
     written = (each[list(step.written)] for each, step in zip(results, pipeline.steps, strict=True))
     variables = {name: each.variable for dataset in written for name, each in dataset.items()}
-    steps = [*conventions.recorded_steps(image)]
-    steps += [
+    steps = [
         s.operation.settings() | ({} if s.input == "image" else {"input": s.input})
         for s in pipeline.steps
     ]
-    return inputs, xr.Dataset(variables, results[-1].coords, conventions.recipe(steps))
+    recipe = conventions.recipe(image.attrs, steps, [s.operation.revision for s in pipeline.steps])
+    return inputs, xr.Dataset(variables, results[-1].coords, recipe)
 
 
 def reach(steps: Sequence[Step]) -> list[tuple[int, int]]:

@@ -16,7 +16,7 @@ from facetflow.ground import Ground, crs_of
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import Request, Source
-from facetflow.tiling.surveys import sample_plane
+from facetflow.tiling.sampling import sample_plane
 
 HOLE_SHARE = 0.002
 SMALL_CHUNK, LARGE_CHUNK, WIDE_STRIP = 64 * 64, 8192 * 8192, 16_384

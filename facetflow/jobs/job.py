@@ -79,13 +79,22 @@ class Job:
         self.sources = [file for each in (self.source, *others) for file in each.files]
         # Local files are known by their sizes and times, so a job resumes under another mount.
         url, nodata = location if location.scheme else None, self.source.packing.nodata
-        self.name = digest(
+        self._source_identity = (
             [url, self.source.name, request.level, nodata],
-            [self.inventory.digest, pipeline.identity(), [(s.start, s.stop) for s in self.crop]],
+            self.inventory.digest,
+        )
+        self._crop_identity = [(each.start, each.stop) for each in self.crop]
+        self._other_identity = (
             [options.zarr_format, options.dtype, request.axes, request.values],
             *(each.take_inventory().digest for each in others),
         )
         self.arrange(self._dims)
+
+    def name(self, pipeline: Pipeline | None = None) -> str:
+        """Return a digest of all that the result depends on, perhaps with another pipeline."""
+        source, inventory = self._source_identity
+        work = [inventory, (pipeline or self.pipeline).identity(), self._crop_identity]
+        return digest(source, work, *self._other_identity)
 
     def arrange(self, dims: tuple[Hashable, ...]) -> None:
         """Settle what depends on the order of the leading dimensions, which a target may choose."""

@@ -69,6 +69,8 @@ class Pipeline:
         for step in self.steps:
             usual, given = type(step.operation).defaults(), step.operation.settings()
             changed = {k: v for k, v in given.items() if k not in usual or usual[k] != v}
+            if step.operation.revision > 1:
+                changed["revision"] = step.operation.revision
             described.append([changed, step.origin, step.input, step.written])
         return described
 

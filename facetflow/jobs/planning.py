@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numcodecs
@@ -21,10 +21,14 @@ from facetflow.jobs import cluster
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import duration
+from facetflow.kernels.noise.report import NoiseReport, as_sentence
+from facetflow.operations.catalogue.denoising import Denoise
 from facetflow.operations.datasets import as_image, describe, survey_of
 from facetflow.tiling.regions import Tiling
+from facetflow.tiling.surveys import Survey
 
 SAMPLE_SIDE, SAMPLES_TRIED = 768, 5
+PLANES_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Plan:
     stored_bytes: int  # An estimate, from the sample's compression.
     scratch_bytes: int
     seconds: float
+    # The noise that each `denoise` step finds, in a few planes.
+    noise: list[NoiseReport] = field(default_factory=list)
 
     def __str__(self) -> str:
         memory = (
@@ -64,11 +70,13 @@ class Plan:
             "scratch": format_bytes(self.scratch_bytes),
             "time": f"about {duration(self.seconds)} on {self.workers} workers",
         }
+        if self.noise:
+            rows["noise"] = f"\n{'':9}".join(map(as_sentence, self.noise))
         return "\n".join(f"{name:8} {text}" for name, text in rows.items())
 
 
 def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **options: Any) -> Plan:
-    """Return the tiles, memory, sizes and time of a job, without writing anything.
+    """Return the tiles, memory, sizes, time and noise of a job, without writing anything.
 
     The arguments are those of `run`. The time is scaled up from a piece of one tile, which is read,
     computed and compressed on this machine; the speed of writing is not measured.
@@ -83,7 +91,8 @@ def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **op
     pixels = sum(boxes.size_of(boxes.widen(tile, tiling.halo, tiling.shape)) for tile in tiles)
     share = sum(map(boxes.size_of, tiles)) / boxes.size_of(job.crop)
     with _without_advice():
-        seconds, compression = _sample(job, tiling, tiles) if tiles else (0.0, 0.0)
+        seconds, compression, inputs = _sample(job, tiling, tiles) if tiles else (0.0, 0.0, [])
+    noise, estimating = _noise(job, inputs)
     output = sum(each.nbytes for each in job.result.values())
     return Plan(
         shape=tiling.shape,
@@ -102,7 +111,8 @@ def plan(pipeline: Any, source: str | os.PathLike[str], client: Any = None, **op
         scratch_bytes=sum(
             s.operation.scratch_bytes(i) for s, i in zip(steps.steps, job.inputs, strict=True)
         ),
-        seconds=seconds * pixels / max(1, min(workers, len(tiles))),
+        seconds=(seconds * pixels + estimating) / max(1, min(workers, len(tiles))),
+        noise=noise,
     )
 
 
@@ -118,8 +128,9 @@ def _without_advice() -> Iterator[None]:
         solves.setLevel(level)
 
 
-def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
-    """Return the seconds per pixel, and the compression, of the fullest of a few pieces."""
+def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float, list[xr.DataArray]]:
+    """Run the fullest of a few pieces; return its seconds per pixel, its compression, and the
+    input of each step."""
     side = max(tiling.shape[-2:]) if job.whole_planes else SAMPLE_SIDE
     best: Any = None
     for tile in tiles[len(tiles) // SAMPLES_TRIED // 2 :: -(-len(tiles) // SAMPLES_TRIED)]:
@@ -135,14 +146,15 @@ def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
             break
     _, reading, box, values = best
     results: list[Any] = []
-    seconds = 0.0
+    seconds, inputs = 0.0, []
     for step in job.pipeline.steps:
         image = (
             job.image[box].copy(data=values)
             if step.origin is None
             else results[step.origin][step.input]
         )
-        result, taken = _timed(step.operation, as_image(image))
+        inputs.append(as_image(image))
+        result, taken = _timed(step.operation, inputs[-1])
         results.append(result)
         seconds += taken
     written = [
@@ -153,7 +165,33 @@ def _sample(job: Job, tiling: Tiling, tiles: list[Box]) -> tuple[float, float]:
     started = time.perf_counter()
     stored = sum(len(numcodecs.Blosc(**BLOSC).encode(np.ascontiguousarray(a))) for a in written)
     seconds += time.perf_counter() - started
-    return reading + seconds / values.size, stored / sum(each.nbytes for each in written)
+    return reading + seconds / values.size, stored / sum(each.nbytes for each in written), inputs
+
+
+def _noise(job: Job, pieces: list[xr.DataArray]) -> tuple[list[NoiseReport], float]:
+    """Return the noise that `denoise` steps find in a few planes, and the seconds for all planes.
+
+    For a step that reads the source this is the job's own estimate. A later step's is made on the
+    piece that was run.
+    """
+    reports, seconds, leading = [], 0.0, boxes.shape_of(job.crop)[:-2]
+    numbers = np.unique(np.linspace(0, math.prod(leading) - 1, PLANES_SHOWN).astype(int))
+    corner = boxes.corner_of(job.crop)[:-2]
+    planes = [
+        tuple(np.add(corner, np.unravel_index(each, leading)).astype(int).tolist())
+        for each in numbers
+    ]
+    source = Survey(job.pixels, (), may_hold_data=job.inventory.may_hold_data)
+    for step, piece in zip(job.pipeline.steps, pieces, strict=False):
+        if isinstance(step.operation, Denoise):
+            started = time.perf_counter()
+            if step.origin is None:
+                found = step.operation.noise_models(source, planes).reports()
+            else:
+                found = step.operation.noise_models(Survey.of(boxes.plane_of(piece.data))).reports()
+            seconds += (time.perf_counter() - started) / len(found)
+            reports += found
+    return reports, seconds * math.prod(job.pixels.shape[:-2])
 
 
 def _timed(operation: Any, image: xr.DataArray) -> tuple[xr.Dataset, float]:

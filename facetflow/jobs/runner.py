@@ -1,6 +1,8 @@
 """`run`: take a pipeline from a source to a target, and pick it up again after any failure."""
 
+import contextlib
 import functools
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,15 +13,15 @@ import xarray as xr
 
 from facetflow import boxes
 from facetflow.boxes import Box
-from facetflow.io import reading
+from facetflow.io import reading, stamp, targets
 from facetflow.io.integers import Rounding
 from facetflow.io.locations import Location
-from facetflow.io.results import Ledger
+from facetflow.io.results import Ledger, ResultStore
 from facetflow.io.scratch import StoredScratch
 from facetflow.io.source import Pixels, Request
-from facetflow.io.writing import store_for
+from facetflow.io.writing import store_type
 from facetflow.io.zarr_writer import image_names
-from facetflow.jobs import cluster, fusion
+from facetflow.jobs import cluster, fusion, revisions
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import Progress, watching
@@ -27,6 +29,8 @@ from facetflow.tiling import executors
 from facetflow.tiling.blocks import Stencil
 from facetflow.tiling.regions import Tiling
 from facetflow.tiling.surveys import Survey
+
+_log = logging.getLogger("facetflow")
 
 
 def run(
@@ -83,7 +87,7 @@ def execute(
     with cluster.connect(client, options.scheduler, options.workers) as executor:
         job = Job(pipeline, source, options, executor)
         names = image_names(job.result)
-        store = store_for(location, job.sources, job.name, options.overwrite)
+        store = _open_store(job, location)
         job.arrange(store.arrange(job.image.dims))
         with store.claimed() as lease:
             cluster.check_reach(executor, job.pixels, lease)
@@ -95,13 +99,39 @@ def execute(
             survey = Survey(
                 job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data, scratch, watch
             )
-            stencil = fusion.fuse(pipeline, job.inputs, survey)
+            stencil = fusion.fuse(job.pipeline, job.inputs, survey)
+            files = store.describe(job.result.assign_attrs(stencil.notes), layout)
             if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
-                store.create(store.describe(job.result.assign_attrs(stencil.notes), layout))
+                store.create(files)
             ledger = Ledger(store.work / "done", {name: store.array(name) for name in names}, lease)
             _write_tiles(job, tiling, stencil, ledger)
             store.finish(executor.map)
     return location
+
+
+def _open_store(job: Job, target: Location) -> ResultStore:
+    """Check the target. If earlier revisions began this job there, use them or start afresh."""
+    kind, superseded = store_type(target), stamp.NO_JOB
+    # Whatever is wrong with the target itself, the store says below.
+    with contextlib.suppress(OSError):
+        attrs = (
+            {}
+            if target.scheme.startswith("http")
+            else targets.attributes_at(kind.working_location(target))
+        )
+        found = stamp.read(attrs, str(target))
+        begun = found and not job.options.overwrite and revisions.as_begun(job.pipeline, attrs)
+        if begun and found == stamp.Stamp(job.name(begun)):
+            if retired := revisions.retired(begun):
+                superseded = job.name(begun)
+                _log.warning(
+                    "%s was begun with an earlier algorithm of %s, so it starts afresh",
+                    target,
+                    retired[0],
+                )
+            else:
+                job.pipeline = begun
+    return kind(target, job.sources, job.name(), job.options.overwrite, superseded)
 
 
 def _write_tiles(job: Job, tiling: Tiling, stencil: Stencil, ledger: Ledger) -> None:

@@ -101,7 +101,7 @@ class _Announcer(event.Listener):
 def _build_digest() -> str:
     """Digest the kernels' source, the processor and the settings that change machine code."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     settings = [getattr(numba.config, name) for name in ("BOUNDSCHECK", "CPU_NAME", "CPU_FEATURES")]

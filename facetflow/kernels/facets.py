@@ -30,10 +30,10 @@ RANK_TOLERANCE = 1e-4
 FAR_OUT = 1e6  # In standard deviations; beyond every cut-off.
 
 
-def framed(plane: Plane, margin: int) -> Plane:
-    """Return a plane in a frame of NaN, with room on the right for a whole last strip of lanes."""
+def framed(plane: Plane, margin: int, spare: int = 1) -> Plane:
+    """Return a plane in a frame of NaN, with room on the right for `spare` more registers."""
     rows, columns = plane.shape
-    shape = rows + 2 * margin, columns + 2 * margin + lanes_for(plane.dtype)
+    shape = rows + 2 * margin, columns + 2 * margin + spare * lanes_for(plane.dtype)
     frame = aligned(shape, plane.dtype)
     frame[:margin] = frame[margin + rows :] = np.nan
     frame[:, :margin] = frame[:, margin + columns :] = np.nan

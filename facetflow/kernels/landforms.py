@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
 
@@ -22,6 +23,22 @@ def aspect(d: Derivatives) -> Plane:
     bearing[bearing >= 360] = 0
     bearing[(d["dx"] == 0) & (d["dy"] == 0)] = np.nan
     return bearing
+
+
+def is_level(plane: Plane, radius: int) -> NDArray[np.bool_]:
+    """Return where no two adjacent heights within a square window differ; holes do not count."""
+    uneven = np.zeros(plane.shape, bool)
+    for heights, marks in ((plane, uneven), (plane.T, uneven.T)):
+        differ = (heights[1:] < heights[:-1]) | (heights[1:] > heights[:-1])
+        marks[1:] |= differ
+        marks[:-1] |= differ
+    for marks in (uneven, uneven.T):
+        reach = 1
+        while shift := min(reach, radius - reach):  # The marks' reach doubles with each shift.
+            marks[shift:] |= marks[:-shift]
+            marks[:-shift] |= marks[shift:]
+            reach += shift
+    return ~uneven
 
 
 def hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:

@@ -9,7 +9,7 @@ Plain numbers are broadcast and rounded to the lanes' own precision, so float32 
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -246,6 +246,66 @@ def store(typing: Any, array: Any, index: tuple[int, ...], value: Lanes) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=1)
 
     return types.none(array, index, LanesType(array.dtype)), lower
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: tuple[int, ...]) -> Any:
+    """Start to bring into the cache what `load` would read."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, values), pointer)
+        builder.call(function, [address, number(0), number(2), number(1)])  # Data to be read.
+
+    return types.none(array, index), lower
+
+
+def _shuffle(builder: Any, a: ir.Value, b: ir.Value, picks: Iterable[int]) -> ir.Value:
+    """Pick lanes by number from those of `a` followed by those of `b`."""
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), a.type.count)(list(picks)))
+
+
+def _permutation(values: Stack, length: Any, one_round: Callable[..., list[ir.Value]]) -> Any:
+    """Type and lower log2(length) rounds of shuffles on the first registers of a stack."""
+    if not isinstance(length, types.IntegerLiteral):
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        slots = [cgutils.gep(builder, arguments[0], k) for k in range(length.literal_value)]
+        held = [builder.load(slot) for slot in slots]
+        for _ in range(len(slots).bit_length() - 1):
+            held = one_round(builder, held, values.dtype.count)
+        for slot, value in zip(slots, held, strict=True):
+            builder.store(value, slot)
+
+    return types.none(values, length), lower
+
+
+@intrinsic(prefer_literal=True)
+def deinterleave(typing: Any, values: Stack, length: int) -> Any:
+    """Rearrange `length` registers of consecutive pixels so that the kth holds pixels k,
+    k + length, k + 2 length and so on. The length is a constant power of two."""
+
+    def evens_then_odds(builder: Any, held: list[ir.Value], lanes: int) -> list[ir.Value]:
+        pairs = list(zip(held[::2], held[1::2], strict=True))
+        return [_shuffle(builder, *pair, range(k, 2 * lanes, 2)) for k in (0, 1) for pair in pairs]
+
+    return _permutation(values, length, evens_then_odds)
+
+
+@intrinsic(prefer_literal=True)
+def interleave(typing: Any, values: Stack, length: int) -> Any:
+    """Undo `deinterleave`."""
+
+    def riffle(builder: Any, held: list[ir.Value], lanes: int) -> list[ir.Value]:
+        pairs = zip(held[: len(held) // 2], held[len(held) // 2 :], strict=True)
+        picks = [k // 2 + k % 2 * lanes for k in range(2 * lanes)]
+        halves = picks[:lanes], picks[lanes:]
+        return [_shuffle(builder, *pair, half) for pair in pairs for half in halves]
+
+    return _permutation(values, length, riffle)
 
 
 @intrinsic

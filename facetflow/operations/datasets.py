@@ -94,7 +94,7 @@ def _labelled(source: Any) -> xr.DataArray:
 
 def describe(operation: Operation, image: xr.DataArray, arrays: dict[str, Any]) -> xr.Dataset:
     """Label an operation's arrays with the image's coordinates and the recipe that made them."""
-    recipe = conventions.recipe([*conventions.recorded_steps(image), operation.settings()])
+    recipe = conventions.recipe(image.attrs, [operation.settings()], [operation.revision])
     if operation.whole_planes:  # The plane is another one, and keeps none of its labels.
         image = _relabelled(image, operation.result_shape(image.shape))
     variables = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 from abc import ABC, abstractmethod
@@ -46,6 +47,9 @@ class Operation(ABC):
     name: ClassVar[str]
     variables: ClassVar[Mapping[str, Output]]
 
+    # Raised whenever the same options come to give another result, so that none mixes the two.
+    revision: ClassVar[int] = 1
+    oldest_revision: ClassVar[int] = 1  # That `block` can still compute, to finish a job.
     copies: ClassVar[float] = 4  # Arrays of a block's size that it holds beside its outputs.
     fills: ClassVar[bool] = False  # Whether it gives values to missing pixels.
     whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
@@ -79,6 +83,12 @@ class Operation(ABC):
             if name not in known:
                 raise unknown(f"{cls.name} option", name, known)
         return cls(**settings)
+
+    def at_revision(self, revision: int) -> Operation:
+        """Return this operation as an earlier revision of its algorithm."""
+        earlier = copy.copy(self)
+        object.__setattr__(earlier, "revision", revision)
+        return earlier
 
     @property
     def wanted(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from facetflow.kernels.compiler import Plane
     from facetflow.tiling.blocks import Arrays, Place
     from facetflow.tiling.surveys import Survey
+
+LEVEL_RADIUS = 6  # In sigmas: ground of one height this far around a pixel has no aspect.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,7 @@ class Terrain(PlateOperation):
     """
 
     name = "terrain"
+    revision = 2  # Revision 1 gave an aspect to level ground near a slope.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
         "aspect": Output("downhill direction, clockwise from north; missing if level", "degree"),
@@ -75,4 +79,8 @@ class Terrain(PlateOperation):
             name: getattr(landforms, name)(derivatives, *options.get(name, ()))
             for name in self.wanted
         }
+        if "aspect" in results and self.revision >= 2:
+            # The filters' tails carry a trace of the shore far out over a lake.
+            radius = max(1, round(LEVEL_RADIUS * (max(self.bending()[::2]) / 4) ** 0.25))
+            results["aspect"][landforms.is_level(plane, min(radius, self.halo))] = math.nan
         return with_holes(plane, results)

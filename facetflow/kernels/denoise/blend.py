@@ -1,17 +1,18 @@
-"""Average the facets that cover a pixel: the second stage of `denoise`.
+"""Estimate each pixel from the robust facets that cover it.
 
 Each window is fitted to the side of any edge that its centre is on, which a guide image shows. Its
-coefficients shrink by how small they are in the guide, so that the order varies smoothly. A fit
-offers a pixel its own value plus the share of the residual that exceeds the noise, and offers are
-averaged by their precision. All is in units of the noise.
+coefficients shrink by how small they are in the guide, so that the order varies smoothly. A facet
+estimates a pixel by its own value plus the share of the residual that exceeds the noise, and is
+weighted by its squared precision. The fit is in units of the noise.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.denoise.efforts import MARGIN, Facets
+from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.facets import (
     QUADRIC,
     find_residuals,
@@ -37,54 +38,28 @@ from facetflow.kernels.lanes import (
 )
 
 # A window's record is its facet, relative to BASE, then the share of a residual that is noise and
-# not real detail, and the variance of its offers.
+# not real detail, and the variance of its estimates.
 BASE, REMOVED, VARIANCE = range(QUADRIC, QUADRIC + 3)
 FIELDS = VARIANCE + 1
 
 
-class Tuning(NamedTuple):
-    """Constants of one window size in one round, fitted to the error on development scenes."""
-
-    say: float  # Of this size among the sizes.
-    off_tangent: float  # How fast a pixel's weight falls with its distance from the tangent plane,
-    off_guide: float  # from the guide's facet,
-    off_fit: float  # and, for an offer, from the final one.
-    slope_ridge: float
-    bend_ridge: float
-    guide_detail: float  # How much the guide's misfit, and the data's beyond `noise_misfit`,
-    data_detail: float  # count as real detail.
-    noise_misfit: float
-    kept_cost: float  # What a kept residual, and missed detail, add to an offer's variance.
-    detail_cost: float
-
-
-# The first round is guided by the data, and the second by the first.
-ROUNDS = (
-    {
-        3: Tuning(2.3, 0.97, 0.16, 0.54, 11.0, 270.0, 0.008, 0.072, 1.3, 1.0, 0.15),
-        7: Tuning(3.6, 0.0088, 0.011, 0.18, 1.3, 4.8, 0.02, 0.22, 1.0, 8.1, 0.056),
-    },
-    {
-        3: Tuning(0.81, 0.12, 0.016, 0.081, 0.22, 3.2, 0.97, 0.6, 5.5, 0.17, 0.019),
-        9: Tuning(0.76, 0.59, 0.81, 2.5, 3.9, 10.0, 0.28, 94.0, 71.0, 0.5, 8.8),
-    },
-)
-MARGIN = max(map(max, ROUNDS)) // 2
-
-
-def blend(values: Plane, trust: Plane, width: int, noise: float) -> Plane:
-    """Return the blended frame, from frames with a margin of `MARGIN`."""
-    guide = values
-    for sizes in ROUNDS:
-        shifts, weights = np.zeros_like(values), np.zeros_like(values)
-        for window, tuning in sizes.items():
-            records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
-            blending(window)(values, trust, guide, shifts, weights, records, width, noise, tuning)
-        weights += 1e-20  # A pixel without an offer stays as it is.
-        shifts /= weights
-        shifts *= noise
-        guide = np.add(values, shifts, out=shifts)
-    return guide
+def add_facets(frames: Frames, tuning: Facets, noise_factor: float) -> None:
+    """Add the estimates of one window size, for noise that is so many times the level."""
+    values, trust, guide, level, shifts, weights, width, typical_level = frames
+    records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
+    blending(tuning.window)(
+        values,
+        trust,
+        guide,
+        level,
+        shifts,
+        weights,
+        records,
+        width,
+        typical_level,
+        noise_factor,
+        tuning,
+    )
 
 
 @Kernel
@@ -95,21 +70,26 @@ def blending(window: int) -> Callable[..., None]:
         values: Plane,
         trust: Plane,
         guide: Plane,
+        level: Plane,
         shifts: Plane,
         weights: Plane,
         records: Plane,
         width: int,
-        noise: float,
-        tuning: Tuning,
+        typical_level: float,
+        factor: float,
+        tuning: Facets,
     ) -> None:
-        # Offers are gathered, not scattered, so that they add up in the same order in every lane.
-        like, unit = load(values, (0, 0)), 1 / noise
+        # Estimates are gathered, not scattered, so that they add up in one order in every lane.
+        like = load(values, (0, 0))
         data, guides, trusts = stack(size, like), stack(size, like), stack(size, like)
         record = stack(FIELDS, like)
         for row in range(MARGIN, len(values) - MARGIN):
             for column in range(MARGIN, MARGIN + width, lane_count(values)):
-                base = record[BASE] = load(guide, (row, column))
+                measured = load(trust, (row, column)) > 0  # No window is centred on a bridge.
+                base = record[BASE] = where(measured, load(guide, (row, column)), np.nan)
                 if any_lane(base == base):
+                    noise = load(level, (row, column)) * factor
+                    unit = 1 / noise
                     for i in range(window):
                         for j in range(window):
                             k, pixel = i * window + j, (row + i - half, column + j - half)
@@ -119,15 +99,21 @@ def blending(window: int) -> Callable[..., None]:
                     record[1] = half * tangent(guide, row, column, 1, 0, unit)
                     record[2] = half * tangent(guide, row, column, 0, 1, unit)
                     fit(data, guides, trusts, record, tuning, window, size)
+                    for term in range(QUADRIC):
+                        record[term] *= noise
                 for field in range(FIELDS):
                     store(records, (field, column), record[field])
             for i in range(window):
                 for column in range(MARGIN, MARGIN + width, lane_count(values)):
                     pixel = row + i - half, column
                     value, guided = load(values, pixel), load(guide, pixel)
+                    quiet = typical_level / load(level, pixel)
+                    unit = quiet * (1 / (typical_level * factor))
                     shift, weight = gather(records, value, guided, i, column, unit, tuning, window)
-                    store(shifts, pixel, load(shifts, pixel) + shift)
-                    store(weights, pixel, load(weights, pixel) + weight)
+                    scale = where(weight > 0, (quiet * quiet) * (quiet * quiet), 0)
+                    shift *= 1 / typical_level
+                    store(shifts, pixel, fma(shift, scale, load(shifts, pixel)))
+                    store(weights, pixel, fma(weight, scale, load(weights, pixel)))
 
     return facet_blending
 
@@ -140,7 +126,7 @@ def closeness(distance: Lanes, rate: float) -> Lanes:
 
 
 @step
-def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: float) -> Lanes:
+def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: Lanes) -> Lanes:
     """Return the slope along an axis, from the straightest runs of three pixels through a pixel."""
     slope = total = splat(0, load(guide, (row, column)))
     for k in range(-1, 2):
@@ -156,7 +142,7 @@ def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: f
 
 @long_step
 def fit(
-    data: Stack, guides: Stack, trusts: Stack, record: Stack, tuning: Tuning, window: int, size: int
+    data: Stack, guides: Stack, trusts: Stack, record: Stack, tuning: Facets, window: int, size: int
 ) -> None:
     """Fill a window's record, which comes with the slopes of the guide's tangent plane."""
     zero = record[0] = splat(0, data[0])
@@ -205,11 +191,11 @@ def gather(
     guided: Lanes,
     i: int,
     column: int,
-    unit: float,
-    tuning: Tuning,
+    unit: Lanes,
+    tuning: Facets,
     window: int,
 ) -> tuple[Lanes, Lanes]:
-    """Return the weighted sum, and the weight, of the shifts that windows offer their row `i`."""
+    """Return the weighted sum, and the weight, of the shifts that windows give their row `i`."""
     record = stack(FIELDS, value)
     shifts = weights = splat(0, value)
     for j in range(window):
@@ -217,13 +203,13 @@ def gather(
             record[field] = load(records, (field, column + window // 2 - j))
         level, slope = row_of(record, position(i, window), QUADRIC)
         fitted = in_row(record, level, slope, position(j, window), QUADRIC)
-        off = (guided - record[BASE]) * unit - fitted
+        off = (guided - record[BASE] - fitted) * unit
         weight = 1 / (record[VARIANCE] * fma(off * off, tuning.off_fit, 1))
-        weight *= weight * tuning.say
-        shift = (fitted - (value - record[BASE]) * unit) * record[REMOVED]
-        offered = weight > 0
+        weight *= weight * tuning.weight
+        shift = (fitted - (value - record[BASE])) * record[REMOVED]
+        covered = weight > 0
         shifts, weights = (
-            where(offered, fma(weight, shift, shifts), shifts),
-            weights + where(offered, weight, 0),
+            where(covered, fma(weight, shift, shifts), shifts),
+            weights + where(covered, weight, 0),
         )
     return shifts, weights

@@ -1,4 +1,4 @@
-"""Tell spikes from real detail: the first stage of `denoise`.
+"""Tell spikes from real detail.
 
 Small planar facets beside a pixel, fitted without it, each predict its value. The pixel is real if
 any well-fitting one expects it, so a corner or a thin line needs only its own side's support.
@@ -6,15 +6,18 @@ Bayes' rule weighs that against the image's rate and spread of spikes. All is in
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.facets import in_noise_units, median, read_window
 from facetflow.kernels.lanes import (
     Lanes,
+    Mask,
     Stack,
     any_lane,
     fma,
@@ -28,8 +31,10 @@ from facetflow.kernels.lanes import (
     store,
     where,
 )
+from facetflow.kernels.noise.model import Spikes
 
 REACH, ROUNDS = 2, 2
+LEAST_SHOULDER, LEAST_SHOULDER_HEIGHT = 0.1, 2.0  # As a share of the peak, and in noise levels.
 
 
 class Support(NamedTuple):
@@ -109,19 +114,18 @@ def tabulate(dtype: np.dtype[Any]) -> tuple[Any, Any, Any, Any]:
 COUNT = len(tabulate(np.dtype(float))[-1])
 
 
-def screen(
-    frame: Plane, margin: int, width: int, noise: float, rate: float, spread: float
-) -> tuple[Plane, Plane, Plane]:
+def screen(frame: Plane, level: Plane, width: int, spikes: Spikes) -> tuple[Plane, Plane, Plane]:
     """Return frames of the values with spikes replaced, of the trust in each, and of P(real)."""
-    trust = (frame == frame).astype(frame.dtype)
+    trust, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
     values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
-    table = tabulate(frame.dtype)
+    # A pixel nearer than this to the mean of its ring is all but certainly real.
+    least_gap = math.sqrt(2 * math.log(0.4 / spikes.rate))
+    prior, table = (spikes.rate, spikes.spread, least_gap), tabulate(frame.dtype)
     for later in range(ROUNDS):
-        earlier, trust = trust, np.zeros_like(frame)
+        earlier, trust = trust, earlier
         # A neighbour of like value vouches for a pixel only once it has been screened itself.
         tuning = TUNING._replace(kin_prior=TUNING.kin_prior if later else 0.0)
-        spikes = float(noise), float(rate), float(spread)
-        screening()(frame, earlier, values, trust, real, margin, width, spikes, tuning, table)
+        screening()(frame, level, earlier, values, trust, real, width, prior, tuning, table)
     return values, trust, real
 
 
@@ -129,42 +133,79 @@ def screen(
 def screening() -> Callable[..., None]:
     def spike_screening(
         frame: Plane,
+        level: Plane,
         earlier: Plane,
         values: Plane,
         trust: Plane,
         real: Plane,
-        margin: int,
         width: int,
-        spikes: Any,
+        prior: tuple[float, float, float],
         tuning: Tuning,
         table: Any,
     ) -> None:
-        noise, rate, spread = spikes
+        rate, spread, least_gap = prior
         like = load(frame, (0, 0))
         near, weights = stack(25, like), stack(25, like)
-        for row in range(margin, len(frame) - margin):
-            for column in range(margin, margin + width, lane_count(frame)):
-                value = load(frame, (row, column))
-                if not any_lane(value == value):
+        for row in range(MARGIN, len(frame) - MARGIN):
+            for column in range(MARGIN, MARGIN + width, lane_count(frame)):
+                value, noise = load(frame, (row, column)), load(level, (row, column))
+                present = value == value
+                suspect = present & ~(abs(ring_gap(frame, row, column)) < least_gap * noise)
+                if any_lane(suspect):
+                    suspect = suspect & ~has_shoulders(frame, row, column, noise)
+                if not any_lane(suspect):
+                    store(values, (row, column), value)
+                    store(trust, (row, column), where(present, 1, 0))
+                    store(real, (row, column), where(present, 1, np.nan))
                     continue
                 base = read_level(frame, row, column, near, 1 / noise)
                 read_window(earlier, row - REACH, column - REACH, weights, 5)
                 chance, guess, variance = judge(near, weights, rate, spread, tuning, table)
+                chance = where(suspect, chance, 1)
                 # The posterior mean, measured from whichever of its two parts dominates.
                 gap, doubt = near[12] - guess, 1 - chance
                 kept, swapped = value - doubt * gap * noise, base + fma(chance, gap, guess) * noise
                 weight = chance / fma(chance * doubt, gap * gap * tuning.doubtful, 1)
                 weight += doubt * tuning.replaced / (1 + variance)
-                present = value == value
                 store(values, (row, column), where(present & (chance < 0.5), swapped, kept))
-                store(trust, (row, column), where(present, weight, 0))
+                store(trust, (row, column), where(present, maximum(weight, 1e-12), 0))
                 store(real, (row, column), where(present, chance, np.nan))
 
     return spike_screening
 
 
 @step
-def read_level(frame: Plane, row: int, column: int, near: Stack, unit: float) -> Lanes:
+def ring_gap(frame: Plane, row: int, column: int) -> Lanes:
+    """Return how far the mean of the eight neighbours lies above a pixel; NaN beside a hole."""
+    value = load(frame, (row, column))
+    total = splat(0, value)
+    for r in range(-1, 2):
+        for c in range(-1, 2):
+            total += load(frame, (row + r, column + c)) - value
+    return total * 0.125
+
+
+@step
+def has_shoulders(frame: Plane, row: int, column: int, noise: Lanes) -> Mask:
+    """Say whether a peak raises all four pixels beside it, as light that optics have blurred does.
+
+    Shoulders are measured from the pixels beyond them, and by opposite pairs, which cancels tilt.
+    """
+    value = load(frame, (row, column))
+    blurred, total = value == value, splat(0, value)
+    for r, c in ((1, 0), (0, 1)):
+        ground = 0.5 * (
+            load(frame, (row - 2 * r, column - 2 * c)) + load(frame, (row + 2 * r, column + 2 * c))
+        )
+        shoulder = 0.5 * (load(frame, (row - r, column - c)) + load(frame, (row + r, column + c)))
+        share = (shoulder - ground) / (value - ground)
+        blurred = blurred & (share > LEAST_SHOULDER) & (share < 1)
+        total += abs(shoulder - ground)
+    return blurred & (total > 2 * LEAST_SHOULDER_HEIGHT * noise)
+
+
+@step
+def read_level(frame: Plane, row: int, column: int, near: Stack, unit: Lanes) -> Lanes:
     """Fill a stack with 5x5 windows less their median tilt and height, and return that height."""
     read_window(frame, row - REACH, column - REACH, near, 5)
     steps = stack(13, near[0])

@@ -1,0 +1,1 @@
+"""The stages of `denoise`; `plane` puts them together."""

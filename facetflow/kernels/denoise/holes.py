@@ -1,0 +1,52 @@
+"""Bridge small holes, and extend an image a little, so that blocks may cover the pixels there."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane
+from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.facets import PLANE, fit_weighted
+from facetflow.kernels.lanes import any_lane, lane_count, load, splat, stack, store, where
+
+REACH = 3
+SIDE, AREA = 2 * REACH + 1, (2 * REACH + 1) ** 2
+_SQUARES = np.hypot(*np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1]).ravel() ** 2
+CLOSENESS = 1 / np.maximum(_SQUARES, 1) ** 2
+
+
+def bridge_holes(values: Plane, trust: Plane, width: int) -> None:
+    """Give missing pixels near the data the value of a plane through it. They get no trust."""
+    bridging()(trust, values, width)
+
+
+@Kernel
+def bridging() -> Callable[..., None]:
+    def hole_bridging(trust: Plane, values: Plane, width: int) -> None:
+        zero = splat(0, load(trust, (0, 0)))
+        near, weights = stack(AREA, zero), stack(AREA, zero)
+        facet, ridge = stack(PLANE, zero), stack(PLANE, zero)
+        for row in range(REACH, len(values) - REACH):
+            for column in range(REACH, width + MARGIN + REACH, lane_count(values)):
+                value = load(values, (row, column))
+                if not any_lane(value != value):
+                    continue
+                total = base = zero
+                for k in range(AREA):
+                    pixel = row + k // SIDE - REACH, column + k % SIDE - REACH
+                    weights[k] = load(trust, pixel) * CLOSENESS[k]
+                    near[k] = where(weights[k] > 0, load(values, pixel), 0)
+                    total += weights[k]
+                wanted = (value != value) & (total > 0)
+                if not any_lane(wanted):
+                    continue
+                for k in range(AREA):
+                    weights[k] /= total
+                    base += weights[k] * near[k]
+                for k in range(AREA):
+                    near[k] -= base
+                ridge[0], ridge[1], ridge[2] = zero, zero + 2e-4, zero + 2e-4
+                fit_weighted(facet, near, weights, ridge, PLANE, SIDE)
+                store(values, (row, column), where(wanted, base + facet[0], value))
+
+    return hole_bridging

@@ -1,0 +1,163 @@
+"""The noise level at each pixel, from the model and from the pixels nearby."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.curve import Curve, curve_at
+from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.lanes import (
+    Lanes,
+    fma,
+    lane_count,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from facetflow.kernels.noise.model import NoiseModel, Variation
+from facetflow.kernels.windows import window_maximum, window_sum
+
+POSITION_RADIUS = 7  # Of the window in which a level that varies with position is measured.
+# Beside a noisier survey the level is taken as that one's: too high costs less than too low.
+POSITION_OVERLAP = 3
+POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
+TERRACE_RADIUS = 8
+# The error of rounding runs along terraces, so it takes the filter for white noise of up to this
+# many steps to remove it: as the share of equal neighbours rises to 1, and at the least.
+TERRACE_LEVEL, LEAST_TERRACE_LEVEL = 2.2, 0.5
+
+
+class LevelMap:
+    """The level over one frame. What depends on position is measured once, on the noisy values."""
+
+    def __init__(self, frame: Plane, width: int, model: NoiseModel) -> None:
+        self._width, self._curve = width, model.level
+        self._multiples = self._terraces = None
+        if model.variation:
+            self._multiples = _position_multiples(frame, width, model.level, model.variation)
+        if model.step and model.terrace_strength:
+            self._terraces = _terrace_levels(frame, width, model.step.times(model.terrace_strength))
+        self.is_fixed = model.level.is_flat
+
+    def measured(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
+        """Return the level at the mean of each window of values.
+
+        For a pixel above that mean, it is read `towards_own` of the way up to the pixel.
+        """
+        out.fill(self._curve.at(self._curve.origin))
+        if not self._curve.is_flat:
+            curve_reading(radius)(values, out, self._width, self._curve, towards_own)
+        return out if self._multiples is None else np.multiply(out, self._multiples, out=out)
+
+    def to_remove(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
+        """Return the measured level, raised as far as it takes to smooth terraces."""
+        self.measured(values, radius, out, towards_own)
+        return out if self._terraces is None else np.maximum(out, self._terraces, out=out)
+
+
+def _window_means(totals: Plane, counts: Plane, radius: int) -> Plane:
+    window_sum(totals, radius, totals)
+    totals /= np.maximum(window_sum(counts, radius, counts), 1, out=counts)
+    return totals
+
+
+def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Variation) -> Plane:
+    """Measure the level over the curve's. A mean of roots is little moved by edges and spikes."""
+    roots, counts = np.zeros_like(frame), np.zeros_like(frame)
+    roughness()(frame, roots, counts, width, curve, variation)
+    multiples = window_maximum(
+        _window_means(roots, counts, POSITION_RADIUS), POSITION_OVERLAP, roots
+    )
+    multiples *= multiples
+    multiples *= POSITION_BIAS
+    return np.clip(multiples, variation.lowest, variation.highest, out=multiples)
+
+
+def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
+    equal, counts = np.zeros_like(frame), np.zeros_like(frame)
+    equal_neighbours()(frame, equal, counts, width)
+    levels = _window_means(equal, counts, TERRACE_RADIUS)
+    levels *= TERRACE_LEVEL
+    np.maximum(levels, LEAST_TERRACE_LEVEL, out=levels)
+    steps = counts
+    steps.fill(rounding.at(rounding.origin))
+    if not rounding.is_flat:
+        curve_reading(1)(frame, steps, width, rounding, 0.0)
+    levels *= steps
+    return levels
+
+
+@step
+def window_mean(frame: Plane, row: int, column: int, radius: int) -> Lanes:
+    """Return the mean of the valid pixels around one."""
+    total = count = splat(0, load(frame, (row, column)))
+    for r in range(-radius, radius + 1):
+        in_row = present = splat(0, total)
+        for c in range(-radius, radius + 1):
+            value = load(frame, (row + r, column + c))
+            in_row += where(value == value, value, 0)
+            present += where(value == value, 1, 0)
+        total, count = total + in_row, count + present
+    return total / count
+
+
+@Kernel
+def curve_reading(radius: int) -> Callable[..., None]:
+    def level_curve(
+        frame: Plane, level: Plane, width: int, curve: Curve, towards_own: float
+    ) -> None:
+        for row in range(radius, len(frame) - radius):
+            for column in range(radius, width + 2 * MARGIN - radius, lane_count(frame)):
+                mean = window_mean(frame, row, column, radius)
+                value = fma(maximum(load(frame, (row, column)) - mean, 0), towards_own, mean)
+                store(level, (row, column), curve_at(curve, value))
+
+    return level_curve
+
+
+@step
+def bend(frame: Plane, row: int, column: int) -> Lanes:
+    """Return the second difference along a row."""
+    middle = load(frame, (row, column))
+    return (load(frame, (row, column - 1)) - middle) + (load(frame, (row, column + 1)) - middle)
+
+
+@Kernel
+def roughness() -> Callable[..., None]:
+    def local_roughness(
+        frame: Plane, roots: Plane, counts: Plane, width: int, curve: Curve, variation: Variation
+    ) -> None:
+        for row in range(MARGIN, len(frame) - MARGIN):
+            for column in range(MARGIN, MARGIN + width, lane_count(frame)):
+                above, middle = bend(frame, row - 1, column), bend(frame, row, column)
+                below = bend(frame, row + 1, column)
+                size = abs((above - middle) + (below - middle)) * (1 / 6)
+                root = sqrt(size / curve_at(curve, load(frame, (row, column))))
+                root = minimum(2.1 * np.sqrt(variation.highest), root * (1 / variation.response))
+                # Neither holes nor constant areas count.
+                counted = abs(above) + abs(middle) + abs(below) > 0
+                store(roots, (row, column), where(counted, root, 0))
+                store(counts, (row, column), where(counted, 1, 0))
+
+    return local_roughness
+
+
+@Kernel
+def equal_neighbours() -> Callable[..., None]:
+    def equal_neighbour_count(frame: Plane, equal: Plane, counts: Plane, width: int) -> None:
+        for row in range(MARGIN, len(frame) - MARGIN):
+            for column in range(MARGIN, MARGIN + width, lane_count(frame)):
+                value = load(frame, (row, column))
+                same = count = splat(0, value)
+                for r, c in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+                    gap = load(frame, (row + r, column + c)) - value
+                    same, count = same + where(gap == 0, 1, 0), count + where(gap == gap, 1, 0)
+                store(equal, (row, column), same)
+                store(counts, (row, column), count)
+
+    return equal_neighbour_count

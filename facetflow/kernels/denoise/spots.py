@@ -1,0 +1,79 @@
+"""Give back small spots that were smoothed away.
+
+A faint spot is spread over many coefficients of a large block, each below the noise, and a robust
+facet takes it for outliers. But it stands out in a blur of what was removed, which is the matched
+filter for a spot as wide as a well-sampled point of light.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.lanes import Lanes, aligned, fma, lane_count, load, minimum, store, where
+
+THRESHOLD = 3.6  # In standard deviations of the blur: where half of a spot is restored.
+GAIN = 1.1  # The blur lowers a spot's peak.
+
+
+def restore_spots(frames: Frames, result: Plane, variances: Plane) -> None:
+    """Add to the result the spots in what was removed; `variances` is the noise's spectrum."""
+    # The binomial filter of five taps passes cos^4 of half the frequency.
+    power = np.cos(np.pi / 2 * (np.arange(len(variances)) + 0.5) / len(variances)) ** 8
+    deviation = float(np.sqrt(power @ variances @ power) / len(variances))
+    rings = aligned((6, result.shape[1]), result.dtype, 0)
+    threshold = THRESHOLD * deviation
+    spot_search()(
+        frames.values, frames.trust, frames.level, result, rings, frames.width, threshold, GAIN
+    )
+
+
+@Kernel
+def spot_search() -> Callable[..., None]:
+    def spot_restoration(
+        values: Plane,
+        trust: Plane,
+        level: Plane,
+        result: Plane,
+        rings: Plane,
+        width: int,
+        threshold: float,
+        gain: float,
+    ) -> None:
+        # Rows 0 to 2 of `rings` hold the last rows of what was removed, and 3 to 5 of its blur.
+        columns = range(MARGIN - 1, MARGIN + width + 1, lane_count(values))
+        for row in range(MARGIN, len(values) - MARGIN + 2):
+            for column in columns:
+                removed = load(values, (row, column)) - load(result, (row, column))
+                store(rings, (row % 3, column), where(load(trust, (row, column)) > 0, removed, 0))
+            for column in columns:
+                store(rings, (3 + (row - 1) % 3, column), blur(rings, 0, row - 1, column))
+            for column in columns:
+                pixel = row - 2, column
+                wide = blur(rings, 3, row - 2, column)
+                ratio = wide / (load(level, pixel) * threshold)
+                ratio = minimum(1e4, ratio * ratio)
+                ratio *= ratio
+                ratio *= ratio
+                spot = wide * gain * (ratio / (1 + ratio))
+                store(result, pixel, load(result, pixel) + where(spot == spot, spot, 0))
+
+    return spot_restoration
+
+
+@step
+def blur(rings: Plane, first: int, row: int, column: int) -> Lanes:
+    """Apply the binomial filter of 3 x 3 taps to a ring of three rows."""
+    above, below = (
+        blur_row(rings, first + (row - 1) % 3, column),
+        blur_row(rings, first + (row + 1) % 3, column),
+    )
+    return fma(blur_row(rings, first + row % 3, column), 2, above + below) * (1 / 16)
+
+
+@step
+def blur_row(rings: Plane, row: int, column: int) -> Lanes:
+    sides = load(rings, (row, column - 1)) + load(rings, (row, column + 1))
+    return fma(load(rings, (row, column)), 2, sides)

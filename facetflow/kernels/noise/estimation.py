@@ -1,0 +1,174 @@
+"""Estimate a plane's noise model from a stack of its patches."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from facetflow.kernels import constant_areas
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.curve import Curve
+from facetflow.kernels.facets import framed
+from facetflow.kernels.noise import level as levels
+from facetflow.kernels.noise import spectrum as spectra
+from facetflow.kernels.noise.blocks import transform
+from facetflow.kernels.noise.level import Level
+from facetflow.kernels.noise.model import ROUNDING, NoiseModel, Variation
+from facetflow.kernels.noise.outliers import count_spikes, without_spikes
+from facetflow.kernels.noise.rounding import find_step
+
+LEAST_SMALL_BLOCKS, LEAST_LARGE_BLOCKS = 12, 40  # For a level curve, and for a spectrum.
+SMALL_BLOCK_PATCHES = 32
+CROWDED = 1.5  # Large blocks with over so many times the small ones' noise hold signal too.
+TERRACED = 2.0  # Noise of more than so many steps of rounding leaves no terraces.
+FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that squares stay finite.
+
+
+def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
+    """Describe the noise in a stack of square patches, with NaN for missing.
+
+    With `sigma`, the noise is white and of that standard deviation, and only its spikes are found.
+    """
+    sample = np.where(np.isfinite(sample), sample, np.nan)
+    step = find_step(sample)
+    patches = _without_constant_areas(sample, step)
+    valid = patches[np.isfinite(patches)]
+    valid = valid[:: 1 + len(valid) // 30_000].astype(float) if valid.size else np.zeros(1)
+    low, median, high = np.quantile(valid, [0.02, 0.5, 0.98]).tolist()
+    # Even exact data has its rounding. The floor also keeps the kernels' ratios within range.
+    precision = float(np.finfo(sample.dtype).eps)
+    floor = max(precision * max(abs(low), abs(high), 8 * (high - low)), 1e-30)
+    least = max(floor, ROUNDING * float(step.at(low)) if step and sigma is None else 0)
+    unit = max((high - low) / 100, least)
+    with np.errstate(over="ignore"):
+        patches = np.clip((patches - median) / unit, -FAR_OUT, FAR_OUT)
+
+    if sigma is None:
+        model = _measure(patches, least / unit)
+    else:
+        model = NoiseModel(Curve(max(sigma, floor) / unit), (0, 0, 0))
+    lowest, highest, _ = model.variation or (1, 1, 0)
+    spikes = count_spikes(patches, model.level.times(highest))
+    level = model.level.unscaled(median, unit)
+    terraced = sigma is None and step and lowest * level.at(low) < TERRACED * step.at(low)
+    values = low, median, high
+    return replace(
+        model,
+        level=level,
+        values=values,
+        step=step,
+        terrace_strength=1.0 * bool(terraced),
+        spikes=spikes,
+    )
+
+
+def _measure(patches: Plane, least_level: float) -> NoiseModel:
+    """Return the level, spectrum and variation of patches that are scaled to about 100."""
+    bridged, valid_share = _bridged(patches)
+    cleaned = without_spikes(bridged, None, 2 * least_level)
+    blocks = transform(cleaned, levels.SIZE)
+    if len(blocks.means) < LEAST_SMALL_BLOCKS:
+        return _white_from_pixels(patches, least_level)
+    level = levels.estimate_level(blocks, least_level)
+    if not level.curve.is_flat and not level.span:
+        # Photons and speckle have a long upper tail, which the first pass took for spikes.
+        doubtful, cleaned = cleaned, without_spikes(bridged, level.curve, 2 * least_level)
+        if np.count_nonzero(abs(cleaned - doubtful) > 0) > 0.002 * cleaned.size:
+            level = levels.estimate_level(transform(cleaned, levels.SIZE), least_level)
+
+    variances = _variances(cleaned, level, valid_share)
+    curve = level.curve.times(np.sqrt(variances.mean() / valid_share))
+    variation = level.span and Variation(*level.span, _response(cleaned, level, curve))
+    highest = float(curve.at(0.0)) * (level.span or (1, 1))[1]
+    curve = curve.times(max(least_level / highest, 1))
+    # Where rounding is all the noise, its colour is only that of the sample's terraces.
+    if variances.size == 1 or (curve.is_flat and highest < 1.3 * least_level):
+        return NoiseModel(curve, (0, 0, 0), None, variation)
+    spectrum = np.maximum(variances / variances.mean(), 1e-6).astype(np.float32)
+    return NoiseModel(curve, (0, 0, 0), spectrum, variation)
+
+
+def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:
+    """Return the spectrum over the square of the level: one number if the noise is white."""
+    # Small blocks fit between close edges, so they decide whether there is any colour.
+    some = slice(0, SMALL_BLOCK_PATCHES)
+    small = spectra.quiet_variances(_energies(patches[some], spectra.SMALL_SIZE, level))
+    is_white = small is None or small.is_white(tolerance=valid_share**-2)  # Bridges add colour.
+    if small and is_white and level.curve.is_flat and not level.span:
+        return small.variances.mean(keepdims=True)
+    energies = _energies(patches, spectra.SIZE, level)
+    if len(energies) < LEAST_LARGE_BLOCKS:
+        return np.ones(1)
+    groups = spectra.group_means(energies)
+    if is_white:
+        # Photons and speckle are skewed, and seem weaker than they are in the quietest small blocks.
+        return np.minimum(groups[:2, spectra.FREQUENCIES >= 11].mean(), [CROWDED])
+    spectrum = spectra.noise_spectrum(groups)
+    return spectrum / max(small.excess_of(spectrum) / CROWDED, 1) if small else spectrum
+
+
+def _energies(patches: Plane, size: int, level: Level) -> Plane:
+    """Return the energies of the blocks of one size, over the square of the level in each."""
+    blocks = transform(patches, size)
+    deviations = level.curve.at(blocks.means)
+    if level.span:
+        multiples = np.full(max(4 * len(patches), level.squares.max() + 1), level.span[1])
+        multiples[level.squares] = np.clip(level.multiples, *level.span)
+        corners = (levels.square_of(blocks.places + np.array([0, k, k])) for k in (0, size - 1))
+        deviations *= np.maximum(*(multiples[each] for each in corners))
+    return blocks.energies / deviations[:, None] ** 2
+
+
+def _white_from_pixels(patches: Plane, least_level: float) -> NoiseModel:
+    """Return the model of an image that is too small, or too full of holes, for a level curve."""
+    sizes = abs(_second_differences(patches))
+    sizes = sizes[np.isfinite(sizes)]
+    # A quarter of Gaussian noise lies within 0.32 standard deviations; edges seldom reach so many.
+    sigma = float(np.quantile(sizes, 0.25)) / 0.3186 if len(sizes) >= 9 else 0.0
+    return NoiseModel(Curve(max(sigma, least_level)), (0, 0, 0))
+
+
+def _second_differences(patches: Plane) -> Plane:
+    """Apply [1, -2, 1] along both axes, scaled so that white noise keeps its level."""
+    return np.diff(np.diff(patches, 2, axis=1), 2, axis=2) / 6
+
+
+def _response(patches: Plane, level: Level, curve: Curve) -> float:
+    """Return what the local measure of the level gives at level 1, in squares of even noise."""
+    roots = np.sqrt(abs(_second_differences(patches)) / curve.at(patches[:, 1:-1, 1:-1]))
+    places = np.argwhere(np.isfinite(roots))
+    numbers, size = levels.square_of(places + np.array([0, 1, 1])), 4 * len(patches)
+    means = np.bincount(numbers, roots[np.isfinite(roots)], size) / np.bincount(
+        numbers, None, size
+    ).clip(1)
+    # The quietest squares may be exact, and show no response.
+    even = level.even & (level.multiples >= np.median(level.multiples[level.even]))
+    return max(float(np.median(means[level.squares[even]] / np.sqrt(level.multiples[even]))), 1e-3)
+
+
+def _bridged(patches: Plane) -> tuple[Plane, float]:
+    """Fill missing pixels that lie between valid ones; return also the share that was valid."""
+    missing = np.isnan(patches)
+    if not missing.any():
+        return patches, 1.0
+    padded = np.pad(patches, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
+    patch, row, column = np.nonzero(missing)
+    total, count = np.zeros((2, len(patch)))
+    for r, c in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        pair = (
+            padded[patch, row + 1 + r, column + 1 + c] + padded[patch, row + 1 - r, column + 1 - c]
+        )
+        total, count = total + np.nan_to_num(pair), count + 2 * np.isfinite(pair)
+    bridged = patches.copy()
+    bridged[missing] = total / np.where(count > 0, count, np.nan)
+    valid = np.count_nonzero(~missing)
+    return bridged, (valid + 1) / (valid + 1 + np.count_nonzero(count))
+
+
+def _without_constant_areas(sample: Plane, step: Curve | None) -> Plane:
+    patches, margin = sample.copy(), constant_areas.MARGIN
+    for patch in patches:
+        height, width = patch.shape
+        constant = constant_areas.constant_areas(framed(patch, margin), width, step)
+        if constant is not None:
+            patch[constant[margin : margin + height, margin : margin + width]] = np.nan
+    return patches

@@ -1,0 +1,59 @@
+"""What `denoise` knows about the noise of one plane."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.curve import Curve
+
+ROUNDING = 12**-0.5  # The standard deviation of rounding, in steps.
+
+
+class Variation(NamedTuple):
+    """How far the noise level varies with position, as multiples of the level curve."""
+
+    lowest: float
+    highest: float
+    response: float  # The mean root of the size of the mixed second difference, at level 1.
+
+
+class Spikes(NamedTuple):
+    """Pixels that are wrong by much more than the noise."""
+
+    rate: float = 1e-4  # Their share of all pixels.
+    spread: float = 10.0  # Their standard deviation, in noise levels.
+    least_clump: float = 6.0  # The height, in noise levels, from which a small group is wrong too.
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """The noise of one plane. Levels are standard deviations, in the image's units."""
+
+    level: Curve  # Against the noise-free value.
+    values: tuple[float, float, float]  # The sample's 2%, 50% and 98% points.
+    # The variances of the coefficients of a 16 x 16 block at level 1, or None for white noise.
+    spectrum: Plane | None = None
+    variation: Variation | None = None
+    step: Curve | None = None  # To which the values were rounded.
+    terrace_strength: float = 0.0  # 0 where the noise is given, or too strong to leave terraces.
+    spikes: Spikes = Spikes()
+
+    @property
+    def typical_level(self) -> float:
+        return float(self.level.at(self.values[1]))
+
+    def scaled(self, strength: float) -> "NoiseModel":
+        """Return the model of noise that is so many times as strong."""
+        level, terraces = self.level.times(strength), self.terrace_strength * strength
+        return replace(self, level=level, terrace_strength=terraces)
+
+    def neighbour_correlation(self) -> tuple[float, float]:
+        """Return the correlation of the noise in adjacent rows, and in adjacent columns."""
+        if self.spectrum is None:
+            return 0.0, 0.0
+        cosines = np.cos(np.pi * (np.arange(len(self.spectrum)) + 0.5) / len(self.spectrum))
+        return float(cosines @ self.spectrum.mean(1)) / len(cosines), float(
+            cosines @ self.spectrum.mean(0)
+        ) / len(cosines)

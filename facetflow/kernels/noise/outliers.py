@@ -1,0 +1,95 @@
+"""Take the spikes out of a sample, and count them."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
+
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.curve import Curve
+from facetflow.kernels.noise.model import Spikes
+
+SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.
+RING = np.sqrt(9 / 8)  # The deviation of a pixel from the mean of its eight neighbours.
+# A clump must be so many times as high as the sharp corners that are common in the image: in a
+# town, chimneys then stay.
+CLUMP = 1.4
+WIDEST_SPREAD = 30.0  # A few huge spikes must not make moderate ones seem unlikely.
+ROUNDS = 3  # A spike can hide a smaller one beside it.
+
+
+def without_spikes(patches: Plane, level: Curve | None, least_level: float) -> Plane:
+    """Replace each spike by the mean of its neighbours.
+
+    Without a level curve, the level is taken from the median deviation in each 16 x 16 square.
+    """
+    patches = patches.copy()
+    pending = np.arange(len(patches))
+    colour = None
+    for _ in range(ROUNDS):
+        values = patches[pending]
+        gaps = values - _around(values, np.add) / 9
+        gaps *= 9 / 8
+        sizes = np.nan_to_num(abs(gaps), copy=False)
+        if level is None:
+            noise = _square_medians(sizes) / (0.6745 * RING)
+        else:
+            noise = _level_for_spikes(level, values, gaps)
+            # The curve is that of one band, and correlated noise is stronger in others.
+            colour = colour or max(
+                _square_medians(np.nan_to_num(sizes / noise)).mean() / (0.6745 * RING), 1
+            )
+            noise *= colour
+        spikes = sizes > SPIKE * RING * np.maximum(noise, least_level)
+        spikes &= sizes >= _around(sizes, np.maximum)
+        patches[pending] = np.where(spikes, values - gaps, values)
+        pending = pending[spikes.sum((1, 2)) > 0]
+        if not len(pending):
+            break
+    return patches
+
+
+def _level_for_spikes(level: Curve, values: Plane, gaps: Plane) -> Plane:
+    """Read the level halfway up to a bright pixel: a photon in the dark is then no spike."""
+    return level.at(0.0 if level.is_flat else values - gaps + np.maximum(gaps, 0) / 2)
+
+
+def _around(patches: Plane, combine: np.ufunc) -> Plane:
+    """Combine each 3 x 3 window; the patches are mirrored at their borders."""
+    padded = np.pad(patches, ((0, 0), (1, 1), (1, 1)), "reflect")
+    rows = combine(combine(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
+    return combine(combine(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:])
+
+
+def _square_medians(sizes: Plane) -> Plane:
+    """Return at each pixel the median of the positive sizes in its 16 x 16 square."""
+    count, across = len(sizes), sizes.shape[-1] // 16
+    squares = sizes.reshape(count, across, 16, across, 16).swapaxes(2, 3).reshape(-1, 256)
+    middles = 255 - np.count_nonzero(squares, axis=1) // 2
+    medians = np.sort(squares)[np.arange(len(squares)), middles]
+    return medians.reshape(count, across, across).repeat(16, 1).repeat(16, 2)
+
+
+def count_spikes(patches: Plane, level: Curve) -> Spikes:
+    """Return the rate and spread of pixels that stand out from a ring that is nearly plane."""
+    (a, b, c), (d, centre, e), (f, g, h) = np.moveaxis(
+        sliding_window_view(patches, (3, 3), (1, 2)), (3, 4), (0, 1)
+    )
+    mean = (a + b + c + d + e + f + g + h) / 8
+    levels = _level_for_spikes(level, centre, centre - mean)
+    down, across = (f + g + h - a - b - c) / 6, (c + e + h - a - d - f) / 6
+    misfit = sum((each - mean) ** 2 for each in (a, b, c, d, e, f, g, h))
+    misfit -= 6 * (down**2 + across**2)
+    plane = (misfit < special.chdtri(5, 0.1) * levels**2) & np.isfinite(centre)
+    gaps = (abs(centre - mean) / levels)[plane]
+    far, usual = gaps[gaps > SPIKE * RING], Spikes()
+    # Where few rings are plane the ground is rough, and the tips of its bumps are no spikes.
+    tested = max(len(gaps), 0.3 * np.isfinite(centre).sum(), 100)
+    twists = (abs((centre - d) - (b - a)) / levels)[:, ::2, ::2]
+    twists = twists[np.isfinite(twists)]
+    clump = max(usual.least_clump, CLUMP * float(np.quantile(twists, 0.97)) if len(twists) else 0)
+    if len(far) < 3:
+        return Spikes(max(usual.rate, float((len(far) + 0.2) / tested)), usual.spread, clump)
+    # The half-normal whose part beyond the threshold has this median, near enough.
+    spread = max(np.sqrt(float(np.median(far)) ** 2 - SPIKE**2) / 0.8, 3.0)
+    rate = len(far) / tested / special.erfc(SPIKE / spread / np.sqrt(2))
+    return Spikes(float(np.clip(rate, usual.rate, 0.3)), float(min(spread, WIDEST_SPREAD)), clump)

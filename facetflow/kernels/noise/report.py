@@ -1,0 +1,73 @@
+"""A noise model as plain data for a result's attributes, and as a sentence for a plan."""
+
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from facetflow.kernels.noise.model import NoiseModel
+
+
+class NoiseReport(TypedDict):
+    """The noise of one plane, in the image's units; `docs/formats.md` describes the keys."""
+
+    plane: list[int]
+    law: str
+    values: list[float]
+    levels: list[float]
+    gain: NotRequired[float]
+    correlation: list[float]
+    position_factors: list[float]
+    steps: list[float] | None
+    spike_rate: float
+
+
+def report(plane: tuple[int, ...], model: NoiseModel) -> NoiseReport:
+    curve, values = model.level, np.array(model.values)
+    if curve.is_flat:
+        law = "constant"
+    elif curve.quadratic:
+        law = "quadratic"
+    else:
+        law = "linear variance" if curve.square_root else "linear"
+    lowest, highest, _ = model.variation or (1, 1, 0)
+    found = NoiseReport(
+        plane=list(plane),
+        law=law,
+        values=_rounded(*values, digits=6),
+        levels=_rounded(*curve.at(values) * highest),
+        correlation=[round(each, 2) for each in model.neighbour_correlation()],
+        position_factors=_rounded(lowest / highest, 1),
+        steps=_rounded(*model.step.at(values)) if model.step else None,
+        spike_rate=_rounded(model.spikes.rate, digits=2)[0],
+    )
+    if law == "linear variance":
+        (found["gain"],) = _rounded(curve.scale**2 * curve.linear / curve.span * highest**2)
+    return found
+
+
+def _rounded(*numbers: float, digits: int = 3) -> list[float]:
+    return [float(f"{each:.{digits}g}") for each in numbers]
+
+
+def as_sentence(found: NoiseReport) -> str:
+    pairs = zip(found["levels"], found["values"], strict=True)
+    at_values = ", ".join(f"{level:g} at {value:.4g}" for level, value in pairs)
+    parts = [
+        f"level {found['levels'][1]:g}" if found["law"] == "constant" else f"level {at_values}"
+    ]
+    if "gain" in found:
+        parts[0] += f" (as from photons, with gain {found['gain']:g})"
+    if (lowest := found["position_factors"][0]) < 1:
+        parts.append(f"down to {lowest:g} of that in places")
+    rows, columns = found["correlation"]
+    parts.append(
+        f"correlation {rows:g} down and {columns:g} across" if rows or columns else "white"
+    )
+    if steps := found["steps"]:
+        parts.append(
+            f"rounded to {steps[0]:g}" + (f" up to {steps[2]:g}" if steps[2] != steps[0] else "")
+        )
+    if found["spike_rate"] >= 0.001:
+        parts.append(f"{found['spike_rate']:.1%} spikes")
+    where = f"plane {', '.join(map(str, found['plane']))}: " if found["plane"] else ""
+    return where + "; ".join(parts)

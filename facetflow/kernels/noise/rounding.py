@@ -1,0 +1,44 @@
+"""Find the step to which an image was rounded."""
+
+import numpy as np
+
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.curve import Curve
+from facetflow.kernels.noise.curves import fit_curve
+
+LEAST_LEVELS = 9  # Fewer distinct values are a design, unless they are consecutive whole numbers.
+
+
+def find_step(patches: Plane) -> Curve | None:
+    """Return the step of rounding against the value, or None if the patches are not rounded."""
+    levels, counts = np.unique(patches[np.isfinite(patches)], return_counts=True)
+    levels = levels.astype(float)
+    gaps = np.diff(levels)
+    if len(levels) < LEAST_LEVELS:
+        return Curve(1.0) if _are_counts_or_terraces(patches, levels) else None
+    # Where values are rare, some levels are absent, and the gaps are too wide.
+    common = np.minimum(counts[:-1], counts[1:]) >= 4
+    if common.sum() < 2 or counts[:-1][common].sum() < 0.2 * np.minimum(counts, 64).sum():
+        return None
+    gaps, middles = gaps[common], levels[:-1][common] + gaps[common] / 2
+    parts = np.array_split(np.arange(len(gaps)), np.clip(len(gaps) // 12, 1, 8))
+    values, steps = (
+        np.array([np.median(each[part]) for part in parts]) for each in (middles, gaps)
+    )
+    curve = fit_curve(values, steps, np.full(len(parts), 1 / len(parts)))
+    regular = abs(np.log(gaps / curve.at(middles))) < 0.3
+    return curve if regular.mean() > 0.6 else None
+
+
+def _are_counts_or_terraces(patches: Plane, levels: Plane) -> bool:
+    """Say whether a few levels are a dim image's photons, or a plain in whole units."""
+    if not (np.diff(levels) == 1).any():
+        return False
+    centre, sides = (
+        patches[:, 1:-1, 1:-1],
+        (patches[:, :-2, 1:-1], patches[:, 2:, 1:-1], patches[:, 1:-1, :-2], patches[:, 1:-1, 2:]),
+    )
+    isolated = np.logical_and.reduce([centre - side == 1 for side in sides])
+    inner = levels[1:-1][(np.diff(levels[1:]) == 1) & (np.diff(levels[:-1]) == 1)]
+    level_ground = np.logical_and.reduce([centre == side for side in sides])
+    return bool(isolated.sum() >= 10 or np.isin(inner, centre[level_ground]).any())
