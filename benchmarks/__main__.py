@@ -7,6 +7,7 @@ import sys
 SUITES = (
     "relax",
     "robust",
+    "denoise",
     "smooth",
     "solve",
     "tomography",

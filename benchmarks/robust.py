@@ -1,17 +1,13 @@
 """One core, float32, through the public functions."""
 
-import tempfile
-import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 
 from scipy import ndimage
-from skimage.restoration import denoise_nl_means
 
 import facetflow as ff
 from benchmarks.harness import Row, cores, noisy_terrain, race, rates
-from benchmarks.startup import python
 
 
 def measure() -> Iterator[Row]:
@@ -23,15 +19,6 @@ def measure() -> Iterator[Row]:
         )
         yield Row(
             "robust 5x5 over SciPy's median", peer / ours, 1, detail=rates(image.size, ours, peer)
-        )
-        ours, peer = race(
-            partial(ff.denoise, image), partial(denoise_nl_means, image, 5, 6, 1.0), rounds=3
-        )
-        yield Row(
-            "denoise over scikit-image's NL-means",
-            peer / ours,
-            2,
-            detail=rates(image.size, ours, peer),
         )
         lms, m = race(
             partial(ff.robust, small, estimator="lms"), partial(ff.robust, small), rounds=1
@@ -46,7 +33,6 @@ def measure() -> Iterator[Row]:
         for label, run in {
             "robust 3x3": partial(ff.robust, window=3),
             "robust 9x9": partial(ff.robust, window=9),
-            "denoise": ff.denoise,
         }.items():
             run(small)
             tracemalloc.start()
@@ -54,9 +40,3 @@ def measure() -> Iterator[Row]:
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             yield Row(f"working memory of {label}, in tiles", peak / image.nbytes, at_most=8)
-
-        with tempfile.TemporaryDirectory() as empty:
-            started = time.perf_counter()
-            code = "import facetflow, numpy; facetflow.denoise(numpy.eye(9, dtype='f4'))"
-            python("-c", code, NUMBA_CACHE_DIR=empty)
-            yield Row("seconds of a first denoise", time.perf_counter() - started, at_most=30)

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
+from facetflow.kernels.clumps import without_clumps
 from facetflow.kernels.curve import Curve
-from facetflow.kernels.denoise.clumps import without_clumps
 from facetflow.kernels.denoise.efforts import EFFORTS, MARGIN
 from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.denoise.holes import bridge_holes
@@ -23,8 +23,8 @@ SHAPE = 70, 150
 CORE = np.s_[MARGIN : MARGIN + SHAPE[0], MARGIN : MARGIN + SHAPE[1]]
 PASSES = [
     (each, number > 0)
-    for rounds in EFFORTS.values()
-    for number, one in enumerate(rounds)
+    for effort in EFFORTS.values()
+    for number, one in enumerate(effort.rounds)
     for each in one.transforms
 ]
 
@@ -103,7 +103,7 @@ def test_a_clump_becomes_the_plane_beneath_it():
 def test_spots_are_the_thresholded_blur_of_what_was_removed():
     removed = np.pad(np.random.default_rng(0).normal(0, 3, (SHAPE[0] - 4, SHAPE[1] - 4)), 2)
     result = frame(np.zeros(SHAPE))
-    restore_spots(frames(removed, None, np.ones(SHAPE)), result, np.ones((16, 16)))
+    restore_spots(frames(removed, None, np.ones(SHAPE)), result, np.ones((16, 16)), 0.0)
     binomial = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
     blurred = ndimage.correlate(removed, binomial, mode="constant")
     ratio = (blurred / (THRESHOLD * np.linalg.norm(binomial))) ** 8

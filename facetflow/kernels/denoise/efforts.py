@@ -6,7 +6,7 @@ imports no compiler, so that a halo is known at once.
 
 from typing import NamedTuple
 
-MARGIN = 6  # Of every frame.
+MARGIN = 6  # Of every frame; the searches for clumps and constant areas expect it.
 # Outliers are replaced, and holes bridged, from this far: the noise level looks 11 pixels out, a
 # clump's seed 5, two rounds of screening reach 2 each, and a bridge 3.
 OUTLIER_HALO = 23
@@ -59,34 +59,39 @@ class Round(NamedTuple):
         return LEVEL_RADIUS + max(sides) - 1
 
 
+class Effort(NamedTuple):
+    patches: int  # In the sample from which the noise is estimated.
+    screenings: int  # Rounds of the search for spikes.
+    rounds: tuple[Round, ...]
+
+
 EFFORTS = {
-    "best": (
-        Round(
-            (Facets(3, 0.56, 0.97, 0.12, 0.11, 24.0, 390.0, 0.0044, 0.078, 1.8, 0.61, 0.13),),
-            (Transforms(16, 4, 1.4, 15.0, 0.54, 0.11, 0.46, 3.4, 0.5, 0.00024),),
-        ),
-        Round(
-            (
-                Facets(3, 0.17, 0.046, 0.26, 0.0032, 0.0066, 9.0, 2.5, 0.54, 13.0, 0.086, 0.017),
-                Facets(9, 0.019, 1.8, 1.2, 0.72, 5.5, 20.0, 0.035, 94.0, 71.0, 0.52, 16.0),
+    "best": Effort(
+        64,
+        2,
+        (
+            Round(
+                (Facets(3, 0.83, 0.49, 0.27, 0.16, 33.0, 400.0, 0.0035, 0.091, 1.6, 0.57, 0.13),),
+                (Transforms(16, 4, 1.6, 16.0, 0.61, 0.027, 0.63, 1.3, 0.48, 0.00018),),
             ),
-            (
-                Transforms(8, 2, 0.3, 1.7, 2.9, 0.005, 0.027, 4.1, 0.58, 0.0053),
-                Transforms(32, 8, 0.77, 1.6, -0.6, 0.1, 0.35, 1.7, 0.017, 7.4e-05),
+            Round(
+                (
+                    Facets(3, 0.14, 0.022, 0.15, 0.042, 0.0032, 7.4, 2.2, 0.54, 15.0, 0.12, 0.015),
+                    Facets(9, 0.054, 1.0, 0.89, 0.87, 6.0, 17.0, 0.036, 94.0, 71.0, 0.53, 35.0),
+                ),
+                (
+                    Transforms(8, 2, 0.28, 1.1, 0.31, 0.0023, 0.0087, 1.9, 0.91, 0.011),
+                    Transforms(32, 8, 1.0, 1.9, -0.65, 0.077, 0.33, 1.4, 0.0073, 4.9e-05),
+                ),
             ),
         ),
     ),
-    "fast": (
-        Round(
-            (),
-            (Transforms(16, 8, 1.7, 26.0, 0.031, 0.43, 0.78, 4.0, 0.1, 0.00075),),
-        ),
-        Round(
-            (),
-            (
-                Transforms(8, 4, 0.18, 18.0, 0.47, 0.014, 0.15, 1.3, 0.38, 0.0032),
-                Transforms(16, 8, 0.34, 3.1, -0.087, 0.6, 0.58, 1.6, 0.073, 0.00017),
-            ),
+    "fast": Effort(
+        24,
+        1,
+        (
+            Round((), (Transforms(8, 4, 1.0, 17.0, 0.37, 0.49, 0.68, 1.3, 0.23, 0.00047),)),
+            Round((), (Transforms(16, 8, 1.0, 4.5, -0.25, 0.24, 0.29, 1.6, 0.011, 0.00021),)),
         ),
     ),
 }
@@ -97,6 +102,6 @@ def halo(effort: str, keep_mean: bool) -> int:
     return (
         OUTLIER_HALO
         + SPOT_RADIUS
-        + sum(each.halo for each in EFFORTS[effort])
+        + sum(each.halo for each in EFFORTS[effort].rounds)
         + KEEP_MEAN_RADIUS * keep_mean
     )

@@ -29,20 +29,19 @@ POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
 TERRACE_RADIUS = 8
 # The error of rounding runs along terraces, so it takes the filter for white noise of up to this
 # many steps to remove it: as the share of equal neighbours rises to 1, and at the least.
-TERRACE_LEVEL, LEAST_TERRACE_LEVEL = 2.2, 0.5
+TERRACE_LEVEL, LEAST_TERRACE_LEVEL = 2.0, 0.5
 
 
 class LevelMap:
     """The level over one frame. What depends on position is measured once, on the noisy values."""
 
     def __init__(self, frame: Plane, width: int, model: NoiseModel) -> None:
-        self._width, self._curve = width, model.level
+        self.width, self._curve = width, model.level
         self._multiples = self._terraces = None
         if model.variation:
             self._multiples = _position_multiples(frame, width, model.level, model.variation)
         if model.step and model.terrace_strength:
             self._terraces = _terrace_levels(frame, width, model.step.times(model.terrace_strength))
-        self.is_fixed = model.level.is_flat
 
     def measured(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
         """Return the level at the mean of each window of values.
@@ -51,7 +50,7 @@ class LevelMap:
         """
         out.fill(self._curve.at(self._curve.origin))
         if not self._curve.is_flat:
-            curve_reading(radius)(values, out, self._width, self._curve, towards_own)
+            curve_reading(radius)(values, out, self.width, self._curve, towards_own)
         return out if self._multiples is None else np.multiply(out, self._multiples, out=out)
 
     def to_remove(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:

@@ -6,27 +6,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Kernel, Plane
-from facetflow.kernels.curve import Curve, curve_at
 from facetflow.kernels.denoise.efforts import KEEP_MEAN_RADIUS, MARGIN
+from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.lanes import lane_count, load, maximum, minimum, splat, sqrt, store, where
-from facetflow.kernels.noise.model import ROUNDING
+from facetflow.kernels.noise.model import ROUNDING, NoiseModel
 from facetflow.kernels.windows import window_sum
 
 # In noise levels. Spread by `keep_mean`, a pixel further out would show as a bright square.
 GROSS_OUTLIER = 30
 
 
-def keep_within_rounding(
-    values: Plane, cleaned: Plane, level: Plane, width: int, step: Curve
+def keep_possible(
+    frame: Plane, cleaned: Plane, scratch: Plane, levels: LevelMap, model: NoiseModel
 ) -> None:
-    """Hold the pixels of terraces within half a step of the data, plus any other noise."""
-    terrace_limit()(values, cleaned, level, width, step)
+    """Keep intensities from ringing below zero, and terraces within their step of the data."""
+    if not model.level.is_flat and model.values[0] >= 0:
+        np.maximum(cleaned, np.minimum(frame, 0, out=scratch), out=cleaned)
+    # A depth camera's steps grow with distance, and its errors reach beyond them.
+    if model.step and model.step.is_flat and model.terrace_strength:
+        level = levels.measured(cleaned, 0, scratch)
+        terrace_limit()(frame, cleaned, level, levels.width, model.step.scale)
 
 
 @Kernel
 def terrace_limit() -> Callable[..., None]:
     def rounding_limit(
-        values: Plane, cleaned: Plane, level: Plane, width: int, step: Curve
+        values: Plane, cleaned: Plane, level: Plane, width: int, step: float
     ) -> None:
         for row in range(MARGIN, len(values) - MARGIN):
             for column in range(MARGIN, MARGIN + width, lane_count(values)):
@@ -35,9 +40,10 @@ def terrace_limit() -> Callable[..., None]:
                 for r in range(row - 1, row + 2):
                     for c in range(column - 1, column + 2):
                         equal += where(load(values, (r, c)) == value, 1, 0)
-                size = curve_at(step, value)
-                noise = load(level, (row, column)) / size
-                limit = size * (0.5 + 4 * sqrt(maximum(noise * noise - ROUNDING**2, 0)))
+                # Half a step, and four times whatever noise there is beyond the rounding. A pixel
+                # that is on no terrace may be a photon or a spike, and has no limit.
+                noise = load(level, (row, column)) * (1 / step)
+                limit = (0.5 + 4 * sqrt(maximum(noise * noise - ROUNDING**2, 0))) * step
                 held = minimum(maximum(result, value - limit), value + limit)
                 store(cleaned, (row, column), where(equal >= 4, held, result))
 

@@ -1,15 +1,16 @@
 """Denoise one plane: replace its outliers, then average facets and block transforms, twice."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from facetflow.kernels.clumps import without_clumps
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.constant_areas import constant_areas
 from facetflow.kernels.denoise import limits
 from facetflow.kernels.denoise.blend import add_facets
-from facetflow.kernels.denoise.clumps import without_clumps
-from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Round
+from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
 from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.denoise.holes import bridge_holes
 from facetflow.kernels.denoise.levels import LevelMap
@@ -22,89 +23,89 @@ from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.spectrum import block_variances
 
 # Correlated noise has `colour` times its level at low frequencies. These powers of that are:
-FACET_NOISE = 1.2  # how much noisier the facets take the image to be,
+FACET_NOISE = 1.3  # how much noisier the facets take the image to be,
 FACET_WEIGHT = -6.1  # their weight against the blocks,
-BLOCK_VARIANCE = 0.35  # and the blocks' further variance, as such noise is seldom quite even.
+BLOCK_VARIANCE = 0.3  # and the blocks' further variance, as such noise is seldom quite even.
 
 
 class Settings(NamedTuple):
     effort: str = "best"
     keep_mean: bool = False
     max_change: float | None = None
-    find_weight: bool = False
-
-
-class Denoised(NamedTuple):
-    image: Plane
-    level: Plane  # The noise's standard deviation, at holes too.
-    weight: Plane | None  # The probability that a pixel was no outlier.
+    outputs: Collection[str] = ("image",)
 
 
 def denoise(
     plane: Plane, corner: tuple[int, int], model: NoiseModel, settings: Settings
-) -> Denoised:
-    """Clean a piece of a plane, whose first pixel is at this row and column of the whole."""
-    height, width = plane.shape
+) -> dict[str, Plane]:
+    """Clean a piece of a plane, whose first pixel is at this row and column of the whole.
+
+    Frames are let go as soon as they have served, since they are what a task's memory goes on.
+    """
+    (height, width), effort = plane.shape, EFFORTS[settings.effort]
     core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
-    # Noise of about a step leaves no terraces, so then any area of one value is constant.
     constant = constant_areas(frame, width, model.step if _may_have_terraces(model) else None)
-    levels = LevelMap(frame, width, model)
+    levels, results = LevelMap(frame, width, model), {}
+
     level = levels.to_remove(frame, 1, np.empty_like(frame), towards_own=0.5)
-
     declumped = without_clumps(frame, level, width, model.spikes.least_clump)
-    in_clump = declumped != frame if settings.find_weight else None
     del frame
-    values, trust, real = screen(declumped, level, width, model.spikes)
-    weight = None if in_clump is None else np.where(in_clump, 0 * real, real)[core]
+    values, trust, real = screen(declumped, level, width, model.spikes, effort.screenings)
+    if "weight" in settings.outputs:
+        results["weight"] = real[core] * (declumped[core] == plane)
     del declumped, real
-    bridge_holes(values, trust, width)
 
-    cleaned, weights = values, np.empty_like(values)
-    for each in EFFORTS[settings.effort]:
-        if not levels.is_fixed:
-            levels.to_remove(cleaned, LEVEL_RADIUS if cleaned is values else 1, level)
-        weights.fill(1e-30)  # A pixel without an estimate stays as it is.
-        frames = Frames(
-            values,
-            trust,
-            cleaned,
-            level,
-            np.zeros_like(values),
-            weights,
-            width,
-            model.typical_level,
-        )
-        cleaned = _average(frames, each, model.spectrum, corner)
-    restore_spots(
-        frames,
-        cleaned,
-        block_variances(model.spectrum, 16) * _colour(model.spectrum) ** BLOCK_VARIANCE,
-    )
-    del frames, trust, weights, values
+    cleaned = _smooth(values, trust, level, levels, model, effort, corner)
+    del values, trust
 
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
-    if not levels.is_fixed and model.values[0] >= 0:  # Intensities do not ring below zero.
-        np.maximum(cleaned, np.minimum(frame, 0), out=cleaned)
-    levels.measured(cleaned, 0, level)
-    # A depth camera's steps grow with distance, and its errors reach beyond them.
-    if model.step and model.step.is_flat and model.terrace_strength:
-        limits.keep_within_rounding(frame, cleaned, level, width, model.step)
+    limits.keep_possible(frame, cleaned, level, levels, model)
     np.copyto(
         cleaned, frame, where=np.isnan(frame) if constant is None else np.isnan(frame) | constant
     )
+    if "noise" in settings.outputs:
+        noise = levels.measured(cleaned, 0, np.empty_like(level))[core]
+        results["noise"] = np.where(np.isnan(frame[core]), frame[core], noise)
+    if "weight" in results and constant is not None:
+        results["weight"][constant[core]] = 1
     if settings.keep_mean:
-        limits.restore_mean(
-            frame, cleaned, levels.to_remove(cleaned, 0, np.empty_like(level)), constant
-        )
+        limits.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), constant)
     if settings.max_change is not None:
         limits.limit_change(plane, cleaned[core], settings.max_change)
-    if weight is not None and constant is not None:
-        weight[constant[core]] = 1
-    return Denoised(cleaned[core], level[core], weight)
+    if "change" in settings.outputs:
+        results["change"] = cleaned[core] - plane
+    return results | {"image": cleaned[core]}
+
+
+def _smooth(
+    values: Plane,
+    trust: Plane,
+    level: Plane,
+    levels: LevelMap,
+    model: NoiseModel,
+    effort: Effort,
+    corner: tuple[int, int],
+) -> Plane:
+    """Remove the noise from values without outliers. The frame `level` is overwritten."""
+    bridge_holes(values, trust, levels.width)
+    cleaned, weights = values, np.empty_like(values)
+    for each in effort.rounds:
+        if not model.level.is_flat:
+            levels.to_remove(cleaned, LEVEL_RADIUS if cleaned is values else 1, level)
+        weights.fill(1e-30)  # A pixel without an estimate stays as it is.
+        shifts = np.zeros_like(values)
+        frames = Frames(
+            values, trust, cleaned, level, shifts, weights, levels.width, model.typical_level
+        )
+        cleaned = _average(frames, each, model.spectrum, corner)
+    variances = block_variances(model.spectrum, 16) * _colour(model.spectrum) ** BLOCK_VARIANCE
+    restore_spots(frames, cleaned, variances, model.spikes.rate)
+    return cleaned
 
 
 def _may_have_terraces(model: NoiseModel) -> bool:
+    """Say whether the noise is anywhere weak enough for rounding to leave areas of one value."""
     if model.step is None or model.variation or not model.level.is_flat:
         return model.step is not None
     return bool(model.typical_level < 0.8 * model.step.at(np.array(model.values)).max())

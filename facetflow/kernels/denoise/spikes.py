@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from facetflow.kernels.clumps import NARROWEST_SPOT
 from facetflow.kernels.compiler import Kernel, Plane, step
 from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.facets import in_noise_units, median, read_window
@@ -33,8 +34,7 @@ from facetflow.kernels.lanes import (
 )
 from facetflow.kernels.noise.model import Spikes
 
-REACH, ROUNDS = 2, 2
-LEAST_SHOULDER, LEAST_SHOULDER_HEIGHT = 0.1, 2.0  # As a share of the peak, and in noise levels.
+REACH = 2
 
 
 class Support(NamedTuple):
@@ -114,14 +114,16 @@ def tabulate(dtype: np.dtype[Any]) -> tuple[Any, Any, Any, Any]:
 COUNT = len(tabulate(np.dtype(float))[-1])
 
 
-def screen(frame: Plane, level: Plane, width: int, spikes: Spikes) -> tuple[Plane, Plane, Plane]:
+def screen(
+    frame: Plane, level: Plane, width: int, spikes: Spikes, rounds: int
+) -> tuple[Plane, Plane, Plane]:
     """Return frames of the values with spikes replaced, of the trust in each, and of P(real)."""
     trust, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
     values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
     # A pixel nearer than this to the mean of its ring is all but certainly real.
     least_gap = math.sqrt(2 * math.log(0.4 / spikes.rate))
     prior, table = (spikes.rate, spikes.spread, least_gap), tabulate(frame.dtype)
-    for later in range(ROUNDS):
+    for later in range(rounds):
         earlier, trust = trust, earlier
         # A neighbour of like value vouches for a pixel only once it has been screened itself.
         tuning = TUNING._replace(kin_prior=TUNING.kin_prior if later else 0.0)
@@ -189,19 +191,26 @@ def ring_gap(frame: Plane, row: int, column: int) -> Lanes:
 def has_shoulders(frame: Plane, row: int, column: int, noise: Lanes) -> Mask:
     """Say whether a peak raises all four pixels beside it, as light that optics have blurred does.
 
-    Shoulders are measured from the pixels beyond them, and by opposite pairs, which cancels tilt.
+    Shoulders are measured from the line through the ground beyond them.
     """
     value = load(frame, (row, column))
-    blurred, total = value == value, splat(0, value)
+    blurred = value == value
     for r, c in ((1, 0), (0, 1)):
-        ground = 0.5 * (
-            load(frame, (row - 2 * r, column - 2 * c)) + load(frame, (row + 2 * r, column + 2 * c))
-        )
-        shoulder = 0.5 * (load(frame, (row - r, column - c)) + load(frame, (row + r, column + c)))
-        share = (shoulder - ground) / (value - ground)
-        blurred = blurred & (share > LEAST_SHOULDER) & (share < 1)
-        total += abs(shoulder - ground)
-    return blurred & (total > 2 * LEAST_SHOULDER_HEIGHT * noise)
+        first = median_across(frame, row - 2 * r, column - 2 * c, c, r) - value
+        last = median_across(frame, row + 2 * r, column + 2 * c, c, r) - value
+        peak = -0.5 * (first + last)
+        a = (load(frame, (row - r, column - c)) - value - 0.75 * first - 0.25 * last) / peak
+        b = (load(frame, (row + r, column + c)) - value - 0.25 * first - 0.75 * last) / peak
+        blurred = blurred & (minimum(a, b) * abs(peak) > noise) & (maximum(a, b) < 1.1)
+        blurred = blurred & (a * b > NARROWEST_SPOT)
+    return blurred
+
+
+@step
+def median_across(frame: Plane, row: int, column: int, r: int, c: int) -> Lanes:
+    """Return the median of a pixel and its two neighbours in one direction."""
+    a, b = load(frame, (row - r, column - c)), load(frame, (row + r, column + c))
+    return maximum(minimum(a, b), minimum(maximum(a, b), load(frame, (row, column))))
 
 
 @step

@@ -14,17 +14,18 @@ from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.lanes import Lanes, aligned, fma, lane_count, load, minimum, store, where
 
-THRESHOLD = 3.6  # In standard deviations of the blur: where half of a spot is restored.
-GAIN = 1.1  # The blur lowers a spot's peak.
+THRESHOLD = 3.9  # In standard deviations of the blur: where half of a spot is restored.
+SPIKE_CAUTION = 15.0  # Spikes too small to be screened look like spots; they raise the threshold.
+GAIN = 1.3  # The blur lowers a spot's peak.
 
 
-def restore_spots(frames: Frames, result: Plane, variances: Plane) -> None:
+def restore_spots(frames: Frames, result: Plane, variances: Plane, spike_rate: float) -> None:
     """Add to the result the spots in what was removed; `variances` is the noise's spectrum."""
     # The binomial filter of five taps passes cos^4 of half the frequency.
     power = np.cos(np.pi / 2 * (np.arange(len(variances)) + 0.5) / len(variances)) ** 8
     deviation = float(np.sqrt(power @ variances @ power) / len(variances))
     rings = aligned((6, result.shape[1]), result.dtype, 0)
-    threshold = THRESHOLD * deviation
+    threshold = THRESHOLD * deviation * (1 + SPIKE_CAUTION * spike_rate)
     spot_search()(
         frames.values, frames.trust, frames.level, result, rings, frames.width, threshold, GAIN
     )

@@ -100,7 +100,7 @@ def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:
         return np.ones(1)
     groups = spectra.group_means(energies)
     if is_white:
-        # Photons and speckle are skewed, and seem weaker than they are in the quietest small blocks.
+        # Photons and speckle are skewed, and seem too weak in the quietest small blocks.
         return np.minimum(groups[:2, spectra.FREQUENCIES >= 11].mean(), [CROWDED])
     spectrum = spectra.noise_spectrum(groups)
     return spectrum / max(small.excess_of(spectrum) / CROWDED, 1) if small else spectrum

@@ -4,15 +4,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
+from facetflow.kernels import clumps
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.curve import Curve
+from facetflow.kernels.facets import framed
 from facetflow.kernels.noise.model import Spikes
 
 SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.
 RING = np.sqrt(9 / 8)  # The deviation of a pixel from the mean of its eight neighbours.
-# A clump must be so many times as high as the sharp corners that are common in the image: in a
-# town, chimneys then stay.
-CLUMP = 1.4
+EDGE_PATCHES = 24  # How many patches are searched for edges.
 WIDEST_SPREAD = 30.0  # A few huge spikes must not make moderate ones seem unlikely.
 ROUNDS = 3  # A spike can hide a smaller one beside it.
 
@@ -69,6 +69,27 @@ def _square_medians(sizes: Plane) -> Plane:
     return medians.reshape(count, across, across).repeat(16, 1).repeat(16, 2)
 
 
+def _least_clump(patches: Plane, level: Curve, least: float) -> float:
+    """Return the height, in levels, of the sharp edges that are common once outliers are gone.
+
+    A clump must be higher than that: among the walls of a town, chimneys stay.
+    """
+    rows, columns = patches.shape[1:]
+    spaced = np.pad(
+        patches[:EDGE_PATCHES], ((0, 0), (0, clumps.MARGIN), (0, 0)), constant_values=np.nan
+    )
+    frame = framed(spaced.reshape(-1, columns), clumps.MARGIN)
+    levels = level.at(np.nan_to_num(frame)).astype(frame.dtype)
+    inner = np.s_[clumps.MARGIN : -clumps.MARGIN, clumps.MARGIN : clumps.MARGIN + columns]
+    declumped = clumps.without_clumps(frame, levels, columns, least)[inner].reshape(spaced.shape)
+    cleaned = without_spikes(declumped[:, :rows], level, 0)
+    cleaned_levels = level.at(np.nan_to_num(cleaned[:, 1:-1, 1:-1]))
+    down, across = np.diff(cleaned[:, :, 1:-1], 2, axis=1), np.diff(cleaned[:, 1:-1], 2, axis=2)
+    bends = np.maximum(abs(down), abs(across)) / cleaned_levels
+    bends = bends[np.isfinite(bends)]
+    return max(least, float(np.quantile(bends, 0.99))) if len(bends) else least
+
+
 def count_spikes(patches: Plane, level: Curve) -> Spikes:
     """Return the rate and spread of pixels that stand out from a ring that is nearly plane."""
     (a, b, c), (d, centre, e), (f, g, h) = np.moveaxis(
@@ -84,9 +105,7 @@ def count_spikes(patches: Plane, level: Curve) -> Spikes:
     far, usual = gaps[gaps > SPIKE * RING], Spikes()
     # Where few rings are plane the ground is rough, and the tips of its bumps are no spikes.
     tested = max(len(gaps), 0.3 * np.isfinite(centre).sum(), 100)
-    twists = (abs((centre - d) - (b - a)) / levels)[:, ::2, ::2]
-    twists = twists[np.isfinite(twists)]
-    clump = max(usual.least_clump, CLUMP * float(np.quantile(twists, 0.97)) if len(twists) else 0)
+    clump = _least_clump(patches, level, usual.least_clump)
     if len(far) < 3:
         return Spikes(max(usual.rate, float((len(far) + 0.2) / tested)), usual.spread, clump)
     # The half-normal whose part beyond the threshold has this median, near enough.

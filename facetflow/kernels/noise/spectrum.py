@@ -177,7 +177,7 @@ class SmallBlocks(NamedTuple):
 
 
 def quiet_variances(energies: Plane) -> SmallBlocks | None:
-    """Measure the small blocks that are quietest in their other coefficients, if there are enough."""
+    """Measure the small blocks that are quietest in their other coefficients; None if too few."""
     count = min(max(int(QUIET_SHARE * len(energies)), 60), len(energies) // 3)
     if count < 10:
         return None

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 NOISE_ATTRIBUTE = "facetflow_noise"
 MOST_PLANES_RECORDED = 64
-SAMPLE_PATCHES = 64
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class Denoise(Operation):
     effort: str = option(
         "best",
         Choice(*efforts.EFFORTS),
-        "`fast` leaves out the facets and the largest blocks, and blurs sharp edges more.",
+        "`fast` leaves out the facets and the largest blocks, and leaves more noise at edges.",
     )
     max_change: float | None = option(None, Real(), "The most that any pixel may move.")
     keep_mean: bool = option(
@@ -114,22 +113,13 @@ class Denoise(Operation):
         from facetflow.tiling.sampling import Sampling
 
         statistic = functools.partial(estimate, sigma=self.noise)
-        found = whole.by_plane(statistic, Sampling(SAMPLE_PATCHES, skip_constant=True), planes)
+        sampling = Sampling(efforts.EFFORTS[self.effort].patches, skip_constant=True)
+        found = whole.by_plane(statistic, sampling, planes)
         return NoiseModels({plane: model.scaled(self.strength) for plane, model in found.items()})
 
     def block(self, plane: Plane, place: Place, survey: NoiseModels) -> Arrays:
-        import numpy as np
-
         from facetflow.kernels.denoise.plane import Settings, denoise
 
-        settings = Settings(self.effort, self.keep_mean, self.max_change, "weight" in self.wanted)
+        settings = Settings(self.effort, self.keep_mean, self.max_change, self.wanted)
         model, corner = survey.by_plane[place.plane], (place.row, place.column)
-        image, level, weight = denoise(plane, corner, model, settings)
-        results = {"image": image}
-        if weight is not None:
-            results["weight"] = weight
-        if "change" in self.wanted:
-            results["change"] = image - plane
-        if "noise" in self.wanted:
-            results["noise"] = np.where(np.isnan(image), image, level)
-        return results
+        return denoise(plane, corner, model, settings)

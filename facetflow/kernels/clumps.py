@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Kernel, Plane, long_step, step
-from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.lanes import any_lane, lane_count, load
 
-SIDE = 5  # Of the largest clump. With two rings around it, it lies within MARGIN of its seed.
+SIDE = 5  # Of the largest clump.
+MARGIN = SIDE + 1  # Of the frame. With two rings around it, a clump lies this near its seed.
 WINDOW = 2 * MARGIN + 1
 LEAST_CLIFF = 6.0  # A clump's height over the misfit of the plane around it.
 MOST_SKIRT = 0.12  # The mean height of the pixels beside a clump, over its own.
-MOST_LEFT_OUT = 4
+OPPOSITE, MOST_LEFT_OUT = 0.3, 12  # A share of a clump's height, and a number of pixels.
 NARROWEST_SPOT, WIDEST_SPOT = 0.01, 0.6  # Of `is_blurred`'s product: deviations of 0.47 and 1.4.
-MEMBER, TOUCHING = 1, 2
+MEMBER, OUTSIDE = 1, 2
 
 Pixel: TypeAlias = tuple[int, int]
 Labels: TypeAlias = NDArray[np.uint8]  # Of the window around a seed.
@@ -121,7 +121,7 @@ def try_clump(
         lowest = min(lowest, (frame[row + r, column + c] - at(ground, r, c)) / height)
         for i, j in ((r - 1, c), (r + 1, c), (r, c - 1), (r, c + 1)):
             rise = (frame[row + i, column + j] - at(ground, i, j)) / height
-            if labels[MARGIN + i, MARGIN + j] != MEMBER and rise == rise:
+            if labels[MARGIN + i, MARGIN + j] != MEMBER and rise > -OPPOSITE:
                 skirt, beside = skirt + rise, beside + 1
     if not lowest * abs(height) > max(least, LEAST_CLIFF * misfit):
         return
@@ -184,7 +184,7 @@ def grow(
             for c in range(members[done, 1] - 1, members[done, 1] + 2):
                 if labels[MARGIN + r, MARGIN + c]:
                     continue
-                labels[MARGIN + r, MARGIN + c] = TOUCHING
+                labels[MARGIN + r, MARGIN + c] = OUTSIDE
                 if (frame[row + r, column + c] - at(ground, r, c)) / height > 0.45:
                     top, bottom, left, right = (
                         min(top, r),
@@ -243,7 +243,7 @@ def fit_around(
 ) -> tuple[Facet, float]:
     """Fit a plane to the two rings around a clump's box; return it and its RMS residual.
 
-    Pixels that stand out too, but do not touch the clump, are left out: they may be another.
+    Pixels that stand out the other way are left out: they may be another clump.
     """
     top = bottom = left = right = left_out = 0
     for k in range(count):
@@ -255,7 +255,7 @@ def fit_around(
             value, label = frame[row + r, column + c] - rough[0], labels[MARGIN + r, MARGIN + c]
             if label == MEMBER or value != value:
                 continue
-            if label != TOUCHING and abs(value + rough[0] - at(rough, r, c)) > 0.4 * abs(height):
+            if (value + rough[0] - at(rough, r, c)) / height < -OPPOSITE:
                 left_out += 1
             else:
                 n, sr, sc, srr, src, scc = (
