@@ -61,6 +61,10 @@ from tests.support import scene
 for name, settings in (each.values for each in cases(defaults_only=True)):
     for shape in [(1, 1), (2, 70), (70, 2), (19, 18), (37, 49)]:
         getattr(ff, name)(scene(shape), **settings)
+from tests.test_noise_model import HILLS, mosaic, photons
+for image in (mosaic()[:, :-9], photons(HILLS)[:90, :133]):
+    for effort in ("best", "fast"):
+        ff.denoise(image.astype("f4"), effort=effort, keep_mean=True, outputs=["image", "noise"])
 """,
         "stray": """
 import numba, numpy as np, pytest

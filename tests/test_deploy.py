@@ -56,4 +56,4 @@ def test_the_slurm_script_runs_with_a_stand_in_for_srun(tmp_path):
     environment = os.environ | slurm | {"PATH": path, "FACETFLOW_HOST": "127.0.0.1"}
     script = ["bash", DEPLOY / "slurm.sh", "microscopy", "in.zarr", "out.zarr"]
     subprocess.run(script, cwd=tmp_path, env=environment, check=True, timeout=200)
-    same(ff.open(tmp_path / "out.zarr"), ff.denoise(scene(), keep_mean=True)["image"])
+    same(ff.open(tmp_path / "out.zarr"), ff.denoise(scene())["image"])

@@ -157,7 +157,7 @@ def test_terraces_go(step, slope, effort):
     result = clean(image, effort=effort)
     assert found(image)["steps"] == [step] * 3
     assert rms(result - truth) < 0.45 * rms(image - truth)
-    assert abs(result - image).max() < step
+    assert np.quantile(abs(result - image), 0.99) < 0.55 * step
 
 
 def test_a_plain_of_few_levels_loses_its_terraces_but_keeps_its_lake():

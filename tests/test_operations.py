@@ -94,7 +94,9 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
         return block(self, plane, place, survey)
 
     monkeypatch.setattr(OPERATIONS[name], "block", counted)
-    result = getattr(ff, name)(da.from_array(scene((3, 128, 128)), (2, 64, 64)), **settings)
+    side = max(64, OPERATIONS[name](**settings).halo)  # Thinner chunks would be joined.
+    image = da.from_array(scene((3, 2 * side, 2 * side)), (2, side, side))
+    result = getattr(ff, name)(image, **settings)
     assert places == []
     result.compute()
     assert len(places) == len(set(places)) == 3 * 2 * 2

@@ -80,11 +80,10 @@ class Survey:
     ) -> dict[tuple[int, ...], Found]:
         """Return what a function finds in the sample of each plane, or of these planes."""
         task = functools.partial(sampling.take, self.pixels, self.may_hold_data, statistic)
-        everything = boxes.cells(boxes.whole(self.pixels.shape[:-2]), self.group)
+        leading = boxes.whole(self.pixels.shape[:-2])
+        groups = boxes.cells(leading, self.group) if planes is None else map(boxes.at, planes)
         found: dict[tuple[int, ...], Found] = {}
-        for results in self.executor.map(
-            task, everything if planes is None else map(boxes.at, planes)
-        ):
+        for results in self.executor.map(task, groups):
             found |= results
         return found
 

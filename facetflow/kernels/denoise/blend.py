@@ -110,7 +110,8 @@ def blending(window: int) -> Callable[..., None]:
                     quiet = typical_level / load(level, pixel)
                     unit = quiet * (1 / (typical_level * factor))
                     shift, weight = gather(records, value, guided, i, column, unit, tuning, window)
-                    scale = where(weight > 0, (quiet * quiet) * (quiet * quiet), 0)
+                    wanted = (weight > 0) & (load(trust, pixel) > 0)
+                    scale = where(wanted, (quiet * quiet) * (quiet * quiet), 0)
                     shift *= 1 / typical_level
                     store(shifts, pixel, fma(shift, scale, load(shifts, pixel)))
                     store(weights, pixel, fma(weight, scale, load(weights, pixel)))

@@ -1,8 +1,12 @@
-"""The arrays that the estimators of one round share."""
+"""The arrays that the estimators of one round share, and the mean of their estimates."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from facetflow.kernels.compiler import Plane
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane
+from facetflow.kernels.lanes import fma, lane_count, load, store, where
 
 
 class Frames(NamedTuple):
@@ -20,3 +24,29 @@ class Frames(NamedTuple):
     weights: Plane
     width: int  # Of the image.
     typical_level: float
+
+
+def weighted_mean(frames: Frames) -> Plane:
+    """Return the round's result in place of `shifts`, and clear `weights` for the next round.
+
+    A pixel without an estimate takes the guide's value.
+    """
+    values, _, guide, _, shifts, weights, _, typical_level = frames
+    averaging()(values, guide, shifts, weights, typical_level)
+    return shifts
+
+
+@Kernel
+def averaging() -> Callable[..., None]:
+    def estimate_averaging(
+        values: Plane, guide: Plane, shifts: Plane, weights: Plane, unit: float
+    ) -> None:
+        for row in range(len(values)):
+            for column in range(0, values.shape[1], lane_count(values)):
+                pixel = row, column
+                shift = load(shifts, pixel) / load(weights, pixel)
+                mean = fma(shift, unit, load(values, pixel))
+                store(shifts, pixel, where(abs(mean) < np.inf, mean, load(guide, pixel)))
+                store(weights, pixel, 0)
+
+    return estimate_averaging

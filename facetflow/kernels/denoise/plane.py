@@ -11,7 +11,7 @@ from facetflow.kernels.constant_areas import constant_areas
 from facetflow.kernels.denoise import limits
 from facetflow.kernels.denoise.blend import add_facets
 from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
-from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.denoise.frames import Frames, weighted_mean
 from facetflow.kernels.denoise.holes import bridge_holes
 from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
@@ -89,11 +89,10 @@ def _smooth(
 ) -> Plane:
     """Remove the noise from values without outliers. The frame `level` is overwritten."""
     bridge_holes(values, trust, levels.width)
-    cleaned, weights = values, np.empty_like(values)
+    cleaned, weights = values, np.zeros_like(values)
     for each in effort.rounds:
         if not model.level.is_flat:
             levels.to_remove(cleaned, LEVEL_RADIUS if cleaned is values else 1, level)
-        weights.fill(1e-30)  # A pixel without an estimate stays as it is.
         shifts = np.zeros_like(values)
         frames = Frames(
             values, trust, cleaned, level, shifts, weights, levels.width, model.typical_level
@@ -127,8 +126,4 @@ def _average(
     for transforms in estimators.transforms:
         variances = block_variances(spectrum, transforms.size) * colour**BLOCK_VARIANCE
         add_transforms(frames, transforms, variances, corner)
-    result = frames.shifts
-    result /= frames.weights
-    result *= frames.typical_level
-    result += frames.values
-    return result
+    return weighted_mean(frames)

@@ -96,7 +96,7 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
         data_ring, pilot_ring, shift_ring = stack(ring, zero), stack(ring, zero), stack(ring, zero)
         weight_ring, variance_ring = stack(size, zero), stack(size, zero)
         block, energies = stack(area, zero), stack(bordered, zero)
-        for column in range(left, MARGIN + width, stride * lane_count(values)):
+        for column in range(left, width + 2 * MARGIN - size + 1, stride * lane_count(values)):
             for k in range(ring):
                 shift_ring[k] = zero
             for k in range(size):

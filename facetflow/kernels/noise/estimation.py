@@ -19,6 +19,9 @@ from facetflow.kernels.noise.rounding import find_step
 LEAST_SMALL_BLOCKS, LEAST_LARGE_BLOCKS = 12, 40  # For a level curve, and for a spectrum.
 SMALL_BLOCK_PATCHES = 32
 CROWDED = 1.5  # Large blocks with over so many times the small ones' noise hold signal too.
+# Noise that is blurred by 1.5 pixels is so many times as strong as its second differences suggest.
+# What is smoother than that is signal, however even it is.
+SMOOTHEST_NOISE = 50
 TERRACED = 2.0  # Noise of more than so many steps of rounding leaves no terraces.
 FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that squares stay finite.
 
@@ -77,6 +80,9 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
 
     variances = _variances(cleaned, level, valid_share)
     curve = level.curve.times(np.sqrt(variances.mean() / valid_share))
+    if variances.size > 1 and curve.is_flat and not level.span:
+        finest = _white_from_pixels(patches, least_level).level.scale
+        curve = Curve(min(curve.scale, SMOOTHEST_NOISE * finest))
     variation = level.span and Variation(*level.span, _response(cleaned, level, curve))
     highest = float(curve.at(0.0)) * (level.span or (1, 1))[1]
     curve = curve.times(max(least_level / highest, 1))
@@ -94,7 +100,8 @@ def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:
     small = spectra.quiet_variances(_energies(patches[some], spectra.SMALL_SIZE, level))
     is_white = small is None or small.is_white(tolerance=valid_share**-2)  # Bridges add colour.
     if small and is_white and level.curve.is_flat and not level.span:
-        return small.variances.mean(keepdims=True)
+        # The quietest small blocks would be those with most bridges.
+        return small.variances.mean(keepdims=True) if valid_share > 0.9 else np.ones(1)
     energies = _energies(patches, spectra.SIZE, level)
     if len(energies) < LEAST_LARGE_BLOCKS:
         return np.ones(1)
