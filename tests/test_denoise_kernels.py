@@ -79,7 +79,7 @@ def test_the_level_is_the_curve_at_the_local_mean():
     image = scene(SHAPE, "f8")
     curve = Curve(2.0, 100.0, 50.0, 1.0, 3.0, 0.5, 0.4, -1.0, 0.8, square_root=True)
     values = frame(image)
-    levels = LevelMap(values, SHAPE[1], NoiseModel(curve, (0, 0, 0)))
+    levels = LevelMap(values, SHAPE[1], NoiseModel(curve, (90, 120, 150)))
     x = (ndimage.generic_filter(image, np.nanmean, 5, mode="constant", cval=np.nan) - 100) / 50
     x = x.clip(-1, 0.8)
     expected = 2 * np.sqrt(np.maximum(1 + 3 * x + x * x / 2, 0.4))

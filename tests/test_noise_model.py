@@ -270,3 +270,38 @@ def test_the_record_of_a_long_stack_is_bounded():
     result = ff.denoise(da.from_array(white(1, (130, 12, 12)).astype("f4")), noise=1)
     planes = [each["plane"] for each in json.loads(result.attrs["facetflow_noise"])]
     assert planes == [[each] for each in range(0, 130, 3)]
+
+
+@pytest.mark.parametrize("fill", [65535, 3e38])
+@pytest.mark.parametrize("where", ["collar", "scattered"])
+def test_a_huge_undeclared_value_does_not_set_the_level_beside_it(fill, where):
+    marked = X + Y < 110 if where == "collar" else np.random.default_rng(2).random(X.shape) < 0.01
+    error = clean(np.where(marked, fill, photons(HILLS))) - HILLS
+    assert rms(error[~marked]) < 1.5
+
+
+def test_noise_that_grows_downwards_keeps_its_mean():
+    image = -HILLS * np.random.default_rng(0).exponential(size=X.shape)
+    assert clean(image).mean() == pytest.approx(image.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("missing", [np.random.default_rng(1).random(X.shape) < 0.7, Y % 2 == 0])
+def test_the_level_of_an_image_that_is_mostly_holes(missing):
+    image = np.where(missing, np.nan, HILLS + white(3))
+    assert found(image)["levels"][1] == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.1])
+def test_lone_photons_are_light_and_a_hot_pixel_among_them_is_not(rate):
+    random = np.random.default_rng(0)
+    image = random.gamma(random.poisson(rate, X.shape), 1000) + white(100, seed=1)
+    light = image.mean()
+    image[50, 50] = 3e5
+    result = clean(image + 700) - 700
+    assert result.mean() == pytest.approx(light, rel=0.06)
+    assert result.max() < 3000
+
+
+def test_salt_is_not_light():
+    salted = np.where(np.random.default_rng(1).random(X.shape) < 0.03, 255, HILLS + white(10))
+    assert abs(np.mean(clean(salted) - HILLS)) < 0.5

@@ -1,6 +1,7 @@
 """The noise level at each pixel, from the model and from the pixels nearby."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,10 +27,13 @@ POSITION_RADIUS = 7  # Of the window in which a level that varies with position 
 # Beside a noisier survey the level is taken as that one's: too high costs less than too low.
 POSITION_OVERLAP = 3
 POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
+USUAL_RANGES = 30  # A value so many of the sample's ranges away does not set its neighbours' level.
 TERRACE_RADIUS = 8
 # The error of rounding runs along terraces, so it takes the filter for white noise of up to this
 # many steps to remove it: as the share of equal neighbours rises to 1, and at the least.
 TERRACE_LEVEL, LEAST_TERRACE_LEVEL = 2.0, 0.5
+
+Usual: TypeAlias = tuple[float, float]  # The median, and how far from it a value may lie.
 
 
 class LevelMap:
@@ -37,6 +41,8 @@ class LevelMap:
 
     def __init__(self, frame: Plane, width: int, model: NoiseModel) -> None:
         self.width, self._curve = width, model.level
+        low, median, high = model.values
+        self._usual = median, USUAL_RANGES * (high - low)
         self._multiples = self._terraces = None
         if model.variation:
             self._multiples = _position_multiples(frame, width, model.level, model.variation)
@@ -46,11 +52,11 @@ class LevelMap:
     def measured(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
         """Return the level at the mean of each window of values.
 
-        For a pixel above that mean, it is read `towards_own` of the way up to the pixel.
+        If the level is higher `towards_own` of the way from that mean to the pixel, that is taken.
         """
         out.fill(self._curve.at(self._curve.origin))
         if not self._curve.is_flat:
-            curve_reading(radius)(values, out, self.width, self._curve, towards_own)
+            curve_reading(radius)(values, out, self.width, self._curve, self._usual, towards_own)
         return out if self._multiples is None else np.multiply(out, self._multiples, out=out)
 
     def to_remove(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
@@ -86,35 +92,40 @@ def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
     steps = counts
     steps.fill(rounding.at(rounding.origin))
     if not rounding.is_flat:
-        curve_reading(1)(frame, steps, width, rounding, 0.0)
+        curve_reading(1)(frame, steps, width, rounding, (0.0, np.inf), 0.0)
     levels *= steps
     return levels
 
 
 @step
-def window_mean(frame: Plane, row: int, column: int, radius: int) -> Lanes:
-    """Return the mean of the valid pixels around one."""
-    total = count = splat(0, load(frame, (row, column)))
+def window_mean(frame: Plane, row: int, column: int, radius: int, usual: Usual) -> Lanes:
+    """Return the mean of the usual values around a pixel, or the pixel's own if there are none."""
+    own = load(frame, (row, column))
+    total = count = splat(0, own)
     for r in range(-radius, radius + 1):
-        in_row = present = splat(0, total)
+        in_row = present = splat(0, own)
         for c in range(-radius, radius + 1):
             value = load(frame, (row + r, column + c))
-            in_row += where(value == value, value, 0)
-            present += where(value == value, 1, 0)
+            counted = abs(value - usual[0]) <= usual[1]
+            in_row += where(counted, value, 0)
+            present += where(counted, 1, 0)
         total, count = total + in_row, count + present
-    return total / count
+    return where(count > 0, total / count, own)
 
 
 @Kernel
 def curve_reading(radius: int) -> Callable[..., None]:
     def level_curve(
-        frame: Plane, level: Plane, width: int, curve: Curve, towards_own: float
+        frame: Plane, level: Plane, width: int, curve: Curve, usual: Usual, towards_own: float
     ) -> None:
         for row in range(radius, len(frame) - radius):
             for column in range(radius, width + 2 * MARGIN - radius, lane_count(frame)):
-                mean = window_mean(frame, row, column, radius)
-                value = fma(maximum(load(frame, (row, column)) - mean, 0), towards_own, mean)
-                store(level, (row, column), curve_at(curve, value))
+                mean = window_mean(frame, row, column, radius, usual)
+                found = curve_at(curve, mean)
+                if towards_own:
+                    gap = minimum(maximum(load(frame, (row, column)) - mean, -usual[1]), usual[1])
+                    found = maximum(curve_at(curve, fma(gap, towards_own, mean)), found)
+                store(level, (row, column), found)
 
     return level_curve
 

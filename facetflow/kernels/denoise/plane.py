@@ -24,8 +24,8 @@ from facetflow.kernels.noise.spectrum import block_variances
 
 # Correlated noise has `colour` times its level at low frequencies. These powers of that are:
 FACET_NOISE = 1.3  # how much noisier the facets take the image to be,
-FACET_WEIGHT = -6.1  # their weight against the blocks,
-BLOCK_VARIANCE = 0.3  # and the blocks' further variance, as such noise is seldom quite even.
+FACET_WEIGHT = -6.0  # their weight against the blocks,
+BLOCK_VARIANCE = 0.45  # and the blocks' further variance, as such noise is seldom quite even.
 
 
 class Settings(NamedTuple):

@@ -41,6 +41,7 @@ def fit_curve(values: Plane, levels: Plane, weights: Plane) -> Curve:
             continue
         constant, linear, quadratic = np.pad(terms, (0, 2 - degree)).tolist()
         rising = quadratic >= 0 and linear + 2 * quadratic > 0
+        lowest = -UNBOUNDED if degree == 1 and linear < 0 else -1.0 * (linear > 0)
         highest = UNBOUNDED if rising and (degree == 1 or square_root) else 1.0 + rising
         curve = Curve(
             scale,
@@ -50,7 +51,7 @@ def fit_curve(values: Plane, levels: Plane, weights: Plane) -> Curve:
             linear,
             quadratic,
             float(floor),
-            -1.0 * (linear > 0),
+            lowest,
             highest,
             square_root,
         )

@@ -13,7 +13,12 @@ from facetflow.kernels.noise import spectrum as spectra
 from facetflow.kernels.noise.blocks import transform
 from facetflow.kernels.noise.level import Level
 from facetflow.kernels.noise.model import ROUNDING, NoiseModel, Variation
-from facetflow.kernels.noise.outliers import count_spikes, without_spikes
+from facetflow.kernels.noise.outliers import (
+    LEAST_PHOTON_RATE,
+    count_spikes,
+    lone_photon_curve,
+    without_spikes,
+)
 from facetflow.kernels.noise.rounding import find_step
 
 LEAST_SMALL_BLOCKS, LEAST_LARGE_BLOCKS = 12, 40  # For a level curve, and for a spectrum.
@@ -22,6 +27,7 @@ CROWDED = 1.5  # Large blocks with over so many times the small ones' noise hold
 # Noise that is blurred by 1.5 pixels is so many times as strong as its second differences suggest.
 # What is smoother than that is signal, however even it is.
 SMOOTHEST_NOISE = 50
+LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are bridged.
 TERRACED = 2.0  # Noise of more than so many steps of rounding leaves no terraces.
 FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that squares stay finite.
 
@@ -39,7 +45,10 @@ def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
     low, median, high = np.quantile(valid, [0.02, 0.5, 0.98]).tolist()
     # Even exact data has its rounding. The floor also keeps the kernels' ratios within range.
     precision = float(np.finfo(sample.dtype).eps)
-    floor = max(precision * max(abs(low), abs(high), 8 * (high - low)), 1e-30)
+    floor = max(
+        precision * max(abs(low), abs(high), 8 * (high - low)),
+        1e-30 if precision > 1e-10 else 1e-150,
+    )
     least = max(floor, ROUNDING * float(step.at(low)) if step and sigma is None else 0)
     unit = max((high - low) / 100, least)
     with np.errstate(over="ignore"):
@@ -51,6 +60,9 @@ def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
         model = NoiseModel(Curve(max(sigma, floor) / unit), (0, 0, 0))
     lowest, highest, _ = model.variation or (1, 1, 0)
     spikes = count_spikes(patches, model.level.times(highest))
+    may_be_photons = sigma is None and not model.variation and spikes.rate > LEAST_PHOTON_RATE / 3
+    if may_be_photons and (curve := lone_photon_curve(patches, model.level)):
+        model, spikes = NoiseModel(curve, (0, 0, 0)), count_spikes(patches, curve)
     level = model.level.unscaled(median, unit)
     terraced = sigma is None and step and lowest * level.at(low) < TERRACED * step.at(low)
     values = low, median, high
@@ -69,7 +81,7 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
     bridged, valid_share = _bridged(patches)
     cleaned = without_spikes(bridged, None, 2 * least_level)
     blocks = transform(cleaned, levels.SIZE)
-    if len(blocks.means) < LEAST_SMALL_BLOCKS:
+    if len(blocks.means) < LEAST_SMALL_BLOCKS or valid_share < LEAST_VALID_SHARE:
         return _white_from_pixels(patches, least_level)
     level = levels.estimate_level(blocks, least_level)
     if not level.curve.is_flat and not level.span:
@@ -129,6 +141,9 @@ def _white_from_pixels(patches: Plane, least_level: float) -> NoiseModel:
     """Return the model of an image that is too small, or too full of holes, for a level curve."""
     sizes = abs(_second_differences(patches))
     sizes = sizes[np.isfinite(sizes)]
+    if len(sizes) < 50:  # Three pixels in a line will do, though a bend then counts as noise.
+        lines = np.concatenate([np.diff(patches, 2, axis=axis).ravel() for axis in (1, 2)])
+        sizes = abs(lines[np.isfinite(lines)]) / np.sqrt(6)
     # A quarter of Gaussian noise lies within 0.32 standard deviations; edges seldom reach so many.
     sigma = float(np.quantile(sizes, 0.25)) / 0.3186 if len(sizes) >= 9 else 0.0
     return NoiseModel(Curve(max(sigma, least_level)), (0, 0, 0))

@@ -14,6 +14,7 @@ SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 10
 RING = np.sqrt(9 / 8)  # The deviation of a pixel from the mean of its eight neighbours.
 EDGE_PATCHES = 24  # How many patches are searched for edges.
 WIDEST_SPREAD = 30.0  # A few huge spikes must not make moderate ones seem unlikely.
+LEAST_PHOTON_RATE, HIGHEST_PHOTON = 0.012, 20.0  # Of the pixels, and in noise levels.
 ROUNDS = 3  # A spike can hide a smaller one beside it.
 
 
@@ -50,7 +51,9 @@ def without_spikes(patches: Plane, level: Curve | None, least_level: float) -> P
 
 def _level_for_spikes(level: Curve, values: Plane, gaps: Plane) -> Plane:
     """Read the level halfway up to a bright pixel: a photon in the dark is then no spike."""
-    return level.at(0.0 if level.is_flat else values - gaps + np.maximum(gaps, 0) / 2)
+    if level.is_flat:
+        return level.at(0.0)
+    return np.maximum(level.at(values - gaps), level.at(values - gaps / 2))
 
 
 def _around(patches: Plane, combine: np.ufunc) -> Plane:
@@ -88,6 +91,30 @@ def _least_clump(patches: Plane, level: Curve, least: float) -> float:
     bends = np.maximum(abs(down), abs(across)) / cleaned_levels
     bends = bends[np.isfinite(bends)]
     return max(least, float(np.quantile(bends, 0.99))) if len(bends) else least
+
+
+def lone_photon_curve(patches: Plane, level: Curve) -> Curve | None:
+    """Return the level curve of a detector that shows single photons, if the spikes are those.
+
+    In the dark, a photomultiplier's photons stand far above its read noise. They differ from hot
+    pixels in being many and of moderate height, and from other spikes in being all bright.
+    """
+    cleaned = without_spikes(patches, level, 0)
+    spikes = abs(patches - cleaned) > 0
+    heights = (patches - cleaned)[spikes]
+    if len(heights) < max(LEAST_PHOTON_RATE * np.isfinite(patches).sum(), 20):
+        return None
+    usual = float(np.median(heights))
+    moderate = usual < HIGHEST_PHOTON * np.median(level.at(cleaned[spikes]))
+    saturated = np.mean(patches[spikes] == np.nanmax(patches)) > 0.5
+    if np.mean(heights > 0) < 0.9 or saturated or not moderate:
+        return None
+    heights = heights.clip(0, 8 * usual)
+    means = _around(cleaned, np.add) / 9
+    dark = float(np.quantile(means[np.isfinite(means)], 0.25))
+    gain, read_noise = float(np.sum(heights**2) / np.sum(heights)), float(level.at(dark))
+    span = read_noise**2 / gain  # The light that doubles the variance.
+    return Curve(read_noise, dark, span, linear=1.0, highest=1e9, square_root=True)
 
 
 def count_spikes(patches: Plane, level: Curve) -> Spikes:

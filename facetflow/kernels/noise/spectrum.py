@@ -163,10 +163,10 @@ class SmallBlocks(NamedTuple):
     """The variances of the measured coefficients in the quietest blocks of 4 x 4."""
 
     variances: Plane
-    count: int
+    blocks: int
 
     def is_white(self, tolerance: float) -> bool:
-        by_chance = np.exp(4 * np.sqrt(2 / self.count))
+        by_chance = np.exp(4 * np.sqrt(2 / self.blocks))
         return bool(self.variances.max() <= WHITE * tolerance * by_chance * self.variances.min())
 
     def excess_of(self, spectrum: Plane) -> float:
