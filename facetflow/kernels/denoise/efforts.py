@@ -97,11 +97,7 @@ EFFORTS = {
 }
 
 
-def halo(effort: str, keep_mean: bool) -> int:
+def halo(effort: str) -> int:
     """Return the distance beyond which one pixel cannot affect another."""
-    return (
-        OUTLIER_HALO
-        + SPOT_RADIUS
-        + sum(each.halo for each in EFFORTS[effort].rounds)
-        + KEEP_MEAN_RADIUS * keep_mean
-    )
+    rounds = sum(each.halo for each in EFFORTS[effort].rounds)
+    return OUTLIER_HALO + rounds + SPOT_RADIUS + KEEP_MEAN_RADIUS

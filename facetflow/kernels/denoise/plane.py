@@ -69,7 +69,8 @@ def denoise(
         results["noise"] = np.where(np.isnan(frame[core]), frame[core], noise)
     if "weight" in results and constant is not None:
         results["weight"][constant[core]] = 1
-    if settings.keep_mean:
+    # Robust fits lean towards the dark where most pixels hold no photon.
+    if settings.keep_mean or model.has_lone_photons:
         limits.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), constant)
     if settings.max_change is not None:
         limits.limit_change(plane, cleaned[core], settings.max_change)

@@ -9,6 +9,8 @@ from facetflow.kernels.compiler import Plane
 from facetflow.kernels.curve import Curve
 
 ROUNDING = 12**-0.5  # The standard deviation of rounding, in steps.
+# The factor by which the variance grows one level above the median, if a photon is 1.5 levels.
+LONE_PHOTON = 2.5
 
 
 class Variation(NamedTuple):
@@ -43,6 +45,13 @@ class NoiseModel:
     @property
     def typical_level(self) -> float:
         return float(self.level.at(self.values[1]))
+
+    @property
+    def has_lone_photons(self) -> bool:
+        """Whether a typical pixel holds so little light that one photon stands above the noise."""
+        median, level = self.values[1], self.typical_level
+        growth = float(self.level.at(median + level) / level) ** 2
+        return self.level.square_root and not self.level.quadratic and growth > LONE_PHOTON
 
     def scaled(self, strength: float) -> "NoiseModel":
         """Return the model of noise that is so many times as strong."""

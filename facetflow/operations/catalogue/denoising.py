@@ -95,7 +95,7 @@ class Denoise(Operation):
 
     @property
     def halo(self) -> int:
-        return efforts.halo(self.effort, self.keep_mean)
+        return efforts.halo(self.effort)
 
     def working_values(self, rows: int, columns: int) -> float:
         # Six frames, two more for a level that varies with position and for terraces, and masks.
