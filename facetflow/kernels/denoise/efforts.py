@@ -65,34 +65,120 @@ class Effort(NamedTuple):
     rounds: tuple[Round, ...]
 
 
+FIRST_FACETS = Facets(
+    window=3,
+    weight=0.6,
+    off_tangent=0.49,
+    off_guide=0.27,
+    off_fit=0.16,
+    slope_ridge=33.0,
+    bend_ridge=400.0,
+    guide_detail=0.0035,
+    data_detail=0.091,
+    noise_misfit=1.6,
+    kept_cost=0.57,
+    detail_cost=0.13,
+)
+THRESHOLDS = Transforms(
+    size=16,
+    stride=4,
+    weight=1.3,
+    threshold=19.0,
+    slope=0.91,
+    sides=0.006,
+    corners=0.79,
+    taper=1.2,
+    misfit_cost=0.48,
+    least_variance=0.00018,
+)
+SMALL_FACETS = Facets(
+    window=3,
+    weight=0.11,
+    off_tangent=0.022,
+    off_guide=0.15,
+    off_fit=0.048,
+    slope_ridge=0.0032,
+    bend_ridge=7.4,
+    guide_detail=2.2,
+    data_detail=0.54,
+    noise_misfit=15.0,
+    kept_cost=0.12,
+    detail_cost=0.015,
+)
+LARGE_FACETS = Facets(
+    window=9,
+    weight=0.042,
+    off_tangent=1.0,
+    off_guide=0.89,
+    off_fit=0.76,
+    slope_ridge=6.0,
+    bend_ridge=17.0,
+    guide_detail=0.036,
+    data_detail=94.0,
+    noise_misfit=71.0,
+    kept_cost=0.53,
+    detail_cost=35.0,
+)
+SMALL_WIENER = Transforms(
+    size=8,
+    stride=2,
+    weight=0.38,
+    threshold=0.95,
+    slope=0.43,
+    sides=0.001,
+    corners=0.001,
+    taper=2.5,
+    misfit_cost=0.91,
+    least_variance=0.011,
+)
+LARGE_WIENER = Transforms(
+    size=32,
+    stride=8,
+    weight=1.1,
+    threshold=1.8,
+    slope=-0.73,
+    sides=0.039,
+    corners=0.33,
+    taper=1.8,
+    misfit_cost=0.0073,
+    least_variance=4.9e-05,
+)
+FAST_THRESHOLDS = Transforms(
+    size=8,
+    stride=4,
+    weight=1.0,
+    threshold=17.0,
+    slope=0.37,
+    sides=0.49,
+    corners=0.68,
+    taper=1.3,
+    misfit_cost=0.23,
+    least_variance=0.00047,
+)
+FAST_WIENER = Transforms(
+    size=16,
+    stride=8,
+    weight=1.0,
+    threshold=4.5,
+    slope=-0.25,
+    sides=0.24,
+    corners=0.29,
+    taper=1.6,
+    misfit_cost=0.011,
+    least_variance=0.00021,
+)
+
 EFFORTS = {
     "best": Effort(
-        64,
-        2,
-        (
-            Round(
-                (Facets(3, 0.6, 0.49, 0.27, 0.16, 33.0, 400.0, 0.0035, 0.091, 1.6, 0.57, 0.13),),
-                (Transforms(16, 4, 1.3, 19.0, 0.91, 0.006, 0.79, 1.2, 0.48, 0.00018),),
-            ),
-            Round(
-                (
-                    Facets(3, 0.11, 0.022, 0.15, 0.048, 0.0032, 7.4, 2.2, 0.54, 15.0, 0.12, 0.015),
-                    Facets(9, 0.042, 1.0, 0.89, 0.76, 6.0, 17.0, 0.036, 94.0, 71.0, 0.53, 35.0),
-                ),
-                (
-                    Transforms(8, 2, 0.38, 0.95, 0.43, 0.001, 0.001, 2.5, 0.91, 0.011),
-                    Transforms(32, 8, 1.1, 1.8, -0.73, 0.039, 0.33, 1.8, 0.0073, 4.9e-05),
-                ),
-            ),
+        patches=64,
+        screenings=2,
+        rounds=(
+            Round((FIRST_FACETS,), (THRESHOLDS,)),
+            Round((SMALL_FACETS, LARGE_FACETS), (SMALL_WIENER, LARGE_WIENER)),
         ),
     ),
     "fast": Effort(
-        24,
-        1,
-        (
-            Round((), (Transforms(8, 4, 1.0, 17.0, 0.37, 0.49, 0.68, 1.3, 0.23, 0.00047),)),
-            Round((), (Transforms(16, 8, 1.0, 4.5, -0.25, 0.24, 0.29, 1.6, 0.011, 0.00021),)),
-        ),
+        patches=24, screenings=1, rounds=(Round((), (FAST_THRESHOLDS,)), Round((), (FAST_WIENER,)))
     ),
 }
 
