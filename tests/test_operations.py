@@ -94,7 +94,7 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
         return block(self, plane, place, survey)
 
     monkeypatch.setattr(OPERATIONS[name], "block", counted)
-    side = max(64, OPERATIONS[name](**settings).halo)  # Thinner chunks would be joined.
+    side = max(64, OPERATIONS[name](**settings).halo + 1)  # So that each block starts elsewhere.
     image = da.from_array(scene((3, 2 * side, 2 * side)), (2, side, side))
     result = getattr(ff, name)(image, **settings)
     assert places == []
