@@ -54,15 +54,28 @@ class LevelMap:
 
         If the level is higher `towards_own` of the way from that mean to the pixel, that is taken.
         """
-        out.fill(self._curve.at(self._curve.origin))
-        if not self._curve.is_flat:
-            curve_reading(radius)(values, out, self.width, self._curve, self._usual, towards_own)
+        _read_curve(self._curve, values, radius, out, self.width, self._usual, towards_own)
         return out if self._multiples is None else np.multiply(out, self._multiples, out=out)
 
     def to_remove(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
         """Return the measured level, raised as far as it takes to smooth terraces."""
         self.measured(values, radius, out, towards_own)
         return out if self._terraces is None else np.maximum(out, self._terraces, out=out)
+
+
+def _read_curve(
+    curve: Curve,
+    values: Plane,
+    radius: int,
+    out: Plane,
+    width: int,
+    usual: Usual,
+    towards_own: float,
+) -> None:
+    """Fill `out` with the curve at each window's mean; a flat curve needs no kernel."""
+    out.fill(curve.at(curve.origin))
+    if not curve.is_flat:
+        curve_reading(radius)(values, out, width, curve, usual, towards_own)
 
 
 def _window_means(totals: Plane, counts: Plane, radius: int) -> Plane:
@@ -89,11 +102,8 @@ def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
     levels = _window_means(equal, counts, TERRACE_RADIUS)
     levels *= TERRACE_LEVEL
     np.maximum(levels, LEAST_TERRACE_LEVEL, out=levels)
-    steps = counts
-    steps.fill(rounding.at(rounding.origin))
-    if not rounding.is_flat:
-        curve_reading(1)(frame, steps, width, rounding, (0.0, np.inf), 0.0)
-    levels *= steps
+    _read_curve(rounding, frame, 1, counts, width, (0.0, np.inf), 0.0)
+    levels *= counts  # Which now holds the steps.
     return levels
 
 

@@ -82,7 +82,7 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
     cleaned = without_spikes(bridged, None, 2 * least_level)
     blocks = transform(cleaned, levels.SIZE)
     if len(blocks.means) < LEAST_SMALL_BLOCKS or valid_share < LEAST_VALID_SHARE:
-        return _white_from_pixels(patches, least_level)
+        return NoiseModel(Curve(_level_from_pixels(patches, least_level)), (0, 0, 0))
     level = levels.estimate_level(blocks, least_level)
     if not level.curve.is_flat and not level.span:
         # Photons and speckle have a long upper tail, which the first pass took for spikes.
@@ -93,7 +93,7 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
     variances = _variances(cleaned, level, valid_share)
     curve = level.curve.times(np.sqrt(variances.mean() / valid_share))
     if variances.size > 1 and curve.is_flat and not level.span:
-        finest = _white_from_pixels(patches, least_level).level.scale
+        finest = _level_from_pixels(patches, least_level)
         curve = Curve(min(curve.scale, SMOOTHEST_NOISE * finest))
     variation = level.span and Variation(*level.span, _response(cleaned, level, curve))
     highest = float(curve.at(0.0)) * (level.span or (1, 1))[1]
@@ -137,8 +137,8 @@ def _energies(patches: Plane, size: int, level: Level) -> Plane:
     return blocks.energies / deviations[:, None] ** 2
 
 
-def _white_from_pixels(patches: Plane, least_level: float) -> NoiseModel:
-    """Return the model of an image that is too small, or too full of holes, for a level curve."""
+def _level_from_pixels(patches: Plane, least_level: float) -> float:
+    """Return the level of white noise that the second differences show; it needs no blocks."""
     sizes = abs(_second_differences(patches))
     sizes = sizes[np.isfinite(sizes)]
     if len(sizes) < 50:  # Three pixels in a line will do, though a bend then counts as noise.
@@ -146,7 +146,7 @@ def _white_from_pixels(patches: Plane, least_level: float) -> NoiseModel:
         sizes = abs(lines[np.isfinite(lines)]) / np.sqrt(6)
     # A quarter of Gaussian noise lies within 0.32 standard deviations; edges seldom reach so many.
     sigma = float(np.quantile(sizes, 0.25)) / 0.3186 if len(sizes) >= 9 else 0.0
-    return NoiseModel(Curve(max(sigma, least_level)), (0, 0, 0))
+    return max(sigma, least_level)
 
 
 def _second_differences(patches: Plane) -> Plane:
