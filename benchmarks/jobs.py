@@ -21,9 +21,10 @@ LIMITS = ("--memory", "2GB", "--workers", "2")
 METERED = """
 import json, resource, sys
 from facetflow.cli import main
-from facetflow.io.zarr_access import Tiles, boxes
-chunks, read = [], Tiles.__getitem__
-Tiles.__getitem__ = lambda t, box: chunks.extend(boxes.cells(box, t.chunks)) or read(t, box)
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster import boxes
+chunks, read = [], ZarrArray.__getitem__
+ZarrArray.__getitem__ = lambda t, box: chunks.extend(boxes.cells(box, t.chunks)) or read(t, box)
 assert main(sys.argv[1:]) == 0
 peak = [line for line in open("/proc/self/status") if line.startswith("VmHWM")]
 print(json.dumps({"peak": int(peak[0].split()[1]) * 1024, "chunks": len(chunks)}))

@@ -10,9 +10,9 @@ from skimage.restoration import inpaint_biharmonic
 
 import facetflow as ff
 from benchmarks.harness import Row, cores, noisy_terrain, race
-from facetflow.solvers.multigrid import Stop, solve
-from facetflow.solvers.stress import Stress, stress
-from facetflow.solvers.systems import Energy
+from facetflow.solvers.multigrid.cycle import Stop, solve
+from facetflow.solvers.multigrid.stress import Stress, stress
+from facetflow.solvers.multigrid.systems import Energy
 from tests.references.energy import matrix
 
 RESIDUAL = 1e-6

@@ -7,8 +7,8 @@ from skimage.transform import iradon_sart, radon
 
 import facetflow as ff
 from benchmarks.harness import Row, cores, race
-from facetflow import phantoms
-from facetflow.solvers.tomography import Scan
+from facetflow.raster import phantoms
+from facetflow.solvers.tomography.parallel_beam import Scan
 
 
 def measure() -> Iterator[Row]:

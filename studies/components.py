@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 import facetflow as ff
-from facetflow import phantoms
-from facetflow.io import picture
+from facetflow.cli import picture
+from facetflow.raster import phantoms
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import facetflow as ff
-from facetflow import phantoms
+from facetflow.raster import phantoms
 
 NOISES = (3, 5, 10)
 PSI = {

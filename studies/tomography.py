@@ -9,8 +9,8 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import iradon, iradon_sart, radon, resize
 
 import facetflow as ff
-from facetflow import phantoms
-from facetflow.solvers.tomography import Scan
+from facetflow.raster import phantoms
+from facetflow.solvers.tomography.parallel_beam import Scan
 
 SIDE, NOISE = 96, 0.01  # The noise is a share of the largest reading.
 PERTURBATIONS = ("none", "relax", "planes", "facets", "tv")

@@ -15,6 +15,7 @@ DATA = Path(os.environ.get("FACETFLOW_TEST_DATA", Path(__file__).parents[2] / "s
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="set FACETFLOW_TEST_DATA to the folder of real rasters"
 )
+STORED = Path(__file__).parent / "stored"  # What earlier versions wrote; never regenerated.
 UTM = Affine(2, 0, 500_000, 0, -2, 5_000_000)
 
 

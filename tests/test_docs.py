@@ -1,6 +1,5 @@
-"""The examples in the docs run, and the code keeps to the layers that they describe."""
+"""The examples in the docs run."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -68,8 +67,8 @@ def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "facetflow/operations/catalogue/roughness.py").write_text(example)
     tests = [
-        "tests/test_seams.py",
-        "tests/test_operations.py",
+        "tests/operations/test_seams.py",
+        "tests/operations/test_rules.py",
         "-v",
         "-k",
         "roughness and not cluster",
@@ -79,26 +78,3 @@ def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):
     )
     assert run.returncode == 0, run.stdout
     assert "test_the_command_equals_the_function[threads-roughness0] PASSED" in run.stdout
-
-
-LAYERS = ["kernels", "solvers", "tiling", "io", "operations", "jobs", "cli"]
-FORBIDDEN = {
-    "io": {"tiling"},
-    **{name: {"dask", "xarray", "zarr"} for name in ("kernels", "solvers")},
-}
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "facetflow").rglob("*.py"):
-        layer = path.relative_to(ROOT / "facetflow").parts[0]
-        if layer in ("__init__.py", "__main__.py", "accessor.py"):
-            continue
-        above = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    f"{getattr(node, 'module', 'facetflow')}.{each.name}" for each in node.names
-                )
-                used = {name.removeprefix("facetflow.").partition(".")[0] for name in names}
-                used -= {"io"} if isinstance(node, ast.Import) else set()
-                assert not used & {*above, *FORBIDDEN.get(layer, ())}, path

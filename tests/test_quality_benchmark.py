@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from facetflow import phantoms
+from facetflow.raster import phantoms
 
 pytest.importorskip("cv2", reason="the comparison needs the bench extra")
 

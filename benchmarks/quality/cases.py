@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from facetflow import phantoms
+from facetflow.raster import phantoms
 
 Image = NDArray[np.float64]
 # The scenes that any constant of `denoise` was fitted on. All others are reported apart.

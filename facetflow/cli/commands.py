@@ -41,9 +41,9 @@ def plan(pipeline: str, source: str, json: bool = False, **options: Any) -> None
 
 def info(source: str, json: bool = False, **request: Any) -> None:
     """Describe a source or a result, and point out likely holes and slow layouts."""
+    from facetflow.cli import info as inspection
     from facetflow.io.locations import Location
     from facetflow.io.source import Request
-    from facetflow.jobs import inspection
 
     facts = inspection.info(Location.of(source), Request(**request))
     print(json_module.dumps(facts, indent=2) if json else inspection.as_text(facts))
@@ -53,9 +53,9 @@ def preview(
     source: str, output: Path, target: str | None = None, region: str | None = None, **request: Any
 ) -> None:
     """Draw a source before and after a job, or the variables of a result."""
+    from facetflow.cli.preview import preview
     from facetflow.io.locations import Location
     from facetflow.io.source import Request
-    from facetflow.jobs.preview import preview
 
     result = None if target is None else Location.of(target)
     preview(Location.of(source), result, Request(**request), region, output)
@@ -64,14 +64,14 @@ def preview(
 
 def contours(result: str, target: str, overwrite: bool = False) -> None:
     """Write the contours in a result of decompose as GeoJSON lines."""
-    from facetflow.io import geojson
+    from facetflow.api import contours
 
-    count = geojson.contours(result, target, overwrite=overwrite)
+    count = contours.contours(result, target, overwrite=overwrite)
     print(f"Wrote {count} lines to {target}")
 
 
 def demo(folder: Path) -> None:
     """Clean a made-up lidar mosaic, and draw it before and after."""
-    from facetflow.jobs.demo import demo
+    from facetflow.cli.demo import demo
 
     print(*demo(folder), sep="\n")

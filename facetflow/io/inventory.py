@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow import boxes
-from facetflow.boxes import Box
-from facetflow.conventions import Packing
 from facetflow.io.locations import Location
-from facetflow.io.zarr_access import Tiles
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
+from facetflow.raster.conventions import Packing
 
 # A store with more files than this counts as full, and only this many enter its digest.
 MOST_FILES = 300_000
@@ -51,7 +51,7 @@ def inventory_of_files(files: Sequence[Location]) -> Inventory:
     return Inventory(_digest([[each.get(k) for k in ("size", "mtime", "ETag")] for each in found]))
 
 
-def inventory_of_zarr(tiles: Tiles, packing: Packing) -> Inventory:
+def inventory_of_zarr(tiles: ZarrArray, packing: Packing) -> Inventory:
     """List a Zarr array, whose absent chunks hold its fill value; a web server has no listing."""
     if tiles.location.scheme.startswith("http"):
         return Inventory(_digest((tiles.shape, tiles.unit)))

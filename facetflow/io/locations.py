@@ -24,7 +24,7 @@ from facetflow.errors import InputError, JobError, require
 Result = TypeVar("Result")
 DRIVERS = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
 RETRY_PAUSES = (0.1, 0.5, 2.0, 5.0, 15.0)  # In seconds.
-PASSING_ERRORS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
+TRANSIENT_ERRORS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
 NETWORK_LIBRARIES = ("aiohttp", "aiobotocore", "botocore", "fsspec")
 
 
@@ -97,7 +97,7 @@ class Location:
 
     def store(self, read_only: bool = False) -> Store:
         if self.scheme:
-            store = _PatientStore.from_url(self.url, dict(self.options), read_only=read_only)
+            store = _RetryingStore.from_url(self.url, dict(self.options), read_only=read_only)
             store.location = self  # type: ignore[attr-defined]
             return store
         return LocalStore(self.path, read_only=read_only)
@@ -114,7 +114,7 @@ class Location:
         """Return a URL at which a plain HTTP client can read this file. It may hold a signature."""
         return str(self._files.sign(self.url, expiration=3600)) if self.scheme == "s3" else self.url
 
-    def patiently(self, action: Callable[[], Result]) -> Result:
+    def with_retries(self, action: Callable[[], Result]) -> Result:
         """Run an action on this place, again after a pause if it fails in a way that may pass."""
         pauses = iter(RETRY_PAUSES)
         while True:
@@ -137,7 +137,7 @@ class Location:
 
     def _may_pass(self, error: Exception) -> bool:
         if not self.scheme:
-            return getattr(error, "errno", None) in PASSING_ERRORS
+            return getattr(error, "errno", None) in TRANSIENT_ERRORS
         denied = isinstance(error, PermissionError) or "Credentials" in type(error).__name__
         return not denied and getattr(error, "status", None) not in (400, 401, 403)
 
@@ -145,8 +145,8 @@ class Location:
         """Return a small file's content, or None if there is no such file."""
         try:
             if self.scheme:
-                return bytes(self.patiently(lambda: self._files.cat_file(self.url)))
-            return self.patiently(self.path.read_bytes)
+                return bytes(self.with_retries(lambda: self._files.cat_file(self.url)))
+            return self.with_retries(self.path.read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -154,7 +154,7 @@ class Location:
         """Write a small file, whole or not at all; if exclusive, only where there is none."""
         if self.scheme:
             mode = "create" if exclusive else "overwrite"
-            self.patiently(lambda: self._files.pipe_file(self.url, content, mode=mode))
+            self.with_retries(lambda: self._files.pipe_file(self.url, content, mode=mode))
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if exclusive or not content:
@@ -182,13 +182,13 @@ class Location:
                     raise cause from None
                 return {}
 
-        return dict(self.patiently(ask))
+        return dict(self.with_retries(ask))
 
     def children(self) -> list[str]:
         """Return the names directly inside a folder."""
         try:
             if self.scheme:
-                listed = self.patiently(lambda: self._files.ls(self.url, detail=False))
+                listed = self.with_retries(lambda: self._files.ls(self.url, detail=False))
                 return sorted({Path(each).name for each in listed})
             return sorted(each.name for each in self.path.iterdir())
         except FileNotFoundError:
@@ -200,7 +200,9 @@ class Location:
             yield from _walk(self.url, "") if self.path.is_dir() else ()
             return
         prefix = self._files._strip_protocol(self.url)
-        for name, found in self.patiently(lambda: self._files.find(self.url, detail=True)).items():
+        for name, found in self.with_retries(
+            lambda: self._files.find(self.url, detail=True)
+        ).items():
             yield name.removeprefix(prefix).lstrip("/"), found["size"], found.get("ETag", "")
 
     def remove(self) -> None:
@@ -211,7 +213,7 @@ class Location:
             else:
                 self.path.unlink(missing_ok=True)
         elif names := [(self / name).url for name, _, _ in self.walk()]:
-            self.patiently(lambda: self._files.rm(names))
+            self.with_retries(lambda: self._files.rm(names))
 
     def is_within(self, other: "Location") -> bool:
         """Say whether this is, or lies inside, another place."""
@@ -222,7 +224,7 @@ class Location:
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
 
 
-class _PatientStore(FsspecStore):
+class _RetryingStore(FsspecStore):
     """Retries each read by itself; among the many of one tile, some would always fail."""
 
     location: Location

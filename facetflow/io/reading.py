@@ -10,10 +10,13 @@ from typing import Any
 import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError
-from facetflow.io import array_readers, gdal_reader, mosaic_reader, tiff_reader, zarr_reader
+from facetflow.io.formats import netcdf, tiff
+from facetflow.io.formats.gdal import mosaic
+from facetflow.io.formats.gdal import reader as gdal
+from facetflow.io.formats.zarr import reader as zarr
 from facetflow.io.locations import Location, redact
 from facetflow.io.source import Request, Source
-from facetflow.io.targets import WORK, staging_of
+from facetflow.io.store.targets import WORK, staging_of
 
 # What the libraries raise when a header makes no sense.
 DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, OSError, RuntimeError, MemoryError)
@@ -73,8 +76,8 @@ def find_source(location: Location, request: Request | None = None) -> Source:
 
 
 def _reader_for(location: Location) -> Callable[[Location, Request], Source]:
-    if zarr_reader.is_zarr(location):
-        return zarr_reader.read
+    if zarr.is_zarr(location):
+        return zarr.read
     found = location.describe()
     begun = not found and not location.scheme and staging_of(location).describe()
     if begun or (found.get("type") == "directory" and WORK in location.children()):
@@ -82,12 +85,12 @@ def _reader_for(location: Location) -> Callable[[Location, Request], Source]:
     if not found and (location.scheme or not set("*?[") & set(location.url)):
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
     if found.get("type") != "file":
-        return mosaic_reader.read
-    head = location.patiently(lambda: location.head(8))
+        return mosaic.read
+    head = location.with_retries(lambda: location.head(8))
     if head.startswith(b"\x93NUMPY"):
-        return array_readers.read_npy
+        return netcdf.read_npy
     if head.startswith((b"\x89HDF", b"CDF")):
-        return array_readers.read_netcdf
-    if head[:2] in (b"II", b"MM") and tiff_reader.is_for(location):
-        return tiff_reader.read
-    return gdal_reader.read
+        return netcdf.read_netcdf
+    if head[:2] in (b"II", b"MM") and tiff.is_for(location):
+        return tiff.read
+    return gdal.read

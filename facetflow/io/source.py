@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from facetflow import conventions
-from facetflow.conventions import Packing
 from facetflow.errors import InputError, JobError, unknown
-from facetflow.geotransforms import pixel_numbers, realigned
-from facetflow.io.integers import SOURCE_DTYPE, SOURCE_NODATA
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location, redact
+from facetflow.io.rounding import SOURCE_DTYPE, SOURCE_NODATA
+from facetflow.raster import conventions
+from facetflow.raster.conventions import Packing
+from facetflow.raster.grid.geotransform import pixel_numbers, realigned
 
 # Smaller tiles spend more on scheduling and halos; larger ones only cost memory.
 TILE_SIDE = 2048

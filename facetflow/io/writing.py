@@ -7,16 +7,16 @@ from typing import Any
 import dask.array as da
 import xarray as xr
 
-from facetflow import conventions
 from facetflow.errors import InputError
-from facetflow.geotransforms import realigned
-from facetflow.io import targets
-from facetflow.io.cog_writer import CogStore
-from facetflow.io.integers import Rounding
+from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.ome_zarr.writer import OmeStore
+from facetflow.io.formats.zarr.writer import Layout, image_names
 from facetflow.io.locations import Location
-from facetflow.io.ome_writer import OmeStore
-from facetflow.io.results import ResultStore, digest
-from facetflow.io.zarr_writer import Layout, image_names
+from facetflow.io.rounding import Rounding
+from facetflow.io.store import targets
+from facetflow.io.store.result import ResultStore, digest
+from facetflow.raster import conventions
+from facetflow.raster.grid.geotransform import realigned
 
 FORMATS = {".ome.zarr": OmeStore, ".zarr": ResultStore, ".tif": CogStore, ".tiff": CogStore}
 

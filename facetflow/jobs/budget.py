@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import psutil
 from dask.utils import format_bytes, parse_bytes
 
-from facetflow import boxes
-from facetflow.boxes import Box
 from facetflow.errors import InputError
 from facetflow.io.source import TILE_SIDE, Pixels, default_tile
-from facetflow.jobs.fusion import on_result_grid, reach
+from facetflow.jobs.fusion import cumulative_halos, on_result_grid
 from facetflow.jobs.pipelines import Step
-from facetflow.tiling.regions import Tiling
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
+from facetflow.tiling.batches import Tiling
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
 SLACK = 1.25  # For the gaps that freed arrays leave in the heap.
@@ -66,7 +66,7 @@ class Budget:
         # Each step holds its outputs to the end, and its working copies only while it runs.
         held = min(height, rows + 2 * halo), min(width, columns + 2 * halo)
         outputs = working = 0.0
-        for step, (_, zoom) in zip(self.steps, reach(self.steps), strict=True):
+        for step, (_, zoom) in zip(self.steps, cumulative_halos(self.steps), strict=True):
             shape = [size * zoom // step.operation.zoom for size in held]
             working = max(working, outputs + step.operation.working_values(*shape))
             outputs += len(step.operation.wanted) * math.prod(step.operation.result_shape(shape))
@@ -84,7 +84,7 @@ class Budget:
 
         The sides of a tile are multiples of `chunk`.
         """
-        halo = max(halo for halo, _ in reach(self.steps))
+        halo = max(halo for halo, _ in cumulative_halos(self.steps))
         least = math.inf
         for shape in [tile] if tile else self._tiles(boxes.shape_of(crop), halo, workers):
             shape = tuple(map(min, shape, boxes.shape_of(crop)))
@@ -102,7 +102,7 @@ class Budget:
 
     def _tiles(self, shape: Sequence[int], halo: int, workers: int) -> Iterator[tuple[int, ...]]:
         """Yield tiles from the best down. They are made of stored chunks, where those are handy."""
-        zoom = reach(self.steps)[-1][1]
+        zoom = cumulative_halos(self.steps)[-1][1]
         side = TILE_SIDE >> int(math.log2(zoom))
         while side < min(8 * halo, LARGEST_SIDE // zoom):
             side *= 2

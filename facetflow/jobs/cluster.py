@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from facetflow.errors import InputError
-from facetflow.io.lease import Lease
 from facetflow.io.locations import redact
 from facetflow.io.source import Pixels
+from facetflow.io.store.lease import Lease
 from facetflow.tiling.executors import Cluster, Executor, Threads
 from facetflow.version import __version__
 
@@ -74,7 +74,7 @@ def check_reach(executor: Executor, pixels: Pixels, lease: Lease) -> None:
 def _probe(source: Any, lease: Lease) -> str | None:
     import uuid
 
-    from facetflow.io.zarr_reader import is_zarr
+    from facetflow.io.formats.zarr.reader import is_zarr
 
     try:
         if not (is_zarr(source) or source.describe()):

@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from facetflow import boxes, conventions
-from facetflow.boxes import Box
+from facetflow.api.evaluation import as_image, describe
 from facetflow.jobs.pipelines import Pipeline, Step
-from facetflow.operations.datasets import as_image, describe
-from facetflow.tiling.blocks import Arrays, Place, Stencil
-from facetflow.tiling.surveys import Survey
+from facetflow.raster import boxes, conventions
+from facetflow.raster.boxes import Box
+from facetflow.tiling.blocks import Arrays, BlockFunction, TileOrigin
+from facetflow.tiling.context import ImageContext
 
 
-def rehearse(pipeline: Pipeline, image: xr.DataArray) -> tuple[list[xr.DataArray], xr.Dataset]:
+def infer_metadata(
+    pipeline: Pipeline, image: xr.DataArray
+) -> tuple[list[xr.DataArray], xr.Dataset]:
     """Return each step's input and the result, with all their labels and no pixels."""
     inputs, results = [], list[xr.Dataset]()
     for step in pipeline.steps:
@@ -37,7 +39,7 @@ def rehearse(pipeline: Pipeline, image: xr.DataArray) -> tuple[list[xr.DataArray
     return inputs, xr.Dataset(variables, results[-1].coords, recipe)
 
 
-def reach(steps: Sequence[Step]) -> list[tuple[int, int]]:
+def cumulative_halos(steps: Sequence[Step]) -> list[tuple[int, int]]:
     """Return, for each step, the halo in source pixels that it needs, and its grid's zoom."""
     reached: list[tuple[int, int]] = []
     for step in steps:
@@ -46,9 +48,9 @@ def reach(steps: Sequence[Step]) -> list[tuple[int, int]]:
     return reached
 
 
-def fuse(pipeline: Pipeline, inputs: Sequence[xr.DataArray], survey: Survey) -> Stencil:
+def fuse(pipeline: Pipeline, inputs: Sequence[xr.DataArray], survey: ImageContext) -> BlockFunction:
     """Let each step survey its own input, and return the stencil of them all."""
-    stencils: list[Stencil] = []
+    stencils: list[BlockFunction] = []
     for number, (step, image) in enumerate(zip(pipeline.steps, inputs, strict=True)):
         seen = replace(survey, scratch=survey.scratch.part(f"step-{number}"))
         if step.origin is not None:
@@ -74,12 +76,14 @@ def any_fills(steps: Sequence[Step]) -> bool:
     return any(step.operation.fills or step.operation.whole_planes for step in steps)
 
 
-def _join(steps: Sequence[Step], stencils: Sequence[Stencil], makers: dict[str, int]) -> Stencil:
+def _join(
+    steps: Sequence[Step], stencils: Sequence[BlockFunction], makers: dict[str, int]
+) -> BlockFunction:
     needed: set[int] = set()
     for number in reversed(range(len(stencils))):
         if number in makers.values() or any(steps[later].origin == number for later in needed):
             needed.add(number)
-    reached = reach(steps)
+    reached = cumulative_halos(steps)
     links = tuple(
         (n, stencils[n].block, steps[n].origin, steps[n].input, reached[n][1] // stencils[n].zoom)
         for n in sorted(needed)
@@ -89,7 +93,7 @@ def _join(steps: Sequence[Step], stencils: Sequence[Stencil], makers: dict[str, 
     plane = plane and tuple(size * reached[max(needed)][1] for size in plane)
     notes = {name: value for each in stencils for name, value in each.notes.items()}
     halo, zoom = max(reached[number][0] for number in needed), reached[max(needed)][1]
-    return Stencil(
+    return BlockFunction(
         "pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom, notes, plane
     )
 
@@ -98,11 +102,11 @@ def _chain(
     links: Sequence[tuple[int, Callable[..., Arrays], int | None, str, int]],
     makers: dict[str, int],
     plane: NDArray[Any],
-    place: Place,
+    place: TileOrigin,
 ) -> Arrays:
     made: dict[int, Arrays] = {}
     for number, block, origin, name, zoom in links:
-        here = Place(place.plane, place.row * zoom, place.column * zoom)
+        here = TileOrigin(place.plane, place.row * zoom, place.column * zoom)
         made[number] = block(plane if origin is None else made[origin][name], here)
     return {name: made[number][name] for name, number in makers.items()}
 
@@ -112,7 +116,7 @@ class Computed:
     """The one variable of a stencil on some pixels, computed for each window that is asked for."""
 
     pixels: Any
-    stencil: Stencil
+    stencil: BlockFunction
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,20 +5,20 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from facetflow import boxes
-from facetflow.boxes import Box
 from facetflow.errors import InputError, unknown
 from facetflow.io import reading
-from facetflow.io.integers import Rounding
+from facetflow.io.formats.zarr.writer import Layout
 from facetflow.io.locations import Location
-from facetflow.io.results import digest
+from facetflow.io.rounding import Rounding
 from facetflow.io.source import Request
-from facetflow.io.zarr_writer import Layout
-from facetflow.jobs import budget, cluster, crops, fusion
+from facetflow.io.store.result import digest
+from facetflow.jobs import budget, cluster, fusion, regions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.options import Whole
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
+from facetflow.tiling.batches import Tiling
 from facetflow.tiling.executors import Executor
-from facetflow.tiling.regions import Tiling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +68,7 @@ class Job:
         opening: Any = dict(pipeline.source) | {k: v for k, v in given.items() if v is not None}
         location, request = Location.of(source, options.storage_options), Request(**opening)
         self.source = reading.find_source(location, request)
-        self.crop = crops.crop_of(options.region, self.source.lazy(-1).sizes)
+        self.crop = regions.crop_of(options.region, self.source.lazy(-1).sizes)
         self._dims = self.source.lazy(-1).dims
         self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
         if self.whole_planes and self.crop[-2:] != boxes.whole(self.source.pixels.shape[-2:]):
@@ -103,10 +103,10 @@ class Job:
         self.crop = tuple(self.crop[axis] for axis in axes)
         self.inventory = self.inventory.transposed(axes)
         self.image, self.pixels = self.source.lazy(-1), self.source.pixels
-        self.inputs, whole = fusion.rehearse(self.pipeline, self.image)
-        self.result = crops.cropped(whole, self._on_result_grid(self.crop))
+        self.inputs, whole = fusion.infer_metadata(self.pipeline, self.image)
+        self.result = regions.cropped(whole, self._on_result_grid(self.crop))
         if self.options.region is not None:
-            self.result.attrs[crops.ATTRIBUTE] = crops.as_text(self.crop, dims)
+            self.result.attrs[regions.ATTRIBUTE] = regions.as_text(self.crop, dims)
         dtype, clip = self.options.dtype, self.options.clip
         self.rounding = Rounding.of(self.result, dtype, clip) if dtype else None
         if self.rounding:
@@ -120,7 +120,7 @@ class Job:
         """Return the grids to work on. A result that was begun, in these objects, keeps them."""
         tile = None
         if begun:
-            zoom = fusion.reach(self.pipeline.steps)[-1][1]
+            zoom = fusion.cumulative_halos(self.pipeline.steps)[-1][1]
             tile = (*begun[:-2], begun[-2] // zoom, begun[-1] // zoom)
         elif self.options.tile:
             tile = self.source.lazy(self.options.tile).data.chunksize

@@ -14,18 +14,18 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from facetflow import boxes
-from facetflow.boxes import Box
-from facetflow.io.zarr_writer import BLOSC
+from facetflow.api.evaluation import as_image, context_of, describe
+from facetflow.io.formats.zarr.writer import BLOSC
 from facetflow.jobs import cluster
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import duration
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
-from facetflow.operations.catalogue.denoising import Denoise
-from facetflow.operations.datasets import as_image, describe, survey_of
-from facetflow.tiling.regions import Tiling
-from facetflow.tiling.surveys import Survey
+from facetflow.operations.catalogue.denoise import Denoise
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
+from facetflow.tiling.batches import Tiling
+from facetflow.tiling.context import ImageContext
 
 SAMPLE_SIDE, SAMPLES_TRIED = 768, 5
 PLANES_SHOWN = 4
@@ -181,14 +181,16 @@ def _noise(job: Job, pieces: list[xr.DataArray]) -> tuple[list[NoiseReport], flo
         tuple(np.add(corner, np.unravel_index(each, leading)).astype(int).tolist())
         for each in numbers
     ]
-    source = Survey(job.pixels, (), may_hold_data=job.inventory.may_hold_data)
+    source = ImageContext(job.pixels, (), may_hold_data=job.inventory.may_hold_data)
     for step, piece in zip(job.pipeline.steps, pieces, strict=False):
         if isinstance(step.operation, Denoise):
             started = time.perf_counter()
             if step.origin is None:
                 found = step.operation.noise_models(source, planes).reports()
             else:
-                found = step.operation.noise_models(Survey.of(boxes.plane_of(piece.data))).reports()
+                found = step.operation.noise_models(
+                    ImageContext.of(boxes.plane_of(piece.data))
+                ).reports()
             seconds += (time.perf_counter() - started) / len(found)
             reports += found
     return reports, seconds * math.prod(job.pixels.shape[:-2])
@@ -199,7 +201,7 @@ def _timed(operation: Any, image: xr.DataArray) -> tuple[xr.Dataset, float]:
     whole = boxes.whole(image.shape)
     for _ in range(2):
         started = time.perf_counter()
-        stencil = operation.stencil(image, survey_of(operation, image))
+        stencil = operation.stencil(image, context_of(operation, image))
         started = started if operation.scratch_bytes(image) else time.perf_counter()
         arrays = stencil.apply(image.data, whole, whole)
     return describe(operation, image, arrays), time.perf_counter() - started

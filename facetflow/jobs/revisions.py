@@ -7,9 +7,9 @@ still run, and otherwise computed afresh.
 from collections.abc import Mapping
 from dataclasses import replace
 
-from facetflow import conventions
 from facetflow.errors import InputError
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.raster import conventions
 
 
 def as_begun(pipeline: Pipeline, attrs: Mapping[str, object]) -> Pipeline | None:

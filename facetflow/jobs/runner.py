@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from facetflow import boxes
-from facetflow.boxes import Box
-from facetflow.io import reading, stamp, targets
-from facetflow.io.integers import Rounding
+from facetflow.io import reading
+from facetflow.io.formats.zarr.writer import image_names
 from facetflow.io.locations import Location
-from facetflow.io.results import Ledger, ResultStore
-from facetflow.io.scratch import StoredScratch
+from facetflow.io.rounding import Rounding
 from facetflow.io.source import Pixels, Request
+from facetflow.io.store import status, targets
+from facetflow.io.store.result import ResultStore, TileCheckpoint
+from facetflow.io.store.scratch import StoredScratch
 from facetflow.io.writing import store_type
-from facetflow.io.zarr_writer import image_names
 from facetflow.jobs import cluster, fusion, revisions
 from facetflow.jobs.job import Job, JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.progress import Progress, watching
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
 from facetflow.tiling import executors
-from facetflow.tiling.blocks import Stencil
-from facetflow.tiling.regions import Tiling
-from facetflow.tiling.surveys import Survey
+from facetflow.tiling.batches import Tiling
+from facetflow.tiling.blocks import BlockFunction
+from facetflow.tiling.context import ImageContext
 
 _log = logging.getLogger("facetflow")
 
@@ -96,14 +97,16 @@ def execute(
             store.describe(job.result, layout)  # Refuses what it cannot hold before a long survey.
             scratch = StoredScratch(store.scratch(), lease.confirm)
             watch = functools.partial(watching, options.progress)
-            survey = Survey(
+            survey = ImageContext(
                 job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data, scratch, watch
             )
             stencil = fusion.fuse(job.pipeline, job.inputs, survey)
             files = store.describe(job.result.assign_attrs(stencil.notes), layout)
             if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
                 store.create(files)
-            ledger = Ledger(store.work / "done", {name: store.array(name) for name in names}, lease)
+            ledger = TileCheckpoint(
+                store.work / "done", {name: store.array(name) for name in names}, lease
+            )
             _write_tiles(job, tiling, stencil, ledger)
             store.finish(executor.map)
     return location
@@ -111,7 +114,7 @@ def execute(
 
 def _open_store(job: Job, target: Location) -> ResultStore:
     """Check the target. If earlier revisions began this job there, use them or start afresh."""
-    kind, superseded = store_type(target), stamp.NO_JOB
+    kind, superseded = store_type(target), status.NO_JOB
     # Whatever is wrong with the target itself, the store says below.
     with contextlib.suppress(OSError):
         attrs = (
@@ -119,9 +122,9 @@ def _open_store(job: Job, target: Location) -> ResultStore:
             if target.scheme.startswith("http")
             else targets.attributes_at(kind.working_location(target))
         )
-        found = stamp.read(attrs, str(target))
+        found = status.read(attrs, str(target))
         begun = found and not job.options.overwrite and revisions.as_begun(job.pipeline, attrs)
-        if begun and found == stamp.Stamp(job.name(begun)):
+        if begun and found == status.ResultStatus(job.name(begun)):
             if retired := revisions.retired(begun):
                 superseded = job.name(begun)
                 _log.warning(
@@ -134,7 +137,7 @@ def _open_store(job: Job, target: Location) -> ResultStore:
     return kind(target, job.sources, job.name(), job.options.overwrite, superseded)
 
 
-def _write_tiles(job: Job, tiling: Tiling, stencil: Stencil, ledger: Ledger) -> None:
+def _write_tiles(job: Job, tiling: Tiling, stencil: BlockFunction, ledger: TileCheckpoint) -> None:
     done, workers = ledger.done(), job.executor.workers
 
     def regions() -> Iterator[list[tuple[Box, Box]]]:
@@ -162,9 +165,9 @@ def _write_tiles(job: Job, tiling: Tiling, stencil: Stencil, ledger: Ledger) -> 
 @dataclass(frozen=True)
 class _RegionTask:
     pixels: Pixels
-    stencil: Stencil
+    stencil: BlockFunction
     tiling: Tiling
-    ledger: Ledger
+    ledger: TileCheckpoint
     fills: bool
     rounding: Rounding | None
 

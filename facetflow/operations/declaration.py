@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import DTypeLike, NDArray
 
-    from facetflow.tiling.blocks import Arrays, Place, Stencil
-    from facetflow.tiling.surveys import Survey
+    from facetflow.tiling.blocks import Arrays, BlockFunction, TileOrigin
+    from facetflow.tiling.context import ImageContext
 
 Options = ParamSpec("Options")
 MAX_HALO = 4096
@@ -145,12 +145,12 @@ class Operation(ABC):
     def halo(self) -> int:
         """The exact distance in pixels beyond which one pixel cannot affect another."""
 
-    def survey(self, image: xr.DataArray, whole: Survey) -> Any:
+    def survey(self, image: xr.DataArray, whole: ImageContext) -> Any:
         """Return what every block must know of the whole image, such as a statistic."""
         return None
 
     @abstractmethod
-    def block(self, plane: NDArray[Any], place: Place, survey: Any) -> Arrays:
+    def block(self, plane: NDArray[Any], place: TileOrigin, survey: Any) -> Arrays:
         """Return the wanted variables of a piece of a plane, as if that were the whole image."""
 
     def check(self) -> None:
@@ -161,14 +161,14 @@ class Operation(ABC):
                 f"{MAX_HALO}; use a smaller window or fewer passes"
             )
 
-    def stencil(self, image: xr.DataArray, whole: Survey) -> Stencil:
+    def stencil(self, image: xr.DataArray, whole: ImageContext) -> BlockFunction:
         """Return the operation, bound to this image, in the form that the tiling layer runs."""
-        from facetflow.tiling.blocks import Stencil
+        from facetflow.tiling.blocks import BlockFunction
 
         survey = self.survey(image, whole)
         block, notes = functools.partial(self.block, survey=survey), getattr(survey, "notes", {})
         plane = self.result_shape(image.shape)[-2:] if self.whole_planes else None
-        return Stencil(
+        return BlockFunction(
             self.name, block, self.halo, self.dtypes(image.dtype), self.zoom, notes, plane
         )
 
@@ -189,7 +189,7 @@ def public(
         image = options.pop(first)
         operation = operation_type.from_settings(options)
 
-        from facetflow.operations.datasets import evaluate
+        from facetflow.api.evaluation import evaluate
 
         return evaluate(operation, image)
 

@@ -1,4 +1,4 @@
-"""The physical derivatives that `smooth` and `robust` both offer; see `facetflow.ground`."""
+"""The physical derivatives that `smooth` and `robust` both offer; see `facetflow.raster.grid.spacing`."""
 
 from facetflow.operations.declaration import Output
 

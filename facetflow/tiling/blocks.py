@@ -8,14 +8,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow import boxes
-from facetflow.boxes import Box
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Place:
+class TileOrigin:
     """Where a block lies in the image: its plane's leading indices, and its first pixel."""
 
     plane: tuple[int, ...]
@@ -24,7 +24,7 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Stencil:
+class BlockFunction:
     """A block function, with the halo that it needs and the types of what it returns.
 
     The function treats its 2-D array as a whole image. `halo` is the distance beyond which one
@@ -32,7 +32,7 @@ class Stencil:
     """
 
     name: str
-    block: Callable[[NDArray[Any], Place], Arrays]
+    block: Callable[[NDArray[Any], TileOrigin], Arrays]
     halo: int
     dtypes: Mapping[str, np.dtype[Any]]
     zoom: int = 1  # How many times finer the outputs' grid is.
@@ -51,7 +51,7 @@ class Stencil:
         core, leading = self.result_box(boxes.within(tile, held))[-2:], pixels.shape[:-2]
 
         def compute(index: tuple[int, ...]) -> Arrays:
-            place = Place(tuple(map(operator.add, first_plane, index)), row, column)
+            place = TileOrigin(tuple(map(operator.add, first_plane, index)), row, column)
             results = self.block(pixels[index], place)
             return {name: results[name][core] for name in self.dtypes}
 

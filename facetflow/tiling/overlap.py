@@ -12,11 +12,11 @@ from dask.array.overlap import overlap
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from facetflow import boxes
-from facetflow.tiling.blocks import Arrays, Stencil
+from facetflow.raster import boxes
+from facetflow.tiling.blocks import Arrays, BlockFunction
 
 
-def map_tiles(stencil: Stencil, image: Any) -> dict[str, Any]:
+def map_tiles(stencil: BlockFunction, image: Any) -> dict[str, Any]:
     """Apply a stencil to every plane of a NumPy array at once, or of a Dask array lazily.
 
     Lazy results have the input's chunks, and all outputs of a tile come from one call. This is
@@ -63,7 +63,7 @@ def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class _TileTask:
-    stencil: Stencil
+    stencil: BlockFunction
     cuts: tuple[tuple[int, ...], ...]  # Along each axis, where tiles start and the last ends.
 
     def __call__(self, pixels: NDArray[Any], block_id: tuple[int, ...] = ()) -> Arrays:

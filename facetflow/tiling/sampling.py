@@ -13,8 +13,8 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow import boxes
-from facetflow.boxes import Box
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box
 
 CELL, PATCH = 512, 64
 CELLS = 16  # How many a plane's sample takes.

@@ -13,7 +13,7 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, long_step, step
 from facetflow.kernels.denoise.efforts import MARGIN, Facets
 from facetflow.kernels.denoise.frames import Frames
-from facetflow.kernels.facets import (
+from facetflow.kernels.facet.fitting import (
     QUADRIC,
     find_residuals,
     fit_weighted,
@@ -22,7 +22,7 @@ from facetflow.kernels.facets import (
     position,
     row_of,
 )
-from facetflow.kernels.lanes import (
+from facetflow.kernels.simd.lanes import (
     Lanes,
     Stack,
     aligned,

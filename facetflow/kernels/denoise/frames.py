@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane
-from facetflow.kernels.lanes import fma, lane_count, load, store, where
+from facetflow.kernels.simd.lanes import fma, lane_count, load, store, where
 
 
 class Frames(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane
 from facetflow.kernels.denoise.efforts import MARGIN
-from facetflow.kernels.facets import PLANE, fit_weighted
-from facetflow.kernels.lanes import any_lane, lane_count, load, splat, stack, store, where
+from facetflow.kernels.facet.fitting import PLANE, fit_weighted
+from facetflow.kernels.simd.lanes import any_lane, lane_count, load, splat, stack, store, where
 
 REACH = 3
 SIDE, AREA = 2 * REACH + 1, (2 * REACH + 1) ** 2

@@ -6,9 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, step
-from facetflow.kernels.curve import Curve, curve_at
 from facetflow.kernels.denoise.efforts import MARGIN
-from facetflow.kernels.lanes import (
+from facetflow.kernels.noise.curve import Curve, curve_at
+from facetflow.kernels.noise.model import NoiseModel, Variation
+from facetflow.kernels.simd.lanes import (
     Lanes,
     fma,
     lane_count,
@@ -20,8 +21,7 @@ from facetflow.kernels.lanes import (
     store,
     where,
 )
-from facetflow.kernels.noise.model import NoiseModel, Variation
-from facetflow.kernels.windows import window_maximum, window_sum
+from facetflow.kernels.simd.windows import window_maximum, window_sum
 
 POSITION_RADIUS = 7  # Of the window in which a level that varies with position is measured.
 # Beside a noisier survey the level is taken as that one's: too high costs less than too low.

@@ -8,9 +8,18 @@ from numpy.typing import NDArray
 from facetflow.kernels.compiler import Kernel, Plane
 from facetflow.kernels.denoise.efforts import KEEP_MEAN_RADIUS, MARGIN
 from facetflow.kernels.denoise.levels import LevelMap
-from facetflow.kernels.lanes import lane_count, load, maximum, minimum, splat, sqrt, store, where
 from facetflow.kernels.noise.model import ROUNDING, NoiseModel
-from facetflow.kernels.windows import window_sum
+from facetflow.kernels.simd.lanes import (
+    lane_count,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from facetflow.kernels.simd.windows import window_sum
 
 # In noise levels. Spread by `keep_mean`, a pixel further out would show as a bright square.
 GROSS_OUTLIER = 30

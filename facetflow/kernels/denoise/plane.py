@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.clumps import without_clumps
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.constant_areas import constant_areas
 from facetflow.kernels.denoise import limits
 from facetflow.kernels.denoise.blend import add_facets
 from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
@@ -17,8 +15,10 @@ from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
 from facetflow.kernels.denoise.spikes import screen
 from facetflow.kernels.denoise.spots import restore_spots
-from facetflow.kernels.facets import framed
+from facetflow.kernels.facet.fitting import framed
 from facetflow.kernels.noise.blocks import frequencies
+from facetflow.kernels.noise.clumps import without_clumps
+from facetflow.kernels.noise.constant_areas import constant_areas
 from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.spectrum import block_variances
 

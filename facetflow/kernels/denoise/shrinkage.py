@@ -17,7 +17,8 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, step
 from facetflow.kernels.denoise.efforts import MARGIN, Transforms
 from facetflow.kernels.denoise.frames import Frames
-from facetflow.kernels.lanes import (
+from facetflow.kernels.noise.blocks import basis, frequencies
+from facetflow.kernels.simd.lanes import (
     Lanes,
     Stack,
     any_lane,
@@ -35,7 +36,6 @@ from facetflow.kernels.lanes import (
     store,
     where,
 )
-from facetflow.kernels.noise.blocks import basis, frequencies
 
 AHEAD = 3  # How many rows early a row is fetched.
 LONGEST_STRIDE = 8  # A frame needs room for so many registers on its right.

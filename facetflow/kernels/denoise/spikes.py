@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.clumps import NARROWEST_SPOT
 from facetflow.kernels.compiler import Kernel, Plane, step
 from facetflow.kernels.denoise.efforts import MARGIN
-from facetflow.kernels.facets import in_noise_units, median, read_window
-from facetflow.kernels.lanes import (
+from facetflow.kernels.facet.fitting import in_noise_units, median, read_window
+from facetflow.kernels.noise.clumps import NARROWEST_SPOT
+from facetflow.kernels.noise.model import Spikes
+from facetflow.kernels.simd.lanes import (
     Lanes,
     Mask,
     Stack,
@@ -32,7 +33,6 @@ from facetflow.kernels.lanes import (
     store,
     where,
 )
-from facetflow.kernels.noise.model import Spikes
 
 REACH = 2
 

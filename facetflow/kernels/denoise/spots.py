@@ -12,7 +12,16 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, step
 from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.denoise.frames import Frames
-from facetflow.kernels.lanes import Lanes, aligned, fma, lane_count, load, minimum, store, where
+from facetflow.kernels.simd.lanes import (
+    Lanes,
+    aligned,
+    fma,
+    lane_count,
+    load,
+    minimum,
+    store,
+    where,
+)
 
 THRESHOLD = 3.9  # In standard deviations of the blur: where half of a spot is restored.
 SPIKE_CAUTION = 15.0  # Spikes too small to be screened look like spots; they raise the threshold.

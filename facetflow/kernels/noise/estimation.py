@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from facetflow.kernels import constant_areas
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.curve import Curve
-from facetflow.kernels.facets import framed
+from facetflow.kernels.facet.fitting import framed
+from facetflow.kernels.noise import constant_areas
 from facetflow.kernels.noise import level as levels
 from facetflow.kernels.noise import spectrum as spectra
 from facetflow.kernels.noise.blocks import transform
+from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.level import Level
 from facetflow.kernels.noise.model import ROUNDING, NoiseModel, Variation
 from facetflow.kernels.noise.outliers import (

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.curve import Curve
 from facetflow.kernels.noise.blocks import Blocks, frequencies, noise_floor
-from facetflow.kernels.noise.curves import fit_curve
+from facetflow.kernels.noise.curve import Curve
+from facetflow.kernels.noise.curve_fitting import fit_curve
 
 SIZE = 8
 FINE = frequencies(SIZE).ravel() >= 5.5

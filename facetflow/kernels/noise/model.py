@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.curve import Curve
+from facetflow.kernels.noise.curve import Curve
 
 ROUNDING = 12**-0.5  # The standard deviation of rounding, in steps.
 # The factor by which the variance grows one level above the median, if a photon is 1.5 levels.

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from facetflow.kernels import clumps
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.curve import Curve
-from facetflow.kernels.facets import framed
+from facetflow.kernels.facet.fitting import framed
+from facetflow.kernels.noise import clumps
+from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.model import Spikes
 
 SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.

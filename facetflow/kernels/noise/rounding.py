@@ -3,8 +3,8 @@
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.curve import Curve
-from facetflow.kernels.noise.curves import fit_curve
+from facetflow.kernels.noise.curve import Curve
+from facetflow.kernels.noise.curve_fitting import fit_curve
 
 LEAST_LEVELS = 9  # Fewer distinct values are a design, unless they are consecutive whole numbers.
 

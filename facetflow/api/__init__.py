@@ -1,0 +1,1 @@
+"""The operations as functions on arrays, and the public functions that are not operations."""

@@ -1,0 +1,1 @@
+"""GeoTIFF and the other rasters that GDAL reads, through rasterio."""

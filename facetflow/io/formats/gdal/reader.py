@@ -1,0 +1,193 @@
+"""Read GeoTIFF, and whatever else GDAL reads, through rasterio and window by window."""
+
+import contextlib
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from facetflow.errors import InputError, require
+from facetflow.io.locations import Location, redact
+from facetflow.io.source import Request, Source, check_chunks
+from facetflow.raster import conventions
+from facetflow.raster.boxes import Box
+from facetflow.raster.conventions import RGB, Packing
+from facetflow.raster.grid.crs import GRID_MAPPING, map_coordinates
+
+# Tiles are read once, so a large cache would only take memory that no plan counts.
+SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}
+SETTINGS |= {"GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}  # That way of reading overlooks a cut file.
+REMOTE_SETTINGS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "CPL_VSIL_CURL_USE_HEAD": "NO",  # A signature holds for one method.
+    "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/",
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",  # By default, GDAL waits for a silent server for ever.
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_HTTP_MAX_RETRY": "6",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
+}
+BANDS_TAG = "facetflow_variables"  # In a GeoTIFF result: each variable's first and last band.
+
+
+def read(location: Location, request: Request) -> Source:
+    return describe(location, None, request, ())
+
+
+@contextlib.contextmanager
+def opened(location: Location, level: int = 0, text: str | None = None) -> Iterator[Any]:
+    """Open a raster, or the VRT with this text."""
+    rasterio = require("rasterio", "geo", f"reading {location}")
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    options = {"overview_level": level - 1} if level else {}
+    name, settings = text or location.url, dict(SETTINGS)
+    if location.scheme:
+        headers = (f"{key}: {value}" for key, value in location.options.get("headers", {}).items())
+        name = f"/vsicurl/{location.web_address()}"
+        settings |= REMOTE_SETTINGS | {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
+        for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
+            logging.getLogger(logger).addFilter(_without_secrets)
+    with rasterio.Env(**settings), rasterio.open(name, **options) as raster:
+        yield raster
+
+
+def _without_secrets(record: logging.LogRecord) -> bool:
+    """GDAL's warnings quote signed URLs, and rasterio's debugging quotes the settings."""
+    record.msg, record.args = redact(record.getMessage()), None
+    return "Authorization" not in record.msg
+
+
+def data_bands(raster: Any) -> tuple[int, ...]:
+    """Return the bands that hold values. Alpha is a mask, not a band."""
+    pairs = zip(raster.indexes, raster.colorinterp, strict=True)
+    return tuple(band for band, colour in pairs if colour.name != "alpha") or raster.indexes
+
+
+def check_values(raster: Any, location: Location, request: Request) -> None:
+    """Refuse a file that is cut short, or whose numbers are not measurements."""
+    if not raster.count:
+        raise InputError(f"{location} holds no image of its own; convert one part with GDAL")
+    conventions.check_shape(raster.shape)
+    check_chunks(location, raster.block_shapes[0], raster.shape)
+    if raster.colorinterp[0].name == "palette" and request.values != "codes":
+        colours = np.array(list(raster.colormap(1).values()))[:, :3]
+        if (np.diff(colours, axis=0) < 0).any():  # A ramp only tints a measurement.
+            raise InputError(
+                f"{location} has a palette, so its values are probably class codes, which "
+                "smoothing would ruin; set the values option to codes to use them anyway"
+            )
+    if location.scheme:
+        return
+    if raster.driver == "GTiff":
+        row, column = (np.array(raster.shape) - 1) // raster.block_shapes[0]
+        tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
+        end = sum(int(raster.get_tag_item(tag, "TIFF", raster.count) or 0) for tag in tags)
+        if end > location.size():
+            raise InputError(f"{location} is cut short; copy it again")
+    elif raster.driver != "VRT":
+        raster.read(1, window=((raster.height - 1, raster.height), (0, 1)))
+
+
+def describe(
+    location: Location, text: str | None, request: Request, files: tuple[Location, ...]
+) -> Source:
+    with opened(location, 0, text) as raster:
+        check_values(raster, location, request)
+        levels, tags = 1 + len(raster.overviews(1)), raster.tags()
+        if not files and not location.scheme:
+            files = tuple(Location.of(name) for name in raster.files if not name.startswith("/vsi"))
+            if absent := [file for file in files if not file.describe()]:
+                raise InputError(f"{location} needs {absent[0]}, which does not exist")
+    if request.level >= levels:
+        raise request.no_level(location, levels)
+    with opened(location, request.level, text) as raster:
+        bands, name = data_bands(raster), "image"
+        if variables := json.loads(tags.get(BANDS_TAG, "{}")):
+            name = conventions.choose_variable(list(variables), request.variable, str(location))
+            bands = tuple(range(variables[name][0], variables[name][1] + 1))
+        else:
+            request.refuse_variable(location)
+        stored = _Windows.of(raster, location, text, request.level, bands)
+        apart = raster.interleaving is not None and raster.interleaving.name == "band"
+        chunks = (1 if apart else len(bands), *raster.block_shapes[0])[-len(stored.shape) :]
+        packing = _packing(raster, location, bands)
+        coords, attrs = _labels(raster, bands, name if variables else "")
+    notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
+    recipe = conventions.STEPS_ATTRIBUTE, conventions.REVISIONS_ATTRIBUTE
+    attrs |= {key: value for key, value in notes.items() if key in recipe}
+    dims = ("band", "y", "x")[-len(chunks) :]
+    source = Source(location, stored, chunks, dims, packing, coords, attrs, name)
+    return replace(source, levels=levels, siblings=list(variables), files=files, notes=notes)
+
+
+def _packing(raster: Any, location: Location, bands: tuple[int, ...]) -> Packing:
+    (scale, offset), *others = {(raster.scales[b - 1], raster.offsets[b - 1]) for b in bands}
+    if others:
+        raise InputError(f"the bands of {location} differ in scale or offset; split them first")
+    declared = {"nodata": raster.nodata, "scale_factor": scale, "add_offset": offset}
+    return Packing.declared_in(declared)
+
+
+def _labels(
+    raster: Any, bands: tuple[int, ...], variable: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return coordinates and attributes. In a result, a band's name starts with its variable's."""
+    transform = None if raster.transform.is_identity else raster.transform.to_gdal()
+    coords = map_coordinates(raster.crs and raster.crs.to_wkt(), transform, raster.shape)
+    attrs = {"grid_mapping": GRID_MAPPING} if coords else {}
+    names = [raster.descriptions[band - 1] for band in bands]
+    if len(bands) > 1:
+        names = [(name or "").removeprefix(variable).strip() for name in names]
+        if not any(names) and (colours := [raster.colorinterp[b - 1].name for b in bands]) == RGB:
+            names = colours
+        coords["band"] = xr.Variable("band", np.arange(1, len(bands) + 1))
+        if any(names):
+            coords["band_name"] = xr.Variable("band", np.array(names, object))
+    elif names[0]:
+        attrs["long_name"] = names[0]
+    if raster.units[bands[0] - 1]:
+        attrs["units"] = raster.units[bands[0] - 1]
+    return coords, attrs
+
+
+@dataclass(frozen=True)
+class _Windows:
+    """Opens the file for each read: GDAL's handles neither pickle nor suit threads."""
+
+    location: Location
+    text: str | None
+    level: int
+    bands: tuple[int, ...]
+    alpha: int | None
+    masked: bool
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(
+        cls, raster: Any, location: Location, text: str | None, level: int, bands: tuple[int, ...]
+    ) -> "_Windows":
+        dtype = np.result_type(*(raster.dtypes[b - 1].replace("_int16", "64") for b in bands))
+        alpha = next(iter(set(raster.indexes) - set(data_bands(raster))), None)
+        flags = {flag.name for band in bands for flag in raster.mask_flag_enums[band - 1]}
+        masked = "per_dataset" in flags or not flags or len(set(map(str, raster.nodatavals))) > 1
+        shape = (len(bands), *raster.shape) if len(bands) > 1 else raster.shape
+        return cls(location, text, level, bands, alpha, masked, shape, dtype)
+
+    def __getitem__(self, window: Box) -> NDArray[Any]:
+        *band, rows, columns = window
+        bands = list(self.bands[band[0]]) if band else self.bands[0]
+        box = (rows.start, rows.stop), (columns.start, columns.stop)
+        with opened(self.location, self.level, self.text) as raster:
+            values = raster.read(bands, window=box, masked=self.masked)
+            if self.alpha is None:
+                return values
+            # GDAL itself takes alpha for a mask only in some layouts and types.
+            clear = raster.read(self.alpha, window=box) == 0
+            return np.ma.masked_array(values, np.broadcast_to(clear, values.shape))

@@ -1,0 +1,1 @@
+"""OME-Zarr: its metadata and its pyramid. `formats.zarr.reader` finds such images in a store."""

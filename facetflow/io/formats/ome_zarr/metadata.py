@@ -1,0 +1,132 @@
+"""The metadata of OME-Zarr 0.4 and 0.5, read and written."""
+
+import itertools
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from facetflow.errors import InputError
+from facetflow.raster.conventions import RGB
+from facetflow.raster.grid.spacing import is_even, metres_in
+
+ORDER = ("t", "c", "z", "y", "x")
+TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+ALIASES = {"time": "t", "channel": "c", "band": "c", "s": "c", "depth": "z"} | {k: k for k in "tcz"}
+COLOUR = "channel_color"  # The coordinate that keeps how a viewer tints each channel.
+PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
+LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
+LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 0.3048: "foot"}
+TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
+TIMES |= {"min": "minute", "minute": "minute", "h": "hour", "hour": "hour"}
+
+
+def metadata_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a group's OME metadata, which version 0.5 keeps under a key of its own."""
+    return dict(attrs.get("ome", attrs))
+
+
+def read_labels(
+    ome: Mapping[str, Any], level: int, shape: Sequence[int], placed: Collection[str]
+) -> tuple[tuple[str, ...], dict[str, xr.Variable]]:
+    """Return the dimensions and coordinates of a level; even plain `placed` axes get some."""
+    image = ome["multiscales"][0]
+    listed = image.get("axes") or ORDER[-len(shape) :]
+    axes = [{"name": each} if isinstance(each, str) else each for each in listed]
+    scale, offset = np.ones(len(shape)), np.zeros(len(shape))
+    changes = [
+        change
+        for owner in (image["datasets"][level], image)
+        for change in owner.get("coordinateTransformations", [])
+    ]
+    for change in changes:
+        scale, offset = (
+            scale * change.get("scale", 1),
+            offset * change.get("scale", 1) + change.get("translation", 0),
+        )
+    coords = {}
+    channels = ome.get("omero", {}).get("channels", [])
+    for axis, size, step, start in zip(axes, shape, scale, offset, strict=True):
+        if axis.get("type", TYPES.get(axis["name"])) == "channel":
+            for name, key in ((axis["name"], "label"), (COLOUR, "color")):
+                if len(texts := [each.get(key, "") for each in channels]) == size and any(texts):
+                    coords[name] = xr.Variable(axis["name"], np.array(texts, object))
+        elif "unit" in axis or step != 1 or start or axis["name"] in placed:
+            attrs = {"units": axis["unit"]} if "unit" in axis else {}
+            coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
+    return tuple(axis["name"] for axis in axes), coords
+
+
+def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
+    """Return the start and the step of an axis, or None if they do not describe it."""
+    if image[dim].dtype.kind not in "iuf":
+        return None
+    values = image[dim].values.astype(float)
+    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+    if is_even(values):
+        return float(values[0]), float(step)
+    if dim in image.dims[-2:]:
+        raise InputError(f"OME-Zarr needs evenly spaced pixels along {dim}; use a .zarr target")
+    return None
+
+
+def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Return OME's name for each dimension of an image whose plane is last, in OME's order."""
+    names = {dims[-2]: "y", dims[-1]: "x"}
+    for known in (True, False):
+        for dim in (each for each in dims if each not in names):
+            wanted = [ALIASES.get(str(dim).lower())] if known else ["z", "c", "t"]
+            if free := [name for name in wanted if name and name not in names.values()]:
+                names[dim] = free[0]
+    if len(names) < len(dims):
+        raise InputError(
+            f"OME-Zarr holds at most 5 dimensions, not {len(dims)}; use a .zarr target"
+        )
+    return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
+
+
+def window(low: float, high: float) -> dict[str, float]:
+    """Return the range of values that a viewer first shows for a channel."""
+    return {"min": low, "max": high, "start": low, "end": high}
+
+
+def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, Any]:
+    """Return the attributes of an image's group; each level halves the one before in the plane."""
+    axes, scale, offset = [], [], []
+    for dim, name in axis_names(image.dims).items():
+        axes.append({"name": name, "type": TYPES[name]})
+        spaced = spacing(image, dim) if name != "c" else None
+        start, step = spaced or (0.0, 1.0)
+        scale.append(abs(step))  # A falling axis is stored with the opposite sign.
+        offset.append(start if step > 0 else -start)
+        units = image[dim].attrs.get("units") if spaced else None
+        if unit := TIMES.get(str(units)) if name == "t" else LENGTHS.get(metres_in(units) or 0):
+            axes[-1]["unit"] = unit
+    datasets = []
+    for level in range(levels):
+        factor: Any = np.array([1] * (image.ndim - 2) + [2**level] * 2)
+        changes = [
+            {"type": "scale", "scale": (factor * scale).tolist()},
+            {"type": "translation", "translation": ((factor - 1) / 2 * scale + offset).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": changes})
+    pyramid = {"name": str(image.name), "type": "mean", "axes": axes, "datasets": datasets}
+    ome: dict[str, Any] = {
+        "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
+    }
+    if channels := _channels(image):
+        ome["omero"] = {"channels": channels}
+    return ome if version == "0.4" else {"ome": {"version": version, **ome}}
+
+
+def _channels(image: xr.DataArray) -> list[dict[str, Any]]:
+    dim = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
+    along = (each for each in image.coords.values() if each.dims == (dim,))
+    texts = {each.name: list(map(str, each.values)) for each in along if each.dtype.kind in "OUT"}
+    colours = texts.pop(COLOUR, [])
+    labels = next(iter(texts.values()), [""] * len(colours))
+    return [
+        {"label": label, "color": colour or PRIMARIES.get(label, "FFFFFF"), "window": window(0, 1)}
+        for label, colour in itertools.zip_longest(labels, colours)
+    ]

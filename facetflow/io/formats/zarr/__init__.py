@@ -1,0 +1,1 @@
+"""Plain Zarr, version 2 and 3, with CF metadata."""

@@ -1,0 +1,253 @@
+"""Apply wide filters that are even or odd along each axis: by separable passes, or by FFT."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.simd.lanes import (
+    Stack,
+    aligned,
+    fma,
+    lane_count,
+    lanes_for,
+    load,
+    splat,
+    stack,
+    store,
+)
+
+# The derivatives by row and by column that a filter can estimate.
+ORDERS = {"value": (0, 0), "r": (1, 0), "c": (0, 1), "rr": (2, 0), "rc": (1, 1), "cc": (0, 2)}
+# Passes cost in proportion to the radius, and beyond this one the FFT is faster.
+FFT_RADIUS = 32
+# The passes take a band of rows at a time, and finish several rows together.
+BAND, TOGETHER = 512, 8
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A sum of outer products `down[k] x across[k]`, each given by its taps at offsets from 0 up.
+
+    The result at a pixel is the sum of the taps times the pixels at their offsets.
+    """
+
+    down: NDArray[Any]
+    across: NDArray[Any]
+    orders: tuple[int, int]
+
+    @classmethod
+    def fitted(cls, quadrant: NDArray[Any], orders: tuple[int, int], tolerance: float) -> "Filter":
+        """Keep the terms that the tolerance needs, and make the result exact on quadrics."""
+        down, sizes, across = np.linalg.svd(quadrant)
+        rank, left_out = 0, quadrant.copy()
+        while abs(left_out).sum() > tolerance * abs(quadrant).sum():
+            left_out -= sizes[rank] * np.outer(down[:, rank], across[rank])
+            rank += 1
+        down, across = down.T[:rank], sizes[:rank, None] * across[:rank]
+        # Symmetry cancels the other moments up to the second, and `apply` sets the sum itself.
+        moments = [orders] if 1 in orders else [(2, 0), (0, 2)]
+        taps = np.eye(len(quadrant))
+        rows = np.array([np.outer(_moment(down, p), _moment(taps, q)).ravel() for p, q in moments])
+        wanted = [(each == orders) * max(each) for each in moments]
+        change = np.linalg.lstsq(rows, wanted - rows @ across.ravel(), 1e-12)[0]
+        return cls(down, across + change.reshape(across.shape), orders)
+
+    @property
+    def radius(self) -> int:
+        return int(self.down.shape[1]) - 1
+
+    @property
+    def gain(self) -> float:
+        return float(self.orders == (0, 0))
+
+    @property
+    def transposed(self) -> "Filter":
+        return Filter(self.across, self.down, self.orders[::-1])
+
+    def taps(self) -> NDArray[Any]:
+        """Return the whole square of taps."""
+        down, across = (
+            np.concatenate([(-1) ** order * half[:, :0:-1], half], axis=1)
+            for half, order in zip((self.down, self.across), self.orders, strict=True)
+        )
+        taps = down.T @ across
+        taps[self.radius, self.radius] += self.gain - taps.sum()
+        return taps
+
+
+def _moment(halves: NDArray[Any], power: int) -> NDArray[Any]:
+    """Return the moments of whole filters whose parity is that of the power."""
+    offsets = np.arange(halves.shape[1])
+    return halves @ (offsets**power * np.where(offsets, 2.0, 1.0))
+
+
+def gaussian(sigma: float) -> dict[str, Filter]:
+    """Return the first and the pure second derivatives of a Gaussian."""
+    x = np.arange(int(4 * sigma + 1.5)) / sigma
+    bell = np.exp(-x * x / 2)
+    profiles = bell, x * bell, (x * x - 1) * bell
+    level, slope, bend = (each[None] / _moment(each[None], k) for k, each in enumerate(profiles))
+    bend *= 2
+    bend[0, 0] -= _moment(bend, 0)[0]
+    pairs = {"r": (slope, level), "c": (level, slope), "rr": (bend, level), "cc": (level, bend)}
+    return {name: Filter(*pair, ORDERS[name]) for name, pair in pairs.items()}
+
+
+def apply(
+    frame: Plane, shape: tuple[int, int], filters: Mapping[str, Filter], exact: bool = False
+) -> dict[str, Plane]:
+    """Filter the part of this shape that lies one radius inside a frame's first row and column.
+
+    The frame is finite, but for a strip of lanes to spare on the right. The passes give the same
+    bits for any tiling; `exact` asks for them even where the FFT is faster.
+    """
+    if next(iter(filters.values())).radius > FFT_RADIUS and not exact:
+        return _by_fft(frame, shape, filters)
+    return {name: _by_passes(frame, shape, each) for name, each in filters.items()}
+
+
+def _by_fft(
+    frame: Plane, shape: tuple[int, int], filters: Mapping[str, Filter]
+) -> dict[str, Plane]:
+    radius = next(iter(filters.values())).radius
+    height, width = (size + 2 * radius for size in shape)
+    rows, columns = (fft.next_fast_len(size, real=True) for size in (height, width))
+    # The FFT's rounding grows with the values, so their trend bypasses it.
+    level, slopes = _trend(frame[radius : height - radius, radius : width - radius])
+    by_row, by_column = (
+        (slope * (np.arange(size) - size // 2)).astype(frame.dtype)
+        for slope, size in zip(slopes, (height, width), strict=True)
+    )
+    padded = np.zeros((height, columns), frame.dtype)
+    np.subtract(frame[:height, :width], level, out=padded[:, :width])
+    padded[:, :width] -= by_column
+    padded[:, :width] -= by_row[:, None]
+    spectrum = fft.fft(fft.rfft(padded), rows, axis=0, overwrite_x=True)
+    del padded
+    results = {}
+    for name, each in filters.items():
+        down = _transform(each.down, each.orders[0], np.fft.fftfreq(rows))
+        across = _transform(each.across, each.orders[1], np.fft.rfftfreq(columns))
+        # Summed in float32, the terms would not cancel at the low frequencies, which are strong.
+        down, across = np.vstack([down, 0 * down[0] + 1]), np.vstack([across, 0 * across[0]])
+        across[-1] = each.gain - down[:, 0] @ across[:, 0]
+        response = np.empty(spectrum.shape, frame.dtype)
+        for top in range(0, rows, 16):  # Products this small also keep BLAS to one thread.
+            response[top : top + 16] = down[:, top : top + 16].T @ across
+        product = spectrum * response
+        if odd := each.orders.count(1):
+            product *= 1j**odd
+        product = fft.ifft(product, axis=0, overwrite_x=True)[radius : height - radius]
+        results[name] = fft.irfft(product, columns)[:, radius : width - radius]
+        if each.gain:
+            results[name] += by_column[radius:-radius]
+            results[name] += by_row[radius:-radius, None]
+        if sum(each.orders) < 2:
+            results[name] += {(0, 0): level, (1, 0): slopes[0], (0, 1): slopes[1]}[each.orders]
+    return results
+
+
+def _trend(plane: Plane) -> tuple[float, list[float]]:
+    """Return a rough level and slopes; these have few digits, so that their multiples are exact."""
+    sparse = plane[::8, ::8].astype(float)
+    slopes = [np.diff(sparse, axis=axis).sum() / (8 * sparse.size) for axis in (0, 1)]
+    digits, exponents = np.frexp(slopes)
+    level = float(plane.dtype.type(sparse.mean()))
+    return level, np.ldexp(np.round(digits * 256) / 256, exponents).tolist()
+
+
+def _transform(halves: NDArray[Any], order: int, frequencies: NDArray[Any]) -> NDArray[Any]:
+    """Return the frequency responses of 1-D filters, those of odd ones divided by i."""
+    whole = np.fft.rfft(halves, round(1 / frequencies[1]))
+    picked = whole[:, np.round(abs(frequencies) / frequencies[1]).astype(int)]
+    return (
+        -2 * picked.imag * np.sign(frequencies) if order == 1 else 2 * picked.real - halves[:, :1]
+    )
+
+
+def _by_passes(frame: Plane, shape: tuple[int, int], each: Filter) -> Plane:
+    # The pass along rows works on differences from the centre, so that high ground costs no detail
+    # and level ground gives exactly zero. What that leaves out is one more pass down the columns,
+    # over the steps between rows, whose taps are summed from the far end.
+    odd_down, odd_across = (order == 1 for order in each.orders)
+    rest = _moment(each.across, 0) @ each.down * (not odd_across)
+    down = np.array([*each.down, rest[::-1].cumsum()[::-1]], frame.dtype)
+    across = np.ascontiguousarray(each.across.T, frame.dtype)
+    lanes = lanes_for(frame.dtype)
+    result = aligned((shape[0], shape[1] + lanes), frame.dtype)
+    lines = aligned((len(down), BAND + 2 * each.radius + TOGETHER, lanes), frame.dtype, 0)
+    signs = (-1.0 if odd_down else 1.0), (-1.0 if odd_across else 1.0)
+    separable(len(each.down))(frame, result, lines, down, across, shape, signs, each.gain)
+    return result[:, : shape[1]]
+
+
+@Kernel
+def separable(rank: int) -> Callable[..., None]:
+    def separable_filtering(
+        frame: Plane,
+        result: Plane,
+        lines: Plane,
+        down: Plane,
+        across: Plane,
+        shape: Any,
+        signs: Any,
+        gain: float,
+    ) -> None:
+        # Rows go first: their loads straddle cache lines, and all terms can share them.
+        radius, like = len(across) - 1, load(frame, (0, 0))
+        sums, totals = stack(rank, like), stack(TOGETHER, like)
+        for top in range(0, shape[0], BAND):
+            rows = min(BAND, shape[0] - top)
+            for column in range(0, shape[1], lane_count(frame)):
+                above = like
+                for row in range(rows + 2 * radius):
+                    centre = load(frame, (top + row, column + radius))
+                    for term in range(rank):
+                        sums[term] = splat(0, like)
+                    for k in range(radius, 0, -1):
+                        left = load(frame, (top + row, column + radius - k)) - centre
+                        right = load(frame, (top + row, column + radius + k)) - centre
+                        pair = right + left if signs[1] > 0 else right - left
+                        for term in range(rank):
+                            sums[term] = fma(pair, across[k, term], sums[term])
+                    for term in range(rank):
+                        store(lines, (term, row, 0), sums[term])
+                    store(lines, (rank, row, 0), centre - above)
+                    above = centre
+                for row in range(0, rows, TOGETHER):
+                    sum_down(lines, down, row + radius, totals, signs[0], rank)
+                    for k in range(min(TOGETHER, rows - row)):
+                        centre = load(frame, (top + row + k + radius, column + radius))
+                        store(result, (top + row + k, column), fma(centre, gain, totals[k]))
+
+    return separable_filtering
+
+
+@step
+def sum_down(lines: Plane, down: Plane, row: int, totals: Stack, sign: float, rank: int) -> None:
+    """Finish a few rows at once, whose sums do not wait for one another."""
+    for i in range(TOGETHER):
+        totals[i] = splat(0, load(lines, (0, 0, 0)))
+    for term in range(rank):
+        for k in range(down.shape[1] - 1, 0, -1):
+            for i in range(TOGETHER):
+                above, below = (
+                    load(lines, (term, row + i - k, 0)),
+                    load(lines, (term, row + i + k, 0)),
+                )
+                pair = below + above if sign > 0 else below - above
+                totals[i] = fma(pair, down[term, k], totals[i])
+        for i in range(TOGETHER):
+            totals[i] = fma(load(lines, (term, row + i, 0)), down[term, 0], totals[i])
+    for k in range(down.shape[1] - 1, 0, -1):
+        for i in range(TOGETHER):
+            above, below = (
+                load(lines, (rank, row + i - k + 1, 0)),
+                load(lines, (rank, row + i + k, 0)),
+            )
+            totals[i] = fma(below - above if sign > 0 else below + above, down[rank, k], totals[i])

@@ -1,0 +1,68 @@
+"""The `edges` operation."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.options import Real, option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.kernels.compiler import Plane
+    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.tiling.context import ImageContext
+
+MISSING = 255
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edges(Operation):
+    """Find edges as zero crossings of the Laplacian of a Gaussian, where the gradient is strong.
+
+    Without a threshold, each plane's is three times its median gradient, from a fixed sample that
+    is read when the function is called.
+
+    Examples
+    --------
+    >>> step = np.tile([0.0, 0, 0, 0, 4, 9, 9, 9, 9], (9, 1))
+    >>> ff.edges(step, sigma=1, threshold=1)["edges"].values[4]
+    array([0, 0, 0, 0, 1, 0, 0, 0, 0], dtype=uint8)
+    """
+
+    name = "edges"
+    variables = {"edges": Output("1 on an edge, else 0", "1", True, dtype="uint8", missing=MISSING)}
+
+    sigma: float = option(2.0, Real(0.5, 32), "The Gaussian's standard deviation, in pixels.")
+    threshold: float | None = option(
+        None, Real(), "The smoothed gradient that an edge must exceed, in image units per pixel."
+    )
+
+    @property
+    def halo(self) -> int:
+        from facetflow.kernels.plate.edges import extension
+
+        return extension(self.sigma).halo
+
+    def working_values(self, rows: int, columns: int) -> float:
+        return 11 * (rows + self.halo) * (columns + self.halo)
+
+    def survey(self, image: xr.DataArray, whole: ImageContext) -> Any:
+        from facetflow.kernels.plate.edges import usual_threshold
+
+        if self.threshold is None:
+            return whole.sample(functools.partial(usual_threshold, sigma=self.sigma))
+        return None
+
+    def block(self, plane: Plane, place: TileOrigin, survey: Any) -> Arrays:
+        import numpy as np
+
+        from facetflow.kernels.plate.edges import find_edges
+
+        threshold = survey[place.plane].item() if self.threshold is None else self.threshold
+        edges = find_edges(plane, self.sigma, threshold, place.row, place.column).view(np.uint8)
+        edges[~np.isfinite(plane)] = MISSING
+        return {"edges": edges}

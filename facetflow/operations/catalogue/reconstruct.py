@@ -1,0 +1,116 @@
+"""The `reconstruct` operation."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from facetflow.errors import InputError
+from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.options import Choice, Flag, Real, Series, Whole, option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.kernels.compiler import Plane
+    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.tiling.context import ImageContext
+
+PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
+RADIANS_SPAN = 6.3
+# The default epsilon is the length of these shares of the readings' noise and roughness.
+NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
+POOR_FIT = 0.1  # Of the readings' RMS.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruct(Operation):
+    """Reconstruct parallel-beam CT from few views, by ART that is steered towards facets.
+
+    A sinogram is by detector and angle, as scikit-image's `radon` makes it. The result is a square
+    as wide as the detector, and zero outside its inscribed circle. Missing and infinite readings
+    are left out. The sweeps stop at the noise, which the views' disagreement shows.
+
+    Examples
+    --------
+    >>> disc = 2 * np.sqrt(np.maximum(100 - (np.arange(32) - 16.0) ** 2, 0))
+    >>> image = ff.reconstruct(np.tile(disc[:, None], 12), np.arange(0, 180, 15))["image"]
+    >>> round(float(image[12:21, 12:21].mean()), 1), round(image.item(16, 3), 1)
+    (1.0, 0.0)
+    """
+
+    name = "reconstruct"
+    variables = {"image": Output("the reconstructed image", default=True)}
+    whole_planes, positional = True, ("sinogram", "angles")
+
+    angles: Any = option(
+        None, Series(), "The views' angles in degrees; by default even steps from 0 towards 180."
+    )
+    center: float | None = option(
+        None,
+        Real(),
+        "The detector position of the axis; by default half the detectors, rounded down.",
+    )
+    perturbation: str = option("facets", PERTURBATION, "What the image is steered towards.")
+    epsilon: float | None = option(None, Real(), "The RMS misfit at which to stop; else estimated.")
+    sweeps: int = option(600, Whole(1, 100_000), "The most sweeps through the rays.")
+    nonnegative: bool = option(True, Flag(), "Keep values from falling below zero.")
+
+    @property
+    def halo(self) -> int:
+        return 0
+
+    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-2])
+
+    def working_values(self, rows: int, columns: int) -> float:
+        return 24 * (rows + 4) ** 2 + 20 * rows * columns
+
+    def survey(self, image: xr.DataArray, whole: ImageContext) -> Any:
+        import numpy as np
+
+        if str(image.dims[-2]).lower().removesuffix("s") in ("angle", "theta", "view"):
+            raise InputError(f"a sinogram has {image.dims[-2]} along its last axis; transpose it")
+        detectors, views = image.shape[-2:]
+        angles = np.array(self.angles or np.linspace(0, 180, views, endpoint=False))
+        if len(angles) != views:
+            hint = "transpose it" if len(angles) == detectors else "give one for each column"
+            raise InputError(
+                f"there are {len(angles)} angles and the sinogram has {views} columns; {hint}"
+            )
+        if views > 1 and np.ptp(angles) < RADIANS_SPAN:
+            raise InputError(
+                f"the angles span only {np.ptp(angles):.3g} degrees; are they radians?"
+            )
+        if self.center is not None and self.center > detectors - 1:
+            raise InputError(f"center must lie on the detector, from 0 to {detectors - 1}")
+        return angles
+
+    def block(self, plane: Plane, place: TileOrigin, survey: Any) -> Arrays:
+        import numpy as np
+
+        from facetflow.solvers.tomography.parallel_beam import Scan
+        from facetflow.solvers.tomography.superiorization import (
+            PERTURBATIONS,
+            Schedule,
+            superiorize,
+        )
+
+        start, readings = np.zeros((len(plane),) * 2), plane[np.isfinite(plane)]
+        if not readings.size:
+            return {"image": np.full(start.shape, np.nan, plane.dtype)}
+        scan = Scan(plane, survey, self.center, 0.0 if self.nonnegative else None)
+        usual = np.hypot(NOISE_SHARE * scan.noise(), ROUGHNESS_SHARE * scan.roughness())
+        schedule = Schedule(usual if self.epsilon is None else self.epsilon, sweeps=self.sweeps)
+        steer = PERTURBATIONS[self.perturbation]
+        outcome = superiorize(start, scan.sweep, scan.proximity, steer, schedule)
+        if (misfit := outcome.proximity[-1] / (outcome.proximity[0] or 1)) > POOR_FIT:
+            logging.getLogger("facetflow").warning(
+                "%s leaves %.0f%% of its readings unexplained; check that its rows are detectors, "
+                "the angles, the center, and that the object lies inside the field",
+                f"Slice {list(place.plane)}" if place.plane else "The reconstruction",
+                100 * misfit,
+            )
+        return {"image": outcome.image.astype(plane.dtype)}

@@ -1,0 +1,1 @@
+"""What every layer knows about a raster: boxes, dimensions, missing values and the map grid."""

@@ -1,0 +1,1 @@
+"""Georeferencing: where pixels lie on the map, and in which units."""

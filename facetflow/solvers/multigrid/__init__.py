@@ -1,0 +1,1 @@
+"""Sparse symmetric systems on a pixel grid, solved by multigrid-preconditioned conjugate gradients."""

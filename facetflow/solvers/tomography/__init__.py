@@ -1,0 +1,1 @@
+"""Feasibility problems, solved by row-action methods and superiorization."""

@@ -1,0 +1,108 @@
+"""Steer a search for a feasible image towards simple ones (Davidi, Haralick and Herman 2010)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.facet.relax import relax
+from facetflow.kernels.facet.roughness import facet_residuals, total_variation
+
+# From an image to its objective, and a direction in which to lower that, of length up to 1.
+Perturbation: TypeAlias = Callable[[Plane], tuple[float, Plane]]
+FLATNESS, EDGE = 0.5, 0.02  # See `facet_residuals`; the edge is a share of the largest value.
+FIRST_STEP = 0.02  # As a share of the norm of the first sweep's image.
+RETREAT = 0.8
+
+
+def _norm(image: Plane) -> float:
+    return math.sqrt(np.square(image).sum())
+
+
+def _downhill(measure: Perturbation, image: Plane) -> tuple[float, Plane]:
+    objective, gradient = measure(image)
+    return objective, gradient / -(_norm(gradient) or 1)
+
+
+def _eased_facets(image: Plane) -> tuple[float, Plane]:
+    return facet_residuals(image, FLATNESS, EDGE * float(abs(image).max()) or math.inf)
+
+
+def _towards_facets(image: Plane) -> tuple[float, Plane]:
+    """The slides' (29) and (30), whose unit is taken to be the usual first step."""
+    change = relax(image, 1, 3, with_error=False)[0] - image
+    return _norm(change), change / (max(_norm(change), FIRST_STEP * _norm(image)) or 1)
+
+
+PERTURBATIONS: dict[str, Perturbation | None] = {
+    "facets": partial(_downhill, _eased_facets),
+    "planes": partial(_downhill, partial(facet_residuals, flatness=0.0)),
+    "relax": _towards_facets,
+    "tv": partial(_downhill, total_variation),
+    "none": None,
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    epsilon: float = 0.0  # The proximity at which to stop.
+    step: float | None = None  # The length of the first perturbation.
+    decay: float = 0.98  # What each try shrinks it by.
+    steps: int = 10  # Perturbations before each sweep.
+    sweeps: int = 600  # The most tries in all,
+    tries: int = 20  # and in a row without progress.
+
+
+@dataclass
+class Outcome:
+    image: Plane
+    proximity: list[float] = field(default_factory=list)
+    objective: list[float] = field(default_factory=list)
+    stopped: str = "sweeps"  # Or "epsilon", or "stalled".
+
+
+def superiorize(
+    start: Plane,
+    feasibility: Callable[[Plane], Plane],
+    proximity: Callable[[Plane], float],
+    perturbation: Perturbation | None,
+    schedule: Schedule,
+) -> Outcome:
+    """Perturb and sweep, and keep the result only if it is nearer to feasible than the last.
+
+    The slides' inner loop relies on a conjecture that is false, so it is bounded here, and its
+    steps shrink faster while it fails.
+    """
+    outcome, step, failures = Outcome(start), schedule.step, 0
+
+    def accept(image: Plane, distance: float) -> None:
+        outcome.image = image
+        outcome.proximity.append(distance)
+        outcome.objective.append(perturbation(image)[0] if perturbation else math.nan)
+
+    accept(start, proximity(start))
+    for _ in range(schedule.sweeps):
+        if outcome.proximity[-1] <= schedule.epsilon:
+            break
+        trial = outcome.image
+        if perturbation and step:
+            for k in range(schedule.steps):  # Shorter steps settle what the longer ones stir up.
+                trial = trial + step * (1 - k / schedule.steps) * perturbation(trial)[1]
+            step *= schedule.decay
+        trial = feasibility(trial.copy())
+        step = FIRST_STEP * _norm(trial) if step is None else step
+        if (distance := proximity(trial)) < outcome.proximity[-1]:
+            accept(trial, distance)
+            failures = 0
+            continue
+        failures, step = failures + 1, step * RETREAT
+        if failures == schedule.tries or not perturbation:
+            outcome.stopped = "stalled"
+            break
+    if outcome.proximity[-1] <= schedule.epsilon:
+        outcome.stopped = "epsilon"
+    return outcome

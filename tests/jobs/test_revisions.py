@@ -1,0 +1,71 @@
+"""A result records the revision of each algorithm, and no result mixes two."""
+
+import json
+import tarfile
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import facetflow as ff
+from tests.support import STORED, same, scene, snapshot, write_tiff
+
+
+@pytest.fixture
+def begun(tmp_path, monkeypatch):
+    """A folder of jobs that revision 1 broke off after two tiles, and of two that it finished."""
+    with tarfile.open(STORED / "revisions/revision-1.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def revisions(result):
+    return json.loads(result.attrs["facetflow_revisions"])
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "target"),
+    [
+        ("denoise", "denoise.zarr"),
+        ("microscopy", "microscopy.ome.zarr"),
+        ("elevation", "elevation.tif"),
+    ],
+)
+def test_an_unfinished_denoise_starts_afresh(pipeline, target, begun, caplog):
+    result = ff.run(pipeline, "source.tif", target)
+    assert "earlier algorithm of denoise" in caplog.text
+    same(result["image"], ff.denoise(ff.open("source.tif"))["image"])
+    assert revisions(result)[0] == 2
+    assert json.loads(result.attrs["facetflow_noise"])[0]["levels"][1] == pytest.approx(1, rel=0.2)
+
+
+def test_only_the_same_job_replaces_it(begun):
+    write_tiff("other.tif", scene((40, 48), seed=1))
+    before = snapshot(begun / "denoise.zarr")
+    for pipeline, source in [("denoise", "other.tif"), ("relax", "source.tif")]:
+        with pytest.raises(ff.InputError, match="begun with other settings"):
+            ff.run(pipeline, source, "denoise.zarr")
+    assert snapshot(begun / "denoise.zarr") == before
+    with pytest.raises(ff.InputError, match="holds a finished result"):
+        ff.run("denoise", "source.tif", "finished.zarr")
+
+
+def test_a_revision_that_still_runs_finishes_its_job(begun, capsys):
+    steps = [{"op": "terrain", "outputs": ["aspect"]}]
+    resumed = ff.run(steps, "lake.tif", "unfinished-aspect.zarr")["aspect"]
+    assert "Resuming: 2 tiles" in capsys.readouterr().err
+    fresh = ff.run(steps, "lake.tif", "new.zarr")
+    shore = np.s_[:, 24:27]
+    assert resumed[shore].notnull().all()
+    assert fresh["aspect"][shore].isnull().all()
+    np.testing.assert_allclose(
+        resumed[:, 24:], xr.open_zarr("aspect.zarr")["aspect"][:, 24:], atol=0.1
+    )
+    assert revisions(fresh) == [2]
+
+
+@pytest.mark.parametrize("target", ["next.zarr", "next.tif", "next.ome.zarr"])
+def test_revisions_follow_the_steps_through_results(target, begun):
+    ff.run(["relax", "denoise"], "finished.zarr", target)
+    assert revisions(ff.relax(ff.open(target))) == [1, 1, 2, 1]

@@ -1,0 +1,110 @@
+"""The stages of `denoise` against plain references and identities."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from facetflow.kernels.denoise.efforts import EFFORTS, MARGIN
+from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.denoise.holes import bridge_holes
+from facetflow.kernels.denoise.levels import LevelMap
+from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
+from facetflow.kernels.denoise.spots import GAIN, THRESHOLD, restore_spots
+from facetflow.kernels.facet.fitting import framed
+from facetflow.kernels.noise.clumps import without_clumps
+from facetflow.kernels.noise.curve import Curve
+from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.simd.windows import window_maximum, window_sum
+from tests.references import shrinkage
+from tests.support import same, scene
+
+SHAPE = 70, 150
+CORE = np.s_[MARGIN : MARGIN + SHAPE[0], MARGIN : MARGIN + SHAPE[1]]
+PASSES = [
+    (each, number > 0)
+    for effort in EFFORTS.values()
+    for number, one in enumerate(effort.rounds)
+    for each in one.transforms
+]
+
+
+def frame(image):
+    return framed(image, MARGIN, LONGEST_STRIDE)
+
+
+def frames(image, guide, level):
+    values = frame(image)
+    zeros = np.zeros((2, *values.shape))
+    guide = values if guide is None else frame(guide)
+    return Frames(values, 1.0 * np.isfinite(values), guide, frame(level), *zeros, SHAPE[1], 1.5)
+
+
+@pytest.mark.parametrize(("tuning", "piloted"), PASSES)
+def test_shrinkage_equals_the_reference(tuning, piloted):
+    random = np.random.default_rng(0)
+    image, level = scene(SHAPE, "f8", holes=0.0003), random.uniform(1, 2, SHAPE)
+    pilot = image + random.normal(0, 0.3, SHAPE) if piloted else None
+    variances = random.uniform(0.5, 2, (tuning.size, tuning.size))
+    held = frames(image, pilot, level)
+    add_transforms(held, tuning, variances, (3, 13))
+    result = (
+        image + 1.5 * held.shifts[CORE] / np.where(held.weights > 0, held.weights, np.nan)[CORE]
+    )
+    expected = shrinkage.shrink(image, pilot, level, variances, tuning, (3, 13))
+    assert np.nanstd(expected - image) > 0.1
+    assert_allclose(result, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("radius", [1, 4, 20])
+def test_window_sums_and_maxima(radius):
+    values, side = frame(scene(SHAPE, "f8")), 2 * radius + 1
+    zeroed = np.nan_to_num(values)
+    same(window_maximum(values, radius), ndimage.maximum_filter(zeroed, side, mode="constant"))
+    expected = side**2 * ndimage.uniform_filter(zeroed, side, mode="constant")
+    assert_allclose(window_sum(values, radius, values), expected, atol=1e-7)
+
+
+def test_a_bridge_continues_a_plane_and_leaves_wide_holes():
+    plane = np.add.outer(3.0 * np.arange(SHAPE[0]), -2.0 * np.arange(SHAPE[1]))
+    holed = plane.copy()
+    holed[10, 10] = holed[20:24, 30:90] = holed[40:60, 40:60] = np.nan
+    values = frame(holed)
+    bridge_holes(values, 1.0 * np.isfinite(values), SHAPE[1])
+    same(np.argwhere(np.isnan(values[CORE]))[[0, -1]], np.array([[43, 43], [56, 56]]))
+    assert_allclose(values[CORE][:30:10, ::10], plane[:30:10, ::10], atol=0.1)
+
+
+def test_the_level_is_the_curve_at_the_local_mean():
+    image = scene(SHAPE, "f8")
+    curve = Curve(2.0, 100.0, 50.0, 1.0, 3.0, 0.5, 0.4, -1.0, 0.8, square_root=True)
+    values = frame(image)
+    levels = LevelMap(values, SHAPE[1], NoiseModel(curve, (90, 120, 150)))
+    x = (ndimage.generic_filter(image, np.nanmean, 5, mode="constant", cval=np.nan) - 100) / 50
+    x = x.clip(-1, 0.8)
+    expected = 2 * np.sqrt(np.maximum(1 + 3 * x + x * x / 2, 0.4))
+    assert_allclose(levels.measured(values, 2, np.empty_like(values))[CORE], expected)
+
+
+def test_a_clump_becomes_the_plane_beneath_it():
+    plane = np.add.outer(30.0 * np.arange(SHAPE[0]), -20.0 * np.arange(SHAPE[1]))
+    image = plane.copy()
+    image[10:15, 10:15] += 50
+    image[30, 30] = image[31, 31] = image[32, 30] = -9000
+    expected = plane.copy()
+    for too_large in (np.s_[50:56, 20:22], np.s_[20, 60:90]):
+        image[too_large] = expected[too_large] = plane[too_large] + 50
+    values = frame(image)
+    assert_allclose(
+        without_clumps(values, np.ones_like(values), SHAPE[1], 6.0)[CORE], expected, atol=1e-9
+    )
+
+
+def test_spots_are_the_thresholded_blur_of_what_was_removed():
+    removed = np.pad(np.random.default_rng(0).normal(0, 3, (SHAPE[0] - 4, SHAPE[1] - 4)), 2)
+    result = frame(np.zeros(SHAPE))
+    restore_spots(frames(removed, None, np.ones(SHAPE)), result, np.ones((16, 16)), 0.0)
+    binomial = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
+    blurred = ndimage.correlate(removed, binomial, mode="constant")
+    ratio = (blurred / (THRESHOLD * np.linalg.norm(binomial))) ** 8
+    assert_allclose(result[CORE], GAIN * blurred * ratio / (1 + ratio), atol=1e-9)
