@@ -24,7 +24,7 @@ from facetflow.cli import main
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 chunks, read = [], ZarrArray.__getitem__
-ZarrArray.__getitem__ = lambda t, box: chunks.extend(boxes.cells(box, t.chunks)) or read(t, box)
+ZarrArray.__getitem__ = lambda t, box: chunks.extend(boxes.split(box, t.chunks)) or read(t, box)
 assert main(sys.argv[1:]) == 0
 peak = [line for line in open("/proc/self/status") if line.startswith("VmHWM")]
 print(json.dumps({"peak": int(peak[0].split()[1]) * 1024, "chunks": len(chunks)}))

@@ -10,8 +10,8 @@ from skimage.restoration import inpaint_biharmonic
 
 import facetflow as ff
 from benchmarks.harness import Row, cores, noisy_terrain, race
-from facetflow.solvers.multigrid.cycle import Stop, solve
-from facetflow.solvers.multigrid.stress import Stress, stress
+from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
+from facetflow.solvers.multigrid.stress import StressModel, stressed_image
 from facetflow.solvers.multigrid.systems import Energy
 from tests.references.energy import matrix
 
@@ -21,8 +21,8 @@ RESIDUAL = 1e-6
 def measure() -> Iterator[Row]:
     photograph = skimage.data.camera()
     image, everywhere = photograph.astype(float), np.ones(photograph.shape, bool)
-    settings = Stress(100.0, 30.0, 9, False, 1e-4)
-    weights = settings.weights(stress(image, settings))  # The system of the last round.
+    settings = StressModel(100.0, 30.0, 9, False, 1e-4)
+    weights = settings.weights(stressed_image(image, settings))  # The system of the last round.
     built = matrix(weights, everywhere)
     system = sparse.csr_array((built.data, built.indices.astype("i4"), built.indptr.astype("i4")))
 
@@ -32,8 +32,10 @@ def measure() -> Iterator[Row]:
             raise RuntimeError(f"the residual is {left}")
 
     def ours() -> None:
-        cycle = settings.cycle(Energy(weights, everywhere, True))
-        check(solve(cycle, 0 * image, image, Stop(residual=RESIDUAL))[0])
+        cycle = settings.preconditioner(Energy(weights, everywhere, True))
+        check(
+            solve(cycle, np.zeros_like(image), image, StoppingRule(relative_residual=RESIDUAL))[0]
+        )
 
     def peer() -> None:
         solver = pyamg.smoothed_aggregation_solver(system)

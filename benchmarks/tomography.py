@@ -8,13 +8,13 @@ from skimage.transform import iradon_sart, radon
 import facetflow as ff
 from benchmarks.harness import Row, cores, race
 from facetflow.raster import phantoms
-from facetflow.solvers.tomography.parallel_beam import Scan
+from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
 
 
 def measure() -> Iterator[Row]:
     truth, angles = phantoms.wedges(512, np.random.default_rng(0)), np.arange(180.0)
     sinogram = radon(truth, angles)
-    scan = Scan(sinogram, angles)
+    scan = ParallelBeamScan(sinogram, angles)
     with cores(1):
         ours, peer, steered = race(
             lambda: scan.sweep(truth / 2),

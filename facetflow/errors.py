@@ -1,9 +1,10 @@
-"""How facetflow refuses bad input: one line that names the cause and the remedy."""
+"""The exceptions and warnings of facetflow. A message is one line, with the cause and a remedy."""
 
 import difflib
 import importlib
+import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -19,7 +20,7 @@ class TargetExistsError(InputError, FileExistsError):
 
 
 class AmbiguousError(InputError):
-    """A source holds several images, and none was named."""
+    """A source holds several images, and none was named. `choices` lists their names."""
 
     def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -30,23 +31,33 @@ class JobError(OSError):
     """A job that had begun cannot go on. The command exits with status 1, and can be repeated."""
 
 
+class AdviceWarning(UserWarning):
+    """The call succeeded, but its result may not be what was meant."""
+
+
 class UnfinishedWarning(UserWarning):
     """The result being opened was not written to its end."""
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """Return the refusal of a name, with the nearest valid one."""
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """Return the error for a name that is not among the known ones, suggesting the closest."""
     names = [str(each) for each in known]
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     return InputError(f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}")
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or say which extra brings it."""
+def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
             f"{purpose} needs {module}; install facetflow with its [{extra}] or [all] extra"
         ) from error
+
+
+def redact(text: str) -> str:
+    """Remove passwords and query strings, which hold signatures, from the URLs in a text."""
+    text = re.sub(r"(://)[^/\s]*@", r"\1", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)

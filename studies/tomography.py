@@ -10,7 +10,7 @@ from skimage.transform import iradon, iradon_sart, radon, resize
 
 import facetflow as ff
 from facetflow.raster import phantoms
-from facetflow.solvers.tomography.parallel_beam import Scan
+from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
 
 SIDE, NOISE = 96, 0.01  # The noise is a share of the largest reading.
 PERTURBATIONS = ("none", "relax", "planes", "facets", "tv")
@@ -38,7 +38,7 @@ def main() -> None:
     print("RMS error. The first five stop at one proximity, the least that all of them reach.")
     print(f"{'':30}" + "".join(f"{each:>8}" for each in (*PERTURBATIONS, "default", "FBP", "SART")))
     for name, truth, sinogram, angles in scans():
-        scan = Scan(sinogram, angles)
+        scan = ParallelBeamScan(sinogram, angles)
         own = {
             each: ff.reconstruct(sinogram, angles, perturbation=each)["image"].values
             for each in PERTURBATIONS

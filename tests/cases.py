@@ -22,6 +22,14 @@ FURTHER_SETTINGS = {
 }
 
 
+# Those that return `image` on the input's grid, and so must take `where`.
+MASKABLE = [
+    name
+    for name, operation in OPERATIONS.items()
+    if "image" in operation.variables and not operation().changes_grid
+]
+
+
 def cases(kind=Operation, defaults_only=False):
     """Return pytest parameters: a name and settings that ask for every output."""
     return [

@@ -28,6 +28,11 @@ def scene(shape=(96, 80), dtype="f4", holes=0.02, seed=0):
     return image.astype(dtype)
 
 
+def hills(shape=(170, 200)):
+    y, x = np.indices(shape)
+    return 100 * np.sin(x / 31) * np.cos(y / 23) + np.random.default_rng(0).normal(size=shape)
+
+
 def write_tiff(path, image, crs="EPSG:32633", transform=UTM, **profile):
     bands = image.reshape(-1, *image.shape[-2:])
     count, height, width = bands.shape
@@ -46,6 +51,11 @@ def write_zarr(path, image, chunks=32):
 def same(actual, expected):
     """Assert equal bits, NaN aside, and equal types."""
     np.testing.assert_array_equal(np.asarray(actual), np.asarray(expected), strict=True)
+
+
+def assert_close(actual, expected, span):
+    """Assert agreement to a thousandth of a range of values."""
+    np.testing.assert_allclose(actual, expected, atol=1e-3 * span, rtol=0)
 
 
 def snapshot(folder):

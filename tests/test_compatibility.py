@@ -1,22 +1,46 @@
-"""What earlier versions stored still opens, and their unfinished jobs still resume."""
+"""What earlier versions offered still works, and what they stored opens and resumes.
 
+`stored/release-9ecd05c` holds that release's interface, the example of a new operation from its
+manual, and jobs that it finished or broke off.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import runpy
 import tarfile
 from pathlib import Path
 
+import dask.array as da
+import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import facetflow as ff
+from facetflow.api.functions import as_function
+from facetflow.cli.parser import build_parser
+from facetflow.io.store.scratch import StoredScratch
+from facetflow.jobs.options import JobOptions
+from facetflow.operations import OPERATIONS
+from facetflow.operations.declaration import Operation, Output
+from tests.support import STORED, same, scene, write_zarr
+
+RELEASE = STORED / "release-9ecd05c"
+INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 
 
-@pytest.fixture(
-    params=sorted((Path(__file__).parent / "stored").glob("*.tar.gz")), ids=lambda p: p.name
-)
+def extract(archive, folder):
+    with tarfile.open(archive) as opened:
+        opened.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(params=sorted(STORED.glob("*.tar.gz")), ids=lambda path: path.name)
 def stored(request, tmp_path):
     """A folder with a source, a pipeline file, its result, and the same job broken off."""
-    with tarfile.open(request.param) as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return extract(request.param, tmp_path)
 
 
 def test_a_result_opens_whole(stored):
@@ -33,3 +57,104 @@ def test_an_unfinished_job_resumes(stored, command):
         xr.open_zarr(stored / name) for name in ("unfinished.zarr", "result.zarr")
     )
     xr.testing.assert_allclose(finished, expected, atol=1e-3)
+
+
+@pytest.fixture
+def jobs(tmp_path, monkeypatch):
+    """The release's jobs by name. Their sources and targets are in the working directory."""
+    monkeypatch.chdir(extract(RELEASE / "jobs.tar.gz", tmp_path))
+    return json.loads(Path("jobs.json").read_text())
+
+
+def finish_like_the_release(job, name, stage):
+    target, finished = (f"{name}-{each}{job['ending']}" for each in (stage, "finished"))
+    result = ff.run(job["steps"], job["source"], target, **job["options"])
+    for variable in result:
+        xr.testing.assert_allclose(
+            ff.open(target, variable), ff.open(finished, variable), atol=1e-3
+        )
+
+
+@pytest.mark.parametrize("name", ["fill", "decompose", "weights", "pyramid", "integers"])
+def test_a_job_that_stopped_between_tiles_resumes(name, jobs, capsys):
+    finish_like_the_release(jobs[name], name, "in-tiles")
+    assert "Resuming: 2 tiles" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["fill", "decompose", "weights"])
+def test_a_job_that_stopped_in_its_solve_repeats_no_finished_pass(name, jobs, monkeypatch):
+    saved, save = [], StoredScratch.save
+    monkeypatch.setattr(StoredScratch, "save", lambda *a: saved.append(a[1]) or save(*a))
+    finish_like_the_release(jobs[name], name, "in-solve")
+    assert saved == ["solved"]
+
+
+def test_a_job_whose_array_of_weights_was_not_recorded_starts_afresh(jobs):
+    weights = np.full((40, 48), 0.01)
+    with pytest.warns(ff.AdviceWarning, match="starts afresh"):
+        result = ff.run([{"op": "smooth", "weights": weights}], "source.tif", "array-in-tiles.zarr")
+    same(result["image"], ff.smooth(ff.open("source.tif"), weights=weights)["image"])
+
+
+def test_a_save_that_failed_can_be_repeated_but_not_replaced_by_another(jobs):
+    image = da.from_array(scene((40, 48)), 24)
+    with pytest.raises(ff.InputError, match="other settings"):
+        ff.save(ff.relax(image, window=5), "save-in-tiles.zarr")
+    ff.save(ff.relax(image), "save-in-tiles.zarr")
+    same(ff.open("save-in-tiles.zarr"), ff.relax(image)["image"])
+
+
+def test_every_name_option_and_field_is_still_there():
+    assert set(INTERFACE["names"]) <= set(ff.__all__)
+    for name, kind in {"job_options": JobOptions, "plan_fields": ff.Plan}.items():
+        assert set(INTERFACE[name]) <= {each.name for each in dataclasses.fields(kind)}
+
+
+@pytest.mark.parametrize(("name", "released"), INTERFACE["signatures"].items())
+def test_a_function_takes_the_released_arguments(name, released):
+    owner, _, member = name.rpartition(".")
+    function = getattr(getattr(ff, owner) if owner else ff, member)
+    current = [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in inspect.signature(function).parameters.values()
+    ]
+    positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert current[: len(positional)] == positional
+    assert all(each in current for each in released)
+    assert all(each in released for each in current if each[2] is None)
+
+
+@pytest.mark.parametrize(("name", "released"), INTERFACE["commands"].items())
+def test_a_command_takes_the_released_flags(name, released):
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    actions = commands.choices[name]._actions
+    assert set(released) <= {word for a in actions for word in a.option_strings or [a.dest]}
+
+
+def test_the_released_example_of_an_operation_runs_as_function_and_job(tmp_path, monkeypatch):
+    roughness = runpy.run_path(RELEASE / "roughness.py")["Roughness"]
+    monkeypatch.setitem(OPERATIONS, "roughness", roughness)
+    image = scene(holes=0)
+    expected = ndimage.maximum_filter(image, 5) - ndimage.minimum_filter(image, 5)
+    same(as_function(roughness)(image, window=5)["range"], expected)
+    same(as_function(roughness)(da.from_array(image, 30), window=5)["range"], expected)
+    source, steps = write_zarr(tmp_path / "in.zarr", image), [{"op": "roughness", "window": 5}]
+    same(ff.run(steps, source, tmp_path / "out.zarr", tile=30)["range"], expected)
+
+
+def test_an_operation_may_still_prepare_in_a_method_named_survey():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Offset(Operation):
+        name, halo = "offset", 0
+        variables = {"image": Output("the row number above the plane's lowest value", default=True)}
+
+        def survey(self, image, whole):
+            return whole.sample(lambda patches: [np.nanmin(patches)])
+
+        def block(self, plane, place, survey):
+            rows = place.row + np.indices(plane.shape)[0]
+            return {"image": survey[place.plane] + rows}
+
+    image = np.arange(2 * 6 * 5.0).reshape(2, 6, 5)
+    result = as_function(Offset)(da.from_array(image, 4))["image"]
+    same(result[:, :, 0], [[0.0, 1, 2, 3, 4, 5], [30, 31, 32, 33, 34, 35]])

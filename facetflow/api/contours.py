@@ -1,28 +1,39 @@
-"""Write the contours of `decompose` as GeoJSON lines, reading a piece of the raster at a time."""
+"""`contours`: turn the `contours` output of `decompose` into vector lines, piece by piece."""
 
-import json
 import os
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import InputError, TargetExistsError
+from facetflow.errors import InputError
 from facetflow.io import reading
+from facetflow.io.formats.geojson import Line, write_lines
+from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
-from facetflow.raster import boxes, conventions
-from facetflow.raster.grid.geotransform import realigned
-from facetflow.raster.grid.spacing import crs_of, map_positions
+from facetflow.raster import boxes
+from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.grid.coordinates import map_positions
+from facetflow.raster.grid.crs import crs_of
+from facetflow.raster.images import as_image
 
-PIECE = 2048
-Pixel = tuple[int, int]
+PIECE = 2048  # The side of the squares that are read at once.
+MISSING = 255
+Pixel: TypeAlias = tuple[int, int]
+
+
+class _Segment(NamedTuple):
+    """A step of a contour between two neighbouring pixels."""
+
+    ends: tuple[Pixel, Pixel]
+    continued: set[Pixel]  # Those of its ends at which exactly one other segment starts.
 
 
 def contours(
-    result: xr.Dataset | xr.DataArray | str | os.PathLike[str],
+    result: xr.Dataset | xr.DataArray | PathOrUrl,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -37,41 +48,21 @@ def contours(
     links = result.get("contours") if isinstance(result, xr.Dataset) else result
     if not isinstance(links, xr.DataArray):
         raise InputError("the result has no contours; ask decompose for that output")
-    links = links.transpose(*conventions.plane_last(links.dims, links.coords))
-    links = links.assign_coords(realigned(links))
-    target = Path(path).expanduser()
-    if target.suffix.lower() not in (".geojson", ".json"):
-        raise InputError(f"end the name of {target} in .geojson")
-    if target.exists() and not overwrite:
-        raise TargetExistsError(f"{target} exists; pass overwrite to replace it")
-    header: dict[str, Any] = {"type": "FeatureCollection"}
-    if crs := crs_of(links):
-        name = (
-            "urn:ogc:def:crs:{}::{}".format(*code) if (code := crs.to_authority()) else crs.to_wkt()
-        )
-        header["crs"] = {"type": "name", "properties": {"name": name}}
-    count, partial = 0, target.with_name(f"{target.name}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        file.write(json.dumps(header)[:-1] + ', "features": [')
-        for plane in np.ndindex(links.shape[:-2]):
-            for line in _lines(links[plane].data):
-                points = np.transpose(map_positions(links, *np.transpose(line))).tolist()
-                feature = {
-                    "type": "Feature",
-                    "properties": dict(zip(map(str, links.dims), plane, strict=False)),
-                    "geometry": {"type": "LineString", "coordinates": points},
-                }
-                file.write(("," if count else "") + "\n" + json.dumps(feature))
-                count += 1
-        file.write("\n]}\n")
-    partial.replace(target)
-    return count
+    links = as_image(links)
+    return write_lines(_map_lines(links), crs_of(links), Path(path).expanduser(), overwrite)
 
 
-def _lines(links: Any) -> Iterator[list[Pixel]]:
-    """Join steps into lines, and let go of each as soon as neither of its ends can grow."""
-    growing: dict[Pixel, deque[Pixel]] = {}
-    for ends, passing in _steps(links):
+def _map_lines(links: xr.DataArray) -> Iterator[Line]:
+    for plane in np.ndindex(links.shape[:-2]):
+        properties = dict(zip(map(str, links.dims), plane, strict=False))
+        for pixels in _join_segments(_segments(links[plane].data)):
+            yield Line(map_positions(links, *np.transpose(pixels)), properties)
+
+
+def _join_segments(segments: Iterator[_Segment]) -> Iterator[list[Pixel]]:
+    """Join segments into lines, and yield each line as soon as neither of its ends can grow."""
+    growing: dict[Pixel, deque[Pixel]] = {}  # Unfinished lines, by each of their open ends.
+    for ends, continued in segments:
         first, second = (growing.pop(end, deque([end])) for end in ends)
         if first is second:
             yield [*first, first[0]]
@@ -80,31 +71,33 @@ def _lines(links: Any) -> Iterator[list[Pixel]]:
             first, second, ends = second, first, ends[::-1]
         ordered = second if second[0] == ends[1] else reversed(second)
         (first.extend if first[-1] == ends[0] else first.extendleft)(ordered)
-        open_ends = [end for end in (first[0], first[-1]) if end in growing or end in passing]
+        open_ends = [end for end in (first[0], first[-1]) if end in growing or end in continued]
         growing |= dict.fromkeys(open_ends, first)
         if not open_ends:
             yield list(first)
 
 
-def _steps(links: Any) -> Iterator[tuple[tuple[Pixel, Pixel], set[Pixel]]]:
-    """Yield each link once, with those of its two pixels that have exactly one other link.
+def _segments(links: ReadableArray) -> Iterator[_Segment]:
+    """Yield each segment once, from a plane in which bit k links a pixel to its neighbour k.
 
     Cells are traced apart, so at their borders a link counts if either of its pixels has it.
     """
-    for box in boxes.cells(boxes.whole(links.shape), (PIECE, PIECE)):
-        held = boxes.widen(box, 2, links.shape)
-        bits = np.pad(np.nan_to_num(np.asarray(links[held])).astype(np.uint8), 1)
-        bits[bits == 255] = 0
+    whole = boxes.whole(links.shape)
+    for box in boxes.split(whole, (PIECE, PIECE)):
+        outer = boxes.widen(box, 2, whole)
+        bits = np.pad(np.nan_to_num(np.asarray(links[outer])).astype(np.uint8), 1)
+        bits[bits == MISSING] = 0
         linked = []
         for k, step in enumerate(STEPS):
-            beyond = np.roll(bits, -step, (0, 1))
-            linked.append((bits > 0) & (beyond > 0) & ((bits >> k | beyond >> (k + 4) % 8) & 1 > 0))
-        through, corner = np.sum(linked, axis=0) == 2, np.array(boxes.corner_of(held)) - 1
-        core = boxes.moved(boxes.within(box, held), (1, 1))
-        for *pixel, k in np.argwhere(np.stack(linked[:4], axis=-1)[core]):
-            here = np.add(pixel, boxes.corner_of(core))
-            pair = [
-                (tuple((at + corner).tolist()), through[tuple(at)])
-                for at in (here, here + STEPS[k])
-            ]
-            yield (pair[0][0], pair[1][0]), {end for end, passes in pair if passes}
+            neighbour, opposite = np.roll(bits, -step, (0, 1)), (k + 4) % 8
+            either = (bits >> k | neighbour >> opposite) & 1 > 0
+            linked.append((bits > 0) & (neighbour > 0) & either)
+        has_two_links = np.sum(linked, axis=0) == 2
+        origin = np.array(boxes.corner_of(outer)) - 1  # Of `bits`, which is padded.
+        inner = boxes.moved(boxes.relative_to(box, outer), (1, 1))
+        for *pixel, k in np.argwhere(np.stack(linked[:4], axis=-1)[inner]):
+            start = np.add(pixel, boxes.corner_of(inner))
+            local = [start, start + STEPS[k]]
+            first, second = (tuple((each + origin).tolist()) for each in local)
+            pairs = zip((first, second), local, strict=True)
+            yield _Segment((first, second), {end for end, at in pairs if has_two_links[tuple(at)]})

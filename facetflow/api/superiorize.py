@@ -2,31 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from facetflow.errors import InputError
 from facetflow.operations.catalogue.reconstruct import PERTURBATION
 from facetflow.operations.options import Real, Whole
+from facetflow.raster.arrays import FloatArray
+from facetflow.raster.images import as_numpy
 from facetflow.solvers.tomography import superiorization
-from facetflow.solvers.tomography.superiorization import Schedule
+from facetflow.solvers.tomography.superiorization import Perturbation, Schedule
 
 
 def superiorize(
-    start: Any,
-    feasibility: Callable[[Any], Any],
-    proximity: Callable[[Any], float],
+    start: ArrayLike,
+    feasibility: Callable[[FloatArray], FloatArray],
+    proximity: Callable[[FloatArray], float],
     *,
-    perturbation: str | Callable[[Any], tuple[float, Any]] | None = "facets",
+    perturbation: str | Perturbation | None = "facets",
     epsilon: float = Schedule.epsilon,
     step: float | None = None,
     decay: float = Schedule.decay,
     steps: int = Schedule.steps,
     sweeps: int = Schedule.sweeps,
 ) -> xr.Dataset:
-    """Seek a feasible image, and steer towards a simple one (Davidi, Haralick and Herman 2010).
+    """Seek a feasible image while lowering an objective (Davidi, Haralick and Herman 2010).
 
     Parameters
     ----------
@@ -37,9 +39,9 @@ def superiorize(
     proximity : callable
         Returns how far an image is from feasible, such as `LinearSystem.proximity`.
     perturbation : str, callable or None
-        "facets", "planes" (the convex sum of the blocks' residual norms), "relax" (the slides'
-        own), "tv" or "none". A callable returns an image's objective, and a direction of length up
-        to 1 that lowers it.
+        "facets", "planes" (the convex sum of the blocks' residual norms), "relax" (the change
+        that `relax` makes), "tv" or "none". A callable returns an image's objective, and a
+        direction of length up to 1 that lowers it.
     epsilon : float
         The proximity at which to stop.
     step, decay, steps : optional
@@ -54,7 +56,7 @@ def superiorize(
         `image`; `proximity` and `objective` of each accepted iterate; and the attribute `stopped`,
         which is "epsilon", "stalled" or "sweeps".
     """
-    image = np.array(start, float)
+    image = np.ma.filled(as_numpy(start).astype(float), np.nan)
     if image.ndim != 2 or not np.isfinite(image).all():
         raise InputError("start must be a 2-D array of finite numbers")
     if not callable(perturbation):

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from facetflow import events
 from facetflow.cli.allocator import reuse_freed_memory
 from facetflow.cli.parser import build_parser
 from facetflow.errors import InputError, UnfinishedWarning
@@ -15,7 +16,7 @@ REFUSED, FAILED, INTERRUPTED = 2, 1, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), events.redirect(events.Advice, _print_advice):
             warnings.simplefilter("error", UnfinishedWarning)
             parsed = vars(build_parser().parse_args(arguments))
             reuse_freed_memory()
@@ -33,6 +34,10 @@ def script() -> int:
     """Run as a program of its own, where a batch system's request to stop acts like Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     return main()
+
+
+def _print_advice(advice: events.Advice) -> None:
+    print(f"facetflow: warning: {advice.message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:

@@ -1,73 +1,74 @@
-"""What each command does. Imports are local, so that a refusal comes at once."""
+"""What each command does. Imports are local, so that an error in the arguments comes at once."""
 
 import dataclasses
 import json as json_module
 from pathlib import Path
-from typing import Any
 
-from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.operations.declaration import Operation
-from facetflow.operations.options import options_of
 
 
-def operate(declaration: type[Operation], source: str, target: str, **arguments: Any) -> None:
+def operate(declaration: type[Operation], source: str, target: str, **arguments: object) -> None:
     """Run one operation as a job."""
-    own = {"outputs", *(each.name for each in options_of(declaration))} & set(arguments)
+    own = {"outputs", *declaration.defaults()} & set(arguments)
     settings = {name: arguments.pop(name) for name in own}
-    declaration(**settings)  # Refuses bad options without speaking of steps.
+    declaration.from_settings(settings)  # Refuses bad options without speaking of steps.
     run([{"op": declaration.name, **settings}], source, target, **arguments)
 
 
-def run(pipeline: Any, source: str, target: str, **options: Any) -> None:
+def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> None:
     """Run a pipeline file or a recipe. After any failure, the same command resumes it."""
     steps = Pipeline.of(pipeline)
 
-    from facetflow.jobs.job import JobOptions
+    from facetflow.jobs.options import JobOptions
     from facetflow.jobs.runner import execute
 
     location = execute(steps, source, target, JobOptions.of(options))
-    print(f"Wrote {', '.join(name for step in steps.steps for name in step.written)} to {location}")
+    print(f"Wrote {', '.join(steps.writers)} to {location}")
 
 
-def plan(pipeline: str, source: str, json: bool = False, **options: Any) -> None:
+def plan(pipeline: str, source: str, json: bool = False, **options: object) -> None:
     """Say what a pipeline will cost: tiles, memory, storage and time."""
     steps = Pipeline.of(pipeline)
 
     from facetflow.jobs.planning import plan
 
-    found = plan(steps, source, **options)
+    found = plan(steps, source, None, **options)
     print(json_module.dumps(dataclasses.asdict(found), indent=2) if json else found)
 
 
-def info(source: str, json: bool = False, **request: Any) -> None:
+def info(source: str, json: bool = False, **options: object) -> None:
     """Describe a source or a result, and point out likely holes and slow layouts."""
-    from facetflow.cli import info as inspection
+    from facetflow.cli.info import describe
     from facetflow.io.locations import Location
-    from facetflow.io.source import Request
+    from facetflow.io.source import ReadOptions
 
-    facts = inspection.info(Location.of(source), Request(**request))
-    print(json_module.dumps(facts, indent=2) if json else inspection.as_text(facts))
+    found = describe(Location.of(source), ReadOptions.of(options))
+    print(found.as_json() if json else found)
 
 
 def preview(
-    source: str, output: Path, target: str | None = None, region: str | None = None, **request: Any
+    source: str,
+    output: Path,
+    target: str | None = None,
+    region: str | None = None,
+    **options: object,
 ) -> None:
     """Draw a source before and after a job, or the variables of a result."""
     from facetflow.cli.preview import preview
     from facetflow.io.locations import Location
-    from facetflow.io.source import Request
+    from facetflow.io.source import ReadOptions
 
     result = None if target is None else Location.of(target)
-    preview(Location.of(source), result, Request(**request), region, output)
+    preview(Location.of(source), result, ReadOptions.of(options), region, output)
     print(f"Wrote {output}")
 
 
 def contours(result: str, target: str, overwrite: bool = False) -> None:
     """Write the contours in a result of decompose as GeoJSON lines."""
-    from facetflow.api import contours
+    from facetflow.api.contours import contours
 
-    count = contours.contours(result, target, overwrite=overwrite)
-    print(f"Wrote {count} lines to {target}")
+    print(f"Wrote {contours(result, target, overwrite=overwrite)} lines to {target}")
 
 
 def demo(folder: Path) -> None:

@@ -17,19 +17,19 @@ SHOWN = 512  # The side at which the crop is drawn.
 
 
 def demo(folder: Path) -> list[str]:
-    """Write the noisy mosaic, the result and a picture into a folder; return what to tell."""
+    """Write the noisy mosaic, the result and a picture into a folder; return the lines to print."""
     source, target, view = (
         folder / name for name in ("noisy.zarr", "clean.zarr", "before-after.png")
     )
     random = np.random.default_rng(0)
     truth = phantoms.town(SIDE, random)
     noisy = phantoms.contaminate(truth, noise=0.25, random=random, spikes=4, rate=0.01)
-    survey = xr.DataArray(noisy, dims=("y", "x"), attrs={"units": "m"})
-    writing.save(survey, source, chunks=TILE, overwrite=True)
+    mosaic = xr.DataArray(noisy, dims=("y", "x"), attrs={"units": "m"})
+    writing.save(mosaic, source, chunks=TILE, overwrite=True)
     run([{"op": "denoise"}], source, target, tile=TILE, overwrite=True)
 
     clean = reading.open(target).values
-    low, high = np.nanmin(truth[CROP]), np.nanmax(truth[CROP])
+    low, high = float(np.nanmin(truth[CROP])), float(np.nanmax(truth[CROP]))
     panels = {"before": noisy, "after": clean}
     shaded = {title: picture.relief(each[CROP], low, high) for title, each in panels.items()}
     picture.draw({title: picture.enlarged(each, SHOWN) for title, each in shaded.items()}, view)

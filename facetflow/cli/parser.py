@@ -4,20 +4,32 @@ import argparse
 import functools
 import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from facetflow.cli import commands
 from facetflow.errors import InputError
 from facetflow.jobs.pipelines import recipes
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
-from facetflow.operations.options import Choice, Flag, Numbers, Option, Raster, Series, options_of
+from facetflow.operations.options import (
+    Choice,
+    Flag,
+    Kind,
+    Numbers,
+    Option,
+    Raster,
+    Series,
+    options_of,
+)
 from facetflow.version import __version__
+
+Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, **settings: Any) -> None:  # noqa: ANN401
         # An abbreviation would stop working as soon as another option shared its start.
         super().__init__(**settings, allow_abbrev=False, argument_default=argparse.SUPPRESS)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # Lets -3.4e38 pass as a value.
@@ -41,7 +53,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for operation in OPERATIONS.values():
         _add_operation(choices, operation)
-    for name, command in {"run": commands.run, "plan": commands.plan}.items():
+    jobs: dict[str, Callable[..., None]] = {"run": commands.run, "plan": commands.plan}
+    for name, command in jobs.items():
         job = _add_command(choices, name, command, command.__doc__)
         job.add_argument(
             "pipeline", help=f"a TOML file, an operation, or a recipe: {', '.join(recipes())}"
@@ -63,14 +76,16 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_command(choices: Any, name: str, command: Any, documentation: str | None) -> Any:
+def _add_command(
+    choices: Commands, name: str, command: Callable[..., None], documentation: str | None
+) -> _Parser:
     text = inspect.cleandoc(documentation or "").partition("\nExamples\n")[0]
     parser = choices.add_parser(name, help=text.partition("\n")[0], description=text)
     parser.set_defaults(command=command)
     return parser
 
 
-def _add_operation(choices: Any, operation: type[Operation]) -> None:
+def _add_operation(choices: Commands, operation: type[Operation]) -> None:
     command = functools.partial(commands.operate, operation)
     parser = _add_command(choices, operation.name, command, operation.__doc__)
     for each in options_of(operation):
@@ -88,20 +103,22 @@ def _add_operation(choices: Any, operation: type[Operation]) -> None:
     _add_job_arguments(parser, writes=True)
 
 
-def _add_option(parser: Any, option: Option) -> None:
+def _add_option(parser: _Parser, option: Option) -> None:
     default = "" if option.default is None else f"; default {option.default}"
-    reading: dict[type, dict[str, Any]] = {
-        Flag: {"action": argparse.BooleanOptionalAction},
-        Numbers: {"type": lambda text: [_number(each) for each in text.split(",")]},
-        Choice: {"type": str},
-        Raster: {"type": str},
-        Series: {"type": str},
-    }
-    parser.add_argument(
-        f"--{option.name.replace('_', '-')}",
-        help=f"{option.help} ({option.kind}{default})".replace("%", "%%"),
-        **reading.get(type(option.kind), {"type": _number}),
-    )
+    flag = f"--{option.name.replace('_', '-')}"
+    text = f"{option.help} ({option.kind}{default})".replace("%", "%%")
+    if isinstance(option.kind, Flag):
+        parser.add_argument(flag, help=text, action=argparse.BooleanOptionalAction)
+    else:
+        parser.add_argument(flag, help=text, type=_reader_for(option.kind))
+
+
+def _reader_for(kind: Kind) -> Callable[[str], object]:
+    """Return the function that turns an argument's text into a value for the option to check."""
+    if isinstance(kind, Numbers):
+        return lambda text: [_number(each) for each in text.split(",")]
+    is_text = isinstance(kind, Choice | Series) or (isinstance(kind, Raster) and not kind.or_number)
+    return str if is_text else _number
 
 
 def _number(text: str) -> int | float | str:
@@ -120,7 +137,11 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _add_source_options(parser: Any, croppable: bool) -> None:
+def _tile(text: str) -> int | tuple[int, ...]:
+    return tuple(map(_count, text.split(","))) if "," in text else _count(text)
+
+
+def _add_source_options(parser: _Parser, croppable: bool) -> None:
     source = parser.add_argument_group("source")
     source.add_argument("--variable", metavar="NAME", help="The array or series to read.")
     source.add_argument("--level", type=_number, metavar="N", help="The pyramid level to read.")
@@ -135,7 +156,7 @@ def _add_source_options(parser: Any, croppable: bool) -> None:
         )
 
 
-def _add_job_arguments(parser: Any, writes: bool) -> None:
+def _add_job_arguments(parser: _Parser, writes: bool) -> None:
     parser.add_argument("source", help="an image's path or URL")
     if writes:
         parser.add_argument(
@@ -146,7 +167,9 @@ def _add_job_arguments(parser: Any, writes: bool) -> None:
     _add_source_options(parser, croppable=True)
     job = parser.add_argument_group("job")
     job.add_argument("--memory", metavar="SIZE", help="The limit per process, such as 2GB.")
-    job.add_argument("--tile", type=_count, metavar="N", help="The side of a tile, in pixels.")
+    job.add_argument(
+        "--tile", type=_tile, metavar="N", help="The side of a tile, or its sizes: 8,512,512."
+    )
     where = job.add_mutually_exclusive_group()
     where.add_argument("--workers", type=_count, metavar="N", help="Threads; default: all cores.")
     where.add_argument(

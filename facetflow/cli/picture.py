@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
+from facetflow.raster.arrays import FloatArray
+from facetflow.raster.boxes import ceil_div
+
 GAP, TITLE_HEIGHT, WIDEST = 12, 34, 1900
 MISSING_COLOUR = (222, 120, 190)
 
 
-def relief(heights: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
+def relief(heights: FloatArray, low: float, high: float) -> NDArray[np.uint8]:
     """Return colours for heights, lit from the upper left so that noise shows."""
     down, across = np.gradient(heights)
     down, across = np.nan_to_num(down), np.nan_to_num(across)
@@ -24,7 +26,7 @@ def relief(heights: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
     return np.where(np.isnan(heights)[..., None], MISSING_COLOUR, colours).astype(np.uint8)
 
 
-def grey(values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
+def grey(values: FloatArray, low: float, high: float) -> NDArray[np.uint8]:
     """Return colours that run from black to white between two values."""
     level = np.clip((np.nan_to_num(values) - low) / ((high - low) or 1), 0, 1)[..., None]
     return np.where(np.isnan(values)[..., None], MISSING_COLOUR, 255 * level).astype(np.uint8)
@@ -45,7 +47,7 @@ def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, caption: str = "")
         height + TITLE_HEIGHT,
     )
     across = min(len(panels), max(1, WIDEST // pitch[0]))
-    bottom = -(-len(panels) // across) * pitch[1]
+    bottom = ceil_div(len(panels), across) * pitch[1]
     size = max(across * pitch[0], int(font.getlength(caption)) + GAP) + GAP
     sheet = Image.new("RGB", (size, bottom + (TITLE_HEIGHT if caption else GAP)), "white")
     ImageDraw.Draw(sheet).text((GAP, bottom + 7), caption, fill="grey", font=font)
@@ -60,7 +62,7 @@ def draw(panels: Mapping[str, NDArray[np.uint8]], path: Path, caption: str = "")
 
 
 def is_ours(path: Path) -> bool:
-    """Say whether `draw` wrote a file, which may therefore be replaced."""
+    """Return whether `draw` wrote a file, which may therefore be replaced."""
     try:
         with Image.open(path) as image:
             return image.info.get("Software") == "facetflow"

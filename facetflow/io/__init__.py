@@ -1,1 +1,1 @@
-"""Readers and writers, one per format. Packing, missing values and the CRS end here."""
+"""Read sources and write results. This layer knows formats and storage, and no operation."""

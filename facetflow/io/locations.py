@@ -1,37 +1,40 @@
-"""Places on a disk, an object store or a web server. Printing one never shows a credential."""
+"""Local paths, and URLs of object stores and web servers. Printing one shows no credential."""
 
 import asyncio
 import base64
-import errno
 import os
 import re
 import shutil
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeAlias
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
 import fsspec
-from zarr.abc.store import Store
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore, LocalStore
 
-from facetflow.errors import InputError, JobError, require
+from facetflow.errors import InputError, import_optional, redact
+from facetflow.io.retries import Backoff, Result, with_retries
 
-Result = TypeVar("Result")
 DRIVERS = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
-RETRY_PAUSES = (0.1, 0.5, 2.0, 5.0, 15.0)  # In seconds.
-TRANSIENT_ERRORS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
-NETWORK_LIBRARIES = ("aiohttp", "aiobotocore", "botocore", "fsspec")
+
+PathOrUrl: TypeAlias = str | os.PathLike[str]
+StorageOptions: TypeAlias = Mapping[str, Any]  # Whatever fsspec takes for the URL's scheme.
 
 
-def redact(text: str) -> str:
-    """Remove passwords and query strings, which hold signatures, from the URLs in a text."""
-    text = re.sub(r"(://)[^/\s]*@", r"\1", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+@dataclass(frozen=True)
+class FileInfo:
+    """What a file system knows of a file or folder. Each gives only some of the last three."""
+
+    is_file: bool
+    size: int | None
+    modified: float | None
+    etag: str | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,12 +42,10 @@ class Location:
     """An absolute path or a URL, with fsspec's options for reaching it."""
 
     url: str
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: StorageOptions = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, place: str | os.PathLike[str], options: Mapping[str, Any] | None = None
-    ) -> "Location":
+    def of(cls, place: PathOrUrl, options: StorageOptions | None = None) -> "Location":
         """Resolve what a user typed. Paths become absolute, as workers start in other folders."""
         if not isinstance(place, str | os.PathLike):
             raise InputError(f"expected a path or a URL, not {type(place).__name__}")
@@ -56,7 +57,7 @@ class Location:
             return cls.of(url2pathname(parts.path))
         if parts.scheme not in DRIVERS:
             raise InputError(f"cannot reach {redact(text)}; use a path, s3://, http:// or https://")
-        require(DRIVERS[parts.scheme], "cloud", f"reaching {redact(text)}")
+        import_optional(DRIVERS[parts.scheme], "cloud", f"reaching {redact(text)}")
         login, _, host = parts.netloc.rpartition("@")
         if login and parts.scheme == "s3":
             raise InputError("put S3 credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
@@ -78,6 +79,10 @@ class Location:
         return self.url.partition("://")[0] if "://" in self.url else ""
 
     @property
+    def is_http(self) -> bool:
+        return self.scheme.startswith("http")
+
+    @property
     def name(self) -> str:
         return Path(str(self)).name
 
@@ -91,18 +96,23 @@ class Location:
     def path(self) -> Path:
         return Path(self.url)
 
+    def local_path(self) -> str:
+        """Return the path, for a library that cannot read from a URL."""
+        if self.scheme:
+            raise InputError(f"this format cannot be read from {self}; download it first")
+        return self.url
+
     @property
-    def _files(self) -> Any:
+    def _files(self) -> fsspec.AbstractFileSystem:
         return fsspec.filesystem(self.scheme or "file", **self.options)
 
     def store(self, read_only: bool = False) -> Store:
+        """Return the Zarr store at this location."""
         if self.scheme:
-            store = _RetryingStore.from_url(self.url, dict(self.options), read_only=read_only)
-            store.location = self  # type: ignore[attr-defined]
-            return store
+            return _RetryingStore.from_url(self.url, dict(self.options), read_only=read_only)
         return LocalStore(self.path, read_only=read_only)
 
-    def file(self) -> Any:
+    def file(self) -> IO[bytes]:
         """Open the file for reading."""
         return self._files.open(self.url, "rb", block_size=2**18)
 
@@ -115,31 +125,7 @@ class Location:
         return str(self._files.sign(self.url, expiration=3600)) if self.scheme == "s3" else self.url
 
     def with_retries(self, action: Callable[[], Result]) -> Result:
-        """Run an action on this place, again after a pause if it fails in a way that may pass."""
-        pauses = iter(RETRY_PAUSES)
-        while True:
-            try:
-                return action()
-            except Exception as error:
-                time.sleep(self.pause_after(error, pauses))
-
-    def pause_after(self, error: Exception, pauses: Iterator[float]) -> float:
-        """Return how long to wait before trying again, or raise the error if that is useless."""
-        network = type(error).__module__.startswith(NETWORK_LIBRARIES)
-        final = isinstance(error, FileNotFoundError | FileExistsError | JobError)
-        if final or not (network or isinstance(error, OSError)):
-            raise error
-        if self._may_pass(error) and (pause := next(pauses, None)) is not None:
-            return pause
-        if not self.scheme:
-            raise error
-        raise JobError(redact(f"cannot use {self.url} ({error})")) from None
-
-    def _may_pass(self, error: Exception) -> bool:
-        if not self.scheme:
-            return getattr(error, "errno", None) in TRANSIENT_ERRORS
-        denied = isinstance(error, PermissionError) or "Credentials" in type(error).__name__
-        return not denied and getattr(error, "status", None) not in (400, 401, 403)
+        return with_retries(self.url, action)
 
     def read(self) -> bytes | None:
         """Return a small file's content, or None if there is no such file."""
@@ -167,22 +153,27 @@ class Location:
 
     def size(self) -> int:
         """Return a file's size, or 0 if there is none."""
-        return int(self.describe().get("size") or 0)
+        return int(info.size or 0) if (info := self.info()) else 0
 
-    def describe(self) -> dict[str, Any]:
-        """Return what the file system knows of this place, or nothing if it is not there."""
+    def exists(self) -> bool:
+        return self.info() is not None
 
-        def ask() -> Any:
+    def info(self) -> FileInfo | None:
+        """Return what the file system knows of this location, or None if nothing is there."""
+
+        def ask() -> FileInfo | None:
             try:
-                return self._files.info(self.url)
+                found = self._files.info(self.url)
             except FileNotFoundError as error:
                 # Over HTTP, fsspec reports any failure at all as a missing file.
-                cause = error.__cause__ if self.scheme.startswith("http") else None
+                cause = error.__cause__ if self.is_http else None
                 if cause and getattr(cause, "status", None) != 404:
                     raise cause from None
-                return {}
+                return None
+            is_file = found.get("type") == "file"
+            return FileInfo(is_file, found.get("size"), found.get("mtime"), found.get("ETag"))
 
-        return dict(self.with_retries(ask))
+        return self.with_retries(ask)
 
     def children(self) -> list[str]:
         """Return the names directly inside a folder."""
@@ -216,7 +207,7 @@ class Location:
             self.with_retries(lambda: self._files.rm(names))
 
     def is_within(self, other: "Location") -> bool:
-        """Say whether this is, or lies inside, another place."""
+        """Return whether this is, or lies inside, another location."""
         if self.scheme or other.scheme:
             return f"{self}/".startswith(f"{other}/")
         # Compare files rather than names, which links and case-blind disks make unreliable.
@@ -225,17 +216,17 @@ class Location:
 
 
 class _RetryingStore(FsspecStore):
-    """Retries each read by itself; among the many of one tile, some would always fail."""
+    """Retries each chunk's read by itself. A tile needs so many that one would always fail."""
 
-    location: Location
-
-    async def get(self, *arguments: Any, **keywords: Any) -> Any:
-        pauses = iter(RETRY_PAUSES)
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        backoff = Backoff(self.fs.unstrip_protocol(self.path))
         while True:
             try:
-                return await super().get(*arguments, **keywords)
+                return await super().get(key, prototype, byte_range)
             except Exception as error:
-                await asyncio.sleep(self.location.pause_after(error, pauses))
+                await asyncio.sleep(backoff.pause_after(error))
 
 
 def _walk(folder: str, prefix: str) -> Iterator[tuple[str, int, str]]:

@@ -1,38 +1,49 @@
-"""`open`: find the right reader for a place, by what is there and not by its name."""
+"""`open`: choose the reader for a path or URL by the content that is there, not by its name."""
 
 import dataclasses
-import os
 import struct
 import zlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import xarray as xr
 
-from facetflow.errors import InputError, SourceNotFoundError
-from facetflow.io.formats import netcdf, tiff
+from facetflow.errors import InputError, SourceNotFoundError, redact
+from facetflow.io.chunking import ChunkRequest
+from facetflow.io.formats import netcdf, npy, tiff
 from facetflow.io.formats.gdal import mosaic
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.zarr import reader as zarr
-from facetflow.io.locations import Location, redact
-from facetflow.io.source import Request, Source
-from facetflow.io.store.targets import WORK, staging_of
+from facetflow.io.locations import Location, PathOrUrl, StorageOptions
+from facetflow.io.source import ReadOptions, Source
+from facetflow.io.store.targets import WORK_FOLDER, staging_location
 
 # What the libraries raise when a header makes no sense.
-DAMAGE = (ValueError, LookupError, TypeError, ArithmeticError, OSError, RuntimeError, MemoryError)
-DAMAGE += (AttributeError, AssertionError, EOFError, struct.error, zlib.error)  # type: ignore[assignment]
+DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+    OSError,
+    RuntimeError,
+    MemoryError,
+    AttributeError,
+    AssertionError,
+    EOFError,
+    struct.error,
+    zlib.error,
+)
 
 
 def open(
-    source: str | os.PathLike[str],
+    source: PathOrUrl,
     variable: str | None = None,
     level: int = 0,
     nodata: float | None = None,
-    chunks: Any = None,
+    chunks: ChunkRequest | None = None,
     *,
     axes: str | None = None,
     values: str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Open an image lazily, as floats with NaN for missing and with its plane last.
 
@@ -57,40 +68,40 @@ def open(
     storage_options : dict, optional
         fsspec's options for a URL, such as `anon` or `endpoint_url` for S3.
     """
-    request = Request(variable, level, nodata, axes, values)
-    return find_source(Location.of(source, storage_options), request).lazy(chunks)
+    options = ReadOptions(variable, level, nodata, axes, values)
+    return find_source(Location.of(source, storage_options), options).lazy(chunks)
 
 
-def find_source(location: Location, request: Request | None = None) -> Source:
-    """Describe the image at a place, without decoding its pixels."""
-    request = request or Request()
+def find_source(location: Location, options: ReadOptions | None = None) -> Source:
+    """Describe the image at a location, without decoding its pixels."""
+    options = options or ReadOptions()
     try:
-        found = _reader_for(location)(location, request)
-        if request.level >= found.levels:
-            raise request.no_level(location, found.levels)
-        return dataclasses.replace(found, files=found.files or (location,)).as_asked(request)
+        found = _reader_for(location)(location, options)
+        options.check_level(location, found.levels)
+        return dataclasses.replace(found, files=found.files or (location,)).with_options(options)
     except InputError:
         raise
     except DAMAGE as error:
         raise InputError(redact(f"{location} is not a readable image: {error}")) from None
 
 
-def _reader_for(location: Location) -> Callable[[Location, Request], Source]:
+def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]:
     if zarr.is_zarr(location):
         return zarr.read
-    found = location.describe()
-    begun = not found and not location.scheme and staging_of(location).describe()
-    if begun or (found.get("type") == "directory" and WORK in location.children()):
+    info = location.info()
+    is_staged = info is None and not location.scheme and staging_location(location).exists()
+    if is_staged or (info and not info.is_file and WORK_FOLDER in location.children()):
         raise InputError(f"{location} is unfinished; run the command that made it again")
-    if not found and (location.scheme or not set("*?[") & set(location.url)):
+    is_glob = not location.scheme and any(each in location.url for each in "*?[")
+    if info is None and not is_glob:
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
-    if found.get("type") != "file":
+    if info is None or not info.is_file:
         return mosaic.read
     head = location.with_retries(lambda: location.head(8))
     if head.startswith(b"\x93NUMPY"):
-        return netcdf.read_npy
+        return npy.read
     if head.startswith((b"\x89HDF", b"CDF")):
-        return netcdf.read_netcdf
-    if head[:2] in (b"II", b"MM") and tiff.is_for(location):
+        return netcdf.read
+    if head[:2] in (b"II", b"MM") and tiff.is_microscopy(location):
         return tiff.read
     return gdal.read

@@ -1,14 +1,14 @@
-"""Store the `image` variable as whole numbers: rounded, and refused rather than wrapped."""
+"""Store the `image` variable as integers. A value that does not fit is refused, never wrapped."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.errors import InputError, unknown
+from facetflow.errors import InputError, unknown_name
+from facetflow.raster.arrays import Attributes
+from facetflow.raster.packing import Packing
 
 # Attributes with which `open` describes a source of unscaled integers.
 SOURCE_DTYPE, SOURCE_NODATA = "source_dtype", "source_nodata"
@@ -16,17 +16,34 @@ NAMES = ("source", "uint8", "int8", "uint16", "int16", "uint32", "int32")
 WIDER = "a wider dtype and overwrite"
 
 
+def with_source_type(attrs: Attributes, stored: np.dtype, packing: Packing) -> Attributes:
+    """Add to a source's attributes its type and nodata value, if it holds unscaled integers."""
+    attrs = {k: v for k, v in attrs.items() if k not in (SOURCE_DTYPE, SOURCE_NODATA)}
+    if stored.kind in "iu" and packing == Packing(packing.nodata):
+        limits = np.iinfo(stored)
+        attrs[SOURCE_DTYPE] = stored.name
+        if marks := [int(each) for each in packing.nodata if limits.min <= each <= limits.max]:
+            attrs[SOURCE_NODATA] = marks[0]
+    return attrs
+
+
 @dataclass(frozen=True)
 class Rounding:
-    dtype: np.dtype[Any]
+    """Converts floats to an integer type, with `nodata` for NaN."""
+
+    dtype: np.dtype
     nodata: int | None
-    clip: bool
+    clip: bool  # Whether a value that does not fit becomes the nearest one that does.
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str, clip: bool) -> "Rounding":
-        """The source's own type keeps its nodata value; another gives up its least useful one."""
+        """Return the rounding of a dataset's `image` to a named type, or to "source".
+
+        The source's own type keeps its nodata value. Any other marks missing pixels with its lowest
+        value, or with its highest if it is unsigned.
+        """
         if name not in NAMES:
-            raise unknown("dtype", name, NAMES)
+            raise unknown_name("dtype", name, NAMES)
         if "image" not in dataset:
             raise InputError("dtype applies to the variable image, which this result lacks")
         attrs = dataset["image"].attrs
@@ -34,9 +51,10 @@ class Rounding:
             raise InputError("the source does not hold plain integers; name a dtype, or give none")
         if name in ("source", attrs.get(SOURCE_DTYPE)):
             return cls(np.dtype(attrs[SOURCE_DTYPE]), attrs.get(SOURCE_NODATA), clip)
-        return cls(np.dtype(name), np.iinfo(name).min or np.iinfo(name).max, clip)
+        limits = np.iinfo(name)
+        return cls(np.dtype(name), limits.min if limits.min < 0 else limits.max, clip)
 
-    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, values: np.ndarray) -> np.ndarray:
         rounded, limits, missing = np.rint(values), np.iinfo(self.dtype), np.isnan(values)
         if self.clip:
             rounded = self._nearest(values, rounded)
@@ -53,7 +71,7 @@ class Rounding:
             raise InputError(f"{self.dtype} has no value to spare for missing; pass {WIDER}")
         return np.where(missing, self.nodata or 0, rounded).astype(self.dtype)
 
-    def _nearest(self, values: NDArray[Any], rounded: NDArray[Any]) -> NDArray[Any]:
+    def _nearest(self, values: np.ndarray, rounded: np.ndarray) -> np.ndarray:
         """Return the nearest numbers of the type that do not mean missing."""
         limits = np.iinfo(self.dtype)
         low = limits.min + (limits.min == self.nodata)
@@ -64,6 +82,7 @@ class Rounding:
         return np.where(rounded == self.nodata, rounded + np.copysign(1, values - rounded), rounded)
 
     def applied_to(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Return the dataset with its `image` rounded lazily."""
         image = dataset["image"]
         meta = np.empty((0,) * image.ndim, self.dtype)
         image = image.copy(data=da.asarray(image.data).map_blocks(self, meta=meta))

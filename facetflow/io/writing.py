@@ -1,37 +1,45 @@
-"""`save`: write a dataset to a target."""
+"""`save`: write a dataset to a target, in the format that the target's name picks."""
 
-import os
-from collections.abc import Mapping
-from typing import Any
+import functools
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io.formats.gdal.cog import CogStore
-from facetflow.io.formats.ome_zarr.writer import OmeStore
-from facetflow.io.formats.zarr.writer import Layout, image_names
-from facetflow.io.locations import Location
+from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
+from facetflow.io.formats.zarr.writer import ZarrStore
+from facetflow.io.lineage import sources_of
+from facetflow.io.locations import Location, PathOrUrl, StorageOptions
 from facetflow.io.rounding import Rounding
-from facetflow.io.store import targets
-from facetflow.io.store.result import ResultStore, digest
-from facetflow.raster import conventions
+from facetflow.io.store.layout import Layout, Sizes, fill_value, image_names
+from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
+from facetflow.raster import dimensions
+from facetflow.raster.arrays import Attributes
 from facetflow.raster.grid.geotransform import realigned
+from facetflow.raster.packing import Packing
+from facetflow.raster.provenance import recorded_steps
 
-FORMATS = {".ome.zarr": OmeStore, ".zarr": ResultStore, ".tif": CogStore, ".tiff": CogStore}
+FORMATS: dict[str, type[ResultStore]] = {
+    ".ome.zarr": OmeZarrStore,
+    ".zarr": ZarrStore,
+    ".tif": CogStore,
+    ".tiff": CogStore,
+}
 
 
 def save(
     dataset: xr.Dataset | xr.DataArray,
-    target: str | os.PathLike[str],
+    target: PathOrUrl,
     *,
     overwrite: bool = False,
     dtype: str | None = None,
     clip: bool = False,
     zarr_format: int = 3,
-    chunks: int | tuple[int, ...] | None = None,
-    shards: int | tuple[int, ...] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    chunks: Sizes | None = None,
+    shards: Sizes | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> None:
     """Compute a dataset on the current Dask scheduler, and write it.
 
@@ -56,33 +64,29 @@ def save(
     storage_options : dict, optional
         fsspec's options for an S3 target.
     """
-    if isinstance(dataset, xr.DataArray):
-        # xarray calls an unnamed Dask array by its task name.
-        unnamed = dataset.name in (None, getattr(dataset.data, "name", None))
-        dataset = dataset.to_dataset(name="image" if unnamed else dataset.name)
-    if not isinstance(dataset, xr.Dataset):
-        raise InputError(f"save takes an xarray Dataset or DataArray, not {type(dataset).__name__}")
-    dataset = dataset if dtype is None else Rounding.of(dataset, dtype, clip).applied_to(dataset)
-    sources = targets.sources_of(dataset)
-    shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
-    job = digest(sources, conventions.recorded_steps(dataset.attrs), shapes)
+    dataset = _without_masks(_as_dataset(dataset))
+    if dtype is not None:
+        dataset = Rounding.of(dataset, dtype, clip).applied_to(dataset)
     location = Location.of(target, storage_options)
-    store = store_type(location)(location, sources, job, overwrite)
+    kind = store_type(location)
+    store = kind(location, _write_request(dataset, kind.unfinished_attributes(location), overwrite))
     if names := image_names(dataset):
-        like = dataset[names[0]]
-        dims = conventions.plane_last(like.dims, like.coords)
-        dataset = dataset.assign_coords(realigned(like.transpose(*dims)))
-    if type(store) is not ResultStore:  # The other formats hold images only, with the plane last.
+        first = dataset[names[0]]
+        dims = dimensions.plane_last(first.dims, first.coords)
+        dataset = dataset.assign_coords(realigned(first.transpose(*dims)))
+    if store.holds_only_images:
         if not names:
             raise InputError("the dataset holds no image; use a .zarr target")
-        dataset = dataset.transpose(*store.arrange(dims), ...)
-    files = store.describe(dataset, Layout(zarr_format, chunks, shards))
-    with store.claimed():
+        dataset = dataset.transpose(*store.dimension_order(dims), ...)
+    files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
+    with store.locked():
         store.create(files)
-        if arrays := {name: store.array(name) for name in image_names(dataset)}:
+        if arrays := {name: store.array(name) for name in names}:
             # One task per stored object: tasks that shared one would overwrite each other's pixels.
-            blocks = [da.asarray(dataset[name].data).rechunk(a.unit) for name, a in arrays.items()]
-            da.store(blocks, list(arrays.values()), lock=False)
+            images = [
+                da.asarray(dataset[n].data).rechunk(a.object_shape) for n, a in arrays.items()
+            ]
+            da.store(images, list(arrays.values()), lock=False)
         store.finish(map)
 
 
@@ -94,3 +98,51 @@ def store_type(target: Location) -> type[ResultStore]:
         if target.name.lower().endswith(ending):
             return kind
     raise InputError(f"cannot tell the format of {target}; end it in .zarr, .ome.zarr or .tif")
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        # xarray calls an unnamed Dask array by its task name.
+        unnamed = data.name in (None, getattr(data.data, "name", None))
+        return data.to_dataset(name="image" if unnamed else data.name)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"save takes an xarray Dataset or DataArray, not {type(data).__name__}")
+    return data
+
+
+def _without_masks(dataset: xr.Dataset) -> xr.Dataset:
+    """Make the masked pixels of any masked Dask chunks missing, as xarray does for NumPy arrays."""
+    dataset = dataset.copy()
+    for name in image_names(dataset):
+        image = dataset.variables[name]
+        if isinstance(image.data, da.Array):
+            convert = functools.partial(_fill_masked, fill=fill_value(image))
+            meta = np.empty((0,) * image.ndim, image.dtype)
+            if fill_value(image) is None and np.ma.isMaskedArray(image.data._meta):
+                convert, meta = functools.partial(Packing().unpack), Packing().unpack(meta)
+            image.data = image.data.map_blocks(convert, meta=meta)
+    return dataset
+
+
+def _fill_masked(chunk: np.ndarray, fill: float | None) -> np.ndarray:
+    if fill is None and np.ma.is_masked(chunk):
+        raise InputError(
+            "an integer image has masked pixels and no value for them; give it the attribute "
+            "_FillValue, or convert it to floats"
+        )
+    return np.ma.filled(chunk, fill)
+
+
+def _write_request(dataset: xr.Dataset, unfinished: Attributes, overwrite: bool) -> WriteRequest:
+    """Identify a save, so that repeating one that failed needs no `overwrite`.
+
+    An earlier version may have recorded fewer options for the same steps.
+    """
+    sources = sources_of(dataset)
+    shapes = {str(name): each.shape for name, each in dataset.data_vars.items()}
+    steps, begun = recorded_steps(dataset.attrs), recorded_steps(unfinished)
+    same_steps = len(begun) == len(steps) and all(
+        earlier.items() <= step.items() for earlier, step in zip(begun, steps, strict=True)
+    )
+    superseded = job_digest(sources, begun if same_steps else steps, shapes)
+    return WriteRequest(job_digest(sources, steps, shapes), sources, overwrite, superseded)

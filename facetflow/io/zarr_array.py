@@ -1,4 +1,4 @@
-"""Read and write windows of a Zarr array from tasks.
+"""Read and write boxes of a Zarr array from tasks.
 
 Zarr hands every step to one event loop and on to a thread pool. With as many tasks as cores, those
 hand-overs leave cores idle a quarter of the time, and they decode chunks side by side, which takes
@@ -9,31 +9,34 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata
 from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore
 
 from facetflow.errors import InputError
 from facetflow.io.locations import Location
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, Index, Shape
 
-Index = tuple[int, ...]
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 
 @dataclass(frozen=True)
 class ZarrArray:
-    """A Zarr array that is used by slices, and that pickles as its place and its metadata.
+    """A Zarr array that is indexed by boxes, and that pickles as its location and its metadata.
 
-    A write must cover whole stored objects, and then needs no lock.
+    Writes take no lock, so two that run at once must not share a chunk or shard.
     """
 
     location: Location
-    metadata: Any
+    metadata: ArrayMetadata
 
     @classmethod
     def open(cls, location: Location) -> "ZarrArray":
@@ -42,61 +45,73 @@ class ZarrArray:
         )
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return tuple(self.metadata.shape)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return np.dtype(self.metadata.dtype.to_native_dtype())
 
     @property
-    def chunks(self) -> tuple[int, ...]:
+    def chunks(self) -> Shape:
         return tuple(self.metadata.chunks)
 
     @property
-    def unit(self) -> tuple[int, ...]:
+    def object_shape(self) -> Shape:
         """The shape of a stored object: a shard if there are any, or else a chunk."""
         return tuple(self.metadata.shards or self.metadata.chunks)
 
+    @property
+    def is_sharded(self) -> bool:
+        return self.object_shape != self.chunks
+
     def key(self, index: Index) -> str:
+        """Return the relative path of the stored object with this index."""
         return str(self.metadata.encode_chunk_key(index))
 
-    def __getitem__(self, window: Box) -> NDArray[Any]:
+    def object_location(self, index: Index) -> Location:
+        return self.location / self.key(index)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
         try:
-            return self._run(lambda array: array.getitem(window))
+            return np.asarray(self._run(lambda array: array.getitem(box)))
         except (OSError, MemoryError) as error:
             if "gzip" not in type(error).__module__:
                 raise
             failure: Exception = error
         except Exception as error:  # Each codec has errors of its own.
             failure = error
-        parts = list(boxes.cells(window, self.unit))
+        # Read the objects one by one, to name the one that is damaged.
+        parts = list(boxes.split(box, self.object_shape))
         for part in parts if len(parts) > 1 else ():
             self[part]
-        key = self.key(boxes.index_of(window, self.unit))
-        raise InputError(f"chunk {self.location / key} is damaged ({failure}); restore it")
+        damaged = self.object_location(boxes.cell_index(box, self.object_shape))
+        raise InputError(f"chunk {damaged} is damaged ({failure}); restore it")
 
-    def __setitem__(self, window: Box, block: NDArray[Any]) -> None:
+    def __setitem__(self, box: Box, block: np.ndarray) -> None:
         # Zarr takes three passes to see if a chunk is empty; one number often shows it is not.
-        occupied = (
-            self.unit == self.chunks and block.dtype.kind == "f" and np.isfinite(block.flat[0])
-        )
-        self._run(lambda array: array.setitem(window, block), write_empty_chunks=bool(occupied))
+        occupied = not self.is_sharded and block.dtype.kind == "f" and np.isfinite(block.flat[0])
+        self._run(lambda array: array.setitem(box, block), write_empty_chunks=bool(occupied))
 
-    def _run(self, work: Callable[[Any], Coroutine[Any, Any, Any]], **config: Any) -> Any:
+    def _run(
+        self, work: Callable[[zarr.AsyncArray], Coroutine[None, None, Result]], **config: bool
+    ) -> Result:
         store = self.location.store()
-        last = (getattr(self.metadata, "codecs", None) or [self.metadata.compressor])[-1]
+        metadata = self.metadata
+        last = metadata.compressor if isinstance(metadata, ArrayV2Metadata) else metadata.codecs[-1]
         if "Blosc" in type(last).__name__:
             store = _BloscGuard(store)
         array = zarr.AsyncArray(self.metadata, StorePath(store), config or None)  # type: ignore[arg-type]
-        run = sync if self.location.scheme else run_here
+        run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
 
 
-class _BloscGuard(WrapperStore[Any]):
+class _BloscGuard(WrapperStore[Store]):
     """Blosc trusts the length in its header, and would read past the end of a cut chunk."""
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
         value = await super().get(key, prototype, byte_range)
         if value is None:
             return None
@@ -105,12 +120,12 @@ class _BloscGuard(WrapperStore[Any]):
         return value
 
 
-def run_here(work: Coroutine[Any, Any, Any]) -> Any:
+def run_in_this_thread(work: Coroutine[None, None, Result]) -> Result:
     """Run one of Zarr's coroutines in this thread, unless that has an event loop already."""
-    if _inside_a_loop():
+    if _has_event_loop():
         return sync(work)
     loop = asyncio.new_event_loop()
-    loop.set_default_executor(_Inline())
+    loop.set_default_executor(_InlineExecutor())
     try:
         return loop.run_until_complete(work)
     finally:
@@ -119,7 +134,7 @@ def run_here(work: Coroutine[Any, Any, Any]) -> Any:
         loop.close()
 
 
-def _inside_a_loop() -> bool:
+def _has_event_loop() -> bool:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
@@ -127,11 +142,17 @@ def _inside_a_loop() -> bool:
     return True
 
 
-class _Inline(ThreadPoolExecutor):
+class _InlineExecutor(ThreadPoolExecutor):
     """Runs each call at once, in the thread that submits it."""
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-        future: Future[Any] = Future()
+    def submit(
+        self,
+        function: Callable[Arguments, Result],
+        /,
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Future[Result]:
+        future: Future[Result] = Future()
         try:
             future.set_result(function(*arguments, **keywords))
         except Exception as error:

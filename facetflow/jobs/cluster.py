@@ -1,24 +1,32 @@
-"""Reach a Dask cluster, and make sure before any work that its workers can do the job."""
+"""Connect to a Dask cluster, and make sure before any work that its workers can do the job."""
+
+from __future__ import annotations
 
 import contextlib
-import logging
-from collections.abc import Iterator
+import math
+import uuid
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
-from facetflow.errors import InputError
-from facetflow.io.locations import redact
-from facetflow.io.source import Pixels
+from facetflow import events
+from facetflow.errors import InputError, redact
+from facetflow.io.formats.zarr.reader import is_zarr
+from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
 from facetflow.tiling.executors import Cluster, Executor, Threads
 from facetflow.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 CONNECT_SECONDS = 10
-_log = logging.getLogger("facetflow")
 
 
 @contextlib.contextmanager
-def connect(client: Any, scheduler: str | Path | None, workers: int | None) -> Iterator[Executor]:
+def connect(
+    client: Client | None, scheduler: str | Path | None, workers: int | None
+) -> Iterator[Executor]:
     """Yield the cluster of a client, of an address or of a scheduler file; or else threads."""
     if sum(each is not None for each in (client, scheduler, workers)) > 1:
         raise InputError("give only one of client, scheduler and workers; a cluster has its own")
@@ -26,31 +34,31 @@ def connect(client: Any, scheduler: str | Path | None, workers: int | None) -> I
         yield Threads(workers)
         return
     with (
-        contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as client
+        contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as active
     ):
-        if not client.nthreads():
-            _log.warning("Waiting for the cluster's first worker")
-            client.wait_for_workers(1)
-        _check_versions(client)
-        yield Cluster(client)
+        if not active.nthreads():
+            events.emit(events.Notice("Waiting for the cluster's first worker"))
+            active.wait_for_workers(1)
+        _check_versions(active)
+        yield Cluster(active)
 
 
-def _client(scheduler: str) -> Any:
+def _client(scheduler: str) -> Client:
     from distributed import Client
 
     is_file = Path(scheduler).is_file()
     if not is_file and ":" not in scheduler:
         raise InputError(f"{scheduler} is neither a scheduler file nor an address like host:8786")
     try:  # Dask's own configuration supplies any TLS certificates.
-        place = {"scheduler_file" if is_file else "address": scheduler}
-        return Client(**place, timeout=CONNECT_SECONDS, set_as_default=False)
+        address = {"scheduler_file" if is_file else "address": scheduler}
+        return Client(**address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         message = f"no Dask scheduler answers at {scheduler} ({error}); check its address"
         raise InputError(redact(message)) from None
 
 
-def _check_versions(client: Any) -> None:
-    def version() -> str:  # A local function travels whole, so it runs where facetflow is absent.
+def _check_versions(client: Client) -> None:
+    def version() -> str:  # A local function is sent whole, so it runs where facetflow is absent.
         try:
             return str(__import__("facetflow").__version__)
         except ImportError:
@@ -63,23 +71,20 @@ def _check_versions(client: Any) -> None:
             )
 
 
-def check_reach(executor: Executor, pixels: Pixels, lease: Lease) -> None:
-    """Refuse a cluster of which some worker cannot see the source, or write the target."""
+def check_shared_storage(executor: Executor, sources: Sequence[Location], lease: Lease) -> None:
+    """Refuse a cluster of which some worker cannot find a source, or cannot write the target."""
     if isinstance(executor, Cluster):
-        for worker, trouble in executor.client.run(_probe, pixels.location, lease).items():
-            if trouble:
-                raise InputError(f"worker {worker} {trouble}; use storage that all workers share")
+        for worker, problem in executor.client.run(_storage_problem, sources, lease).items():
+            if problem:
+                raise InputError(f"worker {worker} {problem}; use storage that all workers share")
 
 
-def _probe(source: Any, lease: Lease) -> str | None:
-    import uuid
-
-    from facetflow.io.formats.zarr.reader import is_zarr
-
+def _storage_problem(sources: Sequence[Location], lease: Lease) -> str | None:
     try:
-        if not (is_zarr(source) or source.describe()):
-            return f"does not find {source}"
-        lease.confirm()
+        for source in sources:
+            if not (is_zarr(source) or source.exists()):
+                return f"does not find {source}"
+        lease.check()
         trial = lease.file.parent / f"probe-{uuid.uuid4().hex}"
         trial.write(b"")
         trial.remove()
@@ -88,10 +93,17 @@ def _probe(source: Any, lease: Lease) -> str | None:
     return None
 
 
-def worker_memory(executor: Executor) -> tuple[int | None, int]:
-    """Return the tightest worker's memory limit, if any, and how many tasks share it."""
+class Process(NamedTuple):
+    """A process that runs tasks."""
+
+    memory_limit: int | None  # In bytes, if it has one of its own.
+    threads: int
+
+
+def tightest_process(executor: Executor) -> Process:
+    """Return the process with the least memory for each of its tasks."""
     if not isinstance(executor, Cluster):
-        return None, executor.workers
-    described = executor.client.scheduler_info(n_workers=-1)["workers"].values()
-    limits = [(each["memory_limit"] or None, each["nthreads"]) for each in described]
-    return min(limits, key=lambda each: ((each[0] or float("inf")) / each[1], -each[1]))
+        return Process(None, executor.workers)
+    workers = executor.client.scheduler_info(n_workers=-1)["workers"].values()
+    processes = [Process(each["memory_limit"] or None, each["nthreads"]) for each in workers]
+    return min(processes, key=lambda p: ((p.memory_limit or math.inf) / p.threads, -p.threads))

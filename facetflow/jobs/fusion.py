@@ -1,135 +1,145 @@
-"""Join a pipeline's steps into one stencil, so that a tile is read once and written once."""
+"""Fuse a pipeline's steps into one block function, so that a tile is read once and written once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.api.evaluation import as_image, describe
+from facetflow.jobs import geometry
 from facetflow.jobs.pipelines import Pipeline, Step
-from facetflow.raster import boxes, conventions
-from facetflow.raster.boxes import Box
-from facetflow.tiling.blocks import Arrays, BlockFunction, TileOrigin
-from facetflow.tiling.context import ImageContext
+from facetflow.operations.binding import bind
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Arrays, ReadableArray, Window
+from facetflow.raster.boxes import Box, Shape
+from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
+from facetflow.tiling.context import ImageContext, anywhere
 
 
-def infer_metadata(
-    pipeline: Pipeline, image: xr.DataArray
-) -> tuple[list[xr.DataArray], xr.Dataset]:
-    """Return each step's input and the result, with all their labels and no pixels."""
-    inputs, results = [], list[xr.Dataset]()
-    for step in pipeline.steps:
-        inputs.append(as_image(image if step.origin is None else results[step.origin][step.input]))
-        shape = step.operation.result_shape(inputs[-1].shape)
-        dtypes = step.operation.dtypes(inputs[-1].dtype)
-        blank = {name: da.empty(shape, dtype=dtype, chunks=-1) for name, dtype in dtypes.items()}
-        results.append(describe(step.operation, inputs[-1], blank))
-    written = (each[list(step.written)] for each, step in zip(results, pipeline.steps, strict=True))
-    variables = {name: each.variable for dataset in written for name, each in dataset.items()}
-    steps = [
-        s.operation.settings() | ({} if s.input == "image" else {"input": s.input})
-        for s in pipeline.steps
-    ]
-    recipe = conventions.recipe(image.attrs, steps, [s.operation.revision for s in pipeline.steps])
-    return inputs, xr.Dataset(variables, results[-1].coords, recipe)
-
-
-def cumulative_halos(steps: Sequence[Step]) -> list[tuple[int, int]]:
-    """Return, for each step, the halo in source pixels that it needs, and its grid's zoom."""
-    reached: list[tuple[int, int]] = []
-    for step in steps:
-        halo, zoom = (0, 1) if step.origin is None else reached[step.origin]
-        reached.append((halo - (-step.operation.halo // zoom), zoom * step.operation.zoom))
-    return reached
-
-
-def fuse(pipeline: Pipeline, inputs: Sequence[xr.DataArray], survey: ImageContext) -> BlockFunction:
-    """Let each step survey its own input, and return the stencil of them all."""
-    stencils: list[BlockFunction] = []
-    for number, (step, image) in enumerate(zip(pipeline.steps, inputs, strict=True)):
-        seen = replace(survey, scratch=survey.scratch.part(f"step-{number}"))
-        if step.origin is not None:
-            upstream = _join(pipeline.steps, stencils, {step.input: step.origin})
-            seen = seen.through(
-                Computed(survey.pixels, upstream), upstream.zoom, any_fills(pipeline.steps[:number])
-            )
-        stencils.append(step.operation.stencil(image, seen))
-    makers = {name: number for number, step in enumerate(pipeline.steps) for name in step.written}
-    return _join(pipeline.steps, stencils, makers)
-
-
-def on_result_grid(steps: Sequence[Step], box: Box) -> Box:
-    """Return what a box of the source becomes in the result."""
-    for step in steps:
-        corner = boxes.corner_of(boxes.zoomed(box, step.operation.zoom))
-        box = boxes.moved(boxes.whole(step.operation.result_shape(boxes.shape_of(box))), corner)
-    return box
-
-
-def any_fills(steps: Sequence[Step]) -> bool:
-    """Say whether a result can have values where the source has none."""
-    return any(step.operation.fills or step.operation.whole_planes for step in steps)
-
-
-def _join(
-    steps: Sequence[Step], stencils: Sequence[BlockFunction], makers: dict[str, int]
+def fuse(
+    pipeline: Pipeline, inputs: Sequence[xr.DataArray], contexts: Sequence[ImageContext]
 ) -> BlockFunction:
-    needed: set[int] = set()
-    for number in reversed(range(len(stencils))):
-        if number in makers.values() or any(steps[later].origin == number for later in needed):
-            needed.add(number)
-    reached = cumulative_halos(steps)
-    links = tuple(
-        (n, stencils[n].block, steps[n].origin, steps[n].input, reached[n][1] // stencils[n].zoom)
-        for n in sorted(needed)
-    )
-    dtypes = {name: stencils[number].dtypes[name] for name, number in makers.items()}
-    plane = next((stencils[n].plane for n in sorted(needed) if stencils[n].plane), None)
-    plane = plane and tuple(size * reached[max(needed)][1] for size in plane)
-    notes = {name: value for each in stencils for name, value in each.notes.items()}
-    halo, zoom = max(reached[number][0] for number in needed), reached[max(needed)][1]
-    return BlockFunction(
-        "pipeline", functools.partial(_chain, links, makers), halo, dtypes, zoom, notes, plane
-    )
+    """Prepare each step in turn, and return the function that computes them all.
+
+    `inputs` has each step's input without pixels, and `contexts` has its scratch and rasters, with
+    the source's pixels. A later step is prepared on pixels that are computed as it asks for them.
+    """
+    steps, functions = pipeline.steps, list[BlockFunction]()
+    for number, (step, image, context) in enumerate(zip(steps, inputs, contexts, strict=True)):
+        if step.upstream is not None:
+            before = _chain(steps, inputs, functions, {step.input: step.upstream})
+            in_source = functools.partial(_in_source, context.may_hold_data, before.regridding.zoom)
+            context = replace(
+                context,
+                pixels=_ComputedArray(context.pixels, before),
+                may_hold_data=anywhere if geometry.may_fill(steps[:number]) else in_source,
+            )
+        functions.append(bind(step.operation, image, context))
+    return _chain(steps, inputs, functions, pipeline.writers)
+
+
+def _in_source(may_hold_data: Callable[[Box], bool], zoom: int, box: Box) -> bool:
+    return may_hold_data(boxes.coarsened(box, zoom))
 
 
 def _chain(
-    links: Sequence[tuple[int, Callable[..., Arrays], int | None, str, int]],
-    makers: dict[str, int],
-    plane: NDArray[Any],
-    place: TileOrigin,
-) -> Arrays:
-    made: dict[int, Arrays] = {}
-    for number, block, origin, name, zoom in links:
-        here = TileOrigin(place.plane, place.row * zoom, place.column * zoom)
-        made[number] = block(plane if origin is None else made[origin][name], here)
-    return {name: made[number][name] for name, number in makers.items()}
+    steps: Sequence[Step],
+    inputs: Sequence[xr.DataArray],
+    functions: Sequence[BlockFunction],
+    writers: Mapping[str, int],
+) -> BlockFunction:
+    """Return a function of the source, for variables that are given with their steps' numbers."""
+    needed = set(writers.values())
+    for number in reversed(range(len(functions))):
+        if number in needed and (upstream := steps[number].upstream) is not None:
+            needed.add(upstream)
+    links: dict[int, _Link] = {}
+    side_inputs: dict[str, SideInput] = {}
+    grids: dict[int | None, Regridding] = {None: Regridding()}  # From the source to each output.
+    for number in sorted(needed):
+        step, function = steps[number], functions[number]
+        keys = {name: f"{number}/{name}" for name in function.side_inputs}
+        for name, each in function.side_inputs.items():
+            side_inputs[keys[name]] = replace(each, regridding=grids[step.upstream])
+        grids[number] = grids[step.upstream].then(function.regridding)
+        whole_input = boxes.whole(inputs[number].shape)
+        links[number] = _Link(function, step.upstream, step.input, whole_input, keys)
+    halos, regridding = geometry.cumulative_halos(steps), grids[max(needed)]
+    return BlockFunction(
+        name="pipeline",
+        compute=_Chain(links, writers, regridding),
+        halo=geometry.widest_halo(halos[number] for number in needed),
+        dtypes={name: functions[number].dtypes[name] for name, number in writers.items()},
+        regridding=regridding,
+        side_inputs=side_inputs,
+        attrs={name: value for each in functions for name, value in each.attrs.items()},
+    )
 
 
 @dataclass(frozen=True)
-class Computed:
-    """The one variable of a stencil on some pixels, computed for each window that is asked for."""
+class _Link:
+    """One step of a chain."""
 
-    pixels: Any
-    stencil: BlockFunction
+    function: BlockFunction
+    upstream: int | None
+    input: str
+    whole_input: Box
+    side_input_keys: Mapping[str, str]  # The chain's name for each of the step's side inputs.
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """Runs steps in order, each on just the box that the result or a later step needs of it."""
+
+    links: Mapping[int, _Link]
+    writers: Mapping[str, int]
+    regridding: Regridding
+
+    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        final = self.regridding.result_box(tile)
+        tiles = self._tiles_for(final)
+        outputs: dict[int, dict[str, Window]] = {}
+        for number, link in self.links.items():
+            pixels = image if link.upstream is None else outputs[link.upstream][link.input]
+            own_rasters = {name: rasters[key] for name, key in link.side_input_keys.items()}
+            results = link.function.apply(pixels, tiles[number], own_rasters)
+            box = link.function.regridding.result_box(tiles[number])
+            outputs[number] = {name: Window(box, values) for name, values in results.items()}
+        return {name: outputs[number][name][final] for name, number in self.writers.items()}
+
+    def _tiles_for(self, final: Box) -> dict[int, Box]:
+        """Work back from a box of the result to the box, on its input's grid, of each step."""
+        wanted = {number: [final] for number in self.writers.values()}
+        tiles = {}
+        for number, link in reversed(list(self.links.items())):
+            output = boxes.bounding_box(wanted[number])
+            tiles[number] = link.function.regridding.input_box(output, link.whole_input)
+            if link.upstream is not None:
+                with_halo = boxes.widen(tiles[number], link.function.halo, link.whole_input)
+                wanted.setdefault(link.upstream, []).append(with_halo)
+        return tiles
+
+
+@dataclass(frozen=True)
+class _ComputedArray:
+    """The only output of a block function on a source, computed for each box that is read."""
+
+    source: ReadableArray
+    function: BlockFunction
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return boxes.shape_of(self.stencil.result_box(boxes.whole(self.pixels.shape)))
+    def shape(self) -> Shape:
+        return boxes.shape_of(self.function.regridding.result_box(boxes.whole(self.source.shape)))
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return next(iter(self.stencil.dtypes.values()))
+    def dtype(self) -> np.dtype:
+        return next(iter(self.function.dtypes.values()))
 
-    def __getitem__(self, box: Box) -> NDArray[Any]:
-        tile = boxes.coarsened(box, self.stencil.zoom)
-        if self.stencil.plane:
-            tile = (*box[:-2], *boxes.whole(self.pixels.shape[-2:]))
-        held = boxes.widen(tile, self.stencil.halo, self.pixels.shape)
-        (result,) = self.stencil.apply(self.pixels[held], held, tile).values()
-        return result[boxes.within(box, self.stencil.result_box(tile))]
+    def __getitem__(self, box: Box) -> np.ndarray:
+        function, whole = self.function, boxes.whole(self.source.shape)
+        tile = function.regridding.input_box(box, whole)
+        with_halo = boxes.widen(tile, function.halo, whole)
+        image, rasters = Window.read(self.source, with_halo), function.read_side_inputs(with_halo)
+        (values,) = function.apply(image, tile, rasters).values()
+        return Window(function.regridding.result_box(tile), values)[box]

@@ -1,148 +1,161 @@
-"""A pipeline bound to a source and to a place to run: all that is settled before any work."""
+"""A pipeline with its source and its executor: all that is settled and checked before any work."""
 
-import os
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
 
-from facetflow.errors import InputError, unknown
+from facetflow.errors import InputError
 from facetflow.io import reading
-from facetflow.io.formats.zarr.writer import Layout
-from facetflow.io.locations import Location
+from facetflow.io.locations import Location, PathOrUrl
 from facetflow.io.rounding import Rounding
-from facetflow.io.source import Request
-from facetflow.io.store.result import digest
-from facetflow.jobs import budget, cluster, fusion, regions
+from facetflow.io.source import ReadOptions
+from facetflow.io.store.layout import Layout
+from facetflow.jobs import array_options, budget, cluster, geometry, regions
+from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
-from facetflow.operations.options import Whole
-from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
+from facetflow.operations.raster_options import open_raster_options
+from facetflow.raster import boxes, provenance
+from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.dimensions import Dims
 from facetflow.tiling.batches import Tiling
 from facetflow.tiling.executors import Executor
 
 
-@dataclass(frozen=True, kw_only=True)
-class JobOptions:
-    """The options of every job; `run` describes them."""
-
-    variable: str | None = None
-    level: int | None = None
-    nodata: float | None = None
-    axes: str | None = None
-    values: str | None = None
-    region: Any = None
-    storage_options: Mapping[str, Any] | None = None
-    tile: int | None = None
-    chunk: int | None = None
-    workers: int | None = None
-    memory: int | str | None = None
-    scheduler: str | None = None
-    overwrite: bool = False
-    dtype: str | None = None
-    clip: bool = False
-    zarr_format: int = 3
-    progress: bool = True
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "JobOptions":
-        known = [each.name for each in fields(cls)]
-        for name, value in given.items():
-            if name not in known:
-                raise unknown("option", name, known)
-            if name in ("tile", "chunk", "workers") and value is not None:
-                Whole(1, 2**16).check(name, value)
-        budget.read_limit(given.get("memory"))
-        return cls(**given)
-
-
 class Job:
+    """The constructor reads headers and listings, and no pixels."""
+
     def __init__(
-        self,
-        pipeline: Pipeline,
-        source: str | os.PathLike[str],
-        options: JobOptions,
-        executor: Executor,
+        self, pipeline: Pipeline, source: PathOrUrl, options: JobOptions, executor: Executor
     ) -> None:
         self.pipeline, self.options, self.executor = pipeline, options, executor
-        given = {name: getattr(options, name) for name in SOURCE_OPTIONS}
-        opening: Any = dict(pipeline.source) | {k: v for k, v in given.items() if v is not None}
-        location, request = Location.of(source, options.storage_options), Request(**opening)
-        self.source = reading.find_source(location, request)
-        self.crop = regions.crop_of(options.region, self.source.lazy(-1).sizes)
-        self._dims = self.source.lazy(-1).dims
+        given = {n: v for n in SOURCE_OPTIONS if (v := getattr(options, n)) is not None}
+        self.read_options = ReadOptions.of({**pipeline.source, **given})
+        self.location = Location.of(source, options.storage_options)
+        self.source = reading.find_source(self.location, self.read_options)
+        self.image = self.source.lazy(-1)
+        self.region = regions.region_box(options.region, self.image.sizes)
         self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
-        if self.whole_planes and self.crop[-2:] != boxes.whole(self.source.pixels.shape[-2:]):
+        if self.whole_planes and self.region[-2:] != boxes.whole(self.image.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
-        self.inventory = self.source.take_inventory()
-        paths = (path for step in pipeline.steps for path in step.operation.other_sources())
-        others = [reading.find_source(Location.of(path)) for path in paths]
-        self.sources = [file for each in (self.source, *others) for file in each.files]
-        # Local files are known by their sizes and times, so a job resumes under another mount.
-        url, nodata = location if location.scheme else None, self.source.packing.nodata
-        self._source_identity = (
-            [url, self.source.name, request.level, nodata],
-            self.inventory.digest,
-        )
-        self._crop_identity = [(each.start, each.stop) for each in self.crop]
-        self._other_identity = (
-            [options.zarr_format, options.dtype, request.axes, request.values],
-            *(each.take_inventory().digest for each in others),
-        )
-        self.arrange(self._dims)
+        self.inventory = self.source.inventory()
+        self._infer_result()
+        locate = functools.partial(_locate, self.location, options)
+        self.raster_options = [
+            open_raster_options(step.operation, image, self._stored_order(image.dims), locate)
+            for step, image in zip(pipeline.steps, self.inputs, strict=True)
+        ]
 
-    def name(self, pipeline: Pipeline | None = None) -> str:
-        """Return a digest of all that the result depends on, perhaps with another pipeline."""
-        source, inventory = self._source_identity
-        work = [inventory, (pipeline or self.pipeline).identity(), self._crop_identity]
-        return digest(source, work, *self._other_identity)
+    def _stored_order(self, dims: Dims) -> Dims:
+        return self.source.dims if set(self.source.dims) == set(dims) else dims
 
-    def arrange(self, dims: tuple[Hashable, ...]) -> None:
-        """Settle what depends on the order of the leading dimensions, which a target may choose."""
-        axes = [self._dims.index(dim) for dim in dims]
-        self.source, self._dims = replace(self.source, order=dims), dims
-        self.crop = tuple(self.crop[axis] for axis in axes)
+    def reorder(self, dims: Dims) -> None:
+        """Work with the leading dimensions in another order, which the target's format needs."""
+        axes = [self.image.dims.index(dim) for dim in dims]
+        self.source = replace(self.source, order=dims)
+        self.image = self.source.lazy(-1)
+        self.region = tuple(self.region[axis] for axis in axes)
         self.inventory = self.inventory.transposed(axes)
-        self.image, self.pixels = self.source.lazy(-1), self.source.pixels
-        self.inputs, whole = fusion.infer_metadata(self.pipeline, self.image)
-        self.result = regions.cropped(whole, self._on_result_grid(self.crop))
+        self._infer_result()
+
+    def _infer_result(self) -> None:
+        """Set `inputs`, `result` and `rounding`; the first two have metadata and no pixels."""
+        self.inputs, whole = geometry.infer_metadata(self.pipeline, self.image)
+        self.result = regions.cropped(whole, geometry.result_box(self.pipeline.steps, self.region))
         if self.options.region is not None:
-            self.result.attrs[regions.ATTRIBUTE] = regions.as_text(self.crop, dims)
+            self.result.attrs[provenance.REGION] = regions.as_text(self.region, self.image.dims)
         dtype, clip = self.options.dtype, self.options.clip
         self.rounding = Rounding.of(self.result, dtype, clip) if dtype else None
         if self.rounding:
             self.result = self.rounding.applied_to(self.result)
-        worker_limit, tasks = cluster.worker_memory(self.executor)
-        usual = int(budget.WORKER_SHARE * worker_limit) if worker_limit else budget.machine_limit()
-        self.limit = budget.read_limit(self.options.memory) or usual
-        self.budget = budget.Budget(self.pipeline.steps, self.pixels, tasks)
 
-    def tiling(self, begun: tuple[int, ...] | None = None) -> Tiling:
-        """Return the grids to work on. A result that was begun, in these objects, keeps them."""
-        tile = None
-        if begun:
-            zoom = fusion.cumulative_halos(self.pipeline.steps)[-1][1]
-            tile = (*begun[:-2], begun[-2] // zoom, begun[-1] // zoom)
-        elif self.options.tile:
-            tile = self.source.lazy(self.options.tile).data.chunksize
+    def rasters(self, step_number: int) -> dict[str, AlignedRaster]:
+        """Return a step's raster options, aligned with its input."""
+        opened = self.raster_options[step_number]
+        return {name: each.aligned_with(self.inputs[step_number]) for name, each in opened.items()}
+
+    @property
+    def files_read(self) -> list[Location]:
+        """All the files of the source and of the raster options."""
+        options = (each for step in self.raster_options for each in step.values())
+        return [*self.source.files, *(file for each in options for file in each.files)]
+
+    @property
+    def locations_read(self) -> list[Location]:
+        """One location for the source, and one for each raster option that is a path."""
+        options = (each.source for step in self.raster_options for each in step.values())
+        return [source.location for source in (self.source, *options) if source]
+
+    @functools.cached_property
+    def _process(self) -> cluster.Process:
+        return cluster.tightest_process(self.executor)
+
+    @property
+    def memory_limit(self) -> int:
+        """The bytes that each process may use."""
+        own = self._process.memory_limit
+        default = int(budget.WORKER_SHARE * own) if own else budget.machine_limit()
+        return self.options.memory_bytes() or default
+
+    @property
+    def budget(self) -> budget.Budget:
+        rasters = [
+            {
+                name: array_options.as_copied(r)
+                if array_options.needs_copy(r, self.executor)
+                else r
+                for name, r in self.rasters(number).items()
+            }
+            for number in range(len(self.inputs))
+        ]
+        return budget.Budget(
+            self.pipeline.steps, self.source.pixels, rasters, self._process.threads
+        )
+
+    def tiling(self, stored_tile: Shape | None = None) -> Tiling:
+        """Choose the tiles. A result that has been begun keeps its own, `stored_tile`."""
+        tile, steps = None, self.pipeline.steps
+        if stored_tile:
+            zoom = geometry.input_zooms(steps)[-1] * steps[-1].operation.zoom
+            tile = (*stored_tile[:-2], stored_tile[-2] // zoom, stored_tile[-1] // zoom)
+        elif asked := self.options.tile:
+            if isinstance(asked, tuple) and len(asked) > self.image.ndim:
+                raise InputError(
+                    f"tile has {len(asked)} sizes, and the image has {self.image.ndim} axes"
+                )
+            tile = self.source.lazy(asked).data.chunksize
         if tile and self.whole_planes:
-            tile = (*tile[:-2], *self.pixels.shape[-2:])
-        chunk = 1 if begun else self.options.chunk or 1
-        return self.budget.fit(self.crop, self.limit, self.executor.workers, tile, chunk)
+            tile = (*tile[:-2], *self.image.shape[-2:])
+        chunk = 1 if stored_tile else self.options.chunk or 1
+        workers = self.executor.workers
+        return self.budget.best_tiling(self.region, self.memory_limit, workers, tile, chunk)
 
     def layout(self, tiling: Tiling) -> Layout:
         """Return how the result is stored: each tile is one chunk, or one shard of smaller ones."""
-        unit = boxes.shape_of(self._on_result_grid(boxes.whole(tiling.tile)))
+        tile = boxes.shape_of(geometry.result_box(self.pipeline.steps, boxes.whole(tiling.tile)))
         if self.options.chunk is None:
-            return Layout(self.options.zarr_format, unit)
-        return Layout(self.options.zarr_format, self.options.chunk, unit)
+            return Layout(self.options.zarr_format, chunks=tile)
+        return Layout(self.options.zarr_format, chunks=self.options.chunk, shards=tile)
 
-    def in_result(self, tile: Box) -> Box:
-        """Return where the outputs of a tile of the source go."""
-        return self._on_result_grid(boxes.within(tile, self.crop))
+    def result_box(self, tile: Box) -> Box:
+        """Return where the outputs of a tile of the source lie in the stored result."""
+        return geometry.result_box(self.pipeline.steps, boxes.relative_to(tile, self.region))
 
-    def _on_result_grid(self, box: Box) -> Box:
-        return fusion.on_result_grid(self.pipeline.steps, box)
+    def may_hold_data(self, box: Box) -> bool:
+        """Return False if the result in a box of the source is certainly all missing."""
+        return geometry.may_fill(self.pipeline.steps) or self.inventory.may_hold_data(box)
 
-    def may_hold_data(self, tile: Box) -> bool:
-        """Say whether a tile's result can be anything but missing."""
-        return fusion.any_fills(self.pipeline.steps) or self.inventory.may_hold_data(tile)
+    def batches(self, tiling: Tiling, workers: int) -> Iterator[list[Box]]:
+        """Yield the tiles of each batch, leaving out those that are certainly empty."""
+        for batch in filter(self.may_hold_data, tiling.batches(workers)):
+            yield list(filter(self.may_hold_data, tiling.tiles(batch)))
+
+
+def _locate(source: Location, options: JobOptions, path: str) -> Location:
+    """Resolve the path of a raster option. Options for one web server never go to another."""
+    plain = Location.of(path)
+    if plain.is_http or source.is_http:
+        same_server = urlsplit(plain.url)[:2] == urlsplit(source.url)[:2]
+        return Location.of(path, options.storage_options) if same_server else plain
+    return Location.of(path, options.storage_options)

@@ -9,14 +9,14 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
-from facetflow.errors import InputError, unknown
+from facetflow.errors import InputError, unknown_name
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
 
 FORMAT = 1
-MOST_BYTES = 2**20
+MAX_BYTES = 2**20
 SOURCE_OPTIONS = ("variable", "level", "nodata", "axes", "values")
 # An installed wheel has the recipes inside the package, and a checkout beside it.
 RECIPE_FOLDERS = [Path(__file__).parents[levels] / "pipelines" for levels in (1, 2)]
@@ -24,10 +24,12 @@ RECIPE_FOLDERS = [Path(__file__).parents[levels] / "pipelines" for levels in (1,
 
 @dataclass(frozen=True)
 class Step:
-    operation: Operation  # It computes what is written, and what later steps read.
-    origin: int | None  # The step whose variable this one reads, or None for the source.
-    input: str
-    written: tuple[str, ...]
+    """One operation of a pipeline, with where its input comes from and what is kept of it."""
+
+    operation: Operation  # Its outputs are what is written, and what later steps read.
+    upstream: int | None  # The step whose variable this one reads, or None for the source.
+    input: str  # The name of that variable.
+    written: tuple[str, ...]  # Its variables that go into the result.
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,11 @@ class Pipeline:
     """Steps whose outputs together make the result; a later variable replaces an earlier one."""
 
     steps: tuple[Step, ...]
-    source: Mapping[str, Any] = field(default_factory=dict)  # Defaults for opening the source.
+    source: Mapping[str, object] = field(default_factory=dict)  # Defaults for opening the source.
     description: str = ""
 
     @classmethod
-    def of(cls, pipeline: Any) -> "Pipeline":
+    def of(cls, pipeline: "PipelineLike") -> "Pipeline":
         """Accept a path, a recipe's or operation's name, a list of steps, or a parsed file."""
         if isinstance(pipeline, Pipeline):
             return pipeline
@@ -56,23 +58,23 @@ class Pipeline:
             raise InputError(
                 f"format must be the number {FORMAT}; for a later one, upgrade facetflow"
             )
-        _check_names("key", document, ("step", "source", "description", "format"))
-        steps, source = document.get("step"), document.get("source", {})
+        _checked_table("key", document, ("step", "source", "description", "format"))
+        steps = document.get("step")
         if not isinstance(steps, list | tuple) or not steps:
             raise InputError("a pipeline is a list of steps; begin each with [[step]] in a file")
-        _check_names("source option", source, SOURCE_OPTIONS)
+        source = _checked_table("source option", document.get("source", {}), SOURCE_OPTIONS)
         return cls(_link(steps), source, str(document.get("description", "")))
 
-    def identity(self) -> list[Any]:
-        """Describe the steps by what differs from the defaults, so new options change nothing."""
-        described = []
-        for step in self.steps:
-            usual, given = type(step.operation).defaults(), step.operation.settings()
-            changed = {k: v for k, v in given.items() if k not in usual or usual[k] != v}
-            if step.operation.revision > 1:
-                changed["revision"] = step.operation.revision
-            described.append([changed, step.origin, step.input, step.written])
-        return described
+    @property
+    def writers(self) -> dict[str, int]:
+        """The result's variables, each with the number of the step that computes it."""
+        return {name: number for number, step in enumerate(self.steps) for name in step.written}
+
+
+StepLike: TypeAlias = str | Mapping[str, object]  # An operation's name, or a table with `op`.
+PipelineLike: TypeAlias = (
+    Pipeline | str | os.PathLike[str] | Sequence[StepLike] | Mapping[str, object]
+)
 
 
 def recipes() -> dict[str, Path]:
@@ -89,11 +91,11 @@ def _find(name: str) -> Path:
         return recipes()[name]
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"the pipeline file {name} does not exist")
-    raise unknown("recipe", name, recipes())
+    raise unknown_name("recipe", name, recipes())
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    if path.stat().st_size > MOST_BYTES:
+def _parse(path: Path) -> dict[str, object]:
+    if path.stat().st_size > MAX_BYTES:
         raise InputError("it is too large for a pipeline file; the order is PIPELINE SOURCE TARGET")
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -105,56 +107,54 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}") from None
 
 
-def _check_names(kind: str, table: Any, known: Sequence[str]) -> None:
+def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[str, object]:
+    """Return a table, unless it is none or has a name that is not known."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of {kind}s, not {table!r}")
     for name in table:
         if name not in known:
-            raise unknown(kind, name, known)
+            raise unknown_name(kind, name, known)
+    return table
 
 
-def _link(tables: Sequence[Any]) -> tuple[Step, ...]:
+def _link(tables: Sequence[object]) -> tuple[Step, ...]:
     """Check each step, find what it reads, and settle which step writes each variable."""
     steps: list[Step] = []
-    offered: dict[str, int | None] = {"image": None}
+    available: dict[str, int | None] = {"image": None}  # Float variables, with their latest step.
     for number, table in enumerate(tables):
         try:
-            name, operation = _read_step(table, list(offered))
+            name, operation = _read_step(table, list(available))
         except InputError as error:
             raise InputError(f"step {number + 1}: {error}") from None
-        if (origin := offered[name]) is not None:
-            maker = steps[origin].operation
-            steps[origin] = replace(
-                steps[origin], operation=replace(maker, outputs=[*maker.wanted, name])
-            )
-        if operation.whole_planes and any(step.operation.regrids for step in steps):
+        if (upstream := available[name]) is not None:  # That step must then compute it.
+            before = steps[upstream].operation
+            with_input = replace(before, outputs=[*before.wanted, name])
+            steps[upstream] = replace(steps[upstream], operation=with_input)
+        if operation.whole_planes and any(step.operation.changes_grid for step in steps):
             raise InputError(f"step {number + 1} cannot follow a step that changes the grid")
-        if operation.regrids:  # Earlier variables have another shape, and cannot share the result.
-            if lost := sorted({each for step in steps for each in step.written} - {name, "image"}):
+        written = {each for step in steps for each in step.written}
+        if operation.changes_grid:  # Earlier variables have another shape than the result.
+            if lost := sorted(written - {name, "image"}):
                 raise InputError(f"step {number + 1} changes the grid; leave out {', '.join(lost)}")
-            offered = {}
-        for place, step in enumerate(steps):
-            kept = (
-                each
-                for each in step.written
-                if each not in operation.wanted and not operation.regrids
-            )
-            steps[place] = replace(step, written=tuple(kept))
-        steps.append(Step(operation, origin, name, operation.wanted))
-        offered |= {
-            name: number for name, output in operation.variables.items() if not output.dtype
-        }
+            available = {}
+        replaced = written if operation.changes_grid else set(operation.wanted)
+        steps = [
+            replace(s, written=tuple(n for n in s.written if n not in replaced)) for s in steps
+        ]
+        steps.append(Step(operation, upstream, name, operation.wanted))
+        available |= {n: number for n, output in operation.variables.items() if not output.dtype}
     return tuple(steps)
 
 
-def _read_step(table: Any, offered: Sequence[str]) -> tuple[str, Operation]:
+def _read_step(table: object, available: Sequence[str]) -> tuple[str, Operation]:
+    """Return the name of a step's input, and its operation."""
     settings = {"op": table} if isinstance(table, str) else table
     if not isinstance(settings, Mapping) or "op" not in settings:
         raise InputError(f"name its operation with op, one of {', '.join(OPERATIONS)}")
     options = dict(settings)
     name, variable = options.pop("op"), options.pop("input", "image")
     if not isinstance(name, str) or name not in OPERATIONS:
-        raise unknown("operation", name, OPERATIONS)
-    if variable not in offered:
-        raise unknown("input", variable, offered)
+        raise unknown_name("operation", name, OPERATIONS)
+    if variable not in available:
+        raise unknown_name("input", variable, available)
     return variable, OPERATIONS[name].from_settings(options)

@@ -1,45 +1,44 @@
 """`run`: take a pipeline from a source to a target, and pick it up again after any failure."""
 
-import contextlib
-import functools
-import logging
-import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import xarray as xr
 
-from facetflow.io import reading
-from facetflow.io.formats.zarr.writer import image_names
-from facetflow.io.locations import Location
-from facetflow.io.rounding import Rounding
-from facetflow.io.source import Pixels, Request
-from facetflow.io.store import status, targets
-from facetflow.io.store.result import ResultStore, TileCheckpoint
+from facetflow import events
+from facetflow.io.locations import Location, PathOrUrl
+from facetflow.io.reading import find_source
+from facetflow.io.source import ReadOptions
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.layout import image_names
+from facetflow.io.store.result import ResultStore, WriteRequest
 from facetflow.io.store.scratch import StoredScratch
+from facetflow.io.store.status import NO_JOB
 from facetflow.io.writing import store_type
-from facetflow.jobs import cluster, fusion, revisions
-from facetflow.jobs.job import Job, JobOptions
-from facetflow.jobs.pipelines import Pipeline
-from facetflow.jobs.progress import Progress, watching
-from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
-from facetflow.tiling import executors
+from facetflow.jobs import array_options, cluster, geometry, progress
+from facetflow.jobs.fusion import fuse
+from facetflow.jobs.identity import JobIdentity, find_earlier_run
+from facetflow.jobs.job import Job
+from facetflow.jobs.options import JobOptions
+from facetflow.jobs.pipelines import Pipeline, PipelineLike
+from facetflow.jobs.tasks import BatchTask, Tile
+from facetflow.raster import boxes, provenance
 from facetflow.tiling.batches import Tiling
 from facetflow.tiling.blocks import BlockFunction
 from facetflow.tiling.context import ImageContext
 
-_log = logging.getLogger("facetflow")
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def run(
-    pipeline: Any,
-    source: str | os.PathLike[str],
-    target: str | os.PathLike[str],
-    client: Any = None,
-    **options: Any,
+    pipeline: PipelineLike,
+    source: PathOrUrl,
+    target: PathOrUrl,
+    client: Client | None = None,
+    **options: object,
 ) -> xr.Dataset:
     """Run a pipeline in bounded memory, and return the stored result, opened lazily.
 
@@ -60,128 +59,101 @@ def run(
         - `region`: the part to compute, as slices, a dict of them, or text like "0:500,0:500".
         - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.
         - `memory`: the limit of this process, or of each worker process, such as "2GB".
-        - `tile`: the side of a tile. `chunk`: store each tile as a shard of chunks of this side.
-        - `progress`: whether to report on standard error.
+        - `tile`: the side of a tile, or its sizes along the last axes.
+        - `chunk`: store each tile as a shard of chunks of this side.
+        - `progress`: whether to report on standard error; or a function, which is called with
+          each `Progress`, one call at a time but from any thread.
     """
     steps = Pipeline.of(pipeline)
     location = execute(steps, source, target, JobOptions.of(options), client)
-    first = reading.find_source(location, Request(_first_written(steps)))
-    if "facetflow_variables" not in first.notes:
+    first = find_source(location, ReadOptions(next(iter(steps.writers))))
+    if provenance.VARIABLES not in first.result_attrs:  # Plain Zarr, which xarray reads whole.
         return xr.open_zarr(location.store(read_only=True))
-    images = {name: reading.find_source(location, Request(name)).lazy() for name in first.siblings}
-    return xr.Dataset(images, attrs=first.notes)
-
-
-def _first_written(pipeline: Pipeline) -> str:
-    return next(name for step in pipeline.steps for name in step.written)
+    images = {name: find_source(location, ReadOptions(name)).lazy() for name in first.variables}
+    return xr.Dataset(images, attrs=first.result_attrs)
 
 
 def execute(
     pipeline: Pipeline,
-    source: str | os.PathLike[str],
-    target: str | os.PathLike[str],
+    source: PathOrUrl,
+    target: PathOrUrl,
     options: JobOptions,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Location:
     """Do the work of `run`, and return where the result is."""
     location = Location.of(target, options.storage_options)
-    with cluster.connect(client, options.scheduler, options.workers) as executor:
+    with (
+        progress.reporting(options.progress),
+        cluster.connect(client, options.scheduler, options.workers) as executor,
+    ):
         job = Job(pipeline, source, options, executor)
-        names = image_names(job.result)
-        store = _open_store(job, location)
-        job.arrange(store.arrange(job.image.dims))
-        with store.claimed() as lease:
-            cluster.check_reach(executor, job.pixels, lease)
-            tiling = job.tiling(store.begun_unit(names) if store.resumable else None)
+        store, names = _open_store(job, location), image_names(job.result)
+        job.reorder(store.dimension_order(job.image.dims))
+        with store.locked() as lease:
+            cluster.check_shared_storage(executor, job.locations_read, lease)
+            tiling = job.tiling(store.stored_tile_shape(names[0]) if store.resumable else None)
             layout = job.layout(tiling)
-            store.describe(job.result, layout)  # Refuses what it cannot hold before a long survey.
-            scratch = StoredScratch(store.scratch(), lease.confirm)
-            watch = functools.partial(watching, options.progress)
-            survey = ImageContext(
-                job.pixels, tiling.tile[:-2], executor, job.inventory.may_hold_data, scratch, watch
-            )
-            stencil = fusion.fuse(job.pipeline, job.inputs, survey)
-            files = store.describe(job.result.assign_attrs(stencil.notes), layout)
-            if not store.resumable:  # Only now, when nothing more can be refused, is anything lost.
+            store.metadata_files(
+                job.result, layout
+            )  # Refuses what it cannot hold, before any work.
+            contexts = _contexts(job, tiling, StoredScratch(store.scratch_location, lease))
+            function = fuse(job.pipeline, job.inputs, contexts)
+            files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)
+            if not store.resumable:  # An earlier result is deleted only now, after every check.
                 store.create(files)
-            ledger = TileCheckpoint(
-                store.work / "done", {name: store.array(name) for name in names}, lease
-            )
-            _write_tiles(job, tiling, stencil, ledger)
+            _compute_tiles(job, tiling, function, store.checkpoint(names, lease))
             store.finish(executor.map)
     return location
 
 
 def _open_store(job: Job, target: Location) -> ResultStore:
-    """Check the target. If earlier revisions began this job there, use them or start afresh."""
-    kind, superseded = store_type(target), status.NO_JOB
-    # Whatever is wrong with the target itself, the store says below.
-    with contextlib.suppress(OSError):
-        attrs = (
-            {}
-            if target.scheme.startswith("http")
-            else targets.attributes_at(kind.working_location(target))
+    """Check the target. A job that was begun there with earlier revisions goes on with them."""
+    kind, identity, superseded = store_type(target), JobIdentity.of(job), NO_JOB
+    unfinished = {} if job.options.overwrite else kind.unfinished_attributes(target)
+    earlier = find_earlier_run(identity, job.pipeline, unfinished)
+    if earlier and earlier.obstacle:
+        superseded = earlier.digest
+        events.emit(
+            events.Advice(f"{target} was begun with {earlier.obstacle}, so it starts afresh")
         )
-        found = status.read(attrs, str(target))
-        begun = found and not job.options.overwrite and revisions.as_begun(job.pipeline, attrs)
-        if begun and found == status.ResultStatus(job.name(begun)):
-            if retired := revisions.retired(begun):
-                superseded = job.name(begun)
-                _log.warning(
-                    "%s was begun with an earlier algorithm of %s, so it starts afresh",
-                    target,
-                    retired[0],
-                )
-            else:
-                job.pipeline = begun
-    return kind(target, job.sources, job.name(), job.options.overwrite, superseded)
+    elif earlier:
+        job.pipeline = earlier.pipeline
+    digest = identity.digest(job.pipeline)
+    return kind(target, WriteRequest(digest, job.files_read, job.options.overwrite, superseded))
 
 
-def _write_tiles(job: Job, tiling: Tiling, stencil: BlockFunction, ledger: TileCheckpoint) -> None:
-    done, workers = ledger.done(), job.executor.workers
-
-    def regions() -> Iterator[list[tuple[Box, Box]]]:
-        """Yield each region's tiles that are still to do, with their places in the result."""
-        for region in filter(job.may_hold_data, tiling.regions(workers)):
-            pairs = (
-                (tile, job.in_result(tile))
-                for tile in tiling.tiles(region)
-                if job.may_hold_data(tile)
+def _contexts(job: Job, tiling: Tiling, scratch: StoredScratch) -> list[ImageContext]:
+    """Return each step's context. Arrays that tasks could not read are first copied to scratch."""
+    contexts = []
+    for number in range(len(job.pipeline.steps)):
+        own_scratch, rasters = scratch.for_step(number), job.rasters(number)
+        for name, raster in rasters.items():
+            if array_options.needs_copy(raster, job.executor):
+                rasters[name] = array_options.copy_to_scratch(raster, own_scratch, job.executor)
+        pixels, may_hold_data = job.source.pixels, job.inventory.may_hold_data
+        contexts.append(
+            ImageContext(
+                pixels, own_scratch, tiling.tile[:-2], job.executor, may_hold_data, rasters
             )
-            if left := [pair for pair in pairs if boxes.index_of(pair[1], ledger.unit) not in done]:
-                yield left
+        )
+    return contexts
 
-    task = _RegionTask(
-        job.pixels, stencil, tiling, ledger, fusion.any_fills(job.pipeline.steps), job.rounding
-    )
-    total = sum(boxes.size_of(tile) for region in regions() for tile, _ in region)
-    with Progress(total, job.options.progress) as progress:
-        if done:
-            progress.say(f"Resuming: {len(done)} tiles are already done")
-        for _ in job.executor.map(task, regions(), progress.advance):
+
+def _compute_tiles(
+    job: Job, tiling: Tiling, function: BlockFunction, checkpoint: TileCheckpoint
+) -> None:
+    """Compute and store every tile that no earlier run has finished."""
+    finished, workers = checkpoint.finished_tiles(), job.executor.workers
+
+    def remaining_batches() -> Iterator[list[Tile]]:
+        for batch in job.batches(tiling, workers):
+            tiles = (Tile(box, job.result_box(box)) for box in batch)
+            if remaining := [t for t in tiles if checkpoint.index_of(t.result) not in finished]:
+                yield remaining
+
+    may_fill = geometry.may_fill(job.pipeline.steps)
+    task = BatchTask(job.source.pixels, function, tiling, checkpoint, may_fill, job.rounding)
+    total = sum(boxes.size_of(tile.source) for batch in remaining_batches() for tile in batch)
+    with events.track("computing tiles", total, len(finished)) as advance:
+        for _ in job.executor.map(task, remaining_batches(), advance):
             pass
-
-
-@dataclass(frozen=True)
-class _RegionTask:
-    pixels: Pixels
-    stencil: BlockFunction
-    tiling: Tiling
-    ledger: TileCheckpoint
-    fills: bool
-    rounding: Rounding | None
-
-    def __call__(self, tiles: Sequence[tuple[Box, Box]]) -> None:
-        walk = self.tiling.walk(self.pixels, [tile for tile, _ in tiles])
-        for tile, place in tiles:
-            self._write(*next(walk), place)
-            executors.report(boxes.size_of(tile))
-
-    def _write(self, pixels: Any, held: Box, tile: Box, place: Box) -> None:
-        core = pixels[boxes.within(tile, held)]
-        empty = not self.fills and np.isnan(core.flat[0]) and np.isnan(core).all()
-        results = {} if empty else self.stencil.apply(pixels, held, tile)
-        if self.rounding:  # An empty tile too must have a value for missing.
-            rounded = self.rounding(results.get("image", core))
-            results |= {} if empty else {"image": rounded}
-        self.ledger.commit(place, results)

@@ -7,50 +7,52 @@ name holds all that the machine code depends on, and the cache is optional.
 
 import functools
 import hashlib
-import logging
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
-import numpy as np
 from llvmlite import binding
 from numba.core import event
 from numba.extending import overload
-from numpy.typing import NDArray
 
-Plane: TypeAlias = NDArray[np.floating[Any]]
+from facetflow import events
+from facetflow.raster.arrays import FloatArray
+
+Plane: TypeAlias = FloatArray  # Usually 2-D.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_log = logging.getLogger("facetflow")
 _lock = threading.Lock()
 
 
-def step(function: Function, inline: bool = True) -> Function:
-    """Mark a helper of a kernel: it is inlined, and its constant arguments stay constants."""
+def inline(function: Function) -> Function:
+    """Make a helper callable from kernels. It is inlined, and constant arguments stay constants."""
+    return _register(function, forceinline=True)
 
+
+def subroutine(function: Function) -> Function:
+    """Like `inline`, for a long helper whose inlined copies would only slow the compiler."""
+    return _register(function, forceinline=False)
+
+
+def _register(function: Function, forceinline: bool) -> Function:
     @functools.wraps(function)
     def implement(*arguments: Any) -> Function:
         return function
 
-    options = {**_OPTIONS, "forceinline": inline, "no_cfunc_wrapper": True}
+    options = {**_OPTIONS, "forceinline": forceinline, "no_cfunc_wrapper": True}
     overload(function, jit_options=options, strict=False, prefer_literal=True)(implement)
     return function
 
 
-def long_step(function: Function) -> Function:
-    """Mark a helper that is not worth inlining: copies of it would only slow the compiler."""
-    return step(function, inline=False)
-
-
 class Kernel:
-    """A family of compiled loops, made by a function from compile-time constants to a loop.
+    """A decorator for a function that takes compile-time constants and returns a loop to compile.
 
-    `kernel(3, "flat")(a, b)` runs the loop for those constants without the GIL. Its first array,
-    which it only reads, sets the precision.
+    `kernel(3, 5)(a, b)` compiles the loop for the constants 3 and 5 if need be, and runs it on the
+    arrays without the GIL. The first array is read-only, and its type sets the precision.
     """
 
     def __init__(self, make: Callable[..., Callable[..., None]]) -> None:
@@ -91,7 +93,8 @@ class _Announcer(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func is self._loop:
             name = self._loop.__name__.replace("_", " ")
-            _log.warning("Compiling the '%s' kernel for %s (first use only)", name, self._dtype)
+            message = f"Compiling the '{name}' kernel for {self._dtype} (first use only)"
+            events.emit(events.Notice(message))
 
     def on_end(self, ended: event.Event) -> None:
         pass

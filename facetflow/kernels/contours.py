@@ -1,12 +1,16 @@
-"""Trace the brims of strong edges (Ran and Farvardin 1992, section IV.A and appendix B)."""
+"""Trace contours along strong edges (Ran and Farvardin 1992, section IV.A and appendix B).
 
+The paper calls the top and the foot of an edge its brims: there the curvature peaks.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
 
 # Steps to the eight neighbours; bit k of a pixel's links says that its contour takes step k.
 STEPS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
@@ -16,9 +20,11 @@ TOTAL, LOW, HIGH, COUNT = range(4)  # The running summary of a contour's values.
 
 
 class Tracing(NamedTuple):
-    variation: float  # Tc
-    length: int  # Tl
-    distance: int  # d
+    """The paper's thresholds Tc, Tl and d."""
+
+    variation: float  # How far a contour's values may lie from their mean.
+    length: int  # The fewest pixels in a contour.
+    distance: int  # Within which the edge's other contour must lie, in pixels.
 
 
 def brim_points(bends: Plane, threshold: float) -> NDArray[np.bool_]:
@@ -75,7 +81,7 @@ def tracing() -> Callable[..., None]:
     return contour_tracing
 
 
-@step
+@inline
 def take(
     values: Plane,
     owner: Any,
@@ -95,14 +101,16 @@ def take(
     return stop + 1
 
 
-@step
+@inline
 def variation(summary: Plane, value: float) -> float:
     """Return (IV.3) for a contour with one more value; NaN for a missing one."""
     mean = (summary[TOTAL] + value) / (summary[COUNT] + 1)
-    return max(max(summary[HIGH], value) - mean, mean - min(summary[LOW], value)) + 0 * value
+    if math.isnan(value):
+        return np.nan
+    return max(max(summary[HIGH], value) - mean, mean - min(summary[LOW], value))
 
 
-@long_step
+@subroutine
 def search(values: Plane, owner: Any, summary: Plane, row: int, column: int, limit: float) -> int:
     """Return the step to the unclaimed brim point that keeps a contour most even, or -1.
 
@@ -119,7 +127,7 @@ def search(values: Plane, owner: Any, summary: Plane, row: int, column: int, lim
     return best
 
 
-@long_step
+@subroutine
 def extend(
     values: Plane,
     owner: Any,
@@ -148,7 +156,7 @@ def extend(
             return stop
 
 
-@step
+@inline
 def predict(
     values: Plane,
     owner: Any,
@@ -178,7 +186,7 @@ def predict(
     return stop
 
 
-@step
+@inline
 def count_paired(owner: Any, path: Any, start: int, stop: int, distance: int) -> int:
     """Return how many of a contour's pixels have another contour within (IV.4)."""
     paired = 0
@@ -191,7 +199,7 @@ def count_paired(owner: Any, path: Any, start: int, stop: int, distance: int) ->
     return paired
 
 
-@step
+@inline
 def link(links: Any, path: Any, a: int, b: int) -> None:
     for k in range(8):
         if path[b, 0] - path[a, 0] == STEPS[k, 0] and path[b, 1] - path[a, 1] == STEPS[k, 1]:

@@ -1,4 +1,7 @@
-"""The loops of multigrid, on planes that lie in a frame of zeros."""
+"""The inner loops of multigrid: A x, residuals, smoothing, grid transfers and vector sums.
+
+A vector is a frame: a plane with a margin of zeros, `TOP` rows high and `LEFT` columns wide.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,51 +9,42 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from facetflow.kernels.compiler import Kernel, Plane, step
-from facetflow.kernels.simd.lanes import (
-    Lanes,
-    aligned,
-    fma,
-    lane_count,
-    load,
-    maximum,
-    splat,
-    store,
-    where,
-)
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.simd.frames import aligned
+from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, maximum, splat, store, where
 
 TOP, LEFT = 2, 16
 # The planes of an energy weigh the squares of these differences, by row and by column. A first
 # difference belongs to its first pixel, and a second difference to its middle one.
 TERMS = ((0, 0), (0, 2), (2, 0), (1, 1), (0, 1), (1, 0))
 STORED = 0  # In place of a set of terms: the planes are a 5x5 stencil.
-# What `operate` computes; the last two are smoothing steps.
+# What `apply_operator` computes; the last two are smoothing steps.
 PRODUCT, RESIDUAL, SMOOTHED, FROM_ZERO = range(4)
 
 
-def blank(shape: tuple[int, ...], dtype: DTypeLike) -> Plane:
+def zero_frame(shape: tuple[int, ...], dtype: DTypeLike) -> Plane:
     """Return zeros with a frame around planes of this shape."""
     *stack, rows, columns = shape
     return aligned((*stack, rows + 2 * TOP, columns + 3 * LEFT), np.dtype(dtype), 0)
 
 
-def inside(frame: Plane, shape: tuple[int, ...]) -> Plane:
+def interior(frame: Plane, shape: tuple[int, ...]) -> Plane:
     return frame[..., TOP : TOP + shape[-2], LEFT : LEFT + shape[-1]]
 
 
-def enframe(values: Any, dtype: DTypeLike) -> Plane:
-    frame = blank(values.shape, dtype)
-    inside(frame, values.shape)[...] = values
+def to_frame(values: Any, dtype: DTypeLike) -> Plane:
+    frame = zero_frame(values.shape, dtype)
+    interior(frame, values.shape)[...] = values
     return frame
 
 
 @Kernel
-def operate(terms: int) -> Callable[..., None]:
-    """`terms` has a bit for each of `TERMS` that has a plane."""
+def apply_operator(terms: int) -> Callable[..., None]:
+    """Compute A x, b - A x, or smoothing steps. `terms` has a bit for each of `TERMS` in use."""
 
     def grid_operator(
         planes: Plane,
-        scale: Plane,
+        inverse_diagonal: Plane,
         b: Plane,
         x: Plane,
         out: Plane,
@@ -58,39 +52,41 @@ def operate(terms: int) -> Callable[..., None]:
         mode: int,
         steps: Plane,
     ) -> None:
-        # `scale` is the smoother's inverse diagonal, and zero on fixed pixels. Smoothing steps go
-        # back and forth between `x` and `out`. Each follows two rows behind the one before, so that
-        # all of them share one trip through memory. A step has a push along the residual, and
-        # carries on a share of the step before.
+        # `inverse_diagonal` is the smoother's D^-1, and zero on fixed pixels. A smoothing step is
+        # x + step_size D^-1 (b - A x) + momentum (x - previous x). Steps go back and forth between
+        # `x` and `out`, each two rows behind the one before, so that they share one trip through
+        # memory.
         for front in range(TOP, len(x) - TOP + 2 * (len(steps) - 1)):
             for k in range(len(steps)):
                 row, (source, target) = front - 2 * k, (out, x) if k % 2 else (x, out)
                 if not TOP <= row < len(x) - TOP:
                     continue
-                push, carry = steps[k, 0], steps[k, 1]
+                step_size, momentum = steps[k, 0], steps[k, 1]
                 for column in range(LEFT, LEFT + width, lane_count(x)):
                     at = row, column
                     if mode == FROM_ZERO and k == 0:
                         store(source, at, 0)
-                        store(target, at, load(b, at) * load(scale, at) * push)
+                        store(target, at, load(b, at) * load(inverse_diagonal, at) * step_size)
                         continue
                     if terms == STORED:
-                        product = by_stencil(source, planes, row, column)
+                        product = stencil_product(source, planes, row, column)
                     else:
-                        product = by_energy(source, planes, row, column, terms)
+                        product = energy_product(source, planes, row, column, terms)
                     if mode >= SMOOTHED:
                         here = load(source, at)
-                        moved = fma(load(b, at) - product, load(scale, at) * push, here)
-                        store(target, at, fma(here - load(target, at), carry, moved))
+                        moved = fma(
+                            load(b, at) - product, load(inverse_diagonal, at) * step_size, here
+                        )
+                        store(target, at, fma(here - load(target, at), momentum, moved))
                     else:
                         result = product if mode == PRODUCT else load(b, at) - product
-                        store(target, at, where(load(scale, at) > 0, result, 0))
+                        store(target, at, where(load(inverse_diagonal, at) > 0, result, 0))
 
     return grid_operator
 
 
-@step
-def by_stencil(x: Plane, planes: Plane, row: int, column: int) -> Lanes:
+@inline
+def stencil_product(x: Plane, planes: Plane, row: int, column: int) -> Lanes:
     total = splat(0, load(x, (row, column)))
     for r in range(5):
         partial = splat(0, total)
@@ -101,8 +97,8 @@ def by_stencil(x: Plane, planes: Plane, row: int, column: int) -> Lanes:
     return total
 
 
-@step
-def by_energy(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lanes:
+@inline
+def energy_product(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lanes:
     """Return half the energy's gradient. Differences come first, so high ground loses nothing."""
     here, plane = load(x, (row, column)), 0
     total = splat(0, here)
@@ -110,7 +106,7 @@ def by_energy(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lan
         total, plane = here * load(planes, (0, row, column)), 1
     for bit, down, across in ((2, 0, 1), (4, 1, 0)):
         if terms & bit:
-            total += by_bends(x, planes, plane, row, column, down, across)
+            total += bending_product(x, planes, plane, row, column, down, across)
             plane += 1
     if terms & 8:
         for r, c in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
@@ -127,8 +123,8 @@ def by_energy(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lan
     return total
 
 
-@step
-def by_bends(
+@inline
+def bending_product(
     x: Plane, planes: Plane, plane: int, row: int, column: int, down: int, across: int
 ) -> Lanes:
     """Return the second difference of the weighted second differences along one axis."""
@@ -173,7 +169,7 @@ def restriction() -> Callable[..., None]:
 @Kernel
 def prolongation() -> Callable[..., None]:
     def grid_prolongation(
-        coarse: Plane, fine: Plane, scale: Plane, line: Plane, finer: Plane, columns: int
+        coarse: Plane, fine: Plane, inverse_diagonal: Plane, line: Plane, finer: Plane, columns: int
     ) -> None:
         # Adds the quadratic B-spline of the coarse nodes to the fine pixels that are not fixed.
         for row in range(TOP, len(fine) - TOP):
@@ -188,7 +184,7 @@ def prolongation() -> Callable[..., None]:
                 thrice = nodes[j + 1] + nodes[j + 1] + nodes[j + 1]
                 pixels[2 * j], pixels[2 * j + 1] = thrice + nodes[j], thrice + nodes[j + 2]
             for j in range(LEFT, LEFT + columns, lane_count(fine)):
-                added = where(load(scale, (row, j)) > 0, load(finer, (j,)), 0)
+                added = where(load(inverse_diagonal, (row, j)) > 0, load(finer, (j,)), 0)
                 store(fine, (row, j), load(fine, (row, j)) + added)
 
     return grid_prolongation
@@ -214,8 +210,8 @@ def combination() -> Callable[..., None]:
     return grid_combination
 
 
-def combine(y: Plane, a: float, x: Plane, b: float = 1.0) -> float:
-    """Set y to `a * x + b * y`, and return the largest size of `a * x`."""
+def axpby(y: Plane, a: float, x: Plane, b: float = 1.0) -> float:
+    """Set y to `a * x + b * y`, and return the largest absolute value in `a * x`."""
     sums = np.zeros((2, LEFT), x.dtype)
     combination()(x, y, float(a), float(b), sums)
     return abs(a) * float(sums[1].max())

@@ -11,9 +11,9 @@ from typing import Any
 
 from numba import uintp as unsigned
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 
-PROJECT, SPREAD, RELAX = range(3)
+PROJECT, BACK_PROJECT, RELAX = range(3)
 FRAME = 2  # Zeros around the image, so that a ray's ends need no checks.
 
 
@@ -34,9 +34,8 @@ def rays() -> Callable[..., None]:
         radius = max(axis, side - 1 - axis) + 0.5
         for view in range(len(angles)):
             cosine, sine = math.cos(angles[view]), math.sin(angles[view])
-            if abs(cosine) >= abs(
-                sine
-            ):  # The ray steps along one axis, and drifts along the other.
+            # The ray steps along one axis, and drifts along the other.
+            if abs(cosine) >= abs(sine):
                 lead, lean, along, across = cosine, sine, stride, 1
             else:
                 lead, lean, along, across = -sine, -cosine, 1, stride
@@ -47,8 +46,8 @@ def rays() -> Callable[..., None]:
                 first = max(math.ceil(axis - offset * lean - reach), 0)
                 last = min(math.floor(axis - offset * lean + reach), side - 1) if reach else -1
                 ray = FRAME + axis + offset / lead - axis * drift, drift, first, last, along, across
-                if mode == SPREAD:
-                    spread(pixels, ray, reading * length)
+                if mode == BACK_PROJECT:
+                    back_project(pixels, ray, reading * length)
                 elif mode == PROJECT:
                     projected[view, detector] = integrate(pixels, ray) * length
                 elif reading == reading:
@@ -58,14 +57,14 @@ def rays() -> Callable[..., None]:
                         * length
                         * (1 if drift * drift < 1e-4 else 0.8)
                     )
-                    spread(
+                    back_project(
                         pixels, ray, relaxation * (reading - integrate(pixels, ray) * length) / norm
                     )
 
     return ray_tracing
 
 
-@step
+@inline
 def integrate(pixels: Plane, ray: Any) -> float:
     start, drift, first, last, along, across = ray
     total = 0.0
@@ -76,8 +75,8 @@ def integrate(pixels: Plane, ray: Any) -> float:
     return total
 
 
-@step
-def spread(pixels: Plane, ray: Any, amount: float) -> None:
+@inline
+def back_project(pixels: Plane, ray: Any, amount: float) -> None:
     start, drift, first, last, along, across = ray
     for k in range(first, last + 1):
         place = start + k * drift

@@ -1,28 +1,32 @@
-"""What it takes to declare an operation, and the public function that follows from it."""
+"""The base class with which an operation is declared.
+
+Its function, its command, its help and its pipeline step all follow from one subclass.
+"""
 
 from __future__ import annotations
 
 import copy
-import functools
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, ParamSpec, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, cast
 
-from facetflow.errors import InputError, unknown
-from facetflow.operations.options import options_of
+from facetflow.errors import InputError, redact, unknown_name
+from facetflow.operations.options import Raster, options_of
 
 if TYPE_CHECKING:
-    import numpy as np
     import xarray as xr
-    from numpy.typing import DTypeLike, NDArray
 
-    from facetflow.tiling.blocks import Arrays, BlockFunction, TileOrigin
+    from facetflow.kernels.noise.report import NoiseReport
+    from facetflow.operations.options import RasterLike
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Halo, Index, Shape
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
-Options = ParamSpec("Options")
+State: TypeAlias = Any  # Whatever an operation's `prepare` hands to its own `block`.
 MAX_HALO = 4096
+AN_ARRAY = "an array"  # What is recorded for a raster option that is not a path.
 
 
 @dataclass(frozen=True)
@@ -30,32 +34,103 @@ class Output:
     """A variable that an operation can return."""
 
     description: str
-    units: str = "{value}"  # "{value}" and "{length}" stand for the image's and the ground's units.
-    default: bool = False
+    units: str = "{value}"  # "{value}" and "{length}" stand for the image's and the map's units.
+    default: bool = False  # Whether it is returned when `outputs` is not given.
     dtype: str | None = None  # None is the image's working precision, with NaN for missing.
     missing: int | None = None  # What marks a missing pixel in an integer type.
+    outside_mask: float | None = None  # Its value outside `where`; None makes it missing there.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Operation(ABC):
     """An operation with its options set. A subclass is a frozen dataclass of `option` fields.
 
-    It may first `survey` the whole image. Then `block` computes it piece by piece, a pixel
-    depending only on the survey and on the pixels within `halo`.
+    It runs in two phases. `prepare` may look at the whole image, and returns a state. `block` is
+    then called for each tile, and may use only that state and the pixels within `halo`.
     """
 
     name: ClassVar[str]
     variables: ClassVar[Mapping[str, Output]]
 
-    # Raised whenever the same options come to give another result, so that none mixes the two.
+    # Raised whenever the same options come to give another result, so that no result mixes two.
     revision: ClassVar[int] = 1
-    oldest_revision: ClassVar[int] = 1  # That `block` can still compute, to finish a job.
-    copies: ClassVar[float] = 4  # Arrays of a block's size that it holds beside its outputs.
+    oldest_revision: ClassVar[int] = 1  # The oldest that `block` can still compute.
+    copies: ClassVar[float] = 4  # How many arrays of its input's size `block` holds, outputs aside.
     fills: ClassVar[bool] = False  # Whether it gives values to missing pixels.
     whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
-    positional: ClassVar[tuple[str, ...]] = ("image",)  # Its function's first arguments.
+    positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
     outputs: Sequence[str] | None = None
+
+    # The computation.
+
+    @property
+    @abstractmethod
+    def halo(self) -> int | Halo:
+        """The distance in pixels beyond which one pixel cannot affect another.
+
+        One number is for rows and columns. A tuple has one for each of the last axes that the
+        operation works across: with three, `block` is given volumes instead of planes.
+        """
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> State:
+        """Return what every block must know of the whole image, such as its noise level.
+
+        `image` is for its coordinates and attributes; pixels are read through `context`. If the
+        state has a dict `attrs`, that is added to the result's attributes.
+        """
+        return self.survey(image, context)
+
+    def survey(self, image: xr.DataArray, context: ImageContext) -> State:
+        """Another name for `prepare`, which operations written for earlier releases override."""
+        return None
+
+    @abstractmethod
+    def block(self, plane: FloatArray, origin: TileOrigin, state: State, /) -> Arrays:
+        """Return the wanted variables for a tile with its halo, as if that were the whole image."""
+
+    def check(self) -> None:
+        """Raise `InputError` for options that are valid one by one, but not together."""
+        if (halo := max(self.halos)) > MAX_HALO:
+            raise InputError(
+                f"these options give {self.name} a halo of {halo} pixels, and the limit is "
+                f"{MAX_HALO}; use a smaller window or fewer passes"
+            )
+
+    @property
+    def zoom(self) -> int:
+        """How many times smaller the result's pixels are than the image's."""
+        return 1
+
+    def result_shape(self, shape: Sequence[int]) -> Shape:
+        return (*shape[:-2], shape[-2] * self.zoom, shape[-1] * self.zoom)
+
+    @property
+    def is_bitwise_tileable(self) -> bool:
+        """Whether a pixel's bits are the same wherever the image is cut; FFTs round differently."""
+        return True
+
+    # What a plan needs to know.
+
+    def working_values(self, rows: int, columns: int) -> float:
+        """Return the most floats that `block` holds at once, for each plane of this size."""
+        return (self.copies + len(self.wanted) * self.zoom**2) * rows * columns
+
+    def prepare_bytes(self) -> int:
+        """Return the memory that one task of `prepare` takes, if that is much."""
+        return 0
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        """Return the most scratch storage that `prepare` takes."""
+        return 0
+
+    def noise_reports(
+        self, context: ImageContext, planes: Sequence[Index] | None = None
+    ) -> list[NoiseReport]:
+        """Return the noise that the operation finds in these planes, if it estimates any."""
+        return []
+
+    # The options.
 
     def __post_init__(self) -> None:
         for each in options_of(self):
@@ -72,23 +147,31 @@ class Operation(ABC):
             raise InputError(f"outputs is empty; choose from {', '.join(self.variables)}")
         for name in names:
             if not isinstance(name, str) or name not in self.variables:
-                raise unknown("output", name, self.variables)
+                raise unknown_name("output", name, self.variables)
         return tuple(dict.fromkeys(map(str, names)))
 
     @classmethod
-    def from_settings(cls, settings: Mapping[str, Any]) -> Operation:
-        """Set options by name, refusing a misspelt one."""
-        known = [*(each.name for each in options_of(cls)), "outputs"]
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """Return the operation with these options; a misspelt name raises `InputError`."""
+        known = [*cls.defaults(), "outputs"]
         for name in settings:
             if name not in known:
-                raise unknown(f"{cls.name} option", name, known)
+                raise unknown_name(f"{cls.name} option", name, known)
         return cls(**settings)
 
-    def at_revision(self, revision: int) -> Operation:
-        """Return this operation as an earlier revision of its algorithm."""
-        earlier = copy.copy(self)
-        object.__setattr__(earlier, "revision", revision)
-        return earlier
+    @classmethod
+    def defaults(cls) -> dict[str, object]:
+        return {each.name: each.default for each in options_of(cls)}
+
+    def settings(self) -> dict[str, object]:
+        """Return the operation's name, options and outputs, as values that JSON can hold."""
+        plain = self.without_arrays()
+        options = {name: getattr(plain, name) for name in self.defaults()}
+        return {"op": self.name, **options, "outputs": list(self.wanted)}
+
+    def recorded_settings(self) -> dict[str, object]:
+        """Return the `settings` as a result stores them, without the credentials in any URL."""
+        return {k: redact(v) if isinstance(v, str) else v for k, v in self.settings().items()}
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -96,128 +179,35 @@ class Operation(ABC):
         return cast(tuple[str, ...], self.outputs)
 
     @property
-    def zoom(self) -> int:
-        """How many times finer the result's grid is than the image's."""
-        return 1
+    def halos(self) -> Halo:
+        """The `halo` as a tuple."""
+        halo = self.halo
+        return halo if isinstance(halo, tuple) else (int(halo), int(halo))
 
     @property
-    def regrids(self) -> bool:
-        """Whether the result's grid differs from the image's."""
+    def changes_grid(self) -> bool:
         return self.zoom > 1 or self.whole_planes
 
-    def result_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
-        return (*shape[:-2], shape[-2] * self.zoom, shape[-1] * self.zoom)
+    def raster_options(self) -> dict[str, tuple[Raster, RasterLike]]:
+        """Return the kind and the value of each option that has been given a raster."""
+        return {
+            each.name: (each.kind, value)
+            for each in options_of(self)
+            if isinstance(each.kind, Raster)
+            and not isinstance(value := getattr(self, each.name), float | None)
+        }
 
-    def working_values(self, rows: int, columns: int) -> float:
-        """Return the most floats that `block` holds at once for a piece of this size."""
-        return (self.copies + len(self.wanted) * self.zoom**2) * rows * columns
+    def without_arrays(self) -> Self:
+        """Return a copy that is small enough to send with every task: arrays are `AN_ARRAY`."""
+        rasters = self.raster_options().items()
+        return self._copy_with({n: AN_ARRAY for n, (_, v) in rasters if not isinstance(v, str)})
 
-    def scratch_bytes(self, image: xr.DataArray) -> int:
-        """Return the most temporary storage that the survey takes."""
-        return 0
+    def at_revision(self, revision: int) -> Self:
+        """Return this operation as an earlier revision of its algorithm."""
+        return self._copy_with({"revision": revision})
 
-    def survey_bytes(self) -> int:
-        """Return the memory that one task of the survey takes, if that is much."""
-        return 0
-
-    def other_sources(self) -> list[str]:
-        """Return the paths that the operation reads besides the image."""
-        return []
-
-    @classmethod
-    def defaults(cls) -> dict[str, Any]:
-        return {each.name: each.default for each in options_of(cls)}
-
-    def settings(self) -> dict[str, Any]:
-        """Return the step as a result's attributes record it."""
-        options = {each.name: getattr(self, each.name) for each in options_of(self)}
-        options |= {name: "an array" for name, value in options.items() if hasattr(value, "ndim")}
-        return {"op": self.name, **options, "outputs": list(self.wanted)}
-
-    def dtypes(self, working: DTypeLike) -> dict[str, np.dtype[Any]]:
-        """Return the type of each wanted variable, for an image of this precision."""
-        import numpy as np
-
-        return {name: np.dtype(self.variables[name].dtype or working) for name in self.wanted}
-
-    @property
-    @abstractmethod
-    def halo(self) -> int:
-        """The exact distance in pixels beyond which one pixel cannot affect another."""
-
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> Any:
-        """Return what every block must know of the whole image, such as a statistic."""
-        return None
-
-    @abstractmethod
-    def block(self, plane: NDArray[Any], place: TileOrigin, survey: Any) -> Arrays:
-        """Return the wanted variables of a piece of a plane, as if that were the whole image."""
-
-    def check(self) -> None:
-        """Refuse options that are valid one by one, but not together."""
-        if self.halo > MAX_HALO:
-            raise InputError(
-                f"these options make {self.name} reach {self.halo} pixels, and the limit is "
-                f"{MAX_HALO}; use a smaller window or fewer passes"
-            )
-
-    def stencil(self, image: xr.DataArray, whole: ImageContext) -> BlockFunction:
-        """Return the operation, bound to this image, in the form that the tiling layer runs."""
-        from facetflow.tiling.blocks import BlockFunction
-
-        survey = self.survey(image, whole)
-        block, notes = functools.partial(self.block, survey=survey), getattr(survey, "notes", {})
-        plane = self.result_shape(image.shape)[-2:] if self.whole_planes else None
-        return BlockFunction(
-            self.name, block, self.halo, self.dtypes(image.dtype), self.zoom, notes, plane
-        )
-
-
-def public(
-    declaration: Callable[Options, Operation],
-) -> Callable[Concatenate[Any, Options], xr.Dataset]:
-    """Return the function `name(image, *, options)` of an operation, with signature and help."""
-    operation_type = cast(type[Operation], declaration)
-
-    first, *further = operation_type.positional
-
-    def function(*arguments: Any, **options: Any) -> xr.Dataset:
-        names = operation_type.positional
-        if len(arguments) > len(names) or not (arguments or first in options):
-            raise TypeError(f"{operation_type.name} takes {' and '.join(names)}; name all else")
-        options = dict(**dict(zip(names, arguments, strict=False)), **options)
-        image = options.pop(first)
-        operation = operation_type.from_settings(options)
-
-        from facetflow.api.evaluation import evaluate
-
-        return evaluate(operation, image)
-
-    outputs, *options = inspect.signature(declaration).parameters.values()
-    image = inspect.Parameter(first, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    options = [p.replace(kind=image.kind) if p.name in further else p for p in options]
-    described = cast(Any, function)
-    described.__signature__ = inspect.Signature([image, *options, outputs])
-    described.__name__ = described.__qualname__ = operation_type.name
-    described.__module__ = "facetflow"
-    described.__doc__ = _docstring(operation_type)
-    return described
-
-
-def _docstring(operation: type[Operation]) -> str:
-    summary, separator, examples = (inspect.getdoc(operation) or "").partition("\nExamples\n")
-    lines = [
-        summary.rstrip(),
-        "",
-        "Parameters",
-        "----------",
-        f"{operation.positional[0]} : array or DataArray",
-    ]
-    lines += ["    NumPy, Dask or xarray; NaN is missing. Dask input gives a lazy result."]
-    for each in options_of(operation):
-        lines += [f"{each.name} : {each.kind}, default {each.default!r}", f"    {each.help}"]
-    lines += ["outputs : list of str, optional", "    The variables to return."]
-    lines += ["", "Returns", "-------", "xarray.Dataset"]
-    for name, output in operation.variables.items():
-        lines += [f"    `{name}`{'' if output.default else ' (on request)'}: {output.description}."]
-    return "\n".join(lines) + "\n" + separator + examples
+    def _copy_with(self, attributes: Mapping[str, object]) -> Self:
+        changed = copy.copy(self)
+        for name, value in attributes.items():
+            object.__setattr__(changed, name, value)
+        return changed

@@ -1,15 +1,25 @@
 """Options of operations: each is declared once, with its default, its help and its valid values."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar, cast
 
-from facetflow.errors import InputError, unknown
+from facetflow.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+    from facetflow.raster.aligned import Content
+    from facetflow.raster.images import ImageLike
+
+    RasterLike: TypeAlias = ImageLike | str | os.PathLike[str]
 
 Value = TypeVar("Value")
 
@@ -17,12 +27,14 @@ Value = TypeVar("Value")
 class Kind(Protocol):
     """The values that an option takes; `str(kind)` describes them."""
 
-    def check(self, name: str, value: Any) -> Any:
-        """Return the value as a plain Python object, or refuse it."""
+    def check(self, name: str, value: object) -> object:
+        """Return the value as a plain Python object, or raise `InputError`."""
 
 
 @dataclass(frozen=True)
 class Whole:
+    """An integer within limits, which are included."""
+
     low: int
     high: int
     odd: bool = False
@@ -30,15 +42,18 @@ class Whole:
     def __str__(self) -> str:
         return f"{'an odd' if self.odd else 'a whole'} number from {self.low} to {self.high}"
 
-    def check(self, name: str, value: Any) -> int:
-        valid = isinstance(value, numbers.Integral) and self.low <= int(value) <= self.high
-        if not valid or isinstance(value, bool) or (self.odd and value % 2 == 0):
-            raise _refusal(name, self, value)
-        return int(value)
+    def check(self, name: str, value: object) -> int:
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            number = int(value)
+            if self.low <= number <= self.high and (number % 2 or not self.odd):
+                return number
+        raise _invalid(name, self, value)
 
 
 @dataclass(frozen=True)
 class Real:
+    """A finite number within limits."""
+
     low: float = 0.0
     high: float = math.inf
     above: bool = False  # Whether `low` itself is excluded.
@@ -48,25 +63,37 @@ class Real:
         end = f" up to {self.high:g}" if self.high < math.inf else "" if self.above else " up"
         return f"a number {start}{end}"
 
-    def check(self, name: str, value: Any) -> float:
+    def check(self, name: str, value: object) -> float:
         number = float(value) if isinstance(value, numbers.Real) else math.nan
         valid = math.isfinite(number) and self.low <= number <= self.high
         if not valid or isinstance(value, bool) or (self.above and number == self.low):
-            raise _refusal(name, self, value)
+            raise _invalid(name, self, value)
         return number
 
 
 class Choice:
+    """One of several names."""
+
     def __init__(self, *names: str) -> None:
         self.names = names
 
     def __str__(self) -> str:
         return f"{', '.join(self.names[:-1])} or {self.names[-1]}"
 
-    def check(self, name: str, value: Any) -> str:
+    def check(self, name: str, value: object) -> str:
         if not isinstance(value, str) or value not in self.names:
-            raise unknown(name, value, self.names)
+            raise unknown_name(name, value, self.names)
         return str(value)
+
+
+class Flag:
+    def __str__(self) -> str:
+        return "true or false"
+
+    def check(self, name: str, value: object) -> bool:
+        if not isinstance(value, Hashable) or value not in (True, False):
+            raise _invalid(name, self, value)
+        return bool(value)
 
 
 @dataclass(frozen=True)
@@ -79,9 +106,9 @@ class Numbers:
     def __str__(self) -> str:
         return f"{self.count} values, each {self.each}"
 
-    def check(self, name: str, value: Any) -> tuple[float, ...]:
+    def check(self, name: str, value: object) -> tuple[float, ...]:
         if not isinstance(value, list | tuple) or len(value) != self.count:
-            raise _refusal(name, self, value)
+            raise _invalid(name, self, value)
         return tuple(self.each.check(f"each of {name}", each) for each in value)
 
 
@@ -91,12 +118,12 @@ class Series:
     def __str__(self) -> str:
         return "a list of finite numbers, or a text file of them"
 
-    def check(self, name: str, value: Any) -> tuple[float, ...]:
+    def check(self, name: str, value: object) -> tuple[float, ...]:
         try:
             if isinstance(value, str | os.PathLike):
                 text = Path(value).read_text("utf-8-sig") if os.path.isfile(value) else str(value)  # noqa: PTH113
                 value = text.replace(",", " ").split()
-            values = tuple(map(float, value))
+            values = tuple(map(float, value)) if isinstance(value, Iterable) else ()
         except (TypeError, ValueError):
             values = ()
         if not values or not all(map(math.isfinite, values)):
@@ -104,43 +131,43 @@ class Series:
         return values
 
 
+@dataclass(frozen=True)
 class Raster:
-    """Another image: an array, or the path of one."""
+    """A second raster on the image's grid: an array, a DataArray, or a path or URL.
+
+    The operation does not open it. `prepare` finds it in `context.rasters`, and `block` is given
+    its part of it, if `block` has a parameter with the option's name.
+    """
+
+    content: Content = "any"  # Or "non-negative", or "mask", which is read as booleans.
+    or_number: Real | None = None  # Set if one number may be given instead.
 
     def __str__(self) -> str:
-        return "an array or a path"
+        return f"{self.or_number}, an array or a path" if self.or_number else "an array or a path"
 
-    def check(self, name: str, value: Any) -> Any:
+    def check(self, name: str, value: object) -> object:
         if isinstance(value, str | os.PathLike):
             return os.fspath(value)
-        if getattr(value, "ndim", 0) < 2:
-            raise InputError(f"{name} must be an image: {self}")
-        return value
+        if getattr(value, "ndim", 0) >= 2 or hasattr(value, "data_vars"):  # An array or a dataset.
+            return value
+        if self.or_number and isinstance(value, numbers.Real):
+            return self.or_number.check(name, value)
+        raise InputError(f"{name} must be {self}; an array needs at least 2 dimensions")
 
 
-class Flag:
-    def __str__(self) -> str:
-        return "true or false"
-
-    def check(self, name: str, value: Any) -> bool:
-        if not isinstance(value, Hashable) or value not in (True, False):
-            raise _refusal(name, self, value)
-        return bool(value)
-
-
-def _refusal(name: str, kind: Kind, value: Any) -> InputError:
+def _invalid(name: str, kind: Kind, value: object) -> InputError:
     return InputError(f"{name} must be {kind}, not {value!r}")
 
 
 @dataclass(frozen=True)
 class Option:
     name: str
-    default: Any
+    default: object
     kind: Kind
     help: str
 
-    def check(self, value: Any) -> Any:
-        """Return the value as a plain Python object, or refuse it."""
+    def check(self, value: object) -> object:
+        """Return the value as a plain Python object, or raise `InputError`."""
         return None if value is None and self.default is None else self.kind.check(self.name, value)
 
 
@@ -149,7 +176,13 @@ def option(default: Value, kind: Kind, help: str) -> Value:
     return dataclasses.field(default=default, metadata={"kind": kind, "help": help})
 
 
-def options_of(declaration: Any) -> Iterator[Option]:
+def where_option() -> RasterLike | None:
+    """Declare the option `where`, for an operation that returns `image` on the input's grid."""
+    text = "A mask of the pixels to change; where it is 0 or missing, `image` is the input."
+    return cast("RasterLike | None", option(None, Raster("mask"), text))
+
+
+def options_of(declaration: DataclassInstance | type[DataclassInstance]) -> Iterator[Option]:
     """Yield the options that a dataclass declares."""
     for field in dataclasses.fields(declaration):
         if field.metadata:

@@ -1,121 +1,173 @@
-"""The passes of the three-component model over a whole image.
+"""The three-component model (Ran and Farvardin 1992), as passes over a whole image.
 
-Whether a pixel is a brim is a yes or no on which the primary image depends far around. So the
-stressed image and the contours are computed on fixed cells with margins, whatever the tiles.
+1. The stressed image: the input, smoothed everywhere but at strong edges.
+2. Contours along the brims (tops and feet) of those edges.
+3. The primary image: the membrane that has the stressed image's values on the contours.
+
+One pixel more or less on a contour changes the primary image far around it. So the first two passes
+run on fixed cells with margins, and not on the job's tiles.
 """
 
 import functools
-import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from facetflow import events
 from facetflow.kernels.contours import Tracing, brim_points, trace
 from facetflow.outofcore import schwarz
-from facetflow.outofcore.fill import all_cells, cell_box, means_and_ranges, scratch_array, summarise
-from facetflow.outofcore.schwarz import Index, Problem, Report
+from facetflow.outofcore.cells import (
+    Cell,
+    ValueSummary,
+    all_cells,
+    cell_box,
+    means_and_ranges,
+    run_pass,
+    scratch_image,
+)
+from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
-from facetflow.solvers.multigrid.stress import LIMP, Stress, bends, stress
+from facetflow.raster.arrays import (
+    FloatArray,
+    ReadableArray,
+    WritableArray,
+    read_plane,
+    write_plane,
+)
+from facetflow.solvers.multigrid.stress import (
+    FULL_SCALE,
+    LOW_STIFFNESS,
+    StressModel,
+    second_differences,
+    stressed_image,
+)
 from facetflow.solvers.multigrid.subdomain import FIXED, FREE
 from facetflow.solvers.multigrid.systems import STEP_ACROSS, STEP_DOWN
-from facetflow.tiling.context import ImageContext, read_plane
+from facetflow.tiling.context import ImageContext
 
-FULL_SCALE = 255
-FAR_OUT = 1e6  # On that scale; the square of a bend must stay finite.
-_log = logging.getLogger(__name__)
+LARGEST_SCALED = 1e6  # Scaled values are clipped to this, so that squared curvatures stay finite.
 
 
 @dataclass(frozen=True)
 class Model:
-    stress: Stress
+    """The options of `decompose`; the operation describes them."""
+
+    stress: StressModel
     threshold: float
     tracing: Tracing
     contrast: float | None
     fidelity: float
 
 
-def decompose(
-    survey: ImageContext, model: Model, with_primary: bool
-) -> tuple[dict[str, Any], Report]:
-    """Return the stressed image, the contours' links and, if asked, the primary image."""
-    shape, cells = survey.pixels.shape, all_cells(survey.pixels.shape)
-    scales = survey.sample(functools.partial(_scale, model.contrast))
-    stressed = scratch_array(survey, "stressed", survey.pixels.dtype)
-    links, data = scratch_array(survey, "links", "u1"), None
-    if with_primary and model.fidelity:
-        data = scratch_array(survey, "data", survey.pixels.dtype)
-    task = functools.partial(_stress, survey.pixels, stressed, data, scales, model.stress)
-    means, ranges = means_and_ranges(survey.once("stressing", task, cells), shape[:-2])
-    traced = survey.once(
-        "tracing", functools.partial(_trace, stressed, links, scales, model), cells
-    )
-    if not any(traced.values()) and ranges.any():
-        contrast = FULL_SCALE * scales[..., 1].max()
-        _log.warning(
-            "No edge is strong at a contrast of %.4g; for edges of height h, set contrast to 3 h",
-            contrast,
+@dataclass(frozen=True)
+class Components:
+    """The results, in scratch storage."""
+
+    stressed: ReadableArray
+    links: ReadableArray  # Bit k says that a pixel's contour goes on to its neighbour k.
+    primary: ReadableArray | None = None
+    convergence: Convergence = Convergence(0, 0.0)
+
+    @property
+    def attrs(self) -> dict[str, float]:
+        return self.convergence.attrs
+
+
+def decompose(context: ImageContext, model: Model, with_primary: bool) -> Components:
+    """Run the first two passes, and the third if asked."""
+    pixels, cells = context.pixels, all_cells(context.pixels.shape)
+    scales = context.sample(functools.partial(_median_and_unit, model.contrast))
+    stressed = scratch_image(context, "stressed", pixels.dtype)
+    links = scratch_image(context, "links", "u1")
+    data = scratch_image(context, "data", pixels.dtype) if with_primary and model.fidelity else None
+
+    stress = functools.partial(_stress_cell, pixels, scales, model.stress, stressed, data)
+    summaries = run_pass(context, "stressing", stress, cells, ValueSummary._make)
+    means, ranges = means_and_ranges(summaries, pixels.shape)
+    trace_cell = functools.partial(_trace_cell, stressed, scales, model, links)
+    has_contours = run_pass(context, "tracing", trace_cell, cells)
+    if not any(has_contours.values()) and ranges.any():
+        advice = (
+            f"No edge is strong at a contrast of {FULL_SCALE * scales[..., 1].max():.4g}; "
+            "for edges of height h, set contrast to 3 h"
         )
+        events.emit(events.Advice(advice))
     if not with_primary:
-        return {"stressed": stressed, "links": links}, Report(0, 0.0)
+        return Components(stressed, links)
 
-    values, state = scratch_array(survey, "primary", float), scratch_array(survey, "state", "i1")
-    problem = Problem(values, state, {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}, data, model.fidelity)
-    # Without brims or fidelity nothing holds the surface, and it stays at the mean.
-    held = {cell[:-2] for cell in cells if traced[cell] or (model.fidelity and ranges[cell[:-2]])}
-    pose = functools.partial(_pose, stressed, links, problem, np.nan_to_num(means))
-    survey.once("preparing the primary image", pose, cells)
-    free = [cell for cell in cells if cell[:-2] in held]
-    report = schwarz.solve(problem, free, ranges, model.stress.tolerance, survey)
-    return {"stressed": stressed, "links": links, "primary": values}, report
+    primary, roles = scratch_image(context, "primary", float), scratch_image(context, "state", "i1")
+    problem = Problem(primary, roles, {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}, data, model.fidelity)
+    set_up = functools.partial(_set_up_primary, stressed, links, np.nan_to_num(means), problem)
+    run_pass(context, "preparing the primary image", set_up, cells)
+    # A plane with neither contours nor a data term has no unique solution, and stays at its mean.
+    solvable = {c[:-2] for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]])}
+    unknown = [cell for cell in cells if cell[:-2] in solvable]
+    convergence = schwarz.solve(context, problem, unknown, ranges, model.stress.tolerance)
+    return Components(stressed, links, primary, convergence)
 
 
-def _scale(contrast: float | None, patches: NDArray[Any]) -> tuple[float, float]:
-    """Return a typical value, and the size of one step of the paper's scale."""
+def _median_and_unit(contrast: float | None, patches: FloatArray) -> tuple[float, float]:
+    """Return a sample's median, and the difference in value that counts as 1 of the paper's 255."""
     valid = patches[np.isfinite(patches)].astype(float)
     if not valid.size:
         return 0.0, 1.0
-    low, middle, high = np.quantile(valid, [0.001, 0.5, 0.999])
-    return middle, (contrast or high - low or np.ptp(valid) or 1.0) / FULL_SCALE
+    low, median, high = np.quantile(valid, [0.001, 0.5, 0.999])
+    return median, (contrast or high - low or np.ptp(valid) or 1.0) / FULL_SCALE
 
 
-def _stress(
-    pixels: Any, stressed: Any, data: Any, scales: Any, settings: Stress, cell: Index
-) -> list[float]:
+def _to_paper_scale(plane: FloatArray, median: float, unit: float) -> FloatArray:
+    return np.clip((plane - median) / unit, -LARGEST_SCALED, LARGEST_SCALED)
+
+
+def _stress_cell(
+    pixels: ReadableArray,
+    scales: FloatArray,
+    model: StressModel,
+    stressed: WritableArray,
+    copy_of_input: WritableArray | None,
+    cell: Cell,
+) -> ValueSummary:
+    """Write the stressed image of a cell, and return a summary of the input there."""
     box = cell_box(cell, pixels.shape)
-    held = boxes.widen(box, settings.halo, pixels.shape)
-    plane, core = read_plane(pixels, held), boxes.within(box, held)[-2:]
+    outer = boxes.widen(box, model.halo, boxes.whole(pixels.shape))
+    plane, inner = read_plane(pixels, outer), boxes.relative_to(box, outer)[-2:]
     plane = np.where(np.isfinite(plane), plane, np.nan)
-    level, step = scales[cell[:-2]].tolist()
-    scaled = np.clip((plane - level) / step, -FAR_OUT, FAR_OUT)
-    # float32 is twice as fast, and rounds well below the usual tolerance.
-    single = settings.tolerance >= 1e-5 and settings.stiffness <= LIMP
-    scaled = scaled.astype(
-        np.float32 if single and not (abs(scaled) > 8 * FULL_SCALE).any() else float
-    )
-    texture = (scaled - stress(scaled, settings))[core] * step
-    stressed[box] = (plane[core] - texture).astype(pixels.dtype).reshape(boxes.shape_of(box))
-    if data is not None:
-        data[box] = plane[core].reshape(boxes.shape_of(box))
-    return summarise(plane[core])
+    median, unit = scales[cell[:-2]].tolist()
+    scaled = _to_paper_scale(plane, median, unit)
+    # float32 is twice as fast, and its rounding is usually well below the tolerance.
+    well_conditioned = model.tolerance >= 1e-5 and model.stiffness <= LOW_STIFFNESS
+    float32_will_do = well_conditioned and not (abs(scaled) > 8 * FULL_SCALE).any()
+    scaled = scaled.astype(np.float32 if float32_will_do else np.float64)
+    texture = (scaled - stressed_image(scaled, model))[inner] * unit
+    write_plane(stressed, box, plane[inner] - texture)
+    if copy_of_input is not None:
+        write_plane(copy_of_input, box, plane[inner])
+    return ValueSummary.of(plane[inner])
 
 
-def _trace(stressed: Any, links: Any, scales: Any, model: Model, cell: Index) -> bool:
-    """Trace a cell with a margin in which the filters see enough of a contour that leaves it."""
+def _trace_cell(
+    stressed: ReadableArray, scales: FloatArray, model: Model, links: WritableArray, cell: Cell
+) -> bool:
+    """Write the contours of a cell, and return whether it has any.
+
+    The margin shows enough of a contour that leaves the cell to judge its length and its pairing.
+    """
     box = cell_box(cell, stressed.shape)
-    held = boxes.widen(box, 4 * model.tracing.length, stressed.shape)
-    level, step = scales[cell[:-2]].tolist()
-    scaled = np.clip((read_plane(stressed, held) - level) / step, -FAR_OUT, FAR_OUT)
-    brims = brim_points(bends(scaled, 0), model.threshold)
-    brims |= brim_points(bends(scaled, 1).T, model.threshold).T
-    found = trace(scaled, brims, model.tracing)[boxes.within(box, held)[-2:]]
-    links[box] = found.reshape(boxes.shape_of(box))
+    outer = boxes.widen(box, 4 * model.tracing.length, boxes.whole(stressed.shape))
+    scaled = _to_paper_scale(read_plane(stressed, outer), *scales[cell[:-2]].tolist())
+    brims = brim_points(second_differences(scaled, 0), model.threshold)
+    brims |= brim_points(second_differences(scaled, 1).T, model.threshold).T
+    found = trace(scaled, brims, model.tracing)[boxes.relative_to(box, outer)[-2:]]
+    write_plane(links, box, found)
     return bool(found.any())
 
 
-def _pose(stressed: Any, links: Any, problem: Problem, means: Any, cell: Index) -> None:
+def _set_up_primary(
+    stressed: ReadableArray, links: ReadableArray, means: FloatArray, problem: Problem, cell: Cell
+) -> None:
+    """Fix a cell's contour pixels at the stressed image, and start the others at the mean."""
     box = cell_box(cell, stressed.shape)
-    on_brim = links[box] > 0
-    problem.values[box] = np.where(on_brim, stressed[box].astype(float), means[cell[:-2]])
-    problem.state[box] = np.where(on_brim, FIXED, FREE).astype("i1")
+    on_contour = links[box] > 0
+    problem.x[box] = np.where(on_contour, stressed[box].astype(float), means[cell[:-2]])
+    problem.roles[box] = np.where(on_contour, FIXED, FREE).astype("i1")

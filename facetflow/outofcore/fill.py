@@ -1,17 +1,37 @@
-"""Set up whole-image thin plates, cell by cell: through valid pixels, or near weighted ones."""
+"""Fill an image's voids with the thin plate under tension that passes through its valid pixels."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from facetflow.errors import InputError
 from facetflow.outofcore import schwarz
-from facetflow.outofcore.schwarz import Index, Problem, Report
-from facetflow.outofcore.voids import Choice
+from facetflow.outofcore.cells import (
+    Cell,
+    ValueSummary,
+    all_cells,
+    cell_box,
+    means_and_ranges,
+    run_pass,
+    scratch_image,
+)
+from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.schwarz import Convergence
+from facetflow.outofcore.voids import CellVoids, VoidSelection
 from facetflow.raster import boxes
-from facetflow.solvers.multigrid.subdomain import ABSENT, FIXED, FREE
+from facetflow.raster.arrays import (
+    BoolArray,
+    FloatArray,
+    JsonObject,
+    ReadableArray,
+    WritableArray,
+    read_plane,
+    write_plane,
+)
+from facetflow.solvers.multigrid.subdomain import ABSENT, FIXED, FREE, STENCIL_RADIUS
 from facetflow.solvers.multigrid.systems import (
     BEND_ACROSS,
     BEND_DOWN,
@@ -19,150 +39,139 @@ from facetflow.solvers.multigrid.systems import (
     STEP_DOWN,
     TWIST,
 )
-from facetflow.tiling.context import ImageContext, read_plane
+from facetflow.tiling.context import ImageContext
 
-Arrays = dict[str, Any]
-
-
-def all_cells(shape: tuple[int, ...]) -> list[Index]:
-    return list(np.ndindex(*shape[:-2], *boxes.counts(shape[-2:], (schwarz.cell_side(),) * 2)))
+# Selects the groups of coupled voids that have at least one pixel inside a mask.
+IN_MASK = VoidSelection(at_border=True, min_size=1)
 
 
-def cell_box(cell: Index, shape: tuple[int, ...]) -> boxes.Box:
-    return boxes.cell_at(cell, schwarz.cell_side(), shape)
+@dataclass(frozen=True)
+class FilledVoids:
+    """The result, in scratch storage."""
+
+    filled: ReadableArray  # 1 in the voids that were filled.
+    values: ReadableArray  # Defined only in those voids.
+    convergence: Convergence
+
+    @property
+    def attrs(self) -> dict[str, float]:
+        return self.convergence.attrs
 
 
-def scratch_array(survey: ImageContext, name: str, dtype: Any) -> Any:
-    """Blocks end inside a chunk, which is safe, as those that run at once lie a cell apart."""
-    return survey.scratch.array(name, survey.pixels.shape, dtype, (2 * schwarz.CHUNK,) * 2)
+@dataclass(frozen=True)
+class _CellSummary(CellVoids):
+    values: ValueSummary
+    near_edge: bool  # Whether a void is near enough to the cell's edge to involve the next cell.
+
+    @classmethod
+    def from_json(cls, saved: JsonObject) -> "_CellSummary":
+        values = ValueSummary._make(saved["values"])
+        return cls(saved["inner"], saved["sizes"], saved["edges"], values, saved["near_edge"])
 
 
-def summarise(values: Any) -> list[float]:
-    """Return the count, sum, least and greatest of the valid values."""
-    valid = values[np.isfinite(values)]
-    extremes = [float(valid.min()), float(valid.max())] if valid.size else [0.0, 0.0]
-    return [valid.size, float(valid.sum(dtype=float)), *extremes]
+class _EdgeVoids(NamedTuple):
+    """Whether each void that touches a cell's edge is selected, by either selection."""
 
-
-def means_and_ranges(
-    summaries: Mapping[Index, list[float]], leading: tuple[int, ...]
-) -> tuple[Any, Any]:
-    """Join the cells' summaries by plane. A plane without valid values has NaN for its mean."""
-    count, total = np.zeros(leading), np.zeros(leading)
-    low, high = np.full(leading, np.inf), np.full(leading, -np.inf)
-    for cell, (size, part, least, most) in sorted(summaries.items()):
-        if size:
-            plane = cell[:-2]
-            count[plane] += size
-            total[plane] += part
-            low[plane], high[plane] = min(low[plane], least), max(high[plane], most)
-    # Rounding must not put the mean of a constant image outside its range.
-    means = np.where(count > 0, np.clip(total / np.maximum(count, 1), low, high), np.nan)
-    return means, np.where(count > 0, high - low, 0)
+    selected: list[bool]
+    in_mask: list[bool] | None
 
 
 def fill(
-    survey: ImageContext, choice: Choice, tension: float, tolerance: float
-) -> tuple[Arrays, Report]:
-    """Solve for the chosen voids. Cells that are far from any are read once, and never stored."""
-    shape = survey.pixels.shape
+    context: ImageContext,
+    selection: VoidSelection,
+    tension: float,
+    tolerance: float,
+    where: ReadableArray | None = None,
+) -> FilledVoids:
+    """Solve for the selected voids. Cells that are far from any are read once, and never stored.
+
+    With a mask `where`, voids that cannot affect a pixel inside it are not solved.
+    """
+    pixels, shape = context.pixels, context.pixels.shape
     cells = all_cells(shape)
-    occupied = [cell for cell in cells if survey.may_hold_data(cell_box(cell, shape))]
-    found = survey.once(
-        "finding voids", functools.partial(_inspect, survey.pixels, choice), occupied
-    )
-    means, ranges = means_and_ranges(
-        {cell: each["values"] for cell, each in found.items()}, shape[:-2]
-    )
-    empty = {
-        cell: choice.describe_empty(boxes.size_of(cell_box(cell, shape)))
+    occupied = [cell for cell in cells if context.may_hold_data(cell_box(cell, shape))]
+    summarise = functools.partial(_summarise, pixels, selection)
+    found = run_pass(context, "finding voids", summarise, occupied, _CellSummary.from_json)
+    means, ranges = means_and_ranges({cell: each.values for cell, each in found.items()}, shape)
+    voids = {
+        cell: found.get(cell) or CellVoids.all_void(boxes.size_of(cell_box(cell, shape)))
         for cell in cells
-        if cell not in found
+        if np.isfinite(means[cell[:-2]])  # A plane without any value cannot be filled.
     }
-    described = {
-        cell: each
-        for cell, each in sorted((found | empty).items())
-        if np.isfinite(means[cell[:-2]])
-    }
-    decided = choice.decide(described)
-    holed = {cell for cell, each in described.items() if each["inner"] or any(decided[cell])}
-    # An energy reaches two pixels, so a void near a cell's edge needs the neighbour's values.
-    edged = (cell for cell in holed if described[cell].get("near_edge", True))
-    around = {
-        (*c[:-2], c[-2] + down - 1, c[-1] + right - 1)
-        for c in edged
-        for down, right in np.ndindex(3, 3)
-    }
+    selected = selection.join(voids)
+    unknown = {cell for cell, each in voids.items() if each.inner or any(selected[cell])}
+    in_mask: dict[Cell, list[bool]] = {}
+    if where is not None:
+        summarise_groups = functools.partial(_summarise_groups, pixels, where)
+        groups = run_pass(context, "reading the mask", summarise_groups, list(voids), _cell_voids)
+        in_mask = IN_MASK.join(dict(sorted(groups.items())))
+        unknown = {cell for cell in unknown if groups[cell].inner or any(in_mask[cell])}
 
     bending = 1 - tension
     weights = {BEND_ACROSS: bending, BEND_DOWN: bending, TWIST: 2 * bending}
     weights |= {STEP_ACROSS: tension, STEP_DOWN: tension}
-    problem = Problem(
-        scratch_array(survey, "values", float), scratch_array(survey, "state", "i1"), weights
-    )
-    chosen = scratch_array(survey, "chosen", "i1")
-    needed = sorted((holed | around) & set(described))
-    task = functools.partial(_pose_fill, survey.pixels, problem, chosen, choice, means)
-    survey.once("preparing voids", task, needed, decided)
-    report = schwarz.solve(problem, holed, ranges, tolerance, survey)
-    return {"values": problem.values, "chosen": chosen}, report
+    x, roles = scratch_image(context, "values", float), scratch_image(context, "state", "i1")
+    problem, filled = Problem(x, roles, weights), scratch_image(context, "chosen", "i1")
+    near_edges = (cell for cell in unknown if cell not in found or found[cell].near_edge)
+    needed = sorted(unknown.union(*map(_neighbours, near_edges)) & set(voids))
+    set_up = functools.partial(_set_up, pixels, where, selection, means, problem, filled)
+    at_edges = {cell: _EdgeVoids(selected[cell], in_mask.get(cell)) for cell in needed}
+    run_pass(context, "preparing voids", set_up, needed, arguments=at_edges)
+    return FilledVoids(filled, x, schwarz.solve(context, problem, unknown, ranges, tolerance))
 
 
-def _inspect(pixels: Any, choice: Choice, cell: Index) -> dict[str, Any]:
+def _neighbours(cell: Cell) -> Iterator[Cell]:
+    *plane, row, column = cell
+    return ((*plane, row + r, column + c) for r in (-1, 0, 1) for c in (-1, 0, 1))
+
+
+def _cell_voids(saved: JsonObject) -> CellVoids:
+    return CellVoids(**saved)
+
+
+def _summarise(pixels: ReadableArray, selection: VoidSelection, cell: Cell) -> _CellSummary:
     plane = read_plane(pixels, cell_box(cell, pixels.shape))
-    missing = ~np.isfinite(plane)
-    near_edge = bool(missing.sum() > missing[2:-2, 2:-2].sum())
-    return choice.describe(missing) | {"values": summarise(plane), "near_edge": near_edge}
+    missing, inner = ~np.isfinite(plane), slice(STENCIL_RADIUS, -STENCIL_RADIUS)
+    near_edge = bool(missing.sum() > missing[inner, inner].sum())
+    voids = selection.summarise(missing)
+    return _CellSummary(voids.inner, voids.sizes, voids.edges, ValueSummary.of(plane), near_edge)
 
 
-def _pose_fill(
-    pixels: Any,
+def _void_groups(
+    pixels: ReadableArray, where: ReadableArray, cell: Cell
+) -> tuple[BoolArray, BoolArray]:
+    """Return a cell's voids grown by one pixel, and its missing pixels inside the mask.
+
+    Voids that are near enough to be coupled by the plate's stencil touch once they are grown.
+    """
+    box = cell_box(cell, pixels.shape)
+    outer = boxes.widen(box, 1, boxes.whole(pixels.shape))
+    missing, inner = ~np.isfinite(read_plane(pixels, outer)), boxes.relative_to(box, outer)[-2:]
+    return ndimage.maximum_filter(missing, 3)[inner], missing[inner] & read_plane(where, box)
+
+
+def _summarise_groups(pixels: ReadableArray, where: ReadableArray, cell: Cell) -> CellVoids:
+    return IN_MASK.summarise(*_void_groups(pixels, where, cell))
+
+
+def _set_up(
+    pixels: ReadableArray,
+    where: ReadableArray | None,
+    selection: VoidSelection,
+    means: FloatArray,
     problem: Problem,
-    chosen: Any,
-    choice: Choice,
-    means: Any,
-    cell: Index,
-    decided: list[bool],
+    filled: WritableArray,
+    cell: Cell,
+    at_edge: _EdgeVoids,
 ) -> None:
+    """Write a cell's part of the problem. Its unknowns start at the plane's mean."""
     box = cell_box(cell, pixels.shape)
     plane = read_plane(pixels, box)
-    missing, shape = ~np.isfinite(plane), boxes.shape_of(box)
-    free = choice.mask(missing, decided)
-    problem.values[box] = np.where(missing, means[cell[:-2]], plane).astype(float).reshape(shape)
-    problem.state[box] = (
-        np.select([free, missing], [FREE, ABSENT], FIXED).astype("i1").reshape(shape)
-    )
-    chosen[box] = free.astype("i1").reshape(shape)
-
-
-def weighted_plate(
-    survey: ImageContext, trust: Any, stiffness: tuple[float, ...], tolerance: float
-) -> tuple[Arrays, Report, Any]:
-    """Solve for the plate that is drawn to each pixel by its weight; also return the means."""
-    shape, cells = survey.pixels.shape, all_cells(survey.pixels.shape)
-    values, data, pull = (
-        scratch_array(survey, name, float) for name in ("values", "data", "trust")
-    )
-    weights = dict(zip((BEND_ACROSS, TWIST, BEND_DOWN), stiffness, strict=True))
-    problem = Problem(values, scratch_array(survey, "state", "i1"), weights, data, pull)
-    found = survey.once(
-        "reading weights", functools.partial(_pose_plate, survey.pixels, trust, problem), cells
-    )
-    means, ranges = means_and_ranges(found, shape[:-2])
-    known = [cell for cell in cells if np.isfinite(means[cell[:-2]])]
-    report = schwarz.solve(problem, known, ranges, tolerance, survey)
-    return {"values": problem.values}, report, means
-
-
-def _pose_plate(pixels: Any, trust: Any, problem: Problem, cell: Index) -> list[float]:
-    box = cell_box(cell, pixels.shape)
-    plane, shape = read_plane(pixels, box), boxes.shape_of(box)
-    weight = np.nan_to_num(read_plane(trust, box[-len(trust.shape) :]).astype(float), posinf=-1)
-    if (weight < 0).any():
-        raise InputError("weights must be finite and not negative")
-    data = np.where(np.isfinite(plane) & (weight > 0), plane, np.nan).astype(float)
-    count, total, *_ = summary = summarise(data)
-    problem.values[box] = np.nan_to_num(data, nan=total / max(count, 1)).reshape(shape)
-    problem.state[box] = np.full(shape, FREE, "i1")
-    problem.data[box], problem.trust[box] = data.reshape(shape), weight.reshape(shape)
-    return summary
+    missing = ~np.isfinite(plane)
+    free = selection.mask(missing, at_edge.selected)
+    if where is not None and at_edge.in_mask is not None:
+        groups, counted = _void_groups(pixels, where, cell)
+        free &= IN_MASK.mask(groups, at_edge.in_mask, counted)
+    write_plane(problem.x, box, np.where(missing, means[cell[:-2]], plane))
+    write_plane(problem.roles, box, np.select([free, missing], [FREE, ABSENT], FIXED))
+    write_plane(filled, box, free)

@@ -1,312 +1,197 @@
-"""Solve a problem that spans an image, with no step holding more than a block of it.
+"""Solve a linear system over a whole image by the multiplicative Schwarz method.
 
-A pass relaxes overlapping blocks, in four colours so that no two neighbours run at once. Between
-passes the same method corrects the error on a grid eight times coarser, until a grid fits one
-block. Blocks lie on a fixed grid, so the result depends on neither tiles nor workers. Any state of
-the values is a valid start, so a task may run twice and a killed solve carries on.
+A sweep solves overlapping subdomains, in four colours so that no two neighbours run at once.
+Between sweeps the same method corrects the error on a coarser grid, recursively, until a grid fits
+in one subdomain. No task holds more than a subdomain. Any x is a valid start, so a task may run
+twice, and a solve that was killed carries on from where it was.
 """
 
+import contextlib
 import functools
-import itertools
-import math
-from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from facetflow import events
 from facetflow.errors import JobError
+from facetflow.outofcore import cells, levels
+from facetflow.outofcore.cells import Cell, map_cells
+from facetflow.outofcore.levels import RATIO, CoarseLevel, Level, Problem, Update
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
-from facetflow.solvers.multigrid import cycle
-from facetflow.solvers.multigrid.subdomain import FREE, REACH, ROUGHLY, Patch
-from facetflow.solvers.multigrid.systems import VALUE, Stencil, System, Term, coarser, splines
+from facetflow.raster.arrays import FloatArray
 from facetflow.tiling.context import ImageContext
 
-CHUNK = 128  # How far blocks overlap; stored chunks are once or twice as wide.
-FINE_CHUNKS, COARSE_CHUNKS = 6, 3  # The side of a cell, in chunks; a block has one more.
-HALVINGS, RATIO = 3, 8
-OVERHANG = 32  # More than a coarse node reaches, and a multiple of the ratio.
-MOST_PASSES, COARSE_PASSES = 60, 4
-# The most floats, of 8 bytes, that relaxing a block holds per pixel.
-BLOCK_COPIES = 44
-
-Index = tuple[int, ...]  # Of a cell: its plane's leading indices, its row and its column.
+MAX_SWEEPS, MAX_COARSE_SWEEPS = 60, 4
+FLOATS_PER_PIXEL = 44  # The most float64 values that solving a subdomain holds.
 
 
-def cell_side() -> int:
-    """Return the side of the fixed cells in which problems are set up and solved."""
-    return FINE_CHUNKS * CHUNK
+class Convergence(NamedTuple):
+    sweeps: int
+    error: float  # The estimate of what is left, as a share of the range of the values.
+
+    @property
+    def attrs(self) -> dict[str, float]:
+        return {"solver_passes": self.sweeps, "solver_residual": self.error}
 
 
-@dataclass(frozen=True)
-class Level:
-    """A grid of the problem, whose arrays are in scratch storage."""
-
-    values: Any
-    side: int = field(default_factory=cell_side, kw_only=True)
-
-    def block(self, cell: Index) -> tuple[Box, Box]:
-        """Return the box that a cell relaxes, and that with its rim."""
-        plane = (slice(k * self.side, (k + 1) * self.side + CHUNK) for k in cell[-2:])
-        block = boxes.intersect((*boxes.at(cell[:-2]), *plane), boxes.whole(self.values.shape))
-        return block, boxes.widen(block, REACH, self.values.shape)
-
-    def relax(self, cell: Index, tolerance: float) -> tuple[float, bool]:
-        """Relax a block; return the largest change, and whether more is to be done there."""
-        raise NotImplementedError
-
-    def system(self, box: Box) -> tuple[System, Any, Any]:
-        """Return the system on a box, with its values and its right side."""
-        raise NotImplementedError
-
-    def free(self, box: Box) -> Any:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Problem(Level):
-    """The finest grid: an energy, in which `trust` may draw each pixel towards `data`."""
-
-    state: Any
-    weights: Mapping[Term, float]
-    data: Any = None
-    trust: Any = 0.0  # A number, or an array.
-
-    def _patch(self, box: Box) -> Patch:
-        values, state = (boxes.plane_of(each[box]).copy() for each in (self.values, self.state))
-        if self.data is None:
-            return Patch(values, state, self.weights, 0.0)
-        data = boxes.plane_of(self.data[box])
-        trust = self.trust if isinstance(self.trust, float) else boxes.plane_of(self.trust[box])
-        trust = np.where(np.isnan(data), 0, trust)
-        return Patch(values, state, {**self.weights, VALUE: trust}, trust * np.nan_to_num(data))
-
-    def relax(self, cell: Index, tolerance: float) -> tuple[float, bool]:
-        block, held = self.block(cell)
-        if not self.free(block).any():
-            return 0.0, False
-        patch, inner = self._patch(held), boxes.within(block, held)[-2:]
-        before = np.count_nonzero(patch.state[inner] == FREE)
-        change = patch.relax(inner, tolerance)
-        self.values[block] = patch.values[inner].reshape(boxes.shape_of(block))
-        if (left := np.count_nonzero(patch.state[inner] == FREE)) < before:
-            self.state[block] = patch.state[inner].reshape(boxes.shape_of(block))
-        return change, bool(left)
-
-    def system(self, box: Box) -> tuple[System, Any, Any]:
-        patch = self._patch(box)
-        energy = patch.energy(boxes.whole(patch.state.shape), patch.state == FREE)
-        return energy, patch.values, patch.pull
-
-    def free(self, box: Box) -> Any:
-        return self.state[box] == FREE
-
-
-@dataclass(frozen=True)
-class _Coarse(Level):
-    stencil: Any  # It has an axis of 25 before the plane.
-    pull: Any
-
-    def system(self, box: Box, free: Any = True) -> tuple[System, Any, Any]:
-        planes = self.stencil[(*box[:-2], slice(0, 25), *box[-2:])]
-        values, pull = (boxes.plane_of(each[box]) for each in (self.values, self.pull))
-        return Stencil(planes.reshape(25, *values.shape), free), values, pull
-
-    def relax(self, cell: Index, tolerance: float) -> tuple[float, bool]:
-        block, held = self.block(cell)
-        inner, free = boxes.within(block, held)[-2:], np.zeros(boxes.shape_of(held)[-2:], bool)
-        free[inner] = True
-        system, values, pull = self.system(held, free)
-        stop = cycle.Stop(tolerance / 10, ROUGHLY)
-        solved, _ = cycle.solve(cycle.Cycle(system), values, pull, stop)
-        change = float(abs(solved - values).max())
-        self.values[block] = solved[inner].reshape(boxes.shape_of(block))
-        return change, block != held
-
-    def free(self, box: Box) -> Any:
-        return True  # A node that has no diagonal is never read.
-
-
-@dataclass(frozen=True)
-class Report:
-    passes: int
-    residual: float  # The error that is estimated to be left, as a share of the values' range.
+def task_bytes(halo: int = 0) -> int:
+    """Return the memory that one task takes, if some tasks read their cells with this halo."""
+    return 8 * FLOATS_PER_PIXEL * (cells.SIDE + max(levels.OVERLAP, 2 * halo)) ** 2
 
 
 def solve(
-    problem: Problem, cells: Iterable[Index], ranges: Any, tolerance: float, survey: ImageContext
-) -> Report:
-    """Solve a problem in place, to a share of each plane's range; `cells` have the free pixels."""
-    if not (found := survey.scratch.recall("solved")):
-        found = [astuple(_iterate(problem, cells, ranges, tolerance, survey))]
-        survey.scratch.note("solved", *found)
-    return Report(*found[0])
+    context: ImageContext,
+    problem: Problem,
+    unknown_cells: Iterable[Cell],
+    ranges: FloatArray,
+    tolerance: float,
+) -> Convergence:
+    """Solve a problem in place, until the error is within `tolerance` times each plane's range.
+
+    `unknown_cells` are the cells that hold free pixels. A resumed job does not solve again.
+    """
+    with contextlib.suppress(KeyError):
+        return Convergence._make(cast(Sequence[float], context.scratch.load("solved")))
+    convergence = _iterate(context, problem, unknown_cells, ranges, tolerance)
+    context.scratch.save("solved", convergence)
+    return convergence
 
 
 def _iterate(
-    problem: Problem, cells: Iterable[Index], ranges: Any, tolerance: float, survey: ImageContext
-) -> Report:
+    context: ImageContext,
+    problem: Problem,
+    unknown_cells: Iterable[Cell],
+    ranges: FloatArray,
+    tolerance: float,
+) -> Convergence:
     tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
-    solver = _Solver(problem, survey, tolerances, "level")
-    active, errors = solver.covering(cells), np.zeros_like(tolerances)
-    earlier = np.full_like(tolerances, np.inf)
-    for passes in range(1, MOST_PASSES + 1):
-        changes, active = solver.cycle(active, correct=passes > 1, label=f"pass {passes}")
+    solver = _LevelSolver(context, problem, tolerances, "level")
+    active, errors = solver.subdomains_over(unknown_cells), np.zeros_like(tolerances)
+    previous = np.full_like(tolerances, np.inf)  # Each plane's largest change in the last sweep.
+    for sweeps in range(1, MAX_SWEEPS + 1):
+        pixels = len(active) * problem.side**2
+        tracking = events.track(f"pass {sweeps}", pixels)
+        with tracking if active else contextlib.nullcontext(events.ignore) as advance:
+            changes, active = solver.cycle(active, correct=sweeps > 1, on_pixels=advance)
         for plane in {cell[:-2] for cell in active}:
-            # What is left of a geometric series; the first change says nothing of its rate.
-            rate = np.clip(changes[plane] / earlier[plane], 0.1, 0.95) if passes > 1 else 0.95
+            # The changes fall as a geometric series, whose remainder is the error.
+            rate = np.clip(changes[plane] / previous[plane], 0.1, 0.95) if sweeps > 1 else 0.95
             errors[plane] = changes[plane] * rate / (1 - rate)
-            earlier[plane] = max(changes[plane], 1e-300)
+            previous[plane] = max(changes[plane], 1e-300)
         active = {cell for cell in active if errors[cell[:-2]] > tolerances[cell[:-2]]}
         if not active:
-            solver.discard()
-            # A plane that needed no second pass was solved block by block, ten times closer.
-            solved_alone = np.isinf(earlier) | (errors > tolerances)
-            shares = np.where(solved_alone, 0.1, errors / tolerances)
-            return Report(passes, tolerance * float(shares.max()))
+            solver.discard_coarse_levels()
+            # Subdomains that are not coupled were each solved to a tenth of the tolerance.
+            uncoupled = np.isinf(previous) | (errors > tolerances)
+            shares = np.where(uncoupled, 0.1, errors / tolerances)
+            return Convergence(sweeps, tolerance * float(shares.max()))
     worst = tolerance * float(np.max(errors / tolerances))
     raise JobError(
-        f"the solve did not converge: after {MOST_PASSES} passes its error is {worst:.2g}"
+        f"the solve did not converge: after {MAX_SWEEPS} passes its error is {worst:.2g}"
     )
 
 
-class _Solver:
-    def __init__(self, level: Level, survey: ImageContext, tolerances: Any, name: str) -> None:
-        self.level, self.survey, self.tolerances, self.name = level, survey, tolerances, name
-        self._below: _Solver | None = None
-        self._rooted: set[Index] = set()
+class _LevelSolver:
+    """Runs the sweeps on one level. Tolerances and changes are arrays with a value per plane."""
 
-    def covering(self, cells: Iterable[Index]) -> set[Index]:
-        """Return the cells whose blocks reach into these; the last block takes what is left."""
-        last = [
-            max(0, math.ceil((size - CHUNK) / self.level.side) - 1)
-            for size in self.level.values.shape[-2:]
-        ]
+    def __init__(
+        self, context: ImageContext, level: Level, tolerances: FloatArray, name: str
+    ) -> None:
+        self._context, self._level, self._tolerances = context, level, tolerances
+        self._coarse_name = f"{name}-c"  # The start of the names of all coarser levels' arrays.
+        self._restricted: set[Cell] = set()  # The cells whose coarse stencil has been written.
+
+    def subdomains_over(self, unknown_cells: Iterable[Cell]) -> set[Cell]:
+        """Return the subdomains, by their cells, that overlap any of these cells.
+
+        A last row or column of cells has none of its own if the overlap before it covers it.
+        """
+        last_row, last_column = (
+            max(0, boxes.ceil_div(size - levels.OVERLAP, self._level.side) - 1)
+            for size in self._level.x.shape[-2:]
+        )
         return {
-            (*cell[:-2], min(max(cell[-2] - up, 0), last[0]), min(max(cell[-1] - left, 0), last[1]))
-            for cell in cells
+            (*plane, min(max(row - up, 0), last_row), min(max(column - left, 0), last_column))
+            for *plane, row, column in unknown_cells
             for up, left in np.ndindex(2, 2)
         }
 
     def cycle(
-        self, active: set[Index], correct: bool, label: str | None = None
-    ) -> tuple[Any, set[Index]]:
-        """Correct and relax; return each plane's largest change, and the cells still active."""
-        changes, left = np.zeros_like(self.tolerances), set()
-        corrections = self._correct(active) if correct else changes.copy()
-        with self.survey.watch(label, len(active) * self.level.side**2) as advance:
-            for colour in np.ndindex(2, 2):
-                cells = [cell for cell in sorted(active) if (cell[-2] % 2, cell[-1] % 2) == colour]
-                task = functools.partial(_relax, self.level, self.tolerances)
-                for cell, (change, more) in self.survey.map(task, cells):
-                    changes[cell[:-2]] = max(changes[cell[:-2]], change)
-                    left |= {cell} if more else set()
-                    advance(self.level.side**2)
-        return np.maximum(changes, corrections), left
+        self, active: set[Cell], correct: bool, on_pixels: Callable[[int], None] = events.ignore
+    ) -> tuple[FloatArray, set[Cell]]:
+        """Apply a coarse-grid correction if asked, and then sweep once over the active subdomains.
 
-    def _correct(self, active: set[Index]) -> Any:
-        below, piece = self._coarse(), self.level.side // RATIO
-        coarse: Any = below.level
-        pieces = (*[1] * (len(coarse.values.shape) - 2), piece, piece)
-        near = self._rooted or {
-            boxes.index_of(part, pieces)
-            for cell in active
-            for part in boxes.cells(_nodes_over(self.level.block(cell)[0]), pieces)
-        }
+        Return the largest change in each plane, and the subdomains that are coupled to others.
+        """
+        changes = self._correct(active) if correct else np.zeros_like(self._tolerances)
+        task = functools.partial(_solve_subdomain, self._level, self._tolerances)
+        coupled = set()
+        for colour in np.ndindex(2, 2):
+            of_colour = [cell for cell in sorted(active) if (cell[-2] % 2, cell[-1] % 2) == colour]
+            for cell, update in map_cells(self._context, task, of_colour):
+                changes[cell[:-2]] = max(changes[cell[:-2]], update.largest_change)
+                if update.is_coupled:
+                    coupled.add(cell)
+                on_pixels(self._level.side**2)
+        return changes, coupled
+
+    def _correct(self, active: set[Cell]) -> FloatArray:
+        """Solve for the error on the coarser level and add it; return the largest changes."""
+        fine, (coarse, coarse_solver) = self._level, self._below
+        nodes_per_cell = fine.side // RATIO
         planes = {cell[:-2] for cell in active}
-        near = {cell for cell in near if cell[:-2] in planes}
-        self._run(functools.partial(_restrict, self.level, coarse, not self._rooted), near)
-        self._rooted |= near
+        near = {c for c in self._restricted or self._cells_under(active) if c[:-2] in planes}
+        self._run(functools.partial(levels.restrict, fine, coarse, not self._restricted), near)
+        self._restricted |= near
 
-        cells = {(*c[:-2], *(k * piece // coarse.side for k in c[-2:])) for c in near}
-        self._run(functools.partial(_clear, coarse), cells)
-        blocks, first = below.covering(cells), None
-        for number in range(COARSE_PASSES):
-            changes, blocks = below.cycle(blocks, correct=number > 0)
-            first = changes if first is None else first
-            if not blocks or (changes <= np.maximum(0.05 * first, self.tolerances / 10)).all():
-                break
+        coarse_cells = {
+            (*c[:-2], *(k * nodes_per_cell // coarse.side for k in c[-2:])) for c in near
+        }
+        self._run(coarse.clear, coarse_cells)
+        coarse_solver.solve_roughly(coarse_cells)
 
-        largest = np.zeros_like(self.tolerances)
-        down, across = boxes.counts(self.level.values.shape[-2:], (self.level.side,) * 2)
+        largest = np.zeros_like(self._tolerances)
+        down, across = boxes.cell_counts(fine.x.shape[-2:], (fine.side, fine.side))
         inside = sorted(cell for cell in near if cell[-2] < down and cell[-1] < across)
-        prolong = functools.partial(_prolong, self.level, coarse)
-        for cell, change in self.survey.map(prolong, inside):
+        prolong = functools.partial(levels.prolong, fine, coarse)
+        for cell, change in map_cells(self._context, prolong, inside):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
 
-    def _run(self, task: Any, cells: set[Index]) -> None:
-        for _ in self.survey.map(task, sorted(cells)):
+    def solve_roughly(self, unknown_cells: set[Cell]) -> None:
+        """Run a few cycles, until the changes have fallen twentyfold."""
+        changes, active = self.cycle(self.subdomains_over(unknown_cells), correct=False)
+        small_enough = np.maximum(0.05 * changes, self._tolerances / 10)
+        for _ in range(MAX_COARSE_SWEEPS - 1):
+            if not active or (changes <= small_enough).all():
+                break
+            changes, active = self.cycle(active, correct=True)
+
+    def _cells_under(self, subdomains: set[Cell]) -> set[Cell]:
+        """Return this level's cells whose coarse nodes affect these subdomains."""
+        nodes = self._level.side // RATIO
+        per_cell = boxes.padded((nodes, nodes), len(self._level.x.shape), 1)
+        return {
+            boxes.cell_index(part, per_cell)
+            for cell in subdomains
+            for part in boxes.split(levels.nodes_under(self._level.subdomain(cell)), per_cell)
+        }
+
+    def _run(self, task: Callable[[Cell], None], chosen: set[Cell]) -> None:
+        for _ in map_cells(self._context, task, sorted(chosen)):
             pass
 
-    def _coarse(self) -> "_Solver":
-        if self._below is None:
-            *leading, rows, columns = self.level.values.shape
-            plane = _coarse_size(rows), _coarse_size(columns)
-            piece, name = self.level.side // RATIO, f"{self.name}-c"
-            self.discard()  # What a killed run left.
-            array = self.survey.scratch.array
-            coarse = _Coarse(
-                array(f"{name}-values", (*leading, *plane), float, (CHUNK, CHUNK)),
-                array(f"{name}-stencil", (*leading, 25, *plane), float, (25, piece, piece)),
-                array(f"{name}-pull", (*leading, *plane), float, (piece, piece)),
-                side=COARSE_CHUNKS * CHUNK,
-            )
-            self._below = _Solver(coarse, self.survey, self.tolerances, name)
-        return self._below
+    @functools.cached_property
+    def _below(self) -> tuple[CoarseLevel, "_LevelSolver"]:
+        """The next coarser level and its solver, which are made when they are first needed."""
+        self.discard_coarse_levels()  # A killed run may have left some, half written.
+        level = CoarseLevel.below(self._level, self._context.scratch, self._coarse_name)
+        return level, _LevelSolver(self._context, level, self._tolerances, self._coarse_name)
 
-    def discard(self) -> None:
-        self.survey.scratch.discard(f"{self.name}-c")
+    def discard_coarse_levels(self) -> None:
+        self._context.scratch.discard(self._coarse_name)
 
 
-def _coarse_size(size: int) -> int:
-    return functools.reduce(lambda size, _: coarser(size), range(HALVINGS), size)
-
-
-@functools.lru_cache(maxsize=64)
-def _spread(size: int) -> Any:
-    """Return the matrix that takes the nodes of the next level to the pixels of a line."""
-    sizes = itertools.accumulate(range(HALVINGS - 1), lambda size, _: coarser(size), initial=size)
-    return functools.reduce(lambda a, b: a @ b, map(splines, sizes))
-
-
-def _nodes_over(box: Box) -> Box:
-    """Return the coarse nodes that reach a box which starts on a multiple of the ratio."""
-    shape = (*boxes.shape_of(box)[:-2], *map(_coarse_size, boxes.shape_of(box)[-2:]))
-    return boxes.moved(boxes.whole(shape), boxes.corner_of(boxes.coarsened(box, RATIO)))
-
-
-def _relax(level: Level, tolerances: Any, cell: Index) -> tuple[float, bool]:
-    return level.relax(cell, float(tolerances[cell[:-2]]))
-
-
-def _restrict(level: Level, coarse: _Coarse, with_stencil: bool, cell: Index) -> None:
-    """Write the residual, and at first the stencil, of the coarse nodes that belong to a cell."""
-    nodes = boxes.cell_at(cell, level.side // RATIO, coarse.values.shape)
-    box = boxes.widen(boxes.zoomed(nodes, RATIO), OVERHANG, level.values.shape)
-    part = boxes.within(nodes, boxes.coarsened(box, RATIO))[-2:]
-    system, values, pull = level.system(box)
-    residual = system.residual_of(values, pull)
-    gathered = _spread(system.shape[0]).T @ residual @ _spread(system.shape[1])
-    coarse.pull[nodes] = gathered[part].reshape(boxes.shape_of(nodes))
-    if with_stencil:
-        for _ in range(HALVINGS):
-            system = Stencil(planes := system.coarse_stencil())
-        where = (*nodes[:-2], slice(0, 25), *nodes[-2:])
-        coarse.stencil[where] = planes[:, part[0], part[1]].reshape(boxes.shape_of(where))
-
-
-def _clear(coarse: _Coarse, cell: Index) -> None:
-    box = boxes.cell_at(cell, coarse.side, coarse.values.shape)
-    coarse.values[box] = np.zeros(boxes.shape_of(box))
-
-
-def _prolong(level: Level, coarse: _Coarse, cell: Index) -> float:
-    """Add the coarse correction to a cell, and return its largest size."""
-    box = boxes.cell_at(cell, level.side, level.values.shape)
-    down, across = map(_spread, boxes.shape_of(box)[-2:])
-    correction = down @ boxes.plane_of(coarse.values[_nodes_over(box)]) @ across.T * level.free(box)
-    if correction.any():
-        level.values[box] = level.values[box] + correction
-    return float(abs(correction).max())
+def _solve_subdomain(level: Level, tolerances: FloatArray, cell: Cell) -> Update:
+    return level.solve_subdomain(cell, float(tolerances[cell[:-2]]))

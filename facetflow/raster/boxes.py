@@ -1,18 +1,44 @@
-"""Rectangular parts of an array, as one slice per axis. The last two axes are the image plane."""
+"""Boxes: rectangular parts of an array, as one slice per axis, each with a start and a stop.
+
+The last two axes are the image plane. The others, such as time or channel, are the leading axes.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 Box: TypeAlias = tuple[slice, ...]
+Shape: TypeAlias = tuple[int, ...]
+Index: TypeAlias = tuple[int, ...]
+Halo: TypeAlias = tuple[int, ...]  # A margin in pixels for each of the last axes.
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    """Divide, rounding up."""
+    return (dividend + divisor - 1) // divisor
+
+
+def round_up(size: int, multiple: int) -> int:
+    return ceil_div(size, multiple) * multiple
+
+
+def padded(sizes: Sequence[int], ndim: int, fill: int) -> Shape:
+    """Extend sizes that are given for the last axes to all `ndim` axes, with `fill` in front."""
+    return (fill,) * (ndim - len(sizes)) + tuple(sizes)
 
 
 def whole(shape: Sequence[int]) -> Box:
+    """Return the box of a whole array."""
     return tuple(slice(0, size) for size in shape)
 
 
-def shape_of(box: Box) -> tuple[int, ...]:
+def at(index: Sequence[int]) -> Box:
+    """Return the box of one element."""
+    return tuple(slice(each, each + 1) for each in index)
+
+
+def shape_of(box: Box) -> Shape:
     return tuple(each.stop - each.start for each in box)
 
 
@@ -20,7 +46,8 @@ def size_of(box: Box) -> int:
     return math.prod(shape_of(box))
 
 
-def corner_of(box: Box) -> tuple[int, ...]:
+def corner_of(box: Box) -> Index:
+    """Return the index of a box's first element."""
     return tuple(each.start for each in box)
 
 
@@ -31,34 +58,45 @@ def intersect(one: Box, other: Box) -> Box:
     return tuple(slice(a, max(a, b)) for a, b in zip(starts, stops, strict=True))
 
 
-def widen(box: Box, halo: int, shape: Sequence[int]) -> Box:
-    """Add a halo in the image plane, as far as the image goes."""
-    plane = (slice(each.start - halo, each.stop + halo) for each in box[-2:])
-    return intersect((*box[:-2], *plane), whole(shape))
+def bounding_box(parts: Iterable[Box]) -> Box:
+    """Return the smallest box that contains all of these."""
+    axes = zip(*parts, strict=True)
+    return tuple(slice(min(e.start for e in axis), max(e.stop for e in axis)) for axis in axes)
+
+
+def widen(box: Box, halo: int | Halo, bounds: Box) -> Box:
+    """Add a halo on both sides, without leaving `bounds`. One number is for the image plane."""
+    margins = padded((halo, halo) if isinstance(halo, int) else halo, len(box), 0)
+    wider = (slice(s.start - n, s.stop + n) for s, n in zip(box, margins, strict=True))
+    return intersect(tuple(wider), bounds)
 
 
 def zoomed(box: Box, zoom: int) -> Box:
-    """Return the same ground on a grid that is so many times finer."""
+    """Return the same area on a grid whose pixels are `zoom` times smaller."""
     return (*box[:-2], *(slice(each.start * zoom, each.stop * zoom) for each in box[-2:]))
 
 
 def coarsened(box: Box, zoom: int) -> Box:
-    """Return the smallest box that covers this ground on a grid so many times coarser."""
-    return (*box[:-2], *(slice(each.start // zoom, -(-each.stop // zoom)) for each in box[-2:]))
+    """Return the smallest box that covers this area with pixels `zoom` times larger."""
+    return (*box[:-2], *(slice(s.start // zoom, ceil_div(s.stop, zoom)) for s in box[-2:]))
 
 
 def moved(box: Box, offsets: Sequence[int]) -> Box:
     return tuple(slice(s.start + n, s.stop + n) for s, n in zip(box, offsets, strict=True))
 
 
-def within(box: Box, outer: Box) -> Box:
-    """Return the slices that pick a box out of an array that holds `outer`."""
-    pairs = zip(box, outer, strict=True)
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+def relative_to(box: Box, outer: Box) -> Box:
+    """Return the slices that pick `box` out of an array that holds the pixels of `outer`."""
+    return moved(box, [-start for start in corner_of(outer)])
 
 
-def cells(box: Box, cell: Sequence[int]) -> Iterator[Box]:
-    """Cut a box along a grid that starts at the origin, and yield the pieces in row-major order."""
+def middle_plane(box: Box) -> Box:
+    """Return the part of a box that lies halfway along each leading axis."""
+    return (*at([(each.start + each.stop) // 2 for each in box[:-2]]), *box[-2:])
+
+
+def split(box: Box, cell: Sequence[int]) -> Iterator[Box]:
+    """Cut a box along a regular grid of cells from index 0; yield the parts in row-major order."""
     spans = (
         [
             slice(max(start, each.start), min(start + size, each.stop))
@@ -69,31 +107,19 @@ def cells(box: Box, cell: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*spans)
 
 
-def index_of(box: Box, cell: Sequence[int]) -> tuple[int, ...]:
-    """Return the place in the grid of the cell in which a box starts."""
+def cell_index(box: Box, cell: Sequence[int]) -> Index:
+    """Return the index, in a regular grid of cells, of the cell in which a box starts."""
     return tuple(each.start // size for each, size in zip(box, cell, strict=True))
 
 
-def counts(shape: Sequence[int], cell: Sequence[int]) -> tuple[int, ...]:
-    """Return how many cells cover each axis."""
-    return tuple(-(-size // step) for size, step in zip(shape, cell, strict=True))
+def cell_counts(shape: Sequence[int], cell: Sequence[int]) -> Shape:
+    """Return how many cells it takes to cover each axis."""
+    return tuple(ceil_div(size, step) for size, step in zip(shape, cell, strict=True))
 
 
-def at(index: Sequence[int]) -> Box:
-    """Return the box of one element."""
-    return tuple(slice(each, each + 1) for each in index)
+def square_cell(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
+    """Return a cell of a grid of squares, cut off at the array's end.
 
-
-def middle_plane(box: Box) -> Box:
-    """Return the part of a box that lies in its middle plane."""
-    return (*at([(each.start + each.stop) // 2 for each in box[:-2]]), *box[-2:])
-
-
-def cell_at(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
-    """Return the square cell of one plane that has this index, as far as the array goes."""
+    `index` holds the plane's leading indices, and then the cell's row and column in that grid.
+    """
     return intersect(zoomed(at(index), side), whole(shape))
-
-
-def plane_of(values: Any) -> Any:
-    """Drop the leading axes of an array that holds one plane."""
-    return values.reshape(values.shape[-2:])

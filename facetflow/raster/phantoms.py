@@ -1,26 +1,26 @@
-"""Made-up images whose truth is known, for the demo, the studies and the tests."""
-
-from typing import Any
+"""Synthetic images whose true values are known, for the demo, the studies and the tests."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-PLOT = 64
+from facetflow.raster.arrays import FloatArray
+
+PLOT = 64  # The side of the square on which each building of `town` stands.
 
 
 def contaminate(
-    truth: NDArray[Any],
+    truth: FloatArray,
     noise: float,
     random: np.random.Generator,
     spikes: float = 20,
     rate: float = 0.05,
 ) -> NDArray[np.float32]:
-    """Add Gaussian noise, of standard deviation `spikes` in a share of the pixels."""
+    """Add Gaussian noise of deviation `noise`, or of `spikes` in the share `rate` of the pixels."""
     spread = np.where(random.random(truth.shape) < rate, spikes, noise)
     return (truth + random.normal(0, spread)).astype(np.float32)
 
 
-def workpieces() -> NDArray[Any]:
+def workpieces() -> FloatArray:
     """Return a 120 x 120 range image on a 0-255 scale, with steps, roofs, corners and a dome."""
     y, x = np.mgrid[:120, :120]
     image = 30 + 0.125 * y
@@ -33,7 +33,7 @@ def workpieces() -> NDArray[Any]:
     return np.where((arms[0] <= 4) & (arms[1] <= 22), 140 + 1.25 * (x - 30), image)
 
 
-def town(side: int, random: np.random.Generator) -> NDArray[Any]:
+def town(side: int, random: np.random.Generator) -> FloatArray:
     """Return rolling ground with a house, a tower, a dome or an unmeasured pond on every plot."""
     y, x = np.mgrid[:side, :side]
     heights = 300 + 6 * np.sin(x / 90) * np.cos(y / 130) + 0.01 * y
@@ -54,7 +54,7 @@ def town(side: int, random: np.random.Generator) -> NDArray[Any]:
     return heights
 
 
-def disc_among_rings(side: int = 256) -> NDArray[Any]:
+def disc_among_rings(side: int = 256) -> FloatArray:
     """Return a domed disc with one strong edge, in rings that grow finer and higher outwards."""
     radius = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)) * 256 / side
     beyond = np.maximum(radius - 48, 0)
@@ -63,7 +63,7 @@ def disc_among_rings(side: int = 256) -> NDArray[Any]:
     return rings + (dome - rings) * np.clip((41 - radius) * side / 256 / 1.5, 0, 1)
 
 
-def wedges(side: int, random: np.random.Generator) -> NDArray[Any]:
+def wedges(side: int, random: np.random.Generator) -> FloatArray:
     """Return a tilted disc with tilted rectangles in it, between 0 and about 1."""
     y, x = (np.indices((side, side)) - side // 2) / (side / 2)
     image = np.where(np.hypot(x, y) < 0.9, 0.3 + 0.15 * x - 0.1 * y, 0)

@@ -1,1 +1,1 @@
-"""Solve smoothness problems on one tile in memory, by multigrid."""
+"""Numerical solvers for problems that fit in memory. They know no files, Dask or xarray."""

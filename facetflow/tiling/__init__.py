@@ -1,1 +1,1 @@
-"""Run a function of a whole plane on tiles with halos. This knows Dask, and no mathematics."""
+"""Run a function on tiles with halos, here or on a cluster. This layer has no mathematics."""

@@ -1,66 +1,108 @@
-"""Block functions, and how one is applied to a tile with its halo."""
+"""Block functions: computations in which a pixel depends only on those within a halo."""
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
+from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.arrays import Arrays, Attributes, Window
+from facetflow.raster.boxes import Box, Halo, Index, Shape
 
-Arrays: TypeAlias = dict[str, NDArray[Any]]
+# Takes the image's pixels, the box to compute, and the pixels of any other rasters by name.
+Compute: TypeAlias = Callable[[Window, Box, Mapping[str, Window]], Arrays]
 
 
 @dataclass(frozen=True)
 class TileOrigin:
-    """Where a block lies in the image: its plane's leading indices, and its first pixel."""
+    """The position in the whole image of a block's first pixel, which may be one of its halo."""
 
-    plane: tuple[int, ...]
+    plane: Index  # Along the leading axes, such as time and channel.
     row: int
     column: int
+
+    @classmethod
+    def of(cls, box: Box) -> "TileOrigin":
+        *plane, row, column = boxes.corner_of(box)
+        return cls(tuple(plane), row, column)
+
+    def box(self, shape: Shape) -> Box:
+        """Return the box of the whole image that a block of this shape covers."""
+        corner = (*self.plane, self.row, self.column)
+        return boxes.moved(boxes.whole(boxes.padded(shape, len(corner), 1)), corner)
+
+
+@dataclass(frozen=True)
+class Regridding:
+    """How the grid of a result follows from that of its input. By default they are the same."""
+
+    zoom: int = 1  # How many times smaller the result's pixels are.
+    # If set, each whole plane becomes one of this shape, as a sinogram becomes an image.
+    plane_shape: Shape | None = None
+
+    def result_box(self, box: Box) -> Box:
+        """Return the part of the result that comes from a box of the input."""
+        if self.plane_shape:
+            return (*box[:-2], *boxes.whole(self.plane_shape))
+        return boxes.zoomed(box, self.zoom)
+
+    def input_box(self, box: Box, whole_input: Box) -> Box:
+        """Return the smallest box of the input whose result covers a box of the result."""
+        if self.plane_shape:
+            return (*box[:-2], *whole_input[-2:])
+        return boxes.coarsened(box, self.zoom)
+
+    def then(self, later: "Regridding") -> "Regridding":
+        """Return this regridding followed by another."""
+        zoomed = self.plane_shape and tuple(size * later.zoom for size in self.plane_shape)
+        return Regridding(self.zoom * later.zoom, later.plane_shape or zoomed)
+
+
+@dataclass(frozen=True)
+class SideInput:
+    """A raster that is read with each tile. In a pipeline it may be on a later step's grid."""
+
+    raster: AlignedRaster
+    regridding: Regridding = Regridding()  # From the image's grid to the raster's.
 
 
 @dataclass(frozen=True)
 class BlockFunction:
-    """A block function, with the halo that it needs and the types of what it returns.
+    """An operation, or a chain of them, ready to run on any tile of one image.
 
-    The function treats its 2-D array as a whole image. `halo` is the distance beyond which one
-    pixel cannot affect another, so trimming it removes all that a cut disturbed.
+    `halo` has an entry for each axis that the function works across: two for a function of planes,
+    three for a function of volumes. A block is the part of a tile that has one index along each
+    of the other axes, and `compute` is called once for each block.
     """
 
     name: str
-    block: Callable[[NDArray[Any], TileOrigin], Arrays]
-    halo: int
-    dtypes: Mapping[str, np.dtype[Any]]
-    zoom: int = 1  # How many times finer the outputs' grid is.
-    notes: Mapping[str, Any] = field(default_factory=dict)  # Attributes for the result.
-    plane: tuple[int, ...] | None = None  # The outputs' plane, if whole planes become others.
+    compute: Compute
+    halo: Halo
+    dtypes: Mapping[str, np.dtype]  # Of the outputs, by name.
+    regridding: Regridding = Regridding()
+    side_inputs: Mapping[str, SideInput] = field(default_factory=dict)
+    attrs: Attributes = field(default_factory=dict)  # To be stored with the result.
 
-    def result_box(self, tile: Box) -> Box:
-        """Return where the outputs of a tile lie."""
-        return (
-            (*tile[:-2], *boxes.whole(self.plane)) if self.plane else boxes.zoomed(tile, self.zoom)
-        )
-
-    def apply(self, pixels: NDArray[Any], held: Box, tile: Box) -> Arrays:
-        """Return the outputs on `tile`, from the pixels of `held`, the tile with its halo."""
-        *first_plane, row, column = boxes.corner_of(held)
-        core, leading = self.result_box(boxes.within(tile, held))[-2:], pixels.shape[:-2]
-
-        def compute(index: tuple[int, ...]) -> Arrays:
-            place = TileOrigin(tuple(map(operator.add, first_plane, index)), row, column)
-            results = self.block(pixels[index], place)
-            return {name: results[name][core] for name in self.dtypes}
-
-        if all(size == 1 for size in leading):
-            only = compute((0,) * len(leading))
-            return {name: result[(None,) * len(leading)] for name, result in only.items()}
-        shape = boxes.shape_of(self.result_box(tile))
-        outputs = {name: np.empty(shape, dtype) for name, dtype in self.dtypes.items()}
-        for index in np.ndindex(leading):
-            for name, result in compute(index).items():
-                outputs[name][index] = result
+    def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        """Return the outputs on a tile. The windows must cover the tile and its halo."""
+        block_axes = len(self.halo)
+        leading = boxes.split(tile[:-block_axes], (1,) * (len(tile) - block_axes))
+        blocks = [(*index, *tile[-block_axes:]) for index in leading]
+        if len(blocks) == 1:
+            return self.compute(image, tile, rasters)
+        result = self.regridding.result_box(tile)
+        outputs = {name: np.empty(boxes.shape_of(result), t) for name, t in self.dtypes.items()}
+        for block in blocks:
+            part = boxes.relative_to(self.regridding.result_box(block), result)
+            for name, values in self.compute(image, block, rasters).items():
+                outputs[name][part] = values
         return outputs
+
+    def read_side_inputs(self, box: Box) -> dict[str, Window]:
+        """Return the windows of the side inputs that go with this box of the image."""
+        return {
+            name: Window.read(each.raster, each.regridding.result_box(box))
+            for name, each in self.side_inputs.items()
+        }

@@ -1,40 +1,34 @@
 """Where tasks run: on this machine's threads, or on the workers of a Dask scheduler."""
 
+import contextvars
 import itertools
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
-from contextvars import ContextVar
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
 
 from dask.system import cpu_count
 
+from facetflow import events
 from facetflow.errors import JobError
 from facetflow.version import __version__
 
-Task: TypeAlias = Callable[[Any], Any]
-Listener: TypeAlias = Callable[[int], None]
-IN_FLIGHT = 2  # Tasks per worker.
-_listener: ContextVar[Listener] = ContextVar("listener")
+if TYPE_CHECKING:
+    from distributed import Client
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+PixelCounter: TypeAlias = Callable[[int], None]
+IN_FLIGHT = 2  # Tasks that are submitted at once, per worker.
+_counter: contextvars.ContextVar[PixelCounter] = contextvars.ContextVar("counter")
 
 
-def report(pixels: int) -> None:
-    """Say, from inside a task, that so many more pixels are done. Here it can be stopped."""
-    _listener.get(_ignore)(pixels)
-
-
-def _ignore(pixels: int) -> None:
-    pass
-
-
-def _run(task: Task, item: Any, listener: Listener) -> Any:
-    token = _listener.set(listener)
-    try:
-        return task(item)
-    finally:
-        _listener.reset(token)
+def report_pixels(count: int) -> None:
+    """Report from inside a task that more pixels are done. A cancelled task stops here."""
+    _counter.get(events.ignore)(count)
 
 
 class Executor(Protocol):
@@ -42,83 +36,131 @@ class Executor(Protocol):
     def workers(self) -> int:
         """How many tasks run at once."""
 
-    def map(self, task: Task, items: Iterable[Any], listener: Listener = _ignore) -> Iterator[Any]:
-        """Yield the task's results in any order. A task may run twice, if its worker dies."""
+    def map(
+        self,
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        on_pixels: PixelCounter = events.ignore,
+    ) -> Iterator[Result]:
+        """Yield the task's result for each item, in any order.
+
+        A task may run twice, if its worker dies. What it passes to `report_pixels` goes to
+        `on_pixels`, and any `Advice` that it emits is emitted again in the caller's thread.
+        """
+
+
+def run_all(executor: Executor, task: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Run a task on every item, for its side effects."""
+    for _ in executor.map(task, items):
+        pass
+
+
+@dataclass(frozen=True)
+class _Outcome(Generic[Result]):
+    result: Result
+    advice: list[events.Advice]
+
+    def deliver(self) -> Result:
+        for each in self.advice:
+            events.emit(each)
+        return self.result
+
+
+def _run_task(task: Callable[[], Result], on_pixels: PixelCounter) -> _Outcome[Result]:
+    advice: list[events.Advice] = []
+    token = _counter.set(on_pixels)
+    try:
+        with events.redirect(events.Advice, advice.append):
+            return _Outcome(task(), advice)
+    finally:
+        _counter.reset(token)
 
 
 class Threads:
     """A pool of threads; the kernels and the codecs release the GIL."""
 
     def __init__(self, workers: int | None = None) -> None:
-        self.workers = workers or cpu_count()
+        self.workers: int = workers or cpu_count()
 
-    def map(self, task: Task, items: Iterable[Any], listener: Listener = _ignore) -> Iterator[Any]:
-        stopped = threading.Event()
+    def map(
+        self,
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        on_pixels: PixelCounter = events.ignore,
+    ) -> Iterator[Result]:
+        cancelled = threading.Event()
 
-        def listen_or_stop(pixels: int) -> None:
-            listener(pixels)
-            if stopped.is_set():
+        def count_or_cancel(pixels: int) -> None:
+            on_pixels(pixels)
+            if cancelled.is_set():
                 raise CancelledError
 
         pool, queue = ThreadPoolExecutor(self.workers, "facetflow"), iter(items)
-        running: set[Any] = set()
+        running: set[Future[_Outcome[Result]]] = set()
         try:
             while True:
                 for item in itertools.islice(queue, IN_FLIGHT * self.workers - len(running)):
-                    running.add(pool.submit(_run, task, item, listen_or_stop))
+                    work = partial(_run_task, partial(task, item), count_or_cancel)
+                    # In a copy of this context, the task's notices go where the caller's do.
+                    running.add(pool.submit(contextvars.copy_context().run, work))
                 if not running:
                     return
                 done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
+                yield from (future.result().deliver() for future in done)
         finally:
-            stopped.set()
+            cancelled.set()
             pool.shutdown(cancel_futures=True)
 
 
 class Cluster:
     """The workers of a Dask scheduler, which may come and go."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self.client = client
 
     @property
     def workers(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
 
-    def map(self, task: Task, items: Iterable[Any], listener: Listener = _ignore) -> Iterator[Any]:
+    def map(
+        self,
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        on_pixels: PixelCounter = events.ignore,
+    ) -> Iterator[Result]:
         from distributed import KilledWorker, as_completed
         from distributed.comm import CommClosedError
 
         topic, queue = f"facetflow-{uuid.uuid4().hex}", iter(items)
-        self.client.subscribe_topic(topic, lambda event: listener(event[1]))
+        self.client.subscribe_topic(topic, lambda event: on_pixels(event[1]))
         running = as_completed(loop=self.client.loop)
         try:
             while True:
-                for item in itertools.islice(
-                    queue, max(0, IN_FLIGHT * self.workers - running.count())
-                ):
-                    # Bound like this, Dask neither searches the arguments nor prints them in logs.
-                    work = _Remote(partial(_run, task, item), topic, __version__)
+                room = max(0, IN_FLIGHT * self.workers - running.count())
+                for item in itertools.islice(queue, room):
+                    work = _RemoteTask(partial(task, item), topic, __version__)
                     running.add(self.client.submit(work, key=f"facetflow-{uuid.uuid4().hex}"))
                 if running.is_empty():
                     break
-                yield from (future.result() for future in running.next_batch())
+                yield from (future.result().deliver() for future in running.next_batch())
         except (CancelledError, CommClosedError) as error:
             raise JobError("the scheduler is gone; the same command finishes the job") from error
         except KilledWorker as error:
             raise JobError(
-                "one task killed several workers; allow less memory to plan for"
+                "one task killed several workers; set a lower memory limit for the job"
             ) from error
         self.client.unsubscribe_topic(topic)
 
 
-class _Remote:
-    def __init__(self, work: Callable[[Listener], Any], topic: str, version: str) -> None:
-        self.work, self.topic, self.version = work, topic, version
+class _RemoteTask(Generic[Result]):
+    """A task as a worker runs it. Dask neither searches such an object nor logs its fields."""
 
-    def __call__(self) -> Any:
+    def __init__(self, task: Callable[[], Result], topic: str, version: str) -> None:
+        self.task, self.topic, self.version = task, topic, version
+
+    def __call__(self) -> _Outcome[Result]:
         from distributed import get_worker
 
         if self.version != __version__:
             raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
-        return self.work(partial(get_worker().log_event, self.topic))
+        return _run_task(self.task, partial(get_worker().log_event, self.topic))

@@ -1,56 +1,74 @@
-"""Apply a stencil to an array in memory or to a Dask array, with the result of one whole call."""
+"""Apply a block function to a NumPy array at once, or to a Dask array lazily."""
 
 import itertools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
 from dask.array.overlap import overlap
 from dask.base import tokenize
-from numpy.typing import NDArray
 
 from facetflow.raster import boxes
-from facetflow.tiling.blocks import Arrays, BlockFunction
+from facetflow.raster.arrays import Arrays, Window
+from facetflow.raster.boxes import Index
+from facetflow.tiling.blocks import BlockFunction
+
+ChunkSizes = tuple[tuple[int, ...], ...]  # Along each axis, the length of every chunk.
 
 
-def map_tiles(stencil: BlockFunction, image: Any) -> dict[str, Any]:
-    """Apply a stencil to every plane of a NumPy array at once, or of a Dask array lazily.
+def map_tiles(
+    function: BlockFunction, image: np.ndarray | da.Array
+) -> dict[str, da.Array] | Arrays:
+    """Return the function's outputs on a whole image; they are lazy if the image is."""
+    if isinstance(image, da.Array):
+        return _map_lazily(function, image)
+    whole = boxes.whole(image.shape)
+    return function.apply(Window(whole, image), whole, function.read_side_inputs(whole))
 
-    Lazy results have the input's chunks, and all outputs of a tile come from one call. This is
-    `map_overlap` in its two halves, since that takes only one output and rechunks silently.
+
+def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]:
+    """Return outputs with the input's chunks. All outputs of a tile come from one task.
+
+    This is `map_overlap` in its two halves, since that takes only one output and rechunks silently.
     """
-    if not isinstance(image, da.Array):
-        return stencil.apply(image, boxes.whole(image.shape), boxes.whole(image.shape))
-    *leading, rows, columns = image.chunks
-    plane = merge_thin(rows, stencil.halo), merge_thin(columns, stencil.halo)
-    if stencil.plane:
-        leading = [(1,) * size for size in image.shape[:-2]]
-        plane = (sum(rows),), (sum(columns),)
-    tiles = image.rechunk((*leading, *plane))
-    depths = [0] * len(leading) + [stencil.halo if len(each) > 1 else 0 for each in plane]
-    padded = overlap(tiles, dict(enumerate(depths)), boundary="none", allow_rechunk=False)
-    task = _TileTask(stencil, tuple((0, *itertools.accumulate(each)) for each in tiles.chunks))
-    name = f"{stencil.name}-{tokenize(task, padded.name)}"
-    nothing = np.empty((0,) * image.ndim, object)
-
-    def finer(chunks: Any) -> Any:
-        if stencil.plane:
-            return (*leading, *((size,) for size in stencil.plane))
-        return (*leading, *(tuple(size * stencil.zoom for size in axis) for axis in chunks[-2:]))
-
-    results = da.map_blocks(task, padded, chunks=finer(tiles.chunks), meta=nothing, name=name)
-    picked = {
-        output: results.map_blocks(operator.getitem, output, meta=nothing.astype(dtype))
-        for output, dtype in stencil.dtypes.items()
+    halo = boxes.padded(function.halo, image.ndim, 0)
+    if function.regridding.plane_shape:
+        tiles = image.rechunk((*[1] * (image.ndim - 2), -1, -1))
+    else:
+        tiles = image.rechunk(tuple(map(merge_thin_chunks, image.chunks, halo)))
+    depths = {axis: size if tiles.numblocks[axis] > 1 else 0 for axis, size in enumerate(halo)}
+    inputs = [tiles, *(each.raster.lazy(tiles.chunks) for each in function.side_inputs.values())]
+    with_halos = [overlap(each, depths, boundary="none", allow_rechunk=False) for each in inputs]
+    task = _TileTask(
+        replace(function, side_inputs={}),  # Or every task would carry the whole rasters.
+        raster_names=tuple(function.side_inputs),
+        borders=tuple((0, *itertools.accumulate(sizes)) for sizes in tiles.chunks),
+    )
+    name = f"{function.name}-{tokenize(task, [each.name for each in with_halos])}"
+    meta = np.empty((0,) * image.ndim, object)  # A chunk is a dict of all the outputs.
+    chunks = _result_chunks(function, tiles.chunks)
+    results = da.map_blocks(task, *with_halos, chunks=chunks, meta=meta, name=name)
+    if not function.regridding.plane_shape:
+        chunks = _result_chunks(function, image.chunks)
+    return {
+        output: results.map_blocks(operator.getitem, output, meta=meta.astype(dtype)).rechunk(
+            chunks
+        )
+        for output, dtype in function.dtypes.items()
     }
-    return {output: array.rechunk(finer(image.chunks)) for output, array in picked.items()}
 
 
-def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
-    """Join neighbouring chunks until each can supply a whole halo, or only one is left."""
+def _result_chunks(function: BlockFunction, chunks: ChunkSizes) -> ChunkSizes:
+    zoom, plane_shape = function.regridding.zoom, function.regridding.plane_shape
+    if plane_shape:
+        return (*chunks[:-2], *((size,) for size in plane_shape))
+    return (*chunks[:-2], *(tuple(size * zoom for size in axis) for axis in chunks[-2:]))
+
+
+def merge_thin_chunks(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
+    """Join neighbouring chunks along an axis until each is as long as the halo, or one is left."""
     merged: list[int] = []
     pending = 0
     for size in sizes:
@@ -63,11 +81,14 @@ def merge_thin(sizes: Sequence[int], halo: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class _TileTask:
-    stencil: BlockFunction
-    cuts: tuple[tuple[int, ...], ...]  # Along each axis, where tiles start and the last ends.
+    """What Dask calls with a chunk of the image, and of each side input, with their halos."""
 
-    def __call__(self, pixels: NDArray[Any], block_id: tuple[int, ...] = ()) -> Arrays:
-        pairs = zip(block_id, self.cuts, strict=True)
-        tile = tuple(slice(cuts[index], cuts[index + 1]) for index, cuts in pairs)
-        held = boxes.widen(tile, self.stencil.halo, [cuts[-1] for cuts in self.cuts])
-        return self.stencil.apply(pixels, held, tile)
+    function: BlockFunction
+    raster_names: tuple[str, ...]
+    borders: tuple[tuple[int, ...], ...]  # Along each axis, where tiles start and the last ends.
+
+    def __call__(self, pixels: np.ndarray, *rasters: np.ndarray, block_id: Index = ()) -> Arrays:
+        tile = tuple(slice(at[k], at[k + 1]) for k, at in zip(block_id, self.borders, strict=True))
+        box = boxes.widen(tile, self.function.halo, boxes.whole([at[-1] for at in self.borders]))
+        windows = {n: Window(box, each) for n, each in zip(self.raster_names, rasters, strict=True)}
+        return self.function.apply(Window(box, pixels), tile, windows)

@@ -1,119 +1,146 @@
 """Take a bounded sample of patches from each plane, at places that do not depend on the chunking.
 
 Each plane is cut into fixed cells, which are visited in a fixed, scattered order until enough of
-them have held data. So a mosaic that is mostly empty is searched, not missed.
+them have held data. So the data in a mosaic that is mostly empty is found.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import dask
 import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
+from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray
+from facetflow.raster.boxes import Box, Index, Shape
 
-CELL, PATCH = 512, 64
-CELLS = 16  # How many a plane's sample takes.
+CELL, PATCH = 512, 64  # Their sides, in pixels.
+CELLS = 16  # How many cells with data a plane's sample is taken from.
 LEAST_CHANGES = 8  # A patch in which fewer neighbours differ counts as constant.
+# The inverse powers of the plastic number: the 2-D analogue of the golden ratio (the R2 sequence).
+R2_STEPS = 0.7548776662, 0.5698402910
 
-Found = TypeVar("Found")
+Estimate = TypeVar("Estimate")
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How many patches a plane's sample takes, and whether constant ones count as empty."""
+    """How many patches a plane's sample has, and whether constant ones count as empty."""
 
     patches: int = 32
     skip_constant: bool = False
 
-    def take(
+    def estimate(
         self,
-        pixels: Any,
+        arrays: Sequence[ReadableArray],
         may_hold_data: Callable[[Box], bool],
-        statistic: Callable[[NDArray[Any]], Found],
-        group: Box,
-    ) -> dict[tuple[int, ...], Found]:
-        """Return, for each plane of a group, a statistic of its patches, with NaN for missing."""
-        planes = list(np.ndindex(boxes.shape_of(group)))
-        samples: dict[tuple[int, ...], list[list[NDArray[Any]]]] = {plane: [] for plane in planes}
-        cells = ((*group, *cell) for cell in _scattered(pixels.shape[-2:], CELL))
-        for values in _read(pixels, filter(may_hold_data, cells)):
-            for plane, sample in samples.items():
-                if len(sample) < CELLS and (patches := self._patches(values[plane])):
-                    # A patch that is not chosen now never will be.
-                    kept = {id(patch) for patch in self._in_turns([*sample, patches])}
-                    sample[:] = [[patch for patch in each if id(patch) in kept] for each in sample]
-                    sample.append([patch.copy() for patch in patches if id(patch) in kept])
-            if all(len(sample) == CELLS for sample in samples.values()):
-                break
-        results = {}
-        for plane, sample in samples.items():
-            patches = self._in_turns(sample)
-            stack = np.full((max(len(patches), 1), PATCH, PATCH), np.nan, pixels.dtype)
-            for place, patch in zip(stack, patches, strict=False):
-                place[: patch.shape[0], : patch.shape[1]] = patch
-            results[tuple(np.add(boxes.corner_of(group), plane).astype(int).tolist())] = statistic(
-                stack
-            )
-        return results
+        statistic: Callable[..., Estimate],
+        planes: Box,
+    ) -> dict[Index, Estimate]:
+        """Return a statistic of the sample of each plane in a box of the leading axes.
 
-    def _patches(self, cell: NDArray[Any]) -> list[NDArray[Any]]:
-        """Return a cell's patches that hold data, the well-filled ones first."""
+        The patches are chosen on the first array, and cut from all. `statistic` gets a stack of
+        shape (patches, PATCH, PATCH) for each array, with NaN for missing.
+        """
+        samples = {index: _Sample(self.patches) for index in np.ndindex(boxes.shape_of(planes))}
+        cells = ((*planes, *cell) for cell in _scattered_cells(arrays[0].shape[-2:]))
+        for layers in _read_cells(arrays, filter(may_hold_data, cells)):
+            for index, sample in samples.items():
+                if not sample.is_complete and (found := self._patches_with_data(layers[0][index])):
+                    sample.add_cell([layer[index] for layer in layers], found)
+            if all(sample.is_complete for sample in samples.values()):
+                break
+        return {
+            boxes.corner_of(boxes.moved(boxes.at(index), boxes.corner_of(planes))): statistic(
+                *sample.stacks(len(arrays), arrays[0].dtype)
+            )
+            for index, sample in samples.items()
+        }
+
+    def _patches_with_data(self, cell: FloatArray) -> list[Box]:
+        """Return a cell's patches that hold data, in scattered order but the sparse ones last."""
         counts = _count_by_patch(np.isfinite(cell))
         if self.skip_constant:
-            changes = np.zeros(cell.shape, bool)
-            for here, before, found in (
-                (cell[1:], cell[:-1], changes[1:]),
-                (cell[:, 1:], cell[:, :-1], changes[:, 1:]),
-            ):
-                found |= (here < before) | (here > before)
-            counts[_count_by_patch(changes) < LEAST_CHANGES] = 0
-        order = _scattered_order(*counts.shape)
-        order = order[np.argsort(counts.flat[order] < PATCH * PATCH // 4, kind="stable")]
-        corners = PATCH * np.transpose(np.divmod(order[counts.flat[order] > 0], counts.shape[1]))
-        return [cell[r : r + PATCH, c : c + PATCH] for r, c in corners[: self.patches].tolist()]
+            counts[_count_by_patch(_differs_from_neighbour(cell)) < LEAST_CHANGES] = 0
+        order = [index for index in _scattered_order(counts.shape) if counts[index]]
+        order.sort(key=lambda index: bool(counts[index] < PATCH * PATCH // 4))
+        return [boxes.square_cell(index, PATCH, cell.shape) for index in order[: self.patches]]
 
-    def _in_turns(self, sample: list[list[NDArray[Any]]]) -> list[NDArray[Any]]:
-        """Take each cell's first patch, then each one's second, and so on."""
-        turns = itertools.chain.from_iterable(itertools.zip_longest(*sample))
-        return [patch for patch in turns if patch is not None][: self.patches]
+
+class _Sample:
+    """Up to `size` patches of one plane, shared evenly among the cells that have been added."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._cells = size, 0
+        # A patch of every array, by its rank within its cell and then by the cell's number.
+        self._patches: dict[tuple[int, int], list[FloatArray]] = {}
+
+    @property
+    def is_complete(self) -> bool:
+        return self._cells == CELLS
+
+    def add_cell(self, layers: Sequence[FloatArray], patches: Sequence[Box]) -> None:
+        offered = {(rank, self._cells): box for rank, box in enumerate(patches)}
+        self._patches = {
+            key: self._patches.get(key) or [layer[offered[key]].copy() for layer in layers]
+            for key in sorted([*self._patches, *offered])[: self._size]
+        }
+        self._cells += 1
+
+    def stacks(self, array_count: int, dtype: np.dtype) -> FloatArray:
+        """Return each array's patches. An empty sample has one patch, which is all NaN."""
+        stacks = np.full((array_count, max(len(self._patches), 1), PATCH, PATCH), np.nan, dtype)
+        for number, layers in enumerate(self._patches.values()):
+            rows, columns = layers[0].shape
+            stacks[:, number, :rows, :columns] = layers
+        return stacks
 
 
 def sample_plane(
-    pixels: Any, plane: tuple[int, ...], may_hold_data: Callable[[Box], bool]
-) -> NDArray[Any]:
-    """Return the patches of one plane's sample."""
-    return Sampling().take(pixels, may_hold_data, np.asarray, boxes.at(plane))[plane]
+    pixels: ReadableArray, plane: Index, may_hold_data: Callable[[Box], bool]
+) -> FloatArray:
+    """Return the stack of patches that is one plane's sample."""
+    return Sampling().estimate([pixels], may_hold_data, np.asarray, boxes.at(plane))[plane]
 
 
-def _count_by_patch(marked: NDArray[np.bool_]) -> NDArray[np.intp]:
-    down, across = boxes.counts(marked.shape, (PATCH, PATCH))
+def _differs_from_neighbour(cell: FloatArray) -> BoolArray:
+    """Mark the pixels that differ from the one above or to the left. NaN differs from nothing."""
+    differs = np.zeros(cell.shape, bool)
+    for values, marks in ((cell, differs), (cell.T, differs.T)):
+        marks[1:] |= (values[1:] < values[:-1]) | (values[1:] > values[:-1])
+    return differs
+
+
+def _count_by_patch(marked: BoolArray) -> NDArray[np.intp]:
+    down, across = boxes.cell_counts(marked.shape, (PATCH, PATCH))
     padded = np.zeros((down * PATCH, across * PATCH), np.uint8)
     padded[: marked.shape[0], : marked.shape[1]] = marked
     by_column = padded.reshape(down, PATCH, -1).sum(1, dtype=np.uint8)
     return by_column.reshape(down, across, PATCH).sum(2, dtype=np.intp)
 
 
-def _scattered(shape: Sequence[int], side: int) -> Iterator[Box]:
-    """Yield the cells of a grid in an order of which any beginning is spread over all of it."""
-    down, across = boxes.counts(shape, (side, side))
-    for index in _scattered_order(down, across):
-        top, left = (side * each for each in divmod(int(index), across))
-        yield slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
+def _scattered_cells(shape: Shape) -> Iterator[Box]:
+    counts = boxes.cell_counts(shape, (CELL, CELL))
+    return (boxes.square_cell(index, CELL, shape) for index in _scattered_order(counts))
 
 
-def _scattered_order(down: int, across: int) -> NDArray[np.intp]:
-    row, column = np.divmod(np.arange(down * across), across)
-    # The two-dimensional analogue of the golden ratio gives a dither without clumps.
-    return np.argsort((row * 0.7548776662 + column * 0.5698402910) % 1, kind="stable")
+def _scattered_order(shape: Shape) -> Iterator[Index]:
+    """Yield the indices of a 2-D grid in an order of which any beginning is spread evenly."""
+    rows, columns = np.indices(shape, sparse=True)
+    order = np.argsort((rows * R2_STEPS[0] + columns * R2_STEPS[1]) % 1, axis=None, kind="stable")
+    return (divmod(int(each), shape[1]) for each in order)
 
 
-def _read(pixels: Any, cells: Iterator[Box]) -> Iterator[NDArray[Any]]:
-    if not dask.is_dask_collection(pixels):
-        yield from (pixels[cell] for cell in cells)
-    while batch := list(itertools.islice(cells, CELLS)):
-        yield from dask.compute(*(pixels[cell] for cell in batch))
+def _read_cells(
+    arrays: Sequence[ReadableArray], cells: Iterator[Box]
+) -> Iterator[list[FloatArray]]:
+    """Yield each cell of all the arrays. Those of a Dask image are computed several at a time."""
+    image, *others = arrays
+    lazy = dask.is_dask_collection(image)
+    while group := list(itertools.islice(cells, CELLS if lazy else 1)):
+        parts = [image[cell] for cell in group]
+        for cell, values in zip(group, dask.compute(*parts) if lazy else parts, strict=True):
+            yield [values, *(each[cell] for each in others)]

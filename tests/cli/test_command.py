@@ -11,7 +11,7 @@ from PIL import Image
 
 import facetflow as ff
 from facetflow.jobs import cluster
-from facetflow.jobs.progress import Progress
+from facetflow.jobs.progress import ProgressPrinter
 from tests.support import DATA, finish, needs_data, same, scene, snapshot, start_python, write_zarr
 
 
@@ -99,12 +99,13 @@ finally:
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_a_bar_only_on_a_terminal(terminal, monkeypatch):
-    clock = iter([0, 40, 40, 80])
+    clock = iter([0, 40])
     monkeypatch.setattr("facetflow.jobs.progress.monotonic", lambda: next(clock))
     stream = io.StringIO()
     stream.isatty = lambda: terminal
-    with Progress(800_000_000, stream=stream) as progress:
-        progress.advance(200_000_000)
+    printer = ProgressPrinter(stream)
+    for done in (0, 200_000_000):
+        printer(ff.Progress("computing tiles", done, 800_000_000))
     assert " 25%  5.0 Mpx/s  2 min 0 s left" in stream.getvalue()
     assert ("\r[######---" in stream.getvalue()) == terminal
 

@@ -8,8 +8,8 @@ import xarray as xr
 import zarr
 
 import facetflow as ff
+from facetflow.io.chunking import default_tile
 from facetflow.io.formats.gdal import reader
-from facetflow.io.source import default_tile
 from tests.support import same, scene, write_tiff, write_zarr
 
 
@@ -93,8 +93,10 @@ def test_bands_mask_scale_and_overviews_of_a_tiff(tmp_path):
 def test_only_the_window_asked_for_is_read(tmp_path, monkeypatch):
     image = scene((512, 512))
     path = write_tiff(tmp_path / "a.tif", image, tiled=True, blockxsize=64, blockysize=64)
-    windows, read = [], reader._Windows.__getitem__
-    monkeypatch.setattr(reader._Windows, "__getitem__", lambda *a: windows.append(a[1]) or read(*a))
+    windows, read = [], reader._GdalArray.__getitem__
+    monkeypatch.setattr(
+        reader._GdalArray, "__getitem__", lambda *a: windows.append(a[1]) or read(*a)
+    )
     result = ff.relax(ff.open(path, chunks=64))["image"]
     assert windows == []
     same(result[:20, :20], ff.relax(image)["image"][:20, :20])

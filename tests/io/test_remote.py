@@ -10,7 +10,7 @@ import s3fs
 import xarray as xr
 
 import facetflow as ff
-from facetflow.io import locations
+from facetflow.io import retries
 from facetflow.io.formats.gdal import reader
 from tests import servers
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
@@ -20,7 +20,7 @@ from tests.support import same, scene, snapshot, write_tiff
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(locations, "RETRY_PAUSES", [0.001] * 5)
+    monkeypatch.setattr(retries, "PAUSES", [0.001] * 5)
 
 
 @pytest.fixture(scope="module")

@@ -18,9 +18,9 @@ from distributed import Client, LocalCluster, Security
 
 import facetflow as ff
 from facetflow.errors import JobError
-from facetflow.io import locations
+from facetflow.io import retries
 from facetflow.io.store import lease
-from facetflow.io.store.result import TileCheckpoint
+from facetflow.io.store.checkpoint import TileCheckpoint
 from facetflow.io.zarr_array import ZarrArray
 from tests.conftest import dask_processes
 from tests.support import same, scene, snapshot, start_python, write_zarr
@@ -131,7 +131,7 @@ def test_a_cut_blosc_chunk_is_not_decoded(tmp_path):
 
 
 def test_transient_disk_errors_are_retried(job, monkeypatch):
-    monkeypatch.setattr(locations, "RETRY_PAUSES", [0.001] * 5)
+    monkeypatch.setattr(retries, "PAUSES", [0.001] * 5)
     random, put = np.random.default_rng(0), zarr.storage.LocalStore.set
 
     async def flaky(*arguments):
@@ -221,7 +221,7 @@ def test_an_interrupted_command_resumes_and_keeps_a_second_one_out(
     assert_finished(job[2])
 
 
-def test_another_hosts_lease_lapses(job, monkeypatch):
+def test_another_hosts_lease_expires(job, monkeypatch):
     break_off(job, monkeypatch)
     held = {
         "token": "theirs",
@@ -232,7 +232,7 @@ def test_another_hosts_lease_lapses(job, monkeypatch):
     (job[2] / ".facetflow" / "lease").write_text(json.dumps(held))
     with pytest.raises(FileExistsError, match="another job"):
         ff.run(*job)
-    monkeypatch.setattr(lease, "LAPSE_SECONDS", 0)
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0)
     ff.run(*job)
     assert_finished(job[2])
 

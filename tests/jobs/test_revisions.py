@@ -32,9 +32,9 @@ def revisions(result):
         ("elevation", "elevation.tif"),
     ],
 )
-def test_an_unfinished_denoise_starts_afresh(pipeline, target, begun, caplog):
-    result = ff.run(pipeline, "source.tif", target)
-    assert "earlier algorithm of denoise" in caplog.text
+def test_an_unfinished_denoise_starts_afresh(pipeline, target, begun):
+    with pytest.warns(ff.AdviceWarning, match="earlier algorithm of denoise"):
+        result = ff.run(pipeline, "source.tif", target)
     same(result["image"], ff.denoise(ff.open("source.tif"))["image"])
     assert revisions(result)[0] == 2
     assert json.loads(result.attrs["facetflow_noise"])[0]["levels"][1] == pytest.approx(1, rel=0.2)

@@ -11,10 +11,10 @@ from facetflow.kernels.denoise.holes import bridge_holes
 from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
 from facetflow.kernels.denoise.spots import GAIN, THRESHOLD, restore_spots
-from facetflow.kernels.facet.fitting import framed
 from facetflow.kernels.noise.clumps import without_clumps
 from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.simd.frames import framed
 from facetflow.kernels.simd.windows import window_maximum, window_sum
 from tests.references import shrinkage
 from tests.support import same, scene

@@ -14,8 +14,9 @@ import xarray as xr
 import facetflow as ff
 from facetflow.api.evaluation import context_of
 from facetflow.operations import OPERATIONS
+from facetflow.operations.binding import bind
 from facetflow.operations.options import options_of
-from facetflow.raster import boxes
+from facetflow.tiling.overlap import map_tiles
 from tests.cases import cases
 from tests.support import finish, same, scene, start_python
 
@@ -87,19 +88,19 @@ def test_the_input_is_untouched_and_may_be_read_only(name, settings):
 
 @every_operation
 def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settings, monkeypatch):
-    places, block = [], OPERATIONS[name].block
+    origins, block = [], OPERATIONS[name].block
 
-    def counted(self, plane, place, survey):
-        places.append(place)
-        return block(self, plane, place, survey)
+    def counted(self, plane, origin, state):
+        origins.append(origin)
+        return block(self, plane, origin, state)
 
     monkeypatch.setattr(OPERATIONS[name], "block", counted)
     side = max(64, OPERATIONS[name](**settings).halo + 1)  # So that each block starts elsewhere.
     image = da.from_array(scene((3, 2 * side, 2 * side)), (2, side, side))
     result = getattr(ff, name)(image, **settings)
-    assert places == []
+    assert origins == []
     result.compute()
-    assert len(places) == len(set(places)) == 3 * 2 * 2
+    assert len(origins) == len(set(origins)) == 3 * 2 * 2
 
 
 @pytest.mark.parametrize(("name", "settings"), cases())
@@ -107,13 +108,10 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
 def test_a_block_stays_within_its_declared_memory(name, settings, everything):
     operation = OPERATIONS[name](**settings | ({} if everything else {"outputs": None}))
     image = xr.DataArray(scene((500, 520)))
-    stencil, whole = (
-        operation.stencil(image, context_of(operation, image)),
-        boxes.whole(image.shape),
-    )
-    stencil.apply(image.data, whole, whole)
+    function = bind(operation, image, context_of(operation, image, {}))
+    map_tiles(function, image.data)
     tracemalloc.start()
-    stencil.apply(image.data, whole, whole)
+    map_tiles(function, image.data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 4 * operation.working_values(*image.shape)

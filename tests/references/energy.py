@@ -20,10 +20,10 @@ def matrix(weights, present):
     return total.tocsr()
 
 
-def minimise(weights, present, free, start, pull=0.0):
+def minimise(weights, present, free, start, right_side=0.0):
     full, free = matrix(weights, present), free.ravel()
     values = np.where(free | ~present.ravel(), 0, start.ravel().astype(float))
-    right = np.broadcast_to(pull, present.shape).ravel() - full @ values
+    right = np.broadcast_to(right_side, present.shape).ravel() - full @ values
     values[free] = spsolve(full[free][:, free].tocsc(), right[free])
     return np.where(present, values.reshape(present.shape), np.nan)
 

@@ -24,10 +24,10 @@ def solve(image, stiffness, weights=1.0):
     (y0, y1, y2), (x0, x1, x2) = ([assemble(k, size) for k in PRINTED] for size in image.shape)
     xx, xy, yy = stiffness
     bending = xx * sparse.kron(y0, x2) + xy * sparse.kron(y1, x1) + yy * sparse.kron(y2, x0)
-    pull, data = np.zeros((2, 2 * len(image), 2 * image.shape[1]))
-    pull[::2, ::2], data[::2, ::2] = np.isfinite(image) * weights, np.nan_to_num(image)
-    system = (bending + sparse.diags_array(pull.ravel())).tocsc()
-    nodes = spsolve(system, (pull * data).ravel()).reshape(data.shape)
+    right_side, data = np.zeros((2, 2 * len(image), 2 * image.shape[1]))
+    right_side[::2, ::2], data[::2, ::2] = np.isfinite(image) * weights, np.nan_to_num(image)
+    system = (bending + sparse.diags_array(right_side.ravel())).tocsc()
+    nodes = spsolve(system, (right_side * data).ravel()).reshape(data.shape)
     f, dx, dy = nodes[::2, ::2], nodes[::2, 1::2], nodes[1::2, ::2]
 
     def second(slope, axis):

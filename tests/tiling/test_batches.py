@@ -1,4 +1,4 @@
-"""Walking a stored image gives every tile its halo, and reads little twice."""
+"""Reading a stored image in batches gives every tile its halo, and reads little twice."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from facetflow.raster import boxes
-from facetflow.tiling.batches import Tiling
+from facetflow.tiling.batches import Tiling, read_size, read_windows
 from tests.support import same
 
 
@@ -15,25 +15,30 @@ class Counted:
 
     def __init__(self, values, chunks):
         self.values, self.chunks, self.dtype = values, chunks, values.dtype
-        self.decoded = np.zeros(-(-np.array(values.shape) // chunks), int)
+        self.decoded = np.zeros(boxes.cell_counts(values.shape, chunks), int)
 
     def __getitem__(self, box):
-        for part in boxes.cells(box, self.chunks):
-            self.decoded[boxes.index_of(part, self.chunks)] += 1
+        for part in boxes.split(box, self.chunks):
+            self.decoded[boxes.cell_index(part, self.chunks)] += 1
         return self.values[box].copy()
 
 
-def walk_all(tiling, workers):
-    image = Counted(np.arange(np.prod(tiling.shape)).reshape(tiling.shape), tiling.stored)
+def read_all(tiling, workers):
+    image = Counted(np.arange(np.prod(tiling.shape)).reshape(tiling.shape), tiling.chunks)
     covered = np.zeros(tiling.shape, int)
-    for region in tiling.regions(workers):
-        tiles = list(tiling.tiles(region))
-        for pixels, held, tile in tiling.walk(image, tiles):
-            assert held == boxes.widen(tile, tiling.halo, tiling.shape)
-            assert boxes.corner_of(tile) == tuple(
-                np.multiply(boxes.index_of(tile, tiling.tile), tiling.tile)
+    for batch in tiling.batches(workers):
+        tiles = list(tiling.tiles(batch))
+        cell = read_size(tiling.tile, tiling.chunks)
+        windows = read_windows(image, [tiling.with_halo(tile) for tile in tiles], cell)
+        for tile, window in zip(tiles, windows, strict=True):
+            halo = (0,) * (len(tile) - len(tiling.halo)) + tiling.halo
+            wider = tuple(
+                slice(max(s.start - n, 0), s.stop + n) for s, n in zip(tile, halo, strict=True)
             )
-            same(pixels, image.values[held])
+            assert boxes.corner_of(tile) == tuple(
+                np.multiply(boxes.cell_index(tile, tiling.tile), tiling.tile)
+            )
+            same(window.values, image.values[wider])
             covered[tile] += 1
     assert (covered == 1).all()
     return image.decoded
@@ -44,13 +49,15 @@ def sizes(low, high):
 
 
 @settings(max_examples=60)
-@given(sizes(1, 40), sizes(3, 20), sizes(1, 50), st.integers(0, 9), st.integers(1, 5))
+@given(sizes(1, 40), sizes(3, 20), sizes(1, 50), sizes(0, 9), st.integers(1, 5))
 def test_every_tile_comes_once_with_its_halo(shape, tile, stored, halo, workers):
-    assert walk_all(Tiling(shape, tile, stored, halo, boxes.whole(shape)), workers).min() >= 1
+    assert read_all(Tiling(shape, tile, stored, halo, boxes.whole(shape)), workers).min() >= 1
 
 
 @pytest.mark.parametrize(
     ("tile", "stored"), [((16, 16), (16, 16)), ((16, 16), (4, 4)), ((8, 640), (1, 640))]
 )
 def test_chunks_are_seldom_decoded_twice(tile, stored):
-    assert walk_all(Tiling((800, 640), tile, stored, 2, boxes.whole((800, 640))), 2).mean() <= 1.5
+    assert (
+        read_all(Tiling((800, 640), tile, stored, (2, 2), boxes.whole((800, 640))), 2).mean() <= 1.5
+    )

@@ -1,76 +1,58 @@
-"""Read NetCDF through xarray, and NumPy's own files."""
+"""Read NetCDF through xarray."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.errors import InputError, require
+from facetflow.errors import import_optional
 from facetflow.io.locations import Location
-from facetflow.io.source import Request, Source
-from facetflow.raster import conventions
-from facetflow.raster.boxes import Box
-from facetflow.raster.conventions import Packing
-from facetflow.raster.grid.crs import coordinates_of
+from facetflow.io.source import ReadOptions, Source
+from facetflow.raster import dimensions
+from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.grid.coordinates import coordinates_of
+from facetflow.raster.packing import Packing
 
-UNWRITTEN = 9.969209968386869e36  # What NetCDF holds by default in floats that were never written.
-
-
-def _local(location: Location) -> str:
-    if location.scheme:
-        raise InputError(f"this format cannot be read from {location}; download it first")
-    return location.url
+DEFAULT_FLOAT_FILL = 9.969209968386869e36  # What NetCDF holds in floats that were never written.
 
 
-def _by_rows(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the chunks of an array that is stored plain, and can be cut anywhere."""
-    return (1,) * len(shape)
-
-
-def read_netcdf(location: Location, request: Request) -> Source:
-    require("netCDF4", "netcdf", f"reading {location}")
-    group, _, variable = (request.variable or "").rpartition("/")
-    options: Any = {"engine": "netcdf4", "group": group or None, "decode_timedelta": False}
-    with xr.open_dataset(_local(location), **options) as decoded:
-        images = conventions.images_in(decoded)
-        name = conventions.choose_variable(images, variable or None, str(location))
+def read(location: Location, options: ReadOptions) -> Source:
+    import_optional("netCDF4", "netcdf", f"reading {location}")
+    group, _, variable = (options.variable or "").rpartition("/")
+    open_group = functools.partial(
+        xr.open_dataset,
+        location.local_path(),
+        engine="netcdf4",
+        group=group or None,
+        decode_timedelta=False,
+    )
+    with open_group() as decoded:
+        images = dimensions.images_in(decoded)
+        name = dimensions.choose_variable(images, variable or None, str(location))
         coords, mapping = coordinates_of(decoded, name)
-    raw = xr.open_dataset(location.url, **options, decode_cf=False, cache=False)[name].variable
-    chunks = raw.encoding.get("chunksizes") or _by_rows(raw.shape)
-    attrs = {k: v for k, v in raw.attrs.items() if k != "grid_mapping"} | mapping
-    packing = Packing.declared_in(raw.attrs, *[UNWRITTEN] * (raw.dtype.kind == "f"))
-    stored = _Variable(raw, raw.shape, raw.dtype)
+    raw = open_group(decode_cf=False, cache=False)[name].variable
+    unwritten = [DEFAULT_FLOAT_FILL] if raw.dtype.kind == "f" else []
     return Source(
-        location, stored, tuple(chunks), raw.dims, packing, coords, attrs, name, siblings=images
+        location,
+        _LazyVariable(raw, raw.shape, raw.dtype),
+        chunks=tuple(raw.encoding.get("chunksizes") or (1,) * raw.ndim),
+        dims=raw.dims,
+        packing=Packing.from_attributes(raw.attrs, *unwritten),
+        coords=coords,
+        attrs={k: v for k, v in raw.attrs.items() if k != "grid_mapping"} | mapping,
+        name=name,
+        variables=images,
     )
 
 
 @dataclass(frozen=True)
-class _Variable:
+class _LazyVariable:
     """xarray's lazy variables pickle as paths, and take the lock that HDF5 needs."""
 
     variable: xr.Variable
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    shape: Shape
+    dtype: np.dtype
 
-    def __getitem__(self, window: Box) -> NDArray[Any]:
-        return self.variable[window].values
-
-
-def read_npy(location: Location, request: Request) -> Source:
-    request.refuse_variable(location)
-    mapped = np.load(_local(location), mmap_mode="r", allow_pickle=False)
-    stored = _Mapped(location.url, mapped.shape, mapped.dtype)
-    return Source(location, stored, _by_rows(mapped.shape), None)
-
-
-@dataclass(frozen=True)
-class _Mapped:
-    path: str
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, window: Box) -> NDArray[Any]:
-        return np.array(np.load(self.path, mmap_mode="r", allow_pickle=False)[window])
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.variable[box].values

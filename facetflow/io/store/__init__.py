@@ -1,1 +1,1 @@
-"""The life of a result in any format: target checks, lock, checkpoints, status and scratch space."""
+"""The life of a result in any format: target checks, lock, checkpoints, status, scratch."""

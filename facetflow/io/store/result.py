@@ -1,4 +1,4 @@
-"""The life of a result store: claimed, created, filled tile by tile, and finished.
+"""The life of a result: it is checked, locked, created, filled tile by tile, and finished.
 
 Each step leaves a store that the same job can take up again, wherever it was killed.
 """
@@ -6,63 +6,104 @@ Each step leaves a store that the same job can take up again, wherever it was ki
 import contextlib
 import hashlib
 import json
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, TypeAlias
 
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.io.formats.zarr.writer import Layout, metadata_files
 from facetflow.io.locations import Location
 from facetflow.io.store import lease, targets
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.layout import Layout
 from facetflow.io.store.lease import Lease
-from facetflow.io.store.status import NO_JOB, ResultStatus
-from facetflow.io.store.targets import ROOT_FILES, WORK
-from facetflow.io.zarr_array import Index, ZarrArray
-from facetflow.raster import boxes
-from facetflow.raster.boxes import Box
+from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus, group_attributes
+from facetflow.io.store.targets import WORK_FOLDER
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.dimensions import Dims
+
+# Runs a task on each box, like the built-in `map`, but perhaps in parallel.
+MapBoxes: TypeAlias = Callable[[Callable[[Box], None], Iterable[Box]], Iterable[None]]
 
 
-def digest(*described: Any) -> str:
-    """Return the name of a job, from all that its result depends on."""
+def job_digest(*described: object) -> str:
+    """Return a job's identity, from all that its result depends on. This is a stored format."""
     text = json.dumps(described, default=str, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-class ResultStore:
-    """A target that has been checked; nothing is written until it is claimed.
+@dataclass(frozen=True)
+class WriteRequest:
+    """Who wants to write a target, and what may be replaced there."""
 
-    An unfinished result of `job` is resumed, and one of the job `superseded` is replaced.
-    """
+    job: str  # An unfinished result with this digest is resumed.
+    sources: Sequence[Location]  # These are never replaced.
+    overwrite: bool = False  # Whether any earlier result may be.
+    superseded: str = NO_JOB  # An unfinished result with this digest is, even without `overwrite`.
 
-    def __init__(
-        self,
-        location: Location,
-        sources: Sequence[Location],
-        job: str,
-        overwrite: bool,
-        superseded: str = NO_JOB,
-    ) -> None:
-        self.location, self.work = location, location / WORK
-        self._sources, self._job, self._overwrite = sources, job, overwrite
-        self._superseded = superseded
+
+class ResultStore(ABC):
+    """A target that has been checked. While it is written, every format is a Zarr group."""
+
+    holds_only_images: ClassVar[bool] = True  # And these with the plane last.
+
+    def __init__(self, target: Location, request: WriteRequest) -> None:
+        self.target, self.request = target, request
+        self.location = self.working_location(target)
+        self.work = self.location / WORK_FOLDER
         self.resumable = self._check()
 
     @staticmethod
     def working_location(target: Location) -> Location:
-        """Return where the result for a target lies while it is unfinished."""
+        """Return where the Zarr group for a target lies while it is unfinished."""
         return target
 
+    @classmethod
+    def unfinished_attributes(cls, target: Location) -> Attributes:
+        """Return the attributes of an unfinished result at a target; empty if there is none."""
+        with contextlib.suppress(OSError):  # The constructor says what is wrong with a target.
+            attrs = {} if target.is_http else group_attributes(cls.working_location(target))
+            if (status := ResultStatus.from_attributes(attrs, target)) and not status.finished:
+                return attrs
+        return {}
+
+    def dimension_order(self, dims: Dims) -> Dims:
+        """Return the order in which the format stores the dimensions of an image."""
+        return dims
+
+    @abstractmethod
+    def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
+        """Return every file but the images' pixels, or refuse what the format cannot hold."""
+
+    def array(self, name: str) -> ZarrArray:
+        """Return the array into which a variable's tiles are written."""
+        return ZarrArray.open(self.location / name)
+
+    def stored_tile_shape(self, first_variable: str) -> Shape:
+        """Return the shape of the tiles in which a resumable result was begun."""
+        return self.array(first_variable).object_shape
+
+    @property
+    def scratch_location(self) -> Location:
+        """The folder for temporary data, which holds whatever an earlier run of the job left."""
+        return self.work / f"scratch-{self.request.job}"
+
+    def checkpoint(self, names: Sequence[str], held: Lease) -> TileCheckpoint:
+        return TileCheckpoint(self.work / "done", {name: self.array(name) for name in names}, held)
+
     def _check(self) -> bool:
-        found = targets.check_target(
-            self.location, self._sources, (self._job, self._superseded), overwrite=self._overwrite
-        )
-        return found == ResultStatus(self._job) and not self._overwrite
+        """Raise if the target may not be written; return whether it holds this job, unfinished."""
+        job, overwrite = self.request.job, self.request.overwrite
+        jobs = job, self.request.superseded
+        found = targets.check_target(self.location, self.request.sources, jobs, overwrite=overwrite)
+        return found == ResultStatus(job) and not overwrite
 
     @contextlib.contextmanager
-    def claimed(self) -> Iterator[Lease]:
-        """Keep other jobs away. If nothing gets written, no trace is left."""
+    def locked(self) -> Iterator[Lease]:
+        """Keep other jobs away. If nothing gets written, the folders made for it are removed."""
         local = () if self.location.scheme else (self.location.path, *self.location.path.parents)
         made = [each for each in local if not each.exists()]
         try:
@@ -74,121 +115,39 @@ class ResultStore:
                 with contextlib.suppress(OSError):
                     folder.rmdir()
 
-    def arrange(self, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
-        """Return the order in which the format wants the dimensions of an image."""
-        return tuple(dims)
-
-    def describe(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
-        """Return every file but the images' pixels, or refuse what the format cannot hold."""
-        return metadata_files(dataset, layout)
-
-    def begun_unit(self, names: Sequence[str]) -> tuple[int, ...]:
-        """Return the shape of the stored objects of a result that can be resumed."""
-        return self.array(names[0]).unit
-
     def create(self, files: Mapping[str, bytes]) -> None:
-        """Write a store's metadata and coordinates, in place of any result that is there."""
-        self._restamp(ResultStatus(NO_JOB))
-        self._empty_work(keep=self.scratch().name)
+        """Delete any result that is there, and write these `metadata_files` in its place."""
+        self._set_status(ResultStatus(NO_JOB))
+        self._empty_work_folder(keep=self.scratch_location.name)
         for name in self.location.children():
-            if name not in (WORK, *ROOT_FILES):
+            if name not in (WORK_FOLDER, *ROOT_FILES):
                 (self.location / name).remove()
         for name in ROOT_FILES:
             if name in files:
-                (self.location / name).write(_stamped(name, files[name], ResultStatus(NO_JOB)))
+                (self.location / name).write(ResultStatus(NO_JOB).added_to(name, files[name]))
         for name in set(ROOT_FILES) - set(files):
             (self.location / name).remove()
         for name in files.keys() - set(ROOT_FILES):
             (self.location / name).write(files[name])
-        self._restamp(ResultStatus(self._job))
+        self._set_status(ResultStatus(self.request.job))
 
-    def scratch(self) -> Location:
-        """Return the folder for a solve's data, which holds what an earlier run of the job left."""
-        return self.work / f"scratch-{self._job}"
+    def finish(self, map_boxes: MapBoxes) -> None:
+        """Mark the result as finished, and remove what only served to resume it.
 
-    def array(self, name: str) -> ZarrArray:
-        return ZarrArray.open(self.location / name)
-
-    def finish(self, each: Any) -> None:
-        """Mark the result as whole, and remove what only served to resume it.
-
-        `each` maps a task over items, for formats that have more to compute.
+        `map_boxes` is for formats that have more to compute first, such as a pyramid.
         """
         if not self.location.scheme:
             for partial in self.location.path.rglob("*.partial"):
                 partial.unlink(missing_ok=True)
-        self._restamp(ResultStatus(self._job, finished=True))
-        self._empty_work()
+        self._set_status(ResultStatus(self.request.job, finished=True))
+        self._empty_work_folder()
 
-    def _empty_work(self, keep: str = "") -> None:
+    def _empty_work_folder(self, keep: str = "") -> None:
         for name in self.work.children():
             if not name.startswith("lease") and name != keep:
                 (self.work / name).remove()
 
-    def _restamp(self, stamp: ResultStatus) -> None:
+    def _set_status(self, status: ResultStatus) -> None:
         for name in ROOT_FILES:
             if content := (self.location / name).read():
-                (self.location / name).write(_stamped(name, content, stamp))
-
-
-def _stamped(name: str, content: bytes, stamp: ResultStatus) -> bytes:
-    """Return a root metadata file with the stamp among its attributes."""
-    document = attrs = json.loads(content)
-    path = {"zarr.json": ["attributes"], ".zmetadata": ["metadata", ".zattrs"], ".zattrs": []}
-    if name not in path:
-        return content
-    for key in path[name]:
-        attrs = attrs.setdefault(key, {})
-    attrs.update(stamp.attributes())
-    return json.dumps(document, indent=2).encode()
-
-
-@dataclass(frozen=True)
-class TileCheckpoint:
-    """Writes the outputs of a tile, and then a record that it is done.
-
-    An absent chunk proves nothing, as Zarr leaves out empty ones. A record is an empty file named
-    for the tile and for the sizes of its stored objects, so one listing finds all that is done, and
-    an object that a crash cut short no longer matches.
-    """
-
-    records: Location
-    arrays: Mapping[str, ZarrArray]
-    lease: Lease
-
-    @property
-    def unit(self) -> tuple[int, ...]:
-        return next(iter(self.arrays.values())).unit
-
-    def commit(self, tile: Box, results: Mapping[str, NDArray[Any]]) -> None:
-        """Store a tile's results; none at all stand for a tile that is all missing."""
-        self.lease.confirm()
-        index = boxes.index_of(tile, self.unit)
-        stored = {name: array.location / array.key(index) for name, array in self.arrays.items()}
-        for name, result in results.items():
-            if self.arrays[name].chunks != self.unit:  # Zarr reads a shard before rewriting it.
-                stored[name].remove()
-            self.arrays[name][tile] = result
-        sizes = {name: place.size() if results else 0 for name, place in stored.items()}
-        (self.records / _record(index, sizes)).write(b"")
-
-    def done(self) -> set[Index]:
-        """Return the tiles whose records match what is stored."""
-        sizes = {
-            name: {key: size for key, size, _ in array.location.walk()}
-            for name, array in self.arrays.items()
-        }
-        records = {name for name, _, _ in self.records.walk() if not name.endswith(".partial")}
-        recorded = {tuple(map(int, name.partition("_")[0].split("/"))) for name in records}
-
-        def as_stored(index: Index) -> str:
-            found = {
-                name: sizes[name].get(each.key(index), 0) for name, each in self.arrays.items()
-            }
-            return _record(index, found)
-
-        return {index for index in recorded if as_stored(index) in records}
-
-
-def _record(index: Index, sizes: Mapping[str, int]) -> str:
-    return "_".join(["/".join(map(str, index)), *(str(sizes[name]) for name in sorted(sizes))])
+                (self.location / name).write(status.added_to(name, content))

@@ -1,32 +1,60 @@
-"""The attribute that marks a store as a result, and says whether it is finished."""
+"""The attributes that mark a store as a facetflow result, and say whether it is finished."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+import json
+from dataclasses import dataclass
 
 from facetflow.errors import InputError
+from facetflow.io.locations import Location
+from facetflow.raster.arrays import Attributes
 
-ATTRIBUTE = "facetflow"
-FORMAT = 1
+FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 1
+JOB_ATTRIBUTE, FINISHED_ATTRIBUTE = "facetflow_job", "facetflow_finished"
 NO_JOB = ""  # The job of a store that is being emptied or set up; any job may take it over.
+ROOT_FILES = (".zmetadata", ".zgroup", "zarr.json", ".zattrs")  # The metadata of a Zarr group.
+# The keys under which the attributes lie in those of these files that hold any.
+_ATTRIBUTE_PATHS = {
+    "zarr.json": ["attributes"],
+    ".zmetadata": ["metadata", ".zattrs"],
+    ".zattrs": [],
+}
 
 
 @dataclass(frozen=True)
 class ResultStatus:
-    job: str  # A digest of the source and the settings.
+    job: str  # A digest of the sources and the settings.
     finished: bool = False
 
-    def attributes(self) -> dict[str, Any]:
+    @classmethod
+    def from_attributes(cls, attrs: Attributes, location: Location) -> "ResultStatus | None":
+        """Return the status in a group's attributes, or None if the group is not a result."""
+        version = attrs.get(FORMAT_ATTRIBUTE)
+        if version is None:
+            return None
+        if version != FORMAT:
+            raise InputError(f"{location} has result format {version}; upgrade facetflow to use it")
+        return cls(attrs.get(JOB_ATTRIBUTE, NO_JOB), bool(attrs.get(FINISHED_ATTRIBUTE)))
+
+    def attributes(self) -> dict[str, str | int]:
         # Flat values, so that xarray can write the dataset on to NetCDF.
-        fields = {"format": FORMAT, **asdict(self), "finished": int(self.finished)}
-        return {f"{ATTRIBUTE}_{name}": value for name, value in fields.items()}
+        finished = int(self.finished)
+        return {FORMAT_ATTRIBUTE: FORMAT, JOB_ATTRIBUTE: self.job, FINISHED_ATTRIBUTE: finished}
+
+    def added_to(self, name: str, content: bytes) -> bytes:
+        """Return the content of one of the `ROOT_FILES`, with this status among its attributes."""
+        if name not in _ATTRIBUTE_PATHS:
+            return content
+        document = attrs = json.loads(content)
+        for key in _ATTRIBUTE_PATHS[name]:
+            attrs = attrs.setdefault(key, {})
+        attrs.update(self.attributes())
+        return json.dumps(document, indent=2).encode()
 
 
-def read(attrs: Mapping[str, Any], location: str) -> ResultStatus | None:
-    """Return the stamp among a group's attributes, or None if the group is not a result."""
-    version = attrs.get(f"{ATTRIBUTE}_format")
-    if version is None:
-        return None
-    if version != FORMAT:
-        raise InputError(f"{location} has result format {version}; upgrade facetflow to use it")
-    return ResultStatus(attrs.get(f"{ATTRIBUTE}_job", ""), bool(attrs.get(f"{ATTRIBUTE}_finished")))
+def group_attributes(location: Location) -> Attributes:
+    """Return the attributes of the Zarr group at a location; empty if none can be read there."""
+    try:
+        version_3 = json.loads((location / "zarr.json").read() or "{}").get("attributes")
+        attrs = version_3 or json.loads((location / ".zattrs").read() or "{}")
+    except (ValueError, AttributeError):
+        return {}
+    return attrs if isinstance(attrs, dict) else {}

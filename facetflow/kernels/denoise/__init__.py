@@ -1,1 +1,1 @@
-"""The stages of `denoise`; `plane` puts them together."""
+"""The stages of `denoise`. The module `plane` runs them in order."""

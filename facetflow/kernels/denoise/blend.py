@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
 from facetflow.kernels.denoise.efforts import MARGIN, Facets
 from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.facet.fitting import (
@@ -22,10 +22,10 @@ from facetflow.kernels.facet.fitting import (
     position,
     row_of,
 )
+from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Stack,
-    aligned,
     any_lane,
     fma,
     lane_count,
@@ -45,11 +45,11 @@ FIELDS = VARIANCE + 1
 
 def add_facets(frames: Frames, tuning: Facets, noise_factor: float) -> None:
     """Add the estimates of one window size, for noise that is so many times the level."""
-    values, trust, guide, level, shifts, weights, width, typical_level = frames
+    values, data_weight, guide, level, shifts, weights, width, typical_level = frames
     records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
     blending(tuning.window)(
         values,
-        trust,
+        data_weight,
         guide,
         level,
         shifts,
@@ -68,7 +68,7 @@ def blending(window: int) -> Callable[..., None]:
 
     def facet_blending(
         values: Plane,
-        trust: Plane,
+        data_weight: Plane,
         guide: Plane,
         level: Plane,
         shifts: Plane,
@@ -81,11 +81,11 @@ def blending(window: int) -> Callable[..., None]:
     ) -> None:
         # Estimates are gathered, not scattered, so that they add up in one order in every lane.
         like = load(values, (0, 0))
-        data, guides, trusts = stack(size, like), stack(size, like), stack(size, like)
+        data, guides, data_weights = stack(size, like), stack(size, like), stack(size, like)
         record = stack(FIELDS, like)
         for row in range(MARGIN, len(values) - MARGIN):
             for column in range(MARGIN, MARGIN + width, lane_count(values)):
-                measured = load(trust, (row, column)) > 0  # No window is centred on a bridge.
+                measured = load(data_weight, (row, column)) > 0  # No window is centred on a bridge.
                 base = record[BASE] = where(measured, load(guide, (row, column)), np.nan)
                 if any_lane(base == base):
                     noise = load(level, (row, column)) * factor
@@ -95,10 +95,10 @@ def blending(window: int) -> Callable[..., None]:
                             k, pixel = i * window + j, (row + i - half, column + j - half)
                             data[k] = in_noise_units(load(values, pixel), base, unit)
                             guides[k] = in_noise_units(load(guide, pixel), base, unit)
-                            trusts[k] = load(trust, pixel)
+                            data_weights[k] = load(data_weight, pixel)
                     record[1] = half * tangent(guide, row, column, 1, 0, unit)
                     record[2] = half * tangent(guide, row, column, 0, 1, unit)
-                    fit(data, guides, trusts, record, tuning, window, size)
+                    fit(data, guides, data_weights, record, tuning, window, size)
                     for term in range(QUADRIC):
                         record[term] *= noise
                 for field in range(FIELDS):
@@ -110,7 +110,7 @@ def blending(window: int) -> Callable[..., None]:
                     quiet = typical_level / load(level, pixel)
                     unit = quiet * (1 / (typical_level * factor))
                     shift, weight = gather(records, value, guided, i, column, unit, tuning, window)
-                    wanted = (weight > 0) & (load(trust, pixel) > 0)
+                    wanted = (weight > 0) & (load(data_weight, pixel) > 0)
                     scale = where(wanted, (quiet * quiet) * (quiet * quiet), 0)
                     shift *= 1 / typical_level
                     store(shifts, pixel, fma(shift, scale, load(shifts, pixel)))
@@ -119,14 +119,14 @@ def blending(window: int) -> Callable[..., None]:
     return facet_blending
 
 
-@step
+@inline
 def closeness(distance: Lanes, rate: float) -> Lanes:
     """Return the Geman-McClure weight."""
     root = 1 / fma(distance * distance, rate, 1)
     return root * root
 
 
-@step
+@inline
 def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: Lanes) -> Lanes:
     """Return the slope along an axis, from the straightest runs of three pixels through a pixel."""
     slope = total = splat(0, load(guide, (row, column)))
@@ -141,16 +141,22 @@ def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: L
     return slope / maximum(total, 1e-30)
 
 
-@long_step
+@subroutine
 def fit(
-    data: Stack, guides: Stack, trusts: Stack, record: Stack, tuning: Facets, window: int, size: int
+    data: Stack,
+    guides: Stack,
+    data_weights: Stack,
+    record: Stack,
+    tuning: Facets,
+    window: int,
+    size: int,
 ) -> None:
     """Fill a window's record, which comes with the slopes of the guide's tangent plane."""
     zero = record[0] = splat(0, data[0])
     weights, residuals, ridge = stack(size, zero), stack(size, zero), stack(QUADRIC, zero)
     find_residuals(guides, record, residuals, 3, window)
     for k in range(size):
-        weights[k] = trusts[k] * closeness(residuals[k], tuning.off_tangent)
+        weights[k] = data_weights[k] * closeness(residuals[k], tuning.off_tangent)
     for k in range(QUADRIC):
         ridge[k] = zero + (0.05 if k >= 3 else 0.001)
     down, across = record[1], record[2]
@@ -161,7 +167,7 @@ def fit(
     find_residuals(guides, record, residuals, QUADRIC, window)
     total, guide_misfit, data_misfit = zero + 1e-6, zero, zero
     for k in range(size):
-        weights[k] = trusts[k] * closeness(residuals[k], tuning.off_guide)
+        weights[k] = data_weights[k] * closeness(residuals[k], tuning.off_guide)
         total += weights[k]
         guide_misfit = fma(weights[k] * residuals[k], residuals[k], guide_misfit)
     # Wiener's rule: a coefficient's prior variance is its square in the guide, with its fellows'.
@@ -185,7 +191,7 @@ def fit(
     record[VARIANCE] = fma(detail, cost, freedom / total) + 0.01
 
 
-@step
+@inline
 def gather(
     records: Plane,
     value: Lanes,

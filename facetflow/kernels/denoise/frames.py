@@ -17,7 +17,7 @@ class Frames(NamedTuple):
     """
 
     values: Plane  # The image with its outliers replaced and its small holes bridged.
-    trust: Plane  # How far a facet may rely on each value, from 0 to 1.
+    data_weight: Plane  # In fits: 1 for a sound value, less for a likely spike, 0 in a hole.
     guide: Plane  # The result of the round before, or the values.
     level: Plane  # The noise's standard deviation.
     shifts: Plane

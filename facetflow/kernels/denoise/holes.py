@@ -15,15 +15,15 @@ _SQUARES = np.hypot(*np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1]).ravel() *
 CLOSENESS = 1 / np.maximum(_SQUARES, 1) ** 2
 
 
-def bridge_holes(values: Plane, trust: Plane, width: int) -> None:
-    """Give missing pixels near the data the value of a plane through it. They get no trust."""
-    bridging()(trust, values, width)
+def bridge_holes(values: Plane, data_weight: Plane, width: int) -> None:
+    """Give missing pixels near the data the value of a local plane. Their weight stays 0."""
+    bridging()(data_weight, values, width)
 
 
 @Kernel
 def bridging() -> Callable[..., None]:
-    def hole_bridging(trust: Plane, values: Plane, width: int) -> None:
-        zero = splat(0, load(trust, (0, 0)))
+    def hole_bridging(data_weight: Plane, values: Plane, width: int) -> None:
+        zero = splat(0, load(data_weight, (0, 0)))
         near, weights = stack(AREA, zero), stack(AREA, zero)
         facet, ridge = stack(PLANE, zero), stack(PLANE, zero)
         for row in range(REACH, len(values) - REACH):
@@ -34,7 +34,7 @@ def bridging() -> Callable[..., None]:
                 total = base = zero
                 for k in range(AREA):
                     pixel = row + k // SIDE - REACH, column + k % SIDE - REACH
-                    weights[k] = load(trust, pixel) * CLOSENESS[k]
+                    weights[k] = load(data_weight, pixel) * CLOSENESS[k]
                     near[k] = where(weights[k] > 0, load(values, pixel), 0)
                     total += weights[k]
                 wanted = (value != value) & (total > 0)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.noise.curve import Curve, curve_at
 from facetflow.kernels.noise.model import NoiseModel, Variation
@@ -27,6 +27,8 @@ POSITION_RADIUS = 7  # Of the window in which a level that varies with position 
 # Beside a noisier survey the level is taken as that one's: too high costs less than too low.
 POSITION_OVERLAP = 3
 POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
+# Given levels are held within this factor of the typical one, as weights go by their 4th power.
+WIDEST_RATIO = 1e5
 USUAL_RANGES = 30  # A value so many of the sample's ranges away does not set its neighbours' level.
 TERRACE_RADIUS = 8
 # The error of rounding runs along terraces, so it takes the filter for white noise of up to this
@@ -39,12 +41,16 @@ Usual: TypeAlias = tuple[float, float]  # The median, and how far from it a valu
 class LevelMap:
     """The level over one frame. What depends on position is measured once, on the noisy values."""
 
-    def __init__(self, frame: Plane, width: int, model: NoiseModel) -> None:
+    def __init__(
+        self, frame: Plane, width: int, model: NoiseModel, given_levels: Plane | None = None
+    ) -> None:
         self.width, self._curve = width, model.level
         low, median, high = model.values
         self._usual = median, USUAL_RANGES * (high - low)
         self._multiples = self._terraces = None
-        if model.variation:
+        if given_levels is not None and model.reference_level:
+            self._multiples = _given_multiples(frame, given_levels, model.reference_level)
+        elif model.variation:
             self._multiples = _position_multiples(frame, width, model.level, model.variation)
         if model.step and model.terrace_strength:
             self._terraces = _terrace_levels(frame, width, model.step.times(model.terrace_strength))
@@ -96,6 +102,22 @@ def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Varia
     return np.clip(multiples, variation.lowest, variation.highest, out=multiples)
 
 
+def _given_multiples(frame: Plane, levels: Plane, reference_level: float) -> Plane:
+    """Return a frame of the user's levels over the reference level.
+
+    A pixel without a level takes the mean of those nearby, and failing that the reference level.
+    """
+    margins = [(MARGIN, a - b - MARGIN) for a, b in zip(frame.shape, levels.shape, strict=True)]
+    multiples = np.pad(levels / reference_level, margins, "edge").astype(
+        frame.dtype, "C", copy=False
+    )
+    np.clip(multiples, 1 / WIDEST_RATIO, WIDEST_RATIO, out=multiples)
+    if (missing := np.isnan(multiples)).any():
+        means = _window_means(multiples.copy(), (~missing).astype(frame.dtype), POSITION_RADIUS)
+        np.copyto(multiples, np.where(means > 0, means, 1), where=missing)
+    return multiples
+
+
 def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
     equal, counts = np.zeros_like(frame), np.zeros_like(frame)
     equal_neighbours()(frame, equal, counts, width)
@@ -107,7 +129,7 @@ def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
     return levels
 
 
-@step
+@inline
 def window_mean(frame: Plane, row: int, column: int, radius: int, usual: Usual) -> Lanes:
     """Return the mean of the usual values around a pixel, or the pixel's own if there are none."""
     own = load(frame, (row, column))
@@ -140,7 +162,7 @@ def curve_reading(radius: int) -> Callable[..., None]:
     return level_curve
 
 
-@step
+@inline
 def bend(frame: Plane, row: int, column: int) -> Lanes:
     """Return the second difference along a row."""
     middle = load(frame, (row, column))

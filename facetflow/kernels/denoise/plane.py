@@ -15,12 +15,12 @@ from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
 from facetflow.kernels.denoise.spikes import screen
 from facetflow.kernels.denoise.spots import restore_spots
-from facetflow.kernels.facet.fitting import framed
 from facetflow.kernels.noise.blocks import frequencies
 from facetflow.kernels.noise.clumps import without_clumps
 from facetflow.kernels.noise.constant_areas import constant_areas
 from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.spectrum import block_variances
+from facetflow.kernels.simd.frames import framed
 
 # Correlated noise has `colour` times its level at low frequencies. These powers of that are:
 FACET_NOISE = 1.3  # how much noisier the facets take the image to be,
@@ -35,29 +35,40 @@ class Settings(NamedTuple):
     outputs: Collection[str] = ("image",)
 
 
+def frame_size(rows: int, columns: int) -> int:
+    """Return the most values in one of the frames that `denoise` makes for a block."""
+    widest_register = 16  # In values. Aligning a row adds up to two more.
+    return (rows + 2 * MARGIN) * (columns + 2 * MARGIN + (LONGEST_STRIDE + 2) * widest_register)
+
+
 def denoise(
-    plane: Plane, corner: tuple[int, int], model: NoiseModel, settings: Settings
+    plane: Plane,
+    corner: tuple[int, int],
+    model: NoiseModel,
+    settings: Settings,
+    given_levels: Plane | None = None,
 ) -> dict[str, Plane]:
     """Clean a piece of a plane, whose first pixel is at this row and column of the whole.
 
-    Frames are let go as soon as they have served, since they are what a task's memory goes on.
+    `given_levels` is the noise's standard deviation at each pixel, if the user knows it. Frames are
+    deleted as soon as they have served, since they make up most of a task's memory.
     """
     (height, width), effort = plane.shape, EFFORTS[settings.effort]
     core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
     constant = constant_areas(frame, width, model.step if _may_have_terraces(model) else None)
-    levels, results = LevelMap(frame, width, model), {}
+    levels, results = LevelMap(frame, width, model, given_levels), {}
 
     level = levels.to_remove(frame, 1, np.empty_like(frame), towards_own=0.5)
     declumped = without_clumps(frame, level, width, model.spikes.least_clump)
     del frame
-    values, trust, real = screen(declumped, level, width, model.spikes, effort.screenings)
+    values, data_weight, real = screen(declumped, level, width, model.spikes, effort.screenings)
     if "weight" in settings.outputs:
         results["weight"] = real[core] * (declumped[core] == plane)
     del declumped, real
 
-    cleaned = _smooth(values, trust, level, levels, model, effort, corner)
-    del values, trust
+    cleaned = _smooth(values, data_weight, level, levels, model, effort, corner)
+    del values, data_weight
 
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
     limits.keep_possible(frame, cleaned, level, levels, model)
@@ -81,7 +92,7 @@ def denoise(
 
 def _smooth(
     values: Plane,
-    trust: Plane,
+    data_weight: Plane,
     level: Plane,
     levels: LevelMap,
     model: NoiseModel,
@@ -89,14 +100,14 @@ def _smooth(
     corner: tuple[int, int],
 ) -> Plane:
     """Remove the noise from values without outliers. The frame `level` is overwritten."""
-    bridge_holes(values, trust, levels.width)
+    bridge_holes(values, data_weight, levels.width)
     cleaned, weights = values, np.zeros_like(values)
     for each in effort.rounds:
         if not model.level.is_flat:
             levels.to_remove(cleaned, LEVEL_RADIUS if cleaned is values else 1, level)
         shifts = np.zeros_like(values)
         frames = Frames(
-            values, trust, cleaned, level, shifts, weights, levels.width, model.typical_level
+            values, data_weight, cleaned, level, shifts, weights, levels.width, model.typical_level
         )
         cleaned = _average(frames, each, model.spectrum, corner)
     variances = block_variances(model.spectrum, 16) * _colour(model.spectrum) ** BLOCK_VARIANCE

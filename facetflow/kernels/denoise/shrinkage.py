@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.efforts import MARGIN, Transforms
 from facetflow.kernels.denoise.frames import Frames
 from facetflow.kernels.noise.blocks import basis, frequencies
@@ -149,26 +149,26 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
     return block_shrinkage
 
 
-@step
+@inline
 def entry(tables: Plane, table: int, i: int, j: int, size: int) -> float:
     """Read the flattened tables. With constant strides and no sign, that is one instruction."""
     return tables[np.uintp((table * size + i) * size + j)]
 
 
-@step
+@inline
 def in_ring(slot: int, v: int, size: int) -> int:
     """Return where a ring holds a row's coefficient. An odd pitch spreads a row over the cache."""
     return v * (size + 1) + (slot & (size - 1))
 
 
-@step
+@inline
 def prefetch_row(frame: Plane, row: int, column: int, size: int, stride: int) -> None:
     if 0 <= row < len(frame):
         for k in range(0, (stride - 1) * lane_count(frame) + size, lane_count(frame)):
             prefetch(frame, (row, column + k))
 
 
-@step
+@inline
 def read_row(frame: Plane, row: int, column: int, line: Stack, size: int, stride: int) -> None:
     """Fill a line with one row of a strip of blocks."""
     phases = stack(stride, line[0])
@@ -180,7 +180,7 @@ def read_row(frame: Plane, row: int, column: int, line: Stack, size: int, stride
             line[start + k] = phases[k]
 
 
-@step
+@inline
 def add_row(frame: Plane, row: int, column: int, line: Stack, size: int, stride: int) -> None:
     """Add a line to the pixels that `read_row` reads; a pixel gets its leftmost block first."""
     phases = stack(stride, line[0])
@@ -193,7 +193,7 @@ def add_row(frame: Plane, row: int, column: int, line: Stack, size: int, stride:
             store(frame, pixel, load(frame, pixel) + phases[k])
 
 
-@step
+@inline
 def row_variance(level: Plane, row: int, column: int, unit: float, size: int, stride: int) -> Lanes:
     """Return the sum of the squared levels along a row of each block."""
     total = splat(0, load(level, (row, column)))
@@ -204,7 +204,7 @@ def row_variance(level: Plane, row: int, column: int, unit: float, size: int, st
     return total
 
 
-@step
+@inline
 def analyse(line: Stack, coefficients: Stack, tables: Plane, size: int) -> None:
     """Transform a line. The basis is symmetric and antisymmetric in turn, which halves the work."""
     sums, differences = stack(size, line[0]), stack(size, line[0])
@@ -221,7 +221,7 @@ def analyse(line: Stack, coefficients: Stack, tables: Plane, size: int) -> None:
         coefficients[k], coefficients[k + 1] = even, odd
 
 
-@step
+@inline
 def synthesise(coefficients: Stack, line: Stack, tables: Plane, size: int) -> None:
     """Undo `analyse`, and apply the taper."""
     for j in range(size // 2):
@@ -235,7 +235,7 @@ def synthesise(coefficients: Stack, line: Stack, tables: Plane, size: int) -> No
         line[j], line[size - 1 - j] = even + odd, even - odd
 
 
-@step
+@inline
 def transform_row(
     frame: Plane,
     row: int,
@@ -253,7 +253,7 @@ def transform_row(
         ring[in_ring(slot, v, size)] = coefficients[v]
 
 
-@step
+@inline
 def transform_columns(
     data_ring: Stack,
     pilot_ring: Stack,
@@ -283,7 +283,7 @@ def transform_columns(
             energies[(v + 1) * (size + 2) + u + 1] = scaled * scaled
 
 
-@step
+@inline
 def mirror_border(energies: Stack, size: int) -> None:
     """Give every coefficient eight neighbours. The mean and the slopes say nothing of theirs."""
     pitch = size + 2
@@ -296,7 +296,7 @@ def mirror_border(energies: Stack, size: int) -> None:
         energies[k * pitch + size + 1] = energies[k * pitch + size - 1]
 
 
-@step
+@inline
 def shrink(
     block: Stack,
     energies: Stack,
@@ -338,7 +338,7 @@ def shrink(
     )
 
 
-@step
+@inline
 def add_block(
     block: Stack,
     weight: Lanes,
@@ -361,7 +361,7 @@ def add_block(
         weight_ring[in_ring(oldest + i, 0, size)] += weight * entry(tables, TAPER, 0, i, size)
 
 
-@step
+@inline
 def write_row(
     shift_ring: Stack,
     weight_ring: Stack,

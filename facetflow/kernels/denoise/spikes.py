@@ -1,4 +1,4 @@
-"""Tell spikes from real detail.
+"""Distinguish single-pixel spikes from real detail, and replace them.
 
 Small planar facets beside a pixel, fitted without it, each predict its value. The pixel is real if
 any well-fitting one expects it, so a corner or a thin line needs only its own side's support.
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.facet.fitting import in_noise_units, median, read_window
 from facetflow.kernels.noise.clumps import NARROWEST_SPOT
@@ -41,9 +41,9 @@ class Support(NamedTuple):
     """A family of neighbourhoods, given by one of them; the others are its quarter turns."""
 
     pixels: list[tuple[int, int]]
-    prior: float  # Its say among the supports.
-    doubt: float  # How much its misfit widens its prediction.
-    ridge: float  # The pull of its slopes towards zero.
+    prior: float  # Its prior weight in the mixture of all supports.
+    misfit_factor: float  # The variance of its prediction, per unit of its fit's squared residual.
+    ridge: float  # The ridge penalty on its slopes.
 
 
 def _block(row: int, column: int) -> list[tuple[int, int]]:
@@ -52,13 +52,14 @@ def _block(row: int, column: int) -> list[tuple[int, int]]:
 
 
 SUPPORTS = [
-    Support(_block(0, 0), 2.0, 0.2, 0.02),  # The ring comes first: it also measures roughness.
-    Support(_block(0, 1), 30.0, 6.9, 0.01),
-    Support(_block(1, 1), 1.0, 1.5, 0.003),
-    Support([(0, -2), (0, -1), (0, 1), (0, 2)], 1.7, 52.0, 0.01),
-    Support([(-2, -2), (-1, -1), (1, 1), (2, 2)], 7.5, 7.8, 0.01),
-    Support([(0, 1), (1, 0), (1, 1)], 0.19, 0.28, 0.02),
-    Support([(0, 1), (1, 0), (0, -1), (-1, 0)], 2.4, 3.2, 0.01),
+    # The ring comes first: it also measures roughness.
+    Support(_block(0, 0), prior=2.0, misfit_factor=0.2, ridge=0.02),
+    Support(_block(0, 1), prior=30.0, misfit_factor=6.9, ridge=0.01),
+    Support(_block(1, 1), prior=1.0, misfit_factor=1.5, ridge=0.003),
+    Support([(0, -2), (0, -1), (0, 1), (0, 2)], prior=1.7, misfit_factor=52.0, ridge=0.01),
+    Support([(-2, -2), (-1, -1), (1, 1), (2, 2)], prior=7.5, misfit_factor=7.8, ridge=0.01),
+    Support([(0, 1), (1, 0), (1, 1)], prior=0.19, misfit_factor=0.28, ridge=0.02),
+    Support([(0, 1), (1, 0), (0, -1), (-1, 0)], prior=2.4, misfit_factor=3.2, ridge=0.01),
 ]
 
 
@@ -70,19 +71,20 @@ class Tuning(NamedTuple):
     rough_misfit: float = 0.028
     # The variance of a neighbour, beside the misfit.
     noise_variance: float = 1.6
-    # Below this variance, plus a share of the ring's misfit, no support gains more say.
+    # Below this variance, plus a share of the ring's misfit, a mixture weight grows no further.
     least_variance: float = 0.29
     rough_variance: float = 0.57
     # How fast a real pixel's density falls, and the weight of the spike rate against it.
     tail: float = 0.45
     spike_odds: float = 0.52
-    # The say and the variance of "anything goes" on rough ground, and of a like neighbour.
+    # Weight and variance of two more components: a wide one for rough ground, and one that is
+    # centred on each neighbour's value.
     rough_prior: float = 0.0089
     rough_spread: float = 65.0
-    kin_prior: float = 0.01
-    kin_spread: float = 0.014
-    # What doubt costs a pixel in trust, and how far a replaced one is trusted.
-    doubtful: float = 0.052
+    neighbour_prior: float = 0.01
+    neighbour_spread: float = 0.014
+    # How fast a pixel's data weight falls with its posterior variance, and that of a replaced one.
+    uncertainty_cost: float = 0.052
     replaced: float = 0.02
 
 
@@ -117,18 +119,18 @@ COUNT = len(tabulate(np.dtype(float))[-1])
 def screen(
     frame: Plane, level: Plane, width: int, spikes: Spikes, rounds: int
 ) -> tuple[Plane, Plane, Plane]:
-    """Return frames of the values with spikes replaced, of the trust in each, and of P(real)."""
-    trust, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
+    """Return three frames: the values with spikes replaced, their data weights, and P(no spike)."""
+    data_weight, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
     values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
     # A pixel nearer than this to the mean of its ring is all but certainly real.
     least_gap = math.sqrt(2 * math.log(0.4 / spikes.rate))
     prior, table = (spikes.rate, spikes.spread, least_gap), tabulate(frame.dtype)
     for later in range(rounds):
-        earlier, trust = trust, earlier
-        # A neighbour of like value vouches for a pixel only once it has been screened itself.
-        tuning = TUNING._replace(kin_prior=TUNING.kin_prior if later else 0.0)
-        screening()(frame, level, earlier, values, trust, real, width, prior, tuning, table)
-    return values, trust, real
+        earlier, data_weight = data_weight, earlier
+        # A neighbour of like value is evidence for a pixel only once it has been screened itself.
+        tuning = TUNING._replace(neighbour_prior=TUNING.neighbour_prior if later else 0.0)
+        screening()(frame, level, earlier, values, data_weight, real, width, prior, tuning, table)
+    return values, data_weight, real
 
 
 @Kernel
@@ -138,7 +140,7 @@ def screening() -> Callable[..., None]:
         level: Plane,
         earlier: Plane,
         values: Plane,
-        trust: Plane,
+        data_weight: Plane,
         real: Plane,
         width: int,
         prior: tuple[float, float, float],
@@ -157,26 +159,29 @@ def screening() -> Callable[..., None]:
                     suspect = suspect & ~has_shoulders(frame, row, column, noise)
                 if not any_lane(suspect):
                     store(values, (row, column), value)
-                    store(trust, (row, column), where(present, 1, 0))
+                    store(data_weight, (row, column), where(present, 1, 0))
                     store(real, (row, column), where(present, 1, np.nan))
                     continue
                 base = read_level(frame, row, column, near, 1 / noise)
                 read_window(earlier, row - REACH, column - REACH, weights, 5)
-                chance, guess, variance = judge(near, weights, rate, spread, tuning, table)
+                chance, guess, variance = classify(near, weights, rate, spread, tuning, table)
                 chance = where(suspect, chance, 1)
                 # The posterior mean, measured from whichever of its two parts dominates.
-                gap, doubt = near[12] - guess, 1 - chance
-                kept, swapped = value - doubt * gap * noise, base + fma(chance, gap, guess) * noise
-                weight = chance / fma(chance * doubt, gap * gap * tuning.doubtful, 1)
-                weight += doubt * tuning.replaced / (1 + variance)
+                gap, spike_chance = near[12] - guess, 1 - chance
+                kept, swapped = (
+                    value - spike_chance * gap * noise,
+                    base + fma(chance, gap, guess) * noise,
+                )
+                weight = chance / fma(chance * spike_chance, gap * gap * tuning.uncertainty_cost, 1)
+                weight += spike_chance * tuning.replaced / (1 + variance)
                 store(values, (row, column), where(present & (chance < 0.5), swapped, kept))
-                store(trust, (row, column), where(present, maximum(weight, 1e-12), 0))
+                store(data_weight, (row, column), where(present, maximum(weight, 1e-12), 0))
                 store(real, (row, column), where(present, chance, np.nan))
 
     return spike_screening
 
 
-@step
+@inline
 def ring_gap(frame: Plane, row: int, column: int) -> Lanes:
     """Return how far the mean of the eight neighbours lies above a pixel; NaN beside a hole."""
     value = load(frame, (row, column))
@@ -187,7 +192,7 @@ def ring_gap(frame: Plane, row: int, column: int) -> Lanes:
     return total * 0.125
 
 
-@step
+@inline
 def has_shoulders(frame: Plane, row: int, column: int, noise: Lanes) -> Mask:
     """Say whether a peak raises all four pixels beside it, as light that optics have blurred does.
 
@@ -206,14 +211,14 @@ def has_shoulders(frame: Plane, row: int, column: int, noise: Lanes) -> Mask:
     return blurred
 
 
-@step
+@inline
 def median_across(frame: Plane, row: int, column: int, r: int, c: int) -> Lanes:
     """Return the median of a pixel and its two neighbours in one direction."""
     a, b = load(frame, (row - r, column - c)), load(frame, (row + r, column + c))
     return maximum(minimum(a, b), minimum(maximum(a, b), load(frame, (row, column))))
 
 
-@step
+@inline
 def read_level(frame: Plane, row: int, column: int, near: Stack, unit: Lanes) -> Lanes:
     """Fill a stack with 5x5 windows less their median tilt and height, and return that height."""
     read_window(frame, row - REACH, column - REACH, near, 5)
@@ -235,7 +240,7 @@ def read_level(frame: Plane, row: int, column: int, near: Stack, unit: Lanes) ->
     return base
 
 
-@step
+@inline
 def predict(near: Stack, weights: Stack, table: Any, support: int) -> tuple[Lanes, Lanes, Lanes]:
     """Fit a plane to a support; return its value and leverage at the centre, and its misfit."""
     starts, places, powers, constants = table
@@ -245,8 +250,13 @@ def predict(near: Stack, weights: Stack, table: Any, support: int) -> tuple[Lane
         weight, value, r, c = weights[places[k]], near[places[k]], powers[k, 0], powers[k, 1]
         w, wr, wc = w + weight, fma(weight, r, wr), fma(weight, c, wc)
         wrr, wrc = fma(weight, powers[k, 2], wrr), fma(weight, powers[k, 3], wrc)
-        wcc, pull = fma(weight, powers[k, 4], wcc), weight * value
-        z, zr, zc, zz = z + pull, fma(pull, r, zr), fma(pull, c, zc), fma(pull, value, zz)
+        wcc, weighted = fma(weight, powers[k, 4], wcc), weight * value
+        z, zr, zc, zz = (
+            z + weighted,
+            fma(weighted, r, zr),
+            fma(weighted, c, zc),
+            fma(weighted, value, zz),
+        )
     total = w + 0.5
     # Eliminate the slope along c, then the slope along r.
     inverse = 1 / wcc
@@ -260,7 +270,7 @@ def predict(near: Stack, weights: Stack, table: Any, support: int) -> tuple[Lane
     return z * leverage, leverage, maximum(zz - z * z * leverage, 0) / total
 
 
-@step
+@inline
 def density(gap: Lanes, variance: Lanes, tail: float) -> Lanes:
     """Return, up to a factor, a Student density with nine degrees of freedom."""
     spread = 1 / fma(gap * gap, tail, variance)
@@ -268,48 +278,49 @@ def density(gap: Lanes, variance: Lanes, tail: float) -> Lanes:
     return (share * share) * (share * share) * spread * sqrt(variance)
 
 
-@step
-def judge(
+@inline
+def classify(
     near: Stack, weights: Stack, rate: float, spread: float, tuning: Tuning, table: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the chance that a pixel is real; and, if it is not, its true mean and variance."""
     value, constants = near[12], table[3]
-    says = as_real = as_spike = mean = square = rough = splat(0, value)
+    total_weight = as_real = as_spike = mean = square = rough = splat(0, value)
     bent = splat(np.inf, value)
     # Two short loops overlap their divisions far better than a long one.
     guesses, leverages, misfits = stack(COUNT, value), stack(COUNT, value), stack(COUNT, value)
     for k in range(COUNT):
         guesses[k], leverages[k], misfits[k] = predict(near, weights, table, k)
     for support in range(COUNT):
-        prior, doubt = constants[support, 0], constants[support, 1]
+        prior, misfit_factor = constants[support, 0], constants[support, 1]
         guess, leverage, misfit = guesses[support], leverages[support], misfits[support]
         rough = misfit if support == 0 else rough
         bent = minimum(misfit, bent) if constants[support, 3] == REACH else bent
-        misfit = fma(misfit, doubt, fma(rough, tuning.rough_misfit, tuning.least_misfit))
+        misfit = fma(misfit, misfit_factor, fma(rough, tuning.rough_misfit, tuning.least_misfit))
         variance = fma(leverage, misfit + tuning.noise_variance, misfit)
-        # In units of the roughness, so that the says neither overflow nor vanish.
+        # In units of the roughness, so that the mixture weights neither overflow nor vanish.
         floor = fma(rough, tuning.rough_variance, tuning.least_variance)
-        say = floor / (variance + floor)
-        say *= say * where(leverage < 10, prior, 1e-3 * prior)  # Holes can leave a plane unfixed.
+        mixture_weight = floor / (variance + floor)
+        # Holes can leave a support's plane undetermined, which shows as a high leverage.
+        mixture_weight *= mixture_weight * where(leverage < 10, prior, 1e-3 * prior)
         gap = value - guess
-        says += say
-        as_real = fma(say, density(gap, variance + 1, tuning.tail), as_real)
-        # A spike has heavier tails, and still says a little about the ground beneath it.
+        total_weight += mixture_weight
+        as_real = fma(mixture_weight, density(gap, variance + 1, tuning.tail), as_real)
+        # A spike has heavier tails, and still holds some information about the ground beneath it.
         wide = variance + spread * spread
         falloff = 1 / fma(gap * gap, 0.25, wide)
-        chance = say * (wide * falloff) * falloff * sqrt(wide)
+        chance = mixture_weight * (wide * falloff) * falloff * sqrt(wide)
         guess = fma(gap * variance, falloff, guess)
         as_spike += chance
         mean, square = fma(chance, guess, mean), fma(chance, fma(guess, guess, variance), square)
 
-    # On rough ground anything may be real, and so may a pixel that is like a trusted neighbour.
+    # On rough ground anything may be real, and so may a pixel that is like a screened neighbour.
     # The ring around a pyramid's tip is flat, but every wider support is bent.
     rough = maximum(rough, bent)
     others = tuning.rough_prior * density(value, fma(rough, tuning.rough_spread, 1), tuning.tail)
     for k in (6, 7, 8, 11, 13, 16, 17, 18):
-        likeness = density(value - near[k], fma(rough, tuning.kin_spread, 2), tuning.tail)
-        others = fma(likeness, weights[k] * weights[k] * tuning.kin_prior, others)
-    as_real, as_spike = fma(says, others, as_real), maximum(as_spike, 1e-30)
+        likeness = density(value - near[k], fma(rough, tuning.neighbour_spread, 2), tuning.tail)
+        others = fma(likeness, weights[k] * weights[k] * tuning.neighbour_prior, others)
+    as_real, as_spike = fma(total_weight, others, as_real), maximum(as_spike, 1e-30)
     mean /= as_spike
     chance = as_real / fma(as_spike, rate * tuning.spike_odds, as_real)
     return chance, mean, maximum(square / as_spike - mean * mean, 0)

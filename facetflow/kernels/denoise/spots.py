@@ -9,19 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.efforts import MARGIN
 from facetflow.kernels.denoise.frames import Frames
-from facetflow.kernels.simd.lanes import (
-    Lanes,
-    aligned,
-    fma,
-    lane_count,
-    load,
-    minimum,
-    store,
-    where,
-)
+from facetflow.kernels.simd.frames import aligned
+from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, minimum, store, where
 
 THRESHOLD = 3.9  # In standard deviations of the blur: where half of a spot is restored.
 SPIKE_CAUTION = 15.0  # Spikes too small to be screened look like spots; they raise the threshold.
@@ -36,7 +28,14 @@ def restore_spots(frames: Frames, result: Plane, variances: Plane, spike_rate: f
     rings = aligned((6, result.shape[1]), result.dtype, 0)
     threshold = THRESHOLD * deviation * (1 + SPIKE_CAUTION * spike_rate)
     spot_search()(
-        frames.values, frames.trust, frames.level, result, rings, frames.width, threshold, GAIN
+        frames.values,
+        frames.data_weight,
+        frames.level,
+        result,
+        rings,
+        frames.width,
+        threshold,
+        GAIN,
     )
 
 
@@ -44,7 +43,7 @@ def restore_spots(frames: Frames, result: Plane, variances: Plane, spike_rate: f
 def spot_search() -> Callable[..., None]:
     def spot_restoration(
         values: Plane,
-        trust: Plane,
+        data_weight: Plane,
         level: Plane,
         result: Plane,
         rings: Plane,
@@ -57,7 +56,11 @@ def spot_search() -> Callable[..., None]:
         for row in range(MARGIN, len(values) - MARGIN + 2):
             for column in columns:
                 removed = load(values, (row, column)) - load(result, (row, column))
-                store(rings, (row % 3, column), where(load(trust, (row, column)) > 0, removed, 0))
+                store(
+                    rings,
+                    (row % 3, column),
+                    where(load(data_weight, (row, column)) > 0, removed, 0),
+                )
             for column in columns:
                 store(rings, (3 + (row - 1) % 3, column), blur(rings, 0, row - 1, column))
             for column in columns:
@@ -73,7 +76,7 @@ def spot_search() -> Callable[..., None]:
     return spot_restoration
 
 
-@step
+@inline
 def blur(rings: Plane, first: int, row: int, column: int) -> Lanes:
     """Apply the binomial filter of 3 x 3 taps to a ring of three rows."""
     above, below = (
@@ -83,7 +86,7 @@ def blur(rings: Plane, first: int, row: int, column: int) -> Lanes:
     return fma(blur_row(rings, first + row % 3, column), 2, above + below) * (1 / 16)
 
 
-@step
+@inline
 def blur_row(rings: Plane, row: int, column: int) -> Lanes:
     sides = load(rings, (row, column - 1)) + load(rings, (row, column + 1))
     return fma(load(rings, (row, column)), 2, sides)

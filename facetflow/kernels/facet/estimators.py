@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.kernels.compiler import long_step, step
+from facetflow.kernels.compiler import inline, subroutine
 from facetflow.kernels.facet.fitting import (
     COLUMN_POWER,
     CONSTANT,
@@ -52,13 +52,13 @@ class Psi(NamedTuple):
     steps: int
 
 
-@step
+@inline
 def in_scales(residual: Lanes, unit: Lanes) -> Lanes:
     """Return a residual's size, given the inverse scale. A missing pixel lies far out."""
     return minimum(abs(residual) * unit, FAR_OUT)
 
 
-@step
+@inline
 def redescend(size: Lanes, psi: Psi) -> tuple[Lanes, Lanes]:
     """Return the weight (2.10) and the slope of the redescending function, (2.18) or (2.19)."""
     if psi.hampel:
@@ -71,7 +71,7 @@ def redescend(size: Lanes, psi: Psi) -> tuple[Lanes, Lanes]:
     return inside * inside, inside * fma(inside, 5, -4)
 
 
-@step
+@inline
 def mad(residuals: Stack, size: int) -> Lanes:
     """Return the scale (2.7)."""
     sizes = stack(size, residuals[0])
@@ -80,7 +80,7 @@ def mad(residuals: Stack, size: int) -> Lanes:
     return MAD_TO_SIGMA * median(sizes, size)
 
 
-@long_step
+@subroutine
 def m_estimate(
     values: Stack,
     facet: Stack,
@@ -143,7 +143,7 @@ def subsets(window: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     return np.array(pixels), np.array(inverses), np.searchsorted(terms_of, range(QUADRIC + 2))
 
 
-@long_step
+@subroutine
 def lms_estimate(
     values: Stack,
     count: Lanes,

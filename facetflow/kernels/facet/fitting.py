@@ -6,14 +6,12 @@ coefficients of 1, r, c, rr, rc and cc, where r and c run from -1 to 1 across th
 
 import numpy as np
 
-from facetflow.kernels.compiler import Plane, long_step, step
+from facetflow.kernels.compiler import Plane, inline, subroutine
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Mask,
     Stack,
-    aligned,
     fma,
-    lanes_for,
     load,
     maximum,
     minimum,
@@ -30,22 +28,7 @@ RANK_TOLERANCE = 1e-4
 FAR_OUT = 1e6  # In standard deviations; beyond every cut-off.
 
 
-def framed(plane: Plane, margin: int, spare: int = 1) -> Plane:
-    """Return a plane in a frame of NaN, with room on the right for `spare` more registers."""
-    rows, columns = plane.shape
-    shape = rows + 2 * margin, columns + 2 * margin + spare * lanes_for(plane.dtype)
-    frame = aligned(shape, plane.dtype)
-    frame[:margin] = frame[margin + rows :] = np.nan
-    frame[:, :margin] = frame[:, margin + columns :] = np.nan
-    for top in range(0, rows, 64):  # In bands that stay in the cache.
-        band = frame[margin + top : margin + min(top + 64, rows), margin : margin + columns]
-        band[...] = plane[top : top + 64]
-        if (infinite := np.isinf(band)).any():
-            band[infinite] = np.nan
-    return frame
-
-
-@step
+@inline
 def read_window(frame: Plane, top: int, left: int, values: Stack, window: int) -> Lanes:
     """Fill a stack with windows, and return how many of their pixels are present."""
     count = splat(0, load(frame, (top, left)))
@@ -57,20 +40,20 @@ def read_window(frame: Plane, top: int, left: int, values: Stack, window: int) -
     return count
 
 
-@step
+@inline
 def in_noise_units(value: Lanes, base: Lanes, unit: float) -> Lanes:
     """Return a value's distance from a base, bounded so that its powers stay finite; 0 for NaN."""
     scaled = (value - base) * unit
     return where(scaled == scaled, minimum(maximum(scaled, -FAR_OUT), FAR_OUT), 0)
 
 
-@step
+@inline
 def position(index: int, window: int) -> float:
     """Return the coordinate of a row or column of the window."""
     return (index - window // 2) / (window // 2)
 
 
-@step
+@inline
 def row_of(facet: Stack, r: float, terms: int) -> tuple[Lanes, Lanes]:
     """Return a facet's level and slope in the middle of one of its rows."""
     if terms == QUADRIC:
@@ -78,13 +61,13 @@ def row_of(facet: Stack, r: float, terms: int) -> tuple[Lanes, Lanes]:
     return fma(facet[1], r, facet[0]), facet[2]
 
 
-@step
+@inline
 def in_row(facet: Stack, level: Lanes, slope: Lanes, c: float, terms: int) -> Lanes:
     """Return a facet's value in a row, given `row_of`."""
     return fma(fma(facet[5], c, slope) if terms == QUADRIC else slope, c, level)
 
 
-@step
+@inline
 def find_residuals(values: Stack, facet: Stack, residuals: Stack, terms: int, window: int) -> None:
     for i in range(window):
         level, slope = row_of(facet, position(i, window), terms)
@@ -93,7 +76,7 @@ def find_residuals(values: Stack, facet: Stack, residuals: Stack, terms: int, wi
             residuals[i * window + j] = values[i * window + j] - fitted
 
 
-@long_step
+@subroutine
 def median(values: Stack, size: int) -> Lanes:
     """Return the median of those of an odd number of values that are present."""
     # Missing values go to the top and the bottom in turn, which leaves the middle in place.
@@ -108,7 +91,7 @@ def median(values: Stack, size: int) -> Lanes:
     return where(extreme > 0, middle, 0.5 * ordered[size // 2 - 1] + 0.5 * middle)
 
 
-@long_step
+@subroutine
 def fit_weighted(
     facet: Stack, values: Stack, weights: Stack, ridge: Stack, terms: int, window: int
 ) -> Mask:
@@ -118,19 +101,19 @@ def fit_weighted(
     """
     zero, degree = splat(0, facet[0]), 2 if terms == QUADRIC else 1
     # Sums of weight, and of weighted value, times r^a c^b, at index 5a + b.
-    moments, pulls = stack(25, zero), stack(25, zero)
+    moments, right_side = stack(25, zero), stack(25, zero)
     for k in range(25):
-        moments[k] = pulls[k] = zero
-    row_moments, row_pulls = stack(5, zero), stack(5, zero)
+        moments[k] = right_side[k] = zero
+    row_moments, row_right_side = stack(5, zero), stack(5, zero)
     for i in range(window):
         for b in range(5):
-            row_moments[b] = row_pulls[b] = zero
+            row_moments[b] = row_right_side[b] = zero
         for j in range(window):
             weight, c, power = weights[i * window + j], position(j, window), 1.0
-            pull = where(weight > 0, weight * values[i * window + j], 0)
+            weighted = where(weight > 0, weight * values[i * window + j], 0)
             for b in range(2 * degree + 1):
                 row_moments[b] = fma(weight, power, row_moments[b])
-                row_pulls[b] = fma(pull, power, row_pulls[b])
+                row_right_side[b] = fma(weighted, power, row_right_side[b])
                 power *= c
         r, power = splat(position(i, window), zero), zero + 1
         for a in range(2 * degree + 1):
@@ -138,12 +121,12 @@ def fit_weighted(
                 if a + b <= 2 * degree:
                     moments[5 * a + b] = fma(row_moments[b], power, moments[5 * a + b])
                 if a + b <= degree:
-                    pulls[5 * a + b] = fma(row_pulls[b], power, pulls[5 * a + b])
+                    right_side[5 * a + b] = fma(row_right_side[b], power, right_side[5 * a + b])
             power *= r
 
     system = stack(42, zero)  # The normal equations in rows of 7, the last being the right side.
     for k in range(terms):
-        system[7 * k + 6] = pulls[5 * ROW_POWER[k] + COLUMN_POWER[k]]
+        system[7 * k + 6] = right_side[5 * ROW_POWER[k] + COLUMN_POWER[k]]
         for m in range(terms):
             a, b = ROW_POWER[k] + ROW_POWER[m], COLUMN_POWER[k] + COLUMN_POWER[m]
             system[7 * k + m] = moments[5 * a + b]
@@ -154,7 +137,7 @@ def fit_weighted(
     return full_rank
 
 
-@step
+@inline
 def solve(system: Stack, least_pivot: Lanes, terms: int) -> Mask:
     """Replace the right side of symmetric equations by the solution; say where one exists."""
     full_rank = system[0] > 0

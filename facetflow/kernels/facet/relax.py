@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Stack,
-    aligned,
     fma,
     lane_count,
     lanes_for,
@@ -71,14 +71,14 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
                     left = min(ahead, starts - lanes)
                     fit_row(plane, bottom, left, line, order, window)
                     fit_block(lines, line, oldest, ahead, blocks, MARGIN + left, order, window)
-                    keep(lines, oldest, ahead, line, order)
+                    write_ring(lines, oldest, ahead, line, order)
                 strip = ahead - LAG * lanes
                 if top < 0 or strip < 0:
                     continue
                 column = min(strip, width - lanes)
                 select_across(blocks, column, line, order, window)
                 least, fitted = select_down(columns, line, oldest, strip, order, window)
-                keep(columns, oldest, strip, line, order)
+                write_ring(columns, oldest, strip, line, order)
                 value = load(plane, (top, column))
                 kept = where(abs(value) < np.inf, value, np.nan)
                 store(relaxed, (top, column), where(least < np.inf, fitted, kept))
@@ -89,8 +89,8 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
     return facet_relaxation
 
 
-@step
-def recall(
+@inline
+def read_ring(
     ring: Plane, line: Stack, oldest: int, at: int, row: int, field: int, window: int
 ) -> Lanes:
     """Return a field of one of the last `window` lines, of which `line` is the newest."""
@@ -100,28 +100,28 @@ def recall(
     return load(ring, (slot if slot < window - 1 else slot - (window - 1), field, at))
 
 
-@step
-def keep(ring: Plane, slot: int, at: int, line: Stack, order: int) -> None:
+@inline
+def write_ring(ring: Plane, slot: int, at: int, line: Stack, order: int) -> None:
     """Store those fields of a fitted line that its order needs."""
     for field in range(SLOPE + order):
         store(ring, (slot, field, at), line[field])
 
 
-@step
+@inline
 def norm(degree: int, window: int) -> int:
     """Return the sum over the window of the squares of k (degree 1) or of `bend(k)` (degree 2)."""
     squares = window * (window * window - 1)
     return squares // 12 if degree == 1 else squares * (window * window - 4) // 20
 
 
-@step
+@inline
 def bend(offset: int, window: int) -> int:
     """Return the whole-numbered parabola that is orthogonal to constants on the window."""
     half = window // 2
     return 3 * offset * offset - half * (half + 1)
 
 
-@step
+@inline
 def along(level: Lanes, slope: Lanes, curve: Lanes, offset: int, order: int, window: int) -> Lanes:
     """Follow a facet along one axis."""
     if order >= 1 and offset != 0:
@@ -131,7 +131,7 @@ def along(level: Lanes, slope: Lanes, curve: Lanes, offset: int, order: int, win
     return level
 
 
-@step
+@inline
 def fit_line(values: Stack, order: int, window: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return level, slope, bend and squared error of a polynomial through a line of values.
 
@@ -155,7 +155,7 @@ def fit_line(values: Stack, order: int, window: int) -> tuple[Lanes, Lanes, Lane
     return level, slope, curve, error
 
 
-@step
+@inline
 def fit_row(plane: Plane, row: int, left: int, line: Stack, order: int, window: int) -> None:
     """Fit runs of `window` pixels in a row. A missing pixel gives a NaN error, which never wins."""
     # Working from the centre value keeps the detail on high ground.
@@ -169,7 +169,7 @@ def fit_row(plane: Plane, row: int, left: int, line: Stack, order: int, window: 
     line[CENTRE] = centre
 
 
-@step
+@inline
 def fit_block(
     lines: Plane,
     line: Stack,
@@ -181,15 +181,15 @@ def fit_block(
     window: int,
 ) -> None:
     """Fit blocks by fitting, down their rows, the levels, slopes and bends of those rows."""
-    centre = recall(lines, line, oldest, strip, window // 2, CENTRE, window)
+    centre = read_ring(lines, line, oldest, strip, window // 2, CENTRE, window)
     levels, slopes, bends = stack(window, centre), stack(window, centre), stack(window, centre)
     error, middle = splat(-0.0, centre), stack(LINE_FIELDS, centre)
     for r in range(window):
-        levels[r] = recall(lines, line, oldest, strip, r, CENTRE, window) - centre
-        levels[r] += recall(lines, line, oldest, strip, r, LEVEL, window)
-        slopes[r] = recall(lines, line, oldest, strip, r, SLOPE, window)
-        bends[r] = recall(lines, line, oldest, strip, r, BEND, window)
-        error += recall(lines, line, oldest, strip, r, ERROR, window)
+        levels[r] = read_ring(lines, line, oldest, strip, r, CENTRE, window) - centre
+        levels[r] += read_ring(lines, line, oldest, strip, r, LEVEL, window)
+        slopes[r] = read_ring(lines, line, oldest, strip, r, SLOPE, window)
+        bends[r] = read_ring(lines, line, oldest, strip, r, BEND, window)
+        error += read_ring(lines, line, oldest, strip, r, ERROR, window)
     middle[LEVEL], middle[SLOPE], middle[BEND], misfit = fit_line(levels, order, window)
     error = fma(misfit, window, error)
     if order >= 1:
@@ -202,10 +202,10 @@ def fit_block(
             store(blocks, (0, TWIST, at), twist)
             store(blocks, (0, BEND_ACROSS, at), bend_across)
     middle[ERROR], middle[CENTRE] = error, centre
-    keep(blocks, 0, at, middle, order)
+    write_ring(blocks, 0, at, middle, order)
 
 
-@step
+@inline
 def select_across(blocks: Plane, column: int, line: Stack, order: int, window: int) -> None:
     """Find, for each column of pixels, that column of the best block in this row of blocks."""
     half = window // 2
@@ -230,19 +230,19 @@ def select_across(blocks: Plane, column: int, line: Stack, order: int, window: i
         line[BEND] = where(better, curve, line[BEND])
 
 
-@step
+@inline
 def select_down(
     columns: Plane, line: Stack, oldest: int, strip: int, order: int, window: int
 ) -> tuple[Lanes, Lanes]:
     """Return the squared error and the fitted value of the best block that covers these pixels."""
     least = fitted = line[ERROR]
     for r in range(window):
-        level = recall(columns, line, oldest, strip, r, LEVEL, window)
-        down = recall(columns, line, oldest, strip, r, SLOPE, window)
-        curve = recall(columns, line, oldest, strip, r, BEND, window)
+        level = read_ring(columns, line, oldest, strip, r, LEVEL, window)
+        down = read_ring(columns, line, oldest, strip, r, SLOPE, window)
+        curve = read_ring(columns, line, oldest, strip, r, BEND, window)
         value = along(level, down, curve, window // 2 - r, order, window)
-        value += recall(columns, line, oldest, strip, r, CENTRE, window)
-        error = recall(columns, line, oldest, strip, r, ERROR, window)
+        value += read_ring(columns, line, oldest, strip, r, CENTRE, window)
+        error = read_ring(columns, line, oldest, strip, r, ERROR, window)
         fitted = where(error < least, value, fitted) if r else value
         least = minimum(error, least) if r else error
     return least, fitted

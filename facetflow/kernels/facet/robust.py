@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
 from facetflow.kernels.facet.estimators import (
     Psi,
     in_scales,
@@ -24,18 +24,17 @@ from facetflow.kernels.facet.fitting import (
     PLANE,
     QUADRIC,
     find_residuals,
-    framed,
     in_row,
     median,
     position,
     read_window,
     row_of,
 )
+from facetflow.kernels.simd.frames import aligned, framed
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Mask,
     Stack,
-    aligned,
     any_lane,
     epsilon,
     fma,
@@ -124,7 +123,7 @@ def robust_pass(window: int, lms: bool) -> Callable[..., None]:
     return robust_facets
 
 
-@step
+@inline
 def begin(values: Stack, fit: Stack, size: int) -> None:
     """Fit the median, and measure values from it. Note how small a residual is mere rounding."""
     base = median(values, size)
@@ -136,7 +135,7 @@ def begin(values: Stack, fit: Stack, size: int) -> None:
     fit[EXACT] = maximum(epsilon(base) * fma(fit[SCALE], 64, abs(base)), TINY)
 
 
-@step
+@inline
 def fit_by_m(
     values: Stack,
     count: Lanes,
@@ -164,7 +163,7 @@ def fit_by_m(
         consider(residuals, count, fit, chosen, solved, 2, psi, rules, size)
 
 
-@step
+@inline
 def fit_by_lms(
     values: Stack,
     count: Lanes,
@@ -191,7 +190,7 @@ def fit_by_lms(
         consider(residuals, count, fit, chosen, solved, order, psi, rules, size)
 
 
-@step
+@inline
 def inlier_weight(
     residual: Lanes, unit: Lanes, perfect: Mask, psi: Psi
 ) -> tuple[Lanes, Lanes, Lanes]:
@@ -201,7 +200,7 @@ def inlier_weight(
     return size, where(perfect, where(weight > 0, 1, 0), weight), slope
 
 
-@long_step
+@subroutine
 def assess(residuals: Stack, count: Lanes, fit: Stack, terms: int, psi: Psi, size: int) -> None:
     """Record the measures of section 4.1."""
     perfect, unit = fit[SCALE] <= fit[EXACT], 1 / maximum(fit[SCALE], fit[EXACT])
@@ -219,7 +218,7 @@ def assess(residuals: Stack, count: Lanes, fit: Stack, terms: int, psi: Psi, siz
     fit[WRMS] = where(perfect, 0, minimum(fit[SCALE] * wrms, np.inf))
 
 
-@step
+@inline
 def consider(
     residuals: Stack,
     count: Lanes,
@@ -254,7 +253,7 @@ def consider(
         chosen[field] = where(better, fit[field], chosen[field])
 
 
-@long_step
+@subroutine
 def select(
     frame: Plane,
     ring: Plane,

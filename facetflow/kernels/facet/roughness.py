@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
 
 
 def facet_residuals(image: Plane, flatness: float, edge: float = math.inf) -> tuple[float, Plane]:
@@ -57,7 +57,7 @@ def block_residuals() -> Callable[..., None]:
     return facet_roughness
 
 
-@step
+@inline
 def eased(norm: float, share: float, easing: float) -> tuple[float, float]:
     """Return a norm's cost, after the factor that turns its residuals into the cost's gradient."""
     root = math.sqrt(1 + norm * easing)

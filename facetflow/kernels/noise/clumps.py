@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from facetflow.kernels.compiler import Kernel, Plane, long_step, step
+from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
 from facetflow.kernels.simd.lanes import any_lane, lane_count, load
 
 SIDE = 5  # Of the largest clump.
@@ -75,7 +75,7 @@ def clump_search() -> Callable[..., None]:
     return clump_replacement
 
 
-@step
+@inline
 def try_seed(
     frame: Plane,
     out: Plane,
@@ -98,7 +98,7 @@ def try_seed(
         )
 
 
-@long_step
+@subroutine
 def try_clump(
     frame: Plane,
     out: Plane,
@@ -137,19 +137,19 @@ def try_clump(
             out[pixel] = at(ground, r, c)
 
 
-@step
+@inline
 def at(facet: Facet, r: int, c: int) -> float:
     return facet[0] + facet[1] * r + facet[2] * c
 
 
-@step
+@inline
 def slope_beyond_noise(a: float, b: float, c: float, noise: float) -> float:
     """Return the median of three differences, or 0 if noise could explain it."""
     median = max(min(a, b), min(max(a, b), c))
     return median if abs(median) > 2.5 * noise else 0.0
 
 
-@step
+@inline
 def ground_before(frame: Plane, seed: Pixel, inwards: Pixel, noise: float) -> Facet:
     """Return a rough plane through the pixels just outside a corner."""
     (row, column), (r, c) = seed, inwards
@@ -163,7 +163,7 @@ def ground_before(frame: Plane, seed: Pixel, inwards: Pixel, noise: float) -> Fa
     return (corner + before + beside + 2 * (down + across)) / 3, r * down, c * across
 
 
-@step
+@inline
 def grow(
     frame: Plane,
     row: int,
@@ -204,7 +204,7 @@ def grow(
     return count
 
 
-@step
+@inline
 def is_blurred(
     frame: Plane, row: int, column: int, ground: Facet, members: Members, count: int, least: float
 ) -> bool:
@@ -230,7 +230,7 @@ def is_blurred(
     return seen
 
 
-@step
+@inline
 def fit_around(
     frame: Plane,
     row: int,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.compiler import Plane, step
+from facetflow.kernels.compiler import Plane, inline
 from facetflow.kernels.simd.lanes import Lanes, fma, maximum, minimum, sqrt
 
 
@@ -46,7 +46,7 @@ class Curve(NamedTuple):
         return self._replace(scale=float(self.scale * factor))
 
 
-@step
+@inline
 def curve_at(curve: Curve, value: Lanes) -> Lanes:
     """Evaluate a curve, as `Curve.at` does."""
     x = minimum(maximum((value - curve.origin) * (1 / curve.span), curve.lowest), curve.highest)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.facet.fitting import framed
 from facetflow.kernels.noise import constant_areas
 from facetflow.kernels.noise import level as levels
 from facetflow.kernels.noise import spectrum as spectra
@@ -20,6 +19,7 @@ from facetflow.kernels.noise.outliers import (
     without_spikes,
 )
 from facetflow.kernels.noise.rounding import find_step
+from facetflow.kernels.simd.frames import framed
 
 LEAST_SMALL_BLOCKS, LEAST_LARGE_BLOCKS = 12, 40  # For a level curve, and for a spectrum.
 SMALL_BLOCK_PATCHES = 32
@@ -32,10 +32,13 @@ TERRACED = 2.0  # Noise of more than so many steps of rounding leaves no terrace
 FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that squares stay finite.
 
 
-def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
+def estimate(
+    sample: Plane, sigma: float | None = None, patch_multiples: Plane | None = None
+) -> NoiseModel:
     """Describe the noise in a stack of square patches, with NaN for missing.
 
     With `sigma`, the noise is white and of that standard deviation, and only its spikes are found.
+    `patch_multiples` then says how many times `sigma` the noise is in each patch.
     """
     sample = np.where(np.isfinite(sample), sample, np.nan)
     step = find_step(sample)
@@ -57,12 +60,14 @@ def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
     if sigma is None:
         model = _measure(patches, least / unit)
     else:
-        model = NoiseModel(Curve(max(sigma, floor) / unit), (0, 0, 0))
+        model = NoiseModel(Curve(max(sigma, floor) / unit))
+    if patch_multiples is not None:
+        patches = np.clip(patches / patch_multiples[:, None, None], -FAR_OUT, FAR_OUT)
     lowest, highest, _ = model.variation or (1, 1, 0)
     spikes = count_spikes(patches, model.level.times(highest))
     may_be_photons = sigma is None and not model.variation and spikes.rate > LEAST_PHOTON_RATE / 3
     if may_be_photons and (curve := lone_photon_curve(patches, model.level)):
-        model, spikes = NoiseModel(curve, (0, 0, 0)), count_spikes(patches, curve)
+        model, spikes = NoiseModel(curve), count_spikes(patches, curve)
     level = model.level.unscaled(median, unit)
     terraced = sigma is None and step and lowest * level.at(low) < TERRACED * step.at(low)
     values = low, median, high
@@ -71,9 +76,26 @@ def estimate(sample: Plane, sigma: float | None = None) -> NoiseModel:
         level=level,
         values=values,
         step=step,
-        terrace_strength=1.0 * bool(terraced),
+        terrace_strength=1.0 if terraced else 0.0,
         spikes=spikes,
     )
+
+
+def estimate_with_levels(sample: Plane, given_levels: Plane) -> NoiseModel:
+    """Describe white noise whose standard deviation is known at each pixel of the sample.
+
+    The model has the median of those levels. Its spikes are counted against each patch's own level.
+    """
+    usable = np.where(np.isfinite(sample) & (given_levels > 0), given_levels, np.nan)
+    if np.isnan(usable).all():  # Any level can serve as the reference; it only scales the others.
+        typical = estimate(sample).typical_level
+        return replace(estimate(sample, typical), reference_level=typical)
+    typical = float(np.nanmedian(usable))
+    multiples = [
+        np.nanquantile(patch, 0.9) / typical if np.isfinite(patch).any() else 1 for patch in usable
+    ]
+    model = estimate(sample, typical, np.array(multiples, sample.dtype))
+    return replace(model, reference_level=typical)
 
 
 def _measure(patches: Plane, least_level: float) -> NoiseModel:
@@ -82,12 +104,12 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
     cleaned = without_spikes(bridged, None, 2 * least_level)
     blocks = transform(cleaned, levels.SIZE)
     if len(blocks.means) < LEAST_SMALL_BLOCKS or valid_share < LEAST_VALID_SHARE:
-        return NoiseModel(Curve(_level_from_pixels(patches, least_level)), (0, 0, 0))
+        return NoiseModel(Curve(_level_from_pixels(patches, least_level)))
     level = levels.estimate_level(blocks, least_level)
     if not level.curve.is_flat and not level.span:
         # Photons and speckle have a long upper tail, which the first pass took for spikes.
-        doubtful, cleaned = cleaned, without_spikes(bridged, level.curve, 2 * least_level)
-        if np.count_nonzero(abs(cleaned - doubtful) > 0) > 0.002 * cleaned.size:
+        first_pass, cleaned = cleaned, without_spikes(bridged, level.curve, 2 * least_level)
+        if np.count_nonzero(abs(cleaned - first_pass) > 0) > 0.002 * cleaned.size:
             level = levels.estimate_level(transform(cleaned, levels.SIZE), least_level)
 
     variances = _variances(cleaned, level, valid_share)
@@ -100,9 +122,9 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
     curve = curve.times(max(least_level / highest, 1))
     # Where rounding is all the noise, its colour is only that of the sample's terraces.
     if variances.size == 1 or (curve.is_flat and highest < 1.3 * least_level):
-        return NoiseModel(curve, (0, 0, 0), None, variation)
+        return NoiseModel(curve, variation=variation)
     spectrum = np.maximum(variances / variances.mean(), 1e-6).astype(np.float32)
-    return NoiseModel(curve, (0, 0, 0), spectrum, variation)
+    return NoiseModel(curve, spectrum=spectrum, variation=variation)
 
 
 def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:

@@ -34,13 +34,15 @@ class NoiseModel:
     """The noise of one plane. Levels are standard deviations, in the image's units."""
 
     level: Curve  # Against the noise-free value.
-    values: tuple[float, float, float]  # The sample's 2%, 50% and 98% points.
+    values: tuple[float, float, float] = (0, 0, 0)  # The sample's 2%, 50% and 98% points.
     # The variances of the coefficients of a 16 x 16 block at level 1, or None for white noise.
     spectrum: Plane | None = None
     variation: Variation | None = None
     step: Curve | None = None  # To which the values were rounded.
     terrace_strength: float = 0.0  # 0 where the noise is given, or too strong to leave terraces.
     spikes: Spikes = Spikes()
+    # If the user gave a level for each pixel: the one that `level` stands for, before `scaled`.
+    reference_level: float | None = None
 
     @property
     def typical_level(self) -> float:

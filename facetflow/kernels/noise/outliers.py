@@ -5,10 +5,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.facet.fitting import framed
 from facetflow.kernels.noise import clumps
 from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.model import Spikes
+from facetflow.kernels.simd.frames import framed
 
 SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.
 RING = np.sqrt(9 / 8)  # The deviation of a pixel from the mean of its eight neighbours.

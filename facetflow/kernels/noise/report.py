@@ -23,7 +23,9 @@ class NoiseReport(TypedDict):
 
 def report(plane: tuple[int, ...], model: NoiseModel) -> NoiseReport:
     curve, values = model.level, np.array(model.values)
-    if curve.is_flat:
+    if model.reference_level:
+        law = "given per pixel"
+    elif curve.is_flat:
         law = "constant"
     elif curve.quadratic:
         law = "quadratic"
@@ -52,9 +54,9 @@ def _rounded(*numbers: float, digits: int = 3) -> list[float]:
 def as_sentence(found: NoiseReport) -> str:
     pairs = zip(found["levels"], found["values"], strict=True)
     at_values = ", ".join(f"{level:g} at {value:.4g}" for level, value in pairs)
-    parts = [
-        f"level {found['levels'][1]:g}" if found["law"] == "constant" else f"level {at_values}"
-    ]
+    flat_laws = {"constant": "level {:g}", "given per pixel": "level given per pixel, median {:g}"}
+    law = flat_laws.get(found["law"])
+    parts = [law.format(found["levels"][1]) if law else f"level {at_values}"]
     if "gain" in found:
         parts[0] += f" (as from photons, with gain {found['gain']:g})"
     if (lowest := found["position_factors"][0]) < 1:

@@ -86,8 +86,8 @@ def noise_spectrum(groups: Plane) -> Plane:
     by_direction = np.where(RINGS >= 0, quieter / _spread_over_block(quieter @ RING_MEAN), 1)
     by_direction = ndimage.gaussian_filter(by_direction.reshape(SIZE, SIZE), 1, mode="nearest")
     patchy = np.maximum(np.log(rings[2] / rings[0]), 0)
-    trust = np.minimum(noise / rings[0], 1) / (1 + (patchy / 0.6) ** 2)
-    exponents = np.interp(FREQUENCIES, CENTRES, trust)
+    confidence = np.minimum(noise / rings[0], 1) / (1 + (patchy / 0.6) ** 2)
+    exponents = np.interp(FREQUENCIES, CENTRES, confidence)
     return (_spread_over_block(noise) * by_direction.ravel() ** exponents).reshape(SIZE, SIZE)
 
 

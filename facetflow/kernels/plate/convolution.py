@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from facetflow.kernels.compiler import Kernel, Plane, step
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Stack,
-    aligned,
     fma,
     lane_count,
     lanes_for,
@@ -134,7 +134,8 @@ def _by_fft(
         down = _transform(each.down, each.orders[0], np.fft.fftfreq(rows))
         across = _transform(each.across, each.orders[1], np.fft.rfftfreq(columns))
         # Summed in float32, the terms would not cancel at the low frequencies, which are strong.
-        down, across = np.vstack([down, 0 * down[0] + 1]), np.vstack([across, 0 * across[0]])
+        down = np.vstack([down, np.ones_like(down[0])])
+        across = np.vstack([across, np.zeros_like(across[0])])
         across[-1] = each.gain - down[:, 0] @ across[:, 0]
         response = np.empty(spectrum.shape, frame.dtype)
         for top in range(0, rows, 16):  # Products this small also keep BLAS to one thread.
@@ -228,7 +229,7 @@ def separable(rank: int) -> Callable[..., None]:
     return separable_filtering
 
 
-@step
+@inline
 def sum_down(lines: Plane, down: Plane, row: int, totals: Stack, sign: float, rank: int) -> None:
     """Finish a few rows at once, whose sums do not wait for one another."""
     for i in range(TOGETHER):

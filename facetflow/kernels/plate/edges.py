@@ -26,7 +26,7 @@ def _derivatives(plane: Plane, sigma: float, row: int, column: int) -> tuple[Pla
     return np.hypot(d["r"], d["c"])[1:-1, 1:-1], d["rr"] + d["cc"]
 
 
-def usual_threshold(patches: NDArray[Any], sigma: float) -> tuple[float]:
+def default_threshold(patches: NDArray[Any], sigma: float) -> tuple[float]:
     """Return a gradient that stands out from the sample's, and from its rounding and ringing."""
     gradients = np.concatenate([_derivatives(p, sigma, 0, 0)[0][np.isfinite(p)] for p in patches])
     if not gradients.size:

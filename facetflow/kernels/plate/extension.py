@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.compiler import Kernel, Plane, step
-from facetflow.kernels.facet.fitting import framed
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.simd.frames import framed
 from facetflow.kernels.simd.lanes import any_lane, lane_count, load
 
 # Cells with missing pixels are numbered from 1, and all others share the number 0.
@@ -132,19 +132,19 @@ def extension() -> Callable[..., None]:
     return surface_extension
 
 
-@step
+@inline
 def corner(numbers: Any, place: int, cell: int, phase: Any) -> tuple[int, int]:
     """Return the first pixel of the cell at a place in the flattened grid."""
     i, j = divmod(place, numbers.shape[1])
     return (i - 1) * cell - phase[0], (j - 1) * cell - phase[1]
 
 
-@step
+@inline
 def cube(x: float) -> float:
     return x * x * x
 
 
-@step
+@inline
 def touches_data(frame: Plane, top: int, left: int, cell: int) -> bool:
     for row in range(max(top - 1, 0), min(top + cell + 1, frame.shape[0])):
         for column in range(max(left - 1, 0), min(left + cell + 1, frame.shape[1])):
@@ -153,7 +153,7 @@ def touches_data(frame: Plane, top: int, left: int, cell: int) -> bool:
     return False
 
 
-@step
+@inline
 def fit_plane(
     frame: Plane, planes: Plane, k: int, top: int, left: int, cell: int, near: int
 ) -> int:
@@ -166,9 +166,9 @@ def fit_plane(
         for column in range(max(left - near, 0), min(left + cell + near, frame.shape[1])):
             c, value = column - left - middle, frame[row, column]
             weight = cube(1 - c * c * taper) if value == value else 0.0
-            pull = weight * value if value == value else 0.0
+            weighted = weight * value if value == value else 0.0
             m, mc, mcc = m + weight, mc + weight * c, mcc + weight * c * c
-            y, yc = y + pull, yc + pull * c
+            y, yc = y + weighted, yc + weighted * c
         r = row - top - middle
         weight = cube(1 - r * r * taper)
         n, sc, scc = n + weight * m, sc + weight * mc, scc + weight * mcc
@@ -188,7 +188,7 @@ def fit_plane(
     return AMID if scc * r * r - 2 * src * r * c + srr * c * c < 0.5 * determinant else BESIDE
 
 
-@step
+@inline
 def inherit(planes: Plane, layers: Any, numbers: Any, i: int, j: int, cell: int) -> None:
     """Give a cell the mean of the planes of its neighbours in the layer before."""
     k = numbers[i, j]

@@ -15,10 +15,12 @@ Derivatives = Mapping[str, Plane]
 
 
 def slope(d: Derivatives) -> Plane:
+    """Return the angle from the horizontal, in degrees."""
     return np.degrees(np.arctan(np.sqrt(d["dx"] ** 2 + d["dy"] ** 2)))
 
 
 def aspect(d: Derivatives) -> Plane:
+    """Return the downhill bearing in degrees, clockwise from north; NaN without a slope."""
     bearing = np.degrees(np.arctan2(d["dx"], d["dy"])) + 180
     bearing[bearing >= 360] = 0
     bearing[(d["dx"] == 0) & (d["dy"] == 0)] = np.nan
@@ -42,27 +44,31 @@ def is_level(plane: Plane, radius: int) -> NDArray[np.bool_]:
 
 
 def hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
+    """Return the cosine of the sun's angle of incidence, or 0 in shade. Angles are in degrees."""
     bearing, height = math.radians(azimuth), math.radians(altitude)
     towards_sun = d["dx"] * math.sin(bearing) + d["dy"] * math.cos(bearing)
-    light = (math.sin(height) - math.cos(height) * towards_sun) / np.sqrt(_stretch(d))
+    light = (math.sin(height) - math.cos(height) * towards_sun) / np.sqrt(_metric_determinant(d))
     return np.clip(light, 0, 1)
 
 
 def profile_curvature(d: Derivatives) -> Plane:
     east, north, _ = _uphill(d)
-    return -_bend(d, east, north) / _stretch(d) ** 1.5
+    return -_second_derivative(d, east, north) / _metric_determinant(d) ** 1.5
 
 
 def plan_curvature(d: Derivatives) -> Plane:
     east, north, steepness = _uphill(d)
-    return -_bend(d, north, -east) / steepness
+    return -_second_derivative(d, north, -east) / steepness
 
 
 def mean_curvature(d: Derivatives) -> Plane:
-    return -(d["dxx"] + d["dyy"] + _bend(d, d["dy"], -d["dx"])) / (2 * _stretch(d) ** 1.5)
+    return -(d["dxx"] + d["dyy"] + _second_derivative(d, d["dy"], -d["dx"])) / (
+        2 * _metric_determinant(d) ** 1.5
+    )
 
 
-def _stretch(d: Derivatives) -> Plane:
+def _metric_determinant(d: Derivatives) -> Plane:
+    """Return the squared ratio of the surface's area to its area on the map."""
     return 1 + d["dx"] ** 2 + d["dy"] ** 2
 
 
@@ -73,6 +79,6 @@ def _uphill(d: Derivatives) -> tuple[Plane, Plane, Plane]:
     return d["dx"] / steepness, d["dy"] / steepness, steepness
 
 
-def _bend(d: Derivatives, east: Plane, north: Plane) -> Plane:
+def _second_derivative(d: Derivatives, east: Plane, north: Plane) -> Plane:
     """Return the second derivative along a vector."""
     return d["dxx"] * east**2 + 2 * d["dxy"] * east * north + d["dyy"] * north**2

@@ -7,7 +7,6 @@ on the register's width: this is what makes facet operations bit-identical for a
 Plain numbers are broadcast and rounded to the lanes' own precision, so float32 stays float32.
 """
 
-import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
@@ -19,7 +18,6 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
-from numpy.typing import NDArray
 
 # These exist only inside compiled code; the names are for the reader.
 Lanes: TypeAlias = Any
@@ -27,28 +25,12 @@ Mask: TypeAlias = Any
 Stack: TypeAlias = Any
 Emitter: TypeAlias = Callable[..., ir.Value]
 
-CACHE_LINE_BYTES = 64
 REGISTER_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 
 
 def lanes_for(dtype: np.dtype[Any]) -> int:
     """Return how many values of this type one register holds."""
     return REGISTER_BYTES // dtype.itemsize
-
-
-def aligned(
-    shape: tuple[int, ...], dtype: np.dtype[Any], value: float | None = None
-) -> NDArray[Any]:
-    """Return an array, filled or not, whose rows start on cache lines and may be longer.
-
-    Rows hold an odd number of lines, so that a column does not crowd into one cache set.
-    """
-    line = CACHE_LINE_BYTES // dtype.itemsize
-    shape = (*shape[:-1], (-(-shape[-1] // line) | 1) * line)
-    size = math.prod(shape)
-    memory = np.empty(size + line, dtype) if value is None else np.full(size + line, value, dtype)
-    start = -memory.ctypes.data % CACHE_LINE_BYTES // dtype.itemsize
-    return memory[start : start + size].reshape(shape)
 
 
 class LanesType(types.Type):

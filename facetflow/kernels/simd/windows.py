@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane
-from facetflow.kernels.simd.lanes import aligned, lane_count, load, maximum, store, where
+from facetflow.kernels.simd.frames import aligned
+from facetflow.kernels.simd.lanes import lane_count, load, maximum, store, where
 
 
 def window_sum(frame: Plane, radius: int, out: Plane | None = None) -> Plane:

@@ -1,4 +1,4 @@
-"""The declarations. One that is put here gets its function, accessor, command and common tests.
+"""One module for each operation. A new one gets its function, command and common tests unasked.
 
-They load neither NumPy, Dask, xarray nor numba until they run, so that help comes at once.
+They import NumPy, Dask, xarray and numba inside their methods, so that `--help` answers at once.
 """

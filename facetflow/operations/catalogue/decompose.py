@@ -7,24 +7,26 @@ from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option
-from facetflow.operations.whole_image import Solution, SolvingOperation, solver_bytes
+from facetflow.operations.whole_image import WholeImageOperation
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.kernels.compiler import Plane
-    from facetflow.solvers.multigrid.stress import Stress
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.outofcore.decompose import Components
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.solvers.multigrid.stress import StressModel
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 POSITIVE = Real(above=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decompose(SolvingOperation):
+class Decompose(WholeImageOperation):
     """Split an image into strong edges, smooth background and texture (Ran and Farvardin 1992).
 
-    The three add up to the image. Thresholds are for a contrast of 255: an edge is strong if it
+    The three add up to the image. An edge is kept as two contours, along its top and its foot,
+    which the paper calls brims. Thresholds are for a contrast of 255: an edge is strong if it
     rises by about a third of `contrast`, so lower that to find more. All is solved when the
     function is called; for a Dask array it is kept under Dask's `temporary-directory`.
 
@@ -52,55 +54,76 @@ class Decompose(SolvingOperation):
             missing=255,
         ),
     }
-    copies, stored_bytes = 7, 18
+    copies = 7
+    scratch_bytes_per_pixel = 18
 
     contrast: float | None = option(
         None,
         POSITIVE,
         "The span of values that counts as 255; estimated for each plane if not given.",
     )
-    fidelity: float = option(0.0, Real(), "How strongly the primary image is drawn to the image.")
-    stiffness: float = option(100.0, Real(0.01, 1e4), "How firmly unbent ground is smoothed.")
-    beta: float = option(30.0, POSITIVE, "How much curvature energy it takes to weaken that.")
-    rounds: int = option(10, Whole(1, 100), "How many times the stressed image is solved.")
-    rule: str = option("bars", Choice("bars", "springs"), "What yields: the paper's III.16, or V.")
-    threshold: float = option(512.0, POSITIVE, "The curvature energy that makes a brim point.")
+    fidelity: float = option(0.0, Real(), "The weight of the primary image's misfit to the image.")
+    stiffness: float = option(
+        100.0, Real(0.01, 1e4), "The smoothing weight where the image is not curved."
+    )
+    beta: float = option(
+        30.0, POSITIVE, "At squared curvature C, that weight falls to at most beta / C."
+    )
+    rounds: int = option(
+        10,
+        Whole(1, 100),
+        "How many times the weights are updated and the stressed image is solved.",
+    )
+    rule: str = option(
+        "bars",
+        Choice("bars", "springs"),
+        "`bars` lowers the smoothing weight at edges (the paper's equation III.16); `springs` "
+        "raises the data weight (its section V).",
+    )
+    threshold: float = option(512.0, POSITIVE, "The squared curvature that makes a brim point.")
     variation: float = option(32.0, POSITIVE, "How far a contour's values may be from their mean.")
-    min_length: int = option(16, Whole(3, 64), "The fewest pixels of a contour, and paired ones.")
+    min_length: int = option(
+        16, Whole(3, 64), "The fewest pixels in a contour, and the fewest of them near another."
+    )
     pairing: int = option(3, Whole(1, 16), "How near an edge's other brim must lie, in pixels.")
 
     @property
-    def stress(self) -> Stress:
-        from facetflow.solvers.multigrid.stress import Stress
+    def stress_model(self) -> StressModel:
+        from facetflow.solvers.multigrid.stress import StressModel
 
         springs = self.rule == "springs"
-        return Stress(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
+        return StressModel(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
 
-    def survey_bytes(self) -> int:
-        return solver_bytes(self.stress.halo)
+    def prepare_bytes(self) -> int:
+        from facetflow.outofcore import schwarz
 
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> Solution:
+        return schwarz.task_bytes(self.stress_model.halo)
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Components:
         from facetflow.kernels.contours import Tracing
-        from facetflow.outofcore import decompose
+        from facetflow.outofcore.decompose import Model, decompose
 
         tracing = Tracing(self.variation, self.min_length, self.pairing)
-        model = decompose.Model(self.stress, self.threshold, tracing, self.contrast, self.fidelity)
-        with_primary = bool({"primary", "smooth"} & set(self.wanted))
-        return Solution(*decompose.decompose(whole, model, with_primary))
+        model = Model(self.stress_model, self.threshold, tracing, self.contrast, self.fidelity)
+        return decompose(
+            context, model, with_primary=bool({"primary", "smooth"} & set(self.wanted))
+        )
 
-    def block(self, plane: Plane, place: TileOrigin, survey: Solution) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, solved: Components) -> Arrays:
         import numpy as np
 
-        missing = ~np.isfinite(plane)
-        stressed = survey.read("stressed", place, plane.shape)
+        from facetflow.raster.arrays import read_plane
+
+        missing, box = ~np.isfinite(plane), origin.box(plane.shape)
+        stressed = read_plane(solved.stressed, box)
         results = {"stressed": np.where(missing, np.nan, stressed)}
         results["texture"] = plane - results["stressed"]
-        if "primary" in survey.arrays:
-            primary = survey.read("primary", place, plane.shape).astype(plane.dtype)
+        if solved.primary is not None:
+            primary = read_plane(solved.primary, box).astype(plane.dtype)
             results["primary"] = np.where(missing, np.nan, primary)
             results["smooth"] = stressed - results["primary"]
         if {"brims", "contours"} & set(self.wanted):
-            links = survey.read("links", place, plane.shape)
+            links = read_plane(solved.links, box)
             results["contours"] = np.where(missing, 255, links)
             results["brims"] = np.where(missing, 255, np.minimum(links, 1))
         return results

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.kernels.denoise import efforts
 from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.options import Choice, Flag, Real, option
+from facetflow.operations.options import Choice, Flag, Raster, Real, option, where_option
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.kernels.compiler import Plane
     from facetflow.kernels.noise.model import NoiseModel
     from facetflow.kernels.noise.report import NoiseReport
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.operations.options import RasterLike
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Index
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 NOISE_ATTRIBUTE = "facetflow_noise"
@@ -29,7 +31,7 @@ MOST_PLANES_RECORDED = 64
 class NoiseModels:
     """The noise model of each plane, by the plane's leading indices."""
 
-    by_plane: Mapping[tuple[int, ...], NoiseModel]
+    by_plane: Mapping[Index, NoiseModel]
 
     def reports(self) -> list[NoiseReport]:
         """Describe the planes, or an even choice of them if there are very many."""
@@ -40,7 +42,7 @@ class NoiseModels:
         return [report(plane, self.by_plane[plane]) for plane in planes[::every]]
 
     @property
-    def notes(self) -> dict[str, str]:
+    def attrs(self) -> dict[str, str]:
         return {NOISE_ATTRIBUTE: json.dumps(self.reports())}
 
 
@@ -66,16 +68,16 @@ class Denoise(Operation):
     revision = oldest_revision = 2
     variables = {
         "image": Output("the cleaned image", default=True),
-        "change": Output("the cleaned image less the input"),
+        "change": Output("the cleaned image less the input", outside_mask=0),
         "weight": Output("probability that the pixel was not an outlier", "1"),
         "noise": Output("standard deviation of the noise at the pixel"),
     }
 
-    noise: float | None = option(
+    noise: float | RasterLike | None = option(
         None,
-        Real(),
-        "The standard deviation of white noise, in the image's units; by default the noise is "
-        "estimated, and may be of any kind.",
+        Raster("non-negative", or_number=Real()),
+        "The standard deviation of white noise, in the image's units, overall or for each pixel; "
+        "by default the noise is estimated, and may be of any kind.",
     )
     strength: float = option(
         1.0, Real(0.01, 100), "A factor on the noise level: more smooths more, less keeps more."
@@ -92,34 +94,49 @@ class Denoise(Operation):
         "Spread what is removed, but for gross outliers, over the pixels nearby, so that the sum "
         "stays exact.",
     )
+    where: RasterLike | None = where_option()
 
     @property
     def halo(self) -> int:
         return efforts.halo(self.effort)
 
     def working_values(self, rows: int, columns: int) -> float:
+        from facetflow.kernels.denoise.plane import frame_size
+
         # Six frames, two more for a level that varies with position and for terraces, and masks.
-        # A frame has margins, and room for a strip of blocks on its right.
-        return (8.6 + len(self.wanted)) * (rows + 2 * efforts.MARGIN) * (columns + 172)
+        return (8.6 + len(self.wanted)) * frame_size(rows, columns)
 
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> NoiseModels:
-        return self.noise_models(whole)
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> NoiseModels:
+        return self._estimate_noise(context)
 
-    def noise_models(
-        self, whole: ImageContext, planes: Iterable[tuple[int, ...]] | None = None
+    def noise_reports(
+        self, context: ImageContext, planes: Sequence[Index] | None = None
+    ) -> list[NoiseReport]:
+        return self._estimate_noise(context, planes).reports()
+
+    def _estimate_noise(
+        self, context: ImageContext, planes: Sequence[Index] | None = None
     ) -> NoiseModels:
-        """Estimate the noise of all planes, or of these."""
-        from facetflow.kernels.noise.estimation import estimate
+        from facetflow.kernels.noise.estimation import estimate, estimate_with_levels
         from facetflow.tiling.sampling import Sampling
 
-        statistic = functools.partial(estimate, sigma=self.noise)
         sampling = Sampling(efforts.EFFORTS[self.effort].patches, skip_constant=True)
-        found = whole.by_plane(statistic, sampling, planes)
+        if isinstance(self.noise, float | None):
+            statistic = functools.partial(estimate, sigma=self.noise)
+            found = context.sample_planes(statistic, sampling, planes)
+        else:
+            found = context.sample_planes(estimate_with_levels, sampling, planes, ["noise"])
         return NoiseModels({plane: model.scaled(self.strength) for plane, model in found.items()})
 
-    def block(self, plane: Plane, place: TileOrigin, survey: NoiseModels) -> Arrays:
+    def block(
+        self,
+        plane: FloatArray,
+        origin: TileOrigin,
+        models: NoiseModels,
+        noise: FloatArray | None = None,
+    ) -> Arrays:
         from facetflow.kernels.denoise.plane import Settings, denoise
 
         settings = Settings(self.effort, self.keep_mean, self.max_change, self.wanted)
-        model, corner = survey.by_plane[place.plane], (place.row, place.column)
-        return denoise(plane, corner, model, settings)
+        model, corner = models.by_plane[origin.plane], (origin.row, origin.column)
+        return denoise(plane, corner, model, settings, given_levels=noise)

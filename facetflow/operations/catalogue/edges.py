@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Real, option
@@ -12,8 +12,8 @@ from facetflow.operations.options import Real, option
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.kernels.compiler import Plane
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 MISSING = 255
@@ -50,19 +50,20 @@ class Edges(Operation):
     def working_values(self, rows: int, columns: int) -> float:
         return 11 * (rows + self.halo) * (columns + self.halo)
 
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> Any:
-        from facetflow.kernels.plate.edges import usual_threshold
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> FloatArray | float:
+        """Return the threshold, or an array with one for each plane."""
+        from facetflow.kernels.plate.edges import default_threshold
 
-        if self.threshold is None:
-            return whole.sample(functools.partial(usual_threshold, sigma=self.sigma))
-        return None
+        if self.threshold is not None:
+            return self.threshold
+        return context.sample(functools.partial(default_threshold, sigma=self.sigma))
 
-    def block(self, plane: Plane, place: TileOrigin, survey: Any) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, state: FloatArray | float) -> Arrays:
         import numpy as np
 
         from facetflow.kernels.plate.edges import find_edges
 
-        threshold = survey[place.plane].item() if self.threshold is None else self.threshold
-        edges = find_edges(plane, self.sigma, threshold, place.row, place.column).view(np.uint8)
+        threshold = state[origin.plane].item() if isinstance(state, np.ndarray) else state
+        edges = find_edges(plane, self.sigma, threshold, origin.row, origin.column).view(np.uint8)
         edges[~np.isfinite(plane)] = MISSING
         return {"edges": edges}

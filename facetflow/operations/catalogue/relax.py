@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import MAX_HALO, Operation, Output
-from facetflow.operations.options import Choice, Whole, option
+from facetflow.operations.options import Choice, Whole, option, where_option
 
 if TYPE_CHECKING:
-    from facetflow.kernels.compiler import Plane
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.operations.options import RasterLike
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.tiling.blocks import TileOrigin
 
 MODELS = ("flat", "sloped", "quadratic")
 
@@ -35,18 +36,19 @@ class Relax(Operation):
     variables = {
         "image": Output("the relaxed image", default=True),
         "error": Output("RMS residual of the block chosen in the last iteration"),
-        "change": Output("the relaxed image less the input"),
+        "change": Output("the relaxed image less the input", outside_mask=0),
     }
 
     model: str = option("sloped", Choice(*MODELS), "The polynomial fitted to each block.")
     window: int = option(3, Whole(3, 31, odd=True), "The side of a block, in pixels.")
     iterations: int = option(1, Whole(1, MAX_HALO // 2), "How many times to relax.")
+    where: RasterLike | None = where_option()
 
     @property
     def halo(self) -> int:
         return self.iterations * (self.window - 1)
 
-    def block(self, plane: Plane, place: TileOrigin, survey: Any) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, state: None) -> Arrays:
         from facetflow.kernels.facet.relax import relax
 
         image, order = plane, MODELS.index(self.model)

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.derivatives import DERIVATIVES
-from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option
+from facetflow.operations.derivative_outputs import DERIVATIVES
+from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option, where_option
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.kernels.compiler import Plane
+    from facetflow.operations.options import RasterLike
+    from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.raster.grid.spacing import Grid
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 CUTOFF = Real(0.1, 1000)
@@ -66,6 +67,7 @@ class Robust(Operation):
     hampel: tuple[float, ...] = option(
         (1.5, 3.0, 4.5), Numbers(3, CUTOFF), "The three cut-offs of Hampel's function, in scales."
     )
+    where: RasterLike | None = where_option()
 
     def check(self) -> None:
         super().check()
@@ -79,15 +81,15 @@ class Robust(Operation):
         return self.passes * (self.window - 1 if self.postprocess else self.window // 2)
 
     def working_values(self, rows: int, columns: int) -> float:
-        derivatives = 8 * any(name in DERIVATIVES for name in self.wanted)
+        derivatives = 8 if set(self.wanted) & set(DERIVATIVES) else 0
         return (min(self.passes, 2) * (len(self.wanted) + derivatives + 1) + 2) * rows * columns
 
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> Grid:
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Grid:
         from facetflow.raster.grid.spacing import Grid
 
         return Grid.of(image) if set(self.wanted) & set(DERIVATIVES) else Grid()
 
-    def block(self, plane: Plane, place: TileOrigin, survey: Grid) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, grid: Grid) -> Arrays:
         import numpy as np
 
         from facetflow.kernels.facet.estimators import Psi
@@ -99,7 +101,7 @@ class Robust(Operation):
             self.paradigm, self.threshold, self.max_order, self.postprocess, self.exponent
         )
         plain = (name for name in dict.fromkeys([*self.wanted, "image"]) if name not in DERIVATIVES)
-        wanted = [*plain, *survey.needs(self.wanted)]
+        wanted = [*plain, *grid.pixel_derivatives_for(self.wanted)]
         results = {"image": plane}
         for _ in range(self.passes):
             earlier = results.get("weight")
@@ -110,4 +112,4 @@ class Robust(Operation):
                 np.minimum(results["weight"], earlier, out=results["weight"])
         if "order" in results:
             results["order"] = np.nan_to_num(results["order"], nan=-1).astype(np.int8)
-        return results | survey.derivatives(results, self.wanted, place.row, place.column)
+        return results | grid.physical_derivatives(results, self.wanted, origin.row, origin.column)

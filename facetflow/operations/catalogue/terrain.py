@@ -6,26 +6,32 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from facetflow.operations.catalogue.smooth import PlateOperation, with_holes
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Real, option
+from facetflow.operations.thin_plate import PlateOperation, with_holes
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.kernels.compiler import Plane
+    from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.raster.grid.spacing import Grid
-    from facetflow.tiling.blocks import Arrays, TileOrigin
+    from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 LEVEL_RADIUS = 6  # In sigmas: ground of one height this far around a pixel has no aspect.
+
+
+@dataclass(frozen=True)
+class TerrainState:
+    grid: Grid  # With y towards north.
+    z_factor: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Terrain(PlateOperation):
     """Derive slope, aspect, hillshade and curvature from heights, with the filters of `smooth`.
 
-    Heights are converted to the units of the ground where both are known, and otherwise taken to
+    Heights are converted to the map's units where both are known, and otherwise taken to
     be in them: in metres on a grid in degrees. Without coordinates, pixels are one unit wide and
     north is towards the first row.
 
@@ -49,38 +55,39 @@ class Terrain(PlateOperation):
     }
 
     z_factor: float | None = option(
-        None, Real(above=True), "Ground units per unit of height, in place of the conversion."
+        None, Real(above=True), "Map units per unit of height, in place of the conversion."
     )
     azimuth: float = option(315.0, Real(0, 360), "The sun's direction, clockwise from north.")
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")
 
-    def survey(self, image: xr.DataArray, whole: ImageContext) -> tuple[Grid, float]:
-        from facetflow.raster.grid.spacing import metres_in
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> TerrainState:
+        from facetflow.raster.grid.spacing import Grid
+        from facetflow.raster.grid.units import metres_in
 
-        ground = super().survey(image, whole)
-        if not ground.mapped:
-            ground = replace(ground, y_by_row=-ground.y_by_row, y_by_column=-ground.y_by_column)
-        height, length = metres_in(image.attrs.get("units")), metres_in(ground.units)
-        return ground, self.z_factor or (height / length if height and length else 1.0)
+        grid = Grid.of(image)
+        if not grid.has_coordinates:  # North is then towards the first row.
+            grid = replace(grid, y_per_row=-grid.y_per_row, y_per_column=-grid.y_per_column)
+        height, length = metres_in(image.attrs.get("units")), metres_in(grid.units)
+        return TerrainState(grid, self.z_factor or (height / length if height and length else 1.0))
 
-    def block(self, plane: Plane, place: TileOrigin, survey: tuple[Grid, float]) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
         from facetflow.kernels.plate import terrain
 
-        ground, z_factor = survey
-        curved = any(name.endswith("curvature") for name in self.wanted)
-        names = ["dx", "dy", "dxx", "dxy", "dyy"][: 5 if curved else 2]
-        plate = self.plate(plane, place, ground, ground.needs(names))
-        derivatives = ground.derivatives(plate, names, place.row, place.column)
-        del plate
+        names, grid = ["dx", "dy"], state.grid
+        if any(name.endswith("curvature") for name in self.wanted):
+            names += ["dxx", "dxy", "dyy"]
+        per_pixel = self.apply_filters(plane, origin, grid, grid.pixel_derivatives_for(names))
+        derivatives = grid.physical_derivatives(per_pixel, names, origin.row, origin.column)
+        del per_pixel
         for each in derivatives.values():
-            each *= z_factor
+            each *= state.z_factor
         options = {"hillshade": (self.azimuth, self.altitude)}
         results = {
             name: getattr(terrain, name)(derivatives, *options.get(name, ()))
             for name in self.wanted
         }
         if "aspect" in results and self.revision >= 2:
-            # The filters' tails carry a trace of the shore far out over a lake.
-            radius = max(1, round(LEVEL_RADIUS * (max(self.bending()[::2]) / 4) ** 0.25))
+            # The filters' tails carry a trace of a shore's slope far out over a lake.
+            radius = max(1, round(LEVEL_RADIUS * max(self.smoothing_lengths())))
             results["aspect"][terrain.is_level(plane, min(radius, self.halo))] = math.nan
         return with_holes(plane, results)

@@ -1,60 +1,104 @@
-"""A CRS and a geotransform as CF coordinates, in the form that rioxarray and GDAL read."""
+"""An image's coordinate reference system (CRS), which CF keeps in a "grid mapping" coordinate."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import require
+from facetflow.errors import import_optional
+from facetflow.raster.arrays import Attributes, FloatArray
 
-GRID_MAPPING = "spatial_ref"
+if TYPE_CHECKING:
+    from pyproj import CRS
 
-
-def map_coordinates(
-    wkt: str | None, transform: Sequence[float] | None, shape: Sequence[int]
-) -> dict[str, xr.Variable]:
-    """Return the grid mapping and, unless the grid is rotated, the pixel centres `y` and `x`.
-
-    `transform` is in GDAL's order: x, its steps per column and per row, then the same for y.
-    """
-    if not wkt and transform is None:
-        return {}
-    mapping, axes = _describe(wkt) if wkt else ({}, {})
-    coords = {}
-    if transform is not None:
-        mapping["GeoTransform"] = " ".join(repr(float(each)) for each in transform)
-        x, x_step, x_shear, y, y_shear, y_step = transform
-        if x_shear == y_shear == 0:
-            for name, start, step, size in (
-                ("y", y, y_step, shape[-2]),
-                ("x", x, x_step, shape[-1]),
-            ):
-                centres = start + step * (np.arange(size) + 0.5)
-                attrs = axes.get(name.upper(), {"axis": name.upper()})
-                coords[name] = xr.Variable(name, centres, attrs)
-    return coords | {GRID_MAPPING: xr.Variable((), 0, mapping)}
+GRID_MAPPING = "spatial_ref"  # The name that facetflow gives the coordinate, as rioxarray does.
+GEOGRAPHIC_NAMES = {"lat", "latitude", "lon", "long", "longitude"}
 
 
-def _describe(wkt: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    crs = require("pyproj", "geo", "reading a CRS").CRS.from_wkt(wkt)
+class Ellipsoid(NamedTuple):
+    """The semi-axes of the Earth's figure, in metres."""
+
+    major: float
+    minor: float
+
+    def metres_per_degree(self, latitude: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the length of a degree of longitude, and of a degree of latitude."""
+        major, minor = self
+        angle = np.radians(np.clip(latitude, -89.9999, 89.9999))  # A pole has no east.
+        root = np.hypot(major * np.cos(angle), minor * np.sin(angle))
+        parallel_radius = major**2 / root * np.cos(angle)
+        meridional_radius = (major * minor) ** 2 / root**3
+        return np.radians(parallel_radius), np.radians(meridional_radius)
+
+
+WGS84 = Ellipsoid(6378137.0, 6356752.314245179)
+
+
+def grid_mapping_name(image: xr.DataArray) -> Hashable | None:
+    names = image.attrs.get("grid_mapping"), GRID_MAPPING, "crs"
+    return next((name for name in names if name in image.coords), None)
+
+
+def grid_mapping(image: xr.DataArray) -> Attributes:
+    """Return the attributes of an image's grid mapping; they are empty if it has none."""
+    name = grid_mapping_name(image)
+    return image.coords[name].attrs if name else {}
+
+
+def _parse(wkt: str) -> "CRS":
+    return import_optional("pyproj", "geo", "reading a CRS").CRS.from_user_input(wkt)
+
+
+def crs_of(image: xr.DataArray) -> "CRS | None":
+    mapping = grid_mapping(image)
+    wkt = mapping.get("crs_wkt") or mapping.get("spatial_ref")
+    return _parse(wkt) if wkt else None
+
+
+def crs_name(crs: "CRS") -> str:
+    """Return a code such as "EPSG:32633", or else the name. A compound CRS lists its parts."""
+    parts = crs.sub_crs_list or [crs]
+    return " + ".join(":".join(each.to_authority() or ()) or str(each.name) for each in parts)
+
+
+def same_horizontal_crs(one: "CRS", other: "CRS") -> bool:
+    """Return whether x and y mean the same in two systems, whatever their vertical parts."""
+    one, other = (each.to_2d() for each in (one, other))
+    one, other = ((each.is_bound and each.source_crs) or each for each in (one, other))
+    if one.equals(other, ignore_axis_order=True):
+        return True
+    return (code := one.to_authority()) is not None and code == other.to_authority()
+
+
+def cf_attributes(wkt: str) -> tuple[Attributes, dict[str, Attributes]]:
+    """Return the CF attributes of a CRS's grid mapping, and those of its axes "X" and "Y"."""
+    crs = _parse(wkt)
     with warnings.catch_warnings(action="ignore"):  # What CF cannot express stays in the WKT.
         mapping = crs.to_cf()
     axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
-    return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}, axes
+    return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}, dict(axes)
 
 
-def coordinates_of(dataset: xr.Dataset, name: Any) -> tuple[dict[Any, xr.Variable], dict[str, str]]:
-    """Return a variable's coordinates, its CRS among them, and the attribute that names that."""
-    image = dataset[name]
-    coords = {key: each.variable.load() for key, each in image.coords.items()}
-    for coord in coords.values():
-        coord.attrs.pop("bounds", None)
-    mapping = str(image.attrs.get("grid_mapping", "")).partition(":")[0].strip()
-    if mapping in dataset.variables:
-        coords[mapping] = xr.Variable((), 0, dataset[mapping].attrs)
-        return coords, {"grid_mapping": mapping}
-    if wkt := image.attrs.get("_CRS", {}).get("wkt"):  # As GDAL writes Zarr.
-        return coords | map_coordinates(wkt, None, image.shape), {"grid_mapping": GRID_MAPPING}
-    return coords, {}
+def numeric_axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+    """Return the coordinate along a dimension, if there is one and it holds numbers."""
+    return image[dim] if dim in image.coords and image[dim].dtype.kind in "iuf" else None
+
+
+def geographic_ellipsoid(image: xr.DataArray) -> Ellipsoid | None:
+    """Return the ellipsoid if x and y are in degrees, or else None. The default is WGS 84."""
+    if crs := crs_of(image):
+        shape = crs.ellipsoid if crs.is_geographic else None
+        return Ellipsoid(shape.semi_major_metre, shape.semi_minor_metre) if shape else None
+    mapping = grid_mapping(image)
+    axes = [axis for dim in image.dims[-2:] if (axis := numeric_axis(image, dim)) is not None]
+    units = [str(each.attrs["units"]).lower() for each in axes if "units" in each.attrs]
+    named = any(str(each.name).lower() in GEOGRAPHIC_NAMES for each in axes)
+    in_degrees = any(each.startswith("degree") for each in units) if units else named
+    if not in_degrees and mapping.get("grid_mapping_name") != "latitude_longitude":
+        return None
+    if not (major := float(mapping.get("semi_major_axis", mapping.get("earth_radius", 0)))):
+        return WGS84
+    flattening = 1 / (float(mapping.get("inverse_flattening", 0)) or np.inf)
+    return Ellipsoid(major, float(mapping.get("semi_minor_axis", major * (1 - flattening))))

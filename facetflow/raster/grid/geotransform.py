@@ -1,84 +1,104 @@
-"""GDAL's geotransform, as an attribute of an image's grid mapping that follows slices and zooms.
+"""GDAL's geotransform, kept in an attribute of the grid mapping, and updated after slicing.
 
-Its six numbers are x and its steps per column and per row, then the same for y. xarray carries an
-attribute unchanged through slicing, so the coordinates have the last word. A rotated grid has none
-on the map, and gets the numbers of its rows and columns as coordinates instead.
+xarray carries an attribute unchanged through slicing, so where the two disagree the coordinates
+are right. A rotated grid has no 1-D coordinates on the map. It gets the original numbers of its
+rows and columns as coordinates instead, which show how it has been sliced.
 """
 
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from facetflow.errors import InputError
-from facetflow.raster.conventions import x_comes_first
+from facetflow.raster.arrays import FloatArray
+from facetflow.raster.dimensions import Coordinates, x_comes_first
+from facetflow.raster.grid.crs import grid_mapping, grid_mapping_name, numeric_axis
 
-ROUNDING = 0.05  # In pixels.
-
-
-def grid_mapping(image: xr.DataArray) -> Mapping[Any, Any]:
-    """Return the attributes of the coordinate that holds an image's CRS, if it has one."""
-    name = _mapping_name(image)
-    return image.coords[name].attrs if name else {}
+ROUNDING = 0.05  # In pixels: an offset this close to a whole number is taken to be one.
 
 
-def _mapping_name(image: xr.DataArray) -> Hashable | None:
-    names = image.attrs.get("grid_mapping"), "spatial_ref", "crs"
-    return next((name for name in names if name in image.coords), None)
+class GeoTransform(NamedTuple):
+    """The affine map from column and row to map x and y. The origin is the image's outer corner."""
+
+    x: float = 0.0
+    x_per_column: float = 1.0
+    x_per_row: float = 0.0
+    y: float = 0.0
+    y_per_column: float = 0.0
+    y_per_row: float = 1.0
+
+    @classmethod
+    def of(cls, image: xr.DataArray) -> "GeoTransform | None":
+        text = str(grid_mapping(image).get("GeoTransform"))
+        numbers = re.findall(r"[-+]?[\d.]+(?:e[-+]?\d+)?", text, re.I)
+        return cls(*map(float, numbers)) if len(numbers) == len(cls._fields) else None
+
+    @property
+    def is_rotated(self) -> bool:
+        return self.x_per_row != 0 or self.y_per_column != 0
+
+    @property
+    def matrix(self) -> FloatArray:
+        """The 2 x 3 matrix that takes (1, column, row) to (x, y)."""
+        return np.reshape(self, (2, 3))
+
+    def as_attribute(self) -> str:
+        return " ".join(repr(float(each)) for each in self)
 
 
-def geotransform(image: xr.DataArray) -> NDArray[Any]:
-    """Return the six numbers, or none."""
-    text = str(grid_mapping(image).get("GeoTransform"))
-    numbers = re.findall(r"[-+]?[\d.]+(?:e[-+]?\d+)?", text, re.I)
-    return np.array(numbers if len(numbers) == 6 else [], float)
-
-
-def numbers_name(dim: Hashable) -> str:
+def pixel_number_name(dim: Hashable) -> str:
     return f"{dim}_number"
 
 
-def pixel_numbers(image: xr.DataArray, zoom: int = 1) -> dict[Any, xr.Variable]:
-    """Return coordinates for those axes of the plane that only a geotransform places."""
-    if not len(transform := geotransform(image)):
+def pixel_numbers(image: xr.DataArray, zoom: int = 1) -> Coordinates:
+    """Return row and column numbers for those axes that only the geotransform locates."""
+    if not (transform := GeoTransform.of(image)):
         return {}
-    rotated = transform[2] or transform[4]
-    bare = [dim for dim in image.dims[-2:] if rotated or dim not in image.coords]
-    return {numbers_name(d): xr.Variable([d], np.arange(zoom * image.sizes[d])) for d in bare}
+    dims = [dim for dim in image.dims[-2:] if transform.is_rotated or dim not in image.coords]
+    return {pixel_number_name(d): xr.Variable([d], np.arange(zoom * image.sizes[d])) for d in dims}
 
 
-def zoomed(image: xr.DataArray, zoom: int) -> dict[Any, xr.Variable]:
-    """Return the coordinates that place the same ground in pixels so many times smaller."""
-    if not len(transform := geotransform(image)):
+def zoomed(image: xr.DataArray, zoom: int) -> Coordinates:
+    """Return the grid mapping and pixel numbers of the same area in `zoom` times smaller pixels."""
+    if not (transform := GeoTransform.of(image)):
         return {}
-    return _mapping_with(image, transform / [1, zoom, zoom, 1, zoom, zoom], zoom)
+    return _coordinates_for(image, transform.matrix / [1, zoom, zoom], zoom)
 
 
-def realigned(image: xr.DataArray) -> dict[Any, xr.Variable]:
-    """Return the coordinates to replace, if an image whose plane is last has been sliced."""
-    if not len(transform := geotransform(image)):
+def realigned(image: xr.DataArray) -> Coordinates:
+    """Return a corrected grid mapping and pixel numbers if the image has been sliced, else none.
+
+    The image plane must be last.
+    """
+    if not (transform := GeoTransform.of(image)):
         return {}
-    rows, columns = image.dims[-2:]
-    plane = (rows, columns) if x_comes_first(image) else (columns, rows)
-    change, steps = np.eye(3), transform.reshape(2, 3)
-    for k, dim in enumerate(plane, 1):
-        if numbers_name(dim) in image.coords:
-            if not (span := _span(image[numbers_name(dim)].values)):
-                raise InputError(f"a rotated grid must be sliced evenly along {dim}")
-        elif dim in image.coords and image[dim].dtype.kind in "iuf" and steps[k - 1, k]:
-            numbers = (image[dim].values.astype(float) - steps[k - 1, 0]) / steps[k - 1, k] - 0.5
-            span = None if transform[2] or transform[4] else _span(numbers)
-        else:
-            span = None
-        change[k, [0, k]] = span or (0, 1)
-    return {} if (change == np.eye(3)).all() else _mapping_with(image, (steps @ change).ravel())
+    y_dim, x_dim = image.dims[:-3:-1] if x_comes_first(image) else image.dims[-2:]
+    x_offset, x_stride = _slicing(image, x_dim, transform.x, transform.x_per_column, transform)
+    y_offset, y_stride = _slicing(image, y_dim, transform.y, transform.y_per_row, transform)
+    to_original = np.array([[1, 0, 0], [x_offset, x_stride, 0], [y_offset, 0, y_stride]], float)
+    if (to_original == np.eye(3)).all():
+        return {}
+    return _coordinates_for(image, transform.matrix @ to_original)
 
 
-def _span(numbers: NDArray[Any]) -> tuple[float, float] | None:
-    """Return the outer edge and the stride of pixels with these numbers, if they are even."""
+def _slicing(
+    image: xr.DataArray, dim: Hashable, origin: float, step: float, transform: GeoTransform
+) -> tuple[float, float]:
+    """Return the offset and stride of an axis, in the pixels that the geotransform describes."""
+    if pixel_number_name(dim) in image.coords:
+        if not (found := _offset_and_stride(image[pixel_number_name(dim)].values)):
+            raise InputError(f"a rotated grid must be sliced evenly along {dim}")
+        return found
+    if (axis := numeric_axis(image, dim)) is None or not step or transform.is_rotated:
+        return 0, 1
+    return _offset_and_stride((axis.values.astype(float) - origin) / step - 0.5) or (0, 1)
+
+
+def _offset_and_stride(numbers: FloatArray) -> tuple[float, float] | None:
+    """Return the outer edge and the stride of pixels with these numbers; None if it is uneven."""
     stride = (numbers[-1] - numbers[0]) / (len(numbers) - 1) if len(numbers) > 1 else 1
     if abs(stride - round(stride)) * len(numbers) < ROUNDING * abs(stride):
         stride = round(stride)
@@ -88,8 +108,6 @@ def _span(numbers: NDArray[Any]) -> tuple[float, float] | None:
     return (round(edge) if abs(edge - round(edge)) < ROUNDING * abs(stride) else edge), stride
 
 
-def _mapping_with(
-    image: xr.DataArray, transform: NDArray[Any], zoom: int = 1
-) -> dict[Any, xr.Variable]:
-    attrs = {**grid_mapping(image), "GeoTransform": " ".join(map(repr, transform.tolist()))}
-    return {_mapping_name(image): xr.Variable((), 0, attrs)} | pixel_numbers(image, zoom)
+def _coordinates_for(image: xr.DataArray, matrix: FloatArray, zoom: int = 1) -> Coordinates:
+    attrs = {**grid_mapping(image), "GeoTransform": GeoTransform(*matrix.flat).as_attribute()}
+    return {grid_mapping_name(image): xr.Variable((), 0, attrs)} | pixel_numbers(image, zoom)

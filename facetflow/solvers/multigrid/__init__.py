@@ -1,1 +1,1 @@
-"""Sparse symmetric systems on a pixel grid, solved by multigrid-preconditioned conjugate gradients."""
+"""Symmetric systems on a pixel grid, solved by conjugate gradients with multigrid."""

@@ -1,8 +1,7 @@
-"""Solve one block of a larger problem, a cluster of free pixels at a time."""
+"""Solve one subdomain of a larger problem, one connected cluster of free pixels at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,65 +9,67 @@ from scipy import ndimage
 
 from facetflow.kernels.compiler import Plane
 from facetflow.raster import boxes
+from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box
-from facetflow.solvers.multigrid.cycle import Cycle, Stop, solve
-from facetflow.solvers.multigrid.systems import Energy, Term
+from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
+from facetflow.solvers.multigrid.cycle import Cycle
+from facetflow.solvers.multigrid.systems import Energy, Weights
 
-FIXED, FREE, ABSENT = range(3)  # What a pixel is to a problem.
-REACH = 2  # Of any term of an energy.
-GRAIN = 8  # Free pixels in squares of this side that touch are solved together.
-SOLVE_PIXELS = 20_000  # What setting up a solve costs, in pixels.
-ROUGHLY = 0.01  # How far to solve a cluster that other blocks will move again.
+# A pixel's role: its value is given, is an unknown, or takes no part in the problem.
+FIXED, FREE, ABSENT = range(3)
+STENCIL_RADIUS = 2  # The furthest that any term of an energy couples two pixels.
+GRAIN = 8  # Free pixels are clustered on a grid of squares of this side.
+SETUP_COST = 20_000  # Of one solve, as the number of pixels that could be solved in that time.
+ROUGH_TOLERANCE = 0.01  # The relative accuracy for unknowns that a neighbour will change again.
 
 
 @dataclass
-class Patch:
-    """A piece of a problem, in memory."""
+class Subdomain:
+    """A part of the system A x = b, in memory, with a rim of pixels whose values are held."""
 
-    values: Plane
-    state: NDArray[np.int8]
-    weights: Mapping[Term, Any]  # Numbers, or planes.
-    pull: Any
+    x: Plane
+    roles: NDArray[np.int8]
+    weights: Weights  # Of the energy that defines A.
+    b: Plane | float
 
-    def energy(self, box: Box, free: NDArray[np.bool_]) -> Energy:
-        weights = {term: _part(weight, box) for term, weight in self.weights.items()}
-        return Energy(weights, self.state[box] != ABSENT, free)
+    def system(self, box: Box, free: BoolArray) -> Energy:
+        """Return A on a box, with these of its pixels as the unknowns."""
+        weights = {term: _crop(weight, box) for term, weight in self.weights.items()}
+        return Energy(weights, self.roles[box] != ABSENT, free)
 
-    def relax(self, block: Box, tolerance: float) -> float:
-        """Minimise the energy over a block's free pixels, and return the largest change.
+    def solve(self, interior: Box, tolerance: float) -> float:
+        """Update x at the free pixels of `interior`, and return the largest change.
 
-        A cluster that ends inside the block is solved for good, and becomes fixed.
+        A cluster that does not reach into the rim is solved for good, and becomes FIXED.
         """
-        outside = np.ones(self.state.shape, bool)
-        outside[block] = False
+        rim = np.ones(self.roles.shape, bool)
+        rim[interior] = False
         change = 0.0
-        for box, cluster in _clusters(self.state == FREE):
-            free, final = cluster & ~outside[box], not (cluster & outside[box]).any()
-            if not free.any():
+        for box, cluster in _clusters(self.roles == FREE):
+            unknowns, is_final = cluster & ~rim[box], not (cluster & rim[box]).any()
+            if not unknowns.any():
                 continue
-            stop = Stop(tolerance / 10, 0 if final else ROUGHLY)
-            solved, _ = solve(
-                Cycle(self.energy(box, free)), self.values[box], _part(self.pull, box), stop
-            )
-            change = max(change, float(abs(solved - self.values[box]).max()))
-            self.values[box] = solved
-            if final:
-                self.state[box][free] = FIXED
+            stop = StoppingRule(tolerance / 10, 0 if is_final else ROUGH_TOLERANCE)
+            x, _ = solve(Cycle(self.system(box, unknowns)), self.x[box], _crop(self.b, box), stop)
+            change = max(change, float(abs(x - self.x[box]).max()))
+            self.x[box] = x
+            if is_final:
+                self.roles[box][unknowns] = FIXED
         return change
 
 
-def _part(plane: Any, box: Box) -> Any:
-    return plane[box] if np.ndim(plane) else plane
+def _crop(values: Plane | float, box: Box) -> Plane | float:
+    return values[box] if isinstance(values, np.ndarray) else values
 
 
-def _clusters(free: NDArray[np.bool_]) -> Iterator[tuple[Box, NDArray[np.bool_]]]:
-    """Yield boxes, each with a mask of free pixels that no energy term links to any others."""
+def _clusters(free: BoolArray) -> Iterator[tuple[Box, BoolArray]]:
+    """Yield boxes, each with a mask of free pixels that are coupled to no other free pixels."""
     starts = [np.arange(0, size, GRAIN) for size in free.shape]
     grains = np.logical_or.reduceat(np.logical_or.reduceat(free, starts[0]), starts[1], axis=1)
     labels, count = ndimage.label(grains, np.ones((3, 3)))
-    if count * SOLVE_PIXELS > 4 * free.size:
+    if count * SETUP_COST > 4 * free.size:  # Very many clusters are faster solved as one.
         labels = grains.astype(int)
     for label, found in enumerate(ndimage.find_objects(labels), 1):
-        box = boxes.widen(boxes.zoomed(found, GRAIN), REACH, free.shape)
+        box = boxes.widen(boxes.zoomed(found, GRAIN), STENCIL_RADIUS, boxes.whole(free.shape))
         rows, columns = (np.arange(each.start, each.stop) // GRAIN for each in box)
         yield box, free[box] & (labels == label)[rows][:, columns]

@@ -1,203 +1,198 @@
-"""Symmetric systems on a grid, and their coarser versions.
+"""Symmetric positive semi-definite matrices A on a pixel grid, and their coarser versions.
 
-The finest grid's system is an energy: weighted squares of values and of their differences, applied
-without a matrix. A coarser grid holds the same energy for quadratic B-splines, which are smooth
-enough for fourth order and give a 5x5 stencil on every level. Their nodes overhang the border, so
-that a plane costs no energy there either.
+On the finest grid, A is given by a quadratic energy x^T A x and applied without being stored. On
+every coarser grid it is a stored 5 x 5 stencil.
 """
 
-import functools
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
-from scipy import sparse
+from numpy.typing import DTypeLike
 
-from facetflow.kernels import multigrid
+from facetflow.kernels import multigrid as kernels
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.multigrid import FROM_ZERO, PRODUCT, RESIDUAL, SMOOTHED, STORED, TERMS
+from facetflow.raster.arrays import BoolArray
+from facetflow.solvers.multigrid.transfer import (
+    DIFFERENCES,
+    coarse_size,
+    galerkin_of_stencil,
+    galerkin_of_weights,
+)
 
-Term: TypeAlias = tuple[int, int]
+Term: TypeAlias = tuple[int, int]  # A finite difference, by its orders down and across.
+Weights: TypeAlias = Mapping[Term, float | Plane]  # Of each term's square: overall, or per pixel.
 VALUE, BEND_ACROSS, BEND_DOWN, TWIST, STEP_ACROSS, STEP_DOWN = TERMS
-# By order: the offsets of a difference's pixels from the one it belongs to, and their weights.
-DIFFERENCES = (((0,), (1,)), ((0, 1), (-1, 1)), ((-1, 0, 1), (1, -2, 1)))
-PINNING = 0.3
-ONCE = np.zeros((1, 2))  # The steps of what is no smoother.
+STENCIL_SIZE = 25
+PENALTY = 0.3  # That holds a fixed pixel on coarser grids, as a share of its row's absolute sum.
+NO_SMOOTHER = np.zeros((1, 2))  # For the modes of the kernel that do not smooth.
 
 
-def coarser(size: int) -> int:
-    return size // 2 + 2
+class System(ABC):
+    """A matrix A on the free pixels of a grid; its rows for fixed pixels are zero.
 
+    Vectors are frames, as `kernels.multigrid` describes, unless a method says otherwise.
+    """
 
-class System:
-    """A matrix on the free pixels of a grid. Vectors are framed planes; see `kernels.grids`."""
+    def __init__(
+        self, term_bits: int, coefficients: Plane, shape: tuple[int, int], fourth_order: bool
+    ) -> None:
+        self._term_bits, self._coefficients = term_bits, coefficients
+        self.shape, self.dtype, self.fourth_order = shape, coefficients.dtype, fourth_order
+        # That of l1-Jacobi: one over each row's absolute sum. It is zero at fixed pixels.
+        self.inverse_diagonal = self.zeros()
 
-    def __init__(self, terms: int, planes: Plane, shape: tuple[int, int], bends: bool) -> None:
-        self.bends = bends  # Whether it may be of fourth order.
-        self.terms, self.planes, self.shape, self.dtype = terms, planes, shape, planes.dtype
-        self.scale = self.zeros()  # The inverse of each row's absolute sum; zero where fixed.
-
-    def _set_scale(self, sums: Plane, free: Any) -> None:
-        np.divide(1, sums, out=self.inside(self.scale), where=free & (sums > 0))
+    def _set_diagonal(self, row_sums: Plane, free: bool | BoolArray) -> None:
+        out = self.interior(self.inverse_diagonal)
+        np.divide(1, row_sums, out=out, where=free & (row_sums > 0))
 
     def zeros(self) -> Plane:
-        return multigrid.blank(self.shape, self.dtype)
+        return kernels.zero_frame(self.shape, self.dtype)
 
-    def inside(self, frame: Any) -> Any:
-        return multigrid.inside(frame, self.shape)
+    def to_frame(self, values: Plane | float) -> Plane:
+        return kernels.to_frame(np.broadcast_to(values, self.shape), self.dtype)
 
-    def _operate(self, mode: int, x: Plane, b: Plane, out: Plane, steps: Plane = ONCE) -> Plane:
-        multigrid.operate(self.terms)(
-            self.planes, self.scale, b, x, out, self.shape[1], mode, steps
-        )
+    def interior(self, frame: Plane) -> Plane:
+        """Return a view of a frame without its margin."""
+        return kernels.interior(frame, self.shape)
+
+    def _apply(
+        self, mode: int, x: Plane, b: Plane, out: Plane, steps: Plane = NO_SMOOTHER
+    ) -> Plane:
+        kernel = kernels.apply_operator(self._term_bits)
+        kernel(self._coefficients, self.inverse_diagonal, b, x, out, self.shape[1], mode, steps)
         return out
 
     def product(self, x: Plane, out: Plane) -> Plane:
-        return self._operate(PRODUCT, x, out, out)
+        """Return A x."""
+        return self._apply(PRODUCT, x, out, out)
 
     def residual(self, x: Plane, b: Plane, out: Plane) -> Plane:
-        return self._operate(RESIDUAL, x, b, out)
+        """Return b - A x."""
+        return self._apply(RESIDUAL, x, b, out)
 
-    def residual_of(self, values: Plane, pull: Any) -> Plane:
-        """Return the residual of plain planes."""
-        x, b = self.framed(values), self.framed(pull)
-        return self.inside(self.residual(x, b, b))
-
-    def framed(self, values: Any) -> Plane:
-        return multigrid.enframe(np.broadcast_to(values, self.shape), self.dtype)
+    def residual_of_planes(self, x: Plane, b: Plane | float) -> Plane:
+        """Return b - A x, for vectors without margins."""
+        frame = self.to_frame(b)
+        return self.interior(self.residual(self.to_frame(x), frame, out=frame))
 
     def smooth(
-        self, x: Plane, spare: Plane, b: Plane, steps: Plane, from_zero: bool
+        self, x: Plane, spare: Plane, b: Plane, smoother: Plane, from_zero: bool
     ) -> tuple[Plane, Plane]:
-        """Damp the rough part of the error; return the buffer that holds x, then the other."""
-        self._operate(FROM_ZERO if from_zero else SMOOTHED, x, b, spare, steps)
-        return (spare, x) if len(steps) % 2 else (x, spare)
+        """Improve x, or a zero start, by a smoother. Return the buffer with the result first."""
+        self._apply(FROM_ZERO if from_zero else SMOOTHED, x, b, spare, smoother)
+        return (spare, x) if len(smoother) % 2 else (x, spare)
 
+    @abstractmethod
     def coarse_stencil(self) -> Plane:
-        """Return the next level's stencil, as 25 planes."""
-        raise NotImplementedError
+        """Return the Galerkin product P^T A P, as the 25 planes of a stencil."""
 
 
 class Energy(System):
-    """Weighted squares of differences. One that reaches an absent pixel, or outside, is dropped."""
+    """The matrix of a weighted sum of squared finite differences.
+
+    A difference is left out if it involves a pixel that is not `present`, or that lies outside.
+    """
 
     def __init__(
         self,
-        weights: Mapping[Term, Any],
-        present: NDArray[np.bool_],
-        free: Any,
+        weights: Weights,
+        present: BoolArray,
+        free: bool | BoolArray,
         dtype: DTypeLike = float,
     ) -> None:
-        self.kinds = [
-            term for term in TERMS if term in weights and (np.ndim(weights[term]) or weights[term])
-        ]
-        shape = rows, columns = present.shape
-        planes = multigrid.blank((len(self.kinds), rows, columns), dtype)
-        bits = sum(1 << TERMS.index(term) for term in self.kinds)
-        super().__init__(bits, planes, (rows, columns), any(sum(term) == 2 for term in self.kinds))
-        around = np.pad(present, 1)
-        for plane, term in zip(self.inside(planes), self.kinds, strict=True):
-            whole = present.copy()
-            for r in DIFFERENCES[term[0]][0]:
-                for c in DIFFERENCES[term[1]][0]:
-                    whole &= around[1 + r : 1 + r + rows, 1 + c : 1 + c + columns]
-            np.copyto(plane, weights[term], where=whole, casting="same_kind")
+        self._terms = [t for t in TERMS if t in weights and (np.ndim(weights[t]) or weights[t])]
+        rows, columns = present.shape
+        super().__init__(
+            term_bits=sum(1 << TERMS.index(term) for term in self._terms),
+            coefficients=kernels.zero_frame((len(self._terms), rows, columns), dtype),
+            shape=(rows, columns),
+            fourth_order=any(sum(term) == 2 for term in self._terms),
+        )
+        padded = np.pad(present, 1)
+        for plane, (down, across) in zip(
+            self.interior(self._coefficients), self._terms, strict=True
+        ):
+            complete = present.copy()
+            for r in DIFFERENCES[down]:
+                for c in DIFFERENCES[across]:
+                    complete &= padded[1 + r : 1 + r + rows, 1 + c : 1 + c + columns]
+            np.copyto(plane, weights[down, across], where=complete, casting="same_kind")
+        row_sums = self._absolute_row_sums()
+        self._set_diagonal(row_sums, free)
+        self._penalties = PENALTY * row_sums * ~np.broadcast_to(free, self.shape)
 
-        # Each difference alternates in sign, so a chessboard brings out the absolute sums.
+    def _absolute_row_sums(self) -> Plane:
+        """Multiply A by a chessboard of signs, since the entries of each row alternate in sign."""
         board = self.zeros()
         board[::2, ::2] = board[1::2, 1::2] = 1
         board[::2, 1::2] = board[1::2, ::2] = -1
-        self.scale.fill(1)
-        sums = abs(self.inside(self.product(board, self.zeros())))
-        self.scale.fill(0)
-        self._set_scale(sums, free)
-        self._pinned = PINNING * sums * ~np.broadcast_to(free, shape)
+        self.inverse_diagonal.fill(1)  # So that `product` takes every pixel for free.
+        sums = abs(self.interior(self.product(board, self.zeros())))
+        self.inverse_diagonal.fill(0)
+        return sums
 
     def coarse_stencil(self) -> Plane:
-        # Cutting the splines off at fixed pixels would not separate. A spring about as stiff as
-        # the pixel's own row of the matrix has much the same effect, and does.
-        planes = dict(zip(self.kinds, self.inside(self.planes), strict=True))
-        planes[VALUE] = planes.get(VALUE, 0) + self._pinned
+        # Making the splines zero at fixed pixels would keep P from separating by axis. A penalty on
+        # the values there has much the same effect.
+        weights = dict(zip(self._terms, self.interior(self._coefficients), strict=True))
+        weights[VALUE] = weights.get(VALUE, 0) + self._penalties
         rows, columns = self.shape
-        gathered = np.zeros((5 * coarser(columns), 5 * coarser(rows)))
-        for order in {across for _, across in planes}:
-            alike = (term for term in planes if term[1] == order)
-            down: Any = sum(_gather_term(rows, term[0]) @ planes[term] for term in alike)
-            gathered += _gather_term(columns, order) @ down.T
-        return _as_planes(gathered, self.shape)
+        diagonals = np.zeros((5 * coarse_size(columns), 5 * coarse_size(rows)))
+        for order in {across for _, across in weights}:
+            terms = (term for term in weights if term[1] == order)
+            coarse_rows = sum(galerkin_of_weights(rows, term[0]) @ weights[term] for term in terms)
+            diagonals += galerkin_of_weights(columns, order) @ np.transpose(coarse_rows)
+        return _as_stencil(diagonals, self.shape)
 
 
 class Stencil(System):
-    """A stored 5x5 stencil. A node without a diagonal is fixed."""
+    """A matrix stored as 25 planes, one for each offset in a 5 x 5 window, in row-major order.
+
+    A node whose diagonal entry is zero is fixed.
+    """
 
     def __init__(
-        self, planes: Plane, free: Any = True, bends: bool = True, dtype: DTypeLike = float
+        self,
+        planes: Plane,
+        free: bool | BoolArray = True,
+        fourth_order: bool = True,
+        dtype: DTypeLike = float,
     ) -> None:
         _, rows, columns = planes.shape
-        super().__init__(STORED, multigrid.enframe(planes, dtype), (rows, columns), bends)
-        sums = sum((abs(plane) for plane in planes), np.zeros(self.shape))
-        self._set_scale(sums, free & (planes[12] > 1e-20 * planes[12].max()))
-        self._free = np.pad(self.inside(self.scale) > 0, 2)
+        super().__init__(STORED, kernels.to_frame(planes, dtype), (rows, columns), fourth_order)
+        row_sums = sum((abs(plane) for plane in planes), np.zeros(self.shape))
+        diagonal = planes[STENCIL_SIZE // 2]
+        self._set_diagonal(row_sums, free & (diagonal > 1e-20 * diagonal.max()))
+        self._free = np.pad(self.interior(self.inverse_diagonal) > 0, 2)
         self._all_free = bool(self._free[2:-2, 2:-2].all())
 
-    def between_free(self, r: int, c: int) -> Plane:
-        """Return one plane of the stencil, without what links a fixed node."""
-        plane = self.inside(self.planes[5 * r + c])
+    def _free_entries(self, r: int, c: int) -> Plane:
+        """Return the plane at row r and column c of the window, with 0 where a node is fixed."""
+        plane = self.interior(self._coefficients[5 * r + c])
         if self._all_free:
             return plane
         return plane * (self._free[2:-2, 2:-2] & self._free[r:, c:][: len(plane), : plane.shape[1]])
 
     def coarse_stencil(self) -> Plane:
         rows, columns = self.shape
-        strips = (np.concatenate([self.between_free(r, c) for r in range(5)]) for c in range(5))
-        down = np.concatenate([(_gather_stencil(rows) @ strip).T for strip in strips])
-        return _as_planes(_gather_stencil(columns) @ down, self.shape)
+        strips = (np.concatenate([self._free_entries(r, c) for r in range(5)]) for c in range(5))
+        coarse_rows = np.concatenate([(galerkin_of_stencil(rows) @ strip).T for strip in strips])
+        return _as_stencil(galerkin_of_stencil(columns) @ coarse_rows, self.shape)
 
-    def matrix(self) -> NDArray[Any]:
-        """Return the dense matrix of a small grid."""
+    def matrix(self) -> Plane:
+        """Return A as a dense matrix, for a small grid."""
         rows, columns = self.shape
         dense, (i, j) = np.zeros((rows, columns, rows + 4, columns + 4)), np.indices(self.shape)
         for r, c in np.ndindex(5, 5):
-            dense[i, j, i + r, j + c] = self.between_free(r, c)
+            dense[i, j, i + r, j + c] = self._free_entries(r, c)
         return dense[..., 2:-2, 2:-2].reshape(rows * columns, -1)
 
 
-def _as_planes(gathered: Plane, fine: tuple[int, int]) -> Plane:
-    rows, columns = map(coarser, fine)
-    return gathered.reshape(5, columns, 5, rows).transpose(2, 0, 3, 1).reshape(25, rows, columns)
-
-
-@functools.lru_cache(maxsize=256)
-def splines(size: int) -> Any:
-    """Return the matrix that takes coarse nodes to the pixels of a line."""
-    pixel = np.arange(size)
-    near = pixel // 2 + 1
-    nodes = np.concatenate([near, near + 2 * (pixel % 2) - 1])
-    weights = np.repeat([0.75, 0.25], size)
-    return sparse.csr_array((weights, (np.tile(pixel, 2), nodes)), (size, coarser(size)))
-
-
-def _products(left: Any, right: Any) -> Any:
-    """Return, for each offset d and node k, the column `left[:, k] * right[:, k + d]` as a row."""
-    nodes = left.shape[1]
-    shifted = (
-        right @ sparse.eye_array(nodes, k=-d) if abs(d) < nodes else 0 * right for d in range(-2, 3)
-    )
-    return sparse.vstack([left.multiply(each).T for each in shifted], "csr")
-
-
-def _shift(size: int, offset: int) -> Any:
-    return sparse.eye_array(size + 4, k=offset, format="csr")[2:-2, 2:-2]
-
-
-@functools.lru_cache(maxsize=256)
-def _gather_term(size: int, order: int) -> Any:
-    difference = sum(w * _shift(size, k) for k, w in zip(*DIFFERENCES[order], strict=True))
-    return _products(*[difference @ splines(size)] * 2)
-
-
-@functools.lru_cache(maxsize=256)
-def _gather_stencil(size: int) -> Any:
-    parts = [_products(splines(size), _shift(size, k) @ splines(size)) for k in range(-2, 3)]
-    return sparse.hstack(parts, "csr")
+def _as_stencil(diagonals: Plane, fine_shape: tuple[int, int]) -> Plane:
+    """Reorder entries from (column offset, column, row offset, row) to planes of a stencil."""
+    rows, columns = map(coarse_size, fine_shape)
+    by_offsets = diagonals.reshape(5, columns, 5, rows).transpose(2, 0, 3, 1)
+    return by_offsets.reshape(STENCIL_SIZE, rows, columns)

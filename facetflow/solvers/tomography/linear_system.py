@@ -1,8 +1,7 @@
-"""Ready feasibility operators for sparse linear systems with bounds."""
-
-from typing import Any
+"""Feasibility operators for a sparse linear system with bounds, for use with `superiorize`."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from facetflow.errors import InputError
@@ -13,16 +12,16 @@ from facetflow.kernels.projection import sparse_rows
 class LinearSystem:
     """The equations `matrix @ image.ravel() == readings`, with `lower <= image <= upper`.
 
-    Equations with a missing or infinite reading, or without unknowns, are left out.
+    Equations with a missing, masked or infinite reading, or without unknowns, are left out.
     `relaxation`, between 0 and 2, scales every step.
     """
 
     def __init__(
         self,
-        matrix: Any,
-        readings: Any,
-        lower: Any = -np.inf,
-        upper: Any = np.inf,
+        matrix: ArrayLike | sparse.sparray,
+        readings: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
         relaxation: float = 1.0,
     ) -> None:
         try:
@@ -31,7 +30,7 @@ class LinearSystem:
             raise InputError(
                 "the matrix must be a dense or sparse array; ART needs its rows"
             ) from None
-        readings = np.ravel(readings).astype(float)
+        readings = np.ma.filled(np.ma.asanyarray(readings, float), np.nan).ravel()
         if matrix.shape[0] != len(readings):
             raise InputError(f"the matrix has {matrix.shape[0]} rows for {len(readings)} readings")
         if not 0 < relaxation < 2:
@@ -56,17 +55,20 @@ class LinearSystem:
         return np.clip(x.reshape(image.shape), *self._bounds)
 
     def blocks(self, image: Plane, count: int = 10) -> Plane:
-        """Take so many runs of equations in turn, and for each pixel average their projections."""
+        """Sweep once by component averaging, in `count` blocks of consecutive equations.
+
+        Within a block, each pixel moves by the mean of the projections that involve it.
+        """
         x = self._flat(image)
         for rows in np.array_split(np.arange(len(self._readings)), count):
             block = self._matrix[rows]
-            gaps = (self._readings[rows] - block @ x) / self._norms[rows]
-            shared = np.maximum(np.bincount(block.indices, minlength=len(x)), 1)
-            x += self._relaxation * (block.T @ gaps) / shared
+            residuals = (self._readings[rows] - block @ x) / self._norms[rows]
+            involved = np.maximum(np.bincount(block.indices, minlength=len(x)), 1)
+            x += self._relaxation * (block.T @ residuals) / involved
         return np.clip(x.reshape(image.shape), *self._bounds)
 
     def proximity(self, image: Plane) -> float:
         """Return the root of the summed squared distances to the equations and to the bounds."""
-        gaps = self._readings - self._matrix @ self._flat(image)
+        residuals = self._readings - self._matrix @ self._flat(image)
         beyond = image - np.clip(image, *self._bounds)
-        return float(np.sqrt(np.sum(gaps * gaps / self._norms) + np.sum(beyond * beyond)))
+        return float(np.sqrt(np.sum(residuals * residuals / self._norms) + np.sum(beyond * beyond)))

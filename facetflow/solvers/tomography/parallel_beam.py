@@ -1,23 +1,25 @@
 """Parallel-beam tomography as a feasibility problem."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.projection import FRAME, PROJECT, RELAX, SPREAD, rays
+from facetflow.kernels.projection import BACK_PROJECT, FRAME, PROJECT, RELAX, rays
 
-MOMENTS = 4
+MOMENTS = 4  # How many of each view's moments the noise is estimated from.
 RELAXATION = 0.5  # Half steps average the noise of neighbouring views.
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Scan:
-    """A sinogram, by detector and angle in degrees, with NaN for readings to leave out."""
+class ParallelBeamScan:
+    """A sinogram, by detector and angle in degrees, with NaN for readings to leave out.
+
+    `centre` is the detector position of the rotation axis, and `lower` a bound on the image.
+    """
 
     def __init__(
-        self, sinogram: Plane, angles: Any, centre: float | None = None, lower: float | None = 0.0
+        self, sinogram: Plane, angles: Plane, centre: float | None = None, lower: float | None = 0.0
     ) -> None:
         self.side, self.lower = len(sinogram), lower
         self._centre = float(self.side // 2 if centre is None else centre)
@@ -32,6 +34,7 @@ class Scan:
         return np.ascontiguousarray(sinogram.T[self._order], float)
 
     def _trace(self, mode: int, readings: Plane, image: Plane) -> tuple[Plane, Plane]:
+        """Run the ray kernel on a copy of the image; return that, and the projections by view."""
         frame, projected = (
             np.pad(image * self.inside, FRAME).astype(float, "C"),
             np.zeros_like(readings),
@@ -40,10 +43,12 @@ class Scan:
         return frame[FRAME:-FRAME, FRAME:-FRAME] * self.inside, projected
 
     def project(self, image: Plane) -> Plane:
+        """Return the sinogram of an image."""
         return self._trace(PROJECT, self._readings, image)[1][np.argsort(self._order)].T
 
     def back_project(self, sinogram: Plane) -> Plane:
-        return self._trace(SPREAD, self._by_view(sinogram), np.zeros(self.inside.shape))[0]
+        """Apply the adjoint of `project`."""
+        return self._trace(BACK_PROJECT, self._by_view(sinogram), np.zeros(self.inside.shape))[0]
 
     def sweep(self, image: Plane) -> Plane:
         """Return the image after one pass of ART through all rays, within its bound."""
@@ -51,15 +56,15 @@ class Scan:
         return swept if self.lower is None else np.maximum(swept, self.lower)
 
     def proximity(self, image: Plane) -> float:
-        """Return the RMS gap between the readings and the image's projections."""
-        gaps = self._trace(PROJECT, self._readings, image)[1] - self._readings
-        return math.sqrt(np.nanmean(gaps * gaps))
+        """Return the RMS difference between the readings and the image's projections."""
+        residuals = self._trace(PROJECT, self._readings, image)[1] - self._readings
+        return math.sqrt(np.nanmean(residuals * residuals))
 
     def noise(self) -> float:
         """Return the RMS error of the readings, from how far the views disagree.
 
         A view's moment of order k varies with the angle as sines up to order k, whatever the
-        object (Helgason and Ludwig). What does not is error.
+        object (Helgason and Ludwig). The residual of that fit is taken as the error.
         """
         place = np.arange(self.side)
         known = [(np.isfinite(view), view) for view in self._readings]
@@ -81,6 +86,6 @@ class Scan:
         return math.sqrt(squares / max(freedom, 1))
 
     def roughness(self) -> float:
-        """Return the RMS of the readings' finest detail, which no grid quite reproduces."""
+        """Return the RMS of the readings' finest detail, from their fourth differences."""
         rough = np.diff(self._readings, 4, axis=1) / math.sqrt(70)
         return math.sqrt(np.nansum(rough * rough) / max(np.isfinite(rough).sum(), 1))

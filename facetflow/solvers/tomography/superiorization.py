@@ -1,10 +1,12 @@
-"""Steer a search for a feasible image towards simple ones (Davidi, Haralick and Herman 2010)."""
+"""Superiorization (Davidi, Haralick and Herman 2010): seek a feasible image, and between sweeps
+take small steps that lower an objective, such as total variation.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -16,53 +18,60 @@ from facetflow.kernels.facet.roughness import facet_residuals, total_variation
 Perturbation: TypeAlias = Callable[[Plane], tuple[float, Plane]]
 FLATNESS, EDGE = 0.5, 0.02  # See `facet_residuals`; the edge is a share of the largest value.
 FIRST_STEP = 0.02  # As a share of the norm of the first sweep's image.
-RETREAT = 0.8
+BACKTRACKING = 0.8  # The factor on the step after a sweep that made no progress.
 
 
 def _norm(image: Plane) -> float:
     return math.sqrt(np.square(image).sum())
 
 
-def _downhill(measure: Perturbation, image: Plane) -> tuple[float, Plane]:
+def _steepest_descent(measure: Perturbation, image: Plane) -> tuple[float, Plane]:
     objective, gradient = measure(image)
     return objective, gradient / -(_norm(gradient) or 1)
 
 
-def _eased_facets(image: Plane) -> tuple[float, Plane]:
+def _facet_objective(image: Plane) -> tuple[float, Plane]:
     return facet_residuals(image, FLATNESS, EDGE * float(abs(image).max()) or math.inf)
 
 
-def _towards_facets(image: Plane) -> tuple[float, Plane]:
-    """The slides' (29) and (30), whose unit is taken to be the usual first step."""
+def _relaxation_step(image: Plane) -> tuple[float, Plane]:
+    """Return the size and direction of the change that `relax` makes: equations (29) and (30).
+
+    The direction is shorter than 1 if the change is shorter than the default first step.
+    """
     change = relax(image, 1, 3, with_error=False)[0] - image
     return _norm(change), change / (max(_norm(change), FIRST_STEP * _norm(image)) or 1)
 
 
 PERTURBATIONS: dict[str, Perturbation | None] = {
-    "facets": partial(_downhill, _eased_facets),
-    "planes": partial(_downhill, partial(facet_residuals, flatness=0.0)),
-    "relax": _towards_facets,
-    "tv": partial(_downhill, total_variation),
+    "facets": partial(_steepest_descent, _facet_objective),
+    "planes": partial(_steepest_descent, partial(facet_residuals, flatness=0.0)),
+    "relax": _relaxation_step,
+    "tv": partial(_steepest_descent, total_variation),
     "none": None,
 }
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The step lengths and the stopping criteria of `superiorize`."""
+
     epsilon: float = 0.0  # The proximity at which to stop.
     step: float | None = None  # The length of the first perturbation.
-    decay: float = 0.98  # What each try shrinks it by.
-    steps: int = 10  # Perturbations before each sweep.
-    sweeps: int = 600  # The most tries in all,
-    tries: int = 20  # and in a row without progress.
+    decay: float = 0.98  # The factor on that length after each sweep.
+    steps: int = 10  # The number of perturbations before each sweep.
+    sweeps: int = 600  # The most sweeps, rejected ones included.
+    tries: int = 20  # The most rejected sweeps in a row.
 
 
 @dataclass
 class Outcome:
+    """The last accepted image, and the proximity and objective of every accepted one."""
+
     image: Plane
     proximity: list[float] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
-    stopped: str = "sweeps"  # Or "epsilon", or "stalled".
+    stopped: Literal["epsilon", "stalled", "sweeps"] = "sweeps"
 
 
 def superiorize(
@@ -90,7 +99,7 @@ def superiorize(
             break
         trial = outcome.image
         if perturbation and step:
-            for k in range(schedule.steps):  # Shorter steps settle what the longer ones stir up.
+            for k in range(schedule.steps):  # Ever shorter steps damp the first ones' overshoot.
                 trial = trial + step * (1 - k / schedule.steps) * perturbation(trial)[1]
             step *= schedule.decay
         trial = feasibility(trial.copy())
@@ -99,7 +108,7 @@ def superiorize(
             accept(trial, distance)
             failures = 0
             continue
-        failures, step = failures + 1, step * RETREAT
+        failures, step = failures + 1, step * BACKTRACKING
         if failures == schedule.tries or not perturbation:
             outcome.stopped = "stalled"
             break

@@ -7,24 +7,30 @@ resumed. This machine then copies that into a tiled BigTIFF by windows, and GDAL
 import json
 import math
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.errors import InputError, TargetExistsError, require
+from facetflow.errors import InputError, import_optional
 from facetflow.io.formats.gdal import reader
-from facetflow.io.formats.zarr.writer import Layout, image_names
+from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
-from facetflow.io.store import status, targets
-from facetflow.io.store.result import ResultStore
-from facetflow.raster import boxes
-from facetflow.raster.conventions import RGB, Packing, x_comes_first
-from facetflow.raster.grid.geotransform import geotransform
-from facetflow.raster.grid.spacing import crs_of, is_even, map_positions
+from facetflow.io.store import targets
+from facetflow.io.store.layout import Layout, image_names
+from facetflow.io.store.result import MapBoxes, WriteRequest
+from facetflow.io.store.status import FORMAT_ATTRIBUTE, ResultStatus
+from facetflow.raster import boxes, provenance
+from facetflow.raster.dimensions import RGB, x_comes_first
+from facetflow.raster.grid.coordinates import border_positions, is_evenly_spaced
+from facetflow.raster.grid.crs import crs_of
+from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.raster.packing import Packing
+
+if TYPE_CHECKING:
+    from affine import Affine
+    from rasterio.io import DatasetWriter
 
 BLOCK, MOST_BANDS = 512, 65_535
 # GDAL's options for the tiled copy, and for the final file.
@@ -33,35 +39,25 @@ TILED |= {"compress": "lzw", "bigtiff": "yes", "sparse_ok": True, "photometric":
 FINAL = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer", "blocksize": BLOCK}
 
 
-class CogStore(ResultStore):
-    def __init__(
-        self,
-        location: Location,
-        sources: Sequence[Location],
-        job: str,
-        overwrite: bool,
-        superseded: str = status.NO_JOB,
-    ) -> None:
-        self._rasterio = require("rasterio", "geo", f"writing {location}")
-        if location.scheme:
-            raise InputError(f"a GeoTIFF cannot be written to {location}; use a path, or .zarr")
-        targets.check_apart(location, sources)
-        if location.describe() and not _is_result(location):
-            raise TargetExistsError(
-                f"{location} exists and is not a facetflow result; choose another"
-            )
-        if location.describe() and not overwrite:
-            raise TargetExistsError(
-                f"{location} holds a finished result; pass overwrite to replace it"
-            )
-        self._target = location
-        super().__init__(self.working_location(location), sources, job, overwrite, superseded)
+class CogStore(ZarrStore):
+    holds_only_images = True
+
+    def __init__(self, target: Location, request: WriteRequest) -> None:
+        self._rasterio = import_optional("rasterio", "geo", f"writing {target}")
+        if target.scheme:
+            raise InputError(f"a GeoTIFF cannot be written to {target}; use a path, or .zarr")
+        targets.check_apart_from_sources(target, request.sources)
+        if target.exists() and not _is_result(target):
+            raise targets.not_a_result(target)
+        if target.exists() and not request.overwrite:
+            raise targets.already_finished(target)
+        super().__init__(target, request)
 
     @staticmethod
     def working_location(target: Location) -> Location:
-        return targets.staging_of(target)
+        return targets.staging_location(target)
 
-    def describe(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
+    def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._dataset = dataset[image_names(dataset)]
         images = list(self._dataset.values())
         if len({each.shape[-2:] for each in images}) != 1:
@@ -69,24 +65,24 @@ class CogStore(ResultStore):
         if sum(math.prod(each.shape[:-2]) for each in images) > MOST_BANDS:
             raise InputError(f"a GeoTIFF holds at most {MOST_BANDS} planes; use a .zarr target")
         self._transform = _transform(images[0])
-        return super().describe(dataset, layout)
+        return super().metadata_files(dataset, layout)
 
-    def finish(self, each: Any) -> None:
+    def finish(self, map_boxes: MapBoxes) -> None:
         import rasterio.shutil
 
         tiled, converted = (self.work.path / name for name in ("tiled.tif", "converted.tif"))
-        counting = all(
+        categorical = all(
             image.dtype.kind != "f" and name != "image" for name, image in self._dataset.items()
         )
-        unplaced = self._rasterio.errors.NotGeoreferencedWarning
+        no_crs = self._rasterio.errors.NotGeoreferencedWarning
         with (
             self._rasterio.Env(GDAL_CACHEMAX=128 * 2**20),
-            warnings.catch_warnings(action="ignore", category=unplaced),
+            warnings.catch_warnings(action="ignore", category=no_crs),
         ):
             self._write_tiled(tiled)
-            resampling = "nearest" if counting else "average"
+            resampling = "nearest" if categorical else "average"
             rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **FINAL)
-        converted.replace(self._target.path)
+        converted.replace(self.target.path)
         self.location.remove()
 
     def _write_tiled(self, path: Path) -> None:
@@ -98,20 +94,20 @@ class CogStore(ResultStore):
         crs, (height, width) = crs_of(like), like.shape[-2:]
         grid = width, height, count, crs and crs.to_wkt(), self._transform
         with self._rasterio.open(path, "w", "GTiff", *grid, dtype, nodata, **TILED) as file:
-            notes = self._dataset.attrs | status.ResultStatus(self._job, finished=True).attributes()
-            file.update_tags(**notes, **{reader.BANDS_TAG: json.dumps(bands)})
+            tags = self._dataset.attrs | ResultStatus(self.request.job, finished=True).attributes()
+            file.update_tags(**tags, **{provenance.VARIABLES: json.dumps(bands)})
             for name, (first, _) in bands.items():
                 self._copy(name, file, first, dtype)
             if _is_rgb(like):
                 colours = self._rasterio.enums.ColorInterp
                 file.colorinterp = [colours.red, colours.green, colours.blue, *file.colorinterp[3:]]
 
-    def _copy(self, name: str, file: Any, first: int, dtype: np.dtype[Any]) -> None:
+    def _copy(self, name: str, file: "DatasetWriter", first: int, dtype: np.dtype) -> None:
         """Copy a variable's planes into the bands from `first` on."""
         image, array = self._dataset[name], self.array(name)
         bands = first + np.arange(math.prod(image.shape[:-2])).reshape(image.shape[:-2])
-        packing = Packing.declared_in(image.attrs)
-        for tile in boxes.cells(boxes.whole(array.shape), array.unit):
+        packing = Packing.from_attributes(image.attrs)
+        for tile in boxes.split(boxes.whole(array.shape), array.object_shape):
             values = packing.unpack(array[tile]) if dtype.kind == "f" else array[tile]
             window = self._rasterio.windows.Window.from_slices(*tile[-2:])
             for plane, band in np.ndenumerate(bands[tile[:-2]]):
@@ -121,8 +117,8 @@ class CogStore(ResultStore):
             file.set_band_unit(int(band), str(image.attrs.get("units", "")))
 
 
-def _band_type(images: xr.Dataset) -> tuple[np.dtype[Any], Any]:
-    """Bands share one type and one nodata value; mixed ones become floats."""
+def _band_type(images: xr.Dataset) -> tuple[np.dtype, float | None]:
+    """Return the type and nodata value that all bands share; mixed types become floats."""
     kinds = {(each.dtype, each.attrs.get("_FillValue")) for each in images.values()}
     if len(kinds) > 1:
         return np.result_type("f4", *(dtype for dtype, _ in kinds)), np.nan
@@ -133,7 +129,7 @@ def _band_type(images: xr.Dataset) -> tuple[np.dtype[Any], Any]:
 def _is_result(location: Location) -> bool:
     try:
         with reader.opened(location) as raster:
-            return f"{status.ATTRIBUTE}_format" in raster.tags()
+            return FORMAT_ATTRIBUTE in raster.tags()
     except OSError:
         return False
 
@@ -143,6 +139,7 @@ def _band_name(image: xr.DataArray, plane: tuple[int, ...]) -> str:
 
 
 def _labels(image: xr.DataArray, plane: tuple[int, ...]) -> list[str]:
+    """Return a plane's coordinates along the leading dimensions, as text."""
     coords = image[plane].coords
     if "band_name" in coords and image.ndim == 3:
         return [str(coords["band_name"].values)]
@@ -153,25 +150,22 @@ def _is_rgb(image: xr.DataArray) -> bool:
     return image.shape[:-2] == (3,) and [n for k in range(3) for n in _labels(image, (k,))] == RGB
 
 
-def _transform(image: xr.DataArray) -> Any:
+def _transform(image: xr.DataArray) -> "Affine | None":
     """Return the affine map from column and row to the ground, if the image has an even grid."""
     from rasterio.transform import Affine
 
     if not (set(image.dims[-2:]) & set(image.coords) or crs_of(image)):
         return None
     flipped = x_comes_first(image)
-    rows, columns = map(np.arange, image.shape[-2:])
-    first_row = np.column_stack(map_positions(image, 0 * columns, columns)).astype(float)
-    first_column = np.column_stack(map_positions(image, rows, 0 * rows)).astype(float)
-    declared = np.array(geotransform(image).tolist() or [0, 1, 0, 0, 0, -1])
-    along_x, along_y = declared.reshape(2, 3).T[1:]
-    across = _even_step(first_row, alone=along_y if flipped else along_x)
-    down = _even_step(first_column, alone=along_x if flipped else along_y)
+    first_column, first_row = border_positions(image)
+    _, along_x, along_y = (GeoTransform.of(image) or GeoTransform(y_per_row=-1)).matrix.T
+    across = _even_step(first_row, default=along_y if flipped else along_x)
+    down = _even_step(first_column, default=along_x if flipped else along_y)
     return Affine(*np.column_stack([across, down, first_row[0] - (across + down) / 2]).ravel())
 
 
-def _even_step(centres: NDArray[Any], alone: NDArray[Any]) -> NDArray[Any]:
-    """Return the map step between the pixels of a line; `alone` serves a line of one."""
-    if not is_even(centres):
+def _even_step(centres: np.ndarray, default: np.ndarray) -> np.ndarray:
+    """Return the map step between the pixels of a line; `default` is for a single pixel."""
+    if not is_evenly_spaced(centres):
         raise InputError("a GeoTIFF needs evenly spaced coordinates; use a .zarr target")
-    return (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else alone
+    return (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else default

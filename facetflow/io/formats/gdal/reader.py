@@ -6,19 +6,24 @@ import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from facetflow.errors import InputError, require
-from facetflow.io.locations import Location, redact
-from facetflow.io.source import Request, Source, check_chunks
-from facetflow.raster import conventions
-from facetflow.raster.boxes import Box
-from facetflow.raster.conventions import RGB, Packing
-from facetflow.raster.grid.crs import GRID_MAPPING, map_coordinates
+from facetflow.errors import InputError, import_optional, redact
+from facetflow.io.locations import Location
+from facetflow.io.source import ReadOptions, Source, check_chunks
+from facetflow.raster import dimensions, provenance
+from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.dimensions import RGB, Coordinates
+from facetflow.raster.grid.coordinates import map_coordinates
+from facetflow.raster.grid.crs import GRID_MAPPING
+from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.raster.packing import Packing
+
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
 
 # Tiles are read once, so a large cache would only take memory that no plan counts.
 SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"}
@@ -33,27 +38,26 @@ REMOTE_SETTINGS = {
     "GDAL_HTTP_MAX_RETRY": "6",
     "GDAL_HTTP_RETRY_DELAY": "0.2",
 }
-BANDS_TAG = "facetflow_variables"  # In a GeoTIFF result: each variable's first and last band.
 
 
-def read(location: Location, request: Request) -> Source:
-    return describe(location, None, request, ())
+def read(location: Location, options: ReadOptions) -> Source:
+    return describe(location, options)
 
 
 @contextlib.contextmanager
-def opened(location: Location, level: int = 0, text: str | None = None) -> Iterator[Any]:
-    """Open a raster, or the VRT with this text."""
-    rasterio = require("rasterio", "geo", f"reading {location}")
+def opened(location: Location, level: int = 0, vrt: str | None = None) -> Iterator["DatasetReader"]:
+    """Open one level of a raster, or of the VRT whose XML is given."""
+    rasterio = import_optional("rasterio", "geo", f"reading {location}")
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    options = {"overview_level": level - 1} if level else {}
-    name, settings = text or location.url, dict(SETTINGS)
+    overview = {"overview_level": level - 1} if level else {}
+    name, settings = vrt or location.url, dict(SETTINGS)
     if location.scheme:
         headers = (f"{key}: {value}" for key, value in location.options.get("headers", {}).items())
         name = f"/vsicurl/{location.web_address()}"
         settings |= REMOTE_SETTINGS | {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
         for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
             logging.getLogger(logger).addFilter(_without_secrets)
-    with rasterio.Env(**settings), rasterio.open(name, **options) as raster:
+    with rasterio.Env(**settings), rasterio.open(name, **overview) as raster:
         yield raster
 
 
@@ -63,19 +67,19 @@ def _without_secrets(record: logging.LogRecord) -> bool:
     return "Authorization" not in record.msg
 
 
-def data_bands(raster: Any) -> tuple[int, ...]:
+def data_bands(raster: "DatasetReader") -> tuple[int, ...]:
     """Return the bands that hold values. Alpha is a mask, not a band."""
     pairs = zip(raster.indexes, raster.colorinterp, strict=True)
     return tuple(band for band, colour in pairs if colour.name != "alpha") or raster.indexes
 
 
-def check_values(raster: Any, location: Location, request: Request) -> None:
+def check_readable(raster: "DatasetReader", location: Location, options: ReadOptions) -> None:
     """Refuse a file that is cut short, or whose numbers are not measurements."""
     if not raster.count:
         raise InputError(f"{location} holds no image of its own; convert one part with GDAL")
-    conventions.check_shape(raster.shape)
+    dimensions.check_shape(raster.shape)
     check_chunks(location, raster.block_shapes[0], raster.shape)
-    if raster.colorinterp[0].name == "palette" and request.values != "codes":
+    if raster.colorinterp[0].name == "palette" and options.values != "codes":
         colours = np.array(list(raster.colormap(1).values()))[:, :3]
         if (np.diff(colours, axis=0) < 0).any():  # A ramp only tints a measurement.
             raise InputError(
@@ -84,7 +88,7 @@ def check_values(raster: Any, location: Location, request: Request) -> None:
             )
     if location.scheme:
         return
-    if raster.driver == "GTiff":
+    if raster.driver == "GTiff":  # The last block must end inside the file.
         row, column = (np.array(raster.shape) - 1) // raster.block_shapes[0]
         tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
         end = sum(int(raster.get_tag_item(tag, "TIFF", raster.count) or 0) for tag in tags)
@@ -95,50 +99,54 @@ def check_values(raster: Any, location: Location, request: Request) -> None:
 
 
 def describe(
-    location: Location, text: str | None, request: Request, files: tuple[Location, ...]
+    location: Location,
+    options: ReadOptions,
+    vrt: str | None = None,
+    files: tuple[Location, ...] = (),
 ) -> Source:
-    with opened(location, 0, text) as raster:
-        check_values(raster, location, request)
+    """Describe a raster, or a VRT that is given as XML and made of these files."""
+    with opened(location, 0, vrt) as raster:
+        check_readable(raster, location, options)
         levels, tags = 1 + len(raster.overviews(1)), raster.tags()
         if not files and not location.scheme:
             files = tuple(Location.of(name) for name in raster.files if not name.startswith("/vsi"))
-            if absent := [file for file in files if not file.describe()]:
+            if absent := [file for file in files if not file.exists()]:
                 raise InputError(f"{location} needs {absent[0]}, which does not exist")
-    if request.level >= levels:
-        raise request.no_level(location, levels)
-    with opened(location, request.level, text) as raster:
+    options.check_level(location, levels)
+    with opened(location, options.level, vrt) as raster:
         bands, name = data_bands(raster), "image"
-        if variables := json.loads(tags.get(BANDS_TAG, "{}")):
-            name = conventions.choose_variable(list(variables), request.variable, str(location))
+        # A result lists each variable's first and last band.
+        if variables := json.loads(tags.get(provenance.VARIABLES, "{}")):
+            name = dimensions.choose_variable(list(variables), options.variable, str(location))
             bands = tuple(range(variables[name][0], variables[name][1] + 1))
         else:
-            request.refuse_variable(location)
-        stored = _Windows.of(raster, location, text, request.level, bands)
-        apart = raster.interleaving is not None and raster.interleaving.name == "band"
-        chunks = (1 if apart else len(bands), *raster.block_shapes[0])[-len(stored.shape) :]
+            options.check_no_variable(location)
+        stored = _GdalArray.of(raster, location, vrt, options.level, bands)
+        by_band = raster.interleaving is not None and raster.interleaving.name == "band"
+        chunks = (1 if by_band else len(bands), *raster.block_shapes[0])[-len(stored.shape) :]
         packing = _packing(raster, location, bands)
         coords, attrs = _labels(raster, bands, name if variables else "")
-    notes = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
-    recipe = conventions.STEPS_ATTRIBUTE, conventions.REVISIONS_ATTRIBUTE
-    attrs |= {key: value for key, value in notes.items() if key in recipe}
+    ours = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
+    history = provenance.STEPS, provenance.REVISIONS
+    attrs |= {key: value for key, value in ours.items() if key in history}
     dims = ("band", "y", "x")[-len(chunks) :]
     source = Source(location, stored, chunks, dims, packing, coords, attrs, name)
-    return replace(source, levels=levels, siblings=list(variables), files=files, notes=notes)
+    return replace(source, levels=levels, variables=list(variables), files=files, result_attrs=ours)
 
 
-def _packing(raster: Any, location: Location, bands: tuple[int, ...]) -> Packing:
+def _packing(raster: "DatasetReader", location: Location, bands: tuple[int, ...]) -> Packing:
     (scale, offset), *others = {(raster.scales[b - 1], raster.offsets[b - 1]) for b in bands}
     if others:
         raise InputError(f"the bands of {location} differ in scale or offset; split them first")
     declared = {"nodata": raster.nodata, "scale_factor": scale, "add_offset": offset}
-    return Packing.declared_in(declared)
+    return Packing.from_attributes(declared)
 
 
 def _labels(
-    raster: Any, bands: tuple[int, ...], variable: str
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    raster: "DatasetReader", bands: tuple[int, ...], variable: str
+) -> tuple[Coordinates, dict[str, str]]:
     """Return coordinates and attributes. In a result, a band's name starts with its variable's."""
-    transform = None if raster.transform.is_identity else raster.transform.to_gdal()
+    transform = None if raster.transform.is_identity else GeoTransform(*raster.transform.to_gdal())
     coords = map_coordinates(raster.crs and raster.crs.to_wkt(), transform, raster.shape)
     attrs = {"grid_mapping": GRID_MAPPING} if coords else {}
     names = [raster.descriptions[band - 1] for band in bands]
@@ -157,37 +165,42 @@ def _labels(
 
 
 @dataclass(frozen=True)
-class _Windows:
-    """Opens the file for each read: GDAL's handles neither pickle nor suit threads."""
+class _GdalArray:
+    """Some bands of a raster. Each read opens the file: handles neither pickle nor suit threads."""
 
     location: Location
-    text: str | None
+    vrt: str | None
     level: int
     bands: tuple[int, ...]
-    alpha: int | None
-    masked: bool
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    alpha: int | None  # The alpha band.
+    masked: bool  # Whether GDAL's mask says more than a single nodata value would.
+    shape: Shape
+    dtype: np.dtype
 
     @classmethod
     def of(
-        cls, raster: Any, location: Location, text: str | None, level: int, bands: tuple[int, ...]
-    ) -> "_Windows":
+        cls,
+        raster: "DatasetReader",
+        location: Location,
+        vrt: str | None,
+        level: int,
+        bands: tuple[int, ...],
+    ) -> "_GdalArray":
         dtype = np.result_type(*(raster.dtypes[b - 1].replace("_int16", "64") for b in bands))
         alpha = next(iter(set(raster.indexes) - set(data_bands(raster))), None)
         flags = {flag.name for band in bands for flag in raster.mask_flag_enums[band - 1]}
         masked = "per_dataset" in flags or not flags or len(set(map(str, raster.nodatavals))) > 1
         shape = (len(bands), *raster.shape) if len(bands) > 1 else raster.shape
-        return cls(location, text, level, bands, alpha, masked, shape, dtype)
+        return cls(location, vrt, level, bands, alpha, masked, shape, dtype)
 
-    def __getitem__(self, window: Box) -> NDArray[Any]:
-        *band, rows, columns = window
+    def __getitem__(self, box: Box) -> np.ndarray:
+        *band, rows, columns = box
         bands = list(self.bands[band[0]]) if band else self.bands[0]
-        box = (rows.start, rows.stop), (columns.start, columns.stop)
-        with opened(self.location, self.level, self.text) as raster:
-            values = raster.read(bands, window=box, masked=self.masked)
+        window = (rows.start, rows.stop), (columns.start, columns.stop)
+        with opened(self.location, self.level, self.vrt) as raster:
+            values = raster.read(bands, window=window, masked=self.masked)
             if self.alpha is None:
                 return values
             # GDAL itself takes alpha for a mask only in some layouts and types.
-            clear = raster.read(self.alpha, window=box) == 0
+            clear = raster.read(self.alpha, window=window) == 0
             return np.ma.masked_array(values, np.broadcast_to(clear, values.shape))

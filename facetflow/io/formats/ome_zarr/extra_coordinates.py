@@ -1,65 +1,94 @@
-"""The labels that OME-Zarr has no place for, kept in an attribute of each level.
+"""The coordinates that OME-Zarr has no place for, kept in an attribute of each pyramid level.
 
 OME knows only axes that rise evenly, in the order y, x. It has no CRS, no degrees and no dates.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import xarray as xr
 
 from facetflow.io.formats.ome_zarr import metadata
-from facetflow.io.formats.zarr.writer import plain
-from facetflow.raster.conventions import x_comes_first
-from facetflow.raster.grid.crs import GRID_MAPPING
-from facetflow.raster.grid.geotransform import grid_mapping, numbers_name
-from facetflow.raster.grid.spacing import in_degrees
+from facetflow.raster.arrays import Attributes, JsonObject
+from facetflow.raster.dimensions import Coordinates, Dims, x_comes_first
+from facetflow.raster.grid.crs import GRID_MAPPING, geographic_ellipsoid, grid_mapping
+from facetflow.raster.grid.geotransform import pixel_number_name
 
 ATTRIBUTE = "facetflow_labels"
 DATES = xr.coders.CFDatetimeCoder()
-Labels = tuple[tuple[str, ...], dict[str, xr.Variable]]  # Dimensions, and coordinates.
+GRID_MAPPING_ATTRIBUTES = {"crs_wkt", "GeoTransform", "grid_mapping_name"}
 
 
-def describe(image: xr.DataArray) -> dict[str, Any]:
-    """Return the attribute's value for an image whose dimensions are in OME's order."""
-    names = metadata.axis_names(image.dims)
-    spacings = {name: metadata.spacing(image, dim) for dim, name in names.items() if name != "c"}
-    coords = {}
-    for name, each in image.coords.items():
-        dims = [names[dim] for dim in each.dims]
-        unspaced = name in image.dims[:-2] and dims != ["c"] and not spacings[dims[0]]
-        scalar = not dims and not {"crs_wkt", "GeoTransform", "grid_mapping_name"} & set(each.attrs)
-        if unspaced or (scalar and name not in names.values()):
-            coded = DATES.encode(xr.Variable(dims, each.values, each.attrs))
-            if coded.dtype.kind in "biufOU":
-                coords[str(names.get(name, name))] = dims, coded.values.tolist(), plain(coded.attrs)
-    if mapping := grid_mapping(image):
-        coords[GRID_MAPPING] = [], 0, plain(mapping)
-    elif in_degrees(image):
-        coords[GRID_MAPPING] = [], 0, {"grid_mapping_name": "latitude_longitude"}
-    return {
-        "coords": coords,
-        "axes": {
-            names[dim]: plain(image[dim].attrs) for dim in image.dims[-2:] if dim in image.coords
-        },
-        "negated": [name for name, each in spacings.items() if each and each[1] < 0],
-        "transposed": x_comes_first(image),
-    }
+def json_attributes(attrs: Attributes) -> JsonObject:
+    """Return attributes with NumPy's numbers and arrays turned into Python's."""
+    return {str(k): v.tolist() if hasattr(v, "tolist") else v for k, v in attrs.items()}
 
 
-def restore(labels: Labels, extras: Mapping[str, Any]) -> Labels:
-    """Return the labels of a level as they were before `describe`."""
-    dims, coords = labels[0], dict(labels[1])
-    for dim in set(extras["negated"]) & set(coords):
-        coords[dim] = xr.Variable(dim, -coords[dim].values, coords[dim].attrs)
-    coords |= {
-        name: DATES.decode(xr.Variable(*each)).load() for name, each in extras["coords"].items()
-    }
-    plane = dict(zip("yx", "xy" if extras["transposed"] else "yx", strict=True))
-    for stored, axis in [(dim, coords.pop(dim)) for dim in plane if dim in coords]:
-        dim = plane[stored]
-        if stored in extras["axes"] or GRID_MAPPING not in coords:
-            coords[dim] = xr.Variable(dim, axis.values, extras["axes"].get(stored, {}) | axis.attrs)
-        else:  # A rotated grid; scale and offset count the pixels of level 0.
-            coords[numbers_name(dim)] = xr.Variable(dim, axis.values)
-    return tuple(plane.get(dim, dim) for dim in dims), coords
+class StoredCoordinate(NamedTuple):
+    dims: list[str]
+    values: object  # A number, a text, or nested lists of them. Dates are numbers, as in CF.
+    attrs: JsonObject
+
+
+@dataclass(frozen=True)
+class ExtraCoordinates:
+    """The content of the attribute. Axes go by OME's names. The fields are a stored format."""
+
+    coords: dict[str, StoredCoordinate]  # Uneven axes, scalars and the grid mapping.
+    axes: dict[str, JsonObject]  # The attributes of the coordinates y and x.
+    negated: list[str]  # The axes that fall, which OME gets with the opposite sign.
+    transposed: bool  # Whether OME's "y" is the image's x.
+
+    @classmethod
+    def of(cls, image: xr.DataArray) -> "ExtraCoordinates":
+        """Collect them from an image whose dimensions are in OME's order."""
+        names = metadata.axis_names(image.dims)
+        spacings = {
+            name: metadata.spacing(image, dim) for dim, name in names.items() if name != "c"
+        }
+        coords = {}
+        for name, each in image.coords.items():
+            dims = [names[dim] for dim in each.dims]
+            is_uneven = name in image.dims[:-2] and dims != ["c"] and not spacings[dims[0]]
+            is_scalar = not dims and not GRID_MAPPING_ATTRIBUTES & set(each.attrs)
+            if is_uneven or (is_scalar and name not in names.values()):
+                coded = DATES.encode(xr.Variable(dims, each.values, each.attrs))
+                if coded.dtype.kind in "biufOU":
+                    stored = StoredCoordinate(
+                        dims, coded.values.tolist(), json_attributes(coded.attrs)
+                    )
+                    coords[str(names.get(name, name))] = stored
+        if mapping := grid_mapping(image):
+            coords[GRID_MAPPING] = StoredCoordinate([], 0, json_attributes(mapping))
+        elif geographic_ellipsoid(image):
+            coords[GRID_MAPPING] = StoredCoordinate(
+                [], 0, {"grid_mapping_name": "latitude_longitude"}
+            )
+        plane = (dim for dim in image.dims[-2:] if dim in image.coords)
+        return cls(
+            coords,
+            axes={names[dim]: json_attributes(image[dim].attrs) for dim in plane},
+            negated=[name for name, each in spacings.items() if each and each[1] < 0],
+            transposed=x_comes_first(image),
+        )
+
+    @classmethod
+    def from_json(cls, stored: JsonObject) -> "ExtraCoordinates":
+        coords = {name: StoredCoordinate(*each) for name, each in stored["coords"].items()}
+        return cls(coords, stored["axes"], stored["negated"], stored["transposed"])
+
+    def restore(self, dims: Dims, from_ome: Coordinates) -> tuple[Dims, Coordinates]:
+        """Return the image's own dimensions and coordinates, given those that OME holds."""
+        coords = dict(from_ome)
+        for dim in set(self.negated) & set(coords):
+            coords[dim] = xr.Variable([dim], -coords[dim].values, coords[dim].attrs)
+        for name, each in self.coords.items():
+            coords[name] = DATES.decode(xr.Variable(*each)).load()
+        own_names = dict(zip("yx", "xy" if self.transposed else "yx", strict=True))
+        for name, axis in [(name, coords.pop(name)) for name in own_names if name in coords]:
+            dim = own_names[name]
+            if name in self.axes or GRID_MAPPING not in coords:
+                coords[dim] = xr.Variable(dim, axis.values, self.axes.get(name, {}) | axis.attrs)
+            else:  # A rotated grid; OME's scale and offset then count the pixels of level 0.
+                coords[pixel_number_name(dim)] = xr.Variable(dim, axis.values)
+        return tuple(own_names.get(str(dim), dim) for dim in dims), coords

@@ -1,15 +1,16 @@
 """The metadata of OME-Zarr 0.4 and 0.5, read and written."""
 
 import itertools
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
-from facetflow.raster.conventions import RGB
-from facetflow.raster.grid.spacing import is_even, metres_in
+from facetflow.raster.arrays import Attributes, JsonObject
+from facetflow.raster.dimensions import RGB, Coordinates, Dims
+from facetflow.raster.grid.coordinates import is_evenly_spaced
+from facetflow.raster.grid.units import metres_in
 
 ORDER = ("t", "c", "z", "y", "x")
 TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
@@ -22,15 +23,18 @@ TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": 
 TIMES |= {"min": "minute", "minute": "minute", "h": "hour", "hour": "hour"}
 
 
-def metadata_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+def metadata_in(attrs: Attributes) -> JsonObject:
     """Return a group's OME metadata, which version 0.5 keeps under a key of its own."""
     return dict(attrs.get("ome", attrs))
 
 
-def read_labels(
-    ome: Mapping[str, Any], level: int, shape: Sequence[int], placed: Collection[str]
-) -> tuple[tuple[str, ...], dict[str, xr.Variable]]:
-    """Return the dimensions and coordinates of a level; even plain `placed` axes get some."""
+def read_coordinates(
+    ome: JsonObject, level: int, shape: Sequence[int], with_coordinates: Collection[str]
+) -> tuple[Dims, Coordinates]:
+    """Return the dimensions and coordinates of a pyramid level.
+
+    An axis with no unit, scale or offset gets coordinates only if it is in `with_coordinates`.
+    """
     image = ome["multiscales"][0]
     listed = image.get("axes") or ORDER[-len(shape) :]
     axes = [{"name": each} if isinstance(each, str) else each for each in listed]
@@ -45,26 +49,26 @@ def read_labels(
             scale * change.get("scale", 1),
             offset * change.get("scale", 1) + change.get("translation", 0),
         )
-    coords = {}
+    coords: Coordinates = {}
     channels = ome.get("omero", {}).get("channels", [])
     for axis, size, step, start in zip(axes, shape, scale, offset, strict=True):
         if axis.get("type", TYPES.get(axis["name"])) == "channel":
             for name, key in ((axis["name"], "label"), (COLOUR, "color")):
                 if len(texts := [each.get(key, "") for each in channels]) == size and any(texts):
                     coords[name] = xr.Variable(axis["name"], np.array(texts, object))
-        elif "unit" in axis or step != 1 or start or axis["name"] in placed:
+        elif "unit" in axis or step != 1 or start or axis["name"] in with_coordinates:
             attrs = {"units": axis["unit"]} if "unit" in axis else {}
             coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
     return tuple(axis["name"] for axis in axes), coords
 
 
 def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
-    """Return the start and the step of an axis, or None if they do not describe it."""
+    """Return the start and the step of an axis, or None if it is not evenly spaced numbers."""
     if image[dim].dtype.kind not in "iuf":
         return None
     values = image[dim].values.astype(float)
     step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
-    if is_even(values):
+    if is_evenly_spaced(values):
         return float(values[0]), float(step)
     if dim in image.dims[-2:]:
         raise InputError(f"OME-Zarr needs evenly spaced pixels along {dim}; use a .zarr target")
@@ -74,7 +78,7 @@ def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
 def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
     """Return OME's name for each dimension of an image whose plane is last, in OME's order."""
     names = {dims[-2]: "y", dims[-1]: "x"}
-    for known in (True, False):
+    for known in (True, False):  # First those whose names OME knows, and then the others.
         for dim in (each for each in dims if each not in names):
             wanted = [ALIASES.get(str(dim).lower())] if known else ["z", "c", "t"]
             if free := [name for name in wanted if name and name not in names.values()]:
@@ -86,12 +90,12 @@ def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
     return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
 
 
-def window(low: float, high: float) -> dict[str, float]:
+def display_window(low: float, high: float) -> dict[str, float]:
     """Return the range of values that a viewer first shows for a channel."""
     return {"min": low, "max": high, "start": low, "end": high}
 
 
-def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, Any]:
+def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObject:
     """Return the attributes of an image's group; each level halves the one before in the plane."""
     axes, scale, offset = [], [], []
     for dim, name in axis_names(image.dims).items():
@@ -105,14 +109,14 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
             axes[-1]["unit"] = unit
     datasets = []
     for level in range(levels):
-        factor: Any = np.array([1] * (image.ndim - 2) + [2**level] * 2)
+        factor = np.array([1] * (image.ndim - 2) + [2**level] * 2)
         changes = [
             {"type": "scale", "scale": (factor * scale).tolist()},
             {"type": "translation", "translation": ((factor - 1) / 2 * scale + offset).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": changes})
     pyramid = {"name": str(image.name), "type": "mean", "axes": axes, "datasets": datasets}
-    ome: dict[str, Any] = {
+    ome: JsonObject = {
         "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
     }
     if channels := _channels(image):
@@ -120,13 +124,17 @@ def write_labels(image: xr.DataArray, levels: int, version: str) -> dict[str, An
     return ome if version == "0.4" else {"ome": {"version": version, **ome}}
 
 
-def _channels(image: xr.DataArray) -> list[dict[str, Any]]:
+def _channels(image: xr.DataArray) -> list[JsonObject]:
     dim = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
     along = (each for each in image.coords.values() if each.dims == (dim,))
     texts = {each.name: list(map(str, each.values)) for each in along if each.dtype.kind in "OUT"}
     colours = texts.pop(COLOUR, [])
     labels = next(iter(texts.values()), [""] * len(colours))
     return [
-        {"label": label, "color": colour or PRIMARIES.get(label, "FFFFFF"), "window": window(0, 1)}
+        {
+            "label": label,
+            "color": colour or PRIMARIES.get(label, "FFFFFF"),
+            "window": display_window(0, 1),
+        }
         for label, colour in itertools.zip_longest(labels, colours)
     ]

@@ -1,4 +1,4 @@
-"""The physical derivatives that `smooth` and `robust` both offer; see `facetflow.raster.grid.spacing`."""
+"""The physical derivatives, which both `smooth` and `robust` offer as outputs."""
 
 from facetflow.operations.declaration import Output
 

@@ -1,0 +1,68 @@
+"""Make the public function of each operation from its declaration."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, cast
+
+from facetflow.operations import OPERATIONS
+from facetflow.operations.declaration import Operation
+from facetflow.operations.options import options_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.raster.images import ImageLike
+
+Options = ParamSpec("Options")
+
+
+def as_function(
+    declaration: Callable[Options, Operation],
+) -> Callable[Concatenate[ImageLike, Options], xr.Dataset]:
+    """Return the function `name(image, *, options)` of an operation, with signature and help."""
+    kind = cast(type[Operation], declaration)
+    image_name, *positional_options = kind.positional
+
+    def function(*arguments: object, **keywords: object) -> xr.Dataset:
+        if len(arguments) > len(kind.positional) or not (arguments or image_name in keywords):
+            raise TypeError(
+                f"{kind.name} takes {' and '.join(kind.positional)}; pass its options by name"
+            )
+        options = dict(**dict(zip(kind.positional, arguments, strict=False)), **keywords)
+        image = cast("ImageLike", options.pop(image_name))
+        operation = kind.from_settings(options)
+
+        from facetflow.api.evaluation import evaluate
+
+        return evaluate(operation, image)
+
+    outputs, *options = inspect.signature(declaration).parameters.values()
+    image = inspect.Parameter(image_name, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    options = [p.replace(kind=image.kind) if p.name in positional_options else p for p in options]
+    function.__signature__ = inspect.Signature([image, *options, outputs])  # type: ignore[attr-defined]
+    function.__name__ = function.__qualname__ = kind.name
+    function.__module__ = "facetflow"
+    function.__doc__ = _docstring(kind)
+    return function
+
+
+def _docstring(operation: type[Operation]) -> str:
+    """Return the class's docstring, with sections for parameters and results before its example."""
+    summary, separator, examples = (inspect.getdoc(operation) or "").partition("\nExamples\n")
+    lines = [summary.rstrip(), "", "Parameters", "----------"]
+    lines += [f"{operation.positional[0]} : array or DataArray"]
+    lines += ["    NumPy, Dask or xarray; NaN is missing. Dask input gives a lazy result."]
+    for each in options_of(operation):
+        lines += [f"{each.name} : {each.kind}, default {each.default!r}", f"    {each.help}"]
+    lines += ["outputs : list of str, optional", "    The variables to return."]
+    lines += ["", "Returns", "-------", "xarray.Dataset"]
+    for name, output in operation.variables.items():
+        lines += [f"    `{name}`{'' if output.default else ' (on request)'}: {output.description}."]
+    return "\n".join(lines) + "\n" + separator + examples
+
+
+FUNCTIONS: dict[str, Callable[..., xr.Dataset]] = {
+    name: as_function(operation) for name, operation in OPERATIONS.items()
+}

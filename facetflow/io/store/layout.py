@@ -1,0 +1,75 @@
+"""How the images of a result are stored in Zarr: version, chunks, shards and compression."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numcodecs
+import numpy as np
+import xarray as xr
+from zarr.codecs import BloscCodec
+
+from facetflow.errors import InputError
+from facetflow.io.chunking import default_tile
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Shape
+
+Sizes: TypeAlias = int | Shape  # One side for the image plane, or sizes for the last dimensions.
+
+
+def compressor(zarr_format: int) -> numcodecs.Blosc | BloscCodec:
+    """Return shuffled LZ4, which on noisy floats is twice as fast as zstd, for 8% more bytes."""
+    if zarr_format == 2:
+        return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
+    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+
+
+def compressed_size(values: np.ndarray) -> int:
+    """Return the bytes that these values take as one stored chunk."""
+    codec: numcodecs.Blosc = compressor(zarr_format=2)
+    return len(codec.encode(np.ascontiguousarray(values)))
+
+
+def fill_value(image: xr.Variable) -> float | None:
+    """Return the stored number that means missing, if the image has one."""
+    return np.nan if image.dtype.kind == "f" else image.attrs.get("_FillValue")
+
+
+def image_names(dataset: xr.Dataset) -> list[str]:
+    """Return the variables that are written tile by tile; xarray writes the small rest."""
+    variables = dataset.data_vars.items()
+    return [str(name) for name, each in variables if each.ndim >= 2 and each.dtype.kind in "biuf"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    zarr_format: int = 3
+    chunks: Sizes | None = None  # By default, those of a Dask array, or else `default_tile`.
+    shards: Sizes | None = None
+
+    def chunks_and_shards(self, image: xr.Variable) -> tuple[Shape, Shape | None]:
+        """Return the sizes along all of an image's axes, or refuse those that do not fit it."""
+        if self.zarr_format not in (2, 3):
+            raise InputError(f"zarr_format must be 2 or 3, not {self.zarr_format!r}")
+        chunks = (
+            _along_all_axes("chunks", self.chunks, image)
+            or (image.chunks and tuple(map(max, image.chunks)))
+            or default_tile(image.shape, (1,) * image.ndim)
+        )
+        if not (shards := _along_all_axes("shards", self.shards, image)):
+            return chunks, None
+        if self.zarr_format == 2:
+            raise InputError("Zarr v2 has no shards; leave them out or use zarr_format 3")
+        if self.chunks is None:  # A default that does not divide the shard gives way to it.
+            chunks = tuple(s if s % c else c for s, c in zip(shards, chunks, strict=True))
+        if any(shard % chunk for shard, chunk in zip(shards, chunks, strict=True)):
+            raise InputError(f"shards {shards} must be multiples of the chunks {chunks}")
+        return chunks, shards
+
+
+def _along_all_axes(name: str, asked: Sizes | None, image: xr.Variable) -> Shape | None:
+    if asked is None:
+        return None
+    sizes = tuple(asked) if isinstance(asked, list | tuple) else (asked, asked)
+    if len(sizes) > image.ndim or not all(isinstance(size, int) and size > 0 for size in sizes):
+        raise InputError(f"{name} must be up to {image.ndim} positive whole numbers, not {asked!r}")
+    return boxes.padded(sizes, image.ndim, 1)

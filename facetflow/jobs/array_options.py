@@ -1,0 +1,72 @@
+"""Raster options that a job is given as arrays: it has no file to identify them by or to read."""
+
+import hashlib
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+
+from facetflow.io.chunking import default_tile
+from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.boxes import Shape
+from facetflow.raster.packing import Packing
+from facetflow.tiling.context import Scratch
+from facetflow.tiling.executors import Cluster, Executor
+
+CHUNK = 512  # The side of the chunks of a copy in scratch storage.
+
+
+def content_digest(raster: AlignedRaster, executor: Executor) -> str:
+    """Return a hash of an array's values, which is the same however the array is chunked."""
+    pieces = _in_fixed_pieces(raster)
+    ones = (1,) * pieces.ndim
+    hashes = pieces.map_blocks(_hash_piece, chunks=ones, meta=np.empty((0,) * pieces.ndim, "S64"))
+    computed = hashes.compute(scheduler=_scheduler(raster, executor))
+    return hashlib.sha256(computed.tobytes()).hexdigest()
+
+
+def _hash_piece(values: np.ndarray) -> np.ndarray:
+    digest = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
+    return np.full((1,) * values.ndim, digest, "S64")
+
+
+def needs_copy(raster: AlignedRaster, executor: Executor) -> bool:
+    """Return whether tasks cannot simply index the array: it is lazy, or they run elsewhere."""
+    on_cluster = isinstance(raster.stored, np.ndarray) and isinstance(executor, Cluster)
+    return on_cluster or isinstance(raster.stored, da.Array)
+
+
+def as_copied(raster: AlignedRaster) -> AlignedRaster:
+    """Return the raster with the chunks that its copy will have, for the memory plan."""
+    return replace(raster, stored_chunks=_copy_chunks(raster))
+
+
+def copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor) -> AlignedRaster:
+    """Store an array where every task can read it, and return the raster that reads from there."""
+    name = f"option-{raster.decoder.name}"
+    copy = scratch.array(name, raster.stored.shape, raster.dtype, _copy_chunks(raster))
+    try:
+        scratch.load(name)
+    except KeyError:
+        da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
+        scratch.save(name, "copied")
+    return replace(
+        as_copied(raster), stored=copy, decoder=replace(raster.decoder, packing=Packing())
+    )
+
+
+def _copy_chunks(raster: AlignedRaster) -> Shape:
+    in_plane = range(len(raster.shape))[-2:]
+    sizes = zip(raster.image_axes, raster.stored.shape, strict=True)
+    return tuple(min(size, CHUNK) if axis in in_plane else 1 for axis, size in sizes)
+
+
+def _in_fixed_pieces(raster: AlignedRaster) -> da.Array:
+    return raster.decoded(default_tile(raster.stored.shape, _copy_chunks(raster)))
+
+
+def _scheduler(raster: AlignedRaster, executor: Executor) -> object:
+    """Return where to compute: an array in memory here, and a lazy one on the job's cluster."""
+    if not isinstance(raster.stored, da.Array):
+        return "synchronous"
+    return executor.client if isinstance(executor, Cluster) else None

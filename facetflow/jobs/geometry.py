@@ -1,0 +1,78 @@
+"""What a pipeline does to grids and metadata, worked out without computing a pixel."""
+
+from collections.abc import Iterable, Sequence
+
+import dask.array as da
+import xarray as xr
+
+from facetflow.jobs.pipelines import Pipeline, Step
+from facetflow.operations.binding import check_dimensions
+from facetflow.operations.metadata import as_dataset, output_dtypes
+from facetflow.raster import boxes, provenance
+from facetflow.raster.boxes import Box, Halo, ceil_div
+from facetflow.raster.images import as_image
+
+
+def infer_metadata(
+    pipeline: Pipeline, image: xr.DataArray
+) -> tuple[list[xr.DataArray], xr.Dataset]:
+    """Return each step's input, and the pipeline's result, as lazy arrays that hold no pixels."""
+    inputs: list[xr.DataArray] = []
+    results: list[xr.Dataset] = []
+    for step in pipeline.steps:
+        inputs.append(
+            as_image(image if step.upstream is None else results[step.upstream][step.input])
+        )
+        check_dimensions(step.operation, inputs[-1])
+        shape = step.operation.result_shape(inputs[-1].shape)
+        dtypes = output_dtypes(step.operation, inputs[-1])
+        empty = {name: da.empty(shape, dtype=dtype, chunks=-1) for name, dtype in dtypes.items()}
+        results.append(as_dataset(step.operation, inputs[-1], empty))
+    variables = {name: results[number][name].variable for name, number in pipeline.writers.items()}
+    records = [
+        step.operation.recorded_settings()
+        | ({} if step.input == "image" else {"input": step.input})
+        for step in pipeline.steps
+    ]
+    revisions = [step.operation.revision for step in pipeline.steps]
+    history = provenance.record(image.attrs, records, revisions)
+    return inputs, xr.Dataset(variables, results[-1].coords, history)
+
+
+def input_zooms(steps: Sequence[Step]) -> list[int]:
+    """Return, for each step, how many times smaller its input's pixels are than the source's."""
+    zooms: list[int] = []
+    for step in steps:
+        before = step.upstream
+        zooms.append(1 if before is None else zooms[before] * steps[before].operation.zoom)
+    return zooms
+
+
+def cumulative_halos(steps: Sequence[Step]) -> list[Halo]:
+    """Return, for each step, the halo in source pixels that it and the steps before it need."""
+    ndim = max(len(step.operation.halos) for step in steps)
+    halos: list[Halo] = []
+    for step, zoom in zip(steps, input_zooms(steps), strict=True):
+        *leading, rows, columns = boxes.padded(step.operation.halos, ndim, 0)
+        own = (*leading, ceil_div(rows, zoom), ceil_div(columns, zoom))
+        before = (0,) * ndim if step.upstream is None else halos[step.upstream]
+        halos.append(tuple(a + b for a, b in zip(before, own, strict=True)))
+    return halos
+
+
+def widest_halo(halos: Iterable[Halo]) -> Halo:
+    """Return the largest of several halos along each axis."""
+    return tuple(map(max, zip(*halos, strict=True)))
+
+
+def result_box(steps: Sequence[Step], box: Box) -> Box:
+    """Return what a box of the source has become after these steps."""
+    for step in steps:
+        corner = boxes.corner_of(boxes.zoomed(box, step.operation.zoom))
+        box = boxes.moved(boxes.whole(step.operation.result_shape(boxes.shape_of(box))), corner)
+    return box
+
+
+def may_fill(steps: Sequence[Step]) -> bool:
+    """Return whether the result of these steps can have values where the source has none."""
+    return any(step.operation.fills or step.operation.whole_planes for step in steps)

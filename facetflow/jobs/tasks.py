@@ -1,0 +1,58 @@
+"""The task that a worker runs: read a batch of tiles, compute each, and store it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.io.pixels import Pixels
+from facetflow.io.rounding import Rounding
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Window
+from facetflow.raster.boxes import Box
+from facetflow.tiling import executors
+from facetflow.tiling.batches import Tiling, read_size, read_windows
+from facetflow.tiling.blocks import BlockFunction, SideInput
+
+
+class Tile(NamedTuple):
+    source: Box
+    result: Box  # Where its outputs lie in the stored result.
+
+
+@dataclass(frozen=True)
+class BatchTask:
+    """It can be repeated at any point, since it only overwrites tiles with the same values."""
+
+    pixels: Pixels
+    function: BlockFunction
+    tiling: Tiling
+    checkpoint: TileCheckpoint
+    may_fill: bool  # If not, a tile without any value needs no computing.
+    rounding: Rounding | None
+
+    def __call__(self, tiles: Sequence[Tile]) -> None:
+        wanted = [self.tiling.with_halo(tile.source) for tile in tiles]
+        image = read_windows(self.pixels, wanted, read_size(self.tiling.tile, self.pixels.chunks))
+        rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
+        for tile in tiles:
+            # No variable here holds a window, so each is freed before the next is read.
+            self._compute(tile, next(image), {name: next(each) for name, each in rasters.items()})
+            executors.report_pixels(boxes.size_of(tile.source))
+
+    def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
+        tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
+        on_its_grid = [side.regridding.result_box(box) for box in wanted]
+        return read_windows(side.raster, on_its_grid, read_size(tile, side.raster.chunks))
+
+    def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> None:
+        pixels = image[tile.source]
+        is_empty = not self.may_fill and np.isnan(pixels.flat[0]) and np.isnan(pixels).all()
+        results = {} if is_empty else self.function.apply(image, tile.source, rasters)
+        if self.rounding and is_empty:
+            self.rounding(pixels)  # Raises an error if the type has no value for missing.
+        elif self.rounding:
+            results["image"] = self.rounding(results["image"])
+        self.checkpoint.commit(tile.result, results)

@@ -1,0 +1,107 @@
+"""Run a job on a small piece of its source, to measure its speed and how well it compresses."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from facetflow import events
+from facetflow.api.evaluation import context_of
+from facetflow.io.store.layout import compressed_size
+from facetflow.jobs import geometry
+from facetflow.jobs.job import Job
+from facetflow.operations.binding import bind
+from facetflow.operations.declaration import Operation
+from facetflow.operations.masking import MASK_OPTION
+from facetflow.operations.metadata import as_dataset
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Window
+from facetflow.raster.boxes import Box
+from facetflow.raster.images import as_image
+from facetflow.tiling.context import ImageContext
+from facetflow.tiling.overlap import map_tiles
+
+PIECE_SIDE = 768
+TILES_TRIED = 5
+
+
+@dataclass(frozen=True)
+class Trial:
+    seconds_per_pixel: float = 0.0  # To read, compute and compress one pixel of the source.
+    compression_ratio: float = 0.0  # Compressed bytes over raw ones.
+    contexts: Sequence[ImageContext] = ()  # Each step's input on the piece.
+
+
+class _Piece(NamedTuple):
+    window: Window
+    valid_pixels: int
+    read_seconds_per_pixel: float
+
+
+def run_trial(job: Job, tiles: Sequence[Box]) -> Trial:
+    """Run every step on the piece with the most data that a few of these tiles offer."""
+    if not tiles:
+        return Trial()
+    piece, steps = _fullest_piece(job, tiles), job.pipeline.steps
+    source = job.image[piece.window.box].copy(data=piece.window.values)
+    results: list[xr.Dataset] = []
+    contexts, seconds = [], 0.0
+    for number, step in enumerate(steps):
+        image = as_image(source if step.upstream is None else results[step.upstream][step.input])
+        box = geometry.result_box(steps[:number], piece.window.box)
+        rasters = {n: r.cropped(box) for n, r in job.rasters(number).items() if n != MASK_OPTION}
+        operation = step.operation
+        if MASK_OPTION in operation.raster_options():  # The piece might lie outside the mask.
+            operation = replace(operation, **{MASK_OPTION: None})
+        contexts.append(context_of(operation, image, rasters))
+        # What a step would advise or report about this piece does not hold for the image.
+        with (
+            events.redirect(events.Advice, events.ignore),
+            events.redirect(events.Progress, events.ignore),
+        ):
+            result, taken = _timed(operation, image, contexts[-1])
+        results.append(result)
+        seconds += taken
+    written = [results[number][name].values for name, number in job.pipeline.writers.items()]
+    started = time.perf_counter()
+    stored = sum(map(compressed_size, written))
+    seconds += time.perf_counter() - started
+    per_pixel = piece.read_seconds_per_pixel + seconds / piece.window.values.size
+    return Trial(per_pixel, stored / sum(each.nbytes for each in written), contexts)
+
+
+def _fullest_piece(job: Job, tiles: Sequence[Box]) -> _Piece:
+    side = max(job.image.shape[-2:]) if job.whole_planes else PIECE_SIDE
+    ndim = max(len(step.operation.halos) for step in job.pipeline.steps)
+    shape = boxes.padded((side,) * ndim, job.image.ndim, 1)
+    pieces = []
+    for tile in tiles[len(tiles) // TILES_TRIED // 2 :: boxes.ceil_div(len(tiles), TILES_TRIED)]:
+        started = time.perf_counter()
+        values = job.source.pixels[tile]
+        reading = (time.perf_counter() - started) / values.size
+        valid = np.isfinite(values)
+        part = max(boxes.split(boxes.whole(values.shape), shape), key=lambda box: valid[box].sum())
+        window = Window(boxes.moved(part, boxes.corner_of(tile)), values[part].copy())
+        pieces.append(_Piece(window, int(valid[part].sum()), reading))
+        if valid[part].all():
+            break
+    return max(pieces, key=lambda each: each.valid_pixels)
+
+
+def _timed(
+    operation: Operation, image: xr.DataArray, context: ImageContext
+) -> tuple[xr.Dataset, float]:
+    """Return an operation's result, and the seconds of its second run; the first one compiles.
+
+    `prepare` is timed only if it is a solve, whose cost grows with the image.
+    """
+    function = bind(operation, image, context)
+    map_tiles(function, image.data)
+    started = time.perf_counter()
+    if operation.scratch_bytes(image):
+        function = bind(operation, image, context)
+    outputs = map_tiles(function, image.data)
+    return as_dataset(operation, image, outputs), time.perf_counter() - started

@@ -1,0 +1,78 @@
+"""Bind an operation to an image: prepare it, and wrap its `block` as a `BlockFunction`."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from facetflow.errors import InputError
+from facetflow.operations.declaration import Operation, State
+from facetflow.operations.masking import MASK_OPTION, InsideMask
+from facetflow.operations.metadata import output_dtypes
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Arrays, Window
+from facetflow.raster.boxes import Box, Halo
+from facetflow.tiling.blocks import BlockFunction, Compute, Regridding, SideInput, TileOrigin
+from facetflow.tiling.context import ImageContext
+
+
+def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> BlockFunction:
+    """Run the operation's `prepare`, and return the function that computes any tile."""
+    check_dimensions(operation, image)
+    state, light = operation.prepare(image, context), operation.without_arrays()
+    regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
+    arguments = tuple(_block_parameters(operation) & context.rasters.keys())
+    compute: Compute = _CallBlock(light, state, operation.halos, regridding, arguments)
+    if MASK_OPTION in context.rasters:
+        compute = InsideMask(compute, light, dtypes)
+    side_inputs = {n: SideInput(context.rasters[n]) for n in rasters_read_by_tile(operation)}
+    attrs = getattr(state, "attrs", {})
+    return BlockFunction(
+        operation.name, compute, operation.halos, dtypes, regridding, side_inputs, attrs
+    )
+
+
+def check_dimensions(operation: Operation, image: xr.DataArray) -> None:
+    if image.ndim < len(operation.halos):
+        raise InputError(
+            f"{operation.name} works across {len(operation.halos)} dimensions, and the image has "
+            f"{image.ndim}"
+        )
+
+
+def regridding_of(operation: Operation, image: xr.DataArray) -> Regridding:
+    plane_shape = operation.result_shape(image.shape)[-2:] if operation.whole_planes else None
+    return Regridding(operation.zoom, plane_shape)
+
+
+def rasters_read_by_tile(operation: Operation) -> list[str]:
+    """Return the raster options that each tile needs. The others are read only by `prepare`."""
+    needed = {MASK_OPTION, *_block_parameters(operation)}
+    return [name for name in operation.raster_options() if name in needed]
+
+
+def _block_parameters(operation: Operation) -> set[str]:
+    """Return the names of the parameters of `block` after plane, origin and state."""
+    return set(list(inspect.signature(operation.block).parameters)[3:])
+
+
+@dataclass(frozen=True)
+class _CallBlock:
+    """Cuts a tile with its halo from the windows, calls `block`, and trims the halo off again."""
+
+    operation: Operation
+    state: State
+    halo: Halo
+    regridding: Regridding
+    raster_arguments: tuple[str, ...]
+
+    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        box, ndim = boxes.widen(tile, self.halo, image.box), len(self.halo)
+        leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
+        arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
+        values, origin = image[box][(0,) * leading], TileOrigin.of(box)
+        results = self.operation.block(values, origin, self.state, **arguments)
+        trimmed = self.regridding.result_box(boxes.relative_to(tile, box))[-ndim:]
+        return {n: results[n][trimmed][(np.newaxis,) * leading] for n in self.operation.wanted}

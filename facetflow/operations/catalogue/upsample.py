@@ -1,0 +1,56 @@
+"""The `upsample` operation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from facetflow.operations.declaration import Output
+from facetflow.operations.options import Whole, option
+from facetflow.operations.thin_plate import PlateOperation, with_holes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.grid.spacing import Grid
+    from facetflow.tiling.blocks import TileOrigin
+    from facetflow.tiling.context import ImageContext
+
+
+@dataclass(frozen=True, kw_only=True)
+class Upsample(PlateOperation):
+    """Make pixels smaller, by evaluating the smooth bicubic surface of `smooth` between them.
+
+    Each pixel becomes `factor` by `factor` pixels on the same ground, all missing if it was.
+    With sigma 0 the surface passes through the pixels' values.
+
+    Examples
+    --------
+    >>> ff.upsample(np.array([[0.0, 4, 8], [0, 4, 8]]))["image"].values[0].round(6)
+    array([-1.,  1.,  3.,  5.,  7.,  9.])
+    """
+
+    name = "upsample"
+    variables = {"image": Output("the surface on the finer grid", default=True)}
+
+    factor: int = option(2, Whole(1, 16), "How many times finer the grid becomes.")
+
+    @property
+    def zoom(self) -> int:
+        return self.factor
+
+    @property
+    def margin(self) -> int:
+        return 1
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Grid:
+        from facetflow.raster.grid.spacing import Grid
+
+        return Grid.of(image)
+
+    def block(self, plane: FloatArray, origin: TileOrigin, grid: Grid) -> Arrays:
+        from facetflow.kernels.plate.hermite import refine
+
+        nodes = self.apply_filters(plane, origin, grid, ["value", "r", "c", "rc"])
+        return with_holes(plane, {"image": refine(nodes, self.factor)}, self.factor)

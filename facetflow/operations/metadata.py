@@ -1,0 +1,59 @@
+"""The types, coordinates and attributes of an operation's result."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from facetflow.operations.declaration import Operation
+from facetflow.raster import provenance
+from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Shape
+from facetflow.raster.grid.coordinates import finer_coordinates
+from facetflow.raster.grid.spacing import Grid
+
+
+def output_dtypes(operation: Operation, image: xr.DataArray) -> dict[str, np.dtype]:
+    return {n: np.dtype(operation.variables[n].dtype or image.dtype) for n in operation.wanted}
+
+
+def as_dataset(
+    operation: Operation, image: xr.DataArray, outputs: Mapping[str, np.ndarray]
+) -> xr.Dataset:
+    """Label an operation's NumPy or Dask outputs with coordinates, units and provenance."""
+    history = provenance.record(image.attrs, [operation.recorded_settings()], [operation.revision])
+    if operation.whole_planes:
+        image = _with_new_plane(image, operation.result_shape(image.shape))
+    variables = {
+        name: (image.dims, values, {**_attributes(operation, name, image), **history})
+        for name, values in outputs.items()
+    }
+    coords = image.coords if operation.zoom == 1 else finer_coordinates(image, operation.zoom)
+    return xr.Dataset(variables, coords, history)
+
+
+def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
+    """Return a template with the image's leading coordinates, and a plane (y, x) that has none."""
+    leading = [f"{dim}_slice" if dim in ("y", "x") else dim for dim in image.dims[:-2]]
+    names = dict(zip(image.dims, leading, strict=False))
+    kept = {
+        names.get(name, name): xr.Variable([names[d] for d in each.dims], each.values, each.attrs)
+        for name, each in image.coords.items()
+        if each.dims and set(each.dims) <= set(names)
+    }
+    return xr.DataArray(np.broadcast_to(0, shape), kept, (*leading, "y", "x"))
+
+
+def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:
+    if name == "image":
+        return image.attrs
+    output = operation.variables[name]
+    attrs: dict[str, object] = {"long_name": output.description}
+    length = Grid.of(image).units if "{length}" in output.units else ""
+    if length is not None and ("units" in image.attrs or "{value}" not in output.units):
+        attrs["units"] = output.units.format(value=image.attrs.get("units"), length=length)
+    if output.missing is not None:
+        attrs["_FillValue"] = output.missing
+    if "grid_mapping" in image.attrs:
+        attrs["grid_mapping"] = image.attrs["grid_mapping"]
+    return attrs

@@ -1,0 +1,84 @@
+"""The thin-plate smoothing spline of a whole image whose pixels have weights of their own."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from facetflow.outofcore import schwarz
+from facetflow.outofcore.cells import (
+    Cell,
+    ValueSummary,
+    all_cells,
+    cell_box,
+    means_and_ranges,
+    run_pass,
+    scratch_image,
+)
+from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.schwarz import Convergence
+from facetflow.raster.arrays import (
+    BoolArray,
+    ReadableArray,
+    WritableArray,
+    read_plane,
+    write_plane,
+)
+from facetflow.solvers.multigrid.subdomain import FREE
+from facetflow.solvers.multigrid.systems import BEND_ACROSS, BEND_DOWN, TWIST
+from facetflow.tiling.context import ImageContext
+
+
+@dataclass(frozen=True)
+class WeightedPlate:
+    """The result, in scratch storage."""
+
+    values: ReadableArray
+    is_defined: BoolArray  # For each plane: whether any valid pixel has a weight.
+    convergence: Convergence
+
+
+def weighted_plate(
+    context: ImageContext,
+    weights: ReadableArray,
+    stiffness: tuple[float, float, float],
+    tolerance: float,
+) -> WeightedPlate:
+    """Minimise `sum(weights * (x - image) ** 2)` plus the bending energy of x.
+
+    `stiffness` weighs the squared second differences along rows, mixed, and along columns.
+    """
+    shape, cells = context.pixels.shape, all_cells(context.pixels.shape)
+    x, roles = scratch_image(context, "values", float), scratch_image(context, "state", "i1")
+    data, data_weight = (
+        scratch_image(context, "data", float),
+        scratch_image(context, "trust", float),
+    )
+    set_up = functools.partial(_set_up, context.pixels, weights, x, roles, data, data_weight)
+    summaries = run_pass(context, "reading weights", set_up, cells, ValueSummary._make)
+    means, ranges = means_and_ranges(summaries, shape)
+    bending = dict(zip((BEND_ACROSS, TWIST, BEND_DOWN), stiffness, strict=True))
+    problem, is_defined = Problem(x, roles, bending, data, data_weight), np.isfinite(means)
+    unknown = [cell for cell in cells if is_defined[cell[:-2]]]
+    return WeightedPlate(x, is_defined, schwarz.solve(context, problem, unknown, ranges, tolerance))
+
+
+def _set_up(
+    pixels: ReadableArray,
+    weights: ReadableArray,
+    x: WritableArray,
+    roles: WritableArray,
+    data: WritableArray,
+    data_weight: WritableArray,
+    cell: Cell,
+) -> ValueSummary:
+    """Write a cell's part of the problem. x starts at the data, or else at the cell's mean."""
+    box = cell_box(cell, pixels.shape)
+    plane, weight = read_plane(pixels, box), np.nan_to_num(read_plane(weights, box))
+    values = np.where(np.isfinite(plane) & (weight > 0), plane, np.nan).astype(float)
+    summary = ValueSummary.of(values)
+    write_plane(x, box, np.nan_to_num(values, nan=summary.total / max(summary.size, 1)))
+    write_plane(roles, box, np.full(plane.shape, FREE))
+    write_plane(data, box, values)
+    write_plane(data_weight, box, weight)
+    return summary

@@ -1,0 +1,58 @@
+"""The types of arrays that the layers hand to one another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box, Shape
+
+FloatArray: TypeAlias = NDArray[np.floating]  # NaN marks a missing value.
+BoolArray: TypeAlias = NDArray[np.bool_]
+Arrays: TypeAlias = dict[str, np.ndarray]  # The variables of a result, by name.
+Attributes: TypeAlias = Mapping[Any, Any]  # Metadata, which files and users fill as they like.
+JsonObject: TypeAlias = dict[str, Any]  # A document whose layout a file format defines.
+
+
+class ReadableArray(Protocol):
+    """An array that can be read box by box, wherever its values are kept."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, box: Box, /) -> np.ndarray: ...
+
+
+class WritableArray(ReadableArray, Protocol):
+    def __setitem__(self, box: Box, values: np.ndarray, /) -> None: ...
+
+
+@dataclass(frozen=True)
+class Window:
+    """One box of an image, held in memory. It is indexed by boxes of the whole image."""
+
+    box: Box
+    values: np.ndarray
+
+    @classmethod
+    def read(cls, array: ReadableArray, box: Box) -> "Window":
+        return cls(box, np.asarray(array[box]))
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.values[boxes.relative_to(box, self.box)]
+
+
+def read_plane(array: ReadableArray, box: Box) -> np.ndarray:
+    """Read a box that lies in one plane, as a 2-D array."""
+    return np.asarray(array[box]).reshape(boxes.shape_of(box)[-2:])
+
+
+def write_plane(array: WritableArray, box: Box, plane: np.ndarray) -> None:
+    """Write a 2-D array into a box that lies in one plane."""
+    array[box] = plane.astype(array.dtype, copy=False).reshape(boxes.shape_of(box))

@@ -1,0 +1,88 @@
+"""Turn whatever array a user holds into an image: labelled floats, with the image plane last."""
+
+import os
+from typing import TypeAlias
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from facetflow import events
+from facetflow.errors import InputError
+from facetflow.raster import dimensions
+from facetflow.raster.grid.geotransform import realigned
+from facetflow.raster.packing import Packing, without_storage_attributes
+
+ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
+
+
+def as_labelled(source: ImageLike) -> xr.DataArray:
+    """Return the input as a DataArray, with its dimensions in their own order."""
+    if isinstance(source, str | os.PathLike):
+        raise InputError(f"pass an image, not a path: facetflow.open({os.fspath(source)!r})")
+    if isinstance(source, xr.Dataset):
+        source = only_image(source)
+    array = source if isinstance(source, xr.DataArray | da.Array) else as_numpy(source)
+    check_array(array)
+    if isinstance(array, xr.DataArray):
+        return array
+    if array.ndim > 2 and array.shape[-1] in (3, 4) and min(array.shape[-3:-1]) > 16:
+        advice = (
+            f"the plane of this {array.shape} array is its last two axes; if the last holds "
+            "colours, pass xarray.DataArray(image, dims=('y', 'x', 'c'))"
+        )
+        events.emit(events.Advice(advice))
+    if isinstance(array, np.ma.MaskedArray):
+        array = Packing().unpack(array)
+    return xr.DataArray(array, dims=dimensions.default_dims(array.ndim))
+
+
+def only_image(dataset: xr.Dataset) -> xr.DataArray:
+    """Return a dataset's only image, or the one named `image`."""
+    return dataset[dimensions.choose_variable(dimensions.images_in(dataset), None, "the dataset")]
+
+
+def check_array(array: xr.DataArray | np.ndarray) -> None:
+    """Raise an error unless the array has a known shape that an image can have."""
+    if any(np.isnan(array.shape)):
+        raise InputError("the image's chunk sizes are unknown; call compute_chunk_sizes() first")
+    dimensions.check_shape(array.shape)
+
+
+def as_numpy(source: object) -> np.ndarray:
+    """Convert to a NumPy array. Masks are kept, also those of the items of a list."""
+    if isinstance(source, list | tuple) and _holds_masked_array(source):
+        return np.ma.stack([as_numpy(each) for each in source])
+    return np.asanyarray(source.compute() if isinstance(source, da.Array) else source)
+
+
+def _holds_masked_array(item: object) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_holds_masked_array, item))
+    # The chunks of a Dask array may be masked, whatever the array says of itself.
+    return isinstance(item, np.ma.MaskedArray | da.Array)
+
+
+def as_image(source: ImageLike) -> xr.DataArray:
+    """Return floats with NaN for missing, and with the image plane in the last two dimensions."""
+    image = with_plane_last(as_labelled(source))
+    packing = Packing.from_attributes(image.attrs)
+    if isinstance(image.data, da.Array):
+        # This is done even for floats, since only a computed chunk shows whether it has a mask.
+        meta = np.empty((0,) * image.ndim, packing.dtype(image.dtype))
+        values = image.data.map_blocks(packing.as_floats, meta=meta)
+    else:
+        values = packing.as_floats(image.data)
+    image = image.copy(deep=False, data=values)
+    image.attrs = without_storage_attributes(image.attrs)
+    return image
+
+
+def with_plane_last(image: xr.DataArray) -> xr.DataArray:
+    """Move the image plane to the last dimensions, and bring its georeferencing up to date."""
+    if (dims := dimensions.plane_last(image.dims, image.coords)) != image.dims:
+        image = image.transpose(*dims)
+    if "grid_mapping" in image.encoding:
+        image = image.assign_attrs(grid_mapping=image.encoding["grid_mapping"])
+    return image.assign_coords(changed) if (changed := realigned(image)) else image

@@ -1,0 +1,33 @@
+"""The attributes that record how a result was made. Their names are part of the result format."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+from facetflow.raster.arrays import Attributes, JsonObject
+from facetflow.version import __version__
+
+VERSION, STEPS, REVISIONS = "facetflow_version", "facetflow_steps", "facetflow_revisions"
+REGION = "facetflow_region"  # The part of its source that a result covers, as text.
+VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
+
+
+def recorded_steps(attrs: Attributes) -> list[JsonObject]:
+    """Return the operations, with their options, that made an array or dataset."""
+    return list(json.loads(attrs.get(STEPS, "[]")))
+
+
+def recorded_revisions(attrs: Attributes) -> list[int]:
+    """Return the revision of each recorded step's algorithm; it is 1 where none is recorded."""
+    count = len(recorded_steps(attrs))
+    return [*json.loads(attrs.get(REVISIONS, "[]")), *[1] * count][:count]
+
+
+def record(
+    source: Attributes, steps: Sequence[Mapping[str, object]], revisions: Sequence[int]
+) -> dict[str, str]:
+    """Return a result's provenance: the history in its source's attributes, then these steps."""
+    return {
+        VERSION: __version__,
+        STEPS: json.dumps([*recorded_steps(source), *steps]),
+        REVISIONS: json.dumps([*recorded_revisions(source), *revisions]),
+    }

@@ -1,0 +1,90 @@
+"""A job's raster options count in its identity and in its memory plan."""
+
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+import facetflow as ff
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster import boxes
+from tests.jobs.test_resume import IMAGE, break_off, records
+from tests.support import same, scene, snapshot, write_zarr
+
+RASTER = np.triu(np.ones(IMAGE.shape, "f4"))
+OPTIONS = pytest.mark.parametrize(
+    ("name", "option"), [("smooth", "weights"), ("relax", "where"), ("denoise", "noise")]
+)
+
+
+@pytest.fixture
+def places(tmp_path):
+    return write_zarr(tmp_path / "in.zarr", IMAGE), tmp_path / "out.zarr"
+
+
+@OPTIONS
+def test_a_job_resumes_only_with_the_same_values(name, option, places, monkeypatch, capsys):
+    break_off(([{"op": name, option: RASTER}], *places), monkeypatch, after=12)
+    before, changed = snapshot(places[1]), RASTER.copy()
+    changed[200, 3] = 1
+    for other in (changed, da.from_array(changed, 100), xr.DataArray(RASTER, dims=("x", "y"))):
+        with pytest.raises(FileExistsError, match="other settings"):
+            ff.run([{"op": name, option: other}], *places)
+    assert snapshot(places[1]) == before
+    result = ff.run([{"op": name, option: da.from_array(RASTER, 70)}], *places)
+    assert "Resuming" in capsys.readouterr().err
+    same(result["image"], getattr(ff, name)(IMAGE, **{option: RASTER})["image"])
+
+
+@OPTIONS
+def test_a_file_that_has_changed_is_refused(name, option, places, monkeypatch, tmp_path):
+    path = write_zarr(tmp_path / "raster.zarr", RASTER)
+    job = [{"op": name, option: path}], *places
+    break_off(job, monkeypatch, after=12)
+    assert records(job[2])
+    zarr.open_array(path / "height")[0, 0] = 5
+    with pytest.raises(FileExistsError, match="has changed"):
+        ff.run(*job)
+
+
+@OPTIONS
+def test_a_plan_of_an_image_that_is_larger_than_its_trial(name, option, tmp_path):
+    source = write_zarr(tmp_path / "in.zarr", scene((900, 800)), 400)
+    raster = write_zarr(tmp_path / "raster.zarr", np.ones((900, 800), "f4"), 400)
+    without, with_file, with_lazy = (
+        ff.plan([{"op": name, **given}], source, workers=1, tile=400)
+        for given in ({}, {option: raster}, {option: da.ones((900, 800))})
+    )
+    assert with_file.memory_per_worker > without.memory_per_worker
+    assert with_lazy.scratch_bytes >= with_file.scratch_bytes + 900 * 800
+
+
+@pytest.mark.parametrize(("name", "option"), [("relax", "where"), ("denoise", "noise")])
+@pytest.mark.parametrize("chunks", [(256, 256), (1, 3072), (2048, 3072)], ids=str)
+def test_the_plan_covers_a_raster_in_any_chunks(name, option, chunks, tmp_path):
+    source = write_zarr(tmp_path / "in.zarr", np.tile(scene((512, 512)), (4, 6)), 256)
+    values = np.random.default_rng(0).integers(0, 3, (2048, 3072)).astype("f8")
+    zarr.create_array(tmp_path / "raster.zarr", data=values, chunks=chunks)
+    steps = [{"op": name, option: tmp_path / "raster.zarr"}]
+    options = {"workers": 1, "tile": 256, "region": ":512,:"}
+    plan = ff.plan(steps, source, **options)
+    tracemalloc.start()
+    try:
+        ff.run(steps, source, tmp_path / "out.zarr", **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= plan.memory_per_worker + 2**24  # The rest is the process's own, and the sample.
+
+
+def test_a_raster_is_read_in_tiles_and_about_once(places, tmp_path, monkeypatch):
+    mask = write_zarr(tmp_path / "mask.zarr", RASTER)
+    reads, read = [], ZarrArray.__getitem__
+    monkeypatch.setattr(ZarrArray, "__getitem__", lambda *a: reads.append(a) or read(*a))
+    ff.run([{"op": "relax", "where": mask}], *places, tile=32, workers=1)
+    sizes = [boxes.size_of(box) for array, box in reads if array.location.parent.path == mask]
+    assert max(sizes) == 32 * 32
+    assert sum(sizes) == RASTER.size
