@@ -11,6 +11,7 @@ INTRODUCTION = """# Operations
 Each is `ff.NAME(image, ...)`, `image.ff.NAME(...)`, `facetflow NAME` and a pipeline step. It takes
 a NumPy array, a Dask array, a DataArray or an earlier result, and returns a dataset of the
 variables named in `outputs`; those in bold are the default. A halo may be 4096 pixels at most.
+Options that take an array or a path have [a page of their own](rasters.md).
 
 `help()` describes the other functions: `open`, `save`, `run`, `plan`, `contours`, `filters`,
 `superiorize` and `LinearSystem`. `python docs/reference.py` writes this page.

@@ -1,5 +1,6 @@
 """The examples in the docs run."""
 
+import pkgutil
 import re
 import runpy
 import shlex
@@ -8,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
 
@@ -22,10 +24,14 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/elevation.md", "docs/microscopy.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/elevation.md", "docs/microscopy.md", "docs/rasters.md"]
+)
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_tiff("dem.tif", scene())
+    write_tiff("land.tif", np.tri(96, 80, dtype="u1"))
+    write_tiff("sigma.tif", np.ones((96, 80), "f4"))
     metadata = {
         "axes": "CYX",
         "PhysicalSizeX": 0.5,
@@ -54,6 +60,14 @@ def test_the_pipeline_page_is_right(tmp_path):
     assert all(f"| `{name}` |" in (ROOT / "docs/commands.md").read_text() for name in recipes())
 
 
+def test_the_path_of_a_tile_names_what_exists():
+    _, (_, path), _ = blocks("docs/architecture.md")
+    names = re.findall(r"\b(?:io|jobs|tiling|operations)(?:\.\w+)+", path)
+    assert len(names) > 10
+    for name in names:
+        pkgutil.resolve_name(f"facetflow.{name}")
+
+
 def test_the_reference_is_up_to_date():
     assert runpy.run_path(ROOT / "docs/reference.py")["page"]() == (
         ROOT / "docs/operations.md"
@@ -61,7 +75,7 @@ def test_the_reference_is_up_to_date():
 
 
 def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):
-    ((_, example),) = blocks("docs/architecture.md")
+    example = dict(blocks("docs/architecture.md"))["python"]
     assert example.count("\n") < 40
     for name in ("facetflow", "tests"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -21,14 +21,12 @@ from facetflow.kernels.simd.lanes import (
     store,
     where,
 )
-from facetflow.kernels.simd.windows import window_maximum, window_sum
+from facetflow.kernels.simd.windows import window_maximum, window_mean
 
 POSITION_RADIUS = 7  # Of the window in which a level that varies with position is measured.
 # Beside a noisier survey the level is taken as that one's: too high costs less than too low.
 POSITION_OVERLAP = 3
 POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
-# Given levels are held within this factor of the typical one, as weights go by their 4th power.
-WIDEST_RATIO = 1e5
 USUAL_RANGES = 30  # A value so many of the sample's ranges away does not set its neighbours' level.
 TERRACE_RADIUS = 8
 # The error of rounding runs along terraces, so it takes the filter for white noise of up to this
@@ -39,18 +37,19 @@ Usual: TypeAlias = tuple[float, float]  # The median, and how far from it a valu
 
 
 class LevelMap:
-    """The level over one frame. What depends on position is measured once, on the noisy values."""
+    """The level over one frame: the model's curve, times a multiple that depends on position.
+
+    The multiples are given, or else measured once on the noisy values if the model has any.
+    """
 
     def __init__(
-        self, frame: Plane, width: int, model: NoiseModel, given_levels: Plane | None = None
+        self, frame: Plane, width: int, model: NoiseModel, multiples: Plane | None = None
     ) -> None:
         self.width, self._curve = width, model.level
         low, median, high = model.values
         self._usual = median, USUAL_RANGES * (high - low)
-        self._multiples = self._terraces = None
-        if given_levels is not None and model.reference_level:
-            self._multiples = _given_multiples(frame, given_levels, model.reference_level)
-        elif model.variation:
+        self._multiples, self._terraces = multiples, None
+        if model.variation:
             self._multiples = _position_multiples(frame, width, model.level, model.variation)
         if model.step and model.terrace_strength:
             self._terraces = _terrace_levels(frame, width, model.step.times(model.terrace_strength))
@@ -84,44 +83,20 @@ def _read_curve(
         curve_reading(radius)(values, out, width, curve, usual, towards_own)
 
 
-def _window_means(totals: Plane, counts: Plane, radius: int) -> Plane:
-    window_sum(totals, radius, totals)
-    totals /= np.maximum(window_sum(counts, radius, counts), 1, out=counts)
-    return totals
-
-
 def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Variation) -> Plane:
     """Measure the level over the curve's. A mean of roots is little moved by edges and spikes."""
     roots, counts = np.zeros_like(frame), np.zeros_like(frame)
     roughness()(frame, roots, counts, width, curve, variation)
-    multiples = window_maximum(
-        _window_means(roots, counts, POSITION_RADIUS), POSITION_OVERLAP, roots
-    )
+    multiples = window_maximum(window_mean(roots, counts, POSITION_RADIUS), POSITION_OVERLAP, roots)
     multiples *= multiples
     multiples *= POSITION_BIAS
     return np.clip(multiples, variation.lowest, variation.highest, out=multiples)
 
 
-def _given_multiples(frame: Plane, levels: Plane, reference_level: float) -> Plane:
-    """Return a frame of the user's levels over the reference level.
-
-    A pixel without a level takes the mean of those nearby, and failing that the reference level.
-    """
-    margins = [(MARGIN, a - b - MARGIN) for a, b in zip(frame.shape, levels.shape, strict=True)]
-    multiples = np.pad(levels / reference_level, margins, "edge").astype(
-        frame.dtype, "C", copy=False
-    )
-    np.clip(multiples, 1 / WIDEST_RATIO, WIDEST_RATIO, out=multiples)
-    if (missing := np.isnan(multiples)).any():
-        means = _window_means(multiples.copy(), (~missing).astype(frame.dtype), POSITION_RADIUS)
-        np.copyto(multiples, np.where(means > 0, means, 1), where=missing)
-    return multiples
-
-
 def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
     equal, counts = np.zeros_like(frame), np.zeros_like(frame)
     equal_neighbours()(frame, equal, counts, width)
-    levels = _window_means(equal, counts, TERRACE_RADIUS)
+    levels = window_mean(equal, counts, TERRACE_RADIUS)
     levels *= TERRACE_LEVEL
     np.maximum(levels, LEAST_TERRACE_LEVEL, out=levels)
     _read_curve(rounding, frame, 1, counts, width, (0.0, np.inf), 0.0)
@@ -130,7 +105,7 @@ def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
 
 
 @inline
-def window_mean(frame: Plane, row: int, column: int, radius: int, usual: Usual) -> Lanes:
+def usual_mean(frame: Plane, row: int, column: int, radius: int, usual: Usual) -> Lanes:
     """Return the mean of the usual values around a pixel, or the pixel's own if there are none."""
     own = load(frame, (row, column))
     total = count = splat(0, own)
@@ -152,7 +127,7 @@ def curve_reading(radius: int) -> Callable[..., None]:
     ) -> None:
         for row in range(radius, len(frame) - radius):
             for column in range(radius, width + 2 * MARGIN - radius, lane_count(frame)):
-                mean = window_mean(frame, row, column, radius, usual)
+                mean = usual_mean(frame, row, column, radius, usual)
                 found = curve_at(curve, mean)
                 if towards_own:
                     gap = minimum(maximum(load(frame, (row, column)) - mean, -usual[1]), usual[1])

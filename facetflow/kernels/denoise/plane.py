@@ -10,6 +10,7 @@ from facetflow.kernels.denoise import limits
 from facetflow.kernels.denoise.blend import add_facets
 from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
 from facetflow.kernels.denoise.frames import Frames, weighted_mean
+from facetflow.kernels.denoise.given_levels import GivenLevels
 from facetflow.kernels.denoise.holes import bridge_holes
 from facetflow.kernels.denoise.levels import LevelMap
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
@@ -57,18 +58,27 @@ def denoise(
     core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
     constant = constant_areas(frame, width, model.step if _may_have_terraces(model) else None)
-    levels, results = LevelMap(frame, width, model, given_levels), {}
+    given = None
+    if given_levels is not None and model.reference_level:
+        given = GivenLevels(frame, given_levels, model.reference_level)
+        if (exact := given_levels == 0).any():  # These keep their values, as constant areas do.
+            constant = np.zeros(frame.shape, bool) if constant is None else constant
+            constant[core] |= exact
+    levels, results = LevelMap(frame, width, model, given.multiples if given else None), {}
 
     level = levels.to_remove(frame, 1, np.empty_like(frame), towards_own=0.5)
     declumped = without_clumps(frame, level, width, model.spikes.least_clump)
+    in_no_clump = declumped[core] == frame[core] if "weight" in settings.outputs else None
     del frame
     values, data_weight, real = screen(declumped, level, width, model.spikes, effort.screenings)
-    if "weight" in settings.outputs:
-        results["weight"] = real[core] * (declumped[core] == plane)
-    del declumped, real
+    if in_no_clump is not None:
+        results["weight"] = real[core] * in_no_clump
+    del declumped, real, in_no_clump
 
     cleaned = _smooth(values, data_weight, level, levels, model, effort, corner)
-    del values, data_weight
+    if given:
+        given.favour_precise_pixels(values, cleaned)
+    del values, data_weight, given
 
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
     limits.keep_possible(frame, cleaned, level, levels, model)
@@ -77,6 +87,9 @@ def denoise(
     )
     if "noise" in settings.outputs:
         noise = levels.measured(cleaned, 0, np.empty_like(level))[core]
+        if given_levels is not None and model.reference_level:
+            strength = model.typical_level / model.reference_level
+            np.copyto(noise, strength * given_levels, "same_kind", ~np.isnan(given_levels))
         results["noise"] = np.where(np.isnan(frame[core]), frame[core], noise)
     if "weight" in results and constant is not None:
         results["weight"][constant[core]] = 1

@@ -14,6 +14,13 @@ def window_sum(frame: Plane, radius: int, out: Plane | None = None) -> Plane:
     return _reduce(frame, radius, out, largest=False)
 
 
+def window_mean(totals: Plane, counts: Plane, radius: int) -> Plane:
+    """Return each window's sum of `totals` over its sum of `counts`. Both are overwritten."""
+    window_sum(totals, radius, totals)
+    totals /= np.maximum(window_sum(counts, radius, counts), 1, out=counts)
+    return totals
+
+
 def window_maximum(frame: Plane, radius: int, out: Plane | None = None) -> Plane:
     """Return the largest value in each window, or 0 if that is larger."""
     return _reduce(frame, radius, out, largest=True)
