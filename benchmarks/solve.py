@@ -11,7 +11,7 @@ from skimage.restoration import inpaint_biharmonic
 import facetflow as ff
 from benchmarks.harness import Row, cores, noisy_terrain, race
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
-from facetflow.solvers.multigrid.stress import StressModel, stressed_image
+from facetflow.solvers.multigrid.stressed_image import StressModel, stressed_image
 from facetflow.solvers.multigrid.systems import Energy
 from tests.references.energy import matrix
 

@@ -14,7 +14,7 @@ _LAZY = {
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
     "contours": "api.contours",
-    "filters": "api.filters",
+    "filters": "api.smoothing_filters",
     "open": "io.reading",
     "plan": "jobs.planning",
     "run": "jobs.runner",
@@ -25,8 +25,8 @@ __all__ = ["AdviceWarning", "InputError", "JobError", "Progress", "__version__",
 
 if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.api.contours import contours as contours
-    from facetflow.api.filters import filters as filters
     from facetflow.api.functions import as_function
+    from facetflow.api.smoothing_filters import filters as filters
     from facetflow.api.superiorize import superiorize as superiorize
     from facetflow.io.reading import open as open
     from facetflow.io.writing import save as save

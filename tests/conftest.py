@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 import facetflow as ff
 from facetflow.cli import main
-from facetflow.outofcore import cells, levels
+from facetflow.outofcore import cells, hierarchy
 
 # No test may find real credentials, or look for them on the network.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -106,8 +106,8 @@ def small_cells(monkeypatch):
     """Cells of 64 pixels, so that a small image has many, and more than one coarse level."""
     monkeypatch.setattr(cells, "SIDE", 64)
     monkeypatch.setattr(cells, "CHUNK", 32)
-    monkeypatch.setattr(levels, "OVERLAP", 16)
-    monkeypatch.setattr(levels, "COARSE_SIDE", 32)
+    monkeypatch.setattr(hierarchy, "OVERLAP", 16)
+    monkeypatch.setattr(hierarchy, "COARSE_SIDE", 32)
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ from facetflow.io.store.scratch import StoredScratch
 from facetflow.jobs.options import JobOptions
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.options import Raster, option
 from tests.support import STORED, same, scene, write_zarr
 
 RELEASE = STORED / "release-9ecd05c"
@@ -158,3 +159,30 @@ def test_an_operation_may_still_prepare_in_a_method_named_survey():
     image = np.arange(2 * 6 * 5.0).reshape(2, 6, 5)
     result = as_function(Offset)(da.from_array(image, 4))["image"]
     same(result[:, :, 0], [[0.0, 1, 2, 3, 4, 5], [30, 31, 32, 33, 34, 35]])
+
+
+def test_an_operation_may_still_read_an_array_option_itself_and_declare_its_memory(
+    tmp_path, monkeypatch
+):
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Flatten(Operation):
+        name, halo = "flatten", 0
+        variables = {"image": Output("the image over its flat field", default=True)}
+
+        flat: object = option(None, Raster(), "The flat field.")
+
+        def survey(self, image, whole):
+            return image  # Its attributes are no part of the result's.
+
+        def survey_bytes(self):
+            return 2**50
+
+        def block(self, plane, place, survey):
+            return {"image": plane / self.flat}
+
+    result = as_function(Flatten)(ff.relax(np.ones((4, 4))), flat=np.full((4, 4), 2.0))
+    same(result["image"], np.full((4, 4), 0.5))
+    assert [step["op"] for step in json.loads(result.facetflow_steps)] == ["relax", "flatten"]
+    monkeypatch.setitem(OPERATIONS, "flatten", Flatten)
+    with pytest.raises(ff.InputError, match="more memory"):
+        ff.plan(["flatten"], write_zarr(tmp_path / "in.zarr", scene()))

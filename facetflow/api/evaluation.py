@@ -6,14 +6,15 @@ import dask
 import dask.array as da
 import xarray as xr
 
-from facetflow.io.lineage import OPTION_SOURCES
+from facetflow.io.source_files import OPTION_SOURCES
 from facetflow.io.store.scratch import MemoryScratch, StoredScratch
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import as_dataset
 from facetflow.operations.raster_options import open_raster_options
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.images import ImageLike, as_image, as_labelled
+from facetflow.raster.matching import ImageToMatch
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.executors import Threads
 from facetflow.tiling.overlap import map_tiles
@@ -23,7 +24,8 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     """Return the operation's variables, with the input's dimensions and metadata."""
     labelled = as_labelled(source)
     image = as_image(labelled)
-    opened = open_raster_options(operation, image, labelled.dims)
+    is_named = isinstance(source, xr.DataArray | xr.Dataset)
+    opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}
     function = bind(operation, image, context_of(operation, image, rasters))
     result = as_dataset(operation, image, map_tiles(function, image.data))

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from facetflow import events
-from facetflow.cli.allocator import reuse_freed_memory
+from facetflow.cli.malloc_tuning import reuse_freed_memory
 from facetflow.cli.parser import build_parser
 from facetflow.errors import InputError, UnfinishedWarning
 

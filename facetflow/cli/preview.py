@@ -19,7 +19,7 @@ from facetflow.jobs import regions
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box, ceil_div
-from facetflow.tiling.executors import Threads, run_all
+from facetflow.tiling.executors import Threads
 
 SIDE = 600  # The longer side of a panel, at most.
 
@@ -128,5 +128,5 @@ def thumbnail(source: Source, box: Box) -> FloatArray:
         small[tuple(place)] = pixels[(*plane, *picked)]
 
     tiles = boxes.split(box, default_tile(pixels.shape, pixels.chunks))
-    run_all(Threads(), copy, filter(stored.may_hold_data, tiles))
+    list(Threads().map(copy, filter(stored.may_hold_data, tiles)))
     return small

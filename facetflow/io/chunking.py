@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from facetflow.errors import InputError
-from facetflow.raster.aligned import Chunks
+from facetflow.raster.aligned_raster import Chunks
 from facetflow.raster.boxes import Shape
 from facetflow.raster.dimensions import Dims
 

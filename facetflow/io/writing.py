@@ -1,6 +1,7 @@
 """`save`: write a dataset to a target, in the format that the target's name picks."""
 
 import functools
+from collections.abc import Callable
 
 import dask.array as da
 import numpy as np
@@ -10,9 +11,9 @@ from facetflow.errors import InputError
 from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.zarr.writer import ZarrStore
-from facetflow.io.lineage import sources_of
 from facetflow.io.locations import Location, PathOrUrl, StorageOptions
 from facetflow.io.rounding import Rounding
+from facetflow.io.source_files import sources_of
 from facetflow.io.store.layout import Layout, Sizes, fill_value, image_names
 from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
 from facetflow.raster import dimensions
@@ -116,10 +117,11 @@ def _without_masks(dataset: xr.Dataset) -> xr.Dataset:
     for name in image_names(dataset):
         image = dataset.variables[name]
         if isinstance(image.data, da.Array):
+            convert: Callable[[np.ndarray], np.ndarray]
             convert = functools.partial(_fill_masked, fill=fill_value(image))
             meta = np.empty((0,) * image.ndim, image.dtype)
             if fill_value(image) is None and np.ma.isMaskedArray(image.data._meta):
-                convert, meta = functools.partial(Packing().unpack), Packing().unpack(meta)
+                convert, meta = Packing().unpack, Packing().unpack(meta)
             image.data = image.data.map_blocks(convert, meta=meta)
     return dataset
 

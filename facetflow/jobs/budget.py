@@ -15,7 +15,7 @@ from facetflow.jobs.pipelines import Step
 from facetflow.operations.binding import rasters_read_by_tile
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Halo, Shape, round_up
 from facetflow.tiling.batches import Tiling, read_size
 

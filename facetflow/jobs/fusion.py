@@ -110,14 +110,17 @@ class _Chain:
 
     def _tiles_for(self, final: Box) -> dict[int, Box]:
         """Work back from a box of the result to the box, on its input's grid, of each step."""
-        wanted = {number: [final] for number in self.writers.values()}
+        wanted = dict.fromkeys(self.writers.values(), final)
         tiles = {}
         for number, link in reversed(list(self.links.items())):
-            output = boxes.bounding_box(wanted[number])
+            output = wanted[number]
             tiles[number] = link.function.regridding.input_box(output, link.whole_input)
             if link.upstream is not None:
                 with_halo = boxes.widen(tiles[number], link.function.halo, link.whole_input)
-                wanted.setdefault(link.upstream, []).append(with_halo)
+                others = wanted.get(link.upstream)
+                wanted[link.upstream] = (
+                    boxes.bounding_box([others, with_halo]) if others else with_halo
+                )
         return tiles
 
 

@@ -1,7 +1,7 @@
 """A job's identity: a digest of all that its result depends on.
 
-An unfinished result is resumed only by a job with the same digest, so what enters it is a stored
-format. No result mixes two revisions of an algorithm: a job that an earlier version began is
+An unfinished result is resumed only by a job with the same digest, so every version must compute
+the same one. No result mixes two revisions of an algorithm: a job that an earlier version began is
 finished by the revisions that began it if they can still run, and otherwise starts afresh.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from facetflow.errors import InputError
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
-from facetflow.jobs import array_options
+from facetflow.jobs import array_rasters
 from facetflow.jobs.job import Job
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.raster import provenance
@@ -26,7 +26,8 @@ class JobIdentity:
     region: list[tuple[int, int]]
     options: list[object]
     raster_files: list[str]  # Such a digest for each raster option that is a path.
-    raster_arrays: list[object]  # The dimensions, type and hash of each that is an array.
+    # For each that is an array, its dimensions, type and hash; for a file, any change of axis order.
+    raster_details: list[object]
 
     @classmethod
     def of(cls, job: Job) -> "JobIdentity":
@@ -34,26 +35,29 @@ class JobIdentity:
         # Local files are known by their sizes and times only, so a job resumes under another mount.
         url = job.location if job.location.scheme else None
         read, options = job.read_options, job.options
-        files, arrays = [], list[object]()
+        files, details = [], list[object]()
         for number, opened in enumerate(job.raster_options):
             for name, raster in job.rasters(number).items():
                 if source := opened[name].source:
                     files.append(source.inventory().digest)
+                    axes = [axis for axis in raster.image_axes if axis is not None]
+                    if axes != sorted(axes):
+                        details.append(opened[name].matching)
                 else:
-                    content = array_options.content_digest(raster, job.executor)
-                    arrays.append([opened[name].matching, raster.dtype.name, content])
+                    content = array_rasters.content_digest(raster, job.executor)
+                    details.append([opened[name].matching, raster.dtype.name, content])
         return cls(
             source=[url, job.source.name, read.level, job.source.packing.nodata],
             source_files=job.inventory.digest,
             region=[(each.start, each.stop) for each in job.region],
             options=[options.zarr_format, options.dtype, read.axes, read.values],
             raster_files=files,
-            raster_arrays=arrays,
+            raster_details=details,
         )
 
     def digest(self, pipeline: Pipeline) -> str:
         work = [self.source_files, _describe(pipeline), self.region]
-        return job_digest(self.source, work, self.options, *self.raster_files, *self.raster_arrays)
+        return job_digest(self.source, work, self.options, *self.raster_files, *self.raster_details)
 
 
 def _describe(pipeline: Pipeline) -> list[object]:
@@ -90,8 +94,8 @@ def find_earlier_run(
         return EarlierRun(
             stored, begun, f"an earlier algorithm of {retired[0]}" if retired else None
         )
-    if stored == replace(identity, raster_arrays=[]).digest(begun):
-        return EarlierRun(stored, begun, "an array whose values were not recorded")
+    if stored == replace(identity, raster_details=[]).digest(begun):
+        return EarlierRun(stored, begun, "a raster that was not fully recorded")
     return None
 
 

@@ -5,20 +5,23 @@ from collections.abc import Iterator
 from dataclasses import replace
 from urllib.parse import urlsplit
 
+import xarray as xr
+
 from facetflow.errors import InputError
 from facetflow.io import reading
 from facetflow.io.locations import Location, PathOrUrl
 from facetflow.io.rounding import Rounding
 from facetflow.io.source import ReadOptions
 from facetflow.io.store.layout import Layout
-from facetflow.jobs import array_options, budget, cluster, geometry, regions
+from facetflow.jobs import array_rasters, budget, cluster, geometry, regions
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.raster_options import open_raster_options
 from facetflow.raster import boxes, provenance
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Dims
+from facetflow.raster.matching import ImageToMatch
 from facetflow.tiling.batches import Tiling
 from facetflow.tiling.executors import Executor
 
@@ -43,12 +46,13 @@ class Job:
         self._infer_result()
         locate = functools.partial(_locate, self.location, options)
         self.raster_options = [
-            open_raster_options(step.operation, image, self._stored_order(image.dims), locate)
+            open_raster_options(step.operation, self._to_match(image), locate)
             for step, image in zip(pipeline.steps, self.inputs, strict=True)
         ]
 
-    def _stored_order(self, dims: Dims) -> Dims:
-        return self.source.dims if set(self.source.dims) == set(dims) else dims
+    def _to_match(self, image: xr.DataArray) -> ImageToMatch:
+        order = self.source.dims if set(self.source.dims) == set(image.dims) else image.dims
+        return ImageToMatch(image, order, is_named=not self.source.dims_are_guessed)
 
     def reorder(self, dims: Dims) -> None:
         """Work with the leading dimensions in another order, which the target's format needs."""
@@ -102,8 +106,8 @@ class Job:
     def budget(self) -> budget.Budget:
         rasters = [
             {
-                name: array_options.as_copied(r)
-                if array_options.needs_copy(r, self.executor)
+                name: array_rasters.as_copied(r)
+                if array_rasters.needs_copy(r, self.executor)
                 else r
                 for name, r in self.rasters(number).items()
             }

@@ -13,12 +13,12 @@ from dask.utils import format_bytes
 
 from facetflow.io.locations import PathOrUrl
 from facetflow.io.store.scratch import MemoryScratch
-from facetflow.jobs import array_options, cluster
+from facetflow.jobs import array_rasters, cluster
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.progress import duration
-from facetflow.jobs.trial import Trial, run_trial
+from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Halo, Index, Shape
@@ -120,7 +120,7 @@ def _scratch_bytes(job: Job) -> int:
     for number, step in enumerate(job.pipeline.steps):
         total += step.operation.scratch_bytes(job.inputs[number])
         for raster in job.rasters(number).values():
-            if array_options.needs_copy(raster, job.executor):
+            if array_rasters.needs_copy(raster, job.executor):
                 total += math.prod(raster.stored.shape) * raster.dtype.itemsize
     return total
 

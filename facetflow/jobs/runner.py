@@ -17,7 +17,7 @@ from facetflow.io.store.result import ResultStore, WriteRequest
 from facetflow.io.store.scratch import StoredScratch
 from facetflow.io.store.status import NO_JOB
 from facetflow.io.writing import store_type
-from facetflow.jobs import array_options, cluster, geometry, progress
+from facetflow.jobs import array_rasters, cluster, geometry, progress
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.identity import JobIdentity, find_earlier_run
 from facetflow.jobs.job import Job
@@ -128,8 +128,8 @@ def _contexts(job: Job, tiling: Tiling, scratch: StoredScratch) -> list[ImageCon
     for number in range(len(job.pipeline.steps)):
         own_scratch, rasters = scratch.for_step(number), job.rasters(number)
         for name, raster in rasters.items():
-            if array_options.needs_copy(raster, job.executor):
-                rasters[name] = array_options.copy_to_scratch(raster, own_scratch, job.executor)
+            if array_rasters.needs_copy(raster, job.executor):
+                rasters[name] = array_rasters.copy_to_scratch(raster, own_scratch, job.executor)
         pixels, may_hold_data = job.source.pixels, job.inventory.may_hold_data
         contexts.append(
             ImageContext(

@@ -1,1 +1,4 @@
-"""Compiled loops: arrays in, arrays out. Nothing here knows Dask, xarray or files."""
+"""Numerical routines on arrays in memory: numba loops, and the NumPy code that sets them up.
+
+Nothing here knows Dask, xarray or files. `docs/architecture.md` explains frames, lanes and stacks.
+"""

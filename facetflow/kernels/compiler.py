@@ -20,7 +20,7 @@ from numba.extending import overload
 from facetflow import events
 from facetflow.raster.arrays import FloatArray
 
-Plane: TypeAlias = FloatArray  # Usually 2-D.
+Plane: TypeAlias = FloatArray  # A C-ordered array of floats, as kernels take it; most are 2-D.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counting.

@@ -14,8 +14,9 @@ from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, maximum, splat, store, where
 
 TOP, LEFT = 2, 16
-# The planes of an energy weigh the squares of these differences, by row and by column. A first
-# difference belongs to its first pixel, and a second difference to its middle one.
+# An energy is a weighted sum of squared finite differences of these orders, by row and by column,
+# with one array of weights for each. The weight of a first difference is stored at its first pixel,
+# and that of a second difference at its middle one.
 TERMS = ((0, 0), (0, 2), (2, 0), (1, 1), (0, 1), (1, 0))
 STORED = 0  # In place of a set of terms: the planes are a 5x5 stencil.
 # What `apply_operator` computes; the last two are smoothing steps.
@@ -99,7 +100,7 @@ def stencil_product(x: Plane, planes: Plane, row: int, column: int) -> Lanes:
 
 @inline
 def energy_product(x: Plane, planes: Plane, row: int, column: int, terms: int) -> Lanes:
-    """Return half the energy's gradient. Differences come first, so high ground loses nothing."""
+    """Return half the energy's gradient. Differences come first, so an offset costs no digits."""
     here, plane = load(x, (row, column)), 0
     total = splat(0, here)
     if terms & 1:

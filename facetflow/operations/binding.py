@@ -21,14 +21,18 @@ from facetflow.tiling.context import ImageContext
 def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> BlockFunction:
     """Run the operation's `prepare`, and return the function that computes any tile."""
     check_dimensions(operation, image)
-    state, light = operation.prepare(image, context), operation.without_arrays()
+    state = operation.prepare(image, context)
+    # Tasks do without the arrays, unless `block` has no other way to them than its own fields.
+    has_prepare = type(operation).prepare is not Operation.prepare
+    by_tile = rasters_read_by_tile(operation)
+    light = operation.without_arrays() if has_prepare or by_tile else operation
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
     compute: Compute = _CallBlock(light, state, operation.halos, regridding, arguments)
     if MASK_OPTION in context.rasters:
         compute = InsideMask(compute, light, dtypes)
-    side_inputs = {n: SideInput(context.rasters[n]) for n in rasters_read_by_tile(operation)}
-    attrs = getattr(state, "attrs", {})
+    side_inputs = {n: SideInput(context.rasters[n]) for n in by_tile}
+    attrs = getattr(state, "result_attrs", {})
     return BlockFunction(
         operation.name, compute, operation.halos, dtypes, regridding, side_inputs, attrs
     )

@@ -77,13 +77,9 @@ class Operation(ABC):
         """Return what every block must know of the whole image, such as its noise level.
 
         `image` is for its coordinates and attributes; pixels are read through `context`. If the
-        state has a dict `attrs`, that is added to the result's attributes.
+        state has a dict `result_attrs`, that is added to the result's attributes.
         """
         return self.survey(image, context)
-
-    def survey(self, image: xr.DataArray, context: ImageContext) -> State:
-        """Another name for `prepare`, which operations written for earlier releases override."""
-        return None
 
     @abstractmethod
     def block(self, plane: FloatArray, origin: TileOrigin, state: State, /) -> Arrays:
@@ -118,7 +114,7 @@ class Operation(ABC):
 
     def prepare_bytes(self) -> int:
         """Return the memory that one task of `prepare` takes, if that is much."""
-        return 0
+        return self.survey_bytes()
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         """Return the most scratch storage that `prepare` takes."""
@@ -129,6 +125,14 @@ class Operation(ABC):
     ) -> list[NoiseReport]:
         """Return the noise that the operation finds in these planes, if it estimates any."""
         return []
+
+    # Earlier names of `prepare` and `prepare_bytes`, which existing operations may override.
+
+    def survey(self, image: xr.DataArray, context: ImageContext) -> State:
+        return None
+
+    def survey_bytes(self) -> int:
+        return 0
 
     # The options.
 

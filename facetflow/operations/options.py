@@ -16,7 +16,7 @@ from facetflow.errors import InputError, unknown_name
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
-    from facetflow.raster.aligned import Content
+    from facetflow.raster.aligned_raster import Content
     from facetflow.raster.images import ImageLike
 
     RasterLike: TypeAlias = ImageLike | str | os.PathLike[str]

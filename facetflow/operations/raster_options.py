@@ -9,17 +9,16 @@ import xarray as xr
 
 from facetflow.errors import AmbiguousError, InputError
 from facetflow.io.chunking import default_tile
-from facetflow.io.lineage import sources_of
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.source_files import sources_of
 from facetflow.operations.declaration import Operation
 from facetflow.raster import boxes, images
-from facetflow.raster.aligned import AlignedRaster, Decoder
-from facetflow.raster.alignment import Matching, match_by_name, match_by_position
+from facetflow.raster.aligned_raster import AlignedRaster, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
-from facetflow.raster.dimensions import Dims
+from facetflow.raster.matching import ImageToMatch, Matching, match_by_name, match_by_position
 from facetflow.raster.packing import Packing
 
 
@@ -42,22 +41,21 @@ class OpenRaster:
 
 def open_raster_options(
     operation: Operation,
-    image: xr.DataArray,
-    users_order: Dims,
+    target: ImageToMatch,
     locate: Callable[[str], Location] = Location.of,
 ) -> dict[str, OpenRaster]:
     """Return an operation's rasters by name, or raise an error that names the option.
 
-    `image` has its plane last, and `users_order` is the order in which its dimensions came.
+    `locate` turns a path into a location.
     """
     opened = {}
     for name, (kind, value) in operation.raster_options().items():
         decoder = Decoder(name, kind.content)
         try:
             if isinstance(value, str):
-                opened[name] = _open_file(locate(value), decoder, image, users_order)
+                opened[name] = _open_file(locate(value), decoder, target)
             else:
-                opened[name] = _open_array(value, decoder, image, users_order)
+                opened[name] = _open_array(value, decoder, target)
             decoder.dtype(opened[name].stored.dtype)
         except InputError as error:
             raise type(error)(f"cannot use {name}: {error}") from None
@@ -65,18 +63,16 @@ def open_raster_options(
     return opened
 
 
-def _open_file(
-    location: Location, decoder: Decoder, image: xr.DataArray, users_order: Dims
-) -> OpenRaster:
+def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
     source = _find_variable(location, values="codes" if decoder.content == "mask" else None)
     pixels, labelled = source.pixels, source.lazy(-1)
     if source.dims_are_guessed:
-        matching = match_by_position(pixels.shape, image, users_order)
+        matching = match_by_position(pixels.shape, target)
     else:
         # A GeoTIFF's axes are always band, y and x, whatever they stand for.
         if "band" in labelled.coords and labelled["band"].dtype.kind in "iu":
             labelled = labelled.drop_vars("band")
-        matching = match_by_name(labelled, image, unnamed={"band", "y", "x"})
+        matching = match_by_name(labelled, target, unnamed={"band", "y", "x"})
     return OpenRaster(pixels, pixels.chunks, decoder, matching, source.files, source)
 
 
@@ -94,20 +90,18 @@ def _find_variable(location: Location, values: str | None) -> Source:
         ) from None
 
 
-def _open_array(
-    value: object, decoder: Decoder, image: xr.DataArray, users_order: Dims
-) -> OpenRaster:
+def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
     if isinstance(value, xr.Dataset):
         value = images.only_image(value)
     if isinstance(value, xr.DataArray):
         images.check_array(value)
         labelled, files = images.with_plane_last(value), sources_of(value)
-        stored, matching = labelled.data, match_by_name(labelled, image)
+        stored, matching = labelled.data, match_by_name(labelled, target)
         decoder = Decoder(decoder.name, decoder.content, Packing.from_attributes(value.attrs))
     else:
         stored = _as_array(value)
         images.check_array(stored)
-        matching = match_by_position(stored.shape, image, users_order)
+        matching = match_by_position(stored.shape, target)
         files = sources_of(xr.DataArray(stored)) if isinstance(stored, da.Array) else []
     return OpenRaster(
         stored, getattr(stored, "chunksize", (1,) * stored.ndim), decoder, matching, files

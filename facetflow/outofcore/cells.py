@@ -32,7 +32,10 @@ def cell_box(cell: Cell, shape: Shape) -> Box:
 
 
 def scratch_image(context: ImageContext, name: str, dtype: DTypeLike) -> WritableArray:
-    """Return an array of the image's shape in scratch storage. Its name is a stored format."""
+    """Return an array of the image's shape in scratch storage.
+
+    Jobs that an earlier version began look the name up there, so it must not change.
+    """
     return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK))
 
 
@@ -58,8 +61,8 @@ def run_pass(
 ) -> dict[Cell, Result]:
     """Return `task(cell)` for each cell, and report progress. A resumed job repeats no cell.
 
-    Each result is saved as JSON under the pass's name, which is thus a stored format; `from_json`
-    restores its type. If `arguments` are given, the task is called with the cell's as its second.
+    Each result is saved as JSON under the pass's name, which therefore must not change between
+    versions; `from_json` restores its type. With `arguments`, the task also gets its cell's.
     """
     items = ((cell, () if arguments is None else (arguments[cell],)) for cell in cells)
     checkpointed = functools.partial(_load_or_run, context.scratch, name, task, from_json)

@@ -25,7 +25,7 @@ from facetflow.outofcore.cells import (
     run_pass,
     scratch_image,
 )
-from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.hierarchy import Problem
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
 from facetflow.raster.arrays import (
@@ -35,7 +35,7 @@ from facetflow.raster.arrays import (
     read_plane,
     write_plane,
 )
-from facetflow.solvers.multigrid.stress import (
+from facetflow.solvers.multigrid.stressed_image import (
     FULL_SCALE,
     LOW_STIFFNESS,
     StressModel,
@@ -70,8 +70,8 @@ class Components:
     convergence: Convergence = Convergence(0, 0.0)
 
     @property
-    def attrs(self) -> dict[str, float]:
-        return self.convergence.attrs
+    def result_attrs(self) -> dict[str, float]:
+        return self.convergence.result_attrs
 
 
 def decompose(context: ImageContext, model: Model, with_primary: bool) -> Components:

@@ -18,7 +18,7 @@ from facetflow.outofcore.cells import (
     run_pass,
     scratch_image,
 )
-from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.hierarchy import Problem
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.outofcore.voids import CellVoids, VoidSelection
 from facetflow.raster import boxes
@@ -54,8 +54,8 @@ class FilledVoids:
     convergence: Convergence
 
     @property
-    def attrs(self) -> dict[str, float]:
-        return self.convergence.attrs
+    def result_attrs(self) -> dict[str, float]:
+        return self.convergence.result_attrs
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import JobError
-from facetflow.outofcore import cells, levels
+from facetflow.outofcore import cells, hierarchy
 from facetflow.outofcore.cells import Cell, map_cells
-from facetflow.outofcore.levels import RATIO, CoarseLevel, Level, Problem, Update
+from facetflow.outofcore.hierarchy import RATIO, CoarseLevel, Level, Problem, Update
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.tiling.context import ImageContext
@@ -31,13 +31,13 @@ class Convergence(NamedTuple):
     error: float  # The estimate of what is left, as a share of the range of the values.
 
     @property
-    def attrs(self) -> dict[str, float]:
+    def result_attrs(self) -> dict[str, float]:
         return {"solver_passes": self.sweeps, "solver_residual": self.error}
 
 
 def task_bytes(halo: int = 0) -> int:
     """Return the memory that one task takes, if some tasks read their cells with this halo."""
-    return 8 * FLOATS_PER_PIXEL * (cells.SIDE + max(levels.OVERLAP, 2 * halo)) ** 2
+    return 8 * FLOATS_PER_PIXEL * (cells.SIDE + max(hierarchy.OVERLAP, 2 * halo)) ** 2
 
 
 def solve(
@@ -108,7 +108,7 @@ class _LevelSolver:
         A last row or column of cells has none of its own if the overlap before it covers it.
         """
         last_row, last_column = (
-            max(0, boxes.ceil_div(size - levels.OVERLAP, self._level.side) - 1)
+            max(0, boxes.ceil_div(size - hierarchy.OVERLAP, self._level.side) - 1)
             for size in self._level.x.shape[-2:]
         )
         return {
@@ -142,19 +142,20 @@ class _LevelSolver:
         nodes_per_cell = fine.side // RATIO
         planes = {cell[:-2] for cell in active}
         near = {c for c in self._restricted or self._cells_under(active) if c[:-2] in planes}
-        self._run(functools.partial(levels.restrict, fine, coarse, not self._restricted), near)
+        restrict = functools.partial(hierarchy.restrict, fine, coarse, not self._restricted)
+        list(map_cells(self._context, restrict, sorted(near)))
         self._restricted |= near
 
         coarse_cells = {
             (*c[:-2], *(k * nodes_per_cell // coarse.side for k in c[-2:])) for c in near
         }
-        self._run(coarse.clear, coarse_cells)
+        list(map_cells(self._context, coarse.clear, sorted(coarse_cells)))
         coarse_solver.solve_roughly(coarse_cells)
 
         largest = np.zeros_like(self._tolerances)
         down, across = boxes.cell_counts(fine.x.shape[-2:], (fine.side, fine.side))
         inside = sorted(cell for cell in near if cell[-2] < down and cell[-1] < across)
-        prolong = functools.partial(levels.prolong, fine, coarse)
+        prolong = functools.partial(hierarchy.prolong, fine, coarse)
         for cell, change in map_cells(self._context, prolong, inside):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
@@ -175,12 +176,8 @@ class _LevelSolver:
         return {
             boxes.cell_index(part, per_cell)
             for cell in subdomains
-            for part in boxes.split(levels.nodes_under(self._level.subdomain(cell)), per_cell)
+            for part in boxes.split(hierarchy.nodes_under(self._level.subdomain(cell)), per_cell)
         }
-
-    def _run(self, task: Callable[[Cell], None], chosen: set[Cell]) -> None:
-        for _ in map_cells(self._context, task, sorted(chosen)):
-            pass
 
     @functools.cached_property
     def _below(self) -> tuple[CoarseLevel, "_LevelSolver"]:

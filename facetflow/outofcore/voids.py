@@ -25,7 +25,7 @@ Labels: TypeAlias = NDArray[np.integer]
 
 @dataclass(frozen=True)
 class CellVoids:
-    """What the other cells need to know of a cell's voids. The names are a stored format."""
+    """What the other cells need to know of a cell's voids. Saved jobs hold these field names."""
 
     inner: bool  # Whether a void that does not touch the cell's edge is selected.
     sizes: list[int]  # Of the voids that touch the edge, which are labelled from 1.

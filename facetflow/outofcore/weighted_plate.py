@@ -15,7 +15,7 @@ from facetflow.outofcore.cells import (
     run_pass,
     scratch_image,
 )
-from facetflow.outofcore.levels import Problem
+from facetflow.outofcore.hierarchy import Problem
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster.arrays import (
     BoolArray,

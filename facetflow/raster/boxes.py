@@ -39,7 +39,7 @@ def at(index: Sequence[int]) -> Box:
 
 
 def shape_of(box: Box) -> Shape:
-    return tuple(each.stop - each.start for each in box)
+    return tuple([each.stop - each.start for each in box])
 
 
 def size_of(box: Box) -> int:
@@ -48,7 +48,7 @@ def size_of(box: Box) -> int:
 
 def corner_of(box: Box) -> Index:
     """Return the index of a box's first element."""
-    return tuple(each.start for each in box)
+    return tuple([each.start for each in box])
 
 
 def intersect(one: Box, other: Box) -> Box:
@@ -67,8 +67,8 @@ def bounding_box(parts: Iterable[Box]) -> Box:
 def widen(box: Box, halo: int | Halo, bounds: Box) -> Box:
     """Add a halo on both sides, without leaving `bounds`. One number is for the image plane."""
     margins = padded((halo, halo) if isinstance(halo, int) else halo, len(box), 0)
-    wider = (slice(s.start - n, s.stop + n) for s, n in zip(box, margins, strict=True))
-    return intersect(tuple(wider), bounds)
+    spans = zip(box, margins, bounds, strict=True)
+    return tuple([slice(max(s.start - n, b.start), min(s.stop + n, b.stop)) for s, n, b in spans])
 
 
 def zoomed(box: Box, zoom: int) -> Box:
@@ -87,7 +87,8 @@ def moved(box: Box, offsets: Sequence[int]) -> Box:
 
 def relative_to(box: Box, outer: Box) -> Box:
     """Return the slices that pick `box` out of an array that holds the pixels of `outer`."""
-    return moved(box, [-start for start in corner_of(outer)])
+    pairs = zip(box, outer, strict=True)
+    return tuple([slice(s.start - o.start, s.stop - o.start) for s, o in pairs])
 
 
 def middle_plane(box: Box) -> Box:

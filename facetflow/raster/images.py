@@ -59,7 +59,8 @@ def as_numpy(source: object) -> np.ndarray:
 
 def _holds_masked_array(item: object) -> bool:
     if isinstance(item, list | tuple):
-        return any(map(_holds_masked_array, item))
+        has_only_numbers = set(map(type, item)) <= {bool, int, float}  # Much faster to ask first.
+        return not has_only_numbers and any(map(_holds_masked_array, item))
     # The chunks of a Dask array may be masked, whatever the array says of itself.
     return isinstance(item, np.ma.MaskedArray | da.Array)
 

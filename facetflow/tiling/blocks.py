@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from facetflow.raster import boxes
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import Arrays, Attributes, Window
 from facetflow.raster.boxes import Box, Halo, Index, Shape
 
@@ -46,13 +46,13 @@ class Regridding:
         """Return the part of the result that comes from a box of the input."""
         if self.plane_shape:
             return (*box[:-2], *boxes.whole(self.plane_shape))
-        return boxes.zoomed(box, self.zoom)
+        return box if self.zoom == 1 else boxes.zoomed(box, self.zoom)
 
     def input_box(self, box: Box, whole_input: Box) -> Box:
         """Return the smallest box of the input whose result covers a box of the result."""
         if self.plane_shape:
             return (*box[:-2], *whole_input[-2:])
-        return boxes.coarsened(box, self.zoom)
+        return box if self.zoom == 1 else boxes.coarsened(box, self.zoom)
 
     def then(self, later: "Regridding") -> "Regridding":
         """Return this regridding followed by another."""
@@ -88,13 +88,12 @@ class BlockFunction:
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         """Return the outputs on a tile. The windows must cover the tile and its halo."""
         block_axes = len(self.halo)
-        leading = boxes.split(tile[:-block_axes], (1,) * (len(tile) - block_axes))
-        blocks = [(*index, *tile[-block_axes:]) for index in leading]
-        if len(blocks) == 1:
+        if boxes.size_of(leading := tile[:-block_axes]) == 1:
             return self.compute(image, tile, rasters)
         result = self.regridding.result_box(tile)
         outputs = {name: np.empty(boxes.shape_of(result), t) for name, t in self.dtypes.items()}
-        for block in blocks:
+        for index in boxes.split(leading, (1,) * len(leading)):
+            block = (*index, *tile[-block_axes:])
             part = boxes.relative_to(self.regridding.result_box(block), result)
             for name, values in self.compute(image, block, rasters).items():
                 outputs[name][part] = values

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from facetflow.raster import boxes
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.tiling.executors import Executor, Threads

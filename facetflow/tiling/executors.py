@@ -49,12 +49,6 @@ class Executor(Protocol):
         """
 
 
-def run_all(executor: Executor, task: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Run a task on every item, for its side effects."""
-    for _ in executor.map(task, items):
-        pass
-
-
 @dataclass(frozen=True)
 class _Outcome(Generic[Result]):
     result: Result

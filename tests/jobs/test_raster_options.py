@@ -10,6 +10,7 @@ import zarr
 
 import facetflow as ff
 from facetflow.io.zarr_array import ZarrArray
+from facetflow.operations import raster_options
 from facetflow.raster import boxes
 from tests.jobs.test_resume import IMAGE, break_off, records
 from tests.support import same, scene, snapshot, write_zarr
@@ -48,6 +49,17 @@ def test_a_file_that_has_changed_is_refused(name, option, places, monkeypatch, t
     zarr.open_array(path / "height")[0, 0] = 5
     with pytest.raises(FileExistsError, match="has changed"):
         ff.run(*job)
+
+
+def test_a_job_that_matched_a_file_by_position_starts_afresh(places, monkeypatch, tmp_path):
+    path, transposed = tmp_path / "weights.zarr", xr.DataArray(RASTER, dims=("x", "y"), name="w")
+    transposed.to_zarr(path, consolidated=False)
+    job = [{"op": "smooth", "weights": path}], *places
+    with monkeypatch.context() as earlier_version:
+        earlier_version.setattr(raster_options, "match_by_name", lambda *a, **k: ("y", "x"))
+        break_off(job, monkeypatch, after=12)
+    with pytest.warns(ff.AdviceWarning, match="starts afresh"):
+        same(ff.run(*job)["image"], ff.smooth(IMAGE, weights=RASTER.T)["image"])
 
 
 @OPTIONS

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from facetflow.kernels.denoise.efforts import EFFORTS, MARGIN
-from facetflow.kernels.denoise.frames import Frames
-from facetflow.kernels.denoise.holes import bridge_holes
-from facetflow.kernels.denoise.levels import LevelMap
+from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.holes import interpolate_holes
+from facetflow.kernels.denoise.level_map import LevelMap
+from facetflow.kernels.denoise.parameters import EFFORTS, MARGIN
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
 from facetflow.kernels.denoise.spots import GAIN, THRESHOLD, restore_spots
 from facetflow.kernels.noise.clumps import without_clumps
@@ -49,7 +49,8 @@ def test_shrinkage_equals_the_reference(tuning, piloted):
     held = frames(image, pilot, level)
     add_transforms(held, tuning, variances, (3, 13))
     result = (
-        image + 1.5 * held.shifts[CORE] / np.where(held.weights > 0, held.weights, np.nan)[CORE]
+        image
+        + 1.5 * held.corrections[CORE] / np.where(held.weights > 0, held.weights, np.nan)[CORE]
     )
     expected = shrinkage.shrink(image, pilot, level, variances, tuning, (3, 13))
     assert np.nanstd(expected - image) > 0.1
@@ -70,7 +71,7 @@ def test_a_bridge_continues_a_plane_and_leaves_wide_holes():
     holed = plane.copy()
     holed[10, 10] = holed[20:24, 30:90] = holed[40:60, 40:60] = np.nan
     values = frame(holed)
-    bridge_holes(values, 1.0 * np.isfinite(values), SHAPE[1])
+    interpolate_holes(values, 1.0 * np.isfinite(values), SHAPE[1])
     same(np.argwhere(np.isnan(values[CORE]))[[0, -1]], np.array([[43, 43], [56, 56]]))
     assert_allclose(values[CORE][:30:10, ::10], plane[:30:10, ::10], atol=0.1)
 

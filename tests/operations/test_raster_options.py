@@ -97,6 +97,13 @@ def test_a_bare_array_has_the_order_of_the_users_image(dims):
     same(ff.relax(image, where=mask)["image"], np.where(mask, ff.relax(image)["image"], image))
 
 
+@pytest.mark.parametrize("dims", [("i", "j"), ("x", "y")])
+def test_an_image_without_names_takes_a_raster_of_its_shape_whatever_the_names(dims):
+    image, mask = scene(), scene(seed=1) > 105
+    expected = ff.relax(image, where=mask)["image"]
+    same(ff.relax(image, where=xr.DataArray(mask, dims=dims))["image"], expected)
+
+
 def mismatches():
     labelled = ff.open("raster.tif")
     shifted, rotated = UTM @ Affine.translation(0.5, 0), UTM @ Affine.rotation(1)

@@ -24,7 +24,7 @@ RENEW_SECONDS, EXPIRY_SECONDS = 10, 60
 
 @dataclass(frozen=True)
 class _Holder:
-    """The content of a lease file. The names are a stored format."""
+    """The content of a lease file. Other versions read these field names."""
 
     token: str = ""
     host: str = ""

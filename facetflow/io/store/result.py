@@ -30,7 +30,7 @@ MapBoxes: TypeAlias = Callable[[Callable[[Box], None], Iterable[Box]], Iterable[
 
 
 def job_digest(*described: object) -> str:
-    """Return a job's identity, from all that its result depends on. This is a stored format."""
+    """Return a job's identity, from all that its result depends on. All versions must agree."""
     text = json.dumps(described, default=str, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 

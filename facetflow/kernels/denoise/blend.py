@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
-from facetflow.kernels.denoise.efforts import MARGIN, Facets
-from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.parameters import MARGIN, Facets
 from facetflow.kernels.facet.fitting import (
     QUADRIC,
     find_residuals,
@@ -45,14 +45,14 @@ FIELDS = VARIANCE + 1
 
 def add_facets(frames: Frames, tuning: Facets, noise_factor: float) -> None:
     """Add the estimates of one window size, for noise that is so many times the level."""
-    values, data_weight, guide, level, shifts, weights, width, typical_level = frames
+    values, data_weight, guide, level, corrections, weights, width, typical_level = frames
     records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
     blending(tuning.window)(
         values,
         data_weight,
         guide,
         level,
-        shifts,
+        corrections,
         weights,
         records,
         width,
@@ -71,7 +71,7 @@ def blending(window: int) -> Callable[..., None]:
         data_weight: Plane,
         guide: Plane,
         level: Plane,
-        shifts: Plane,
+        corrections: Plane,
         weights: Plane,
         records: Plane,
         width: int,
@@ -85,19 +85,20 @@ def blending(window: int) -> Callable[..., None]:
         record = stack(FIELDS, like)
         for row in range(MARGIN, len(values) - MARGIN):
             for column in range(MARGIN, MARGIN + width, lane_count(values)):
-                measured = load(data_weight, (row, column)) > 0  # No window is centred on a bridge.
+                # No window is centred on a missing pixel, even if that has been interpolated.
+                measured = load(data_weight, (row, column)) > 0
                 base = record[BASE] = where(measured, load(guide, (row, column)), np.nan)
                 if any_lane(base == base):
                     noise = load(level, (row, column)) * factor
-                    unit = 1 / noise
+                    inverse_level = 1 / noise
                     for i in range(window):
                         for j in range(window):
                             k, pixel = i * window + j, (row + i - half, column + j - half)
-                            data[k] = in_noise_units(load(values, pixel), base, unit)
-                            guides[k] = in_noise_units(load(guide, pixel), base, unit)
+                            data[k] = in_noise_units(load(values, pixel), base, inverse_level)
+                            guides[k] = in_noise_units(load(guide, pixel), base, inverse_level)
                             data_weights[k] = load(data_weight, pixel)
-                    record[1] = half * tangent(guide, row, column, 1, 0, unit)
-                    record[2] = half * tangent(guide, row, column, 0, 1, unit)
+                    record[1] = half * tangent(guide, row, column, 1, 0, inverse_level)
+                    record[2] = half * tangent(guide, row, column, 0, 1, inverse_level)
                     fit(data, guides, data_weights, record, tuning, window, size)
                     for term in range(QUADRIC):
                         record[term] *= noise
@@ -107,36 +108,43 @@ def blending(window: int) -> Callable[..., None]:
                 for column in range(MARGIN, MARGIN + width, lane_count(values)):
                     pixel = row + i - half, column
                     value, guided = load(values, pixel), load(guide, pixel)
-                    quiet = typical_level / load(level, pixel)
-                    unit = quiet * (1 / (typical_level * factor))
-                    shift, weight = gather(records, value, guided, i, column, unit, tuning, window)
+                    precision = typical_level / load(level, pixel)
+                    inverse_level = precision * (1 / (typical_level * factor))
+                    correction, weight = gather(
+                        records, value, guided, i, column, inverse_level, tuning, window
+                    )
                     wanted = (weight > 0) & (load(data_weight, pixel) > 0)
-                    scale = where(wanted, (quiet * quiet) * (quiet * quiet), 0)
-                    shift *= 1 / typical_level
-                    store(shifts, pixel, fma(shift, scale, load(shifts, pixel)))
+                    scale = where(wanted, (precision * precision) * (precision * precision), 0)
+                    correction *= 1 / typical_level
+                    store(corrections, pixel, fma(correction, scale, load(corrections, pixel)))
                     store(weights, pixel, fma(weight, scale, load(weights, pixel)))
 
     return facet_blending
 
 
 @inline
-def closeness(distance: Lanes, rate: float) -> Lanes:
-    """Return the Geman-McClure weight."""
+def geman_mcclure(distance: Lanes, rate: float) -> Lanes:
+    """Return the robust weight 1 / (1 + rate distance^2)^2."""
     root = 1 / fma(distance * distance, rate, 1)
     return root * root
 
 
 @inline
-def tangent(guide: Plane, row: int, column: int, down: int, across: int, unit: Lanes) -> Lanes:
+def tangent(
+    guide: Plane, row: int, column: int, down: int, across: int, inverse_level: Lanes
+) -> Lanes:
     """Return the slope along an axis, from the straightest runs of three pixels through a pixel."""
     slope = total = splat(0, load(guide, (row, column)))
     for k in range(-1, 2):
         before = load(guide, (row + (k - 1) * down, column + (k - 1) * across))
         middle = load(guide, (row + k * down, column + k * across))
         after = load(guide, (row + (k + 1) * down, column + (k + 1) * across))
-        back, forth = in_noise_units(before, middle, unit), in_noise_units(after, middle, unit)
+        back, forth = (
+            in_noise_units(before, middle, inverse_level),
+            in_noise_units(after, middle, inverse_level),
+        )
         whole = (before == before) & (middle == middle) & (after == after)
-        weight = where(whole, closeness(back + forth, 0.1), 0)
+        weight = where(whole, geman_mcclure(back + forth, 0.1), 0)
         slope, total = fma(weight, 0.5 * (forth - back), slope), total + weight
     return slope / maximum(total, 1e-30)
 
@@ -156,7 +164,7 @@ def fit(
     weights, residuals, ridge = stack(size, zero), stack(size, zero), stack(QUADRIC, zero)
     find_residuals(guides, record, residuals, 3, window)
     for k in range(size):
-        weights[k] = data_weights[k] * closeness(residuals[k], tuning.off_tangent)
+        weights[k] = data_weights[k] * geman_mcclure(residuals[k], tuning.off_tangent)
     for k in range(QUADRIC):
         ridge[k] = zero + (0.05 if k >= 3 else 0.001)
     down, across = record[1], record[2]
@@ -167,16 +175,19 @@ def fit(
     find_residuals(guides, record, residuals, QUADRIC, window)
     total, guide_misfit, data_misfit = zero + 1e-6, zero, zero
     for k in range(size):
-        weights[k] = data_weights[k] * closeness(residuals[k], tuning.off_guide)
+        weights[k] = data_weights[k] * geman_mcclure(residuals[k], tuning.off_guide)
         total += weights[k]
         guide_misfit = fma(weights[k] * residuals[k], residuals[k], guide_misfit)
-    # Wiener's rule: a coefficient's prior variance is its square in the guide, with its fellows'.
+    # Wiener's rule. A coefficient's prior variance is its square in the guide's fit, plus 0.3 of
+    # the sum of the squares of all coefficients of its degree.
     slopes = record[1] * record[1] + record[2] * record[2]
     bends = record[3] * record[3] + record[4] * record[4] + record[5] * record[5]
     freedom = zero + 1
     for k in range(1, QUADRIC):
-        strength, fellows = (tuning.slope_ridge, slopes) if k < 3 else (tuning.bend_ridge, bends)
-        ridge[k] = strength / fma(record[k], record[k], fma(fellows, 0.3, 1e-4))
+        strength, same_degree = (
+            (tuning.slope_ridge, slopes) if k < 3 else (tuning.bend_ridge, bends)
+        )
+        ridge[k] = strength / fma(record[k], record[k], fma(same_degree, 0.3, 1e-4))
         freedom += total / fma(ridge[k], 2 if k < 3 else 8, total)
     ridge[0] = zero + 1e-6
     fit_weighted(record, data, weights, ridge, QUADRIC, window)
@@ -198,25 +209,25 @@ def gather(
     guided: Lanes,
     i: int,
     column: int,
-    unit: Lanes,
+    inverse_level: Lanes,
     tuning: Facets,
     window: int,
 ) -> tuple[Lanes, Lanes]:
-    """Return the weighted sum, and the weight, of the shifts that windows give their row `i`."""
+    """Return the weighted sum and the weight of the corrections that windows give their row `i`."""
     record = stack(FIELDS, value)
-    shifts = weights = splat(0, value)
+    corrections = weights = splat(0, value)
     for j in range(window):
         for field in range(FIELDS):
             record[field] = load(records, (field, column + window // 2 - j))
-        level, slope = row_of(record, position(i, window), QUADRIC)
-        fitted = in_row(record, level, slope, position(j, window), QUADRIC)
-        off = (guided - record[BASE] - fitted) * unit
+        intercept, slope = row_of(record, position(i, window), QUADRIC)
+        fitted = in_row(record, intercept, slope, position(j, window), QUADRIC)
+        off = (guided - record[BASE] - fitted) * inverse_level
         weight = 1 / (record[VARIANCE] * fma(off * off, tuning.off_fit, 1))
         weight *= weight * tuning.weight
-        shift = (fitted - (value - record[BASE])) * record[REMOVED]
+        correction = (fitted - (value - record[BASE])) * record[REMOVED]
         covered = weight > 0
-        shifts, weights = (
-            where(covered, fma(weight, shift, shifts), shifts),
+        corrections, weights = (
+            where(covered, fma(weight, correction, corrections), corrections),
             weights + where(covered, weight, 0),
         )
-    return shifts, weights
+    return corrections, weights

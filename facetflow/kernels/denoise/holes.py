@@ -1,11 +1,11 @@
-"""Bridge small holes, and extend an image a little, so that blocks may cover the pixels there."""
+"""Interpolate small holes, and extrapolate a little past borders, so that blocks fit there."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane
-from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.facet.fitting import PLANE, fit_weighted
 from facetflow.kernels.simd.lanes import any_lane, lane_count, load, splat, stack, store, where
 
@@ -15,14 +15,14 @@ _SQUARES = np.hypot(*np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1]).ravel() *
 CLOSENESS = 1 / np.maximum(_SQUARES, 1) ** 2
 
 
-def bridge_holes(values: Plane, data_weight: Plane, width: int) -> None:
+def interpolate_holes(values: Plane, data_weight: Plane, width: int) -> None:
     """Give missing pixels near the data the value of a local plane. Their weight stays 0."""
-    bridging()(data_weight, values, width)
+    interpolation()(data_weight, values, width)
 
 
 @Kernel
-def bridging() -> Callable[..., None]:
-    def hole_bridging(data_weight: Plane, values: Plane, width: int) -> None:
+def interpolation() -> Callable[..., None]:
+    def hole_interpolation(data_weight: Plane, values: Plane, width: int) -> None:
         zero = splat(0, load(data_weight, (0, 0)))
         near, weights = stack(AREA, zero), stack(AREA, zero)
         facet, ridge = stack(PLANE, zero), stack(PLANE, zero)
@@ -49,4 +49,4 @@ def bridging() -> Callable[..., None]:
                 fit_weighted(facet, near, weights, ridge, PLANE, SIDE)
                 store(values, (row, column), where(wanted, base + facet[0], value))
 
-    return hole_bridging
+    return hole_interpolation

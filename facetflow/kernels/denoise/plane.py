@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.denoise import limits
+from facetflow.kernels.denoise import constraints
+from facetflow.kernels.denoise.accumulation import Frames, weighted_mean
 from facetflow.kernels.denoise.blend import add_facets
-from facetflow.kernels.denoise.efforts import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
-from facetflow.kernels.denoise.frames import Frames, weighted_mean
-from facetflow.kernels.denoise.given_levels import GivenLevels
-from facetflow.kernels.denoise.holes import bridge_holes
-from facetflow.kernels.denoise.levels import LevelMap
+from facetflow.kernels.denoise.holes import interpolate_holes
+from facetflow.kernels.denoise.level_map import LevelMap
+from facetflow.kernels.denoise.noise_raster import GivenLevels
+from facetflow.kernels.denoise.parameters import EFFORTS, LEVEL_RADIUS, MARGIN, Effort, Round
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
 from facetflow.kernels.denoise.spikes import screen
 from facetflow.kernels.denoise.spots import restore_spots
@@ -23,7 +23,7 @@ from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.spectrum import block_variances
 from facetflow.kernels.simd.frames import framed
 
-# Correlated noise has `colour` times its level at low frequencies. These powers of that are:
+# Correlated noise is stronger at low frequencies. These powers of `_low_frequency_ratio` are:
 FACET_NOISE = 1.3  # how much noisier the facets take the image to be,
 FACET_WEIGHT = -6.0  # their weight against the blocks,
 BLOCK_VARIANCE = 0.45  # and the blocks' further variance, as such noise is seldom quite even.
@@ -37,7 +37,7 @@ class Settings(NamedTuple):
 
 
 def frame_size(rows: int, columns: int) -> int:
-    """Return the most values in one of the frames that `denoise` makes for a block."""
+    """Return the most values in one of the frames that `denoise` makes for a plane."""
     widest_register = 16  # In values. Aligning a row adds up to two more.
     return (rows + 2 * MARGIN) * (columns + 2 * MARGIN + (LONGEST_STRIDE + 2) * widest_register)
 
@@ -81,7 +81,7 @@ def denoise(
     del values, data_weight, given
 
     frame = framed(plane, MARGIN, LONGEST_STRIDE)
-    limits.keep_possible(frame, cleaned, level, levels, model)
+    constraints.clamp_to_feasible_range(frame, cleaned, level, levels, model)
     np.copyto(
         cleaned, frame, where=np.isnan(frame) if constant is None else np.isnan(frame) | constant
     )
@@ -95,9 +95,9 @@ def denoise(
         results["weight"][constant[core]] = 1
     # Robust fits lean towards the dark where most pixels hold no photon.
     if settings.keep_mean or model.has_lone_photons:
-        limits.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), constant)
+        constraints.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), constant)
     if settings.max_change is not None:
-        limits.limit_change(plane, cleaned[core], settings.max_change)
+        constraints.limit_change(plane, cleaned[core], settings.max_change)
     if "change" in settings.outputs:
         results["change"] = cleaned[core] - plane
     return results | {"image": cleaned[core]}
@@ -113,29 +113,39 @@ def _smooth(
     corner: tuple[int, int],
 ) -> Plane:
     """Remove the noise from values without outliers. The frame `level` is overwritten."""
-    bridge_holes(values, data_weight, levels.width)
+    interpolate_holes(values, data_weight, levels.width)
     cleaned, weights = values, np.zeros_like(values)
     for each in effort.rounds:
         if not model.level.is_flat:
             levels.to_remove(cleaned, LEVEL_RADIUS if cleaned is values else 1, level)
-        shifts = np.zeros_like(values)
+        corrections = np.zeros_like(values)
         frames = Frames(
-            values, data_weight, cleaned, level, shifts, weights, levels.width, model.typical_level
+            values,
+            data_weight,
+            cleaned,
+            level,
+            corrections,
+            weights,
+            levels.width,
+            model.typical_level,
         )
         cleaned = _average(frames, each, model.spectrum, corner)
-    variances = block_variances(model.spectrum, 16) * _colour(model.spectrum) ** BLOCK_VARIANCE
+    variances = (
+        block_variances(model.spectrum, 16) * _low_frequency_ratio(model.spectrum) ** BLOCK_VARIANCE
+    )
     restore_spots(frames, cleaned, variances, model.spikes.rate)
     return cleaned
 
 
 def _may_have_terraces(model: NoiseModel) -> bool:
-    """Say whether the noise is anywhere weak enough for rounding to leave areas of one value."""
+    """Return whether the noise is anywhere weak enough for rounding to leave areas of one value."""
     if model.step is None or model.variation or not model.level.is_flat:
         return model.step is not None
     return bool(model.typical_level < 0.8 * model.step.at(np.array(model.values)).max())
 
 
-def _colour(spectrum: Plane | None) -> float:
+def _low_frequency_ratio(spectrum: Plane | None) -> float:
+    """Return the RMS noise at low frequencies over the overall level; it is 1 for white noise."""
     low = (frequencies(16) > 1) & (frequencies(16) < 6)
     return float(np.sqrt(block_variances(spectrum, 16)[low].mean()))
 
@@ -143,12 +153,12 @@ def _colour(spectrum: Plane | None) -> float:
 def _average(
     frames: Frames, estimators: Round, spectrum: Plane | None, corner: tuple[int, int]
 ) -> Plane:
-    """Run one round, and return the weighted mean of its estimates in place of the shifts."""
-    colour = _colour(spectrum)
+    """Run one round, and return the weighted mean of its estimates in place of the corrections."""
+    ratio = _low_frequency_ratio(spectrum)
     for facets in estimators.facets:
-        weighted = facets._replace(weight=facets.weight * colour**FACET_WEIGHT)
-        add_facets(frames, weighted, colour**FACET_NOISE)
+        weighted = facets._replace(weight=facets.weight * ratio**FACET_WEIGHT)
+        add_facets(frames, weighted, ratio**FACET_NOISE)
     for transforms in estimators.transforms:
-        variances = block_variances(spectrum, transforms.size) * colour**BLOCK_VARIANCE
+        variances = block_variances(spectrum, transforms.size) * ratio**BLOCK_VARIANCE
         add_transforms(frames, transforms, variances, corner)
     return weighted_mean(frames)

@@ -1,11 +1,12 @@
 """Estimate each pixel by shrinking the coefficients of the blocks that cover it.
 
+The transform is the DCT-II with a ramp in place of its first cosine; see `noise.blocks.basis`.
 In the first round a coefficient is kept or dropped by its own energy and its neighbours'. In the
 next it is scaled by Wiener's rule, with the energies of the first round's result as pilot. A
 block's mean and slopes are never shrunk, so local means and planes are kept.
 
 A register holds one coefficient of blocks that lie side by side, a stride apart. Each row of such
-a strip of blocks is transformed once, into a ring of the last `size` rows; the columns of the ring
+a strip of blocks is transformed once, into a ring buffer of the last `size` rows; its columns
 are transformed at every stride. Blocks start at multiples of the stride in the whole image, and
 add to a pixel in the same order in every lane, so a pixel's bits do not depend on its tile.
 """
@@ -15,8 +16,8 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.efforts import MARGIN, Transforms
-from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.parameters import MARGIN, Transforms
 from facetflow.kernels.noise.blocks import basis, frequencies
 from facetflow.kernels.simd.lanes import (
     Lanes,
@@ -52,12 +53,12 @@ def add_transforms(
     `variances` are those of a block's coefficients at level 1, and `corner` is the row and column
     of the whole image at which this piece starts.
     """
-    values, _, guide, level, shifts, weights, width, typical_level = frames
+    values, _, guide, level, corrections, weights, width, typical_level = frames
     size, stride = tuning.size, tuning.stride
     taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** tuning.taper
     taper /= taper.mean()
     relative_frequencies = 3 * np.maximum(frequencies(size), 1) / size
-    thresholds = tuning.threshold * variances * relative_frequencies**tuning.slope
+    thresholds = tuning.threshold * variances * relative_frequencies**tuning.frequency_exponent
     exempt = np.where(frequencies(size) <= 1, np.inf, 0)
     tables = (
         basis(size),
@@ -70,7 +71,17 @@ def add_transforms(
     packed = np.array(np.broadcast_arrays(*tables), values.dtype, order="C").ravel()
     top, left = ((MARGIN - each) % stride for each in corner)
     shrinkage(size, stride, guide is not values)(
-        values, guide, level, shifts, weights, packed, top, left, width, 1 / typical_level, tuning
+        values,
+        guide,
+        level,
+        corrections,
+        weights,
+        packed,
+        top,
+        left,
+        width,
+        1 / typical_level,
+        tuning,
     )
 
 
@@ -82,37 +93,49 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
         values: Plane,
         pilot: Plane,
         level: Plane,
-        shifts: Plane,
+        corrections: Plane,
         weights: Plane,
         tables: Plane,
         top: int,
         left: int,
         width: int,
-        unit: float,
+        inverse_level: float,
         tuning: Transforms,
     ) -> None:
         zero = splat(0, load(values, (0, 0)))
-        # Rings of transformed rows, each `size` registers long, and of one register for each row.
-        data_ring, pilot_ring, shift_ring = stack(ring, zero), stack(ring, zero), stack(ring, zero)
+        # Ring buffers of transformed rows, `size` registers each, and of one register a row.
+        data_ring, pilot_ring, correction_ring = (
+            stack(ring, zero),
+            stack(ring, zero),
+            stack(ring, zero),
+        )
         weight_ring, variance_ring = stack(size, zero), stack(size, zero)
         block, energies = stack(area, zero), stack(bordered, zero)
         for column in range(left, width + 2 * MARGIN - size + 1, stride * lane_count(values)):
             for k in range(ring):
-                shift_ring[k] = zero
+                correction_ring[k] = zero
             for k in range(size):
                 weight_ring[k] = zero
             for row in range(top, len(values) + size):
                 slot, oldest = (row - top) % size, (row - top + 1) % size
-                # A strip's rows lie too far apart for the processor to foresee them.
+                # A strip's rows lie too far apart for the hardware prefetcher.
                 prefetch_row(values, row + AHEAD, column, size, stride)
                 for frame in (pilot, level):
                     prefetch_row(frame, row + AHEAD, column, size, stride)
-                for frame in (shifts, weights):
+                for frame in (corrections, weights):
                     prefetch_row(frame, row + AHEAD - size, column, size, stride)
                 if any_lane(weight_ring[slot] > 0):
                     pixel = row - size, column
-                    write_row(
-                        shift_ring, weight_ring, slot, shifts, weights, pixel, tables, size, stride
+                    flush_row(
+                        correction_ring,
+                        weight_ring,
+                        slot,
+                        corrections,
+                        weights,
+                        pixel,
+                        tables,
+                        size,
+                        stride,
                     )
                 if row >= len(values):
                     continue
@@ -122,7 +145,9 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
                 # The level is smooth, so the two middle rows of each stride stand for the rest.
                 middle = stride // 2 - 1 <= slot % stride <= stride // 2
                 variance_ring[slot] = (
-                    row_variance(level, row, column, unit, size, stride) if middle else zero
+                    row_variance(level, row, column, inverse_level, size, stride)
+                    if middle
+                    else zero
                 )
                 if row - top + 1 < size or oldest % stride:
                     continue
@@ -135,7 +160,7 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
                 if not any_lane(whole):
                     continue
                 variance *= stride / (2 * area)
-                scale = unit / sqrt(variance)
+                scale = inverse_level / sqrt(variance)
                 transform_columns(
                     data_ring, pilot_ring, oldest, block, energies, scale, tables, size, piloted
                 )
@@ -144,7 +169,9 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
                 )
                 weight = precision * precision * (tuning.weight * stride * stride / area)
                 weight = where(whole & (weight < np.inf), weight, 0)
-                add_block(block, weight, unit, shift_ring, weight_ring, oldest, tables, size)
+                add_block(
+                    block, weight, inverse_level, correction_ring, weight_ring, oldest, tables, size
+                )
 
     return block_shrinkage
 
@@ -194,13 +221,15 @@ def add_row(frame: Plane, row: int, column: int, line: Stack, size: int, stride:
 
 
 @inline
-def row_variance(level: Plane, row: int, column: int, unit: float, size: int, stride: int) -> Lanes:
+def row_variance(
+    level: Plane, row: int, column: int, inverse_level: float, size: int, stride: int
+) -> Lanes:
     """Return the sum of the squared levels along a row of each block."""
     total = splat(0, load(level, (row, column)))
     line = stack(size, total)
     read_row(level, row, column, line, size, stride)
     for j in range(size):
-        total = fma(line[j] * unit, line[j] * unit, total)
+        total = fma(line[j] * inverse_level, line[j] * inverse_level, total)
     return total
 
 
@@ -285,7 +314,10 @@ def transform_columns(
 
 @inline
 def mirror_border(energies: Stack, size: int) -> None:
-    """Give every coefficient eight neighbours. The mean and the slopes say nothing of theirs."""
+    """Mirror the energies into their border, so that every coefficient has eight neighbours.
+
+    Those of the mean and the slopes are overwritten, or they would inflate their neighbours'.
+    """
     pitch = size + 2
     energies[pitch + 1] = energies[pitch + 2] = energies[2 * pitch + 1] = energies[2 * pitch + 2]
     for k in range(1, size + 1):
@@ -325,7 +357,7 @@ def shrink(
                 entry(tables, INVERSE_THRESHOLD, v, u, size),
                 entry(tables, EXEMPT, v, u, size),
             )
-            if not piloted:  # A steep step, for a threshold without its artefacts.
+            if not piloted:  # The gain r^3 / (1 + r^3) is a smooth form of hard thresholding.
                 ratio = minimum(1e5, ratio)
                 ratio *= ratio * ratio
             removed = 1 / (1 + ratio)
@@ -342,8 +374,8 @@ def shrink(
 def add_block(
     block: Stack,
     weight: Lanes,
-    unit: float,
-    shift_ring: Stack,
+    inverse_level: float,
+    correction_ring: Stack,
     weight_ring: Stack,
     oldest: int,
     tables: Plane,
@@ -353,36 +385,36 @@ def add_block(
     coefficients, line = stack(size, weight), stack(size, weight)
     for v in range(size):
         for u in range(size):
-            coefficients[u] = where(weight > 0, block[v * size + u] * unit * weight, 0)
+            coefficients[u] = where(weight > 0, block[v * size + u] * inverse_level * weight, 0)
         synthesise(coefficients, line, tables, size)
         for i in range(size):
-            shift_ring[in_ring(oldest + i, v, size)] += line[i]
+            correction_ring[in_ring(oldest + i, v, size)] += line[i]
     for i in range(size):
         weight_ring[in_ring(oldest + i, 0, size)] += weight * entry(tables, TAPER, 0, i, size)
 
 
 @inline
-def write_row(
-    shift_ring: Stack,
+def flush_row(
+    correction_ring: Stack,
     weight_ring: Stack,
     slot: int,
-    shifts: Plane,
+    corrections: Plane,
     weights: Plane,
     pixel: tuple[int, int],
     tables: Plane,
     size: int,
     stride: int,
 ) -> None:
-    """Transform back a row that no further block covers, add it to the frames, and clear it."""
+    """Finish the overlap-add of a row: transform it back, add it to the frames, and clear it."""
     weight = weight_ring[slot]
     coefficients, line = stack(size, weight), stack(size, weight)
     for v in range(size):
-        coefficients[v], shift_ring[in_ring(slot, v, size)] = (
-            shift_ring[in_ring(slot, v, size)],
+        coefficients[v], correction_ring[in_ring(slot, v, size)] = (
+            correction_ring[in_ring(slot, v, size)],
             splat(0, weight),
         )
     synthesise(coefficients, line, tables, size)
-    add_row(shifts, pixel[0], pixel[1], line, size, stride)
+    add_row(corrections, pixel[0], pixel[1], line, size, stride)
     for j in range(size):
         line[j] = weight * entry(tables, TAPER, 0, j, size)
     add_row(weights, pixel[0], pixel[1], line, size, stride)

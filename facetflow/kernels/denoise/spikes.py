@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.facet.fitting import in_noise_units, median, read_window
 from facetflow.kernels.noise.clumps import NARROWEST_SPOT
 from facetflow.kernels.noise.model import Spikes
@@ -42,7 +42,7 @@ class Support(NamedTuple):
 
     pixels: list[tuple[int, int]]
     prior: float  # Its prior weight in the mixture of all supports.
-    misfit_factor: float  # The variance of its prediction, per unit of its fit's squared residual.
+    misfit_factor: float  # Its prediction's variance, per unit of its fit's squared residual.
     ridge: float  # The ridge penalty on its slopes.
 
 
@@ -162,21 +162,21 @@ def screening() -> Callable[..., None]:
                     store(data_weight, (row, column), where(present, 1, 0))
                     store(real, (row, column), where(present, 1, np.nan))
                     continue
-                base = read_level(frame, row, column, near, 1 / noise)
+                base = read_detrended_window(frame, row, column, near, 1 / noise)
                 read_window(earlier, row - REACH, column - REACH, weights, 5)
-                chance, guess, variance = classify(near, weights, rate, spread, tuning, table)
-                chance = where(suspect, chance, 1)
+                p_real, guess, variance = classify(near, weights, rate, spread, tuning, table)
+                p_real = where(suspect, p_real, 1)
                 # The posterior mean, measured from whichever of its two parts dominates.
-                gap, spike_chance = near[12] - guess, 1 - chance
+                gap, p_spike = near[12] - guess, 1 - p_real
                 kept, swapped = (
-                    value - spike_chance * gap * noise,
-                    base + fma(chance, gap, guess) * noise,
+                    value - p_spike * gap * noise,
+                    base + fma(p_real, gap, guess) * noise,
                 )
-                weight = chance / fma(chance * spike_chance, gap * gap * tuning.uncertainty_cost, 1)
-                weight += spike_chance * tuning.replaced / (1 + variance)
-                store(values, (row, column), where(present & (chance < 0.5), swapped, kept))
+                weight = p_real / fma(p_real * p_spike, gap * gap * tuning.uncertainty_cost, 1)
+                weight += p_spike * tuning.replaced / (1 + variance)
+                store(values, (row, column), where(present & (p_real < 0.5), swapped, kept))
                 store(data_weight, (row, column), where(present, maximum(weight, 1e-12), 0))
-                store(real, (row, column), where(present, chance, np.nan))
+                store(real, (row, column), where(present, p_real, np.nan))
 
     return spike_screening
 
@@ -194,7 +194,7 @@ def ring_gap(frame: Plane, row: int, column: int) -> Lanes:
 
 @inline
 def has_shoulders(frame: Plane, row: int, column: int, noise: Lanes) -> Mask:
-    """Say whether a peak raises all four pixels beside it, as light that optics have blurred does.
+    """Return whether a peak raises all four pixels beside it, as a spot blurred by optics does.
 
     Shoulders are measured from the line through the ground beyond them.
     """
@@ -219,8 +219,13 @@ def median_across(frame: Plane, row: int, column: int, r: int, c: int) -> Lanes:
 
 
 @inline
-def read_level(frame: Plane, row: int, column: int, near: Stack, unit: Lanes) -> Lanes:
-    """Fill a stack with 5x5 windows less their median tilt and height, and return that height."""
+def read_detrended_window(
+    frame: Plane, row: int, column: int, near: Stack, inverse_level: Lanes
+) -> Lanes:
+    """Fill a stack with 5x5 windows in noise levels, less their median slopes and central median.
+
+    Return that median, which is of the middle 3x3 pixels.
+    """
     read_window(frame, row - REACH, column - REACH, near, 5)
     steps = stack(13, near[0])
     steps[12] = splat(np.nan, near[0])
@@ -236,7 +241,7 @@ def read_level(frame: Plane, row: int, column: int, near: Stack, unit: Lanes) ->
         steps[k] = near[6 + 5 * (k // 3) + k % 3]
     base = median(steps, 9)
     for k in range(25):
-        near[k] = in_noise_units(near[k], base, unit)
+        near[k] = in_noise_units(near[k], base, inverse_level)
     return base
 
 
@@ -282,7 +287,7 @@ def density(gap: Lanes, variance: Lanes, tail: float) -> Lanes:
 def classify(
     near: Stack, weights: Stack, rate: float, spread: float, tuning: Tuning, table: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the chance that a pixel is real; and, if it is not, its true mean and variance."""
+    """Return the probability that a pixel is real, and its mean and variance if it is a spike."""
     value, constants = near[12], table[3]
     total_weight = as_real = as_spike = mean = square = rough = splat(0, value)
     bent = splat(np.inf, value)
@@ -308,10 +313,13 @@ def classify(
         # A spike has heavier tails, and still holds some information about the ground beneath it.
         wide = variance + spread * spread
         falloff = 1 / fma(gap * gap, 0.25, wide)
-        chance = mixture_weight * (wide * falloff) * falloff * sqrt(wide)
+        likelihood = mixture_weight * (wide * falloff) * falloff * sqrt(wide)
         guess = fma(gap * variance, falloff, guess)
-        as_spike += chance
-        mean, square = fma(chance, guess, mean), fma(chance, fma(guess, guess, variance), square)
+        as_spike += likelihood
+        mean, square = (
+            fma(likelihood, guess, mean),
+            fma(likelihood, fma(guess, guess, variance), square),
+        )
 
     # On rough ground anything may be real, and so may a pixel that is like a screened neighbour.
     # The ring around a pyramid's tip is flat, but every wider support is bent.
@@ -322,5 +330,5 @@ def classify(
         others = fma(likeness, weights[k] * weights[k] * tuning.neighbour_prior, others)
     as_real, as_spike = fma(total_weight, others, as_real), maximum(as_spike, 1e-30)
     mean /= as_spike
-    chance = as_real / fma(as_spike, rate * tuning.spike_odds, as_real)
-    return chance, mean, maximum(square / as_spike - mean * mean, 0)
+    p_real = as_real / fma(as_spike, rate * tuning.spike_odds, as_real)
+    return p_real, mean, maximum(square / as_spike - mean * mean, 0)

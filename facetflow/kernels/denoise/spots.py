@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.efforts import MARGIN
-from facetflow.kernels.denoise.frames import Frames
+from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, minimum, store, where
 

@@ -53,9 +53,9 @@ class Psi(NamedTuple):
 
 
 @inline
-def in_scales(residual: Lanes, unit: Lanes) -> Lanes:
+def in_scales(residual: Lanes, inverse_scale: Lanes) -> Lanes:
     """Return a residual's size, given the inverse scale. A missing pixel lies far out."""
-    return minimum(abs(residual) * unit, FAR_OUT)
+    return minimum(abs(residual) * inverse_scale, FAR_OUT)
 
 
 @inline
@@ -95,7 +95,7 @@ def m_estimate(
 
     A step that loses rank changes nothing. Return where any step did not.
     """
-    weights, unit, solved = stack(size, scale), 1 / scale, scale < 0
+    weights, inverse_scale, solved = stack(size, scale), 1 / scale, scale < 0
     correction, no_ridge = stack(QUADRIC, scale), stack(QUADRIC, scale)
     for k in range(QUADRIC):
         no_ridge[k] = splat(0, scale)
@@ -106,7 +106,7 @@ def m_estimate(
                 weights[k] = maximum(limit / maximum(limit, abs(residuals[k])), 0)
         else:
             for k in range(size):
-                weights[k] = redescend(in_scales(residuals[k], unit), psi)[0]
+                weights[k] = redescend(in_scales(residuals[k], inverse_scale), psi)[0]
         # Fitting the residuals, rather than the values afresh, keeps float32 accurate.
         full_rank = fit_weighted(correction, residuals, weights, no_ridge, terms, window)
         solved = solved | full_rank

@@ -41,9 +41,9 @@ def read_window(frame: Plane, top: int, left: int, values: Stack, window: int) -
 
 
 @inline
-def in_noise_units(value: Lanes, base: Lanes, unit: float) -> Lanes:
+def in_noise_units(value: Lanes, base: Lanes, inverse_level: float) -> Lanes:
     """Return a value's distance from a base, bounded so that its powers stay finite; 0 for NaN."""
-    scaled = (value - base) * unit
+    scaled = (value - base) * inverse_level
     return where(scaled == scaled, minimum(maximum(scaled, -FAR_OUT), FAR_OUT), 0)
 
 

@@ -53,11 +53,15 @@ def relax(plane: Plane, order: int, window: int, *, with_error: bool) -> tuple[P
 @Kernel
 def relaxation(order: int, window: int) -> Callable[..., None]:
     def facet_relaxation(
-        plane: Plane, relaxed: Plane, error: Plane, lines: Plane, columns: Plane, blocks: Plane
+        plane: Plane, relaxed: Plane, error: Plane, lines: Plane, best: Plane, blocks: Plane
     ) -> None:
-        # `lines` and `columns` are rings of the `window - 1` rows before the current one, which
-        # replaces the oldest. Rows outside the image have an infinite error. The last strip of a
-        # row overlaps the one before it, but has its own place in the rings.
+        """Give each pixel the value of the best-fitting block that covers it, in one pass down.
+
+        `lines` holds the fits along rows, and `best` the best block for each column of pixels. Both
+        are ring buffers of the `window - 1` rows before the current one. Rows outside the image
+        have an infinite error. A strip is one SIMD vector of a row; the last overlaps the one
+        before it, but has its own place in the buffers.
+        """
         height, width = plane.shape
         lanes = lane_count(plane)
         starts, line = width - window + 1, stack(LINE_FIELDS, load(plane, (0, 0)))
@@ -77,8 +81,8 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
                     continue
                 column = min(strip, width - lanes)
                 select_across(blocks, column, line, order, window)
-                least, fitted = select_down(columns, line, oldest, strip, order, window)
-                write_ring(columns, oldest, strip, line, order)
+                least, fitted = select_down(best, line, oldest, strip, order, window)
+                write_ring(best, oldest, strip, line, order)
                 value = load(plane, (top, column))
                 kept = where(abs(value) < np.inf, value, np.nan)
                 store(relaxed, (top, column), where(least < np.inf, fitted, kept))
@@ -135,7 +139,7 @@ def along(level: Lanes, slope: Lanes, curve: Lanes, offset: int, order: int, win
 def fit_line(values: Stack, order: int, window: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return level, slope, bend and squared error of a polynomial through a line of values.
 
-    The residuals themselves are summed: total less explained squares would cancel on steep ground.
+    The residuals themselves are summed: total less explained squares would cancel on steep slopes.
     """
     half = window // 2
     level, slope, curve = values[half], splat(-0.0, values[0]), values[half] * bend(0, window)
@@ -158,7 +162,7 @@ def fit_line(values: Stack, order: int, window: int) -> tuple[Lanes, Lanes, Lane
 @inline
 def fit_row(plane: Plane, row: int, left: int, line: Stack, order: int, window: int) -> None:
     """Fit runs of `window` pixels in a row. A missing pixel gives a NaN error, which never wins."""
-    # Working from the centre value keeps the detail on high ground.
+    # Subtracting the centre value avoids rounding error where the values have a large offset.
     centre = load(plane, (row, left + window // 2))
     values = stack(window, centre)
     for c in range(window):
@@ -232,17 +236,17 @@ def select_across(blocks: Plane, column: int, line: Stack, order: int, window: i
 
 @inline
 def select_down(
-    columns: Plane, line: Stack, oldest: int, strip: int, order: int, window: int
+    best: Plane, line: Stack, oldest: int, strip: int, order: int, window: int
 ) -> tuple[Lanes, Lanes]:
     """Return the squared error and the fitted value of the best block that covers these pixels."""
     least = fitted = line[ERROR]
     for r in range(window):
-        level = read_ring(columns, line, oldest, strip, r, LEVEL, window)
-        down = read_ring(columns, line, oldest, strip, r, SLOPE, window)
-        curve = read_ring(columns, line, oldest, strip, r, BEND, window)
+        level = read_ring(best, line, oldest, strip, r, LEVEL, window)
+        down = read_ring(best, line, oldest, strip, r, SLOPE, window)
+        curve = read_ring(best, line, oldest, strip, r, BEND, window)
         value = along(level, down, curve, window // 2 - r, order, window)
-        value += read_ring(columns, line, oldest, strip, r, CENTRE, window)
-        error = read_ring(columns, line, oldest, strip, r, ERROR, window)
+        value += read_ring(best, line, oldest, strip, r, CENTRE, window)
+        error = read_ring(best, line, oldest, strip, r, ERROR, window)
         fitted = where(error < least, value, fitted) if r else value
         least = minimum(error, least) if r else error
     return least, fitted

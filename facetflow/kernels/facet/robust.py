@@ -192,10 +192,10 @@ def fit_by_lms(
 
 @inline
 def inlier_weight(
-    residual: Lanes, unit: Lanes, perfect: Mask, psi: Psi
+    residual: Lanes, inverse_scale: Lanes, perfect: Mask, psi: Psi
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return a residual's size, weight and slope of psi. A perfect fit's weights are 0 or 1."""
-    size = in_scales(residual, unit)
+    size = in_scales(residual, inverse_scale)
     weight, slope = redescend(size, psi)
     return size, where(perfect, where(weight > 0, 1, 0), weight), slope
 
@@ -203,10 +203,10 @@ def inlier_weight(
 @subroutine
 def assess(residuals: Stack, count: Lanes, fit: Stack, terms: int, psi: Psi, size: int) -> None:
     """Record the measures of section 4.1."""
-    perfect, unit = fit[SCALE] <= fit[EXACT], 1 / maximum(fit[SCALE], fit[EXACT])
+    perfect, inverse_scale = fit[SCALE] <= fit[EXACT], 1 / maximum(fit[SCALE], fit[EXACT])
     gamma = squares = psi_squares = slopes = splat(0, count)
     for k in range(size):
-        error, weight, slope = inlier_weight(residuals[k], unit, perfect, psi)
+        error, weight, slope = inlier_weight(residuals[k], inverse_scale, perfect, psi)
         gamma += weight
         slopes += slope
         squares = fma(weight * error, error, squares)
@@ -283,8 +283,13 @@ def select(
                 fit[field] = load(ring, (slot, field, column + j))
             c = -position(j, window)
             level, slope = row_of(fit, r, QUADRIC)
-            rise, unit = in_row(fit, level, slope, c, QUADRIC), 1 / maximum(fit[SCALE], fit[EXACT])
-            _, weight, _ = inlier_weight(value - fit[BASE] - rise, unit, fit[SCALE] == 0, psi)
+            rise, inverse_scale = (
+                in_row(fit, level, slope, c, QUADRIC),
+                1 / maximum(fit[SCALE], fit[EXACT]),
+            )
+            _, weight, _ = inlier_weight(
+                value - fit[BASE] - rise, inverse_scale, fit[SCALE] == 0, psi
+            )
             power = splat(1, value)
             for _ in range(rules.exponent):
                 power *= weight

@@ -25,7 +25,7 @@ def facet_residuals(image: Plane, flatness: float, edge: float = math.inf) -> tu
 @Kernel
 def block_residuals() -> Callable[..., None]:
     def facet_roughness(
-        image: Plane, gradient: Plane, total: Plane, flatness: float, easing: float
+        image: Plane, gradient: Plane, total: Plane, flatness: float, inverse_edge: float
     ) -> None:
         for top in range(len(image) - 2):
             for left in range(image.shape[1] - 2):
@@ -43,9 +43,11 @@ def block_residuals() -> Callable[..., None]:
                     continue
                 # What is left of an exact plane is rounding, and has no direction.
                 exact = from_plane <= 1e-12 * squares
-                flat, cost = eased(math.sqrt(from_mean), flatness, easing)
+                flat, cost = robust_penalty(math.sqrt(from_mean), flatness, inverse_edge)
                 sloped, more = (
-                    (0.0, 0.0) if exact else eased(math.sqrt(from_plane), 1 - flatness, easing)
+                    (0.0, 0.0)
+                    if exact
+                    else robust_penalty(math.sqrt(from_plane), 1 - flatness, inverse_edge)
                 )
                 total[0] += cost + more
                 for r in range(3):
@@ -58,9 +60,12 @@ def block_residuals() -> Callable[..., None]:
 
 
 @inline
-def eased(norm: float, share: float, easing: float) -> tuple[float, float]:
-    """Return a norm's cost, after the factor that turns its residuals into the cost's gradient."""
-    root = math.sqrt(1 + norm * easing)
+def robust_penalty(norm: float, share: float, inverse_edge: float) -> tuple[float, float]:
+    """Return the factor from residuals to the cost's gradient, and the cost of their norm.
+
+    The cost is linear in a small norm, and grows as the square root of a large one.
+    """
+    root = math.sqrt(1 + norm * inverse_edge)
     return share / (norm * root), share * 2 * norm / (1 + root)
 
 

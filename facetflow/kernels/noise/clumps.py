@@ -1,7 +1,8 @@
 """Replace small clumps of outliers, which hide one another from the screening of single spikes.
 
-A clump is a group of touching pixels that fits in 5 x 5 and stands on a plane with cliffs all
-round. A real spot is blurred by the optics, so it falls away gradually from its peak, and stays.
+A clump is a group of touching pixels that fits in 5 x 5, and that differs from a plane through
+its surroundings by a sharp step on every side. A real spot is blurred by the optics, so it falls
+away gradually from its peak, and stays.
 """
 
 import math
@@ -17,10 +18,12 @@ from facetflow.kernels.simd.lanes import any_lane, lane_count, load
 SIDE = 5  # Of the largest clump.
 MARGIN = SIDE + 1  # Of the frame. With two rings around it, a clump lies this near its seed.
 WINDOW = 2 * MARGIN + 1
-LEAST_CLIFF = 6.0  # A clump's height over the misfit of the plane around it.
-MOST_SKIRT = 0.08  # The mean height of the pixels beside a clump, over its own.
-OPPOSITE, MOST_LEFT_OUT = 0.3, 12  # A share of a clump's height, and a number of pixels.
-NARROWEST_SPOT, WIDEST_SPOT = 0.01, 0.6  # Of `is_blurred`'s product: deviations of 0.47 and 1.4.
+MIN_HEIGHT_TO_RESIDUAL = 6.0  # A clump's height over the RMS residual of the plane around it.
+MAX_BORDER_HEIGHT = 0.08  # The mean height of the pixels beside a clump, over its own.
+OPPOSITE = 0.3  # Neighbours that stand out the other way by this share of the height are left out.
+MOST_LEFT_OUT = 12  # If more are, the fit is rejected.
+# The bounds of exp(-1 / s^2) for Gaussian spots with s from 0.47 to 1.4 pixels; see `is_blurred`.
+NARROWEST_SPOT, WIDEST_SPOT = 0.01, 0.6
 MEMBER, OUTSIDE = 1, 2
 
 Pixel: TypeAlias = tuple[int, int]
@@ -111,27 +114,29 @@ def try_clump(
     labels: Labels,
     members: Members,
 ) -> None:
+    """Grow a group from a seed, and fit a plane around it. If the group is high enough, has sharp
+    edges and is no blurred spot, write that plane in its place."""
     count = grow(frame, row, column, ground, height, labels, members)
     if count < 2:
         return
     ground, misfit = fit_around(frame, row, column, ground, height, labels, members, count)
-    lowest, skirt, beside = np.inf, 0.0, 0
+    lowest, border_height, beside = np.inf, 0.0, 0
     for k in range(count):
         r, c = members[k, 0], members[k, 1]
         lowest = min(lowest, (frame[row + r, column + c] - at(ground, r, c)) / height)
         for i, j in ((r - 1, c), (r + 1, c), (r, c - 1), (r, c + 1)):
             rise = (frame[row + i, column + j] - at(ground, i, j)) / height
             if labels[MARGIN + i, MARGIN + j] != MEMBER and rise > -OPPOSITE:
-                skirt, beside = skirt + rise, beside + 1
-    if not lowest * abs(height) > max(least, LEAST_CLIFF * misfit):
+                border_height, beside = border_height + rise, beside + 1
+    if not lowest * abs(height) > max(least, MIN_HEIGHT_TO_RESIDUAL * misfit):
         return
-    if skirt > MOST_SKIRT * lowest * beside:
+    if border_height > MAX_BORDER_HEIGHT * lowest * beside:
         return
     if is_blurred(frame, row, column, ground, members, count, 2 * noise):
         return
     for k in range(count):
         r, c = members[k, 0], members[k, 1]
-        # Several seeds may find parts of one clump; that which sees furthest beneath it is right.
+        # Several seeds may find parts of one clump; the largest correction is kept.
         value, pixel = frame[row + r, column + c], (row + r, column + c)
         if abs(value - at(ground, r, c)) > abs(value - out[pixel]):
             out[pixel] = at(ground, r, c)
@@ -208,7 +213,7 @@ def grow(
 def is_blurred(
     frame: Plane, row: int, column: int, ground: Facet, members: Members, count: int, least: float
 ) -> bool:
-    """Say whether a group's highest pixel has shoulders on all four sides, as a Gaussian has.
+    """Return whether a group's peak has shoulders on all four sides, as a Gaussian has.
 
     Wherever the centre of a Gaussian of deviation s falls, the product of two opposite shoulders
     is exp(-1 / s^2) of the square of the peak.

@@ -13,7 +13,7 @@ from facetflow.kernels.simd.windows import window_maximum, window_sum
 CORE = 2  # A constant area holds a window of this radius with one value,
 LEAST_PIXELS = 15  # in so many pixels at least; the others may be missing.
 FRINGE = 6  # Pixels of that value belong to it up to this far from the window's centre.
-SHORE = 20  # How far a pixel looks for its area's border, to tell if the area is a terrace.
+VOTE_RADIUS = 20  # Within it, the steps at an area's border decide whether the area is a terrace.
 MARGIN = FRINGE  # Of the frame.
 
 
@@ -32,7 +32,7 @@ def constant_areas(frame: Plane, width: int, rounding: Curve | None) -> NDArray[
         return areas > 0
     votes = cores
     terrace_voting()(frame, areas, votes, width, rounding)
-    return (areas > 0) & (window_sum(votes, SHORE, votes) >= 0)
+    return (areas > 0) & (window_sum(votes, VOTE_RADIUS, votes) >= 0)
 
 
 @Kernel
@@ -86,9 +86,9 @@ def terrace_voting() -> Callable[..., None]:
         for row in range(MARGIN, len(frame) - MARGIN):
             for column in range(MARGIN, MARGIN + width, lane_count(frame)):
                 value = load(frame, (row, column))
-                unit, total = 1 / curve_at(rounding, value), splat(0, value)
+                inverse_step, total = 1 / curve_at(rounding, value), splat(0, value)
                 for r, c in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-                    steps = abs(load(frame, (row + r, column + c)) - value) * unit
+                    steps = abs(load(frame, (row + r, column + c)) - value) * inverse_step
                     vote = where(steps < 1.6, -1, where(steps < 2.6, splat(2, value), 8))
                     total += where(steps > 0, vote, 0)
                 store(votes, (row, column), total * load(areas, (row, column)))

@@ -6,11 +6,11 @@ import numpy as np
 
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise import constant_areas
-from facetflow.kernels.noise import level as levels
+from facetflow.kernels.noise import level_estimation as levels
 from facetflow.kernels.noise import spectrum as spectra
 from facetflow.kernels.noise.blocks import transform
 from facetflow.kernels.noise.curve import Curve
-from facetflow.kernels.noise.level import Level
+from facetflow.kernels.noise.level_estimation import Level
 from facetflow.kernels.noise.model import ROUNDING, NoiseModel, Variation
 from facetflow.kernels.noise.outliers import (
     LEAST_PHOTON_RATE,
@@ -18,7 +18,7 @@ from facetflow.kernels.noise.outliers import (
     lone_photon_curve,
     without_spikes,
 )
-from facetflow.kernels.noise.rounding import find_step
+from facetflow.kernels.noise.quantisation import find_step
 from facetflow.kernels.simd.frames import framed
 
 LEAST_SMALL_BLOCKS, LEAST_LARGE_BLOCKS = 12, 40  # For a level curve, and for a spectrum.
@@ -27,7 +27,7 @@ CROWDED = 1.5  # Large blocks with over so many times the small ones' noise hold
 # Noise that is blurred by 1.5 pixels is so many times as strong as its second differences suggest.
 # What is smoother than that is signal, however even it is.
 SMOOTHEST_NOISE = 50
-LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are bridged.
+LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are interpolated.
 TERRACED = 2.0  # Noise of more than so many steps of rounding leaves no terraces.
 FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that squares stay finite.
 
@@ -100,27 +100,27 @@ def estimate_with_levels(sample: Plane, given_levels: Plane) -> NoiseModel:
 
 def _measure(patches: Plane, least_level: float) -> NoiseModel:
     """Return the level, spectrum and variation of patches that are scaled to about 100."""
-    bridged, valid_share = _bridged(patches)
-    cleaned = without_spikes(bridged, None, 2 * least_level)
+    filled, valid_share = _with_holes_interpolated(patches)
+    cleaned = without_spikes(filled, None, 2 * least_level)
     blocks = transform(cleaned, levels.SIZE)
     if len(blocks.means) < LEAST_SMALL_BLOCKS or valid_share < LEAST_VALID_SHARE:
         return NoiseModel(Curve(_level_from_pixels(patches, least_level)))
     level = levels.estimate_level(blocks, least_level)
-    if not level.curve.is_flat and not level.span:
+    if not level.curve.is_flat and not level.bounds:
         # Photons and speckle have a long upper tail, which the first pass took for spikes.
-        first_pass, cleaned = cleaned, without_spikes(bridged, level.curve, 2 * least_level)
+        first_pass, cleaned = cleaned, without_spikes(filled, level.curve, 2 * least_level)
         if np.count_nonzero(abs(cleaned - first_pass) > 0) > 0.002 * cleaned.size:
             level = levels.estimate_level(transform(cleaned, levels.SIZE), least_level)
 
     variances = _variances(cleaned, level, valid_share)
     curve = level.curve.times(np.sqrt(variances.mean() / valid_share))
-    if variances.size > 1 and curve.is_flat and not level.span:
+    if variances.size > 1 and curve.is_flat and not level.bounds:
         finest = _level_from_pixels(patches, least_level)
         curve = Curve(min(curve.scale, SMOOTHEST_NOISE * finest))
-    variation = level.span and Variation(*level.span, _response(cleaned, level, curve))
-    highest = float(curve.at(0.0)) * (level.span or (1, 1))[1]
+    variation = level.bounds and Variation(*level.bounds, _response(cleaned, level, curve))
+    highest = float(curve.at(0.0)) * (level.bounds or (1, 1))[1]
     curve = curve.times(max(least_level / highest, 1))
-    # Where rounding is all the noise, its colour is only that of the sample's terraces.
+    # Where rounding is all the noise, its correlation is only that of the sample's terraces.
     if variances.size == 1 or (curve.is_flat and highest < 1.3 * least_level):
         return NoiseModel(curve, variation=variation)
     spectrum = np.maximum(variances / variances.mean(), 1e-6).astype(np.float32)
@@ -129,12 +129,13 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
 
 def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:
     """Return the spectrum over the square of the level: one number if the noise is white."""
-    # Small blocks fit between close edges, so they decide whether there is any colour.
+    # Small blocks fit between close edges, so they decide whether the noise is correlated.
     some = slice(0, SMALL_BLOCK_PATCHES)
     small = spectra.quiet_variances(_energies(patches[some], spectra.SMALL_SIZE, level))
-    is_white = small is None or small.is_white(tolerance=valid_share**-2)  # Bridges add colour.
-    if small and is_white and level.curve.is_flat and not level.span:
-        # The quietest small blocks would be those with most bridges.
+    # Interpolated pixels make white noise look correlated.
+    is_white = small is None or small.is_white(tolerance=valid_share**-2)
+    if small and is_white and level.curve.is_flat and not level.bounds:
+        # The quietest small blocks would be those with most interpolated pixels.
         return small.variances.mean(keepdims=True) if valid_share > 0.9 else np.ones(1)
     energies = _energies(patches, spectra.SIZE, level)
     if len(energies) < LEAST_LARGE_BLOCKS:
@@ -151,9 +152,9 @@ def _energies(patches: Plane, size: int, level: Level) -> Plane:
     """Return the energies of the blocks of one size, over the square of the level in each."""
     blocks = transform(patches, size)
     deviations = level.curve.at(blocks.means)
-    if level.span:
-        multiples = np.full(max(4 * len(patches), level.squares.max() + 1), level.span[1])
-        multiples[level.squares] = np.clip(level.multiples, *level.span)
+    if level.bounds:
+        multiples = np.full(max(4 * len(patches), level.squares.max() + 1), level.bounds[1])
+        multiples[level.squares] = np.clip(level.multiples, *level.bounds)
         corners = (levels.square_of(blocks.places + np.array([0, k, k])) for k in (0, size - 1))
         deviations *= np.maximum(*(multiples[each] for each in corners))
     return blocks.energies / deviations[:, None] ** 2
@@ -177,7 +178,7 @@ def _second_differences(patches: Plane) -> Plane:
 
 
 def _response(patches: Plane, level: Level, curve: Curve) -> float:
-    """Return what the local measure of the level gives at level 1, in squares of even noise."""
+    """Calibrate the local estimate of the level: return its mean at level 1, in uniform squares."""
     roots = np.sqrt(abs(_second_differences(patches)) / curve.at(patches[:, 1:-1, 1:-1]))
     places = np.argwhere(np.isfinite(roots))
     numbers, size = levels.square_of(places + np.array([0, 1, 1])), 4 * len(patches)
@@ -189,7 +190,7 @@ def _response(patches: Plane, level: Level, curve: Curve) -> float:
     return max(float(np.median(means[level.squares[even]] / np.sqrt(level.multiples[even]))), 1e-3)
 
 
-def _bridged(patches: Plane) -> tuple[Plane, float]:
+def _with_holes_interpolated(patches: Plane) -> tuple[Plane, float]:
     """Fill missing pixels that lie between valid ones; return also the share that was valid."""
     missing = np.isnan(patches)
     if not missing.any():
@@ -202,10 +203,10 @@ def _bridged(patches: Plane) -> tuple[Plane, float]:
             padded[patch, row + 1 + r, column + 1 + c] + padded[patch, row + 1 - r, column + 1 - c]
         )
         total, count = total + np.nan_to_num(pair), count + 2 * np.isfinite(pair)
-    bridged = patches.copy()
-    bridged[missing] = total / np.where(count > 0, count, np.nan)
+    filled = patches.copy()
+    filled[missing] = total / np.where(count > 0, count, np.nan)
     valid = np.count_nonzero(~missing)
-    return bridged, (valid + 1) / (valid + 1 + np.count_nonzero(count))
+    return filled, (valid + 1) / (valid + 1 + np.count_nonzero(count))
 
 
 def _without_constant_areas(sample: Plane, step: Curve | None) -> Plane:

@@ -9,7 +9,8 @@ from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise.curve import Curve
 
 ROUNDING = 12**-0.5  # The standard deviation of rounding, in steps.
-# The factor by which the variance grows one level above the median, if a photon is 1.5 levels.
+# A threshold on variance(median + level) / variance(median). Under Poisson noise, 2.5 means that
+# one photon is 1.5 noise levels.
 LONE_PHOTON = 2.5
 
 

@@ -11,7 +11,7 @@ from facetflow.kernels.noise.model import Spikes
 from facetflow.kernels.simd.frames import framed
 
 SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.
-RING = np.sqrt(9 / 8)  # The deviation of a pixel from the mean of its eight neighbours.
+RESIDUAL_SIGMA = np.sqrt(9 / 8)  # Of a pixel less its 8 neighbours' mean, at a level of 1.
 EDGE_PATCHES = 24  # How many patches are searched for edges.
 WIDEST_SPREAD = 30.0  # A few huge spikes must not make moderate ones seem unlikely.
 LEAST_PHOTON_RATE, HIGHEST_PHOTON = 0.012, 20.0  # Of the pixels, and in noise levels.
@@ -25,22 +25,22 @@ def without_spikes(patches: Plane, level: Curve | None, least_level: float) -> P
     """
     patches = patches.copy()
     pending = np.arange(len(patches))
-    colour = None
+    excess = None
     for _ in range(ROUNDS):
         values = patches[pending]
         gaps = values - _around(values, np.add) / 9
         gaps *= 9 / 8
         sizes = np.nan_to_num(abs(gaps), copy=False)
         if level is None:
-            noise = _square_medians(sizes) / (0.6745 * RING)
+            noise = _square_medians(sizes) / (0.6745 * RESIDUAL_SIGMA)
         else:
             noise = _level_for_spikes(level, values, gaps)
             # The curve is that of one band, and correlated noise is stronger in others.
-            colour = colour or max(
-                _square_medians(np.nan_to_num(sizes / noise)).mean() / (0.6745 * RING), 1
+            excess = excess or max(
+                _square_medians(np.nan_to_num(sizes / noise)).mean() / (0.6745 * RESIDUAL_SIGMA), 1
             )
-            noise *= colour
-        spikes = sizes > SPIKE * RING * np.maximum(noise, least_level)
+            noise *= excess
+        spikes = sizes > SPIKE * RESIDUAL_SIGMA * np.maximum(noise, least_level)
         spikes &= sizes >= _around(sizes, np.maximum)
         patches[pending] = np.where(spikes, values - gaps, values)
         pending = pending[spikes.sum((1, 2)) > 0]
@@ -75,7 +75,7 @@ def _square_medians(sizes: Plane) -> Plane:
 def _least_clump(patches: Plane, level: Curve, least: float) -> float:
     """Return the height, in levels, of the sharp edges that are common once outliers are gone.
 
-    A clump must be higher than that: among the walls of a town, chimneys stay.
+    Only a higher clump is replaced, so that small features as high as those edges stay.
     """
     rows, columns = patches.shape[1:]
     spaced = np.pad(
@@ -129,7 +129,7 @@ def count_spikes(patches: Plane, level: Curve) -> Spikes:
     misfit -= 6 * (down**2 + across**2)
     plane = (misfit < special.chdtri(5, 0.1) * levels**2) & np.isfinite(centre)
     gaps = (abs(centre - mean) / levels)[plane]
-    far, usual = gaps[gaps > SPIKE * RING], Spikes()
+    far, usual = gaps[gaps > SPIKE * RESIDUAL_SIGMA], Spikes()
     # Where few rings are plane the ground is rough, and the tips of its bumps are no spikes.
     tested = max(len(gaps), 0.3 * np.isfinite(centre).sum(), 100)
     clump = _least_clump(patches, level, usual.least_clump)

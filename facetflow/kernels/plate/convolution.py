@@ -172,8 +172,8 @@ def _transform(halves: NDArray[Any], order: int, frequencies: NDArray[Any]) -> N
 
 
 def _by_passes(frame: Plane, shape: tuple[int, int], each: Filter) -> Plane:
-    # The pass along rows works on differences from the centre, so that high ground costs no detail
-    # and level ground gives exactly zero. What that leaves out is one more pass down the columns,
+    # The pass along rows works on differences from the centre, so that an offset costs no digits
+    # and a constant gives exactly zero. What that leaves out is one more pass down the columns,
     # over the steps between rows, whose taps are summed from the far end.
     odd_down, odd_across = (order == 1 for order in each.orders)
     rest = _moment(each.across, 0) @ each.down * (not odd_across)

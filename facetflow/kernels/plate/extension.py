@@ -19,7 +19,7 @@ from facetflow.kernels.simd.lanes import any_lane, lane_count, load
 # Layers count from 1; those others have the layer FULL, and cells not yet reached are OPEN.
 FULL, OPEN = -1, 0
 # What a fit found: too few pixels for a plane, pixels mostly to one side, or pixels all around.
-UNFIXED, BESIDE, AMID = range(3)
+RANK_DEFICIENT, EXTRAPOLATED, INTERPOLATED = range(3)
 
 
 class Extension(NamedTuple):
@@ -38,7 +38,7 @@ class Extension(NamedTuple):
 
     @property
     def halo(self) -> int:
-        """A filter reaches `depth` into a hole, whose far bank may be as far again."""
+        """A filter reads `depth` pixels into a hole, whose values may come from as far again."""
         return 2 * (self.depth + self.cell) + self.furthest
 
     def frame(self, plane: Plane, row: int, column: int) -> Plane:
@@ -96,7 +96,11 @@ def extension() -> Callable[..., None]:
         for k in range(1, len(layers)):
             top, left = corner(numbers, places[k], cell, phase)
             if touches_data(source, top, left, cell):
-                for reach, enough in ((how.near, AMID), (how.far, BESIDE), (how.furthest, UNFIXED)):
+                for reach, enough in (
+                    (how.near, INTERPOLATED),
+                    (how.far, EXTRAPOLATED),
+                    (how.furthest, RANK_DEFICIENT),
+                ):
                     if fit_plane(source, planes, k, top, left, cell, reach) >= enough:
                         break
                 layers[k], queue[waiting] = 1, k
@@ -184,8 +188,12 @@ def fit_plane(
     down, across = (scc * zr - src * zc) / determinant, (srr * zc - src * zr) / determinant
     planes[k, 0], planes[k, 1], planes[k, 2] = mean - down * r - across * c, down, across
     if determinant < 1e-3 / taper * (srr + scc):
-        return UNFIXED
-    return AMID if scc * r * r - 2 * src * r * c + srr * c * c < 0.5 * determinant else BESIDE
+        return RANK_DEFICIENT
+    return (
+        INTERPOLATED
+        if scc * r * r - 2 * src * r * c + srr * c * c < 0.5 * determinant
+        else EXTRAPOLATED
+    )
 
 
 @inline

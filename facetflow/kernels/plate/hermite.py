@@ -109,7 +109,7 @@ def _refine_rows(
     for phase in range(factor):
         start, offset = divmod((phase + 0.5) / factor + 0.5, 1)
         here, there = (slice(int(start) + k, int(start) + k + count) for k in (0, 1))
-        _, leave, rise, arrive = (float(shape(offset)) for shape in SHAPES)
-        curve = rise * (value[there] - value[here]) + leave * slope[here] + arrive * slope[there]
+        _, h10, h01, h11 = (float(shape(offset)) for shape in SHAPES)
+        curve = h01 * (value[there] - value[here]) + h10 * slope[here] + h11 * slope[there]
         fine[phase::factor] = value[here] + curve
     return fine

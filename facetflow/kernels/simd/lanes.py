@@ -299,7 +299,7 @@ def lane_count(typing: Any, array: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def stack(typing: Any, length: int, like: Lanes) -> Stack:
-    """Reserve a constant number of lanes, unset, until the calling function returns.
+    """Allocate `length` uninitialised SIMD vectors on the call stack; `length` is a constant.
 
     Index it like a list. Where every index is a constant after unrolling, it lives in registers.
     """

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from facetflow.kernels.denoise import efforts
+from facetflow.kernels.denoise import parameters
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Choice, Flag, Raster, Real, option, where_option
 
@@ -42,7 +42,7 @@ class NoiseModels:
         return [report(plane, self.by_plane[plane]) for plane in planes[::every]]
 
     @property
-    def attrs(self) -> dict[str, str]:
+    def result_attrs(self) -> dict[str, str]:
         return {NOISE_ATTRIBUTE: json.dumps(self.reports())}
 
 
@@ -84,7 +84,7 @@ class Denoise(Operation):
     )
     effort: str = option(
         "best",
-        Choice(*efforts.EFFORTS),
+        Choice(*parameters.EFFORTS),
         "`fast` leaves out the facets and the largest blocks, and leaves more noise at edges.",
     )
     max_change: float | None = option(None, Real(), "The most that any pixel may move.")
@@ -98,7 +98,7 @@ class Denoise(Operation):
 
     @property
     def halo(self) -> int:
-        return efforts.halo(self.effort)
+        return parameters.halo(self.effort)
 
     def working_values(self, rows: int, columns: int) -> float:
         from facetflow.kernels.denoise.plane import frame_size
@@ -120,7 +120,7 @@ class Denoise(Operation):
         from facetflow.kernels.noise.estimation import estimate, estimate_with_levels
         from facetflow.tiling.sampling import Sampling
 
-        sampling = Sampling(efforts.EFFORTS[self.effort].patches, skip_constant=True)
+        sampling = Sampling(parameters.EFFORTS[self.effort].patches, skip_constant=True)
         if isinstance(self.noise, float | None):
             statistic = functools.partial(estimate, sigma=self.noise)
             found = context.sample_planes(statistic, sampling, planes)

@@ -28,8 +28,8 @@ class SmoothState:
     solved: WeightedPlate | None = None  # With weights, the plate is solved and not filtered.
 
     @property
-    def attrs(self) -> dict[str, float]:
-        return self.solved.convergence.attrs if self.solved else {}
+    def result_attrs(self) -> dict[str, float]:
+        return self.solved.convergence.result_attrs if self.solved else {}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,7 +26,8 @@ Term: TypeAlias = tuple[int, int]  # A finite difference, by its orders down and
 Weights: TypeAlias = Mapping[Term, float | Plane]  # Of each term's square: overall, or per pixel.
 VALUE, BEND_ACROSS, BEND_DOWN, TWIST, STEP_ACROSS, STEP_DOWN = TERMS
 STENCIL_SIZE = 25
-PENALTY = 0.3  # That holds a fixed pixel on coarser grids, as a share of its row's absolute sum.
+# On coarser grids, a diagonal penalty stands in for each fixed pixel: this share of its row's sum.
+PENALTY = 0.3
 NO_SMOOTHER = np.zeros((1, 2))  # For the modes of the kernel that do not smooth.
 
 

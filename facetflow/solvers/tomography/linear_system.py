@@ -6,7 +6,7 @@ from scipy import sparse
 
 from facetflow.errors import InputError
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.projection import sparse_rows
+from facetflow.kernels.tomography import sparse_rows
 
 
 class LinearSystem:

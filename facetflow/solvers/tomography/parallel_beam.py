@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.projection import BACK_PROJECT, FRAME, PROJECT, RELAX, rays
+from facetflow.kernels.tomography import ART_UPDATE, BACK_PROJECT, FRAME, PROJECT, rays
 
 MOMENTS = 4  # How many of each view's moments the noise is estimated from.
 RELAXATION = 0.5  # Half steps average the noise of neighbouring views.
@@ -52,7 +52,7 @@ class ParallelBeamScan:
 
     def sweep(self, image: Plane) -> Plane:
         """Return the image after one pass of ART through all rays, within its bound."""
-        swept = self._trace(RELAX, self._readings, image)[0]
+        swept = self._trace(ART_UPDATE, self._readings, image)[0]
         return swept if self.lower is None else np.maximum(swept, self.lower)
 
     def proximity(self, image: Plane) -> float:

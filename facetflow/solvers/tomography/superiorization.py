@@ -83,8 +83,8 @@ def superiorize(
 ) -> Outcome:
     """Perturb and sweep, and keep the result only if it is nearer to feasible than the last.
 
-    The slides' inner loop relies on a conjecture that is false, so it is bounded here, and its
-    steps shrink faster while it fails.
+    The authors retry until a sweep succeeds, by their Conjecture 1, which is false. So this stops
+    after `tries` rejections in a row, and shortens the step after each.
     """
     outcome, step, failures = Outcome(start), schedule.step, 0
 

@@ -15,6 +15,7 @@ from facetflow.operations import OPERATIONS
 from facetflow.operations.binding import bind
 from facetflow.operations.raster_options import open_raster_options
 from facetflow.raster import phantoms
+from facetflow.raster.matching import ImageToMatch
 from facetflow.tiling.overlap import map_tiles
 from tests.support import same, scene
 
@@ -78,7 +79,7 @@ def test_any_chunking_gives_the_same_bits():
 def test_it_stays_within_the_declared_memory():
     image = scene((500, 520))
     operation, labelled = OPERATIONS["denoise"](noise=np.exp(image % 4)), xr.DataArray(image)
-    (opened,) = open_raster_options(operation, labelled, labelled.dims).values()
+    (opened,) = open_raster_options(operation, ImageToMatch(labelled, labelled.dims, True)).values()
     context = context_of(operation, labelled, {"noise": opened.aligned_with(labelled)})
     function = bind(operation, labelled, context)
     map_tiles(function, image)

@@ -32,7 +32,7 @@ class StoredCoordinate(NamedTuple):
 
 @dataclass(frozen=True)
 class ExtraCoordinates:
-    """The content of the attribute. Axes go by OME's names. The fields are a stored format."""
+    """The content of the attribute. Axes go by OME's names. Results hold these field names."""
 
     coords: dict[str, StoredCoordinate]  # Uneven axes, scalars and the grid mapping.
     axes: dict[str, JsonObject]  # The attributes of the coordinates y and x.

@@ -12,41 +12,41 @@ from facetflow.kernels.simd.lanes import fma, lane_count, load, store, where
 class Frames(NamedTuple):
     """Frames of one shape, with NaN around the image and in its wider holes.
 
-    An estimator adds to `weights` the square of its precision, and to `shifts` that weight times
-    the change that it would make. Both are in units of the typical level.
+    An estimator adds to `weights` the square of its precision, and to `corrections` that weight
+    times its estimate less the value. Both are in units of the typical level.
     """
 
-    values: Plane  # The image with its outliers replaced and its small holes bridged.
+    values: Plane  # The image with its outliers replaced and its small holes interpolated.
     data_weight: Plane  # In fits: 1 for a sound value, less for a likely spike, 0 in a hole.
     guide: Plane  # The result of the round before, or the values.
     level: Plane  # The noise's standard deviation.
-    shifts: Plane
+    corrections: Plane
     weights: Plane
     width: int  # Of the image.
     typical_level: float
 
 
 def weighted_mean(frames: Frames) -> Plane:
-    """Return the round's result in place of `shifts`, and clear `weights` for the next round.
+    """Return the round's result in place of `corrections`, and clear `weights` for the next round.
 
     A pixel without an estimate takes the guide's value.
     """
-    values, _, guide, _, shifts, weights, _, typical_level = frames
-    averaging()(values, guide, shifts, weights, typical_level)
-    return shifts
+    values, _, guide, _, corrections, weights, _, typical_level = frames
+    averaging()(values, guide, corrections, weights, typical_level)
+    return corrections
 
 
 @Kernel
 def averaging() -> Callable[..., None]:
     def estimate_averaging(
-        values: Plane, guide: Plane, shifts: Plane, weights: Plane, unit: float
+        values: Plane, guide: Plane, corrections: Plane, weights: Plane, unit: float
     ) -> None:
         for row in range(len(values)):
             for column in range(0, values.shape[1], lane_count(values)):
                 pixel = row, column
-                shift = load(shifts, pixel) / load(weights, pixel)
-                mean = fma(shift, unit, load(values, pixel))
-                store(shifts, pixel, where(abs(mean) < np.inf, mean, load(guide, pixel)))
+                correction = load(corrections, pixel) / load(weights, pixel)
+                mean = fma(correction, unit, load(values, pixel))
+                store(corrections, pixel, where(abs(mean) < np.inf, mean, load(guide, pixel)))
                 store(weights, pixel, 0)
 
     return estimate_averaging

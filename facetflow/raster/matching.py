@@ -5,6 +5,7 @@ Nothing is resampled or reordered along an axis. What does not match is refused.
 
 import re
 from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -29,12 +30,22 @@ from facetflow.raster.grid.units import metres_in
 Matching: TypeAlias = tuple[Hashable | None, ...]
 
 
-def match_by_position(shape: Shape, image: xr.DataArray, users_order: Dims) -> Matching:
+@dataclass(frozen=True)
+class ImageToMatch:
+    """An image with its plane last, and what is known of how the user gave it."""
+
+    image: xr.DataArray
+    users_order: Dims  # In which its dimensions came.
+    is_named: bool  # False if it came without names, and facetflow chose them.
+
+
+def match_by_position(shape: Shape, target: ImageToMatch) -> Matching:
     """Match an array without names as NumPy broadcasts, but never along the image plane.
 
     An array with all of the image's dimensions may have them in the order that the user's image
-    had, or with the plane last, as `image` has.
+    had, or with the plane last.
     """
+    image, users_order = target.image, target.users_order
     for dims in (users_order, image.dims):
         if shape == tuple(image.sizes[dim] for dim in dims):
             return dims
@@ -48,17 +59,31 @@ def match_by_position(shape: Shape, image: xr.DataArray, users_order: Dims) -> M
 
 
 def match_by_name(
-    raster: xr.DataArray, image: xr.DataArray, unnamed: Collection[Hashable] = ()
+    raster: xr.DataArray, target: ImageToMatch, unnamed: Collection[Hashable] = ()
 ) -> Matching:
-    """Match a labelled raster, and check its sizes and coordinates. Both have their planes last.
+    """Match a labelled raster, and check its sizes and coordinates. Its plane must be last.
 
     Names such as `lat` and `y` match each other. Dimensions that are `unnamed`, or that have
-    xarray's default names, match those that are left over, in order.
+    xarray's default names, match those that are left over, in order. So do all dimensions, if the
+    image came without names and those chosen for it do not fit.
     """
+    try:
+        return _match_names(raster, target.image, unnamed)
+    except InputError:
+        if target.is_named:
+            raise
+    return match_by_position(raster.shape, target)
+
+
+def _match_names(
+    raster: xr.DataArray, image: xr.DataArray, unnamed: Collection[Hashable]
+) -> Matching:
     matched = _pair_dimensions(raster, image, unnamed)
     for dim, size in raster.sizes.items():
         if dim not in matched and size > 1:
-            raise InputError(f"it has the dimension {dim!r}, and the image has {_sizes(image)}")
+            raise InputError(
+                f"it has the dimension {dim!r}, and the image has {_sizes(image)}; rename it if they are the same"
+            )
     plane = [dim for each in image.dims[-2:] for dim in matched if matched[dim] == each]
     if len(plane) < 2:
         raise InputError(f"it has {_sizes(raster)}, and the image has {_sizes(image)}")

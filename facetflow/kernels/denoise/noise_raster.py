@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.facet.fitting import FAR_OUT
 from facetflow.kernels.simd.windows import window_mean
 

@@ -33,7 +33,7 @@ class Level(NamedTuple):
     """The standard deviation of the coefficients in one band."""
 
     curve: Curve
-    span: tuple[float, float] | None  # The lowest and highest multiple of it, if that varies.
+    bounds: tuple[float, float] | None  # The lowest and highest multiple of it, if that varies.
     squares: NDArray[np.intp]  # The numbers of those squares that hold enough blocks,
     multiples: Plane  # their multiples of the curve,
     even: NDArray[np.bool_]  # and whether the blocks in them are as alike as those of noise.
@@ -48,10 +48,13 @@ def estimate_level(blocks: Blocks, least_level: float) -> Level:
     """Explain the blocks' noise by their values, by their positions, or by both."""
     band = _clearest_band(blocks, least_level)
     level = _by_position(blocks, band, _level_curve(blocks, band))
-    if level.span and not level.curve.is_flat:
-        # Where surveys lie at different heights, a curve seems to explain a part of their levels.
+    if level.bounds and not level.curve.is_flat:
+        # If areas with different noise also differ in value, a curve seems to explain some of it.
         flat = _by_position(blocks, band, Curve(level.curve.scale))
-        if flat.span and flat.span[1] / flat.span[0] < 1.5 * level.span[1] / level.span[0]:
+        if (
+            flat.bounds
+            and flat.bounds[1] / flat.bounds[0] < 1.5 * level.bounds[1] / level.bounds[0]
+        ):
             return flat
     return level
 
@@ -99,8 +102,8 @@ def _level_curve(blocks: Blocks, band: Band) -> Curve:
 def _by_position(blocks: Blocks, band: Band, curve: Curve) -> Level:
     """Compare the energies in each square with a curve.
 
-    Signal can only add to a square's level. So any square can lower the span, but only those that
-    are as even as noise can raise it.
+    Signal can only add to a square's level. So any square can lower the range of multiples, but
+    only those that are as uniform as noise can raise it.
     """
     logarithms = np.log(band.energies / curve.at(blocks.means.astype(float)) ** 2)
     numbers = square_of(blocks.places)
@@ -116,9 +119,9 @@ def _by_position(blocks: Blocks, band: Band, curve: Curve) -> Level:
     )
     deviation = np.sqrt(2 / band.freedom)  # Of the logarithms, whose 35% point is 0.45 of it low.
     multiples, even = np.exp((middle + 0.45 * deviation) / 2), high - low < EVEN * deviation
-    span = None
+    bounds = None
     if even.sum() >= max(4, LEAST_EVEN_SHARE * len(squares)):
         lowest = float(np.sort(multiples)[2 + len(squares) // 50])
         highest = float(np.sort(multiples[even])[-2 - even.sum() // 20])
-        span = (lowest, highest) if highest > LEAST_VARIATION * lowest else None
-    return Level(curve, span, squares, multiples, even)
+        bounds = (lowest, highest) if highest > LEAST_VARIATION * lowest else None
+    return Level(curve, bounds, squares, multiples, even)

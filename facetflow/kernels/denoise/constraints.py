@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Kernel, Plane
-from facetflow.kernels.denoise.efforts import KEEP_MEAN_RADIUS, MARGIN
-from facetflow.kernels.denoise.levels import LevelMap
+from facetflow.kernels.denoise.level_map import LevelMap
+from facetflow.kernels.denoise.parameters import KEEP_MEAN_RADIUS, MARGIN
 from facetflow.kernels.noise.model import ROUNDING, NoiseModel
 from facetflow.kernels.simd.lanes import (
     lane_count,
@@ -25,7 +25,7 @@ from facetflow.kernels.simd.windows import window_sum
 GROSS_OUTLIER = 30
 
 
-def keep_possible(
+def clamp_to_feasible_range(
     frame: Plane, cleaned: Plane, scratch: Plane, levels: LevelMap, model: NoiseModel
 ) -> None:
     """Keep intensities from ringing below zero, and terraces within their step of the data."""

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from facetflow.io.chunking import default_tile
-from facetflow.raster.aligned import AlignedRaster
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Shape
 from facetflow.raster.packing import Packing
 from facetflow.tiling.context import Scratch
@@ -46,10 +46,11 @@ def copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor)
     name = f"option-{raster.decoder.name}"
     copy = scratch.array(name, raster.stored.shape, raster.dtype, _copy_chunks(raster))
     try:
-        scratch.load(name)
+        scratch.load(name)  # It is there if an earlier run of the job finished the copy.
     except KeyError:
         da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
         scratch.save(name, "copied")
+    # The copy holds unpacked values, so it is read with no packing.
     return replace(
         as_copied(raster), stored=copy, decoder=replace(raster.decoder, packing=Packing())
     )

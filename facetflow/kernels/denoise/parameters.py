@@ -7,8 +7,8 @@ imports no compiler, so that a halo is known at once.
 from typing import NamedTuple
 
 MARGIN = 6  # Of every frame; the searches for clumps and constant areas expect it.
-# Outliers are replaced, and holes bridged, from this far: the noise level looks 11 pixels out, a
-# clump's seed 5, two rounds of screening reach 2 each, and a bridge 3.
+# Outliers are replaced, and holes interpolated, from this far: the noise level looks 11 pixels
+# out, a clump's seed 5, two rounds of screening reach 2 each, and the interpolation 3.
 OUTLIER_HALO = 23
 LEVEL_RADIUS = 2  # Of the mean value at which the level curve is read.
 SPOT_RADIUS = 2  # Of the blur that finds lost spots.
@@ -38,8 +38,8 @@ class Transforms(NamedTuple):
     size: int
     stride: int
     weight: float  # Of these estimates among those of the round.
-    threshold: float  # The energy at which a coefficient is halved,
-    slope: float  # and the power of the frequency by which that grows.
+    threshold: float  # The energy at which a coefficient is halved.
+    frequency_exponent: float  # That threshold is proportional to this power of the frequency.
     sides: float  # How much the energies of the coefficients beside one count towards its own,
     corners: float  # and those diagonal to it.
     taper: float  # The power of the sine window with which blocks are averaged.
@@ -48,7 +48,7 @@ class Transforms(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Estimates that are averaged. The data guides the first round, and that the next."""
+    """Estimates that are averaged. The data guides the first round, and its result the next."""
 
     facets: tuple[Facets, ...]
     transforms: tuple[Transforms, ...]
@@ -84,7 +84,7 @@ THRESHOLDS = Transforms(
     stride=4,
     weight=1.3,
     threshold=19.0,
-    slope=0.91,
+    frequency_exponent=0.91,
     sides=0.006,
     corners=0.79,
     taper=1.2,
@@ -124,7 +124,7 @@ SMALL_WIENER = Transforms(
     stride=2,
     weight=0.38,
     threshold=0.95,
-    slope=0.43,
+    frequency_exponent=0.43,
     sides=0.001,
     corners=0.001,
     taper=2.5,
@@ -136,7 +136,7 @@ LARGE_WIENER = Transforms(
     stride=8,
     weight=1.1,
     threshold=1.8,
-    slope=-0.73,
+    frequency_exponent=-0.73,
     sides=0.039,
     corners=0.33,
     taper=1.8,
@@ -148,7 +148,7 @@ FAST_THRESHOLDS = Transforms(
     stride=4,
     weight=1.0,
     threshold=17.0,
-    slope=0.37,
+    frequency_exponent=0.37,
     sides=0.49,
     corners=0.68,
     taper=1.3,
@@ -160,7 +160,7 @@ FAST_WIENER = Transforms(
     stride=8,
     weight=1.0,
     threshold=4.5,
-    slope=-0.25,
+    frequency_exponent=-0.25,
     sides=0.24,
     corners=0.29,
     taper=1.6,

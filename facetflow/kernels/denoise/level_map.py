@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.efforts import MARGIN
+from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.noise.curve import Curve, curve_at
 from facetflow.kernels.noise.model import NoiseModel, Variation
 from facetflow.kernels.simd.lanes import (
@@ -24,13 +24,13 @@ from facetflow.kernels.simd.lanes import (
 from facetflow.kernels.simd.windows import window_maximum, window_mean
 
 POSITION_RADIUS = 7  # Of the window in which a level that varies with position is measured.
-# Beside a noisier survey the level is taken as that one's: too high costs less than too low.
+# The radius of a maximum filter on that level, since too high a level does less harm than too low.
 POSITION_OVERLAP = 3
-POSITION_BIAS = 0.94  # Makes up for that largest of several measurements.
-USUAL_RANGES = 30  # A value so many of the sample's ranges away does not set its neighbours' level.
+POSITION_BIAS = 0.94  # Corrects the upward bias of that maximum.
+USUAL_RANGES = 30  # A value this many ranges from the sample's median is left out of local means.
 TERRACE_RADIUS = 8
-# The error of rounding runs along terraces, so it takes the filter for white noise of up to this
-# many steps to remove it: as the share of equal neighbours rises to 1, and at the least.
+# Quantisation error is correlated along terraces, so removing it takes a level, in steps, of
+# TERRACE_LEVEL times the share of equal neighbours, and at least LEAST_TERRACE_LEVEL.
 TERRACE_LEVEL, LEAST_TERRACE_LEVEL = 2.0, 0.5
 
 Usual: TypeAlias = tuple[float, float]  # The median, and how far from it a value may lie.
@@ -84,7 +84,11 @@ def _read_curve(
 
 
 def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Variation) -> Plane:
-    """Measure the level over the curve's. A mean of roots is little moved by edges and spikes."""
+    """Return the local noise level as a multiple of the curve's.
+
+    It is measured by the mean square root of the absolute mixed second difference, which edges and
+    spikes affect little.
+    """
     roots, counts = np.zeros_like(frame), np.zeros_like(frame)
     roughness()(frame, roots, counts, width, curve, variation)
     multiples = window_maximum(window_mean(roots, counts, POSITION_RADIUS), POSITION_OVERLAP, roots)
@@ -93,14 +97,19 @@ def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Varia
     return np.clip(multiples, variation.lowest, variation.highest, out=multiples)
 
 
-def _terrace_levels(frame: Plane, width: int, rounding: Curve) -> Plane:
+def _terrace_levels(frame: Plane, width: int, scaled_step: Curve) -> Plane:
+    """Return the least noise level at which the filters smooth the terraces around each pixel.
+
+    `scaled_step` is the quantisation step against the value, times the user's strength.
+    """
     equal, counts = np.zeros_like(frame), np.zeros_like(frame)
     equal_neighbours()(frame, equal, counts, width)
     levels = window_mean(equal, counts, TERRACE_RADIUS)
     levels *= TERRACE_LEVEL
     np.maximum(levels, LEAST_TERRACE_LEVEL, out=levels)
-    _read_curve(rounding, frame, 1, counts, width, (0.0, np.inf), 0.0)
-    levels *= counts  # Which now holds the steps.
+    steps = counts  # Its memory is used again.
+    _read_curve(scaled_step, frame, 1, steps, width, (0.0, np.inf), 0.0)
+    levels *= steps
     return levels
 
 

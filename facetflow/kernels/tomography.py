@@ -13,7 +13,7 @@ from numba import uintp as unsigned
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
 
-PROJECT, BACK_PROJECT, RELAX = range(3)
+PROJECT, BACK_PROJECT, ART_UPDATE = range(3)
 FRAME = 2  # Zeros around the image, so that a ray's ends need no checks.
 
 
