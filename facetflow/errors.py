@@ -27,6 +27,10 @@ class AmbiguousError(InputError):
         self.choices = choices
 
 
+class UnnamedAxesError(InputError):
+    """A source does not name its axes, and its shape does not show which are the image plane."""
+
+
 class JobError(OSError):
     """A job that had begun cannot go on. The command exits with status 1, and can be repeated."""
 

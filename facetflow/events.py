@@ -108,5 +108,5 @@ def track(stage: str, total: int, reused_tiles: int = 0) -> Iterator[Callable[[i
         yield advance
     finally:
         with lock:
-            done = total  # Silences the reports that are still on their way from a cluster.
+            done = total  # Silences the tasks that are still running after a failure.
     listener(Progress(stage, total, total, reused_tiles))

@@ -35,6 +35,18 @@ def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.parametrize("exception", [RuntimeError, KeyboardInterrupt])
+def test_an_exception_from_the_callback_stops_the_job(exception, place, tmp_path):
+    def cancel(progress):
+        if progress.done:
+            raise exception
+
+    job = ["relax"], write_zarr(tmp_path / "in.zarr", scene((256, 256))), tmp_path / "out.zarr"
+    with pytest.raises(exception):
+        ff.run(*job, tile=8, progress=cancel, **place)
+    assert len(list(job[2].glob(".facetflow/done/*/*"))) < 32 * 32 / 2
+
+
 def test_advice_from_a_task_is_a_warning_at_the_callers_line(place, tmp_path):
     source = write_zarr(tmp_path / "in.zarr", UNEXPLAINABLE)
     with pytest.warns(ff.AdviceWarning, match="unexplained") as caught:

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import InputError, unknown_name
+from facetflow.errors import InputError, UnnamedAxesError, unknown_name
 from facetflow.io.chunking import ChunkRequest, dask_chunks
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
@@ -92,6 +92,9 @@ class Source:
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
     result_attrs: Attributes = field(default_factory=dict)  # If the file is a facetflow result.
+    assumed_nodata: float | None = (
+        None  # A fill value in `packing` that no attribute calls missing.
+    )
     dims_are_guessed: bool = False
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 
@@ -134,7 +137,7 @@ class Source:
             return dimensions.default_dims(len(shape))
         if shape[-1] <= 4:  # No image is that narrow; these are colours.
             return (*dimensions.default_dims(len(shape) - 1), "c")
-        raise InputError(
+        raise UnnamedAxesError(
             f"{self.location} has unnamed axes {shape}, and the last may be channels; set the axes "
             "option, for instance to yxc or zyx"
         )

@@ -26,7 +26,7 @@ class JobIdentity:
     region: list[tuple[int, int]]
     options: list[object]
     raster_files: list[str]  # Such a digest for each raster option that is a path.
-    # For each that is an array, its dimensions, type and hash; for a file, any change of axis order.
+    # For an array, its dimensions, type and hash. For a file, how it is read, if not plainly.
     raster_details: list[object]
 
     @classmethod
@@ -43,6 +43,8 @@ class JobIdentity:
                     axes = [axis for axis in raster.image_axes if axis is not None]
                     if axes != sorted(axes):
                         details.append(opened[name].matching)
+                    if opened[name].fill_is_a_value:
+                        details.append(f"the fill value of {name} counts")
                 else:
                     content = array_rasters.content_digest(raster, job.executor)
                     details.append([opened[name].matching, raster.dtype.name, content])

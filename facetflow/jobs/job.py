@@ -16,7 +16,7 @@ from facetflow.io.store.layout import Layout
 from facetflow.jobs import array_rasters, budget, cluster, geometry, regions
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
-from facetflow.operations.raster_options import open_raster_options
+from facetflow.operations.raster_options import OpenRaster, open_raster_options
 from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape
@@ -44,11 +44,16 @@ class Job:
             raise InputError("this job needs whole planes; a region may only choose among them")
         self.inventory = self.source.inventory()
         self._infer_result()
-        locate = functools.partial(_locate, self.location, options)
-        self.raster_options = [
-            open_raster_options(step.operation, self._to_match(image), locate)
-            for step, image in zip(pipeline.steps, self.inputs, strict=True)
-        ]
+        self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
+
+    def _open_rasters(self, step_number: int) -> dict[str, OpenRaster]:
+        steps, locate = self.pipeline.steps, functools.partial(_locate, self.location, self.options)
+        target = self._to_match(self.inputs[step_number])
+        try:
+            return open_raster_options(steps[step_number].operation, target, locate)
+        except InputError as error:
+            prefix = f"step {step_number + 1}: " if len(steps) > 1 else ""
+            raise type(error)(f"{prefix}{error}") from None
 
     def _to_match(self, image: xr.DataArray) -> ImageToMatch:
         order = self.source.dims if set(self.source.dims) == set(image.dims) else image.dims

@@ -146,13 +146,20 @@ class Raster:
         return f"{self.or_number}, an array or a path" if self.or_number else "an array or a path"
 
     def check(self, name: str, value: object) -> object:
-        if isinstance(value, str | os.PathLike):
+        if isinstance(value, str | os.PathLike) and value:
             return os.fspath(value)
         if getattr(value, "ndim", 0) >= 2 or hasattr(value, "data_vars"):  # An array or a dataset.
             return value
+        if getattr(value, "shape", None) == () and hasattr(value, "__float__"):
+            value = float(value)  # Such as the result of `image.std()`.
         if self.or_number and isinstance(value, numbers.Real):
             return self.or_number.check(name, value)
-        raise InputError(f"{name} must be {self}; an array needs at least 2 dimensions")
+        given = (
+            f"an array of shape {value.shape}"
+            if hasattr(value, "ndim") and hasattr(value, "shape")
+            else f"{value!r:.40}"
+        )
+        raise InputError(f"{name} must be {self}, not {given}")
 
 
 def _invalid(name: str, kind: Kind, value: object) -> InputError:

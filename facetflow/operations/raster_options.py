@@ -1,13 +1,17 @@
 """Open the options that are rasters, and match them to the image before any work is done."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
+from zarr.storage import LocalStore
 
-from facetflow.errors import AmbiguousError, InputError
+from facetflow import events
+from facetflow.errors import AmbiguousError, InputError, UnnamedAxesError
 from facetflow.io.chunking import default_tile
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
@@ -31,7 +35,8 @@ class OpenRaster:
     decoder: Decoder
     matching: Matching
     files: Sequence[Location] = ()  # That it is read from, which no target may replace.
-    source: Source | None = None  # Set if it was given as a path.
+    source: Source | None = None  # Set if it is a file.
+    fill_is_a_value: bool = False  # Whether its Zarr fill value counts, unlike a source's.
 
     def aligned_with(self, image: xr.DataArray) -> AlignedRaster:
         """Return it in the axis order of the image, which may have changed since the match."""
@@ -52,6 +57,8 @@ def open_raster_options(
     for name, (kind, value) in operation.raster_options().items():
         decoder = Decoder(name, kind.content)
         try:
+            if isinstance(value, zarr.Array) and isinstance(value.store, LocalStore):
+                value = str(value.store.root / value.path)  # So that its metadata is honoured.
             if isinstance(value, str):
                 opened[name] = _open_file(locate(value), decoder, target)
             else:
@@ -64,48 +71,67 @@ def open_raster_options(
 
 
 def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
-    source = _find_variable(location, values="codes" if decoder.content == "mask" else None)
+    source = _find_source(location, target, values="codes" if decoder.content == "mask" else None)
+    fill_is_a_value = source.assumed_nodata == 1  # As `zarr.ones` makes it.
+    if fill_is_a_value:
+        nodata = tuple(each for each in source.packing.nodata if each != 1)
+        source = replace(source, packing=replace(source.packing, nodata=nodata))
+    elif (fill := source.assumed_nodata or 0) > 0:
+        advice = f"{decoder.name}: the fill value {fill:g} of {location} counts as missing"
+        events.emit(events.Advice(advice))
     pixels, labelled = source.pixels, source.lazy(-1)
     if source.dims_are_guessed:
         matching = match_by_position(pixels.shape, target)
     else:
-        # A GeoTIFF's axes are always band, y and x, whatever they stand for.
         if "band" in labelled.coords and labelled["band"].dtype.kind in "iu":
-            labelled = labelled.drop_vars("band")
-        matching = match_by_name(labelled, target, unnamed={"band", "y", "x"})
-    return OpenRaster(pixels, pixels.chunks, decoder, matching, source.files, source)
+            labelled = labelled.drop_vars("band")  # They only count the file's bands.
+        matching = match_by_name(labelled, target, from_file=True)
+    return OpenRaster(
+        pixels, pixels.chunks, decoder, matching, source.files, source, fill_is_a_value
+    )
 
 
-def _find_variable(location: Location, values: str | None) -> Source:
-    """Open the image at a path. `FILE/NAME` stands for one variable of a file, as in Zarr."""
-    variable = None
+def _find_source(location: Location, target: ImageToMatch, values: str | None) -> Source:
+    """Open the image at a path; of a pyramid, the level that has the image's size if any has.
+
+    `FILE/NAME` stands for one variable of a file, as it does in a Zarr group.
+    """
+    options = ReadOptions(values=values)
     if not location.scheme and location.parent.path.is_file():
-        location, variable = location.parent, location.name
+        location, options = location.parent, replace(options, variable=location.name)
     try:
-        return find_source(location, ReadOptions(variable, values=values))
+        source = find_source(location, options)
     except AmbiguousError as error:
         raise InputError(
             f"{location} holds several images ({', '.join(error.choices)}); name one, as in "
             f"{location / error.choices[0]}"
         ) from None
+    except UnnamedAxesError:  # Then they are taken to be those of the image.
+        options = replace(options, axes=",".join(map(str, target.users_order)))
+        source = find_source(location, options)
+    coarser = (find_source(location, replace(options, level=k)) for k in range(1, source.levels))
+    plane = sorted(target.image.shape[-2:])
+    levels = itertools.chain([source], coarser)
+    return next((each for each in levels if sorted(each.pixels.shape[-2:]) == plane), source)
 
 
 def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
+    files = []
     if isinstance(value, xr.Dataset):
-        value = images.only_image(value)
-    if isinstance(value, xr.DataArray):
-        images.check_array(value)
-        labelled, files = images.with_plane_last(value), sources_of(value)
+        files, value = sources_of(value), images.only_image(value)
+    if isinstance(value, xr.DataArray | xr.Variable):
+        labelled = value if isinstance(value, xr.DataArray) else xr.DataArray(value)
+        images.check_array(labelled)
+        files, labelled = files + sources_of(labelled), images.with_plane_last(labelled)
         stored, matching = labelled.data, match_by_name(labelled, target)
-        decoder = Decoder(decoder.name, decoder.content, Packing.from_attributes(value.attrs))
+        decoder = replace(decoder, packing=Packing.from_attributes(labelled.attrs))
     else:
         stored = _as_array(value)
         images.check_array(stored)
         matching = match_by_position(stored.shape, target)
         files = sources_of(xr.DataArray(stored)) if isinstance(stored, da.Array) else []
-    return OpenRaster(
-        stored, getattr(stored, "chunksize", (1,) * stored.ndim), decoder, matching, files
-    )
+    chunks = getattr(stored, "chunksize", (1,) * stored.ndim)
+    return OpenRaster(stored, chunks, decoder, matching, files)
 
 
 def _as_array(value: object) -> np.ndarray | da.Array:

@@ -4,7 +4,7 @@ Nothing is resampled or reordered along an axis. What does not match is refused.
 """
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -28,6 +28,11 @@ from facetflow.raster.grid.units import metres_in
 # For each axis of the second raster, the image's dimension that it runs along. None stands for an
 # axis of length 1, whose values serve every plane.
 Matching: TypeAlias = tuple[Hashable | None, ...]
+Pairs: TypeAlias = dict[Hashable, Hashable]  # From the raster's dimensions to the image's.
+
+SYNONYMS = {"time": "t", "channel": "c", "band": "c", "depth": "z"}  # OME's names for these.
+# What GeoTIFF and plain TIFF call their axes, whatever those stand for.
+PLACEHOLDERS = {"band", "y", "x", "q", "i"}
 
 
 @dataclass(frozen=True)
@@ -58,67 +63,67 @@ def match_by_position(shape: Shape, target: ImageToMatch) -> Matching:
     raise InputError(f"its shape is {shape}, and the image's is {expected}")
 
 
-def match_by_name(
-    raster: xr.DataArray, target: ImageToMatch, unnamed: Collection[Hashable] = ()
-) -> Matching:
-    """Match a labelled raster, and check its sizes and coordinates. Its plane must be last.
+def match_by_name(raster: xr.DataArray, target: ImageToMatch, from_file: bool = False) -> Matching:
+    """Match a labelled raster whose plane is last, and check its sizes and coordinates.
 
-    Names such as `lat` and `y` match each other. Dimensions that are `unnamed`, or that have
-    xarray's default names, match those that are left over, in order. So do all dimensions, if the
-    image came without names and those chosen for it do not fit.
+    Names such as `lat` and `y` match each other. Dimensions with default names match those that
+    are left over, in order. So do all, if the image came without names and those chosen for it do
+    not fit. `from_file` makes allowance for the names that file formats impose.
     """
+    if all(map(_has_default_name, raster.dims)) and set(raster.dims) != set(target.image.dims):
+        return match_by_position(raster.shape, target)
     try:
-        return _match_names(raster, target.image, unnamed)
+        return _checked(_pair_dimensions(raster, target.image, from_file), raster, target.image)
     except InputError:
         if target.is_named:
             raise
     return match_by_position(raster.shape, target)
 
 
-def _match_names(
-    raster: xr.DataArray, image: xr.DataArray, unnamed: Collection[Hashable]
-) -> Matching:
-    matched = _pair_dimensions(raster, image, unnamed)
+def _checked(paired: Pairs, raster: xr.DataArray, image: xr.DataArray) -> Matching:
+    """Raise an error unless the paired dimensions agree, and all others have length 1."""
+    plane = [dim for each in image.dims[-2:] for dim in paired if paired[dim] == each]
+    matched = {dim: other for dim, other in paired.items() if dim in plane or raster.sizes[dim] > 1}
     for dim, size in raster.sizes.items():
         if dim not in matched and size > 1:
             raise InputError(
-                f"it has the dimension {dim!r}, and the image has {_sizes(image)}; rename it if they are the same"
+                f"it has the dimension {dim!r}, and the image has {_sizes(image)}; rename it if it "
+                "is one of those"
             )
-    plane = [dim for each in image.dims[-2:] for dim in matched if matched[dim] == each]
-    if len(plane) < 2:
-        raise InputError(f"it has {_sizes(raster)}, and the image has {_sizes(image)}")
-    for dim, other in list(matched.items()):
-        if dim not in plane and raster.sizes[dim] == 1 and dim not in raster.coords:
-            del matched[dim]
-        elif raster.sizes[dim] != image.sizes[other]:
-            raise InputError(f"its shape is {_sizes(raster)}, and the image's is {_sizes(image)}")
-        elif dim not in plane and dim == other:
-            _check_labels(raster, image, dim)
+    if len(plane) < 2 or any(raster.sizes[a] != image.sizes[b] for a, b in matched.items()):
+        raise InputError(f"its shape is {_sizes(raster)}, and the image's is {_sizes(image)}")
+    for dim, other in matched.items():
+        if dim not in plane:
+            _check_labels(raster, dim, image, other)
     _check_grid(raster.transpose(..., *plane), image)
     return tuple(matched.get(dim) for dim in raster.dims)
 
 
-def _pair_dimensions(
-    raster: xr.DataArray, image: xr.DataArray, unnamed: Collection[Hashable]
-) -> dict[Hashable, Hashable]:
+def _pair_dimensions(raster: xr.DataArray, image: xr.DataArray, from_file: bool) -> Pairs:
     """Return the image's dimension for each of the raster's that has a counterpart."""
     if set(raster.dims) == set(image.dims):
         return {dim: dim for dim in raster.dims}
-    by_axis = {map_axis(dim, image.coords): dim for dim in image.dims[-2:]}
-    matched: dict[Hashable, Hashable] = {}
+
+    def meaning(dim: Hashable, array: xr.DataArray) -> Hashable:
+        return map_axis(dim, array.coords) or (SYNONYMS.get(str(dim), dim) if from_file else dim)
+
+    def is_unnamed(dim: Hashable) -> bool:
+        return _has_default_name(dim) or (from_file and dim in PLACEHOLDERS)
+
+    named = {meaning(dim, image): dim for dim in image.dims if not _has_default_name(dim)}
+    paired: Pairs = {}
     for dim in raster.dims:
-        if dim in image.dims and not _has_default_name(dim):
-            matched[dim] = dim
-        elif (axis := map_axis(dim, raster.coords)) and axis in by_axis:
-            matched[dim] = by_axis[axis]
+        if dim in named.values():
+            paired[dim] = dim
+        elif (other := named.get(meaning(dim, raster))) is not None and other not in raster.dims:
+            paired[dim] = other
     for part in (slice(-2, None), slice(None, -2)):  # The plane, and then the leading dimensions.
-        ours = [dim for dim in raster.dims[part] if dim not in matched]
-        theirs = [dim for dim in image.dims[part] if dim not in matched.values()]
+        ours = [dim for dim in raster.dims[part] if dim not in paired]
+        theirs = [dim for dim in image.dims[part] if dim not in paired.values()]
         for dim, other in zip(reversed(ours), reversed(theirs), strict=False):
-            by_position = dim in unnamed or _has_default_name(dim) or _has_default_name(other)
-            if by_position and (raster.sizes[dim] > 1 or dim in raster.dims[-2:]):
-                matched[dim] = other
-    return matched
+            if is_unnamed(dim) or (is_unnamed(other) and other not in ("band", "y", "x")):
+                paired[dim] = other
+    return paired
 
 
 def _has_default_name(dim: Hashable) -> bool:
@@ -129,11 +134,19 @@ def _sizes(array: xr.DataArray) -> str:
     return f"({', '.join(f'{dim}: {size}' for dim, size in array.sizes.items())})"
 
 
-def _check_labels(raster: xr.DataArray, image: xr.DataArray, dim: Hashable) -> None:
+def _check_labels(
+    raster: xr.DataArray, dim: Hashable, image: xr.DataArray, other: Hashable
+) -> None:
     """Refuse a leading dimension, such as channel or time, whose coordinates differ."""
-    if dim not in raster.coords or dim not in image.coords:
+    if "band_name" in raster.coords and "band_name" in image.coords:
+        our_names, their_names = (each["band_name"].values.tolist() for each in (raster, image))
+        if our_names != their_names and sorted(our_names) == sorted(their_names):
+            raise InputError("its bands are in another order than the image's")
+    if dim not in raster.coords or other not in image.coords:
         return
-    ours, theirs = raster[dim].values, image[dim].values
+    ours, theirs = raster[dim].values, image[other].values
+    if dim != other and ours.dtype.kind != theirs.dtype.kind:  # Such as band numbers and names.
+        return
     if ours.dtype.kind == theirs.dtype.kind == "f":
         step = abs(np.diff(theirs)).min() if len(theirs) > 1 else 0
         same = np.allclose(ours, theirs, rtol=_precision(ours, theirs), atol=step / 10)
@@ -158,8 +171,9 @@ def _check_grid(raster: xr.DataArray, image: xr.DataArray) -> None:
         our_unit, their_unit = (metres_in(each.attrs.get("units")) for each in axes)
         scale = our_unit / their_unit if our_unit and their_unit else 1.0
         pixel = max(np.ptp(line[:, axis]) / max(len(line) - 1, 1) for line in their_lines)
-        for our_line, their_line in zip(our_lines, their_lines, strict=True):
-            ours, theirs = scale * our_line[:, axis], their_line[:, axis]
+        # The line along which this coordinate changes comes first, as it makes the clearer message.
+        for line in sorted((0, 1), key=lambda k: -np.ptp(their_lines[k][:, axis])):
+            ours, theirs = scale * our_lines[line][:, axis], their_lines[line][:, axis]
             if not np.allclose(ours, theirs, rtol=_precision(*axes), atol=pixel / 10):
                 raise InputError(
                     f"it lies on another grid: its {'xy'[axis]} runs from {ours[0]:.10g} to "

@@ -21,9 +21,9 @@ def working_dtype(stored: DTypeLike) -> np.dtype:
     """Return float64 for float64 and for integers of 32 bits or more, and float32 for the rest."""
     dtype = np.dtype(stored)
     if dtype.kind == "c":
-        raise InputError("the image holds complex values; pass their amplitude or one part instead")
+        raise InputError("the array holds complex values; pass their amplitude or one part instead")
     if dtype.kind not in "biuf":
-        raise InputError(f"the image must hold numbers, not {dtype}")
+        raise InputError(f"the array must hold numbers, not {dtype}")
     wide = dtype.itemsize >= (8 if dtype.kind == "f" else 4)
     return np.dtype(np.float64 if wide else np.float32)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
 
 from dask.system import cpu_count
@@ -18,6 +19,7 @@ from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed import Future as DaskFuture
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -122,28 +124,53 @@ class Cluster:
         items: Iterable[Item],
         on_pixels: PixelCounter = events.ignore,
     ) -> Iterator[Result]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
         from distributed.comm import CommClosedError
 
+        # Dask's threads only post pixel counts and finished futures here. So `on_pixels` runs in
+        # this thread, where an exception from it stops the job.
+        inbox: SimpleQueue[int | DaskFuture] = SimpleQueue()
         topic, queue = f"facetflow-{uuid.uuid4().hex}", iter(items)
-        self.client.subscribe_topic(topic, lambda event: on_pixels(event[1]))
-        running = as_completed(loop=self.client.loop)
+        running: set[DaskFuture] = set()
+        self.client.subscribe_topic(topic, lambda event: inbox.put(event[1]))
         try:
             while True:
-                room = max(0, IN_FLIGHT * self.workers - running.count())
-                for item in itertools.islice(queue, room):
+                for item in itertools.islice(
+                    queue, max(0, IN_FLIGHT * self.workers - len(running))
+                ):
                     work = _RemoteTask(partial(task, item), topic, __version__)
-                    running.add(self.client.submit(work, key=f"facetflow-{uuid.uuid4().hex}"))
-                if running.is_empty():
+                    running.add(
+                        future := self.client.submit(work, key=f"facetflow-{uuid.uuid4().hex}")
+                    )
+                    future.add_done_callback(inbox.put)
+                if not running:
                     break
-                yield from (future.result().deliver() for future in running.next_batch())
+                for finished in _next_finished(inbox, on_pixels):
+                    running.remove(finished)
+                    yield finished.result().deliver()
         except (CancelledError, CommClosedError) as error:
             raise JobError("the scheduler is gone; the same command finishes the job") from error
         except KilledWorker as error:
             raise JobError(
                 "one task killed several workers; set a lower memory limit for the job"
             ) from error
+        finally:
+            for future in running:
+                future.release()
         self.client.unsubscribe_topic(topic)
+
+
+def _next_finished(
+    inbox: "SimpleQueue[int | DaskFuture]", on_pixels: PixelCounter
+) -> list["DaskFuture"]:
+    """Wait until at least one future has finished, and pass on the pixel counts meanwhile."""
+    finished: list[DaskFuture] = []
+    while not (finished and inbox.empty()):
+        if isinstance(message := inbox.get(), int):
+            on_pixels(message)
+        else:
+            finished.append(message)
+    return finished
 
 
 class _RemoteTask(Generic[Result]):

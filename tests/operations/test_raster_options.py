@@ -6,6 +6,8 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
+import rasterio
+import tifffile
 import xarray as xr
 import zarr
 from rasterio.transform import Affine
@@ -42,7 +44,7 @@ def forms():
     np.save("raster.npy", RASTER)
     yield from ("raster.tif", "transposed.zarr", "two.nc/b", "raster.npy")
     yield from (labelled, labelled.T.compute(), labelled.rename(y="northing", x="easting"))
-    yield labelled.expand_dims(time=[7])
+    yield from (labelled.expand_dims(time=[7]), labelled.expand_dims(band=[1]), labelled.T.variable)
     yield xr.DataArray((RASTER * 2 - 2).astype("i2"), attrs={"scale_factor": 0.5, "add_offset": 1})
     yield from (RASTER[None], np.stack([RASTER] * 2), da.from_array(RASTER, 17))
     yield zarr.create_array("bare.zarr", data=RASTER, chunks=(20, 20))
@@ -104,6 +106,50 @@ def test_an_image_without_names_takes_a_raster_of_its_shape_whatever_the_names(d
     same(ff.relax(image, where=xr.DataArray(mask, dims=dims))["image"], expected)
 
 
+def test_a_zarr_fill_value_means_the_same_by_path_and_as_an_array(tmp_path):
+    ones = zarr.ones(IMAGE.shape, store=tmp_path / "ones.zarr", dtype="f4")
+    holed = zarr.full(
+        IMAGE.shape, 255, store=tmp_path / "holed.zarr", dtype="u1", chunks=(2, 8, 64)
+    )
+    ones[:, :8] = holed[:, :8] = 2
+    for raster in (ones, tmp_path / "ones.zarr"):
+        same(
+            applied("smooth", "weights", IMAGE, raster),
+            applied("smooth", "weights", IMAGE, ones[:]),
+        )
+    for raster in (holed, tmp_path / "holed.zarr"):
+        with pytest.warns(ff.AdviceWarning, match="fill value 255"):
+            result = applied("relax", "where", IMAGE, raster)
+        same(result, applied("relax", "where", IMAGE, holed[:] == 2))
+
+
+def test_a_file_may_have_the_names_that_its_format_imposes(folder):
+    dates = xr.date_range("2020", periods=2)
+    image = xr.DataArray(IMAGE, {"time": dates}, ("time", "y", "x"))
+    ff.save(image > 110, "mask.ome.zarr")
+    ff.save(image[::-1] > 110, "reversed.ome.zarr")
+    tifffile.imwrite("plain.tif", (IMAGE > 110).astype("u1"), photometric="minisblack")
+    for path in ("mask.ome.zarr", "plain.tif"):
+        same(applied("relax", "where", image, path), applied("relax", "where", IMAGE, IMAGE > 110))
+    with pytest.raises(ff.InputError, match="coordinates along"):
+        ff.relax(image, where="reversed.ome.zarr")
+
+
+def test_a_file_follows_the_images_level_and_axes(folder):
+    for name in ("image.tif", "raster.tif"):
+        with rasterio.open(name, "r+") as file:
+            file.build_overviews([2])
+    coarse = ff.run([{"op": "relax", "where": "raster.tif"}], "image.tif", "a.zarr", level=1)
+    image, mask = (ff.open(name, level=1) for name in ("image.tif", "raster.tif"))
+    same(coarse["image"], applied("relax", "where", image, mask))
+    np.save("channels.npy", values := np.moveaxis(scene((6, 40, 50)).round() % 5, 0, -1))
+    result = ff.run(
+        [{"op": "relax", "where": "channels.npy"}], "channels.npy", "b.zarr", axes="yxc"
+    )
+    planes = np.moveaxis(values, -1, 0)
+    same(result["image"], applied("relax", "where", planes, planes))
+
+
 def mismatches():
     labelled = ff.open("raster.tif")
     shifted, rotated = UTM @ Affine.translation(0.5, 0), UTM @ Affine.rotation(1)
@@ -114,9 +160,9 @@ def mismatches():
     yield labelled.expand_dims(time=2), "dimension 'time'"
     yield xr.DataArray(RASTER, dims=("a", "b")), "dimension 'a'"
     yield labelled.expand_dims(band=[2, 1]), "along 'band'"
-    yield labelled[::-1], "another grid: its y"
+    yield labelled[::-1], "another grid: its y runs from 4999873 to 4999999"
     yield labelled.assign_coords(x=labelled.x + np.eye(64)[30]), "another grid: its x"
-    yield write_tiff("shifted.tif", RASTER, transform=shifted), "another grid: its x"
+    yield write_tiff("shifted.tif", RASTER, transform=shifted), "its x runs from 500002 to 500128"
     yield write_tiff("rotated.tif", RASTER, transform=rotated), "another grid"
     yield write_tiff("zone.tif", RASTER, crs="EPSG:32632"), "EPSG:32632"
     yield RASTER.astype(complex), "complex"
@@ -164,7 +210,11 @@ def test_negative_and_infinite_values_are_refused(name, option, wrong):
 def test_a_raster_is_never_overwritten(name, option, folder):
     ff.save(ff.open("raster.tif"), "kept.zarr")
     before = snapshot(folder)
-    for raster in ("kept.zarr", ff.open("kept.zarr") * 2):
+    for raster in (
+        "kept.zarr",
+        ff.open("kept.zarr") * 2,
+        xr.open_dataset("kept.zarr", engine="zarr"),
+    ):
         with pytest.raises(FileExistsError, match="the source"):
             ff.run([{"op": name, option: raster}], "image.tif", "kept.zarr", overwrite=True)
         with pytest.raises(FileExistsError, match="the source"):

@@ -34,8 +34,8 @@ def check_target(
         raise already_finished(target)
     elif not overwrite and status.job not in (*jobs, NO_JOB):
         raise TargetExistsError(
-            f"{target} was begun with other settings, or with a source that differs or has "
-            "changed; repeat that job to finish it, or pass overwrite"
+            f"{target} was begun with other settings, or with a source, mask or other raster that "
+            "differs or has changed; repeat that job to finish it, or pass overwrite"
         )
     return status
 
@@ -56,7 +56,9 @@ def already_finished(target: Location) -> TargetExistsError:
 
 def check_apart_from_sources(target: Location, sources: Iterable[Location]) -> None:
     if any(target.is_within(source) or source.is_within(target) for source in sources):
-        raise TargetExistsError(f"{target} is, holds or lies inside the source; choose another")
+        raise TargetExistsError(
+            f"{target} is, holds or lies inside the source or another input; choose another"
+        )
 
 
 def staging_location(target: Location) -> Location:

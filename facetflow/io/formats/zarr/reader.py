@@ -75,13 +75,18 @@ def _read_array(
 ) -> Source:
     attrs = {k: v for k, v in array.attrs.items() if k not in ("_ARRAY_DIMENSIONS", "_CRS")}
     declared = attrs | {"_FillValue": _declared_fill(array)}
-    packing = Packing.from_attributes(
-        declared, *(_fill_as_nodata(array) if fill_may_be_missing else ())
-    )
+    fill = _fill_as_nodata(array) if fill_may_be_missing else ()
+    packing = Packing.from_attributes(declared, *fill)
+    assumed = set(packing.nodata) - set(Packing.from_attributes(declared).nodata)
     stored = ZarrArray(location / name, array.metadata)
     list_chunks = functools.partial(inventory_of_zarr, stored, packing)
     source = Source(location, stored, array.chunks, _dims(array), packing, attrs=attrs)
-    return replace(source, name=name or "image", list_chunks=list_chunks)
+    return replace(
+        source,
+        name=name or "image",
+        list_chunks=list_chunks,
+        assumed_nodata=min(assumed, default=None),
+    )
 
 
 def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
