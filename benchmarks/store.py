@@ -61,7 +61,15 @@ def measure() -> Iterator[Row]:
             ff.save(ff.relax(ff.open(source)), target)
             shutil.rmtree(target)
 
-        relax, copy, graph = race(ours, lambda: with_dask(lambda image: image), lazily)
+        def outside_a_mask() -> None:
+            command("robust", source, target, "--where", mask)
+            shutil.rmtree(target)
+
+        mask = Path(folder, "mask.zarr")
+        zarr.create_array(mask, shape=(SIDE, SIDE), chunks=(CHUNK, CHUNK), dtype=bool)[0, 0] = True
+        relax, copy, graph, masked = race(
+            ours, lambda: with_dask(lambda image: image), lazily, outside_a_mask
+        )
         (median,) = race(lambda: with_dask(lambda image: median_filter(image, size=3)), rounds=0)
         corner = ff.open(source)[:CHUNK, :CHUNK].values
         (recipe,) = race(
@@ -74,6 +82,8 @@ def measure() -> Iterator[Row]:
         "relax over dask-image's median", median / relax, 6, detail=rates(pixels, relax, median)
     )
     yield Row("the same as one graph, by save", copy / graph, detail=rates(pixels, graph, copy))
+    label = "robust with a mask of one pixel over that copy"
+    yield Row(label, copy / masked, detail=rates(pixels, masked, copy))
     alone = kernel * pixels / corner.size / 2
     label = "the elevation recipe over twice one core's denoise"
     yield Row(label, alone / recipe, detail=rates(pixels, recipe, alone))
