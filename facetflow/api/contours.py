@@ -41,7 +41,8 @@ def contours(
     """Write the `contours` output of `decompose` as GeoJSON, and return the number of lines.
 
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
-    and y the row. Each has its plane's indices as properties. `overwrite` replaces GeoJSON only.
+    and y the row. Each has its plane's indices as properties. `path` must end in .geojson or
+    .json, and `overwrite` replaces any file there.
     """
     if isinstance(result, str | os.PathLike):
         result = reading.open(result, "contours")

@@ -12,7 +12,7 @@ def operate(declaration: type[Operation], source: str, target: str, **arguments:
     """Run one operation as a job."""
     own = {"outputs", *declaration.defaults()} & set(arguments)
     settings = {name: arguments.pop(name) for name in own}
-    declaration.from_settings(settings)  # Refuses bad options without speaking of steps.
+    declaration.from_settings(settings)  # Checked here, so that errors lack the prefix "step 1".
     run([{"op": declaration.name, **settings}], source, target, **arguments)
 
 

@@ -175,7 +175,9 @@ def _add_job_arguments(parser: _Parser, writes: bool) -> None:
     where.add_argument(
         "--scheduler", "--scheduler-file", metavar="ADDRESS", help="A Dask scheduler, or its file."
     )
-    job.add_argument("--chunk", type=_count, metavar="N", help="Store tiles as shards of these.")
+    job.add_argument(
+        "--chunk", type=_count, metavar="N", help="Store each tile as a shard of N x N chunks."
+    )
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
     job.add_argument("--dtype", metavar="TYPE", help="Round image to 'source' or an integer type.")
     job.add_argument("--clip", action="store_true", help="Clip what does not fit that type.")

@@ -80,9 +80,8 @@ def _box_in_result(result_image: Source, dims: list[Hashable], box: Box, covered
         raise InputError(
             f"{result_image.location} has other planes than the source; preview it by itself"
         )
-    if (
-        provenance.VARIABLES in result_image.result_attrs and len(result_shape) == len(shape) > 3
-    ):  # OME reorders axes.
+    if provenance.VARIABLES in result_image.result_attrs and len(result_shape) == len(shape) > 3:
+        # OME-Zarr reorders the leading axes.
         plane = tuple(plane[dims.index(dim)] for dim in list(metadata.axis_names(dims))[:-2])
     elif shape[:-2] != result_shape[:-2]:  # A GeoTIFF holds the planes one after another.
         plane = (int(np.ravel_multi_index(plane, shape[:-2])),)[: len(result_shape) - 2]

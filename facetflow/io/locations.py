@@ -216,7 +216,10 @@ class Location:
 
 
 class _RetryingStore(FsspecStore):
-    """Retries each chunk's read by itself. A tile needs so many that one would always fail."""
+    """Retries the read of each chunk.
+
+    A tile reads many chunks, so on a flaky link a retry of the whole tile would keep failing.
+    """
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None

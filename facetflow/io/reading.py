@@ -73,7 +73,7 @@ def open(
 
 
 def find_source(location: Location, options: ReadOptions | None = None) -> Source:
-    """Describe the image at a location, without decoding its pixels."""
+    """Describe the image at a location. Only a last pixel may be read, to detect truncation."""
     options = options or ReadOptions()
     try:
         found = _reader_for(location)(location, options)

@@ -92,9 +92,7 @@ class Source:
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
     result_attrs: Attributes = field(default_factory=dict)  # If the file is a facetflow result.
-    assumed_nodata: float | None = (
-        None  # A fill value in `packing` that no attribute calls missing.
-    )
+    assumed_nodata: float | None = None  # A fill value that no attribute declares as missing.
     dims_are_guessed: bool = False
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 

@@ -119,7 +119,7 @@ class Budget:
     def best_tiling(
         self, region: Box, limit: int, workers: int, tile: Shape | None, multiple_of: int
     ) -> Tiling:
-        """Return the tiling with the largest tiles, or these, that fits; or refuse the job.
+        """Return a tiling that fits `limit`, with `tile` or else the largest tiles; or raise.
 
         The sides of a tile in the plane are rounded up to multiples of `multiple_of`.
         """
@@ -138,8 +138,9 @@ class Budget:
                     return tiling
                 least = min(least, self.peak(tiling))
         remedies = {"smaller tiles": tile, "fewer workers": self.tasks > 1, "more memory": True}
+        tasks = f"{self.tasks} tasks at once" if self.tasks > 1 else "a task"
         raise InputError(
-            f"this job needs {format_bytes(least)} for {self.tasks} at a time in one process, and "
+            f"this job needs {format_bytes(least)} to run {tasks} in one process, and "
             f"has {format_bytes(limit)}; use {' or '.join(k for k, v in remedies.items() if v)}"
         )
 
@@ -150,9 +151,8 @@ class Budget:
         margins = zip(boxes.padded(halo, len(shape), 0), self.pixels.chunks, shape, strict=True)
         depths = [min(n, round_up(HALOS_PER_TILE * h, c)) if h else 1 for h, c, n in margins][:-2]
         unit = (*map(max, depths, self.pixels.chunks), *self.pixels.chunks[-2:])
-        thinning = math.sqrt(
-            math.prod(depths)
-        )  # So that a deep tile holds no more than a flat one.
+        # A deep tile is narrower by this factor, so that it holds no more than a flat one.
+        thinning = math.sqrt(math.prod(depths))
         shortest = HALOS_PER_TILE * max(halo[-2:])
         side = max(int((TILE_SIDE >> int(math.log2(zoom))) / thinning), SMALLEST_SIDE)
         while side < min(shortest, LARGEST_SIDE // zoom):

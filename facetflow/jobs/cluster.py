@@ -29,7 +29,9 @@ def connect(
 ) -> Iterator[Executor]:
     """Yield the cluster of a client, of an address or of a scheduler file; or else threads."""
     if sum(each is not None for each in (client, scheduler, workers)) > 1:
-        raise InputError("give only one of client, scheduler and workers; a cluster has its own")
+        raise InputError(
+            "give only one of client, scheduler and workers; a cluster sets its number of workers"
+        )
     if client is None and scheduler is None:
         yield Threads(workers)
         return

@@ -49,7 +49,7 @@ def _chain(
     functions: Sequence[BlockFunction],
     writers: Mapping[str, int],
 ) -> BlockFunction:
-    """Return a function of the source, for variables that are given with their steps' numbers."""
+    """Return one block function of the source for all `writers`: variables with step numbers."""
     needed = set(writers.values())
     for number in reversed(range(len(functions))):
         if number in needed and (upstream := steps[number].upstream) is not None:

@@ -32,7 +32,8 @@ class JobIdentity:
     @classmethod
     def of(cls, job: Job) -> "JobIdentity":
         """Identify a job, before any `reorder`. This reads the options that are arrays."""
-        # Local files are known by their sizes and times only, so a job resumes under another mount.
+        # A local source is known by its sizes and times, not by its path, so a job resumes under
+        # another mount. A raster option's path, as typed, is part of its step's settings.
         url = job.location if job.location.scheme else None
         read, options = job.read_options, job.options
         files, details = [], list[object]()
@@ -43,7 +44,7 @@ class JobIdentity:
                     axes = [axis for axis in raster.image_axes if axis is not None]
                     if axes != sorted(axes):
                         details.append(opened[name].matching)
-                    if opened[name].fill_is_a_value:
+                    if opened[name].fill_is_a_value:  # Stored digests depend on this wording.
                         details.append(f"the fill value of {name} counts")
                 else:
                     content = array_rasters.content_digest(raster, job.executor)

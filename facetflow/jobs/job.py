@@ -27,7 +27,7 @@ from facetflow.tiling.executors import Executor
 
 
 class Job:
-    """The constructor reads headers and listings, and no pixels."""
+    """A pipeline on a source, checked and ready to plan. Making one reads only metadata."""
 
     def __init__(
         self, pipeline: Pipeline, source: PathOrUrl, options: JobOptions, executor: Executor

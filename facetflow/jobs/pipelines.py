@@ -38,7 +38,7 @@ class Pipeline:
 
     steps: tuple[Step, ...]
     source: Mapping[str, object] = field(default_factory=dict)  # Defaults for opening the source.
-    description: str = ""
+    description: str = ""  # For readers of the file; it has no effect on a job.
 
     @classmethod
     def of(cls, pipeline: "PipelineLike") -> "Pipeline":
@@ -99,7 +99,8 @@ def _parse(path: Path) -> dict[str, object]:
         raise InputError("it is too large for a pipeline file; the order is PIPELINE SOURCE TARGET")
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments and descriptions can hold other letters, so a wrong code page does no harm.
+    # Bytes of another code page become U+FFFD. That is harmless in a comment or a description, and
+    # a path or a variable so named is reported as not found.
     text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -108,7 +109,7 @@ def _parse(path: Path) -> dict[str, object]:
 
 
 def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[str, object]:
-    """Return a table, unless it is none or has a name that is not known."""
+    """Return `table`; raise if it is not a mapping, or has a key that is not in `known`."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of {kind}s, not {table!r}")
     for name in table:

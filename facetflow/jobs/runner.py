@@ -93,9 +93,8 @@ def execute(
             cluster.check_shared_storage(executor, job.locations_read, lease)
             tiling = job.tiling(store.stored_tile_shape(names[0]) if store.resumable else None)
             layout = job.layout(tiling)
-            store.metadata_files(
-                job.result, layout
-            )  # Refuses what it cannot hold, before any work.
+            # This refuses, before any work, what the format cannot hold.
+            store.metadata_files(job.result, layout)
             contexts = _contexts(job, tiling, StoredScratch(store.scratch_location, lease))
             function = fuse(job.pipeline, job.inputs, contexts)
             files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)

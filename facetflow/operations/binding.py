@@ -22,7 +22,8 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     """Run the operation's `prepare`, and return the function that computes any tile."""
     check_dimensions(operation, image)
     state = operation.prepare(image, context)
-    # Tasks do without the arrays, unless `block` has no other way to them than its own fields.
+    # Array options are stripped from the copy that is sent to tasks. They stay if the operation has
+    # no `prepare` and reads no raster by tile, as its `block` may then read them from `self`.
     has_prepare = type(operation).prepare is not Operation.prepare
     by_tile = rasters_read_by_tile(operation)
     light = operation.without_arrays() if has_prepare or by_tile else operation

@@ -90,7 +90,7 @@ class Operation(ABC):
         if (halo := max(self.halos)) > MAX_HALO:
             raise InputError(
                 f"these options give {self.name} a halo of {halo} pixels, and the limit is "
-                f"{MAX_HALO}; use a smaller window or fewer passes"
+                f"{MAX_HALO}; use a smaller window or fewer iterations"
             )
 
     @property

@@ -36,7 +36,7 @@ class OpenRaster:
     matching: Matching
     files: Sequence[Location] = ()  # That it is read from, which no target may replace.
     source: Source | None = None  # Set if it is a file.
-    fill_is_a_value: bool = False  # Whether its Zarr fill value counts, unlike a source's.
+    fill_is_a_value: bool = False  # True if an undeclared Zarr fill value of 1 is read as data.
 
     def aligned_with(self, image: xr.DataArray) -> AlignedRaster:
         """Return it in the axis order of the image, which may have changed since the match."""

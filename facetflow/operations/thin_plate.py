@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 MAX_SIGMA = 32
 SIGMA = Real(0, MAX_SIGMA)
 SIGMA_HELP = "The smoothing length in pixels; the plate's stiffness is 4 sigma^4."
-LEAST_STIFFNESS = 1e-12  # Less gives the same filters, and none leaves the slopes undetermined.
+LEAST_STIFFNESS = 1e-12  # Less gives the same filters, and 0 leaves the slopes undetermined.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,11 @@ class PlateOperation(Operation):
         Numbers(3, Real(0, 8 * MAX_SIGMA**4, above=True)),
         "The weights of the squares of dxx, dxy and dyy, in pixel units, in place of sigma.",
     )
-    tolerance: float = option(1e-4, Real(1e-8, 0.01), "The share of a filter's tail that is cut.")
+    tolerance: float = option(
+        1e-4,
+        Real(1e-8, 0.01),
+        "The share of a filter's tail that is cut; with weights, the solver's tolerance too.",
+    )
 
     def pixel_stiffness(self, transposed: bool = False) -> Stiffness:
         """Return the weights of the squared second derivatives along rows, mixed, along columns."""

@@ -17,9 +17,8 @@ from facetflow.tiling.context import ImageContext, Scratch
 SIDE = 768  # Of a cell. It is a multiple of the side of a chunk of scratch storage.
 CHUNK = 256
 
-Cell: TypeAlias = (
-    Index  # Its plane's leading indices, then its row and column in the grid of cells.
-)
+# The leading indices of a cell's plane, then its row and column in the grid of cells.
+Cell: TypeAlias = Index
 Result = TypeVar("Result")
 
 

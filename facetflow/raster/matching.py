@@ -67,8 +67,8 @@ def match_by_name(raster: xr.DataArray, target: ImageToMatch, from_file: bool = 
     """Match a labelled raster whose plane is last, and check its sizes and coordinates.
 
     Names such as `lat` and `y` match each other. Dimensions with default names match those that
-    are left over, in order. So do all, if the image came without names and those chosen for it do
-    not fit. `from_file` makes allowance for the names that file formats impose.
+    are left over, in order. If that fails and the image came without names, all are matched by
+    position. `from_file` makes allowance for the names that file formats impose.
     """
     if all(map(_has_default_name, raster.dims)) and set(raster.dims) != set(target.image.dims):
         return match_by_position(raster.shape, target)
@@ -135,25 +135,25 @@ def _sizes(array: xr.DataArray) -> str:
 
 
 def _check_labels(
-    raster: xr.DataArray, dim: Hashable, image: xr.DataArray, other: Hashable
+    raster: xr.DataArray, raster_dim: Hashable, image: xr.DataArray, image_dim: Hashable
 ) -> None:
     """Refuse a leading dimension, such as channel or time, whose coordinates differ."""
     if "band_name" in raster.coords and "band_name" in image.coords:
         our_names, their_names = (each["band_name"].values.tolist() for each in (raster, image))
         if our_names != their_names and sorted(our_names) == sorted(their_names):
             raise InputError("its bands are in another order than the image's")
-    if dim not in raster.coords or other not in image.coords:
+    if raster_dim not in raster.coords or image_dim not in image.coords:
         return
-    ours, theirs = raster[dim].values, image[other].values
-    if dim != other and ours.dtype.kind != theirs.dtype.kind:  # Such as band numbers and names.
-        return
+    ours, theirs = raster[raster_dim].values, image[image_dim].values
+    if raster_dim != image_dim and ours.dtype.kind != theirs.dtype.kind:
+        return  # Such as band numbers and channel names, which cannot be compared.
     if ours.dtype.kind == theirs.dtype.kind == "f":
         step = abs(np.diff(theirs)).min() if len(theirs) > 1 else 0
         same = np.allclose(ours, theirs, rtol=_precision(ours, theirs), atol=step / 10)
     else:
         same = np.array_equal(ours, theirs)
     if not same:
-        raise InputError(f"its coordinates along {dim!r} differ from the image's")
+        raise InputError(f"its coordinates along {raster_dim!r} differ from the image's")
 
 
 def _check_grid(raster: xr.DataArray, image: xr.DataArray) -> None:

@@ -15,7 +15,10 @@ def contaminate(
     spikes: float = 20,
     rate: float = 0.05,
 ) -> NDArray[np.float32]:
-    """Add Gaussian noise of deviation `noise`, or of `spikes` in the share `rate` of the pixels."""
+    """Add Gaussian noise, whose standard deviation is `spikes` or `noise`.
+
+    It is `spikes` in a fraction `rate` of the pixels.
+    """
     spread = np.where(random.random(truth.shape) < rate, spikes, noise)
     return (truth + random.normal(0, spread)).astype(np.float32)
 

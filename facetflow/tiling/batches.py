@@ -29,7 +29,8 @@ class Tiling:
     chunks: Shape  # In which the image is stored.
     halo: Halo
     region: Box  # The part to compute. The tiles start at its corner.
-    max_tiles_across: int = 2**31  # In a batch. Fewer take less memory, and decode more twice.
+    # Narrower batches take less memory, but more chunks are then decoded by two tasks.
+    max_tiles_across: int = 2**31
 
     @property
     def tiles_across(self) -> int:

@@ -174,7 +174,10 @@ def _next_finished(
 
 
 class _RemoteTask(Generic[Result]):
-    """A task as a worker runs it. Dask neither searches such an object nor logs its fields."""
+    """A task as a worker runs it.
+
+    It is a plain class, so that Dask does not scan its arguments for keys or print them in logs.
+    """
 
     def __init__(self, task: Callable[[], Result], topic: str, version: str) -> None:
         self.task, self.topic, self.version = task, topic, version

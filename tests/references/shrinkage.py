@@ -22,7 +22,9 @@ def shrink(image, pilot, level, variances, tuning, corner):
     taper = np.outer(taper, taper)
     frequency = np.hypot(*np.indices((size, size)))
     thresholds = (
-        tuning.threshold * variances * (3 * np.maximum(frequency, 1) / size) ** tuning.frequency_exponent
+        tuning.threshold
+        * variances
+        * (3 * np.maximum(frequency, 1) / size) ** tuning.frequency_exponent
     )
     corners, sides = tuning.corners, tuning.sides
     neighbours = [[corners, sides, corners], [sides, 1, sides], [corners, sides, corners]]

@@ -41,14 +41,15 @@ class WriteRequest:
 
     job: str  # An unfinished result with this digest is resumed.
     sources: Sequence[Location]  # These are never replaced.
-    overwrite: bool = False  # Whether any earlier result may be.
-    superseded: str = NO_JOB  # An unfinished result with this digest is, even without `overwrite`.
+    overwrite: bool = False  # Whether any earlier result may be replaced.
+    superseded: str = NO_JOB  # An unfinished result with this digest is always replaced.
 
 
 class ResultStore(ABC):
     """A target that has been checked. While it is written, every format is a Zarr group."""
 
-    holds_only_images: ClassVar[bool] = True  # And these with the plane last.
+    # If true, only image variables are stored, and `save` puts their plane last.
+    holds_only_images: ClassVar[bool] = True
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
         self.target, self.request = target, request

@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from facetflow.kernels.compiler import Plane
 
 KEPT_SHARE = 0.85  # Of a chi-squared distribution, the part that a trimmed mean uses.
+STRONG_PEAK = 0.4  # The least height of the noise's peak in a histogram, over the highest peak's.
 
 
 @functools.cache
@@ -65,8 +66,8 @@ class NoiseFloor(NamedTuple):
     share: float  # Of the blocks, those whose energy is as noise of that variance would give.
 
 
-def noise_floor(energies: Plane, freedom: float) -> NoiseFloor:
-    """Find the noise in the mean energies of blocks, of which many hold signal too.
+def noise_floor(energies: NDArray[np.floating], freedom: float) -> NoiseFloor:
+    """Find the noise in a 1-D array of the mean energies of blocks, of which many hold signal.
 
     Blocks of noise alone follow a chi-squared law with so many degrees of freedom, and signal only
     adds to them. So the noise is the lowest strong peak in the histogram of the logarithms.
@@ -77,11 +78,13 @@ def noise_floor(energies: Plane, freedom: float) -> NoiseFloor:
     density = ndimage.gaussian_filter1d(
         np.bincount(bins, minlength=bins.max() + 2) * 1.0, 4, mode="constant"
     )
-    strong = (density[:-1] >= density[1:]) & (density[:-1] >= 0.4 * density.max())
+    strong = (density[:-1] >= density[1:]) & (density[:-1] >= STRONG_PEAK * density.max())
     variance = np.exp(logarithms.min() + (strong.argmax() - 0.5) * width / 4)
     cut = special.chdtri(freedom, 1 - KEPT_SHARE) / freedom
     shortfall = special.chdtr(freedom + 2, cut * freedom) / KEPT_SHARE
-    inside = energies > -1
+    # Refine the peak with trimmed means, corrected for the upper cut. The lower cut is far out in
+    # the tail, and only drops blocks without noise, such as clipped ones.
+    inside = np.ones(energies.shape, bool)
     for _ in range(3):
         nearer = (energies <= cut * variance) & (energies >= variance / cut**2.5)
         if not nearer.any():

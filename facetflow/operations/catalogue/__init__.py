@@ -1,4 +1,4 @@
-"""One module for each operation. A new one gets its function, command and common tests unasked.
+"""One module for each operation, which gets its function, command and common tests automatically.
 
-They import NumPy, Dask, xarray and numba inside their methods, so that `--help` answers at once.
+The modules import NumPy, Dask, xarray and numba inside methods, so that `--help` answers at once.
 """

@@ -76,7 +76,7 @@ class Reconstruct(Operation):
         import numpy as np
 
         if str(image.dims[-2]).lower().removesuffix("s") in ("angle", "theta", "view"):
-            raise InputError(f"a sinogram has {image.dims[-2]} along its last axis; transpose it")
+            raise InputError(f"{image.dims[-2]} must be the sinogram's last axis; transpose it")
         detectors, views = image.shape[-2:]
         angles = np.array(self.angles or np.linspace(0, 180, views, endpoint=False))
         if len(angles) != views:

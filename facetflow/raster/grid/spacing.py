@@ -96,7 +96,10 @@ class Grid:
     def physical_derivatives(
         self, per_pixel: Mapping[str, FloatArray], wanted: Collection[str], row: int, column: int
     ) -> Arrays:
-        """Return the wanted physical derivatives of a block whose first pixel is (row, column)."""
+        """Return the wanted physical derivatives of a block whose first pixel is (row, column).
+
+        `per_pixel` holds derivatives along rows and columns. Other names in `wanted` are ignored.
+        """
         height, width = next(iter(per_pixel.values())).shape
         inverse = self._inverse_jacobian(slice(row, row + height), slice(column, column + width))
         results = {}

@@ -30,7 +30,7 @@ SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE"
 SETTINGS |= {"GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}  # That way of reading overlooks a cut file.
 REMOTE_SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "CPL_VSIL_CURL_USE_HEAD": "NO",  # A signature holds for one method.
+    "CPL_VSIL_CURL_USE_HEAD": "NO",  # A URL that is signed for GET is refused for HEAD.
     "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/",
     "GDAL_HTTP_CONNECTTIMEOUT": "30",
     "GDAL_HTTP_LOW_SPEED_TIME": "60",  # By default, GDAL waits for a silent server for ever.
@@ -81,7 +81,8 @@ def check_readable(raster: "DatasetReader", location: Location, options: ReadOpt
     check_chunks(location, raster.block_shapes[0], raster.shape)
     if raster.colorinterp[0].name == "palette" and options.values != "codes":
         colours = np.array(list(raster.colormap(1).values()))[:, :3]
-        if (np.diff(colours, axis=0) < 0).any():  # A ramp only tints a measurement.
+        # A palette whose channels never decrease is a colour ramp over measurements.
+        if (np.diff(colours, axis=0) < 0).any():
             raise InputError(
                 f"{location} has a palette, so its values are probably class codes, which "
                 "smoothing would ruin; set the values option to codes to use them anyway"

@@ -32,9 +32,9 @@ class StoredCoordinate(NamedTuple):
 
 @dataclass(frozen=True)
 class ExtraCoordinates:
-    """The content of the attribute. Axes go by OME's names. Results hold these field names."""
+    """The content of the attribute. Results store these field names, so they must not change."""
 
-    coords: dict[str, StoredCoordinate]  # Uneven axes, scalars and the grid mapping.
+    coords: dict[str, StoredCoordinate]  # Uneven axes by OME's names, scalars, the grid mapping.
     axes: dict[str, JsonObject]  # The attributes of the coordinates y and x.
     negated: list[str]  # The axes that fall, which OME gets with the opposite sign.
     transposed: bool  # Whether OME's "y" is the image's x.
