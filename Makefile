@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/has-geo
 	$(BIN)/facetflow demo
 
+# Three processes keep two cores busy, as many tests wait for disks and servers.
 test: .venv/has-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import json
 import os
 import subprocess
@@ -37,6 +38,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Searching all imported libraries for garbage would take much of the tests' time.
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """tests/jobs/test_faults.py checks what is flushed. Jobs in other processes really flush."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
 @pytest.fixture

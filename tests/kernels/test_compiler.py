@@ -73,4 +73,4 @@ with pytest.raises(IndexError):
     numba.njit(lambda row: store(row, (0,), load(row, (63,))))(np.zeros(64))
 """,
     }[case]
-    finish(start_python(code, NUMBA_BOUNDSCHECK=1))
+    finish(start_python(code, NUMBA_BOUNDSCHECK=1, NUMBA_OPT=0))  # Compiles sooner.
