@@ -13,6 +13,7 @@ from facetflow.version import __version__
 _LAZY = {
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
+    "Verification": "jobs.verification",
     "contours": "api.contours",
     "filters": "api.smoothing_filters",
     "open": "io.reading",
@@ -20,6 +21,7 @@ _LAZY = {
     "run": "jobs.runner",
     "save": "io.writing",
     "superiorize": "api.superiorize",
+    "verify": "jobs.verification",
 }
 __all__ = ["AdviceWarning", "InputError", "JobError", "Progress", "__version__", *FUNCTIONS, *_LAZY]
 
@@ -33,6 +35,8 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.jobs.planning import Plan as Plan
     from facetflow.jobs.planning import plan as plan
     from facetflow.jobs.runner import run as run
+    from facetflow.jobs.verification import Verification as Verification
+    from facetflow.jobs.verification import verify as verify
     from facetflow.operations.catalogue.decompose import Decompose
     from facetflow.operations.catalogue.denoise import Denoise
     from facetflow.operations.catalogue.edges import Edges

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 
@@ -29,6 +30,10 @@ class AmbiguousError(InputError):
 
 class UnnamedAxesError(InputError):
     """A source does not name its axes, and its shape does not show which are the image plane."""
+
+
+class DamagedChunkError(InputError):
+    """A stored chunk cannot be decoded."""
 
 
 class JobError(OSError):
@@ -59,6 +64,15 @@ def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
         raise InputError(
             f"{purpose} needs {module}; install facetflow with its [{extra}] or [all] extra"
         ) from error
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would obey or hide: control characters, line breaks and the like."""
+    kept = ("Zs", "Co", "Cn")  # Spaces, and letters that this Python does not know.
+    return "".join(
+        each if each.isprintable() or unicodedata.category(each) in kept else ascii(each)[1:-1]
+        for each in text
+    )
 
 
 def redact(text: str) -> str:

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
-from facetflow.errors import AdviceWarning
+from facetflow.errors import AdviceWarning, printable
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,10 @@ def ignore(value: object) -> None:
 
 def _default_listener(event: Event) -> None:
     if isinstance(event, Advice):
-        warnings.warn(event.message, AdviceWarning, stacklevel=_stack_level_of_caller())
+        level = _stack_level_of_caller()
+        warnings.warn(printable(event.message), AdviceWarning, stacklevel=level)
     elif isinstance(event, Notice):
-        logging.getLogger("facetflow").warning("%s", event.message)
+        logging.getLogger("facetflow").warning("%s", printable(event.message))
 
 
 def _stack_level_of_caller() -> int:

@@ -21,11 +21,11 @@ from scipy import ndimage
 import facetflow as ff
 from facetflow.api.functions import as_function
 from facetflow.cli.parser import build_parser
-from facetflow.io.store.scratch import StoredScratch
 from facetflow.jobs.options import JobOptions
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Raster, option
+from facetflow.outofcore.passes import FinishedPass
 from tests.support import STORED, same, scene, write_zarr
 
 RELEASE = STORED / "release-9ecd05c"
@@ -84,10 +84,36 @@ def test_a_job_that_stopped_between_tiles_resumes(name, jobs, capsys):
 
 @pytest.mark.parametrize("name", ["fill", "decompose", "weights"])
 def test_a_job_that_stopped_in_its_solve_repeats_no_finished_pass(name, jobs, monkeypatch):
-    saved, save = [], StoredScratch.save
-    monkeypatch.setattr(StoredScratch, "save", lambda *a: saved.append(a[1]) or save(*a))
+    passes, finish = [], FinishedPass.__init__
+    monkeypatch.setattr(FinishedPass, "__init__", lambda *a: passes.append(a[0]) or finish(*a))
     finish_like_the_release(jobs[name], name, "in-solve")
-    assert saved == ["solved"]
+    assert passes
+    assert all(each.results and not each.ran_a_task for each in passes)
+
+
+def test_a_solve_without_checksums_starts_afresh_if_a_power_cut_zeroed_it(jobs):
+    (chunk,) = Path("fill-in-solve.zarr").glob(".facetflow/scratch-*/*/values/c/0/0")
+    chunk.write_bytes(bytes(chunk.stat().st_size))
+    finish_like_the_release(jobs["fill"], "fill", "in-solve")
+
+
+def test_a_tile_without_a_checksum_is_redone_if_it_does_not_decode(jobs, capsys):
+    chunk = Path("fill-in-tiles.zarr/image/c/0/0")
+    chunk.write_bytes(bytes(chunk.stat().st_size))
+    finish_like_the_release(jobs["fill"], "fill", "in-tiles")
+    assert "Resuming: 1 tiles" in capsys.readouterr().err
+    assert ff.verify("fill-in-tiles.zarr")
+
+
+@pytest.mark.parametrize("name", ["fill", "pyramid", "integers"])
+def test_a_result_of_format_1_says_that_it_has_no_checksums(name, jobs, refusal):
+    job = jobs[name]
+    target = f"{name}-finished{job['ending']}"
+    found = ff.verify(target)
+    assert (bool(found), found.has_checksums, found.damaged) == (False, False, [])
+    assert "has no checksums" in refusal("verify", target)
+    with pytest.raises(ff.InputError, match="has no checksums"):
+        ff.run(job["steps"], job["source"], target, repair=True, **job["options"])
 
 
 def test_a_job_whose_array_of_weights_was_not_recorded_starts_afresh(jobs):
@@ -186,3 +212,17 @@ def test_an_operation_may_still_read_an_array_option_itself_and_declare_its_memo
     monkeypatch.setitem(OPERATIONS, "flatten", Flatten)
     with pytest.raises(ff.InputError, match="more memory"):
         ff.plan(["flatten"], write_zarr(tmp_path / "in.zarr", scene()))
+
+
+def test_what_format_2_stored_is_verified_and_resumed(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(extract(STORED / "format-2.tar.gz", tmp_path))
+    job = "run", "pipeline.toml", "source.tif"
+    for said in (
+        command(*job, "overwriting.zarr", "--overwrite", "--tile", 16).err,
+        command(*job, "unfinished.zarr").err,
+    ):
+        assert "Resuming: 2 tiles" in said
+    command(*job, "in-solve.zarr")
+    for name in ("result.ome.zarr", "result.tif", "overwriting.zarr", "in-solve.zarr"):
+        assert ff.verify(name)
+        np.testing.assert_allclose(ff.open(name), ff.open("result.zarr"), atol=1e-2)

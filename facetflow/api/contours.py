@@ -42,7 +42,7 @@ def contours(
 
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
     and y the row. Each has its plane's indices as properties. `path` must end in .geojson or
-    .json, and `overwrite` replaces any file there.
+    .json, and `overwrite` replaces only a file that this function wrote.
     """
     if isinstance(result, str | os.PathLike):
         result = reading.open(result, "contours")

@@ -1,23 +1,35 @@
 """Apply an operation to an array that the user holds: at once for NumPy, and lazily for Dask."""
 
+import uuid
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
 
 import dask
 import dask.array as da
+import numpy as np
 import xarray as xr
 
-from facetflow.io.source_files import OPTION_SOURCES
+from facetflow.api import array_rasters
+from facetflow.api.shared_storage import check_shared_storage
+from facetflow.io.source_files import OPTION_SOURCES, sources_of
 from facetflow.io.store.scratch import MemoryScratch, StoredScratch
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import as_dataset
 from facetflow.operations.raster_options import open_raster_options
+from facetflow.outofcore import cells
+from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
+from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.images import ImageLike, as_image, as_labelled
 from facetflow.raster.matching import ImageToMatch
+from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.context import ImageContext
-from facetflow.tiling.executors import Threads
+from facetflow.tiling.executors import Executor, Threads
 from facetflow.tiling.overlap import map_tiles
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
@@ -27,10 +39,15 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     is_named = isinstance(source, xr.DataArray | xr.Dataset)
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}
-    function = bind(operation, image, context_of(operation, image, rasters))
-    result = as_dataset(operation, image, map_tiles(function, image.data))
+    files = [str(file) for each in opened.values() for file in each.files]
+    context = context_of(operation, image, rasters)
+    function, pixels = bind(operation, image, context), image.data
+    if context.pixels is not pixels:  # The copy spares computing the input once more.
+        files += map(str, sources_of(image))
+        pixels = _lazy_copy(context.pixels, pixels)
+    result = as_dataset(operation, image, map_tiles(function, pixels))
     result.attrs.update(function.attrs)
-    if files := [str(file) for each in opened.values() for file in each.files]:
+    if files:
         result.encoding[OPTION_SOURCES] = files
     in_order = operation.whole_planes or image.dims == labelled.dims
     return result if in_order else result.transpose(*labelled.dims)
@@ -45,6 +62,50 @@ def context_of(
         return ImageContext(pixels, MemoryScratch(), (1,) * (image.ndim - 2), rasters=rasters)
     if not operation.scratch_bytes(image):
         return ImageContext(pixels, MemoryScratch(), pixels.chunksize[:-2], rasters=rasters)
-    threads = Threads(dask.config.get("num_workers", None))
-    scratch = StoredScratch.temporary()
-    return ImageContext(pixels, scratch, pixels.chunksize[:-2], threads, rasters=rasters)
+    return _context_in_scratch(pixels, rasters)
+
+
+def _context_in_scratch(pixels: da.Array, rasters: Mapping[str, AlignedRaster]) -> ImageContext:
+    """Compute lazy inputs once, into scratch storage, since a solve reads each part many times."""
+    executor, scratch = _current_executor(), StoredScratch.temporary()
+    remedy = "point Dask's temporary-directory at storage that all workers share, or use ff.run"
+    check_shared_storage(executor, [], scratch.lease, remedy)
+    copy = scratch.array("input", pixels.shape, pixels.dtype, (cells.CHUNK, cells.CHUNK))
+    # No two tasks may write to one chunk of the copy.
+    sides = (boxes.round_up(size, cells.CHUNK) for size in pixels.chunksize[-2:])
+    da.store(pixels.rechunk((*pixels.chunks[:-2], *sides)), copy, lock=False)
+    scratch.require(copy, [boxes.whole(copy.shape)])
+    copied = {
+        name: array_rasters.copy_to_scratch(each, scratch, executor)
+        for name, each in rasters.items()
+        if array_rasters.needs_copy(each, executor)
+    }
+    planes = (1,) * (pixels.ndim - 2)
+    return ImageContext(copy, scratch, planes, executor, rasters={**rasters, **copied})
+
+
+def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:
+    """Return a Dask array in the original's chunks that reads the copy."""
+
+    def read(block_info: Mapping[None, Mapping[str, list[tuple[int, int]]]]) -> np.ndarray:
+        return copy[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
+
+    meta = np.empty((0,) * original.ndim, original.dtype)
+    return da.map_blocks(read, chunks=original.chunks, meta=meta, name=f"copy-{uuid.uuid4().hex}")
+
+
+def _current_executor() -> Executor:
+    """Return the cluster on which Dask would compute now, or else threads.
+
+    A task must not wait for other tasks, as it may hold the only thread that could run them.
+    """
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if hasattr(client, "submit") and hasattr(client, "nthreads"):
+        from distributed import get_worker
+
+        try:
+            get_worker()
+        except ValueError:
+            return Cluster(cast("Client", client))
+        return Threads(1)
+    return Threads(dask.config.get("num_workers", None))

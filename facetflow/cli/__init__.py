@@ -1,5 +1,6 @@
 """The `facetflow` command. It loads the heavy libraries only once the arguments are right."""
 
+import io
 import signal
 import sys
 import warnings
@@ -8,13 +9,14 @@ from collections.abc import Sequence
 from facetflow import events
 from facetflow.cli.malloc_tuning import reuse_freed_memory
 from facetflow.cli.parser import build_parser
-from facetflow.errors import InputError, UnfinishedWarning
+from facetflow.errors import InputError, UnfinishedWarning, printable
 
 REFUSED, FAILED, INTERRUPTED = 2, 1, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    _escape_what_cannot_be_encoded()
     try:
         with warnings.catch_warnings(), events.redirect(events.Advice, _print_advice):
             warnings.simplefilter("error", UnfinishedWarning)
@@ -36,10 +38,16 @@ def script() -> int:
     return main()
 
 
+def _escape_what_cannot_be_encoded() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def _print_advice(advice: events.Advice) -> None:
-    print(f"facetflow: warning: {advice.message}", file=sys.stderr)
+    print(f"facetflow: warning: {printable(advice.message)}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
-    print("facetflow:", *message.splitlines(), file=sys.stderr)
+    print("facetflow:", *map(printable, message.splitlines()), file=sys.stderr)
     return status

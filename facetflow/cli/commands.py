@@ -4,6 +4,7 @@ import dataclasses
 import json as json_module
 from pathlib import Path
 
+from facetflow.errors import InputError, JobError, printable
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.operations.declaration import Operation
 
@@ -24,7 +25,7 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
     from facetflow.jobs.runner import execute
 
     location = execute(steps, source, target, JobOptions.of(options))
-    print(f"Wrote {', '.join(steps.writers)} to {location}")
+    print(printable(f"Wrote {', '.join(steps.writers)} to {location}"))
 
 
 def plan(pipeline: str, source: str, json: bool = False, **options: object) -> None:
@@ -61,18 +62,30 @@ def preview(
 
     result = None if target is None else Location.of(target)
     preview(Location.of(source), result, ReadOptions.of(options), region, output)
-    print(f"Wrote {output}")
+    print(printable(f"Wrote {output}"))
 
 
 def contours(result: str, target: str, overwrite: bool = False) -> None:
     """Write the contours in a result of decompose as GeoJSON lines."""
     from facetflow.api.contours import contours
 
-    print(f"Wrote {contours(result, target, overwrite=overwrite)} lines to {target}")
+    print(printable(f"Wrote {contours(result, target, overwrite=overwrite)} lines to {target}"))
+
+
+def verify(result: str, workers: int | None = None, scheduler: str | None = None) -> None:
+    """Check a finished result against its checksums, and name what is damaged."""
+    from facetflow.jobs.verification import verify
+
+    found = verify(result, workers=workers, scheduler=scheduler)
+    for damage in found.damaged:
+        print(printable(str(damage)))
+    if not found.ok:
+        raise (JobError if found.has_checksums else InputError)(found.verdict)
+    print(printable(found.verdict))
 
 
 def demo(folder: Path) -> None:
     """Clean a made-up lidar mosaic, and draw it before and after."""
     from facetflow.cli.demo import demo
 
-    print(*demo(folder), sep="\n")
+    print(*map(printable, demo(folder)), sep="\n")

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from facetflow.errors import AmbiguousError, UnfinishedWarning
+from facetflow.errors import AmbiguousError, UnfinishedWarning, printable
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
@@ -63,10 +63,11 @@ class Description:
             "crs": self.crs,
             "pixel size": pixel and f"{pixel} {self.pixel_unit or ''}",
             "finished": status[self.finished],
-            "recipe": f"\n{'':11}".join(map(json.dumps, self.recipe or ())),
         }
-        lines = [*rows.items(), *(("warning", each) for each in self.warnings)]
-        return "\n".join(f"{name:10} {value}" for name, value in lines if value)
+        steps = enumerate(map(json.dumps, self.recipe or ()))
+        lines = [*rows.items(), *(("" if number else "recipe", step) for number, step in steps)]
+        lines += [("warning", each) for each in self.warnings]
+        return "\n".join(printable(f"{name:10} {value}") for name, value in lines if value)
 
 
 def any_image(location: Location, options: ReadOptions) -> Source:
@@ -87,7 +88,7 @@ def describe(location: Location, options: ReadOptions) -> Description:
     names = next((c for c in image.coords.values() if c.ndim == 1 and c.dtype.kind in "OUT"), None)
     finished = source.result_attrs.get(FINISHED_ATTRIBUTE)
     plane = boxes.corner_of(boxes.middle_plane(boxes.whole(image.shape)))[:-2]
-    patches = sample_plane(source.pixels, plane, source.inventory().may_hold_data)
+    patches = sample_plane(source.pixels, plane, source.inventory().occupancy)
     return Description(
         variable=source.name,
         variables=list(source.variables) if len(source.variables) > 1 else None,

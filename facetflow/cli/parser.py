@@ -64,6 +64,9 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument("source", help="an image's path or URL")
     info.add_argument("--json", action="store_true", help="Print the facts as JSON.")
     _add_source_options(info, croppable=False)
+    verify = _add_command(choices, "verify", commands.verify, commands.verify.__doc__)
+    verify.add_argument("result", help="a result's path or URL")
+    _add_executor_options(verify.add_argument_group("job"))
     preview = _add_command(choices, "preview", commands.preview, commands.preview.__doc__)
     preview.add_argument("source", help="an image, or a result by itself")
     preview.add_argument("target", nargs="?", default=None, help="a result made from the source")
@@ -156,6 +159,14 @@ def _add_source_options(parser: _Parser, croppable: bool) -> None:
         )
 
 
+def _add_executor_options(group: argparse._ArgumentGroup) -> None:
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=_count, metavar="N", help="Threads; default: all cores.")
+    where.add_argument(
+        "--scheduler", "--scheduler-file", metavar="ADDRESS", help="A Dask scheduler, or its file."
+    )
+
+
 def _add_job_arguments(parser: _Parser, writes: bool) -> None:
     parser.add_argument("source", help="an image's path or URL")
     if writes:
@@ -170,15 +181,12 @@ def _add_job_arguments(parser: _Parser, writes: bool) -> None:
     job.add_argument(
         "--tile", type=_tile, metavar="N", help="The side of a tile, or its sizes: 8,512,512."
     )
-    where = job.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=_count, metavar="N", help="Threads; default: all cores.")
-    where.add_argument(
-        "--scheduler", "--scheduler-file", metavar="ADDRESS", help="A Dask scheduler, or its file."
-    )
+    _add_executor_options(job)
     job.add_argument(
         "--chunk", type=_count, metavar="N", help="Store each tile as a shard of N x N chunks."
     )
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
+    job.add_argument("--repair", action="store_true", help="Mend a damaged result of this job.")
     job.add_argument("--dtype", metavar="TYPE", help="Round image to 'source' or an integer type.")
     job.add_argument("--clip", action="store_true", help="Clip what does not fit that type.")
     job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

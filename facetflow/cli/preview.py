@@ -111,7 +111,7 @@ def _panel(
 
 def thumbnail(source: Source, box: Box) -> FloatArray:
     """Return every n-th pixel of a box in one plane."""
-    pixels, stored, plane = source.pixels, source.inventory(), boxes.corner_of(box)[:-2]
+    pixels, stored, plane = source.pixels, source.inventory().occupancy, boxes.corner_of(box)[:-2]
     stride = ceil_div(max(boxes.shape_of(box)[-2:]), SIDE)
     small = np.full(boxes.cell_counts(boxes.shape_of(box)[-2:], (stride, stride)), np.nan)
 

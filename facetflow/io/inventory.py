@@ -1,70 +1,83 @@
 """What a listing of a source's files shows: whether it has changed, and which chunks exist."""
 
 import hashlib
-import itertools
 import math
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from facetflow.io.locations import Location
-from facetflow.io.zarr_array import ZarrArray
-from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray
-from facetflow.raster.boxes import Box, Shape, ceil_div
+from facetflow.io.object_set import ObjectSet
+from facetflow.io.zarr_array import OBJECT_KEY, ZarrArray
+from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import Packing
 
-# A store with more files than this counts as full, and only this many enter its digest.
-MAX_FILES = 300_000
-MAX_OBJECTS = 50_000_000  # An array that is divided into more than this counts as full too.
+MAX_OBJECTS = 50_000_000  # An array that is divided into more than this counts as full.
+FORMAT_1_FILES = 300_000  # Jobs of result format 1 put only so many files into their digest.
+METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
 
 
 @dataclass(frozen=True)
 class Inventory:
     digest: str  # Of the files' sizes and times. It is part of a job's identity.
-    exists: BoolArray | None = None  # For each chunk or shard; None if any may hold data.
-    object_shape: Shape = ()  # Of a chunk or shard.
-
-    def may_hold_data(self, box: Box) -> bool:
-        """Return False if the box lies in absent chunks only, and so is all missing."""
-        if self.exists is None:
-            return True
-        pairs = zip(box, self.object_shape, strict=True)
-        objects = tuple(
-            slice(span.start // size, ceil_div(span.stop, size)) for span, size in pairs
-        )
-        return bool(self.exists[objects].any())
+    format_1_digest: str  # As such jobs computed it: with stray files, and cut off.
+    file_count: int
+    shows_changes: bool = True  # False if a file can be rewritten without changing the digest.
+    occupancy: Occupancy = Occupancy()
+    listed: ObjectSet | None = None  # The objects that exist, in the file's own axis order.
 
     def transposed(self, axes: Sequence[int]) -> "Inventory":
-        if self.exists is None:
-            return self
-        shape = tuple(self.object_shape[axis] for axis in axes)
-        return Inventory(self.digest, self.exists.transpose(axes), shape)
+        return replace(self, occupancy=self.occupancy.transposed(axes))
 
 
-def _digest(described: object) -> str:
-    return hashlib.sha256(repr(described).encode()).hexdigest()
+class _ListDigest:
+    """The SHA-256 of the `repr` of a list that is never held in memory."""
+
+    def __init__(self) -> None:
+        self._hash, self.count = hashlib.sha256(b"["), 0
+
+    def append(self, item_repr: str) -> None:
+        self._hash.update(f"{', ' if self.count else ''}{item_repr}".encode())
+        self.count += 1
+
+    def hexdigest(self) -> str:
+        closed = self._hash.copy()
+        closed.update(b"]")
+        return closed.hexdigest()
+
+
+def _inventory_of(described: Sequence[object]) -> Inventory:
+    digest = hashlib.sha256(repr(described).encode()).hexdigest()
+    return Inventory(digest, digest, len(described))
 
 
 def inventory_of_files(files: Sequence[Location]) -> Inventory:
-    found = (each for file in files if (each := file.info()) and each.is_file)
-    return Inventory(_digest([[each.size, each.modified, each.etag] for each in found]))
+    found = [each for file in files if (each := file.info()) and each.is_file]
+    inventory = _inventory_of([[each.size, each.modified, each.etag] for each in found])
+    return replace(inventory, shows_changes=all(each.modified or each.etag for each in found))
 
 
 def inventory_of_zarr(array: ZarrArray, packing: Packing) -> Inventory:
     """List a Zarr array. An absent chunk holds the fill value, which may mean missing."""
     if array.location.is_http:  # A web server gives no listing.
-        return Inventory(_digest((array.shape, array.object_shape)))
-    files = list(itertools.islice(array.location.walk(), MAX_FILES))
-    counts, fill = boxes.cell_counts(array.shape, array.object_shape), array.metadata.fill_value
-    absent_is_missing = fill is not None and np.isnan(packing.unpack(np.array([fill], array.dtype)))
-    if not absent_is_missing or len(files) == MAX_FILES or math.prod(counts) > MAX_OBJECTS:
-        return Inventory(_digest(files))
-    exists = np.zeros(counts, bool)
-    for name, _, _ in files:
-        index = tuple(map(int, re.findall(r"\d+", name)))
-        if len(index) == len(counts) and np.less(index, counts).all():
+        return replace(_inventory_of((array.shape, array.object_shape)), shows_changes=False)
+    counts, digest, format_1 = array.object_counts, _ListDigest(), _ListDigest()
+    exists = np.zeros(counts, bool) if math.prod(counts) <= MAX_OBJECTS else None
+    has_versions = True
+    for file in array.location.walk():
+        has_versions &= bool(file.version)
+        described = repr(tuple(file))
+        if format_1.count < FORMAT_1_FILES:
+            format_1.append(described)
+        if OBJECT_KEY.fullmatch(file.name) or file.name in METADATA_FILES:
+            digest.append(described)
+        if exists is not None and (index := array.index_of(file.name)) is not None:
             exists[index] = True
-    return Inventory(_digest(files), None if exists.all() else exists, array.object_shape)
+    found = Inventory(digest.hexdigest(), format_1.hexdigest(), digest.count, has_versions)
+    if exists is None:
+        return found
+    fill = array.metadata.fill_value
+    is_missing = fill is not None and np.isnan(packing.unpack(np.array([fill], array.dtype)))[0]
+    occupancy = Occupancy(None if exists.all() else exists, array.object_shape, bool(is_missing))
+    return replace(found, occupancy=occupancy, listed=ObjectSet.of(exists))

@@ -1,11 +1,10 @@
-"""Local paths, and URLs of object stores and web servers. Printing one shows no credential."""
+"""Local paths, URLs and Zarr store objects. Printing one shows no credential."""
 
-import asyncio
 import base64
+import contextlib
+import io
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,16 +13,23 @@ from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
 import fsspec
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore
+import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from zarr.abc.store import Store
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
 
 from facetflow.errors import InputError, import_optional, redact
-from facetflow.io.retries import Backoff, Result, with_retries
+from facetflow.io import checksums, local_files, remote_files, zarr_stores
+from facetflow.io.checksums import Checksum
+from facetflow.io.remote_files import Listed
+from facetflow.io.retries import Result, with_retries
+from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, Subfolder
 
-DRIVERS = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
+CLOUD_EXTRA = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}  # The drivers that it brings.
 
 PathOrUrl: TypeAlias = str | os.PathLike[str]
+Place: TypeAlias = PathOrUrl | Store | StorePath | zarr.Group  # A source or a target, as given.
 StorageOptions: TypeAlias = Mapping[str, Any]  # Whatever fsspec takes for the URL's scheme.
 
 
@@ -37,35 +43,39 @@ class FileInfo:
     etag: str | None
 
 
+@dataclass(frozen=True)
+class Mount:
+    """A file system that no plain URL names: that of a store object, or of a chained URL."""
+
+    url: str  # A name for its root.
+    files: fsspec.AbstractFileSystem = field(compare=False)
+    root: str = ""  # The path of that root in `files`.
+    origin: "Location | None" = None  # The archive, or the place that is cached or wrapped.
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     """An absolute path or a URL, with fsspec's options for reaching it."""
 
     url: str
-    options: StorageOptions = field(default_factory=dict)
+    options: StorageOptions = field(default_factory=dict, hash=False)
+    mount: Mount | None = None
 
     @classmethod
-    def of(cls, place: PathOrUrl, options: StorageOptions | None = None) -> "Location":
-        """Resolve what a user typed. Paths become absolute, as workers start in other folders."""
+    def of(cls, place: Place, options: StorageOptions | None = None) -> "Location":
+        """Resolve what a user gave. Paths become absolute, as workers start in other folders."""
+        if isinstance(place, zarr.Group | StorePath):
+            return _of_store(place.store) / place.path
+        if isinstance(place, Store):
+            return _of_store(place)
         if not isinstance(place, str | os.PathLike):
-            raise InputError(f"expected a path or a URL, not {type(place).__name__}")
-        text, settings = os.fspath(place), dict(options or {})
-        if not re.match(r"\w\w+://", text):
-            return cls(str(Path(text).expanduser().resolve()))
-        parts = urlsplit(text)
-        if parts.scheme == "file":
-            return cls.of(url2pathname(parts.path))
-        if parts.scheme not in DRIVERS:
-            raise InputError(f"cannot reach {redact(text)}; use a path, s3://, http:// or https://")
-        import_optional(DRIVERS[parts.scheme], "cloud", f"reaching {redact(text)}")
-        login, _, host = parts.netloc.rpartition("@")
-        if login and parts.scheme == "s3":
-            raise InputError("put S3 credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-        if login:
-            basic = base64.b64encode(unquote(login).encode()).decode()
-            settings["headers"] = {**settings.get("headers", {}), "Authorization": f"Basic {basic}"}
-        url = parts._replace(netloc=host, path=parts.path.rstrip("/")).geturl()
-        return cls(url, settings | {"use_listings_cache": False})
+            raise InputError(f"expected a path, a URL or a Zarr store, not {type(place).__name__}")
+        text = os.fspath(place)
+        if re.match(r"\w\w+(://[^:]*)?::", text) and "://" in text and not text.startswith("http"):
+            return _of_chained_url(text, options or {})
+        if re.match(r"\w\w+://", text):
+            return _of_url(text, options or {})
+        return cls(str(Path(text).expanduser().resolve()))
 
     def __repr__(self) -> str:
         return redact(self.url)
@@ -80,17 +90,35 @@ class Location:
 
     @property
     def is_http(self) -> bool:
-        return self.scheme.startswith("http")
+        return self.scheme in ("http", "https")
+
+    @property
+    def is_signed_link(self) -> bool:
+        """Whether this is a web address with a query, which is valid for a single file."""
+        return self.is_http and "?" in self.url
+
+    @property
+    def store_object(self) -> Store | None:
+        """The user's own store, if this location lies in one."""
+        files = self.mount and self.mount.files
+        return files.store if isinstance(files, StoreFileSystem) else None
+
+    @property
+    def _full_name(self) -> str:
+        """The URL without a query. Only on a web server does a question mark begin one."""
+        return str(self) if self.is_http else self.url
 
     @property
     def name(self) -> str:
-        return Path(str(self)).name
+        return Path(self._full_name).name
 
     @property
     def parent(self) -> "Location":
-        return replace(
-            self, url=self.url.rpartition("/")[0] if self.scheme else str(self.path.parent)
-        )
+        """The folder around this location. A root is its own parent."""
+        if not self.scheme:
+            return replace(self, url=str(self.path.parent))
+        is_root = self.url == self.mount.url if self.mount else self.url.count("/") == 2
+        return self if is_root else replace(self, url=self.url.rpartition("/")[0])
 
     @property
     def path(self) -> Path:
@@ -103,53 +131,85 @@ class Location:
         return self.url
 
     @property
-    def _files(self) -> fsspec.AbstractFileSystem:
+    def files(self) -> fsspec.AbstractFileSystem:
+        if self.mount:
+            return self.mount.files
         return fsspec.filesystem(self.scheme or "file", **self.options)
 
-    def store(self, read_only: bool = False) -> Store:
-        """Return the Zarr store at this location."""
+    @property
+    def key(self) -> str:
+        """The name by which `files` knows this location."""
+        if not self.mount:
+            return self.url
+        return self.mount.root + self.url.removeprefix(self.mount.url).lstrip("/")
+
+    def store(self) -> Store:
+        """Return the Zarr store at this location, for reading."""
+        if (given := self.store_object) is not None:
+            return Subfolder(given, self.key)
+        if self.mount:
+            files = AsyncFileSystemWrapper(self.files, asynchronous=True)
+            return RetryingStore(files, read_only=True, path=self.key)
         if self.scheme:
-            return _RetryingStore.from_url(self.url, dict(self.options), read_only=read_only)
-        return LocalStore(self.path, read_only=read_only)
+            return RetryingStore.from_url(self.url, dict(self.options), read_only=True)
+        return LocalStore(self.path, read_only=True)
 
     def file(self) -> IO[bytes]:
         """Open the file for reading."""
-        return self._files.open(self.url, "rb", block_size=2**18)
+        if self.scheme == "memory":  # It hands all threads one object, with one position.
+            return io.BytesIO(self.files.cat_file(self.key))
+        return self.files.open(self.key, "rb", block_size=2**18)
 
     def head(self, size: int) -> bytes:
         """Return the file's first bytes."""
-        return bytes(self._files.cat_file(self.url, 0, size))[:size]
+        return bytes(self.files.cat_file(self.key, start=0, end=size))[:size]
 
-    def web_address(self) -> str:
-        """Return a URL at which a plain HTTP client can read this file. It may hold a signature."""
-        return str(self._files.sign(self.url, expiration=3600)) if self.scheme == "s3" else self.url
+    def tail(self, size: int) -> bytes | None:
+        """Return the last bytes of a file that has at least so many, or None if there is none."""
+        try:
+            return bytes(self.with_retries(lambda: self.files.cat_file(self.key, start=-size)))
+        except FileNotFoundError:
+            return None
+
+    def web_address(self) -> str | None:
+        """Return any URL at which a plain HTTP client can read this file. It may be signed."""
+        if self.scheme == "s3" and not self.mount:
+            return str(self.files.sign(self.url, expiration=3600))
+        return self.url if self.is_http else None
 
     def with_retries(self, action: Callable[[], Result]) -> Result:
         return with_retries(self.url, action)
 
     def read(self) -> bytes | None:
-        """Return a small file's content, or None if there is no such file."""
+        """Return a file's content, or None if there is no such file."""
+
+        def read_remote() -> bytes | None:
+            try:
+                return bytes(self.files.cat_file(self.key))
+            except (KeyError, NotADirectoryError):  # How some file systems report an absent file.
+                return None
+
         try:
-            if self.scheme:
-                return bytes(self.with_retries(lambda: self._files.cat_file(self.url)))
-            return self.with_retries(self.path.read_bytes)
+            return self.with_retries(read_remote if self.scheme else self.path.read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def write(self, content: bytes, *, exclusive: bool = False) -> None:
-        """Write a small file, whole or not at all; if exclusive, only where there is none."""
+    def checksum(self) -> Checksum:
         if self.scheme:
-            mode = "create" if exclusive else "overwrite"
-            self.with_retries(lambda: self._files.pipe_file(self.url, content, mode=mode))
-            return
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        if exclusive or not content:
+            return checksums.checksum(self.read())
+        return self.with_retries(lambda: checksums.checksum_of_file(self.path))
+
+    def write(self, content: bytes, *, exclusive: bool = False) -> None:
+        """Write a file; if exclusive, only where there is none. Jobs write through a `Lease`."""
+        if not self.scheme:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("xb" if exclusive else "wb") as file:
                 file.write(content)
-        else:
-            partial = self.path.with_suffix(f".{uuid.uuid4().hex}.partial")
-            partial.write_bytes(content)
-            partial.replace(self.path)
+            return
+        if not self.files.async_impl:  # Unlike object stores, these may have real folders.
+            self.with_retries(lambda: self.files.makedirs(self.parent.key, exist_ok=True))
+        mode = "create" if exclusive else "overwrite"
+        self.with_retries(lambda: self.files.pipe_file(self.key, content, mode=mode))
 
     def size(self) -> int:
         """Return a file's size, or 0 if there is none."""
@@ -163,15 +223,16 @@ class Location:
 
         def ask() -> FileInfo | None:
             try:
-                found = self._files.info(self.url)
-            except FileNotFoundError as error:
+                found = self.files.info(self.key)
+            except (FileNotFoundError, NotADirectoryError) as error:
                 # Over HTTP, fsspec reports any failure at all as a missing file.
                 cause = error.__cause__ if self.is_http else None
                 if cause and getattr(cause, "status", None) != 404:
                     raise cause from None
                 return None
-            is_file = found.get("type") == "file"
-            return FileInfo(is_file, found.get("size"), found.get("mtime"), found.get("ETag"))
+            is_file, modified = found.get("type") == "file", found.get("mtime")
+            version = remote_files.version_of(found) if self.scheme else None
+            return FileInfo(is_file, found.get("size"), modified, version or None)
 
         return self.with_retries(ask)
 
@@ -179,65 +240,154 @@ class Location:
         """Return the names directly inside a folder."""
         try:
             if self.scheme:
-                listed = self.with_retries(lambda: self._files.ls(self.url, detail=False))
+                listed = self.with_retries(lambda: self.files.ls(self.key, detail=False))
                 return sorted({Path(each).name for each in listed})
             return sorted(each.name for each in self.path.iterdir())
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def walk(self) -> Iterator[tuple[str, int, str]]:
+    def walk(self) -> Iterator[Listed]:
         """Yield the relative name, size and version of each file below, in a fixed order."""
-        if not self.scheme:
-            yield from _walk(self.url, "") if self.path.is_dir() else ()
+        if self.scheme:
+            yield from remote_files.walk(self.files, self.url, self.key)
             return
-        prefix = self._files._strip_protocol(self.url)
-        for name, found in self.with_retries(
-            lambda: self._files.find(self.url, detail=True)
-        ).items():
-            yield name.removeprefix(prefix).lstrip("/"), found["size"], found.get("ETag", "")
+        for name, entry in local_files.walk(self.url):
+            try:
+                status = entry.stat()
+            except FileNotFoundError:  # A link to nothing, or a file that was just deleted.
+                yield Listed(name, 0, "gone")
+            else:
+                yield Listed(name, status.st_size, str(status.st_mtime_ns))
+
+    def file_names(self) -> Iterator[str]:
+        """Yield only the names of `walk`, which can cost much less."""
+        if not self.scheme:
+            return (name for name, _ in local_files.walk(self.url))
+        if isinstance(files := self.files, StoreFileSystem):
+            return (key.removeprefix(self.key).lstrip("/") for key in files.keys_below(self.key))
+        return (each.name for each in self.walk())
 
     def remove(self) -> None:
         """Remove a file, or a folder with all in it, if it is there."""
         if not self.scheme:
-            if self.path.is_dir() and not self.path.is_symlink():
-                shutil.rmtree(self.path)
-            else:
-                self.path.unlink(missing_ok=True)
-        elif names := [(self / name).url for name, _, _ in self.walk()]:
-            self.with_retries(lambda: self._files.rm(names))
+            local_files.remove(self.path)
+        elif not (info := self.info()):
+            return
+        elif info.is_file:
+            remote_files.remove_file(self.files, self.url, self.key)
+        elif isinstance(files := self.files, StoreFileSystem):
+            files.remove_folder(self.key)
+        else:
+            remote_files.remove_folder(files, self.url, self.key)
+
+    def remove_if_empty(self) -> None:
+        """Remove a folder that holds nothing, on a file system that has folders."""
+        with contextlib.suppress(OSError, NotImplementedError):
+            if not self.scheme:
+                self.path.rmdir()
+            elif not self.files.async_impl and not self.children():
+                self.files.rmdir(self.key)
+
+    @property
+    def _origin(self) -> "Location":
+        """The same place without any archive, cache or wrapper around it."""
+        if not (self.mount and self.mount.origin):
+            return self
+        return self.mount.origin / ("" if self.store_object is None else self.key)
 
     def is_within(self, other: "Location") -> bool:
         """Return whether this is, or lies inside, another location."""
+        if (self._origin, other._origin) != (self, other):
+            return self._origin.is_within(other._origin)
+        if self.scheme == other.scheme and any(_lacks_host(each) for each in (self, other)):
+            # The URL of a store object names no host, so only the paths can be compared.
+            path_in = fsspec.get_filesystem_class(self.scheme)._strip_protocol
+            return f"{path_in(self.url)}/".startswith(f"{path_in(other.url)}/")
         if self.scheme or other.scheme:
-            return f"{self}/".startswith(f"{other}/")
+            return f"{self._full_name}/".startswith(f"{other._full_name}/")
         # Compare files rather than names, which links and case-blind disks make unreliable.
         ancestors = (each for each in (self.path, *self.path.parents) if each.exists())
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
 
 
-class _RetryingStore(FsspecStore):
-    """Retries the read of each chunk.
-
-    A tile reads many chunks, so on a flaky link a retry of the whole tile would keep failing.
-    """
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        backoff = Backoff(self.fs.unstrip_protocol(self.path))
-        while True:
-            try:
-                return await super().get(key, prototype, byte_range)
-            except Exception as error:
-                await asyncio.sleep(backoff.pause_after(error))
+def _lacks_host(location: Location) -> bool:
+    return location.url.startswith(f"{location.scheme}:///")
 
 
-def _walk(folder: str, prefix: str) -> Iterator[tuple[str, int, str]]:
-    with os.scandir(folder) as listing:
-        entries = sorted(listing, key=lambda entry: entry.name)
-    for entry in entries:
-        if entry.is_dir():
-            yield from _walk(entry.path, f"{prefix}{entry.name}/")
-        else:
-            status = entry.stat()
-            yield prefix + entry.name, status.st_size, str(status.st_mtime_ns)
+def _of_url(text: str, options: StorageOptions) -> Location:
+    """Resolve a URL. Any login in it moves into the options."""
+    scheme, _, rest = text.partition("://")
+    scheme, settings = {"s3a": "s3"}.get(scheme.lower(), scheme.lower()), dict(options)
+    if scheme in ("file", "local"):
+        return Location.of(url2pathname(urlsplit(text).path))
+    kind, authority = _file_system_type(scheme, text), re.split("[/?]", rest, maxsplit=1)[0]
+    login, _, host = authority.rpartition("@")
+    path = rest.removeprefix(authority)
+    if scheme in ("http", "https"):
+        name, mark, query = path.partition("?")
+        path = name.rstrip("/") + mark + query
+        if login:
+            basic = base64.b64encode(unquote(login).encode()).decode()
+            settings["headers"] = {**settings.get("headers", {}), "Authorization": f"Basic {basic}"}
+    elif scheme == "s3":
+        if login:
+            raise InputError("put S3 credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+        path = path.rstrip("/")
+    else:
+        settings, path = kind._get_kwargs_from_urls(text) | settings, path.rstrip("/")
+        host = host if ":" in login else authority  # Without a password, it may be a container.
+    return Location(f"{scheme}://{host}{path}", settings | {"use_listings_cache": False})
+
+
+def _file_system_type(scheme: str, url: str) -> type[fsspec.AbstractFileSystem]:
+    if scheme in CLOUD_EXTRA:
+        import_optional(CLOUD_EXTRA[scheme], "cloud", f"reaching {redact(url)}")
+    try:
+        return fsspec.get_filesystem_class(scheme)
+    except ImportError as error:
+        raise InputError(f"cannot reach {redact(url)} ({error})") from None
+    except ValueError:
+        raise InputError(
+            f"cannot reach {redact(url)}; use a path, or a URL that fsspec knows, such as s3://"
+        ) from None
+
+
+def _of_chained_url(text: str, options: StorageOptions) -> Location:
+    """Resolve a URL such as `zip://image.zarr::s3://bucket/a.zip`."""
+    try:
+        files, path = fsspec.url_to_fs(text, **options)
+    except (OSError, ValueError, ImportError) as error:
+        raise InputError(redact(f"cannot reach {text} ({error})")) from None
+    outer, _, inner = text.partition("::")
+    root = f"{outer.partition('://')[0]}://[{redact(inner)}]"
+    mount = Mount(root, files, "/" if path.startswith("/") else "", Location.of(inner))
+    return Location(root, mount=mount) / path.strip("/")
+
+
+def _of_store(store: Store) -> Location:
+    """Resolve a store object. One that only wraps a path or a URL gives way to that."""
+    if isinstance(store, Subfolder):
+        return _of_store(store._store) / store.path
+    if isinstance(store, LocalStore):
+        return Location.of(store.root)
+    if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore":
+        return Location.of(store.store.prefix or "/")
+    if isinstance(store, FsspecStore):
+        files = getattr(store.fs, "sync_fs", store.fs)
+        options = {k: v for k, v in files.storage_options.items() if k != "asynchronous"}
+        return Location.of(files.unstrip_protocol(store.path), options)
+    sync(store._ensure_open())
+    root = f"store://[{zarr_stores.store_name(store)}]"
+    return Location(root, mount=Mount(root, StoreFileSystem(store), origin=_origin_of(store)))
+
+
+def _origin_of(store: Store) -> Location | None:
+    if isinstance(store, WrapperStore):
+        return _of_store(store._store)
+    if isinstance(store, ZipStore):
+        return Location.of(store.path)
+    if isinstance(store, ObjectStore) and type(inner := store.store).__name__ == "S3Store":
+        return Location(f"s3://{getattr(inner, 'config', {}).get('bucket')}") / str(
+            inner.prefix or ""
+        )
+    return None

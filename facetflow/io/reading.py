@@ -13,7 +13,7 @@ from facetflow.io.formats import netcdf, npy, tiff
 from facetflow.io.formats.gdal import mosaic
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.zarr import reader as zarr
-from facetflow.io.locations import Location, PathOrUrl, StorageOptions
+from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
 
@@ -35,7 +35,7 @@ DAMAGE = (
 
 
 def open(
-    source: PathOrUrl,
+    source: Place,
     variable: str | None = None,
     level: int = 0,
     nodata: float | None = None,
@@ -49,7 +49,7 @@ def open(
 
     Parameters
     ----------
-    source : path or URL
+    source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, a folder or glob of
         georeferenced tiles, microscopy TIFF, NetCDF, PNG, JPEG or NPY.
     variable : str, optional

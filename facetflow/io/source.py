@@ -17,6 +17,7 @@ from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
 from facetflow.io.rounding import with_source_type
+from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import Attributes, ReadableArray
 from facetflow.raster.boxes import Box, Shape
@@ -144,6 +145,18 @@ class Source:
         """List the stored files, which may take a while. Boxes are in the order of `pixels`."""
         found = self.list_chunks() if self.list_chunks else inventory_of_files(self.files)
         return found.transposed(self.pixels.axes)
+
+    def as_listed(self, inventory: Inventory) -> "Source":
+        """Return the source for which the loss of a chunk of this inventory is an error."""
+
+        def checked(array: ReadableArray) -> ReadableArray:
+            if isinstance(array, _ComplexPart):
+                return replace(array, numbers=checked(array.numbers))
+            return (
+                replace(array, listed=inventory.listed) if isinstance(array, ZarrArray) else array
+            )
+
+        return replace(self, stored=checked(self.stored))
 
     @property
     def pixels(self) -> Pixels:

@@ -1,8 +1,11 @@
 """`save`: write a dataset to a target, in the format that the target's name picks."""
 
 import functools
-from collections.abc import Callable
+import os
+import uuid
+from collections.abc import Callable, Mapping
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -11,13 +14,16 @@ from facetflow.errors import InputError
 from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.zarr.writer import ZarrStore
-from facetflow.io.locations import Location, PathOrUrl, StorageOptions
+from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
 from facetflow.io.store.layout import Layout, Sizes, fill_value, image_names
+from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Index
 from facetflow.raster.grid.geotransform import realigned
 from facetflow.raster.packing import Packing
 from facetflow.raster.provenance import recorded_steps
@@ -32,7 +38,7 @@ FORMATS: dict[str, type[ResultStore]] = {
 
 def save(
     dataset: xr.Dataset | xr.DataArray,
-    target: PathOrUrl,
+    target: Place,
     *,
     overwrite: bool = False,
     dtype: str | None = None,
@@ -48,7 +54,7 @@ def save(
     ----------
     dataset : Dataset or DataArray
         What to write. An unnamed array is stored as `image`.
-    target : path or URL
+    target : path, URL or Zarr store
         A name that ends in `.zarr`, `.ome.zarr` or `.tif`, which picks the format.
     overwrite : bool
         Whether to replace an earlier result. Nothing else is ever replaced, nor is a store that
@@ -63,13 +69,13 @@ def save(
         The side of a stored chunk or shard, or sizes for the last dimensions. By default the
         chunks are the dataset's own, without shards.
     storage_options : dict, optional
-        fsspec's options for an S3 target.
+        fsspec's options for a URL.
     """
     dataset = _without_masks(_as_dataset(dataset))
     if dtype is not None:
         dataset = Rounding.of(dataset, dtype, clip).applied_to(dataset)
     location = Location.of(target, storage_options)
-    kind = store_type(location)
+    kind = store_type(location, target)
     store = kind(location, _write_request(dataset, kind.unfinished_attributes(location), overwrite))
     if names := image_names(dataset):
         first = dataset[names[0]]
@@ -81,18 +87,48 @@ def save(
         dataset = dataset.transpose(*store.dimension_order(dims), ...)
     files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
     with store.locked():
-        store.create(files)
-        if arrays := {name: store.array(name) for name in names}:
-            # One task per stored object: tasks that shared one would overwrite each other's pixels.
-            images = [
-                da.asarray(dataset[n].data).rechunk(a.object_shape) for n, a in arrays.items()
-            ]
-            da.store(images, list(arrays.values()), lock=False)
-        store.finish(map)
+        store.begin(files)
+        arrays = {n: LeasedArray(each, store.lease) for n, each in store.arrays(names).items()}
+        store.finish(_write_images(dataset, arrays), map)
 
 
-def store_type(target: Location) -> type[ResultStore]:
-    """Return the format that a target's name picks."""
+def _write_images(
+    dataset: xr.Dataset, arrays: Mapping[str, LeasedArray]
+) -> dict[str, ArrayChecksums]:
+    """Compute and store the images with one task for each object, and return their checksums."""
+    lazy = {}
+    for name, target in arrays.items():
+        if dataset[name].size:
+            pieces = da.asarray(dataset[name].data).rechunk(target.array.object_shape)
+            meta, write = np.empty((0,) * pieces.ndim, np.int64), _ObjectWriter(target)
+            task_name = f"save-{uuid.uuid4().hex}"
+            lazy[name] = pieces.map_blocks(
+                write, chunks=(1,) * pieces.ndim, meta=meta, name=task_name
+            )
+    written = {name: ArrayChecksums(each.array) for name, each in arrays.items()}
+    for name, values in dask.compute(lazy)[0].items():
+        written[name].values = values
+        array = written[name].array
+        arrays[name].lease.flush(array.object_location(i) for i, _ in written[name].stored())
+    return written
+
+
+class _ObjectWriter:
+    """A plain class, so that Dask neither takes the target apart nor prints its credentials."""
+
+    def __init__(self, target: LeasedArray) -> None:
+        self._target = target
+
+    def __call__(self, block: np.ndarray, block_id: Index = ()) -> np.ndarray:
+        return np.full((1,) * block.ndim, self._target.write_object(block_id, block), np.int64)
+
+
+def store_type(target: Location, given: Place) -> type[ResultStore]:
+    """Return the format that a target's name picks. A store object needs no name."""
+    if not isinstance(given, str | os.PathLike):
+        if given.read_only:
+            raise InputError(f"cannot write to {target}; the store is read-only")
+        return OmeZarrStore if target.name.lower().endswith(".ome.zarr") else ZarrStore
     if target.name.lower().endswith((".ome.tif", ".ome.tiff")):
         raise InputError("OME-TIFF is read but not written; end the target in .ome.zarr")
     for ending, kind in FORMATS.items():

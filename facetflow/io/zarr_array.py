@@ -1,4 +1,4 @@
-"""Read and write boxes of a Zarr array from tasks.
+"""Read and encode boxes of a Zarr array from tasks.
 
 Zarr hands every step to one event loop and on to a thread pool. With as many tasks as cores, those
 hand-overs leave cores idle a quarter of the time, and they decode chunks side by side, which takes
@@ -6,7 +6,10 @@ memory that no plan counts. So for local stores, Zarr's coroutines run in the ca
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine
+import operator
+import re
+import socket
+from collections.abc import Callable, Container, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
@@ -17,32 +20,34 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata
 from zarr.core.sync import sync
-from zarr.storage import StorePath, WrapperStore
+from zarr.storage import MemoryStore, StorePath, WrapperStore
 
-from facetflow.errors import InputError
+from facetflow.errors import DamagedChunkError, JobError
 from facetflow.io.locations import Location
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
+OBJECT_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
 
 
 @dataclass(frozen=True)
 class ZarrArray:
     """A Zarr array that is indexed by boxes, and that pickles as its location and its metadata.
 
-    Writes take no lock, so two that run at once must not share a chunk or shard.
+    Zarr reads an absent chunk as the fill value, whether it was never written or its disk is gone.
+    This class raises an error if the array itself is gone, or a chunk that was `listed`.
     """
 
     location: Location
     metadata: ArrayMetadata
+    listed: Container[Index] | None = None  # The objects that are known to have existed.
 
     @classmethod
     def open(cls, location: Location) -> "ZarrArray":
-        return cls(
-            location, location.with_retries(lambda: zarr.open_array(location.store(True))).metadata
-        )
+        array = location.with_retries(lambda: zarr.open_array(location.store(), mode="r"))
+        return cls(location, array.metadata)
 
     @property
     def shape(self) -> Shape:
@@ -62,19 +67,32 @@ class ZarrArray:
         return tuple(self.metadata.shards or self.metadata.chunks)
 
     @property
-    def is_sharded(self) -> bool:
-        return self.object_shape != self.chunks
+    def object_counts(self) -> Shape:
+        """The number of objects along each axis."""
+        return boxes.cell_counts(self.shape, [max(size, 1) for size in self.object_shape])
 
     def key(self, index: Index) -> str:
         """Return the relative path of the stored object with this index."""
         return str(self.metadata.encode_chunk_key(index))
 
+    def index_of(self, key: str) -> Index | None:
+        """Return the index of the object with this relative path, or None for any other file."""
+        if not OBJECT_KEY.fullmatch(key):
+            return None
+        index, counts = tuple(map(int, re.findall(r"\d+", key))), self.object_counts
+        inside = len(index) == len(counts) and all(map(operator.lt, index, counts))
+        return index if inside else None
+
     def object_location(self, index: Index) -> Location:
         return self.location / self.key(index)
 
+    def object_box(self, index: Index) -> Box:
+        spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.object_shape, strict=True))
+        return boxes.intersect(tuple(spans), boxes.whole(self.shape))
+
     def __getitem__(self, box: Box) -> np.ndarray:
         try:
-            return np.asarray(self._run(lambda array: array.getitem(box)))
+            return np.asarray(self._run(lambda array: array.getitem(box), self._reading_store()))
         except (OSError, MemoryError) as error:
             if "gzip" not in type(error).__module__:
                 raise
@@ -86,38 +104,105 @@ class ZarrArray:
         for part in parts if len(parts) > 1 else ():
             self[part]
         damaged = self.object_location(boxes.cell_index(box, self.object_shape))
-        raise InputError(f"chunk {damaged} is damaged ({failure}); restore it")
+        raise DamagedChunkError(f"chunk {damaged} is damaged ({failure}); restore it")
 
-    def __setitem__(self, box: Box, block: np.ndarray) -> None:
+    def encode(
+        self, box: Box, block: np.ndarray, keep_empty: bool = False
+    ) -> dict[str, np.ndarray | None]:
+        """Return the new bytes of each object under a block, or None for one that is now empty."""
+        parts = boxes.split(box, self.object_shape)
+        are_whole = all(p == self.object_box(boxes.cell_index(p, self.object_shape)) for p in parts)
+        # What is replaced whole is not read, as it may be damaged.
+        store = _CapturingStore(MemoryStore() if are_whole else self._reading_store())
         # Zarr takes three passes to see if a chunk is empty; one number often shows it is not.
-        occupied = not self.is_sharded and block.dtype.kind == "f" and np.isfinite(block.flat[0])
-        self._run(lambda array: array.setitem(box, block), write_empty_chunks=bool(occupied))
+        is_sharded = self.object_shape != self.chunks
+        occupied = not is_sharded and block.dtype.kind == "f" and np.isfinite(block.flat[0])
+        self._run(
+            lambda array: array.setitem(box, block),
+            store,
+            write_empty_chunks=bool(keep_empty or occupied),
+        )
+        return store.captured
 
-    def _run(
-        self, work: Callable[[zarr.AsyncArray], Coroutine[None, None, Result]], **config: bool
-    ) -> Result:
-        store = self.location.store()
+    def _reading_store(self) -> Store:
         metadata = self.metadata
         last = metadata.compressor if isinstance(metadata, ArrayV2Metadata) else metadata.codecs[-1]
-        if "Blosc" in type(last).__name__:
-            store = _BloscGuard(store)
+        return _GuardedStore(self.location.store(), self, "Blosc" in type(last).__name__)
+
+    def _run(
+        self,
+        work: Callable[[zarr.AsyncArray], Coroutine[None, None, Result]],
+        store: Store,
+        **config: bool,
+    ) -> Result:
         array = zarr.AsyncArray(self.metadata, StorePath(store), config or None)  # type: ignore[arg-type]
         run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
 
 
-class _BloscGuard(WrapperStore[Store]):
-    """Blosc trusts the length in its header, and would read past the end of a cut chunk."""
+class _GuardedStore(WrapperStore[Store]):
+    """The store for one read of an array. It refuses what Zarr would misread without a word."""
+
+    def __init__(self, store: Store, array: ZarrArray, is_blosc: bool) -> None:
+        super().__init__(store)
+        self._array, self._is_blosc, self._array_was_found = array, is_blosc, False
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        value = await super().get(key, prototype, byte_range)
+        try:
+            value = await super().get(key, prototype, byte_range)
+        except FileNotFoundError:  # The folder of a local store.
+            raise self._gone() from None
         if value is None:
-            return None
-        if len(value) < max(16, int.from_bytes(value[12:16].to_bytes(), "little")):
+            await self._check_never_written(key, prototype)
+        # Blosc trusts the length in its header, and would read past the end of a cut chunk.
+        elif self._is_blosc and len(value) < max(16, _blosc_length(value)):
             raise ValueError("it is cut short")
         return value
+
+    async def _check_never_written(self, key: str, prototype: BufferPrototype) -> None:
+        array = self._array
+        if not array.location.scheme and (array.location.path / key).is_symlink():
+            is_gone = True
+        elif array.listed is not None:
+            is_gone = array.index_of(key) in array.listed
+        elif self._array_was_found:
+            return
+        else:
+            self._array_was_found = True
+            name = ".zarray" if isinstance(array.metadata, ArrayV2Metadata) else "zarr.json"
+            is_gone = await self._store.get(name, prototype) is None
+        if is_gone:
+            raise self._gone()
+
+    def _gone(self) -> JobError:
+        return JobError(
+            f"{self._array.location} is gone, or cannot be seen from {socket.gethostname()}; use "
+            "storage that stays in place and that all workers share"
+        )
+
+
+def _blosc_length(chunk: Buffer) -> int:
+    return int.from_bytes(chunk[12:16].to_bytes(), "little")
+
+
+class _CapturingStore(WrapperStore[Store]):
+    """Keeps what Zarr would write, instead of writing it."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store)
+        self.captured: dict[str, np.ndarray | None] = {}
+
+    @property
+    def read_only(self) -> bool:
+        return False
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self.captured[key] = np.ascontiguousarray(value.as_numpy_array())
+
+    async def delete(self, key: str) -> None:
+        self.captured[key] = None
 
 
 def run_in_this_thread(work: Coroutine[None, None, Result]) -> Result:

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import math
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from facetflow import events
 from facetflow.errors import InputError, redact
-from facetflow.io.formats.zarr.reader import is_zarr
-from facetflow.io.locations import Location
-from facetflow.io.store.lease import Lease
-from facetflow.tiling.executors import Cluster, Executor, Threads
+from facetflow.tiling.cluster import Cluster
+from facetflow.tiling.executors import Executor, Threads
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 CONNECT_SECONDS = 10
 
@@ -38,11 +34,9 @@ def connect(
     with (
         contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as active
     ):
-        if not active.nthreads():
-            events.emit(events.Notice("Waiting for the cluster's first worker"))
-            active.wait_for_workers(1)
-        _check_versions(active)
-        yield Cluster(active)
+        executor = Cluster(active)
+        _check_versions(executor)
+        yield executor
 
 
 def _client(scheduler: str) -> Client:
@@ -59,40 +53,18 @@ def _client(scheduler: str) -> Client:
         raise InputError(redact(message)) from None
 
 
-def _check_versions(client: Client) -> None:
+def _check_versions(cluster: Cluster) -> None:
     def version() -> str:  # A local function is sent whole, so it runs where facetflow is absent.
         try:
             return str(__import__("facetflow").__version__)
         except ImportError:
             return "none"
 
-    for worker, found in client.run(version).items():
+    for worker, found in cluster.ask_workers(version).items():
         if found != __version__:
             raise InputError(
                 f"worker {worker} has facetflow version {found}; install {__version__}"
             )
-
-
-def check_shared_storage(executor: Executor, sources: Sequence[Location], lease: Lease) -> None:
-    """Refuse a cluster of which some worker cannot find a source, or cannot write the target."""
-    if isinstance(executor, Cluster):
-        for worker, problem in executor.client.run(_storage_problem, sources, lease).items():
-            if problem:
-                raise InputError(f"worker {worker} {problem}; use storage that all workers share")
-
-
-def _storage_problem(sources: Sequence[Location], lease: Lease) -> str | None:
-    try:
-        for source in sources:
-            if not (is_zarr(source) or source.exists()):
-                return f"does not find {source}"
-        lease.check()
-        trial = lease.file.parent / f"probe-{uuid.uuid4().hex}"
-        trial.write(b"")
-        trial.remove()
-    except OSError as error:
-        return f"cannot reach source and target ({error})"
-    return None
 
 
 class Process(NamedTuple):
@@ -106,6 +78,9 @@ def tightest_process(executor: Executor) -> Process:
     """Return the process with the least memory for each of its tasks."""
     if not isinstance(executor, Cluster):
         return Process(None, executor.workers)
-    workers = executor.client.scheduler_info(n_workers=-1)["workers"].values()
-    processes = [Process(each["memory_limit"] or None, each["nthreads"]) for each in workers]
+    processes = executor.ask_workers(_this_worker).values()
     return min(processes, key=lambda p: ((p.memory_limit or math.inf) / p.threads, -p.threads))
+
+
+def _this_worker(dask_worker: Worker) -> Process:
+    return Process(dask_worker.memory_manager.memory_limit or None, dask_worker.state.nthreads)

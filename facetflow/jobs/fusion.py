@@ -1,7 +1,6 @@
 """Fuse a pipeline's steps into one block function, so that a tile is read once and written once."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +12,9 @@ from facetflow.operations.binding import bind
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, ReadableArray, Window
 from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
-from facetflow.tiling.context import ImageContext, anywhere
+from facetflow.tiling.context import ImageContext
 
 
 def fuse(
@@ -29,18 +29,14 @@ def fuse(
     for number, (step, image, context) in enumerate(zip(steps, inputs, contexts, strict=True)):
         if step.upstream is not None:
             before = _chain(steps, inputs, functions, {step.input: step.upstream})
-            in_source = functools.partial(_in_source, context.may_hold_data, before.regridding.zoom)
+            occupancy = context.occupancy.of_result(before.regridding.zoom)
             context = replace(
                 context,
                 pixels=_ComputedArray(context.pixels, before),
-                may_hold_data=anywhere if geometry.may_fill(steps[:number]) else in_source,
+                occupancy=Occupancy() if geometry.may_fill(steps[:number]) else occupancy,
             )
         functions.append(bind(step.operation, image, context))
     return _chain(steps, inputs, functions, pipeline.writers)
-
-
-def _in_source(may_hold_data: Callable[[Box], bool], zoom: int, box: Box) -> bool:
-    return may_hold_data(boxes.coarsened(box, zoom))
 
 
 def _chain(

@@ -7,10 +7,10 @@ finished by the revisions that began it if they can still run, and otherwise sta
 
 from dataclasses import dataclass, replace
 
+from facetflow.api import array_rasters
 from facetflow.errors import InputError
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
-from facetflow.jobs import array_rasters
 from facetflow.jobs.job import Job
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.raster import provenance
@@ -36,11 +36,10 @@ class JobIdentity:
         # another mount. A raster option's path, as typed, is part of its step's settings.
         url = job.location if job.location.scheme else None
         read, options = job.read_options, job.options
-        files, details = [], list[object]()
+        details = list[object]()
         for number, opened in enumerate(job.raster_options):
             for name, raster in job.rasters(number).items():
-                if source := opened[name].source:
-                    files.append(source.inventory().digest)
+                if opened[name].source:
                     axes = [axis for axis in raster.image_axes if axis is not None]
                     if axes != sorted(axes):
                         details.append(opened[name].matching)
@@ -54,9 +53,14 @@ class JobIdentity:
             source_files=job.inventory.digest,
             region=[(each.start, each.stop) for each in job.region],
             options=[options.zarr_format, options.dtype, read.axes, read.values],
-            raster_files=files,
+            raster_files=[each.digest for each in job.raster_inventories],
             raster_details=details,
         )
+
+    def as_in_format_1(self, job: Job) -> "JobIdentity":
+        """Return the identity with the digests that jobs of result format 1 made of listings."""
+        rasters = [each.format_1_digest for each in job.raster_inventories]
+        return replace(self, source_files=job.inventory.format_1_digest, raster_files=rasters)
 
     def digest(self, pipeline: Pipeline) -> str:
         work = [self.source_files, _describe(pipeline), self.region]

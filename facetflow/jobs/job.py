@@ -7,13 +7,15 @@ from urllib.parse import urlsplit
 
 import xarray as xr
 
-from facetflow.errors import InputError
+from facetflow.api import array_rasters
+from facetflow.errors import InputError, JobError
 from facetflow.io import reading
-from facetflow.io.locations import Location, PathOrUrl
+from facetflow.io.locations import Location, Place
 from facetflow.io.rounding import Rounding
-from facetflow.io.source import ReadOptions
+from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.layout import Layout
-from facetflow.jobs import array_rasters, budget, cluster, geometry, regions
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.jobs import budget, cluster, geometry, regions
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
@@ -30,7 +32,7 @@ class Job:
     """A pipeline on a source, checked and ready to plan. Making one reads only metadata."""
 
     def __init__(
-        self, pipeline: Pipeline, source: PathOrUrl, options: JobOptions, executor: Executor
+        self, pipeline: Pipeline, source: Place, options: JobOptions, executor: Executor
     ) -> None:
         self.pipeline, self.options, self.executor = pipeline, options, executor
         given = {n: v for n in SOURCE_OPTIONS if (v := getattr(options, n)) is not None}
@@ -43,8 +45,10 @@ class Job:
         if self.whole_planes and self.region[-2:] != boxes.whole(self.image.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
         self.inventory = self.source.inventory()
+        self.source = self.source.as_listed(self.inventory)
         self._infer_result()
         self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
+        self.raster_inventories = [source.inventory() for source in self._sources[1:]]
 
     def _open_rasters(self, step_number: int) -> dict[str, OpenRaster]:
         steps, locate = self.pipeline.steps, functools.partial(_locate, self.location, self.options)
@@ -91,10 +95,24 @@ class Job:
         return [*self.source.files, *(file for each in options for file in each.files)]
 
     @property
-    def locations_read(self) -> list[Location]:
-        """One location for the source, and one for each raster option that is a path."""
+    def _sources(self) -> list[Source]:
+        """The source, and each raster option that is a path."""
         options = (each.source for step in self.raster_options for each in step.values())
-        return [source.location for source in (self.source, *options) if source]
+        return [source for source in (self.source, *options) if source]
+
+    @property
+    def locations_read(self) -> list[Location]:
+        return [source.location for source in self._sources]
+
+    def changed_source(self) -> Location | None:
+        """List all that the job reads again, and return the first that is not as it was."""
+        inventories = [self.inventory, *self.raster_inventories]
+        for source, before in zip(self._sources, inventories, strict=True):
+            if (now := source.inventory()).digest != before.digest:
+                if not now.file_count:
+                    raise JobError(f"{source.location} is gone; put it back, and run the job again")
+                return source.location
+        return None
 
     @functools.cached_property
     def _process(self) -> cluster.Process:
@@ -140,8 +158,13 @@ class Job:
         workers = self.executor.workers
         return self.budget.best_tiling(self.region, self.memory_limit, workers, tile, chunk)
 
-    def layout(self, tiling: Tiling) -> Layout:
-        """Return how the result is stored: each tile is one chunk, or one shard of smaller ones."""
+    def layout(self, tiling: Tiling, begun: ZarrArray | None = None) -> Layout:
+        """Return how the result is stored: each tile is one chunk, or one shard of smaller ones.
+
+        A result that has been begun keeps the layout of its array `begun`.
+        """
+        if begun:
+            return Layout(self.options.zarr_format, begun.chunks, begun.metadata.shards)
         tile = boxes.shape_of(geometry.result_box(self.pipeline.steps, boxes.whole(tiling.tile)))
         if self.options.chunk is None:
             return Layout(self.options.zarr_format, chunks=tile)
@@ -153,7 +176,7 @@ class Job:
 
     def may_hold_data(self, box: Box) -> bool:
         """Return False if the result in a box of the source is certainly all missing."""
-        return geometry.may_fill(self.pipeline.steps) or self.inventory.may_hold_data(box)
+        return geometry.may_fill(self.pipeline.steps) or self.inventory.occupancy.may_hold_data(box)
 
     def batches(self, tiling: Tiling, workers: int) -> Iterator[list[Box]]:
         """Yield the tiles of each batch, leaving out those that are certainly empty."""

@@ -33,6 +33,7 @@ class JobOptions:
     memory: int | str | None = None
     scheduler: str | Path | None = None
     overwrite: bool = False
+    repair: bool = False
     dtype: str | None = None
     clip: bool = False
     zarr_format: int = 3
@@ -50,6 +51,8 @@ class JobOptions:
         }
         options = cls(**{**given, **checked, "tile": _checked_tile(given.get("tile"))})
         options.memory_bytes()
+        if options.repair and options.overwrite:
+            raise InputError("give only one of repair and overwrite")
         return options
 
     def memory_bytes(self) -> int | None:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 from dask.utils import format_bytes
 
-from facetflow.io.locations import PathOrUrl
+from facetflow.api import array_rasters
+from facetflow.io.locations import Place
 from facetflow.io.store.scratch import MemoryScratch
-from facetflow.jobs import array_rasters, cluster
+from facetflow.jobs import cluster
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -21,7 +23,7 @@ from facetflow.jobs.progress import duration
 from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Halo, Index, Shape
+from facetflow.raster.boxes import Box, Halo, Index, Shape
 from facetflow.tiling.context import ImageContext
 
 if TYPE_CHECKING:
@@ -77,7 +79,7 @@ class Plan:
 
 
 def plan(
-    pipeline: PipelineLike, source: PathOrUrl, client: Client | None = None, **options: object
+    pipeline: PipelineLike, source: Place, client: Client | None = None, **options: object
 ) -> Plan:
     """Return the tiles, memory, sizes, time and noise of a job, without writing anything.
 
@@ -87,13 +89,20 @@ def plan(
     steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
     with cluster.connect(client, settings.scheduler, settings.workers) as executor:
         job, workers = Job(steps, source, settings, executor), executor.workers
-        tiling = job.tiling()
-    tiles = [tile for batch in job.batches(tiling, workers) for tile in batch]
-    trial = run_trial(job, tiles)
+        tiling, budget, memory_limit = job.tiling(), job.budget, job.memory_limit
+
+    def tiles() -> Iterator[Box]:  # There may be too many to hold.
+        return itertools.chain.from_iterable(job.batches(tiling, workers))
+
+    count = pixels = pixels_with_halos = 0
+    for tile in tiles():
+        count, pixels = count + 1, pixels + boxes.size_of(tile)
+        pixels_with_halos += boxes.size_of(tiling.with_halo(tile))
+    trial = run_trial(job, tiles(), count)
     noise, noise_seconds = _estimate_noise(job, trial)
-    seconds = trial.seconds_per_pixel * sum(boxes.size_of(tiling.with_halo(t)) for t in tiles)
+    seconds = trial.seconds_per_pixel * pixels_with_halos
     output_bytes = sum(each.nbytes for each in job.result.values())
-    occupied_share = sum(map(boxes.size_of, tiles)) / boxes.size_of(job.region)
+    occupied_share = pixels / boxes.size_of(job.region)
     return Plan(
         shape=tiling.shape,
         steps=[step.operation.name for step in steps.steps],
@@ -101,15 +110,15 @@ def plan(
         tile=tiling.tile,
         halo=max(tiling.halo),
         tiles=math.prod(boxes.cell_counts(boxes.shape_of(job.region), tiling.tile)),
-        occupied_tiles=len(tiles),
+        occupied_tiles=count,
         workers=workers,
-        memory_per_worker=job.budget.task_bytes(tiling),
-        peak_memory=job.budget.peak(tiling),
-        memory_limit=job.memory_limit,
+        memory_per_worker=budget.task_bytes(tiling),
+        peak_memory=budget.peak(tiling),
+        memory_limit=memory_limit,
         output_bytes=output_bytes,
         stored_bytes=int(output_bytes * occupied_share * trial.compression_ratio),
         scratch_bytes=_scratch_bytes(job),
-        seconds=(seconds + noise_seconds) / max(1, min(workers, len(tiles))),
+        seconds=(seconds + noise_seconds) / max(1, min(workers, count)),
         noise=noise,
         halos=tiling.halo,
     )
@@ -136,13 +145,9 @@ def _estimate_noise(job: Job, trial: Trial) -> tuple[list[NoiseReport], float]:
     for number, on_piece in enumerate(trial.contexts):
         step, started = job.pipeline.steps[number], time.perf_counter()
         if step.upstream is None:
-            may_hold_data, rasters = job.inventory.may_hold_data, job.rasters(number)
+            occupancy, rasters = job.inventory.occupancy, job.rasters(number)
             context = ImageContext(
-                pixels,
-                MemoryScratch(),
-                pixels.chunks[:-2],
-                may_hold_data=may_hold_data,
-                rasters=rasters,
+                pixels, MemoryScratch(), pixels.chunks[:-2], occupancy=occupancy, rasters=rasters
             )
             found = step.operation.noise_reports(context, _some_planes(job.region))
         else:

@@ -1,5 +1,6 @@
 """The task that a worker runs: read a batch of tiles, compute each, and store it."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,10 +9,10 @@ import numpy as np
 
 from facetflow.io.pixels import Pixels
 from facetflow.io.rounding import Rounding
-from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.checkpoint import StoredTile, TileCheckpoint
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Window
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, Index
 from facetflow.tiling import executors
 from facetflow.tiling.batches import Tiling, read_size, read_windows
 from facetflow.tiling.blocks import BlockFunction, SideInput
@@ -19,12 +20,12 @@ from facetflow.tiling.blocks import BlockFunction, SideInput
 
 class Tile(NamedTuple):
     source: Box
-    result: Box  # Where its outputs lie in the stored result.
+    grid_index: Index  # In the result's grid of chunks or shards.
 
 
 @dataclass(frozen=True)
 class BatchTask:
-    """It can be repeated at any point, since it only overwrites tiles with the same values."""
+    """It can be repeated at any point, and then skips the tiles that its first attempt stored."""
 
     pixels: Pixels
     function: BlockFunction
@@ -33,13 +34,21 @@ class BatchTask:
     may_fill: bool  # If not, a tile without any value needs no computing.
     rounding: Rounding | None
 
-    def __call__(self, tiles: Sequence[Tile]) -> None:
+    def __call__(self, tiles: Sequence[Tile]) -> list[StoredTile]:
+        """Return the checksums of the tiles, once all are on the disk."""
+        found = (self.checkpoint.read(tile.grid_index) for tile in tiles)
+        stored = list(itertools.takewhile(self.checkpoint.has_record, found))
+        stored += self._compute_all(tiles[len(stored) :])
+        self.checkpoint.flush(stored)
+        return stored
+
+    def _compute_all(self, tiles: Sequence[Tile]) -> Iterator[StoredTile]:
         wanted = [self.tiling.with_halo(tile.source) for tile in tiles]
         image = read_windows(self.pixels, wanted, read_size(self.tiling.tile, self.pixels.chunks))
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
         for tile in tiles:
             # No variable here holds a window, so each is freed before the next is read.
-            self._compute(tile, next(image), {name: next(each) for name, each in rasters.items()})
+            yield self._compute(tile, next(image), {n: next(each) for n, each in rasters.items()})
             executors.report_pixels(boxes.size_of(tile.source))
 
     def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
@@ -47,7 +56,7 @@ class BatchTask:
         on_its_grid = [side.regridding.result_box(box) for box in wanted]
         return read_windows(side.raster, on_its_grid, read_size(tile, side.raster.chunks))
 
-    def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> None:
+    def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> StoredTile:
         pixels = image[tile.source]
         is_empty = not self.may_fill and np.isnan(pixels.flat[0]) and np.isnan(pixels).all()
         results = {} if is_empty else self.function.apply(image, tile.source, rasters)
@@ -55,4 +64,4 @@ class BatchTask:
             self.rounding(pixels)  # Raises an error if the type has no value for missing.
         elif self.rounding:
             results["image"] = self.rounding(results["image"])
-        self.checkpoint.commit(tile.result, results)
+        return self.checkpoint.commit(tile.grid_index, results)

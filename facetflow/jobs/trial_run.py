@@ -1,7 +1,8 @@
 """Run a job on a small piece of its source, to measure its speed and how well it compresses."""
 
+import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -41,11 +42,14 @@ class _Piece(NamedTuple):
     read_seconds_per_pixel: float
 
 
-def run_trial(job: Job, tiles: Sequence[Box]) -> Trial:
-    """Run every step on the piece with the most data that a few of these tiles offer."""
-    if not tiles:
+def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
+    """Run every step on the piece with the most data that a few of these `count` tiles offer."""
+    if not count:
         return Trial()
-    piece, steps = _fullest_piece(job, tiles), job.pipeline.steps
+    few = itertools.islice(
+        tiles, count // TILES_TRIED // 2, None, boxes.ceil_div(count, TILES_TRIED)
+    )
+    piece, steps = _fullest_piece(job, few), job.pipeline.steps
     source = job.image[piece.window.box].copy(data=piece.window.values)
     results: list[xr.Dataset] = []
     contexts, seconds = [], 0.0
@@ -73,12 +77,12 @@ def run_trial(job: Job, tiles: Sequence[Box]) -> Trial:
     return Trial(per_pixel, stored / sum(each.nbytes for each in written), contexts)
 
 
-def _fullest_piece(job: Job, tiles: Sequence[Box]) -> _Piece:
+def _fullest_piece(job: Job, tiles: Iterable[Box]) -> _Piece:
     side = max(job.image.shape[-2:]) if job.whole_planes else PIECE_SIDE
     ndim = max(len(step.operation.halos) for step in job.pipeline.steps)
     shape = boxes.padded((side,) * ndim, job.image.ndim, 1)
     pieces = []
-    for tile in tiles[len(tiles) // TILES_TRIED // 2 :: boxes.ceil_div(len(tiles), TILES_TRIED)]:
+    for tile in tiles:
         started = time.perf_counter()
         values = job.source.pixels[tile]
         reading = (time.perf_counter() - started) / values.size

@@ -1,18 +1,17 @@
-"""Passes over an image in cells: fixed squares, which depend on neither tiles nor workers."""
+"""Divide an image into cells: fixed squares, which depend on neither tiles nor workers."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from facetflow import events
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
-from facetflow.tiling.context import ImageContext, Scratch
+from facetflow.tiling.context import ImageContext
 
 SIDE = 768  # Of a cell. It is a multiple of the side of a chunk of scratch storage.
 CHUNK = 256
@@ -42,57 +41,11 @@ def map_cells(
     context: ImageContext, task: Callable[[Cell], Result], cells: Iterable[Cell]
 ) -> Iterator[tuple[Cell, Result]]:
     """Run a task on the context's executor, and yield each cell with its result, in any order."""
-    return context.executor.map(functools.partial(_run_cell, context.scratch, task), cells)
+    return context.executor.map(functools.partial(_run_cell, task), cells)
 
 
-def _run_cell(scratch: Scratch, task: Callable[[Cell], Result], cell: Cell) -> tuple[Cell, Result]:
-    scratch.check_ownership()
+def _run_cell(task: Callable[[Cell], Result], cell: Cell) -> tuple[Cell, Result]:
     return cell, task(cell)
-
-
-def run_pass(
-    context: ImageContext,
-    name: str,
-    task: Callable[..., Result],
-    cells: Sequence[Cell],
-    from_json: Callable[[Any], Result] = lambda saved: saved,
-    arguments: Mapping[Cell, object] | None = None,
-) -> dict[Cell, Result]:
-    """Return `task(cell)` for each cell, and report progress. A resumed job repeats no cell.
-
-    Each result is saved as JSON under the pass's name, which therefore must not change between
-    versions; `from_json` restores its type. With `arguments`, the task also gets its cell's.
-    """
-    items = ((cell, () if arguments is None else (arguments[cell],)) for cell in cells)
-    checkpointed = functools.partial(_load_or_run, context.scratch, name, task, from_json)
-    results: dict[Cell, Result] = {}
-    if not cells:
-        return results
-    pixels = {cell: boxes.size_of(cell_box(cell, context.pixels.shape)) for cell in cells}
-    with events.track(name, sum(pixels.values())) as advance:
-        for cell, result in context.executor.map(checkpointed, items):
-            results[cell] = result
-            advance(pixels[cell])
-    return results
-
-
-def _load_or_run(
-    scratch: Scratch,
-    name: str,
-    task: Callable[..., Result],
-    from_json: Callable[[object], Result],
-    item: tuple[Cell, tuple[object, ...]],
-) -> tuple[Cell, Result]:
-    cell, arguments = item
-    key = "/".join([name.replace(" ", "-"), *map(str, cell)])
-    scratch.check_ownership()
-    try:
-        saved = scratch.load(key)
-    except KeyError:
-        result = task(cell, *arguments)
-        scratch.save(key, result)
-        return cell, result
-    return cell, from_json(saved)
 
 
 class ValueSummary(NamedTuple):

@@ -22,10 +22,10 @@ from facetflow.outofcore.cells import (
     all_cells,
     cell_box,
     means_and_ranges,
-    run_pass,
     scratch_image,
 )
 from facetflow.outofcore.hierarchy import Problem
+from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
 from facetflow.raster.arrays import (
@@ -83,10 +83,11 @@ def decompose(context: ImageContext, model: Model, with_primary: bool) -> Compon
     data = scratch_image(context, "data", pixels.dtype) if with_primary and model.fidelity else None
 
     stress = functools.partial(_stress_cell, pixels, scales, model.stress, stressed, data)
-    summaries = run_pass(context, "stressing", stress, cells, ValueSummary._make)
-    means, ranges = means_and_ranges(summaries, pixels.shape)
+    writes = [stressed] if data is None else [stressed, data]
+    stressing = run_pass(context, "stressing", stress, cells, ValueSummary._make, writes=writes)
+    means, ranges = means_and_ranges(stressing.results, pixels.shape)
     trace_cell = functools.partial(_trace_cell, stressed, scales, model, links)
-    has_contours = run_pass(context, "tracing", trace_cell, cells)
+    has_contours = run_pass(context, "tracing", trace_cell, cells, writes=[links]).results
     if not any(has_contours.values()) and ranges.any():
         advice = (
             f"No edge is strong at a contrast of {FULL_SCALE * scales[..., 1].max():.4g}; "
@@ -99,11 +100,11 @@ def decompose(context: ImageContext, model: Model, with_primary: bool) -> Compon
     primary, roles = scratch_image(context, "primary", float), scratch_image(context, "state", "i1")
     problem = Problem(primary, roles, {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}, data, model.fidelity)
     set_up = functools.partial(_set_up_primary, stressed, links, np.nan_to_num(means), problem)
-    run_pass(context, "preparing the primary image", set_up, cells)
+    ready = run_pass(context, "preparing the primary image", set_up, cells, writes=[primary, roles])
     # A plane with neither contours nor a data term has no unique solution, and stays at its mean.
     solvable = {c[:-2] for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]])}
     unknown = [cell for cell in cells if cell[:-2] in solvable]
-    convergence = schwarz.solve(context, problem, unknown, ranges, model.stress.tolerance)
+    convergence = schwarz.solve(context, problem, ready, unknown, ranges, model.stress.tolerance)
     return Components(stressed, links, primary, convergence)
 
 
@@ -168,6 +169,6 @@ def _set_up_primary(
 ) -> None:
     """Fix a cell's contour pixels at the stressed image, and start the others at the mean."""
     box = cell_box(cell, stressed.shape)
-    on_contour = links[box] > 0
-    problem.x[box] = np.where(on_contour, stressed[box].astype(float), means[cell[:-2]])
-    problem.roles[box] = np.where(on_contour, FIXED, FREE).astype("i1")
+    on_contour = read_plane(links, box) > 0
+    start = np.where(on_contour, read_plane(stressed, box).astype(float), means[cell[:-2]])
+    problem.set_up(box, start, np.where(on_contour, FIXED, FREE))

@@ -15,10 +15,10 @@ from facetflow.outofcore.cells import (
     all_cells,
     cell_box,
     means_and_ranges,
-    run_pass,
     scratch_image,
 )
 from facetflow.outofcore.hierarchy import Problem
+from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.outofcore.voids import CellVoids, VoidSelection
 from facetflow.raster import boxes
@@ -91,7 +91,7 @@ def fill(
     cells = all_cells(shape)
     occupied = [cell for cell in cells if context.may_hold_data(cell_box(cell, shape))]
     summarise = functools.partial(_summarise, pixels, selection)
-    found = run_pass(context, "finding voids", summarise, occupied, _CellSummary.from_json)
+    found = run_pass(context, "finding voids", summarise, occupied, _CellSummary.from_json).results
     means, ranges = means_and_ranges({cell: each.values for cell, each in found.items()}, shape)
     voids = {
         cell: found.get(cell) or CellVoids.all_void(boxes.size_of(cell_box(cell, shape)))
@@ -103,7 +103,8 @@ def fill(
     in_mask: dict[Cell, list[bool]] = {}
     if where is not None:
         summarise_groups = functools.partial(_summarise_groups, pixels, where)
-        groups = run_pass(context, "reading the mask", summarise_groups, list(voids), _cell_voids)
+        reading = run_pass(context, "reading the mask", summarise_groups, list(voids), _cell_voids)
+        groups = reading.results
         in_mask = IN_MASK.join(dict(sorted(groups.items())))
         unknown = {cell for cell in unknown if groups[cell].inner or any(in_mask[cell])}
 
@@ -116,8 +117,11 @@ def fill(
     needed = sorted(unknown.union(*map(_neighbours, near_edges)) & set(voids))
     set_up = functools.partial(_set_up, pixels, where, selection, means, problem, filled)
     at_edges = {cell: _EdgeVoids(selected[cell], in_mask.get(cell)) for cell in needed}
-    run_pass(context, "preparing voids", set_up, needed, arguments=at_edges)
-    return FilledVoids(filled, x, schwarz.solve(context, problem, unknown, ranges, tolerance))
+    prepared = run_pass(
+        context, "preparing voids", set_up, needed, writes=[x, roles, filled], arguments=at_edges
+    )
+    convergence = schwarz.solve(context, problem, prepared, unknown, ranges, tolerance)
+    return FilledVoids(filled, x, convergence)
 
 
 def _neighbours(cell: Cell) -> Iterator[Cell]:
@@ -172,6 +176,6 @@ def _set_up(
     if where is not None and at_edge.in_mask is not None:
         groups, counted = _void_groups(pixels, where, cell)
         free &= IN_MASK.mask(groups, at_edge.in_mask, counted)
-    write_plane(problem.x, box, np.where(missing, means[cell[:-2]], plane))
-    write_plane(problem.roles, box, np.select([free, missing], [FREE, ABSENT], FIXED))
+    roles = np.select([free, missing], [FREE, ABSENT], FIXED)
+    problem.set_up(box, np.where(missing, means[cell[:-2]], plane), roles)
     write_plane(filled, box, free)

@@ -4,6 +4,7 @@ A subdomain is a cell of a level, extended down and to the right so that it over
 Each coarser level has `RATIO` times fewer nodes along each axis.
 """
 
+import contextlib
 import functools
 import itertools
 from abc import ABC, abstractmethod
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from facetflow.errors import JobError
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.raster import boxes
@@ -83,6 +85,17 @@ class Problem(Level):
     data: WritableArray | None = None  # NaN where there is none.
     data_weight: WritableArray | float = 0.0
 
+    def set_up(self, box: Box, start: FloatArray, roles: np.ndarray) -> None:
+        """Write the roles and the starting values in a box of one plane.
+
+        Where an interrupted solve has left intact values for the unknowns, it goes on from those.
+        """
+        with contextlib.suppress(JobError):
+            earlier = read_plane(self.x, box)
+            start = np.where((roles == FREE) & (earlier != 0), earlier, start)
+        write_plane(self.x, box, start)
+        write_plane(self.roles, box, roles)
+
     def _load(self, box: Box) -> Subdomain:
         x, roles = read_plane(self.x, box).copy(), read_plane(self.roles, box).copy()
         if self.data is None:
@@ -94,15 +107,20 @@ class Problem(Level):
 
     def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         box = self.subdomain(cell)
-        if not (unknowns_before := np.count_nonzero(self.free(box))):
+        if not (was_free := self.free(box)).any():
             return Update(0.0, is_coupled=False)
         part = self._load(self.with_rim(box))
         interior = boxes.relative_to(box, self.with_rim(box))[-2:]
         change = part.solve(interior, tolerance)
-        write_plane(self.x, box, part.x[interior])
-        if (unknowns := np.count_nonzero(part.roles[interior] == FREE)) < unknowns_before:
-            write_plane(self.roles, box, part.roles[interior])
-        return Update(change, is_coupled=bool(unknowns))
+        x, roles = part.x[interior], part.roles[interior]
+        # Cells without unknowns are left alone, as no note of the set-up may vouch for them.
+        for piece in boxes.split(box, boxes.padded((self.side, self.side), len(box), 1)):
+            inner = boxes.relative_to(piece, box)[-2:]
+            if was_free[inner].any():
+                write_plane(self.x, piece, x[inner])
+            if (was_free[inner] & (roles[inner] != FREE)).any():
+                write_plane(self.roles, piece, roles[inner])
+        return Update(change, is_coupled=bool((roles == FREE).any()))
 
     def system(self, box: Box) -> LocalSystem:
         part = self._load(box)

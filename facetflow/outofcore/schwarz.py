@@ -8,8 +8,8 @@ twice, and a solve that was killed carries on from where it was.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from facetflow.errors import JobError
 from facetflow.outofcore import cells, hierarchy
 from facetflow.outofcore.cells import Cell, map_cells
 from facetflow.outofcore.hierarchy import RATIO, CoarseLevel, Level, Problem, Update
+from facetflow.outofcore.passes import FinishedPass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.tiling.context import ImageContext
 
 MAX_SWEEPS, MAX_COARSE_SWEEPS = 60, 4
 FLOATS_PER_PIXEL = 44  # The most float64 values that solving a subdomain holds.
+
+Summary = TypeVar("Summary")
 
 
 class Convergence(NamedTuple):
@@ -43,18 +46,23 @@ def task_bytes(halo: int = 0) -> int:
 def solve(
     context: ImageContext,
     problem: Problem,
+    set_up: FinishedPass[Summary],
     unknown_cells: Iterable[Cell],
     ranges: FloatArray,
     tolerance: float,
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
-    `unknown_cells` are the cells that hold free pixels. A resumed job does not solve again.
+    `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
+    pixels. A resumed job does not solve again, unless some of the solution is damaged.
     """
     with contextlib.suppress(KeyError):
-        return Convergence._make(cast(Sequence[float], context.scratch.load("solved")))
+        sweeps, error, *digest = cast(tuple[int, float, str], context.scratch.load("solved"))
+        if digest == [set_up.digest] or not (digest or set_up.ran_a_task):  # Format 1 has none.
+            return Convergence(sweeps, error)
     convergence = _iterate(context, problem, unknown_cells, ranges, tolerance)
-    context.scratch.save("solved", convergence)
+    set_up.accept_changes()
+    context.scratch.save("solved", [*convergence, set_up.digest])
     return convergence
 
 

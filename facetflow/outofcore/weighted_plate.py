@@ -12,10 +12,10 @@ from facetflow.outofcore.cells import (
     all_cells,
     cell_box,
     means_and_ranges,
-    run_pass,
     scratch_image,
 )
 from facetflow.outofcore.hierarchy import Problem
+from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster.arrays import (
     BoolArray,
@@ -54,20 +54,21 @@ def weighted_plate(
         scratch_image(context, "data", float),
         scratch_image(context, "trust", float),
     )
-    set_up = functools.partial(_set_up, context.pixels, weights, x, roles, data, data_weight)
-    summaries = run_pass(context, "reading weights", set_up, cells, ValueSummary._make)
-    means, ranges = means_and_ranges(summaries, shape)
     bending = dict(zip((BEND_ACROSS, TWIST, BEND_DOWN), stiffness, strict=True))
-    problem, is_defined = Problem(x, roles, bending, data, data_weight), np.isfinite(means)
+    problem, writes = Problem(x, roles, bending, data, data_weight), [x, roles, data, data_weight]
+    set_up = functools.partial(_set_up, context.pixels, weights, problem, data, data_weight)
+    read = run_pass(context, "reading weights", set_up, cells, ValueSummary._make, writes=writes)
+    means, ranges = means_and_ranges(read.results, shape)
+    is_defined = np.isfinite(means)
     unknown = [cell for cell in cells if is_defined[cell[:-2]]]
-    return WeightedPlate(x, is_defined, schwarz.solve(context, problem, unknown, ranges, tolerance))
+    convergence = schwarz.solve(context, problem, read, unknown, ranges, tolerance)
+    return WeightedPlate(x, is_defined, convergence)
 
 
 def _set_up(
     pixels: ReadableArray,
     weights: ReadableArray,
-    x: WritableArray,
-    roles: WritableArray,
+    problem: Problem,
     data: WritableArray,
     data_weight: WritableArray,
     cell: Cell,
@@ -77,8 +78,8 @@ def _set_up(
     plane, weight = read_plane(pixels, box), np.nan_to_num(read_plane(weights, box))
     values = np.where(np.isfinite(plane) & (weight > 0), plane, np.nan).astype(float)
     summary = ValueSummary.of(values)
-    write_plane(x, box, np.nan_to_num(values, nan=summary.total / max(summary.size, 1)))
-    write_plane(roles, box, np.full(plane.shape, FREE))
+    start = np.nan_to_num(values, nan=summary.total / max(summary.size, 1))
+    problem.set_up(box, start, np.full(plane.shape, FREE))
     write_plane(data, box, values)
     write_plane(data_weight, box, weight)
     return summary

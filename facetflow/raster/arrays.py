@@ -1,6 +1,6 @@
 """The types of arrays that the layers hand to one another."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Box, Index, Shape
 
 FloatArray: TypeAlias = NDArray[np.floating]  # NaN marks a missing value.
 BoolArray: TypeAlias = NDArray[np.bool_]
@@ -46,6 +46,12 @@ class Window:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.values[boxes.relative_to(box, self.box)]
+
+
+def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
+    """Yield the index of each element that is not 0, without making a list of them."""
+    for flat in np.flatnonzero(array):
+        yield tuple(map(int, np.unravel_index(flat, array.shape)))
 
 
 def read_plane(array: ReadableArray, box: Box) -> np.ndarray:

@@ -113,6 +113,12 @@ def cell_index(box: Box, cell: Sequence[int]) -> Index:
     return tuple(each.start // size for each, size in zip(box, cell, strict=True))
 
 
+def cells_under(box: Box, cell: Sequence[int]) -> Box:
+    """Return the box of the indices of those cells of a regular grid that a box touches."""
+    pairs = zip(box, cell, strict=True)
+    return tuple(slice(span.start // size, ceil_div(span.stop, size)) for span, size in pairs)
+
+
 def cell_counts(shape: Sequence[int], cell: Sequence[int]) -> Shape:
     """Return how many cells it takes to cover each axis."""
     return tuple(ceil_div(size, step) for size, step in zip(shape, cell, strict=True))

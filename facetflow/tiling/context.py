@@ -12,6 +12,7 @@ from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.executors import Executor, Threads
 from facetflow.tiling.sampling import Estimate, Sampling
 
@@ -22,22 +23,23 @@ class Scratch(Protocol):
     def array(self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape) -> WritableArray:
         """Open an array, or create it full of zeros. `chunk` is for its last axes."""
 
+    def checksum(self, arrays: Sequence[ReadableArray], box: Box) -> int:
+        """Return a checksum of what these arrays hold in a box, all of which was written.
+
+        Raise `JobError` if some of it is damaged or lost.
+        """
+
+    def require(self, array: ReadableArray, written: Iterable[Box]) -> None:
+        """Declare these boxes written, so that an absent chunk there is an error, and not zeros."""
+
     def save(self, key: str, value: object) -> None:
         """Keep a small value that JSON can hold."""
 
     def load(self, key: str) -> object:
-        """Return a value that was saved, or raise `KeyError`."""
+        """Return a value that was saved, or raise `KeyError` if it is absent or damaged."""
 
     def discard(self, prefix: str) -> None:
         """Delete the arrays whose names start like this."""
-
-    def check_ownership(self) -> None:
-        """Raise `JobError` if another job has taken over this storage."""
-
-
-def anywhere(box: Box) -> bool:
-    """The `may_hold_data` of an image about which nothing is known."""
-    return True
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,12 @@ class ImageContext:
     scratch: Scratch
     planes_per_read: Shape  # Along each leading axis, how many planes are best read together.
     executor: Executor = field(default_factory=lambda: Threads(1))
-    may_hold_data: Callable[[Box], bool] = anywhere  # False only for a box that is all missing.
+    occupancy: Occupancy = Occupancy()
     rasters: Mapping[str, AlignedRaster] = field(default_factory=dict)  # By the option's name.
+
+    def may_hold_data(self, box: Box) -> bool:
+        """Return False only for a box that is all missing."""
+        return self.occupancy.may_hold_data(box)
 
     def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
         """Return a statistic of each plane's sample, as an array of shape (*leading axes, n).
@@ -71,7 +77,7 @@ class ImageContext:
         After the image's patches, `statistic` gets the same patches of each of the named rasters.
         """
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
-        task = functools.partial(sampling.estimate, arrays, self.may_hold_data, statistic)
+        task = functools.partial(sampling.estimate, arrays, self.occupancy, statistic)
         all_groups = boxes.split(boxes.whole(self.pixels.shape[:-2]), self.planes_per_read)
         found: dict[Index, Estimate] = {}
         for group in self.executor.map(

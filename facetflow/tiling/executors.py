@@ -1,25 +1,17 @@
-"""Where tasks run: on this machine's threads, or on the workers of a Dask scheduler."""
+"""What runs tasks, and the executor for this machine's threads. `cluster` has the other."""
 
 import contextvars
 import itertools
 import threading
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
-from queue import SimpleQueue
-from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from dask.system import cpu_count
 
 from facetflow import events
-from facetflow.errors import JobError
-from facetflow.version import __version__
-
-if TYPE_CHECKING:
-    from distributed import Client
-    from distributed import Future as DaskFuture
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,6 +30,10 @@ class Executor(Protocol):
     def workers(self) -> int:
         """How many tasks run at once."""
 
+    @property
+    def expected_workers(self) -> int:
+        """For how many workers to divide the work. A cluster may grow."""
+
     def map(
         self,
         task: Callable[[Item], Result],
@@ -52,7 +48,7 @@ class Executor(Protocol):
 
 
 @dataclass(frozen=True)
-class _Outcome(Generic[Result]):
+class Outcome(Generic[Result]):
     result: Result
     advice: list[events.Advice]
 
@@ -62,12 +58,12 @@ class _Outcome(Generic[Result]):
         return self.result
 
 
-def _run_task(task: Callable[[], Result], on_pixels: PixelCounter) -> _Outcome[Result]:
+def run_task(task: Callable[[], Result], on_pixels: PixelCounter) -> Outcome[Result]:
     advice: list[events.Advice] = []
     token = _counter.set(on_pixels)
     try:
         with events.redirect(events.Advice, advice.append):
-            return _Outcome(task(), advice)
+            return Outcome(task(), advice)
     finally:
         _counter.reset(token)
 
@@ -77,6 +73,7 @@ class Threads:
 
     def __init__(self, workers: int | None = None) -> None:
         self.workers: int = workers or cpu_count()
+        self.expected_workers = self.workers
 
     def map(
         self,
@@ -92,11 +89,11 @@ class Threads:
                 raise CancelledError
 
         pool, queue = ThreadPoolExecutor(self.workers, "facetflow"), iter(items)
-        running: set[Future[_Outcome[Result]]] = set()
+        running: set[Future[Outcome[Result]]] = set()
         try:
             while True:
                 for item in itertools.islice(queue, IN_FLIGHT * self.workers - len(running)):
-                    work = partial(_run_task, partial(task, item), count_or_cancel)
+                    work = partial(run_task, partial(task, item), count_or_cancel)
                     # In a copy of this context, the task's notices go where the caller's do.
                     running.add(pool.submit(contextvars.copy_context().run, work))
                 if not running:
@@ -106,85 +103,3 @@ class Threads:
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
-
-
-class Cluster:
-    """The workers of a Dask scheduler, which may come and go."""
-
-    def __init__(self, client: "Client") -> None:
-        self.client = client
-
-    @property
-    def workers(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
-
-    def map(
-        self,
-        task: Callable[[Item], Result],
-        items: Iterable[Item],
-        on_pixels: PixelCounter = events.ignore,
-    ) -> Iterator[Result]:
-        from distributed import KilledWorker
-        from distributed.comm import CommClosedError
-
-        # Dask's threads only post pixel counts and finished futures here. So `on_pixels` runs in
-        # this thread, where an exception from it stops the job.
-        inbox: SimpleQueue[int | DaskFuture] = SimpleQueue()
-        topic, queue = f"facetflow-{uuid.uuid4().hex}", iter(items)
-        running: set[DaskFuture] = set()
-        self.client.subscribe_topic(topic, lambda event: inbox.put(event[1]))
-        try:
-            while True:
-                for item in itertools.islice(
-                    queue, max(0, IN_FLIGHT * self.workers - len(running))
-                ):
-                    work = _RemoteTask(partial(task, item), topic, __version__)
-                    running.add(
-                        future := self.client.submit(work, key=f"facetflow-{uuid.uuid4().hex}")
-                    )
-                    future.add_done_callback(inbox.put)
-                if not running:
-                    break
-                for finished in _next_finished(inbox, on_pixels):
-                    running.remove(finished)
-                    yield finished.result().deliver()
-        except (CancelledError, CommClosedError) as error:
-            raise JobError("the scheduler is gone; the same command finishes the job") from error
-        except KilledWorker as error:
-            raise JobError(
-                "one task killed several workers; set a lower memory limit for the job"
-            ) from error
-        finally:
-            for future in running:
-                future.release()
-        self.client.unsubscribe_topic(topic)
-
-
-def _next_finished(
-    inbox: "SimpleQueue[int | DaskFuture]", on_pixels: PixelCounter
-) -> list["DaskFuture"]:
-    """Wait until at least one future has finished, and pass on the pixel counts meanwhile."""
-    finished: list[DaskFuture] = []
-    while not (finished and inbox.empty()):
-        if isinstance(message := inbox.get(), int):
-            on_pixels(message)
-        else:
-            finished.append(message)
-    return finished
-
-
-class _RemoteTask(Generic[Result]):
-    """A task as a worker runs it.
-
-    It is a plain class, so that Dask does not scan its arguments for keys or print them in logs.
-    """
-
-    def __init__(self, task: Callable[[], Result], topic: str, version: str) -> None:
-        self.task, self.topic, self.version = task, topic, version
-
-    def __call__(self) -> _Outcome[Result]:
-        from distributed import get_worker
-
-        if self.version != __version__:
-            raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
-        return _run_task(self.task, partial(get_worker().log_event, self.topic))

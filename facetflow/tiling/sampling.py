@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.occupancy import Occupancy
+from facetflow.tiling import scattered_order
 
 CELL, PATCH = 512, 64  # Their sides, in pixels.
 CELLS = 16  # How many cells with data a plane's sample is taken from.
 LEAST_CHANGES = 8  # A patch in which fewer neighbours differ counts as constant.
-# The inverse powers of the plastic number: the 2-D analogue of the golden ratio (the R2 sequence).
-R2_STEPS = 0.7548776662, 0.5698402910
 
 Estimate = TypeVar("Estimate")
 
@@ -36,7 +36,7 @@ class Sampling:
     def estimate(
         self,
         arrays: Sequence[ReadableArray],
-        may_hold_data: Callable[[Box], bool],
+        occupancy: Occupancy,
         statistic: Callable[..., Estimate],
         planes: Box,
     ) -> dict[Index, Estimate]:
@@ -46,8 +46,10 @@ class Sampling:
         shape (patches, PATCH, PATCH) for each array, with NaN for missing.
         """
         samples = {index: _Sample(self.patches) for index in np.ndindex(boxes.shape_of(planes))}
-        cells = ((*planes, *cell) for cell in _scattered_cells(arrays[0].shape[-2:]))
-        for layers in _read_cells(arrays, filter(may_hold_data, cells)):
+        shape = arrays[0].shape
+        skip_absent = self.skip_constant or occupancy.absent_is_missing
+        cells = _scattered_cells(planes, shape, occupancy if skip_absent else Occupancy())
+        for layers in _read_cells(arrays, cells):
             for index, sample in samples.items():
                 if not sample.is_complete and (found := self._patches_with_data(layers[0][index])):
                     sample.add_cell([layer[index] for layer in layers], found)
@@ -65,7 +67,7 @@ class Sampling:
         counts = _count_by_patch(np.isfinite(cell))
         if self.skip_constant:
             counts[_count_by_patch(_differs_from_neighbour(cell)) < LEAST_CHANGES] = 0
-        order = [index for index in _scattered_order(counts.shape) if counts[index]]
+        order = [index for index in scattered_order.of_grid(counts.shape) if counts[index]]
         order.sort(key=lambda index: bool(counts[index] < PATCH * PATCH // 4))
         return [boxes.square_cell(index, PATCH, cell.shape) for index in order[: self.patches]]
 
@@ -99,11 +101,9 @@ class _Sample:
         return stacks
 
 
-def sample_plane(
-    pixels: ReadableArray, plane: Index, may_hold_data: Callable[[Box], bool]
-) -> FloatArray:
+def sample_plane(pixels: ReadableArray, plane: Index, occupancy: Occupancy) -> FloatArray:
     """Return the stack of patches that is one plane's sample."""
-    return Sampling().estimate([pixels], may_hold_data, np.asarray, boxes.at(plane))[plane]
+    return Sampling().estimate([pixels], occupancy, np.asarray, boxes.at(plane))[plane]
 
 
 def _differs_from_neighbour(cell: FloatArray) -> BoolArray:
@@ -122,16 +122,23 @@ def _count_by_patch(marked: BoolArray) -> NDArray[np.intp]:
     return by_column.reshape(down, across, PATCH).sum(2, dtype=np.intp)
 
 
-def _scattered_cells(shape: Shape) -> Iterator[Box]:
-    counts = boxes.cell_counts(shape, (CELL, CELL))
-    return (boxes.square_cell(index, CELL, shape) for index in _scattered_order(counts))
+def _scattered_cells(planes: Box, shape: Shape, occupancy: Occupancy) -> Iterator[Box]:
+    """Yield the cells of some planes that are stored, in scattered order."""
+    order = _order_of_few_cells((*planes, *boxes.whole(shape[-2:])), occupancy)
+    order = order or scattered_order.of_grid(boxes.cell_counts(shape[-2:], (CELL, CELL)))
+    cells = ((*planes, *boxes.square_cell(index, CELL, shape[-2:])) for index in order)
+    return filter(occupancy.is_stored, cells)
 
 
-def _scattered_order(shape: Shape) -> Iterator[Index]:
-    """Yield the indices of a 2-D grid in an order of which any beginning is spread evenly."""
-    rows, columns = np.indices(shape, sparse=True)
-    order = np.argsort((rows * R2_STEPS[0] + columns * R2_STEPS[1]) % 1, axis=None, kind="stable")
-    return (divmod(int(each), shape[1]) for each in order)
+def _order_of_few_cells(box: Box, occupancy: Occupancy) -> Iterator[Index] | None:
+    """Return the order of the stored cells, unless they are so many that a scan finds them soon."""
+    by_row, count = [], 0
+    for columns in occupancy.stored_cells(box, CELL):
+        by_row.append(columns)
+        if (count := count + len(columns)) > scattered_order.MOST_SORTED:
+            return None
+    rows = np.repeat(np.arange(len(by_row)), list(map(len, by_row)))
+    return scattered_order.of_cells(rows, np.concatenate(by_row))
 
 
 def _read_cells(

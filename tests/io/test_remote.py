@@ -1,5 +1,6 @@
 """Object stores and web servers, as real servers on loopback."""
 
+import functools
 import socket
 import subprocess
 import sys
@@ -8,10 +9,13 @@ import time
 import pytest
 import s3fs
 import xarray as xr
+from obstore.store import S3Store
+from zarr.storage import ObjectStore
 
 import facetflow as ff
-from facetflow.io import retries
+from facetflow.io import remote_files, retries
 from facetflow.io.formats.gdal import reader
+from facetflow.io.locations import Location
 from tests import servers
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
 from tests.servers import PASSWORD
@@ -103,7 +107,7 @@ def test_sources_over_http_keep_their_credentials_secret(url, website, command, 
         ("http://you:{0}@{1}/in.zarr", "403"),
         ("http://{1}/in.tif?wrong={0}", "403"),
         ("s3://me:{0}@bucket/in.zarr", "AWS_ACCESS_KEY_ID"),
-        ("ftp://me:{0}@{1}/in.tif", "use a path"),
+        ("nosuch://me:{0}@{1}/in.tif", "use a path"),
     ],
 )
 def test_refusals_name_no_credential(url, message, website, refusal, tmp_path):
@@ -124,3 +128,56 @@ def test_a_server_that_falls_silent_ends_the_read(website, tmp_path, monkeypatch
 def test_a_web_server_is_no_target(website):
     with pytest.raises(ff.InputError, match="cannot write"):
         ff.save(ff.relax(scene()), f"http://{website}/out.zarr")
+
+
+@pytest.mark.parametrize("name", ["run*", "run[1]", "run?"])
+def test_a_key_is_a_name_and_no_pattern(name, moto):
+    files = s3fs.S3FileSystem(**moto[1], use_listings_cache=False)
+    save = functools.partial(ff.save, overwrite=True, storage_options=moto[1])
+    save(xr.DataArray(IMAGE, name="a[m]"), "s3://bucket/run1.zarr")
+    before = files.find("bucket/run1.zarr")
+    for variable in ("a[m]", "b"):
+        save(xr.DataArray(IMAGE, name=variable), f"s3://bucket/{name}.zarr")
+    assert files.find("bucket/run1.zarr") == before
+    left = {key.split("/")[2] for key in files.find("bucket") if f"/{name}.zarr/" in key}
+    assert left == {"b", "zarr.json"}
+    assert ff.verify(f"s3://bucket/{name}.zarr", storage_options=moto[1])
+
+
+def test_a_long_listing_on_s3_comes_page_by_page(moto, monkeypatch):
+    monkeypatch.setattr(remote_files, "S3_PAGE", 2)
+    folder = Location.of("s3://bucket/pages", moto[1])
+    for name in (names := ["a", "b/0", "b/1", "c", "d"]):
+        (folder / name).write(b"")
+    assert list(folder.file_names()) == names
+    folder.remove()
+    assert not folder.exists()
+
+
+def test_obstore_on_s3_and_a_cluster(moto, scheduler, monkeypatch, capsys):
+    def store(prefix):
+        endpoint = {"endpoint": moto[1]["endpoint_url"], "client_options": {"allow_http": True}}
+        login = {"access_key_id": "dummy", "secret_access_key": "dummy", "region": "us-east-1"}
+        return ObjectStore(S3Store("bucket", prefix=prefix, **endpoint, **login))
+
+    break_off((STEPS, store("in.zarr"), store("ob.zarr")), monkeypatch, after=3, tile=128)
+    assert_relaxed(ff.run(STEPS, store("in.zarr"), store("ob.zarr"), scheduler=scheduler))
+    assert "Resuming: 1 tiles" in capsys.readouterr().err
+    assert ff.verify("s3://bucket/ob.zarr", storage_options=moto[1])
+    with pytest.raises(FileExistsError, match="the source"):
+        ff.run(
+            STEPS,
+            store("ob.zarr"),
+            "s3://bucket/ob.zarr",
+            variable="image",
+            storage_options=moto[1],
+        )
+
+
+def test_overwrite_never_resumes_from_a_source_that_cannot_be_listed(
+    website, tmp_path, monkeypatch, capsys
+):
+    job = "relax", f"http://me:{PASSWORD}@{website}/in.zarr", tmp_path / "out.zarr"
+    break_off(job, monkeypatch, after=2, tile=128, overwrite=True)
+    assert_relaxed(ff.run(*job, tile=128, overwrite=True))
+    assert "Resuming" not in capsys.readouterr().err

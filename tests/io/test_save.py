@@ -121,3 +121,8 @@ def test_a_later_format_is_refused(tmp_path):
     zarr.open_group(path).attrs["facetflow_format"] = 99
     with pytest.raises(ff.InputError, match="upgrade"):
         ff.open(path)
+
+
+def test_an_image_without_pixels_is_saved(tmp_path):
+    ff.save(xr.DataArray(da.zeros((0, 5)), dims=("y", "x")), tmp_path / "a.zarr")
+    assert xr.open_zarr(tmp_path / "a.zarr")["image"].shape == (0, 5)

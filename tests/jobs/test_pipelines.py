@@ -43,13 +43,13 @@ def test_steps_after_upsampling_work_on_the_finer_grid(tmp_path):
 
 def test_a_fused_pipeline_reads_once_and_writes_once(tmp_path, monkeypatch):
     source, calls = write_zarr(tmp_path / "in.zarr", scene()), []
-    for method in ("__getitem__", "__setitem__"):
+    for method in ("__getitem__", "encode"):
         original = getattr(ZarrArray, method)
         monkeypatch.setattr(
             ZarrArray, method, lambda *a, f=original: calls.append(f.__name__) or f(*a)
         )
     ff.run(["relax", "robust", "smooth"], source, tmp_path / "out.zarr", tile=32, workers=1)
-    assert sorted(calls) == ["__getitem__"] * 9 + ["__setitem__"] * 9
+    assert sorted(calls) == ["__getitem__"] * 9 + ["encode"] * 9
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import resource
 import signal
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,10 +17,9 @@ from distributed import Client, LocalCluster, Security
 
 import facetflow as ff
 from facetflow.errors import JobError
-from facetflow.io import retries
-from facetflow.io.store import lease
+from facetflow.io import local_files, retries
 from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.io.zarr_array import ZarrArray
+from facetflow.io.store.leased_array import LeasedArray
 from tests.conftest import dask_processes
 from tests.support import same, scene, snapshot, start_python, write_zarr
 
@@ -57,15 +55,15 @@ def wait_for_records(target, count=3):
 
 def break_off(job, monkeypatch, after=21, failure=errno.ENOSPC, **options):
     """Run until so many writes are made; an odd number falls between a tile's two outputs."""
-    writes, write = iter(range(after)), ZarrArray.__setitem__
+    writes, write = iter(range(after)), LeasedArray.write_object
 
     def failing(*arguments):
         if next(writes, None) is None:
             raise OSError(failure, os.strerror(failure))
-        write(*arguments)
+        return write(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ZarrArray, "__setitem__", failing)
+        patch.setattr(LeasedArray, "write_object", failing)
         with pytest.raises(OSError, match=os.strerror(failure)):
             ff.run(*job, **{"tile": 32, "workers": 1} | options)
 
@@ -132,14 +130,14 @@ def test_a_cut_blosc_chunk_is_not_decoded(tmp_path):
 
 def test_transient_disk_errors_are_retried(job, monkeypatch):
     monkeypatch.setattr(retries, "PAUSES", [0.001] * 5)
-    random, put = np.random.default_rng(0), zarr.storage.LocalStore.set
+    random, put = np.random.default_rng(0), local_files.write
 
-    async def flaky(*arguments):
+    def flaky(*arguments, **options):
         if random.random() < 0.1:
             raise OSError(errno.ESTALE, "stale handle")
-        await put(*arguments)
+        put(*arguments, **options)
 
-    monkeypatch.setattr(zarr.storage.LocalStore, "set", flaky)
+    monkeypatch.setattr(local_files, "write", flaky)
     ff.run(*job, tile=32)
     assert_finished(job[2])
 
@@ -156,9 +154,7 @@ def run_when_ready(job, ready, most_bytes=None):
 def start():
     """Start a job in a process that has its imports behind it, and return once it begins."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        [__name__, "facetflow.jobs.runner", "facetflow.kernels.facet.relax"]
-    )
+    context.set_forkserver_preload([__name__, "tests.jobs.warm_up"])
 
     def start(job, *arguments):
         process = context.Process(
@@ -184,7 +180,7 @@ def test_killed_at_random_moments_twenty_times(job, start, tmp_path):
             ]
         ):
             process = start((*job[:2], target))
-            process.join(random.uniform(0, 0.7 * duration))
+            process.join(random.uniform(0, 0.7 * duration) if kills < 20 else None)
             process.kill()
             process.join()
             assert process.exitcode in (0, -signal.SIGKILL)
@@ -209,45 +205,18 @@ def test_writes_that_the_system_refuses(job, start):
 def test_an_interrupted_command_resumes_and_keeps_a_second_one_out(
     interrupt, job, refusal, command
 ):
-    arguments = "relax", *job[1:], "--outputs", "image,error", "--tile", 8
+    arguments = "relax", *job[1:], "--outputs", "image,error", "--tile", 16
     process = start_python("import facetflow.cli as c; raise SystemExit(c.script())", *arguments)
     wait_for_records(job[2])
+    process.send_signal(signal.SIGSTOP)  # So that it cannot finish meanwhile.
     assert "another job is writing" in refusal(*arguments, "--overwrite")
     process.send_signal(interrupt)
+    process.send_signal(signal.SIGCONT)
     errors = process.communicate(timeout=100)[1]
     assert process.returncode == 130
     assert errors.endswith("the same command finishes the job\n")
     assert "Resuming" in command(*arguments).err
     assert_finished(job[2])
-
-
-def test_another_hosts_lease_expires(job, monkeypatch):
-    break_off(job, monkeypatch)
-    held = {
-        "token": "theirs",
-        "host": f"not-{socket.gethostname()}",
-        "pid": 1,
-        "renewed": time.time(),
-    }
-    (job[2] / ".facetflow" / "lease").write_text(json.dumps(held))
-    with pytest.raises(FileExistsError, match="another job"):
-        ff.run(*job)
-    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0)
-    ff.run(*job)
-    assert_finished(job[2])
-
-
-def test_a_job_stops_writing_once_another_has_its_target(job, monkeypatch):
-    commit = TileCheckpoint.commit
-
-    def lose_the_lease(*arguments):
-        commit(*arguments)
-        (job[2] / ".facetflow" / "lease").write_text('{"token": "theirs"}')
-
-    monkeypatch.setattr(TileCheckpoint, "commit", lose_the_lease)
-    with pytest.raises(JobError, match="no longer holds"):
-        ff.run(*job, tile=32, workers=1)
-    assert len(records(job[2])) == 1
 
 
 def test_a_killed_worker_and_then_a_killed_scheduler(job, tmp_path):
@@ -324,3 +293,21 @@ def test_dasks_tls_settings_are_honoured(job, tmp_path):
         errors = process.communicate(timeout=100)[1]
     assert process.returncode == 0, errors
     assert_finished(job[2])
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
+def test_overwrite_restarts_a_job_once_and_then_resumes_its_own_work(
+    name, job, monkeypatch, capsys
+):
+    job = *job[:2], job[2].with_name(name)
+    ff.run("relax", *job[1:])
+    for options, resumes in [({}, False), ({}, True), ({"tile": 16}, False), ({"tile": 16}, True)]:
+        break_off(job, monkeypatch, overwrite=True, **options)
+        assert ("Resuming" in capsys.readouterr().err) == resumes
+    same(ff.run(*job, overwrite=True, tile=64)["image"], ff.relax(IMAGE)["image"])
+
+
+def test_overwrite_restarts_a_job_that_was_begun_without_it(job, monkeypatch, capsys):
+    break_off(job, monkeypatch)
+    ff.run(*job, tile=32, overwrite=True)
+    assert "Resuming" not in capsys.readouterr().err

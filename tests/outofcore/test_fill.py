@@ -78,11 +78,13 @@ def test_no_step_holds_the_image_and_cells_without_voids_are_not_stored(
     image = hills((400, 400))
     image[20:110, 20:110] = np.nan
     source, touched, written = write_zarr(tmp_path / "in.zarr", image), [], []
-    read, write = ZarrArray.__getitem__, ZarrArray.__setitem__
+    read, write = ZarrArray.__getitem__, ZarrArray.encode
     monkeypatch.setattr(
         ZarrArray, "__getitem__", lambda t, box: touched.append(box) or read(t, box)
     )
-    monkeypatch.setattr(ZarrArray, "__setitem__", lambda *a: written.append(a[:2]) or write(*a))
+    monkeypatch.setattr(
+        ZarrArray, "encode", lambda *a, **k: written.append(a[:2]) or write(*a, **k)
+    )
     ff.run(["fill"], source, tmp_path / "out.zarr", tile=64)
     assert max(size for box in touched for size in boxes.shape_of(box)) <= 128
     assert max(box[0].stop for tiles, box in written if tiles.location.name == "values") <= 256

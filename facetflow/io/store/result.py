@@ -1,32 +1,34 @@
-"""The life of a result: it is checked, locked, created, filled tile by tile, and finished.
+"""The life of a result: it is checked, locked, begun, filled tile by tile, and finished.
 
 Each step leaves a store that the same job can take up again, wherever it was killed.
 """
 
 import contextlib
 import hashlib
+import itertools
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import xarray as xr
 
+from facetflow.errors import InputError, JobError
+from facetflow.io import checksums
 from facetflow.io.locations import Location
-from facetflow.io.store import lease, targets
+from facetflow.io.store import damage, lease, manifest, targets
 from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.damage import Damage, MapTasks
 from facetflow.io.store.layout import Layout
-from facetflow.io.store.lease import Lease
+from facetflow.io.store.lease import LEASE_FILE, Lease
+from facetflow.io.store.manifest import ArrayChecksums, Manifest
+from facetflow.io.store.scratch import StoredScratch, temporary_folder
 from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus, group_attributes
-from facetflow.io.store.targets import WORK_FOLDER
+from facetflow.io.store.targets import COMMAND_FILE, WORK_FOLDER
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
-from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Dims
-
-# Runs a task on each box, like the built-in `map`, but perhaps in parallel.
-MapBoxes: TypeAlias = Callable[[Callable[[Box], None], Iterable[Box]], Iterable[None]]
 
 
 def job_digest(*described: object) -> str:
@@ -43,6 +45,10 @@ class WriteRequest:
     sources: Sequence[Location]  # These are never replaced.
     overwrite: bool = False  # Whether any earlier result may be replaced.
     superseded: str = NO_JOB  # An unfinished result with this digest is always replaced.
+    # A digest of the job and its layout, by which a command with `overwrite` knows its own work.
+    # It is empty for a writer that cannot resume.
+    command: str = ""
+    repair: bool = False  # Whether a finished result of this job is checked and mended.
 
 
 class ResultStore(ABC):
@@ -50,17 +56,39 @@ class ResultStore(ABC):
 
     # If true, only image variables are stored, and `save` puts their plane last.
     holds_only_images: ClassVar[bool] = True
+    lease: Lease  # Set while the store is locked.
+    resumable: bool  # Whether the Zarr group holds tiles of this job.
+    looks_finished: bool  # Whether the target is marked as this job's finished result.
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
         self.target, self.request = target, request
         self.location = self.working_location(target)
-        self.work = self.location / WORK_FOLDER
-        self.resumable = self._check()
+        self._holds_only_zarr = targets.holds_only_zarr_keys(self.location)
+        self.work = temporary_folder() if self._holds_only_zarr else self.location / WORK_FOLDER
+        self._files: dict[str, bytes] = {}  # The `metadata_files`.
+        self._manifest_path = ""
+        self._is_open = False  # Whether the result has been begun, and not yet finished.
+        self._damage: list[Damage] | None = None  # Of a finished result that is being repaired.
+        targets.check_writable(self.location, request.sources)
+        # A work folder in a finished result shows that its job was stopped while it cleaned up.
+        self._may_reopen = request.repair or bool(request.command and self._has_leftovers())
+        self._check()
 
     @staticmethod
     def working_location(target: Location) -> Location:
         """Return where the Zarr group for a target lies while it is unfinished."""
         return target
+
+    @classmethod
+    def attributes(cls, target: Location) -> Attributes:
+        """Return the attributes of what is at a target; empty if there is nothing to read."""
+        return group_attributes(target)
+
+    @classmethod
+    def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
+        """Return the damaged parts of a finished result, or None if it has no checksums."""
+        attrs = cls.attributes(target)
+        return damage.find_damage(target, attrs, map_tasks) if manifest.ATTRIBUTE in attrs else None
 
     @classmethod
     def unfinished_attributes(cls, target: Location) -> Attributes:
@@ -79,76 +107,219 @@ class ResultStore(ABC):
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         """Return every file but the images' pixels, or refuse what the format cannot hold."""
 
-    def array(self, name: str) -> ZarrArray:
-        """Return the array into which a variable's tiles are written."""
-        return ZarrArray.open(self.location / name)
+    def array_path(self, name: str, is_first: bool) -> str:
+        """Return where, in the Zarr group, a variable's tiles are written."""
+        return name
 
-    def stored_tile_shape(self, first_variable: str) -> Shape:
-        """Return the shape of the tiles in which a resumable result was begun."""
-        return self.array(first_variable).object_shape
+    def arrays(self, names: Sequence[str]) -> dict[str, ZarrArray]:
+        """Return the arrays of the result's images. `names` begins with its first variable."""
+        paths = {name: self.array_path(name, name == names[0]) for name in names}
+        return {name: ZarrArray.open(self.location / path) for name, path in paths.items()}
+
+    def begun_array(self, first_variable: str) -> ZarrArray | None:
+        """Return the first array of a resumable result, unless its metadata is damaged."""
+        path, damaged = self.array_path(first_variable, True), {d.path for d in self._damage or ()}
+        if not self.resumable or damaged & {f"{path}/{name}" for name in damage.ARRAY_METADATA}:
+            return None
+        try:
+            return ZarrArray.open(self.location / path)
+        except (ValueError, FileNotFoundError):
+            self.resumable = False
+            return None
+
+    def _has_leftovers(self) -> bool:
+        return not self._holds_only_zarr and self.work.exists()
+
+    def _begun_by(self) -> str:
+        """Return the `command` that began the result with `overwrite`, if one did."""
+        content = ((self.work / COMMAND_FILE).read() or b"").decode(errors="replace")
+        return content if content.isalnum() else ""
 
     @property
-    def scratch_location(self) -> Location:
-        """The folder for temporary data, which holds whatever an earlier run of the job left."""
-        return self.work / f"scratch-{self.request.job}"
+    def _starts_afresh(self) -> bool:
+        request = self.request
+        return request.overwrite and not (request.command and request.command == self._begun_by())
 
-    def checkpoint(self, names: Sequence[str], held: Lease) -> TileCheckpoint:
-        return TileCheckpoint(self.work / "done", {name: self.array(name) for name in names}, held)
+    def _check(self) -> None:
+        """Raise an error if the target may not be written, and see what of this job it holds."""
+        status = targets.status_of(self.location)
+        self.resumable = self._admit(self.location, status)
+        self.looks_finished = self.resumable and bool(status and status.finished)
 
-    def _check(self) -> bool:
-        """Raise if the target may not be written; return whether it holds this job, unfinished."""
-        job, overwrite = self.request.job, self.request.overwrite
-        jobs = job, self.request.superseded
-        found = targets.check_target(self.location, self.request.sources, jobs, overwrite=overwrite)
-        return found == ResultStatus(job) and not overwrite
+    def _admit(self, place: Location, status: ResultStatus | None) -> bool:
+        """Return whether the job goes on with a result. If not, raise unless it may replace it."""
+        request = self.request
+        if status is None:
+            return False
+        is_this_job = status.job == request.job and not self._starts_afresh
+        if is_this_job and (self._may_reopen or not status.finished):
+            return bool(request.command)
+        if not request.overwrite:
+            targets.check_replaceable(place, status, request.superseded, request.repair)
+        return False
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[Lease]:
+    def locked(self) -> Iterator[None]:
         """Keep other jobs away. If nothing gets written, the folders made for it are removed."""
         local = () if self.location.scheme else (self.location.path, *self.location.path.parents)
-        made = [each for each in local if not each.exists()]
+        made = [each for each in local if each == self.location.path or not each.exists()]
         try:
-            with lease.hold(self.work / "lease") as held:
-                self.resumable = self._check()  # Another job may have come and gone.
-                yield held
+            with lease.hold(self.work, self.location) as self.lease:
+                self._check()  # Another job may have come and gone.
+                yield
         finally:
-            for folder in (self.work.path, *made) if local else ():
-                with contextlib.suppress(OSError):
-                    folder.rmdir()
+            # Until the result is finished, the work folder shows whose it is, whatever is damaged.
+            for folder in () if self._is_open else (self.work, *(Location(str(f)) for f in made)):
+                folder.remove_if_empty()
 
-    def create(self, files: Mapping[str, bytes]) -> None:
-        """Delete any result that is there, and write these `metadata_files` in its place."""
-        self._set_status(ResultStatus(NO_JOB))
-        self._empty_work_folder(keep=self.scratch_location.name)
-        for name in self.location.children():
-            if name not in (WORK_FOLDER, *ROOT_FILES):
-                (self.location / name).remove()
-        for name in ROOT_FILES:
-            if name in files:
-                (self.location / name).write(ResultStatus(NO_JOB).added_to(name, files[name]))
+    def is_intact(self, map_tasks: MapTasks) -> bool:
+        """Return whether a result that `looks_finished` needs no more work."""
+        self._damage = found = self.find_damage(self.target, map_tasks)
+        if found is None and self.request.repair:
+            raise InputError(f"{self.target} has no checksums; pass overwrite to compute it anew")
+        return not (self.request.overwrite if found is None else found)
+
+    def scratch(self) -> StoredScratch:
+        """Return the temporary storage, with whatever an earlier run of the same command left."""
+        request, begun_by = self.request, self._begun_by() if self.resumable else ""
+        digest = (request.command if request.overwrite else begun_by) or request.job
+        if request.overwrite and not request.command:  # Nothing earlier may be used.
+            digest = self.lease.token
+        return StoredScratch(self.work / f"scratch-{digest}", self.lease)
+
+    def begin(self, files: Mapping[str, bytes]) -> None:
+        """Write these `metadata_files`. Unless this job is resumed, all else is deleted first."""
+        self._files, self._is_open, job = dict(files), True, self.request.job
+        arrays = [
+            name.rpartition("/")[0] for name in files if _is_array_metadata(name, files[name])
+        ]
+        if arrays and not self._holds_only_zarr:
+            self._manifest_path = f"{min(arrays)}/{manifest.FILE_NAME}"
+        if self.resumable and (listed := self._earlier_manifest()):
+            # The stored chunks are of use only with the very metadata that they were written for.
+            recorded = {
+                n: c for n, c in listed.entries() if n.rpartition("/")[0] in arrays and n in files
+            }
+            self.resumable = all(checksums.checksum(files[n]) == c for n, c in recorded.items())
+        if not self.resumable:
+            self._delete_result(keep=self.scratch().location.name)
+            if self.request.overwrite and self.request.command:
+                self.lease.write(self.work / COMMAND_FILE, self.request.command.encode())
+        self._write_root(ResultStatus(job if self.resumable else NO_JOB))
         for name in set(ROOT_FILES) - set(files):
-            (self.location / name).remove()
-        for name in files.keys() - set(ROOT_FILES):
-            (self.location / name).write(files[name])
-        self._set_status(ResultStatus(self.request.job))
+            self.lease.remove(self.location / name)
+        # A group comes before its members, and an array's metadata before its chunks.
+        for name in sorted(files.keys() - set(ROOT_FILES), key=lambda n: (n.count("/"), n)):
+            if not self.resumable or (self.location / name).read() != files[name]:
+                self.lease.write(self.location / name, files[name])
+        if not self.resumable:
+            self._write_root(ResultStatus(job))
 
-    def finish(self, map_boxes: MapBoxes) -> None:
-        """Mark the result as finished, and remove what only served to resume it.
+    def checkpoint(self, names: Sequence[str]) -> TileCheckpoint:
+        return TileCheckpoint(self.work / "done", self.arrays(names), self.lease, self.request.job)
 
-        `map_boxes` is for formats that have more to compute first, such as a pyramid.
-        """
-        if not self.location.scheme:
-            for partial in self.location.path.rglob("*.partial"):
-                partial.unlink(missing_ok=True)
-        self._set_status(ResultStatus(self.request.job, finished=True))
+    def recover_tiles(self, checkpoint: TileCheckpoint) -> None:  # noqa: B027
+        """Commit the intact tiles of a result that is being repaired, if they lie elsewhere."""
+
+    def _earlier_manifest(self) -> Manifest | None:
+        return Manifest.read(self.location, {manifest.ATTRIBUTE: self._manifest_path})
+
+    def earlier_checksums(self, checkpoint: TileCheckpoint) -> dict[str, ArrayChecksums] | None:
+        """Return those of the result that is being repaired, if one is."""
+        if not (listed := self._earlier_manifest()):
+            return None
+        return {n: listed.of_array(a, self._path_of(a)) for n, a in checkpoint.arrays.items()}
+
+    def finish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+        """Mark the result as finished, given the checksums of its images, which are on the disk."""
+        for each in written.values():
+            self._confirm(each)
+        self._publish(written, map_tasks)
+        self.clean_up()
+        self._is_open = False
+
+    def _confirm(self, written: ArrayChecksums) -> None:
+        """Make sure that an array holds the objects that the tasks wrote, and no others."""
+        missing, extra = written.compare_with_listing()
+        if missing:
+            raise JobError(
+                f"{written.array.object_location(missing[0])} was written, and is not there; if "
+                "all workers share that storage, the same command finishes the job"
+            )
+        for index in extra:
+            self.lease.remove(written.array.object_location(index))
+
+    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+        """Write the manifest and then the status, each only once all before it is on the disk."""
+        if self.resumable and not self.location.scheme:  # Zarr's own writes leave these behind.
+            for partial in list(self.location.path.rglob("*.*.partial")):
+                if partial.is_file() and not partial.is_relative_to(self.work.path):
+                    self.lease.remove(Location(str(partial)))
+        small = {name: self._files[name] for name in sorted(self._files) if name not in ROOT_FILES}
+        self.lease.flush(self.location / name for name in small)
+        if self._manifest_path:
+            entries = itertools.chain(
+                ((n, manifest.checksum_of_root(n, self._files[n])) for n in self._root_files),
+                ((name, checksums.checksum(content)) for name, content in small.items()),
+                (
+                    (f"{self._path_of(each.array)}/{each.array.key(index)}", checksum)
+                    for each in written.values()
+                    for index, checksum in each.stored()
+                ),
+            )
+            content = Manifest.of(entries).content
+            self.lease.write(self.location / self._manifest_path, content, durable=True)
+        self._write_root(ResultStatus(self.request.job, finished=True))
+
+    def clean_up(self) -> None:
+        """Remove what only served to resume the job."""
         self._empty_work_folder()
 
-    def _empty_work_folder(self, keep: str = "") -> None:
-        for name in self.work.children():
-            if not name.startswith("lease") and name != keep:
-                (self.work / name).remove()
+    def abandon(self) -> None:
+        """Give up all that was computed, so that the next job starts afresh."""
+        self._disown()
+        self._empty_work_folder()
 
-    def _set_status(self, status: ResultStatus) -> None:
+    def _delete_result(self, keep: str = "") -> None:
+        """Delete all but the lease, `keep` in the work folder, and root files that name no job."""
+        self._disown()
+        ours = {name.partition("/")[0] for name in self._files}
+        for name in self.location.children():
+            # A repair leaves what the user has added to the folder.
+            is_kept = self.request.repair and name not in ours and self.location == self.target
+            if not is_kept and name not in (WORK_FOLDER, *ROOT_FILES):
+                self.lease.remove(self.location / name)
+        self._empty_work_folder(keep)
+
+    def _disown(self) -> None:
         for name in ROOT_FILES:
             if content := (self.location / name).read():
-                (self.location / name).write(status.added_to(name, content))
+                try:
+                    disowned = ResultStatus(NO_JOB).added_to(name, content)
+                except ValueError:
+                    continue
+                self.lease.write(self.location / name, disowned, durable=True)
+
+    def _empty_work_folder(self, keep: str = "") -> None:
+        for name in sorted(self.work.children(), key=lambda name: name == COMMAND_FILE):
+            if not name.startswith(LEASE_FILE) and name != keep:
+                self.lease.remove(self.work / name)
+
+    @property
+    def _root_files(self) -> list[str]:
+        return [name for name in ROOT_FILES if name in self._files]
+
+    def _write_root(self, status: ResultStatus) -> None:
+        extra = {manifest.ATTRIBUTE: self._manifest_path or None}
+        for name in self._root_files:
+            content = status.added_to(name, self._files[name], extra)
+            self.lease.write(self.location / name, content, durable=True)
+
+    def _path_of(self, array: ZarrArray) -> str:
+        return array.location.url.removeprefix(f"{self.location.url}/")
+
+
+def _is_array_metadata(name: str, content: bytes) -> bool:
+    if name.endswith("/zarr.json"):
+        return bool(json.loads(content)["node_type"] == "array")
+    return name.endswith("/.zarray")

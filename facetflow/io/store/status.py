@@ -7,7 +7,8 @@ from facetflow.errors import InputError
 from facetflow.io.locations import Location
 from facetflow.raster.arrays import Attributes
 
-FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 1
+FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 2
+READABLE_FORMATS = ("1", "2")  # As text, which is how a GeoTIFF holds them.
 JOB_ATTRIBUTE, FINISHED_ATTRIBUTE = "facetflow_job", "facetflow_finished"
 NO_JOB = ""  # The job of a store that is being emptied or set up; any job may take it over.
 ROOT_FILES = (".zmetadata", ".zgroup", "zarr.json", ".zattrs")  # The metadata of a Zarr group.
@@ -30,24 +31,41 @@ class ResultStatus:
         version = attrs.get(FORMAT_ATTRIBUTE)
         if version is None:
             return None
-        if version != FORMAT:
+        if str(version) not in READABLE_FORMATS:
             raise InputError(f"{location} has result format {version}; upgrade facetflow to use it")
-        return cls(attrs.get(JOB_ATTRIBUTE, NO_JOB), bool(attrs.get(FINISHED_ATTRIBUTE)))
+        return cls(attrs.get(JOB_ATTRIBUTE, NO_JOB), attrs.get(FINISHED_ATTRIBUTE) in (1, "1"))
 
     def attributes(self) -> dict[str, str | int]:
         # Flat values, so that xarray can write the dataset on to NetCDF.
         finished = int(self.finished)
         return {FORMAT_ATTRIBUTE: FORMAT, JOB_ATTRIBUTE: self.job, FINISHED_ATTRIBUTE: finished}
 
-    def added_to(self, name: str, content: bytes) -> bytes:
-        """Return the content of one of the `ROOT_FILES`, with this status among its attributes."""
+    def added_to(self, name: str, content: bytes, extra: Attributes | None = None) -> bytes:
+        """Return the content of one of the `ROOT_FILES`, with this status among its attributes.
+
+        `extra` attributes are set too, or removed where their value is None.
+        """
         if name not in _ATTRIBUTE_PATHS:
             return content
         document = attrs = json.loads(content)
         for key in _ATTRIBUTE_PATHS[name]:
             attrs = attrs.setdefault(key, {})
-        attrs.update(self.attributes())
+        attrs.update(self.attributes(), **(extra or {}))
+        for key in [key for key, value in (extra or {}).items() if value is None]:
+            del attrs[key]
         return json.dumps(document, indent=2).encode()
+
+
+def without_attributes(name: str, content: bytes) -> bytes:
+    """Return one of the `ROOT_FILES` in a fixed form, with no attribute but OME's levels."""
+    document = attrs = json.loads(content)
+    if name in _ATTRIBUTE_PATHS:
+        for key in _ATTRIBUTE_PATHS[name]:
+            attrs = attrs.setdefault(key, {})
+        levels = attrs.get("ome", attrs).get("multiscales")
+        attrs.clear()
+        attrs["multiscales"] = levels
+    return json.dumps(document, sort_keys=True).encode()
 
 
 def group_attributes(location: Location) -> Attributes:

@@ -1,24 +1,27 @@
 """Decide whether a target may be written, so that nothing is ever lost."""
 
+import json
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 from facetflow.errors import InputError, TargetExistsError
 from facetflow.io.locations import Location
 from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus, group_attributes
+from facetflow.io.zarr_stores import is_icechunk
 
 WORK_FOLDER = ".facetflow"  # Inside an unfinished result: its lease, checkpoints and scratch.
+COMMAND_FILE = "command"  # In the work folder of a result that was begun with `overwrite`.
+STRAY_FILES = (".DS_Store", "Thumbs.db", "desktop.ini", ".directory")  # From file browsers.
+LONGEST_NAME = 255  # In bytes, on most file systems.
 
 
-def check_target(
-    target: Location, sources: Iterable[Location], jobs: Collection[str], *, overwrite: bool
-) -> ResultStatus | None:
-    """Return the status of any result at a Zarr target, or raise if it may not be written.
-
-    Without `overwrite`, only an unfinished result of one of `jobs` may be. Nothing is changed.
-    """
+def check_writable(target: Location, sources: Iterable[Location]) -> None:
+    """Raise an error unless a Zarr group can be written at a target without touching a source."""
     if target.is_http:
         raise InputError(f"cannot write to the web server at {target}; use a path or s3://")
+    store = target.store_object
+    if target.mount and (store is None or not store.supports_deletes):
+        raise InputError(f"cannot write to {target}; it is an archive or a cache")
     check_apart_from_sources(target, sources)
     if not target.scheme:
         nearest = next(each for each in (target.path, *target.path.parents) if each.exists())
@@ -26,24 +29,64 @@ def check_target(
             raise TargetExistsError(f"{target} is a file, not a facetflow result; choose another")
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"cannot write {target}: {nearest} is not a writable folder")
-    status = ResultStatus.from_attributes(group_attributes(target), target)
-    if status is None:
-        if (names := set(target.children())) and not _was_just_begun(names):
-            raise not_a_result(target)
-    elif not overwrite and status.finished:
+
+
+def holds_only_zarr_keys(target: Location) -> bool:
+    """Return whether a store has no place for a work folder or for checksums."""
+    return (store := target.store_object) is not None and is_icechunk(store)
+
+
+def status_of(target: Location) -> ResultStatus | None:
+    """Return the status of the result at a Zarr target, or raise if anything else is there."""
+    attrs = group_attributes(target)
+    if status := ResultStatus.from_attributes(attrs, target):
+        return status
+    names = {name for name in target.children() if not _is_stray(name)}
+    if WORK_FOLDER in names:  # Jobs of result format 1 wrote these beside their targets.
+        names = {name for name in names if not name.endswith(".partial")}
+    contents = {name: (target / name).read() or b"" for name in names.intersection(ROOT_FILES)}
+    is_empty = not (attrs or names - {WORK_FOLDER, *ROOT_FILES})
+    is_array = b'"shape"' in contents.get("zarr.json", b"")
+    # A job's own folder, with metadata that a crash has ruined.
+    is_ruined = WORK_FOLDER in names and not all(map(_is_json, contents.values()))
+    if (is_empty and not is_array) or is_ruined:
+        return None
+    raise not_a_result(target)
+
+
+def _is_stray(name: str) -> bool:
+    return name in STRAY_FILES or name.startswith(("._", ".nfs"))
+
+
+def _is_json(content: bytes) -> bool:
+    try:
+        json.loads(content)
+    except ValueError:
+        return False
+    return True
+
+
+def check_replaceable(
+    target: Location, status: ResultStatus, superseded: str, repair: bool
+) -> None:
+    """Raise an error unless a result that is not resumed may be replaced without `overwrite`."""
+    if status.finished and not repair:
         raise already_finished(target)
-    elif not overwrite and status.job not in (*jobs, NO_JOB):
+    if status.finished or status.job not in (superseded, NO_JOB):
         raise TargetExistsError(
             f"{target} was begun with other settings, or with a source, mask or other raster that "
             "differs or has changed; repeat that job to finish it, or pass overwrite"
         )
-    return status
 
 
-def _was_just_begun(names: set[str]) -> bool:
-    """Return whether a folder holds only what a job writes before its status."""
-    others = names - {WORK_FOLDER, *ROOT_FILES}
-    return WORK_FOLDER in names and all(name.endswith(".partial") for name in others)
+def check_variable_names(names: Iterable[object]) -> None:
+    """Refuse a name that cannot be that of a folder of its own inside a result."""
+    for name in map(str, names):
+        is_reserved = name in ("", ".", "..", ".zarray", WORK_FOLDER, *ROOT_FILES)
+        is_too_long = len(name.encode(errors="replace")) > LONGEST_NAME
+        has_marks = any(each in "/\\\n\r\0" or "\ud800" <= each <= "\udfff" for each in name)
+        if is_reserved or is_too_long or has_marks:
+            raise InputError(f"a variable cannot be stored under the name {name!r}; rename it")
 
 
 def not_a_result(target: Location) -> TargetExistsError:

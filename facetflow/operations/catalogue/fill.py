@@ -26,7 +26,7 @@ class Fill(WholeImageOperation):
 
     Valid pixels are not changed. By default a void that reaches the image's border, such as
     the collar around a survey, stays missing. The plate is solved when the function is called;
-    for a Dask array it is kept under Dask's `temporary-directory`.
+    for a Dask array it is kept, with a copy of the input, under Dask's `temporary-directory`.
 
     Examples
     --------

@@ -2,7 +2,6 @@
 
 import glob
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
@@ -29,7 +28,10 @@ def read(location: Location, options: ReadOptions) -> Source:
     if location.path.is_dir():
         found = (each for each in location.path.iterdir() if each.suffix.lower() in SUFFIXES)
     else:
-        found = (Path(each) for each in glob.glob(location.url, recursive=True))  # noqa: PTH207
+        # The folders that exist are names, whatever letters they hold. Only the rest is a pattern.
+        root = next(each for each in location.path.parents if each.is_dir())
+        pattern = str(location.path.relative_to(root))
+        found = (root / each for each in glob.glob(pattern, root_dir=root, recursive=True))  # noqa: PTH207
     paths = sorted(each for each in found if each.is_file() and not each.name.startswith("."))
     if not paths:
         raise SourceNotFoundError(f"{location} is no Zarr store, and holds no raster tiles")

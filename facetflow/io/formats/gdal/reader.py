@@ -1,12 +1,13 @@
 """Read GeoTIFF, and whatever else GDAL reads, through rasterio and window by window."""
 
 import contextlib
+import functools
 import json
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -51,14 +52,34 @@ def opened(location: Location, level: int = 0, vrt: str | None = None) -> Iterat
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     overview = {"overview_level": level - 1} if level else {}
     name, settings = vrt or location.url, dict(SETTINGS)
-    if location.scheme:
+    opener = None
+    if address := location.web_address():
         headers = (f"{key}: {value}" for key, value in location.options.get("headers", {}).items())
-        name = f"/vsicurl/{location.web_address()}"
+        name = f"/vsicurl/{address}"
         settings |= REMOTE_SETTINGS | {"GDAL_HTTP_HEADERS": "\r\n".join([*headers, ""])}
         for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
             logging.getLogger(logger).addFilter(_without_secrets)
-    with rasterio.Env(**settings), rasterio.open(name, **overview) as raster:
+    elif location.scheme:
+        name, opener = f"folder/{location.name}", functools.partial(_open_beside, location)
+    with gdal_settings(settings), rasterio.open(name, opener=opener, **overview) as raster:
         yield raster
+
+
+def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which GDAL has these settings.
+
+    If the environment holds AWS keys, rasterio would start a boto3 session each time, which takes
+    longer than reading a tile. GDAL finds those keys itself.
+    """
+    import rasterio.session
+
+    return rasterio.Env(session=rasterio.session.DummySession(), **settings)
+
+
+def _open_beside(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
+    """Open a raster, or a sidecar that GDAL asks for, on any of fsspec's file systems."""
+    url = location.url.removesuffix(location.name) + name.rpartition("/")[2]
+    return replace(location, url=url).file()
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

@@ -4,12 +4,14 @@ import functools
 
 import numpy as np
 
-from facetflow.io.inventory import inventory_of_zarr
-from facetflow.io.store.result import MapBoxes
+from facetflow.io.checksums import ABSENT, Checksum
+from facetflow.io.store.damage import MapTasks
+from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Index, Shape
 from facetflow.raster.packing import Packing
 
 SMALLEST_SIDE = 256  # The pyramid ends with a level no larger than this.
@@ -22,16 +24,30 @@ def level_shapes(shape: Shape) -> list[Shape]:
     return shapes
 
 
-def build_level(fine: ZarrArray, coarse: ZarrArray, packing: Packing, map_boxes: MapBoxes) -> None:
+def build_level(
+    fine: ArrayChecksums, coarse: LeasedArray, packing: Packing, map_tasks: MapTasks
+) -> ArrayChecksums:
     """Write a level from the one before it. Where that has no chunks, nothing is written."""
-    stored = inventory_of_zarr(fine, packing)
-    tiles = boxes.split(boxes.whole(coarse.shape), coarse.object_shape)
-    wanted = (tile for tile in tiles if stored.may_hold_data(boxes.zoomed(tile, 2)))
-    list(map_boxes(functools.partial(_downsample, fine, coarse, packing), wanted))
+    wanted = {(*index[:-2], index[-2] // 2, index[-1] // 2) for index, _ in fine.stored()}
+    written = ArrayChecksums(coarse.array)
+    task = functools.partial(_write, fine.array, coarse, packing)
+    for index, checksum in map_tasks(task, sorted(wanted)):
+        written.values[index] = checksum
+    return written
 
 
-def _downsample(fine: ZarrArray, coarse: ZarrArray, packing: Packing, tile: Box) -> None:
-    """Write one tile of the coarse level. It is computed in quarters, to bound the memory."""
+def _write(
+    fine: ZarrArray, coarse: LeasedArray, packing: Packing, index: Index
+) -> tuple[Index, Checksum]:
+    checksum = coarse.write_object(index, _downsample(fine, coarse.array, packing, index))
+    if checksum != ABSENT:
+        coarse.lease.flush([coarse.array.object_location(index)])
+    return index, checksum
+
+
+def _downsample(fine: ZarrArray, coarse: ZarrArray, packing: Packing, index: Index) -> np.ndarray:
+    """Return one tile of the coarse level. It is computed in quarters, to bound the memory."""
+    tile = coarse.object_box(index)
     result = np.empty(boxes.shape_of(tile), coarse.dtype)
     quarter = boxes.shape_of(boxes.coarsened(boxes.whole(coarse.object_shape), 2))
     for part in boxes.split(tile, quarter):
@@ -40,8 +56,7 @@ def _downsample(fine: ZarrArray, coarse: ZarrArray, packing: Packing, tile: Box)
         if coarse.dtype.kind != "f":
             means = np.nan_to_num(np.floor(means + 0.5), nan=next(iter(packing.nodata), 0))
         result[boxes.relative_to(part, tile)] = means
-    coarse.object_location(boxes.cell_index(tile, coarse.object_shape)).remove()
-    coarse[tile] = result
+    return result
 
 
 def _mean_of_fours(values: FloatArray) -> FloatArray:

@@ -1,6 +1,8 @@
 """Write a result as OME-Zarr with a pyramid. Further variables get groups of their own."""
 
-import itertools
+import json
+import posixpath
+from collections.abc import Mapping
 from dataclasses import asdict
 
 import numpy as np
@@ -9,14 +11,18 @@ import zarr
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
+from facetflow.errors import InputError
 from facetflow.io.formats.ome_zarr import extra_coordinates, metadata, pyramid
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates, json_attributes
+from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
-from facetflow.io.store.result import MapBoxes, ResultStore
+from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.manifest import ArrayChecksums
+from facetflow.io.store.result import ResultStore
+from facetflow.io.store.targets import check_variable_names
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes, provenance
-from facetflow.raster.arrays import Attributes, read_plane
-from facetflow.raster.boxes import Shape
+from facetflow.raster.arrays import read_plane
 from facetflow.raster.dimensions import Dims
 from facetflow.raster.packing import Packing
 
@@ -29,6 +35,9 @@ class OmeZarrStore(ResultStore):
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._images = {name: dataset[name] for name in image_names(dataset)}
+        check_variable_names(self._images)
+        if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
+            raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
         files: dict[str, Buffer] = {}
         for name, image in self._images.items():
             (chunks, shards), version = layout.chunks_and_shards(image.variable), layout.zarr_format
@@ -65,25 +74,29 @@ class OmeZarrStore(ResultStore):
         """Return where a variable's pyramid lies; the first variable's is at the root."""
         return "" if name == next(iter(self._images)) else name
 
-    def array(self, name: str, level: int = 0) -> ZarrArray:
-        return ZarrArray.open(self.location / self._group_path(name) / str(level))
+    def array_path(self, name: str, is_first: bool) -> str:
+        return "0" if is_first else f"{name}/0"
 
-    def stored_tile_shape(self, first_variable: str) -> Shape:
-        return ZarrArray.open(self.location / "0").object_shape
-
-    def finish(self, map_boxes: MapBoxes) -> None:
+    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+        levels = {}
         for name, image in self._images.items():
             packing = Packing.from_attributes({"_FillValue": image.attrs.get("_FillValue")})
-            levels = [self.array(name, k) for k in range(len(pyramid.level_shapes(image.shape)))]
-            for fine, coarse in itertools.pairwise(levels):
-                pyramid.build_level(fine, coarse, packing, map_boxes)
-            self._set_display_windows(name, levels[-1], packing)
-        super().finish(map_boxes)
+            level = levels[name] = written[name]
+            for number in range(1, len(pyramid.level_shapes(image.shape))):
+                array = ZarrArray.open(self.location / self._group_path(name) / str(number))
+                coarse = LeasedArray(array, self.lease)
+                level = pyramid.build_level(level, coarse, packing, map_tasks)
+                self._confirm(level)
+                levels[f"{name}/{number}"] = level
+            self._set_display_windows(name, level.array, packing)
+        super()._publish(levels, map_tasks)
 
     def _set_display_windows(self, name: str, coarsest: ZarrArray, packing: Packing) -> None:
         """Set the range that a viewer shows for each channel to that of its middle plane."""
-        group = zarr.open_group((self.location / self._group_path(name)).store(), mode="r+")
-        attrs: Attributes = dict(group.attrs)
+        is_version_3 = "zarr.json" in self._files
+        path = posixpath.join(self._group_path(name), "zarr.json" if is_version_3 else ".zattrs")
+        document = json.loads(self._files[path])
+        attrs = document["attributes"] if is_version_3 else document
         ome = metadata.metadata_in(attrs)
         axes = [axis["name"] for axis in ome["multiscales"][0]["axes"]]
         for number, channel in enumerate(ome.get("omero", {}).get("channels", [])):
@@ -93,4 +106,6 @@ class OmeZarrStore(ResultStore):
             if np.isfinite(values).any():
                 low, high = float(np.nanmin(values)), float(np.nanmax(values))
                 channel["window"] = metadata.display_window(low, high)
-        group.attrs.update(attrs)
+        self._files[path] = json.dumps(document, indent=2).encode()
+        if self._group_path(name):  # The root's metadata is written with the status.
+            self.lease.write(self.location / path, self._files[path])

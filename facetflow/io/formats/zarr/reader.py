@@ -31,22 +31,22 @@ GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
 
 
 def is_zarr(location: Location) -> bool:
-    if "?" in location.url and location.scheme:  # A signed link is for a single file.
+    if location.is_signed_link:
         return False
     return any((location / name).read() is not None for name in METADATA_FILES)
 
 
 def read(location: Location, options: ReadOptions) -> Source:
     """Describe an array, one variable of a group, or one level of an OME image."""
-    store = _GdalRepairStore(location.store(read_only=True))
+    store = _GdalRepairStore(location.store())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
         node = location.with_retries(lambda: zarr.open(store, mode="r"))
         if isinstance(node, zarr.Group):
             return _read_group(location, node, options)
     options.check_no_variable(location)
-    if _dims(node) and is_zarr(location.parent):
-        parent = zarr.open_group(location.parent.store(read_only=True), mode="r")
+    if _dims(node) and location.parent != location and is_zarr(location.parent):
+        parent = zarr.open_group(location.parent.store(), mode="r")
         if not _is_ome(parent):
             return read(location.parent, replace(options, variable=location.name))
     return _read_array(location, "", node)

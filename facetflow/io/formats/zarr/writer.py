@@ -11,12 +11,16 @@ from zarr.storage import MemoryStore
 from facetflow.errors import InputError
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.result import ResultStore
+from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
 
 
 class ZarrStore(ResultStore):
     holds_only_images = False
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
+        check_variable_names(dataset.variables)
+        if layout.zarr_format == 2 and holds_only_zarr_keys(self.location):
+            raise InputError("Icechunk holds only Zarr v3; leave out zarr_format")
         files: dict[str, Buffer] = {}
         template = _template(dataset, layout)
         with warnings.catch_warnings():

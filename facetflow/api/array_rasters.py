@@ -1,4 +1,4 @@
-"""Raster options that a job is given as arrays: it has no file to identify them by or to read."""
+"""Raster options that are given as arrays: tasks have no file to identify them by or to read."""
 
 import hashlib
 from dataclasses import replace
@@ -7,11 +7,13 @@ import dask.array as da
 import numpy as np
 
 from facetflow.io.chunking import default_tile
+from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Shape
 from facetflow.raster.packing import Packing
+from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.context import Scratch
-from facetflow.tiling.executors import Cluster, Executor
+from facetflow.tiling.executors import Executor
 
 CHUNK = 512  # The side of the chunks of a copy in scratch storage.
 
@@ -45,11 +47,9 @@ def copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor)
     """Store an array where every task can read it, and return the raster that reads from there."""
     name = f"option-{raster.decoder.name}"
     copy = scratch.array(name, raster.stored.shape, raster.dtype, _copy_chunks(raster))
-    try:
-        scratch.load(name)  # It is there if an earlier run of the job finished the copy.
-    except KeyError:
-        da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
-        scratch.save(name, "copied")
+    # A resumed job copies it again, which costs no more than checking the earlier copy would.
+    da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
+    scratch.require(copy, [boxes.whole(copy.shape)])
     # The copy holds unpacked values, so it is read with no packing.
     return replace(
         as_copied(raster), stored=copy, decoder=replace(raster.decoder, packing=Packing())

@@ -1,0 +1,119 @@
+"""Checksums of a GeoTIFF's pixels, which are kept in its own tags.
+
+The image is divided into squares. A square's checksum is the sum of the CRCs of its blocks in every
+band, so it can be computed in any order. Overviews have none, and are checked by decoding them.
+"""
+
+import functools
+import json
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from facetflow.io.checksums import crc
+from facetflow.io.formats.gdal import reader
+from facetflow.io.locations import Location
+from facetflow.io.store.damage import Damage, MapTasks
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box, Shape
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader, DatasetWriter
+
+BLOCK = 512
+MOST_SQUARES = 4096
+DOMAIN = "FACETFLOW"  # Of the tags. Readers show only those of the default domain.
+
+
+class PixelChecksums:
+    def __init__(self, shape: Shape) -> None:
+        self.shape, side = shape, BLOCK
+        while math.prod(boxes.cell_counts(shape, (side, side))) > MOST_SQUARES:
+            side *= 2
+        self.square = side, side
+        self.sums = np.zeros(boxes.cell_counts(shape, self.square), ">u4")
+
+    def add(self, band: int, box: Box, values: np.ndarray) -> None:
+        """Add a band's values in a box that is made of whole blocks."""
+        for block in boxes.split(box, (BLOCK, BLOCK)):
+            index = boxes.cell_index(block, self.square)
+            total = int(self.sums[index]) + _crc(band, block, values[boxes.relative_to(block, box)])
+            self.sums[index] = total % 2**32
+
+
+def tags(raster: "DatasetWriter", pixels: PixelChecksums) -> dict[str, str]:
+    return {"checksums": pixels.sums.tobytes().hex(), "header": json.dumps(_header(raster))}
+
+
+def _header(raster: "DatasetReader | DatasetWriter") -> list[float]:
+    """Return the geotransform, whether there is a CRS, and any nodata value."""
+    nodata = [] if raster.nodata is None else [raster.nodata]
+    return [*raster.transform.to_gdal(), float(bool(raster.crs)), *nodata]
+
+
+def _header_matches(raster: "DatasetReader") -> bool:
+    try:
+        recorded, found = json.loads(raster.tags(ns=DOMAIN)["header"]), _header(raster)
+        # GDAL may move the origin by half a pixel and back.
+        close = np.allclose(recorded, found, rtol=1e-12, atol=1e-12, equal_nan=True)
+    except (KeyError, ValueError, TypeError):
+        return False
+    return close and len(recorded) == len(found)
+
+
+def window_of(box: Box) -> tuple[tuple[int, int], ...]:
+    """Return a box's rows and columns as rasterio takes them."""
+    return tuple((each.start, each.stop) for each in box[-2:])
+
+
+def _crc(band: int, block: Box, values: np.ndarray) -> int:
+    if values.dtype.kind == "f":  # GDAL keeps neither kind of NaN nor sign of 0 in an empty block.
+        values = np.where(np.isnan(values), np.nan, np.where(values == 0, 0, values))
+    place = crc(f"{band} {block[0].start} {block[1].start}".encode())
+    return crc(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), place)
+
+
+def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
+    """Return the squares that do not decode or do not match, or None if there are no checksums."""
+    with reader.opened(file) as raster:
+        if (tag := raster.tags(ns=DOMAIN).get("checksums")) is None:
+            return None
+        layout, factors = PixelChecksums(raster.shape), raster.overviews(1)
+        header = (
+            [] if _header_matches(raster) else [Damage(f"the header of {file.name}", "changed")]
+        )
+
+    def squares() -> Iterator[tuple[int, Box, str]]:
+        for number, box in enumerate(boxes.split(boxes.whole(layout.shape), layout.square)):
+            yield 0, box, tag[8 * number : 8 * number + 8]
+        for level, factor in enumerate(factors, 1):
+            shape = boxes.cell_counts(layout.shape, (factor, factor))
+            yield from ((level, box, "") for box in boxes.split(boxes.whole(shape), layout.square))
+
+    found = map_tasks(functools.partial(_check_square, file), squares())
+    return header + sorted(
+        filter(None, found), key=lambda each: (each.path, boxes.corner_of(each.box or ()))
+    )
+
+
+def _check_square(file: Location, item: tuple[int, Box, str]) -> Damage | None:
+    level, box, expected = item
+    name = f"overview {level} of {file.name}" if level else file.name
+    try:
+        with reader.opened(file, level) as raster:
+            total = _sum_of_crcs(raster, boxes.intersect(box, boxes.whole(raster.shape)))
+    except OSError:
+        if not file.exists():
+            raise
+        return Damage(name, "unreadable", box)
+    return Damage(name, "changed", box) if not level and f"{total:08x}" != expected else None
+
+
+def _sum_of_crcs(raster: "DatasetReader", box: Box) -> int:
+    total = 0
+    for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
+        bands = raster.read(window=window_of(block))
+        total += sum(_crc(band, block, values) for band, values in enumerate(bands, 1))
+    return total % 2**32

@@ -1,0 +1,31 @@
+"""A set of the chunks or shards of an array, small enough to send with every task."""
+
+import functools
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from facetflow.raster.arrays import BoolArray
+from facetflow.raster.boxes import Shape
+
+
+@dataclass(frozen=True)
+class ObjectSet:
+    counts: Shape  # Of the objects along each axis.
+    compressed_bits: bytes
+
+    @classmethod
+    def of(cls, members: BoolArray) -> "ObjectSet":
+        return cls(members.shape, zlib.compress(np.packbits(members).tobytes(), 1))
+
+    def __contains__(self, index: object) -> bool:
+        if not isinstance(index, tuple):
+            return False
+        byte, bit = divmod(int(np.ravel_multi_index(index, self.counts)), 8)
+        return bool(_decompressed(self.compressed_bits)[byte] & (128 >> bit))
+
+
+@functools.lru_cache(maxsize=2)
+def _decompressed(bits: bytes) -> bytes:
+    return zlib.decompress(bits)

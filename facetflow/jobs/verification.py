@@ -1,0 +1,84 @@
+"""`verify`: check a stored result against the checksums that were recorded when it was written."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from facetflow.api.shared_storage import check_shared_storage
+from facetflow.errors import InputError, SourceNotFoundError, printable
+from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.zarr.writer import ZarrStore
+from facetflow.io.locations import Location, Place, StorageOptions
+from facetflow.io.store.damage import Damage
+from facetflow.io.store.status import ResultStatus
+from facetflow.jobs import cluster
+from facetflow.jobs.options import COUNT
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` found. It is true only if the result has checksums, and matches them."""
+
+    result: str
+    has_checksums: bool
+    damaged: list[Damage]
+
+    @property
+    def ok(self) -> bool:
+        return self.has_checksums and not self.damaged
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def verdict(self) -> str:
+        if not self.has_checksums:
+            return f"{self.result} has no checksums, so it cannot be verified"
+        if self.damaged:
+            return f"{self.result} is damaged; repeat its job with --repair, or save it anew"
+        return f"{self.result} is intact"
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, [*map(str, self.damaged), self.verdict]))
+
+
+def verify(
+    result: Place,
+    client: Client | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | Path | None = None,
+    storage_options: StorageOptions | None = None,
+) -> Verification:
+    """Read a finished result, and report each part that differs from what was written.
+
+    Nothing is changed. To mend a result, repeat the `run` that made it with `repair=True`.
+
+    Parameters
+    ----------
+    result : path, URL or Zarr store
+        What `run` or `save` wrote, in any format.
+    client, workers, scheduler, storage_options
+        As for `run`.
+    """
+    location = Location.of(result, storage_options)
+    threads = None if workers is None else COUNT.check("workers", workers)
+    attrs = {} if location.is_signed_link else ZarrStore.attributes(location)
+    info = None if attrs else location.info()
+    kind = CogStore if info and info.is_file else ZarrStore
+    status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
+    if not (status and status.finished):
+        if status or (not info and CogStore.unfinished_attributes(location)):
+            raise InputError(f"{location} is unfinished; run the command that made it again")
+        if not (attrs or info):
+            raise SourceNotFoundError(f"{location} does not exist")
+        raise InputError(f"{location} is not a facetflow result, or its header is damaged")
+    with cluster.connect(client, scheduler, threads) as executor:
+        check_shared_storage(executor, [location])
+        damaged = kind.find_damage(location, executor.map)
+    return Verification(str(location), damaged is not None, damaged or [])

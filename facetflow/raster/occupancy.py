@@ -1,0 +1,55 @@
+"""Which parts of a sparse image are stored."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from facetflow.raster.arrays import BoolArray
+from facetflow.raster.boxes import Box, Shape, cells_under
+
+
+@dataclass(frozen=True)
+class Occupancy:
+    """The chunks or shards of an image that exist. All others hold one and the same value."""
+
+    exists: BoolArray | None = None  # For each object; None if all may exist.
+    object_shape: Shape = ()
+    absent_is_missing: bool = False  # Whether that value means missing.
+
+    def may_hold_data(self, box: Box) -> bool:
+        """Return False if the box is certainly all missing."""
+        return not self.absent_is_missing or self.is_stored(box)
+
+    def is_stored(self, box: Box) -> bool:
+        """Return False if the box lies in absent objects only."""
+        return self.exists is None or bool(self.exists[cells_under(box, self.object_shape)].any())
+
+    def stored_cells(self, box: Box, side: int) -> Iterator[NDArray[np.intp]]:
+        """Yield, for each row of a grid of squares over whole planes, the stored ones' columns."""
+        *planes, rows, columns = box
+        starts = np.arange(0, columns.stop, side)
+        for top in range(0, rows.stop, side):
+            if self.exists is None:
+                yield np.arange(len(starts))
+                continue
+            row = (*planes, slice(top, top + side), columns)
+            strip = self.exists[cells_under(row, self.object_shape)]
+            stored = strip.reshape(-1, strip.shape[-1]).any(axis=0)
+            before, width = np.concatenate([[0], stored.cumsum()]), self.object_shape[-1]
+            ends = np.minimum((starts + side - 1) // width + 1, strip.shape[-1])
+            yield np.flatnonzero(before[ends] > before[starts // width])
+
+    def transposed(self, axes: Sequence[int]) -> "Occupancy":
+        if self.exists is None:
+            return self
+        shape = tuple(self.object_shape[axis] for axis in axes)
+        return replace(self, exists=self.exists.transpose(axes), object_shape=shape)
+
+    def of_result(self, zoom: int) -> "Occupancy":
+        """Return that of a result in which missing pixels stay missing, on a finer grid."""
+        if self.exists is None or not self.absent_is_missing:
+            return Occupancy()
+        *leading, rows, columns = self.object_shape
+        return replace(self, object_shape=(*leading, rows * zoom, columns * zoom))

@@ -1,0 +1,186 @@
+"""Run tasks on the workers of a Dask scheduler, which may come and go."""
+
+import contextlib
+import itertools
+import re
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from functools import partial
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Generic, NamedTuple
+
+from facetflow import events
+from facetflow.errors import JobError
+from facetflow.raster.boxes import round_up
+from facetflow.tiling.executors import IN_FLIGHT, Item, Outcome, PixelCounter, Result, run_task
+from facetflow.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed import Future as DaskFuture
+
+LEAST_EXPECTED_WORKERS = 8  # An adaptive cluster grows only while tasks wait.
+ATTEMPTS_TO_ASK = 10
+FAILURES_WITHOUT_PROGRESS = 2  # Each is several lost workers: Dask's `allowed-failures` plus one.
+
+
+class Cluster:
+    """An `Executor` that submits to a scheduler."""
+
+    def __init__(self, client: "Client") -> None:
+        self.client = client
+
+    @property
+    def workers(self) -> int:
+        with _scheduler_errors():
+            return max(1, sum(self.client.nthreads().values()))
+
+    @property
+    def expected_workers(self) -> int:
+        return round_up(LEAST_EXPECTED_WORKERS, self.workers)
+
+    def ask_workers(self, question: Callable[..., Result]) -> dict[str, Result]:
+        """Call a function on every worker that is there, and return at least one answer.
+
+        A worker that is lost meanwhile is left out. The function may take `dask_worker`.
+        """
+        for _ in range(ATTEMPTS_TO_ASK):
+            with _scheduler_errors():
+                if not self.client.nthreads():
+                    self._wait_for_a_worker()
+                answers = self.client.run(question, on_error="return")
+            for failure in answers.values():
+                if isinstance(failure, BaseException) and not isinstance(failure, OSError):
+                    raise failure
+            if found := {k: v for k, v in answers.items() if not isinstance(v, OSError)}:
+                return found
+        raise JobError("no worker of the cluster answers; see the scheduler's log")
+
+    def _wait_for_a_worker(self) -> None:
+        """An adaptive cluster starts a worker only for a task that waits."""
+        from distributed import KilledWorker
+
+        events.emit(events.Notice("Waiting for the cluster's first worker"))
+        with contextlib.suppress(KilledWorker):
+            self.client.submit(int, pure=False).result()
+
+    def map(
+        self,
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        on_pixels: PixelCounter = events.ignore,
+    ) -> Iterator[Result]:
+        submitted, queue = _Submitted(self.client, task), iter(items)
+        with _scheduler_errors(), contextlib.closing(submitted):
+            while True:
+                room = IN_FLIGHT * self.expected_workers - len(submitted)
+                for item in itertools.islice(queue, max(0, room)):
+                    submitted.add(item)
+                if not submitted:
+                    return
+                yield from (outcome.deliver() for outcome in submitted.wait(on_pixels))
+
+
+@contextlib.contextmanager
+def _scheduler_errors() -> Iterator[None]:
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, CommClosedError) as error:
+        raise JobError("the scheduler is gone; the same command finishes the job") from error
+
+
+class _Attempt(NamedTuple):
+    item: object
+    progress: int  # The count of all the tasks' reports when it was submitted.
+    failures: int  # How often in a row Dask has given the item up, with no progress in between.
+
+
+class _Submitted(Generic[Result]):
+    """The tasks of one `map` that a scheduler has, or has just finished."""
+
+    def __init__(self, client: "Client", task: Callable[..., Result]) -> None:
+        self._client, self._task, self._topic = client, task, f"facetflow-{uuid.uuid4().hex}"
+        self._running: dict[DaskFuture, _Attempt] = {}
+        self._progress = 0
+        # Dask's threads only post pixel counts and finished futures here. So `on_pixels` runs in
+        # the caller's thread, where an exception from it stops the job.
+        self._inbox: SimpleQueue[int | DaskFuture] = SimpleQueue()
+        self._subscribed = False
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+    def add(self, item: object, failures: int = 0) -> None:
+        if not self._subscribed:
+            self._client.subscribe_topic(self._topic, lambda event: self._inbox.put(event[1]))
+            self._subscribed = True
+        work = _RemoteTask(partial(self._task, item), self._topic, __version__)
+        # Dask learns how long tasks take, and so how many workers to ask for, by their keys' start.
+        name = re.sub(r"[^a-zA-Z]", "", _name_of(self._task))
+        future = self._client.submit(work, key=f"facetflow_{name}-{uuid.uuid4().hex}")
+        self._running[future] = _Attempt(item, self._progress, failures)
+        future.add_done_callback(self._inbox.put)
+
+    def wait(self, on_pixels: PixelCounter) -> Iterator[Outcome[Result]]:
+        """Wait until at least one task has ended, and pass on the pixel counts meanwhile."""
+        from distributed import KilledWorker
+
+        ended: list[DaskFuture] = []
+        while not (ended and self._inbox.empty()):
+            if isinstance(message := self._inbox.get(), int):
+                self._progress += 1
+                on_pixels(message)
+            else:
+                ended.append(message)
+        for future in ended:
+            attempt = self._running.pop(future)
+            try:
+                outcome = future.result()
+            except KilledWorker as error:
+                self._try_again(attempt, error)
+            else:
+                self._progress += 1
+                yield outcome
+
+    def _try_again(self, attempt: _Attempt, error: Exception) -> None:
+        """Dask gives up a task that has lost a few workers, even if they were only pre-empted."""
+        failures = 0 if self._progress > attempt.progress else attempt.failures + 1
+        if failures >= FAILURES_WITHOUT_PROGRESS:
+            raise JobError(
+                "worker after worker was lost, and nothing got done; their logs say why, and once "
+                "that is mended the same command finishes the job"
+            ) from error
+        self.add(attempt.item, failures)
+
+    def close(self) -> None:
+        for future in self._running:
+            future.release()
+        if self._subscribed and self._client.status == "running":
+            with contextlib.suppress(Exception):  # The scheduler may be gone.
+                self._client.unsubscribe_topic(self._topic)
+
+
+def _name_of(task: Callable[..., object]) -> str:
+    if isinstance(task, partial):
+        return "".join(map(_name_of, filter(callable, (task.func, *task.args[:1]))))
+    return getattr(task, "__name__", type(task).__name__)
+
+
+class _RemoteTask(Generic[Result]):
+    """A task as a worker runs it.
+
+    It is a plain class, so that Dask does not scan its arguments for keys or print them in logs.
+    """
+
+    def __init__(self, task: Callable[[], Result], topic: str, version: str) -> None:
+        self.task, self.topic, self.version = task, topic, version
+
+    def __call__(self) -> Outcome[Result]:
+        from distributed import get_worker
+
+        if self.version != __version__:
+            raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
+        return run_task(self.task, partial(get_worker().log_event, self.topic))

@@ -1,0 +1,138 @@
+"""Clusters that start empty, grow, shrink and lose workers."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import cloudpickle
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import facetflow as ff
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.jobs.tasks import BatchTask
+from facetflow.tiling.cluster import Cluster
+from facetflow.tiling.executors import Threads, report_pixels
+from tests.support import assert_close, hills, same, scene, write_zarr
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+LOOPBACK |= {"worker_dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "silence_logs": 50}
+
+
+def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again(tmp_path):
+    source, sizes = write_zarr(tmp_path / "in.zarr", image := scene((512, 512))), set()
+    with LocalCluster(0, processes=False, **LOOPBACK) as cluster, Client(cluster) as client:
+        cluster.adapt(minimum=0, maximum=3, interval="50ms", target_duration="100ms", wait_count=1)
+        assert ff.plan("relax", source, client).tiles
+        result = ff.run(
+            "relax",
+            source,
+            tmp_path / "out.zarr",
+            client,
+            tile=32,
+            progress=lambda _: sizes.add(len(cluster.scheduler.workers)),
+        )
+        assert ff.verify(tmp_path / "out.zarr", client)
+    same(result["image"], ff.relax(image)["image"])
+    assert max(sizes) > 1
+
+
+@pytest.fixture(scope="module")
+def restarting():
+    """A cluster whose worker comes back when it dies, and which gives a task up at once."""
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield Cluster(client)
+
+
+def die_the_first_time(folder):
+    if not (marker := Path(folder, "died")).exists():
+        marker.touch()
+        os._exit(1)
+    return "answer"
+
+
+def test_a_worker_that_dies_while_it_is_asked(restarting, tmp_path):
+    assert list(restarting.ask_workers(lambda: die_the_first_time(tmp_path)).values()) == ["answer"]
+
+
+def test_a_task_goes_on_while_it_makes_progress(restarting, tmp_path):
+    def task(steps):
+        for step in range(steps):
+            (folder := tmp_path / str(step)).mkdir(exist_ok=True)
+            report_pixels(1)
+            time.sleep(0.2 * (not (folder / "died").exists()))  # The report is sent meanwhile.
+            die_the_first_time(folder)
+        return "done"
+
+    assert list(restarting.map(task, [3])) == ["done"]
+
+
+def test_a_task_that_only_kills_workers_ends_the_job(restarting):
+    with pytest.raises(ff.JobError, match="nothing got done"):
+        list(restarting.map(os._exit, [1]))
+
+
+def test_a_task_that_is_repeated_computes_only_what_is_left(tmp_path, monkeypatch):
+    commits, commit, run = [], TileCheckpoint.commit, Threads.map
+    monkeypatch.setattr(TileCheckpoint, "commit", lambda *a: commits.append(a[1]) or commit(*a))
+
+    def after_a_broken_attempt(executor, task, batches, *others):
+        if isinstance(task, BatchTask):
+            for tiles in (batches := list(batches)):
+                task(tiles[:3])
+        return run(executor, task, batches, *others)
+
+    monkeypatch.setattr(Threads, "map", after_a_broken_attempt)
+    source = write_zarr(tmp_path / "in.zarr", image := scene((128, 128)))
+    same(ff.run("relax", source, tmp_path / "a.zarr", tile=32)["image"], ff.relax(image)["image"])
+    assert sorted(commits) == list(np.ndindex(4, 4))
+
+
+@pytest.mark.parametrize("operation", ["fill", "decompose", "smooth"])
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_solve_computes_its_lazy_input_once(operation, on_cluster, scheduler, tmp_path):
+    image = hills()
+    image[50:70, 60:90] = np.nan
+
+    def lazy(name, values):
+        def logged(block):
+            with (tmp_path / name).open("a") as log:
+                log.write("x")
+            return block
+
+        return da.from_array(values, 100).map_blocks(logged, meta=values[:0, :0])
+
+    function, weights = getattr(ff, operation), np.full(image.shape, 0.5)
+    eager = {"weights": weights} if operation == "smooth" else {}
+    with Client(scheduler) if on_cluster else dask.config.set(num_workers=2):
+        options = {name: lazy(name, values) for name, values in eager.items()}
+        result = function(lazy("image", image), **options).compute()
+    for name, expected in function(image, **eager).items():
+        assert_close(result[name], expected, 200)
+    assert {(tmp_path / name).read_text() for name in ("image", *options)} == {"xxxx"}
+
+
+def test_a_function_refuses_scratch_that_the_workers_do_not_see(scheduler):
+    # Each process has a working directory of its own there.
+    with Client(scheduler), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "resolve", lambda path: Path("/proc/self/cwd") / path.relative_to("/"))
+        patch.chdir("/")
+        with pytest.raises(ff.InputError, match="temporary-directory"):
+            ff.fill(da.from_array(hills(), 100))
+
+
+def test_a_solve_inside_a_task_does_not_wait_for_its_own_thread(restarting):
+    def task(image):
+        return ff.fill(da.from_array(image, 50))["image"].values
+
+    filled = restarting.client.submit(task, image := scene()).result(timeout=100)
+    assert_close(filled, ff.fill(image)["image"], 10)
