@@ -29,6 +29,13 @@ os.environ |= {
     "NO_PROXY": "127.0.0.1",
 }
 
+# With their instruments at work, the idle clusters of the tests would take half a core.
+os.environ |= {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+}
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,7 +1,9 @@
 """Validate the deployment files as far as is possible without a container engine or SLURM."""
 
+import contextlib
 import importlib.util
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -55,5 +57,10 @@ def test_the_slurm_script_runs_with_a_stand_in_for_srun(tmp_path):
     slurm = {"SLURM_JOB_ID": "1", "SLURM_CPUS_PER_TASK": "1", "SLURM_MEM_PER_CPU": "2048"}
     environment = os.environ | slurm | {"PATH": path, "FACETFLOW_HOST": "127.0.0.1"}
     script = ["bash", DEPLOY / "slurm.sh", "microscopy", "in.zarr", "out.zarr"]
-    subprocess.run(script, cwd=tmp_path, env=environment, check=True, timeout=200)
+    job = subprocess.Popen(script, cwd=tmp_path, env=environment, start_new_session=True)
+    try:
+        assert job.wait(200) == 0
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(job.pid, signal.SIGKILL)  # As Slurm ends what a job leaves behind.
     same(ff.open(tmp_path / "out.zarr"), ff.denoise(scene())["image"])
