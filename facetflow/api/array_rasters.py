@@ -1,6 +1,7 @@
 """Raster options that are given as arrays: tasks have no file to identify them by or to read."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import replace
 
 import dask.array as da
@@ -43,7 +44,17 @@ def as_copied(raster: AlignedRaster) -> AlignedRaster:
     return replace(raster, stored_chunks=_copy_chunks(raster))
 
 
-def copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor) -> AlignedRaster:
+def readable_by_tasks(
+    rasters: Mapping[str, AlignedRaster], scratch: Scratch, executor: Executor
+) -> dict[str, AlignedRaster]:
+    """Return the rasters, after copying to scratch storage those that tasks could not read."""
+    return {
+        name: _copy_to_scratch(each, scratch, executor) if needs_copy(each, executor) else each
+        for name, each in rasters.items()
+    }
+
+
+def _copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor) -> AlignedRaster:
     """Store an array where every task can read it, and return the raster that reads from there."""
     name = f"option-{raster.decoder.name}"
     copy = scratch.array(name, raster.stored.shape, raster.dtype, _copy_chunks(raster))

@@ -75,13 +75,9 @@ def _context_in_scratch(pixels: da.Array, rasters: Mapping[str, AlignedRaster]) 
     sides = (boxes.round_up(size, cells.CHUNK) for size in pixels.chunksize[-2:])
     da.store(pixels.rechunk((*pixels.chunks[:-2], *sides)), copy, lock=False)
     scratch.require(copy, [boxes.whole(copy.shape)])
-    copied = {
-        name: array_rasters.copy_to_scratch(each, scratch, executor)
-        for name, each in rasters.items()
-        if array_rasters.needs_copy(each, executor)
-    }
+    rasters = array_rasters.readable_by_tasks(rasters, scratch, executor)
     planes = (1,) * (pixels.ndim - 2)
-    return ImageContext(copy, scratch, planes, executor, rasters={**rasters, **copied})
+    return ImageContext(copy, scratch, planes, executor, rasters=rasters)
 
 
 def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:

@@ -162,10 +162,8 @@ def _contexts(job: Job, tiling: Tiling, scratch: StoredScratch) -> list[ImageCon
     contexts = []
     scratch.discard_if_zeroed()
     for number in range(len(job.pipeline.steps)):
-        own_scratch, rasters = scratch.for_step(number), job.rasters(number)
-        for name, raster in rasters.items():
-            if array_rasters.needs_copy(raster, job.executor):
-                rasters[name] = array_rasters.copy_to_scratch(raster, own_scratch, job.executor)
+        own_scratch = scratch.for_step(number)
+        rasters = array_rasters.readable_by_tasks(job.rasters(number), own_scratch, job.executor)
         pixels, occupancy = job.source.pixels, job.inventory.occupancy
         contexts.append(
             ImageContext(pixels, own_scratch, tiling.tile[:-2], job.executor, occupancy, rasters)

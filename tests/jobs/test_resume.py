@@ -143,7 +143,6 @@ def test_transient_disk_errors_are_retried(job, monkeypatch):
 
 
 def run_when_ready(job, ready, most_bytes=None):
-    ff.relax(IMAGE)
     if most_bytes:
         resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
     ready.set()

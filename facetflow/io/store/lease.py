@@ -208,7 +208,10 @@ def acquire(folder: Location, target: Location) -> Lease:
         if not ((holder := _Holder.read(file)) and holder.token == lease.token):
             raise TargetExistsError(f"{busy}; let it end") from None
     try:
-        lease.check() if file.scheme else lease._revoke_others()
+        if file.scheme:
+            lease.check()
+        else:
+            lease._revoke_others()
     except BaseException:
         lease.release()
         raise

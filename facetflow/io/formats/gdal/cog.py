@@ -19,7 +19,7 @@ import xarray as xr
 from facetflow.errors import InputError, JobError, import_optional
 from facetflow.io import local_files
 from facetflow.io.formats.gdal import cog_checksums, reader
-from facetflow.io.formats.gdal.cog_checksums import BLOCK, PixelChecksums, window_of
+from facetflow.io.formats.gdal.cog_checksums import BLOCK, PixelChecksums
 from facetflow.io.formats.gdal.tags import as_tags, as_text
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
@@ -117,7 +117,7 @@ class CogStore(ZarrStore):
 
     def _read_back(self, file: "DatasetReader", name: str, tile: Box) -> np.ndarray:
         """Return a tile of a variable as the Zarr store holds it."""
-        image, window = self._dataset[name], window_of(tile)
+        image, window = self._dataset[name], reader.window_of(tile)
         values = file.read(np.ravel(self._bands(name)[tile[:-2]]).tolist(), window=window)
         if values.dtype.kind == "f" and image.dtype.kind != "f":
             packing = Packing.from_attributes(image.attrs)
@@ -209,7 +209,7 @@ class CogStore(ZarrStore):
         piece = (*planes, boxes.round_up(rows, BLOCK), boxes.round_up(columns, BLOCK))
         for box in boxes.split(boxes.whole(array.shape), piece):
             values = packing.unpack(array[box]) if dtype.kind == "f" else array[box]
-            window = window_of(box)
+            window = reader.window_of(box)
             for plane, band in np.ndenumerate(bands[box[:-2]]):
                 file.write(stored := values[plane].astype(dtype), int(band), window=window)
                 sums.add(int(band), box[-2:], stored)

@@ -63,11 +63,6 @@ def _header_matches(raster: "DatasetReader") -> bool:
     return close and len(recorded) == len(found)
 
 
-def window_of(box: Box) -> tuple[tuple[int, int], ...]:
-    """Return a box's rows and columns as rasterio takes them."""
-    return tuple((each.start, each.stop) for each in box[-2:])
-
-
 def _crc(band: int, block: Box, values: np.ndarray) -> int:
     if values.dtype.kind == "f":  # GDAL keeps neither kind of NaN nor sign of 0 in an empty block.
         values = np.where(np.isnan(values), np.nan, np.where(values == 0, 0, values))
@@ -114,6 +109,6 @@ def _check_square(file: Location, item: tuple[int, Box, str]) -> Damage | None:
 def _sum_of_crcs(raster: "DatasetReader", box: Box) -> int:
     total = 0
     for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
-        bands = raster.read(window=window_of(block))
+        bands = raster.read(window=reader.window_of(block))
         total += sum(_crc(band, block, values) for band, values in enumerate(bands, 1))
     return total % 2**32

@@ -76,6 +76,11 @@ def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextM
     return rasterio.Env(session=rasterio.session.DummySession(), **settings)
 
 
+def window_of(box: Box) -> tuple[tuple[int, int], ...]:
+    """Return a box's rows and columns as rasterio takes them."""
+    return tuple((each.start, each.stop) for each in box[-2:])
+
+
 def _open_beside(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
     """Open a raster, or a sidecar that GDAL asks for, on any of fsspec's file systems."""
     url = location.url.removesuffix(location.name) + name.rpartition("/")[2]
@@ -216,9 +221,8 @@ class _GdalArray:
         return cls(location, vrt, level, bands, alpha, masked, shape, dtype)
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        *band, rows, columns = box
-        bands = list(self.bands[band[0]]) if band else self.bands[0]
-        window = (rows.start, rows.stop), (columns.start, columns.stop)
+        bands = list(self.bands[box[0]]) if len(box) > 2 else self.bands[0]
+        window = window_of(box)
         with opened(self.location, self.level, self.vrt) as raster:
             values = raster.read(bands, window=window, masked=self.masked)
             if self.alpha is None:
