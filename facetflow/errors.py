@@ -40,6 +40,10 @@ class JobError(OSError):
     """A job that had begun cannot go on. The command exits with status 1, and can be repeated."""
 
 
+class DeniedError(JobError):
+    """A server refuses a request. Some refuse every request for a file that does not exist."""
+
+
 class AdviceWarning(UserWarning):
     """The call succeeded, but its result may not be what was meant."""
 

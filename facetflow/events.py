@@ -10,7 +10,7 @@ import inspect
 import logging
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
@@ -72,6 +72,11 @@ _listener: ContextVar[Listener] = ContextVar("listener", default=_default_listen
 
 def emit(event: Event) -> None:
     _listener.get()(event)
+
+
+def advise(messages: Iterable[str]) -> None:
+    for message in messages:
+        emit(Advice(message))
 
 
 @contextlib.contextmanager

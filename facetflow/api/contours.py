@@ -16,8 +16,7 @@ from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
-from facetflow.raster.grid.coordinates import map_positions
-from facetflow.raster.grid.crs import crs_of
+from facetflow.raster.grid.grid import Grid
 from facetflow.raster.images import as_image
 
 PIECE = 2048  # The side of the squares that are read at once.
@@ -50,14 +49,16 @@ def contours(
     if not isinstance(links, xr.DataArray):
         raise InputError("the result has no contours; ask decompose for that output")
     links = as_image(links)
-    return write_lines(_map_lines(links), crs_of(links), Path(path).expanduser(), overwrite)
+    grid = Grid.of(links)
+    return write_lines(_map_lines(links, grid), grid.crs, Path(path).expanduser(), overwrite)
 
 
-def _map_lines(links: xr.DataArray) -> Iterator[Line]:
+def _map_lines(links: xr.DataArray, grid: Grid) -> Iterator[Line]:
     for plane in np.ndindex(links.shape[:-2]):
         properties = dict(zip(map(str, links.dims), plane, strict=False))
         for pixels in _join_segments(_segments(links[plane].data)):
-            yield Line(map_positions(links, *np.transpose(pixels)), properties)
+            indices = np.transpose(pixels)
+            yield Line(grid.positions(*indices[:: -1 if grid.x_comes_first else 1]), properties)
 
 
 def _join_segments(segments: Iterator[_Segment]) -> Iterator[list[Pixel]]:

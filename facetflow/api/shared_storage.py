@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Sequence
 
 from facetflow.errors import InputError
-from facetflow.io.formats.zarr.reader import is_zarr
+from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.targets import holds_only_zarr_keys

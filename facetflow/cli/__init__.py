@@ -1,5 +1,6 @@
 """The `facetflow` command. It loads the heavy libraries only once the arguments are right."""
 
+import functools
 import io
 import signal
 import sys
@@ -18,7 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     _escape_what_cannot_be_encoded()
     try:
-        with warnings.catch_warnings(), events.redirect(events.Advice, _print_advice):
+        print_once = functools.cache(_print_advice)
+        with warnings.catch_warnings(), events.redirect(events.Advice, print_once):
             warnings.simplefilter("error", UnfinishedWarning)
             parsed = vars(build_parser().parse_args(arguments))
             reuse_freed_memory()

@@ -8,15 +8,18 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from facetflow import events
 from facetflow.errors import AmbiguousError, UnfinishedWarning, printable
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.status import FINISHED_ATTRIBUTE
-from facetflow.raster import boxes, provenance
+from facetflow.raster import bands, boxes, provenance
 from facetflow.raster.arrays import FloatArray, JsonObject
-from facetflow.raster.grid.crs import crs_name, crs_of
-from facetflow.raster.grid.spacing import Grid
+from facetflow.raster.grid import caveats
+from facetflow.raster.grid.crs import crs_name
+from facetflow.raster.grid.grid import Grid
+from facetflow.raster.grid.spacing import Spacing
 from facetflow.tiling.sampling import sample_plane
 
 HOLE_SHARE = 0.002  # Zeros are suspected of marking holes only if there are more than this.
@@ -80,12 +83,20 @@ def any_image(location: Location, options: ReadOptions) -> Source:
 
 
 def describe(location: Location, options: ReadOptions) -> Description:
-    source = any_image(location, options)
-    image = source.lazy(-1)
-    grid, crs = Grid.of(image), crs_of(image)
-    steps = [(grid.x_per_column, grid.y_per_column), (grid.x_per_row, grid.y_per_row)]
-    pixel_size = [float(np.mean(np.hypot(*each))) for each in steps]
-    names = next((c for c in image.coords.values() if c.ndim == 1 and c.dtype.kind in "OUT"), None)
+    advice: list[events.Advice] = []
+    with events.redirect(events.Advice, advice.append):
+        source = any_image(location, options)
+    image, raster = source.template, source.description
+    grid, (pixel_size, pixel_unit) = raster.grid, _pixel_size(raster.grid)
+    said = [each.message for each in advice] + list(caveats.length_caveats(grid))
+    names = next(
+        (
+            c
+            for c in image.coords.values()
+            if c.ndim == 1 and c.dtype.kind in "OUT" and c.name != bands.TAGS
+        ),
+        None,
+    )
     finished = source.result_attrs.get(FINISHED_ATTRIBUTE)
     plane = boxes.corner_of(boxes.middle_plane(boxes.whole(image.shape)))[:-2]
     patches = sample_plane(source.pixels, plane, source.inventory().occupancy)
@@ -97,15 +108,25 @@ def describe(location: Location, options: ReadOptions) -> Description:
         chunks=list(source.pixels.chunks),
         levels=source.levels,
         type=source.stored.dtype.name,
-        nodata=list(dict.fromkeys(source.packing.nodata)),
-        units=image.attrs.get("units"),
-        crs=crs_name(crs) if crs else None,
-        pixel_size=pixel_size if grid.has_coordinates else None,
-        pixel_unit="degree" if grid.ellipsoid else grid.units if grid.has_coordinates else None,
+        nodata=list(dict.fromkeys((*source.packing.nodata, *source.packing.reserved))),
+        units=raster.height_units,
+        crs=crs_name(grid.crs) if grid.crs else None,
+        pixel_size=pixel_size,
+        pixel_unit=pixel_unit,
         finished=None if finished is None else bool(int(finished)),
         recipe=None if finished is None else provenance.recorded_steps(source.result_attrs),
-        warnings=[*_likely_holes(source, patches), *_slow_layouts(source)],
+        warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],
     )
+
+
+def _pixel_size(grid: Grid) -> tuple[list[float] | None, str | None]:
+    """Return the mean width and height of a pixel on the map, and their unit."""
+    if not grid.has_coordinates or grid.latitude_and_longitude:
+        return None, None
+    x_per_row, x_per_column, y_per_row, y_per_column = Spacing.of(grid).steps
+    sides = np.hypot(x_per_column, y_per_column), np.hypot(x_per_row, y_per_row)
+    unit = "degree" if grid.is_geographic else grid.length_units
+    return [float(np.mean(each)) for each in sides], unit
 
 
 def _likely_holes(source: Source, patches: FloatArray) -> Iterator[str]:

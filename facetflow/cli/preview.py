@@ -53,6 +53,9 @@ def preview(
             image = (
                 result_image if name == result_image.name else any_image(result, ReadOptions(name))
             )
+            if image.description.grid.x_comes_first != first.description.grid.x_comes_first:
+                *leading, rows, columns = image.template.dims  # A GeoTIFF has y first.
+                image = replace(image, order=(*leading, columns, rows))
             after = thumbnail(image, _box_in_result(image, list(sizes), box, covered))
             if name != "image":
                 panels |= _panel(name, after)

@@ -19,7 +19,7 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
 
-from facetflow.errors import InputError, import_optional, redact
+from facetflow.errors import DeniedError, InputError, import_optional, redact
 from facetflow.io import checksums, local_files, remote_files, zarr_stores
 from facetflow.io.checksums import Checksum
 from facetflow.io.remote_files import Listed
@@ -70,7 +70,7 @@ class Location:
             return _of_store(place)
         if not isinstance(place, str | os.PathLike):
             raise InputError(f"expected a path, a URL or a Zarr store, not {type(place).__name__}")
-        text = os.fspath(place)
+        text = _without_gdal_prefixes(os.fspath(place))
         if re.match(r"\w\w+(://[^:]*)?::", text) and "://" in text and not text.startswith("http"):
             return _of_chained_url(text, options or {})
         if re.match(r"\w\w+://", text):
@@ -171,12 +171,6 @@ class Location:
         except FileNotFoundError:
             return None
 
-    def web_address(self) -> str | None:
-        """Return any URL at which a plain HTTP client can read this file. It may be signed."""
-        if self.scheme == "s3" and not self.mount:
-            return str(self.files.sign(self.url, expiration=3600))
-        return self.url if self.is_http else None
-
     def with_retries(self, action: Callable[[], Result]) -> Result:
         return with_retries(self.url, action)
 
@@ -217,6 +211,12 @@ class Location:
 
     def exists(self) -> bool:
         return self.info() is not None
+
+    def is_there(self) -> bool:
+        """Like `exists`, for a file that need not exist. A server's refusal counts as no."""
+        with contextlib.suppress(DeniedError):
+            return self.exists()
+        return False
 
     def info(self) -> FileInfo | None:
         """Return what the file system knows of this location, or None if nothing is there."""
@@ -308,6 +308,16 @@ class Location:
         # Compare files rather than names, which links and case-blind disks make unreliable.
         ancestors = (each for each in (self.path, *self.path.parents) if each.exists())
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
+
+
+def _without_gdal_prefixes(text: str) -> str:
+    """Turn one of GDAL's virtual paths into a path or a URL. An archive is known by its content."""
+    while found := re.match(r"/vsi(zip|gzip|curl|s3|gs|az)/", text):
+        scheme = f"{found[1]}://" if found[1] in ("s3", "gs", "az") else ""
+        text = scheme + re.sub(r"^\{(.*)\}(?=/|$)", r"\1", text[found.end() :])
+    if re.match(r"/vsi\w+/", text) and not Path(text).exists():
+        raise InputError(f"{redact(text)} is a path that only GDAL knows; unpack or copy the file")
+    return text
 
 
 def _lacks_host(location: Location) -> bool:

@@ -39,7 +39,7 @@ class Pixels:
     def __getitem__(self, key: Sequence[int | slice]) -> FloatArray:
         # Dask may ask for integers and strides too. A format's reader sees only a plain box.
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        box, remainder = zip(*map(_split_index, key, self.shape), strict=True)
+        box, remainder = zip(*map(split_index, key, self.shape), strict=True)
         if not boxes.size_of(box):
             return np.empty(boxes.shape_of(box), self.dtype)[remainder]
         try:
@@ -55,7 +55,7 @@ class Pixels:
         return self.packing.unpack(stored).transpose(self.axes)[remainder]
 
 
-def _split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
+def split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
     """Split an index into the contiguous slice that covers it, and what then picks it from that."""
     picked = range(size)[index]
     if isinstance(picked, int):

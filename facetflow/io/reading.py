@@ -1,6 +1,7 @@
 """`open`: choose the reader for a path or URL by the content that is there, not by its name."""
 
 import dataclasses
+import functools
 import struct
 import zlib
 from collections.abc import Callable
@@ -9,10 +10,11 @@ import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError, redact
 from facetflow.io.chunking import ChunkRequest
-from facetflow.io.formats import netcdf, npy, tiff
-from facetflow.io.formats.gdal import mosaic
+from facetflow.io.formats import archives, folders, netcdf, npy, tiff
 from facetflow.io.formats.gdal import reader as gdal
+from facetflow.io.formats.tile_names import ESRI_HEADER
 from facetflow.io.formats.zarr import reader as zarr
+from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
@@ -32,6 +34,7 @@ DAMAGE = (
     struct.error,
     zlib.error,
 )
+SURVEY_GROUPS = (b"BAG_root", b"BathymetryCoverage")  # Of BAG and S-102, which are HDF5 files.
 
 
 def open(
@@ -50,8 +53,8 @@ def open(
     Parameters
     ----------
     source : path, URL or Zarr store
-        Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, a folder or glob of
-        georeferenced tiles, microscopy TIFF, NetCDF, PNG, JPEG or NPY.
+        Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
+        folder or glob of georeferenced tiles; microscopy TIFF, NetCDF, PNG, JPEG or NPY.
     variable : str, optional
         The array or series to open, if there are several and none is named `image`.
     level : int
@@ -64,7 +67,8 @@ def open(
     axes : str, optional
         Names for the stored axes, such as "yxc" or "time,y,x".
     values : str, optional
-        For complex numbers "amplitude", "phase", "real" or "imaginary"; for a palette "codes".
+        For complex numbers "amplitude", "phase", "real" or "imaginary"; "codes" to filter class
+        codes as if they were measurements.
     storage_options : dict, optional
         fsspec's options for a URL, such as `anon` or `endpoint_url` for S3.
     """
@@ -86,8 +90,10 @@ def find_source(location: Location, options: ReadOptions | None = None) -> Sourc
 
 
 def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]:
-    if zarr.is_zarr(location):
+    if is_zarr(location):
         return zarr.read
+    if zipped := archives.split(location):
+        return lambda _, options: archives.read_zip(zipped[0], options, zipped[1])
     info = location.info()
     is_staged = info is None and not location.scheme and staging_location(location).exists()
     if is_staged or (info and not info.is_file and WORK_FOLDER in location.children()):
@@ -95,13 +101,20 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
     is_glob = not location.scheme and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
         raise SourceNotFoundError(f"{location} does not exist; check the source's path")
+    if info and not info.is_file and ESRI_HEADER in location.children():
+        return lambda _, options: gdal.read(location / ESRI_HEADER, options)
     if info is None or not info.is_file:
-        return mosaic.read
+        return functools.partial(folders.read, find_source=find_source)
     head = location.with_retries(lambda: location.head(8))
     if head.startswith(b"\x93NUMPY"):
         return npy.read
+    if head.startswith(archives.ZIP):
+        return archives.read_zip
+    if head.startswith(archives.GZIP):
+        return archives.read_gzip
     if head.startswith((b"\x89HDF", b"CDF")):
-        return netcdf.read
-    if head[:2] in (b"II", b"MM") and tiff.is_microscopy(location):
+        start = location.with_retries(lambda: location.head(2**14))
+        return gdal.read if any(each in start for each in SURVEY_GROUPS) else netcdf.read
+    if head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location):
         return tiff.read
     return gdal.read

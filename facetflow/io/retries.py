@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from facetflow.errors import JobError, redact
+from facetflow.errors import DeniedError, JobError, redact
 
 Result = TypeVar("Result")
 PAUSES = (0.1, 0.5, 2.0, 5.0, 15.0)  # In seconds, before each further attempt.
@@ -29,7 +29,9 @@ class Backoff:
             return pause
         if not self._is_remote:
             raise error
-        raise JobError(redact(f"cannot use {self._url} ({error})")) from None
+        is_denied = isinstance(error, PermissionError) or getattr(error, "status", None) == 403
+        kind = DeniedError if is_denied else JobError
+        raise kind(redact(f"cannot use {self._url} ({error})")) from None
 
     def _is_transient(self, error: Exception) -> bool:
         if not self._is_remote:

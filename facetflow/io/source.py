@@ -1,9 +1,10 @@
 """`Source`: what every format's reader returns, and how it becomes a lazy, labelled image."""
 
+import functools
 import math
 import numbers
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -16,22 +17,24 @@ from facetflow.io.chunking import ChunkRequest, dask_chunks
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
-from facetflow.io.rounding import with_source_type
+from facetflow.io.stored_arrays import COMPLEX_PARTS, ComplexPart, UnpackedBands
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import Attributes, ReadableArray
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Shape
+from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Coordinates, Dims
-from facetflow.raster.grid.geotransform import pixel_numbers, realigned
-from facetflow.raster.packing import Packing, without_storage_attributes
+from facetflow.raster.grid.conventions import with_grid_mapping
+from facetflow.raster.packing import (
+    SOURCE_DTYPE,
+    SOURCE_NODATA,
+    Packing,
+    source_packing,
+    without_storage_attributes,
+)
+from facetflow.raster.quantity import FILTER_CODES, WRAPPED_PHASE
 
 LARGEST_CHUNK = 2**29  # In values.
-COMPLEX_PARTS: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {
-    "amplitude": np.abs,
-    "phase": np.angle,
-    "real": np.real,
-    "imaginary": np.imag,
-}
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,11 @@ class Source:
     attrs: Attributes = field(default_factory=dict)
     name: str = "image"
     _: KW_ONLY
+    band_packings: tuple[Packing, ...] = ()  # In place of `packing`, if the bands differ in it.
+    # Variables beside the image and attributes of its groups, either of which may hold its CRS.
+    neighbours: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    inherited: Attributes = field(default_factory=dict)
+    encoding: Attributes = field(default_factory=dict)  # For the image, as xarray has it.
     list_chunks: Callable[[], Inventory] | None = None  # For formats with a file for each chunk.
     levels: int = 1  # Of its pyramid.
     variables: Sequence[str] = ()  # All the images that the file offers.
@@ -95,32 +103,58 @@ class Source:
     result_attrs: Attributes = field(default_factory=dict)  # If the file is a facetflow result.
     assumed_nodata: float | None = None  # A fill value that no attribute declares as missing.
     dims_are_guessed: bool = False
+    is_mosaic: bool = False
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 
     def with_options(self, options: ReadOptions) -> "Source":
-        """Apply the options that hold for every format, and refuse what is still ambiguous."""
+        """Apply the options that hold for every format, and bring the labels into CF's form."""
         dimensions.check_shape(self.stored.shape)
         check_chunks(self.location, self.chunks, self.stored.shape)
-        stored, packing = self.stored, self.packing
+        source, dims = self._as_real_numbers(options), self._dimension_names(options.axes)
+        coords = {k: v for k, v in self.coords.items() if not options.axes or not v.dims}
+        empty = np.broadcast_to(0, self.stored.shape)
+        labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
+        labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)
+        return replace(
+            source,
+            dims=dims,
+            dims_are_guessed=not (self.dims or options.axes),
+            coords=dict(labelled.coords.variables),
+            attrs=without_storage_attributes(labelled.attrs),
+            encoding={
+                **source.encoding,
+                **({FILTER_CODES: 1} if options.values == "codes" else {}),
+            },
+        )
+
+    def _as_real_numbers(self, options: ReadOptions) -> "Source":
+        """Return the source with one packing of real numbers, and with a record of its type."""
+        stored, packing, attrs = self.stored, self.packing, dict(self.attrs)
+        given = () if options.nodata is None else (options.nodata,)
         if stored.dtype.kind == "c":
             if options.values is None or options.values not in COMPLEX_PARTS:
                 raise InputError(
                     f"{self.location} holds complex numbers; set the values option to one of "
                     + ", ".join(COMPLEX_PARTS)
                 )
-            stored = _ComplexPart(stored, options.values)
-        if options.nodata is not None:
-            packing = replace(packing, nodata=(options.nodata, *packing.nodata))
+            if self.band_packings:
+                raise InputError(f"the complex bands of {self.location} differ in scale or nodata")
+            stored, packing = ComplexPart(stored, options.values, packing), Packing()
+            if options.values == "phase":
+                attrs |= {"long_name": WRAPPED_PHASE, "units": "radian"}
+        elif self.band_packings:
+            packings = tuple(replace(p, nodata=(*given, *p.nodata)) for p in self.band_packings)
+            stored, packing, given = UnpackedBands(stored, packings), Packing(), ()
+        if not self.is_mosaic:  # Its tiles have had all this.
+            attrs = {k: v for k, v in attrs.items() if k not in (SOURCE_DTYPE, SOURCE_NODATA)}
+            packing = replace(packing, nodata=(*given, *packing.nodata))
         packing.dtype(stored.dtype)  # Refuses what does not hold real numbers.
-        return replace(
-            self,
-            stored=stored,
-            packing=packing,
-            attrs=with_source_type(self.attrs, stored.dtype, packing),
-            dims=self._dimension_names(options.axes),
-            dims_are_guessed=not (self.dims or options.axes),
-            coords={k: v for k, v in self.coords.items() if not options.axes or not v.dims},
-        )
+        if stored.dtype.kind in "iu" and not (packing.is_scaled or packing.unsigned):
+            attrs[SOURCE_DTYPE] = stored.dtype.name
+            if (spare := packing.spare_number(stored.dtype)) is not None:
+                attrs[SOURCE_NODATA] = spare
+        encoding = {**self.encoding, **source_packing(stored.dtype, packing)}
+        return replace(self, stored=stored, packing=packing, attrs=attrs, encoding=encoding)
 
     def _dimension_names(self, axes: str | None) -> Dims:
         """Return the user's names, or else the file's, or else names guessed from the shape."""
@@ -150,7 +184,7 @@ class Source:
         """Return the source for which the loss of a chunk of this inventory is an error."""
 
         def checked(array: ReadableArray) -> ReadableArray:
-            if isinstance(array, _ComplexPart):
+            if isinstance(array, ComplexPart):
                 return replace(array, numbers=checked(array.numbers))
             return (
                 replace(array, listed=inventory.listed) if isinstance(array, ZarrArray) else array
@@ -166,38 +200,26 @@ class Source:
         chunks = tuple(self.chunks[axis] for axis in axes)
         return Pixels(self.location, self.stored, self.packing, axes, chunks, self.files)
 
+    @functools.cached_property
+    def template(self) -> xr.DataArray:
+        """The labelled image, with zeros that take no memory in place of its values."""
+        pixels = self.pixels
+        dims = tuple(self.dims[axis] for axis in pixels.axes)
+        empty = np.broadcast_to(np.zeros((), pixels.dtype), pixels.shape)
+        image = xr.DataArray(empty, self.coords, dims, self.name, self.attrs)
+        image.encoding = {**self.encoding, "source": str(self.location)}
+        return image
+
+    @functools.cached_property
+    def description(self) -> RasterDescription:
+        return replace(RasterDescription.of(self.template), packing=self.packing)
+
     def lazy(self, chunks: ChunkRequest | None = None) -> xr.DataArray:
         """Return the values as a labelled Dask array. With `chunks=-1`, a plane is one chunk."""
         pixels = self.pixels
-        dims = tuple(self.dims[axis] for axis in pixels.axes)
-        sizes = dask_chunks(chunks, dims, pixels.shape, pixels.chunks)
+        sizes = dask_chunks(chunks, self.template.dims, pixels.shape, pixels.chunks)
         # The name is unique: one made from the path would let a cluster serve stale pixels.
         name = f"open-{uuid.uuid4().hex}"
         meta = np.empty((0,) * pixels.ndim, pixels.dtype)
         data = da.from_array(pixels, sizes, name=name, meta=meta, fancy=False)
-        attrs = without_storage_attributes(self.attrs)
-        image = xr.DataArray(data, self.coords, dims, self.name, attrs)
-        if missing := {k: v for k, v in pixel_numbers(image).items() if k not in image.coords}:
-            image = image.assign_coords(missing)
-        image = image.assign_coords(realigned(image))
-        image.encoding["source"] = str(self.location)
-        return image
-
-
-@dataclass(frozen=True)
-class _ComplexPart:
-    """One of the `COMPLEX_PARTS` of an array of complex numbers."""
-
-    numbers: ReadableArray
-    part: str
-
-    @property
-    def shape(self) -> Shape:
-        return self.numbers.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.zeros(0, self.numbers.dtype).real.dtype
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        return COMPLEX_PARTS[self.part](self.numbers[box])
+        return self.template.copy(deep=False, data=data)

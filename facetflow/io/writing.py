@@ -1,31 +1,30 @@
 """`save`: write a dataset to a target, in the format that the target's name picks."""
 
-import functools
 import os
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from facetflow import events
 from facetflow.errors import InputError
+from facetflow.io.datasets import standardised_dataset
 from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
-from facetflow.io.store.layout import Layout, Sizes, fill_value, image_names
+from facetflow.io.store.layout import Layout, Sizes, image_names
 from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Index
-from facetflow.raster.grid.geotransform import realigned
-from facetflow.raster.packing import Packing
 from facetflow.raster.provenance import recorded_steps
 
 FORMATS: dict[str, type[ResultStore]] = {
@@ -60,7 +59,8 @@ def save(
         Whether to replace an earlier result. Nothing else is ever replaced, nor is a store that
         the dataset was opened from.
     dtype : str, optional
-        "source", or an integer type, to store `image` rounded. What does not fit is refused.
+        An integer type to store `image` rounded, or "source" for the source's type and packing.
+        What does not fit is refused.
     clip : bool
         Whether a value that does not fit `dtype` becomes the nearest one that does.
     zarr_format : 2 or 3
@@ -71,19 +71,17 @@ def save(
     storage_options : dict, optional
         fsspec's options for a URL.
     """
-    dataset = _without_masks(_as_dataset(dataset))
-    if dtype is not None:
-        dataset = Rounding.of(dataset, dtype, clip).applied_to(dataset)
-    location = Location.of(target, storage_options)
+    dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)
+    dataset = standardised_dataset(dataset, unpacked=["image"] if dtype else [])
+    if dtype is not None:
+        rounding = Rounding.of(dataset, dtype, clip)
+        dataset = (rounding.with_mask() if kind.holds_masks else rounding).applied_to(dataset)
     store = kind(location, _write_request(dataset, kind.unfinished_attributes(location), overwrite))
-    if names := image_names(dataset):
-        first = dataset[names[0]]
-        dims = dimensions.plane_last(first.dims, first.coords)
-        dataset = dataset.assign_coords(realigned(first.transpose(*dims)))
+    names = image_names(dataset)
     if store.holds_only_images:
-        if not names:
-            raise InputError("the dataset holds no image; use a .zarr target")
+        _check_images_only(dataset, names)
+        dims = dimensions.plane_last(dataset[names[0]].dims, dataset.coords.variables)
         dataset = dataset.transpose(*store.dimension_order(dims), ...)
     files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
     with store.locked():
@@ -147,28 +145,17 @@ def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return data
 
 
-def _without_masks(dataset: xr.Dataset) -> xr.Dataset:
-    """Make the masked pixels of any masked Dask chunks missing, as xarray does for NumPy arrays."""
-    dataset = dataset.copy()
-    for name in image_names(dataset):
-        image = dataset.variables[name]
-        if isinstance(image.data, da.Array):
-            convert: Callable[[np.ndarray], np.ndarray]
-            convert = functools.partial(_fill_masked, fill=fill_value(image))
-            meta = np.empty((0,) * image.ndim, image.dtype)
-            if fill_value(image) is None and np.ma.isMaskedArray(image.data._meta):
-                convert, meta = Packing().unpack, Packing().unpack(meta)
-            image.data = image.data.map_blocks(convert, meta=meta)
-    return dataset
-
-
-def _fill_masked(chunk: np.ndarray, fill: float | None) -> np.ndarray:
-    if fill is None and np.ma.is_masked(chunk):
-        raise InputError(
-            "an integer image has masked pixels and no value for them; give it the attribute "
-            "_FillValue, or convert it to floats"
-        )
-    return np.ma.filled(chunk, fill)
+def _check_images_only(dataset: xr.Dataset, names: list[str]) -> None:
+    """Refuse or name what a format that holds only images would lose."""
+    others = {name: each for name, each in dataset.data_vars.items() if name not in names}
+    for name, each in others.items():
+        if each.ndim >= 2:
+            raise InputError(f"{name} holds {each.dtype}, which needs a plain .zarr target")
+    if not names:
+        raise InputError("the dataset holds no image; use a .zarr target")
+    if others:
+        listed = ", ".join(map(str, others))
+        events.emit(events.Advice(f"only a plain .zarr target keeps the variables {listed}"))
 
 
 def _write_request(dataset: xr.Dataset, unfinished: Attributes, overwrite: bool) -> WriteRequest:

@@ -6,16 +6,18 @@ from collections.abc import AsyncIterator, Callable
 from typing import TypeVar
 
 from fsspec import AbstractFileSystem
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, ObjectStore, WrapperStore
 
+from facetflow.errors import DeniedError
 from facetflow.io.checksums import crc
 from facetflow.io.retries import Backoff
 from facetflow.raster.arrays import JsonObject
 
 ZARR_3_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
+METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 Item = TypeVar("Item")
 
@@ -32,9 +34,27 @@ class RetryingStore(FsspecStore):
         backoff = Backoff(self.fs.unstrip_protocol(self.path))
         while True:
             try:
-                return await super().get(key, prototype, byte_range)
+                return _cut_to(byte_range, await super().get(key, prototype, byte_range))
             except Exception as error:
-                await asyncio.sleep(backoff.pause_after(error))
+                try:
+                    pause = backoff.pause_after(error)
+                except DeniedError:
+                    # Zarr asks for the metadata of both its versions. A chunk that is denied may
+                    # exist, so it is never taken for absent.
+                    if key.endswith(METADATA_KEYS):
+                        return None
+                    raise
+                await asyncio.sleep(pause)
+
+
+def _cut_to(byte_range: ByteRequest | None, answer: Buffer | None) -> Buffer | None:
+    """Return the bytes that were asked for, as a web server may send the whole file instead."""
+    match byte_range:
+        case RangeByteRequest(start, end) if answer is not None and len(answer) > end - start:
+            return answer[start:end]
+        case SuffixByteRequest(length) if answer is not None and len(answer) > length:
+            return answer[-length:]
+    return answer
 
 
 class Subfolder(WrapperStore[Store]):

@@ -6,7 +6,7 @@ import dask.array as da
 import xarray as xr
 
 from facetflow.jobs.pipelines import Pipeline, Step
-from facetflow.operations.binding import check_dimensions
+from facetflow.operations.binding import check_input
 from facetflow.operations.metadata import as_dataset, output_dtypes
 from facetflow.raster import boxes, provenance
 from facetflow.raster.boxes import Box, Halo, ceil_div
@@ -23,7 +23,7 @@ def infer_metadata(
         inputs.append(
             as_image(image if step.upstream is None else results[step.upstream][step.input])
         )
-        check_dimensions(step.operation, inputs[-1])
+        check_input(step.operation, inputs[-1])
         shape = step.operation.result_shape(inputs[-1].shape)
         dtypes = output_dtypes(step.operation, inputs[-1])
         empty = {name: da.empty(shape, dtype=dtype, chunks=-1) for name, dtype in dtypes.items()}

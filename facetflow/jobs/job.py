@@ -72,7 +72,11 @@ class Job:
         self.inventory = self.inventory.transposed(axes)
         self._infer_result()
 
-    def _infer_result(self) -> None:
+    def use_mask(self) -> None:
+        """Leave missing pixels to the target's mask, if the result's type has no spare number."""
+        self._infer_result(with_mask=True)
+
+    def _infer_result(self, with_mask: bool = False) -> None:
         """Set `inputs`, `result` and `rounding`; the first two have metadata and no pixels."""
         self.inputs, whole = geometry.infer_metadata(self.pipeline, self.image)
         self.result = regions.cropped(whole, geometry.result_box(self.pipeline.steps, self.region))
@@ -81,6 +85,7 @@ class Job:
         dtype, clip = self.options.dtype, self.options.clip
         self.rounding = Rounding.of(self.result, dtype, clip) if dtype else None
         if self.rounding:
+            self.rounding = self.rounding.with_mask() if with_mask else self.rounding
             self.result = self.rounding.applied_to(self.result)
 
     def rasters(self, step_number: int) -> dict[str, AlignedRaster]:

@@ -3,14 +3,15 @@
 A file is only ever parsed as data, and each step is checked against its operation's declaration.
 """
 
-import codecs
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
+from facetflow import text_files
 from facetflow.errors import InputError, unknown_name
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
@@ -97,15 +98,24 @@ def _find(name: str) -> Path:
 def _parse(path: Path) -> dict[str, object]:
     if path.stat().st_size > MAX_BYTES:
         raise InputError("it is too large for a pipeline file; the order is PIPELINE SOURCE TARGET")
-    content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Bytes of another code page become U+FFFD. That is harmless in a comment or a description, and
-    # a path or a variable so named is reported as not found.
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = text_files.read_text(path)
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text
+        raise InputError(f"not valid TOML: {error}{_likely_cause(line)}") from None
+
+
+def _likely_cause(line: str) -> str:
+    """Return a hint at what an editor, or a habit, has put into a line that is no TOML."""
+    if name := text_files.odd_character(line):
+        return f"; replace the {name} with a plain one"
+    if re.search(r"=\s*-?\d+,\d+\s*(#.*)?$", line):
+        return "; write a decimal point, not a comma"
+    if re.search(r'"[^"]*\\', line):
+        return "; put a path with backslashes in single quotes"
+    return "; save the file as UTF-8" if "\ufffd" in line else ""
 
 
 def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[str, object]:

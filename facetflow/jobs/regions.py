@@ -8,7 +8,7 @@ import xarray as xr
 
 from facetflow.errors import InputError, unknown_name
 from facetflow.raster.boxes import Box
-from facetflow.raster.grid.geotransform import realigned
+from facetflow.raster.grid.slicing import realigned
 
 Span: TypeAlias = slice | int
 Region: TypeAlias = str | slice | Sequence[Span] | Mapping[Hashable, Span]

@@ -104,6 +104,11 @@ def execute(
 def _write_result(job: Job, store: ResultStore) -> None:
     names = image_names(job.result)
     begun = store.begun_array(names[0])
+    if store.holds_masks and job.rounding:
+        # Tiles that are already stored in the result's own type have no pixel that needs a mask.
+        stored = store.begun_array("image")
+        if not stored or stored.dtype != job.rounding.dtype:
+            job.use_mask()
     tiling = job.tiling(begun.object_shape if begun else None)
     layout = job.layout(tiling, begun)
     # This refuses, before any work, what the format cannot hold.

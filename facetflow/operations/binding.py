@@ -4,23 +4,37 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from facetflow import events
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
+from facetflow.operations.quantities import check_quantity, for_quantity
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box, Halo
-from facetflow.tiling.blocks import BlockFunction, Compute, Regridding, SideInput, TileOrigin
+from facetflow.raster.description import RasterDescription
+from facetflow.raster.grid.grid import Grid
+from facetflow.tiling.blocks import (
+    BlockFunction,
+    Compute,
+    Period,
+    Regridding,
+    SideInput,
+    TileOrigin,
+)
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.wraparound import WithWrappedHalo
 
 
 def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> BlockFunction:
     """Run the operation's `prepare`, and return the function that computes any tile."""
-    check_dimensions(operation, image)
+    check_input(operation, image)
+    description = RasterDescription.of(image)
     state = operation.prepare(image, context)
     # Array options are stripped from the copy that is sent to tasks. They stay if the operation has
     # no `prepare` and reads no raster by tile, as its `block` may then read them from `self`.
@@ -30,16 +44,34 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
     compute: Compute = _CallBlock(light, state, operation.halos, regridding, arguments)
+    compute = for_quantity(compute, operation, description.quantity)
+    if period := _period(operation, description.grid):
+        pixels = None if isinstance(context.pixels, da.Array) else context.pixels
+        compute = WithWrappedHalo(compute, period, operation.halos[period.axis], pixels)
     if MASK_OPTION in context.rasters:
         compute = InsideMask(compute, light, dtypes)
     side_inputs = {n: SideInput(context.rasters[n]) for n in by_tile}
     attrs = getattr(state, "result_attrs", {})
     return BlockFunction(
-        operation.name, compute, operation.halos, dtypes, regridding, side_inputs, attrs
+        operation.name, compute, operation.halos, dtypes, regridding, side_inputs, attrs, period
     )
 
 
-def check_dimensions(operation: Operation, image: xr.DataArray) -> None:
+def _period(operation: Operation, grid: Grid) -> Period | None:
+    """Return the axis around which the halo goes, or warn if a global grid gets a seam."""
+    if not (length := grid.columns_per_turn) or operation.whole_planes:
+        return None
+    period = Period(-2 if grid.x_comes_first else -1, length)
+    if operation.is_local and len(operation.halos) == 2 and operation.halos[period.axis] <= length:
+        return period
+    advice = f"{operation.name} takes the ends of this global grid for borders, so a seam may show"
+    events.emit(events.Advice(advice))
+    return None
+
+
+def check_input(operation: Operation, image: xr.DataArray) -> None:
+    """Refuse an image of which the operation can give no right result."""
+    check_quantity(operation, image)
     if image.ndim < len(operation.halos):
         raise InputError(
             f"{operation.name} works across {len(operation.halos)} dimensions, and the image has "

@@ -106,6 +106,14 @@ class Operation(ABC):
         """Whether a pixel's bits are the same wherever the image is cut; FFTs round differently."""
         return True
 
+    @property
+    def is_local(self) -> bool:
+        """Whether `block` may be given any pixels in place of the image's, at any origin.
+
+        It then filters angles by their sine and cosine, and goes around a global grid.
+        """
+        return False
+
     # What a plan needs to know.
 
     def working_values(self, rows: int, columns: int) -> float:

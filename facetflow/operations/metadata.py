@@ -5,12 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from facetflow import events
 from facetflow.operations.declaration import Operation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Shape
 from facetflow.raster.grid.coordinates import finer_coordinates
-from facetflow.raster.grid.spacing import Grid
+from facetflow.raster.grid.grid import Grid
+from facetflow.raster.packing import SOURCE_PACKING
+from facetflow.raster.quantity import CODE_ATTRIBUTES
 
 
 def output_dtypes(operation: Operation, image: xr.DataArray) -> dict[str, np.dtype]:
@@ -25,9 +28,13 @@ def as_dataset(
     if operation.whole_planes:
         image = _with_new_plane(image, operation.result_shape(image.shape))
     variables = {
-        name: (image.dims, values, {**_attributes(operation, name, image), **history})
+        name: xr.Variable(image.dims, values, {**_attributes(operation, name, image), **history})
         for name, values in outputs.items()
     }
+    if "image" in variables and SOURCE_PACKING in image.encoding:
+        variables["image"].encoding[SOURCE_PACKING] = image.encoding[SOURCE_PACKING]
+    if operation.zoom > 1 and (lost := ", ".join(map(str, Grid.of(image).planar))):
+        events.emit(events.Advice(f"the 2-D coordinates {lost} are left out of the finer grid"))
     coords = image.coords if operation.zoom == 1 else finer_coordinates(image, operation.zoom)
     return xr.Dataset(variables, coords, history)
 
@@ -46,10 +53,10 @@ def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:
     if name == "image":
-        return image.attrs
+        return {key: value for key, value in image.attrs.items() if key not in CODE_ATTRIBUTES}
     output = operation.variables[name]
     attrs: dict[str, object] = {"long_name": output.description}
-    length = Grid.of(image).units if "{length}" in output.units else ""
+    length = Grid.of(image).length_units if "{length}" in output.units else ""
     if length is not None and ("units" in image.attrs or "{value}" not in output.units):
         attrs["units"] = output.units.format(value=image.attrs.get("units"), length=length)
     if output.missing is not None:

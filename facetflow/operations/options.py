@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar, cast
 
+from facetflow import text_files
 from facetflow.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -119,16 +120,22 @@ class Series:
         return "a list of finite numbers, or a text file of them"
 
     def check(self, name: str, value: object) -> tuple[float, ...]:
+        if isinstance(value, str | os.PathLike):
+            value = self._parse(name, os.fspath(value))
         try:
-            if isinstance(value, str | os.PathLike):
-                text = Path(value).read_text("utf-8-sig") if os.path.isfile(value) else str(value)  # noqa: PTH113
-                value = text.replace(",", " ").split()
             values = tuple(map(float, value)) if isinstance(value, Iterable) else ()
         except (TypeError, ValueError):
             values = ()
         if not values or not all(map(math.isfinite, values)):
             raise InputError(f"{name} must be {self}")
         return values
+
+    def _parse(self, name: str, given: str) -> list[float]:
+        is_file = os.path.isfile(given)  # noqa: PTH113 - A long list is too long for a Path.
+        try:
+            return text_files.parse_numbers(text_files.read_text(Path(given)) if is_file else given)
+        except InputError as error:
+            raise InputError(f"{name} must be {self}, but {error}") from None
 
 
 @dataclass(frozen=True)

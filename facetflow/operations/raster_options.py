@@ -23,7 +23,6 @@ from facetflow.raster.aligned_raster import AlignedRaster, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
 from facetflow.raster.matching import ImageToMatch, Matching, match_by_name, match_by_position
-from facetflow.raster.packing import Packing
 
 
 @dataclass(frozen=True)
@@ -122,9 +121,9 @@ def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRa
     if isinstance(value, xr.DataArray | xr.Variable):
         labelled = value if isinstance(value, xr.DataArray) else xr.DataArray(value)
         images.check_array(labelled)
-        files, labelled = files + sources_of(labelled), images.with_plane_last(labelled)
+        files, labelled = files + sources_of(labelled), images.standardised(labelled)
         stored, matching = labelled.data, match_by_name(labelled, target)
-        decoder = replace(decoder, packing=Packing.from_attributes(labelled.attrs))
+        decoder = replace(decoder, packing=images.packing_in_memory(labelled))
     else:
         stored = _as_array(value)
         images.check_array(stored)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from facetflow.kernels.plate.extension import Extension
     from facetflow.kernels.plate.hermite import Stiffness
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.grid.spacing import Grid
+    from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
 
 MAX_SIGMA = 32
@@ -73,6 +73,10 @@ class PlateOperation(Operation):
         return Extension.for_filter(depth, min(self.smoothing_lengths()))
 
     @property
+    def is_local(self) -> bool:
+        return True
+
+    @property
     def halo(self) -> int:
         return self.extension.halo
 
@@ -88,12 +92,12 @@ class PlateOperation(Operation):
         return 9 * frame + super().working_values(rows, columns) + 2 * self.zoom**2 * rows * columns
 
     def apply_filters(
-        self, plane: FloatArray, origin: TileOrigin, grid: Grid, names: Collection[str]
+        self, plane: FloatArray, origin: TileOrigin, spacing: Spacing, names: Collection[str]
     ) -> Arrays:
         """Return the results of the named `filters` on a block and its `margin`, holes included."""
         from facetflow.kernels.plate import convolution
 
-        filters = self.filters(grid.transposed)
+        filters = self.filters(spacing.transposed)
         frame = self.extension.frame(plane, origin.row, origin.column)
         rows, columns = (size + 2 * self.margin for size in plane.shape)
         return convolution.apply(frame, (rows, columns), {name: filters[name] for name in names})

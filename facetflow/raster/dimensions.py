@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 import xarray as xr
 
 from facetflow.errors import AmbiguousError, InputError, unknown_name
+from facetflow.raster.arrays import Attributes
 
 Dims: TypeAlias = tuple[Hashable, ...]
 Coordinates: TypeAlias = dict[Hashable, xr.Variable]
@@ -36,18 +37,40 @@ def default_dims(ndim: int) -> Dims:
 def map_axis(
     dim: Hashable, coords: Mapping[Hashable, xr.Variable | xr.DataArray]
 ) -> Literal["x", "y"] | None:
-    """Return "x" or "y" if a dimension's name or CF attributes say that it is one."""
-    attrs = coords[dim].attrs if dim in coords else {}
+    """Return "x" or "y" if a dimension's name, or its coordinates' CF attributes, say so."""
+    if own := _axis_named(dim, coords[dim].attrs if dim in coords else {}):
+        return own
+    along = {_axis_named(k, v.attrs) for k, v in coords.items() if v.dims == (dim,)} - {None}
+    return along.pop() if len(along) == 1 else None  # Stations have both along one dimension.
+
+
+def _axis_named(name: Hashable, attrs: Attributes) -> Literal["x", "y"] | None:
     standard_name = str(attrs.get("standard_name", "")).removeprefix("grid_")
-    names = {str(dim).lower(), str(attrs.get("axis", "")).lower(), standard_name}
-    if names & {*X_NAMES, "projection_x_coordinate"}:
+    labels = {str(each).lower() for each in (name, attrs.get("axis"), attrs.get("units"))}
+    if {*labels, standard_name} & {*X_NAMES, "projection_x_coordinate", "degrees_east"}:
         return "x"
-    return "y" if names & {*Y_NAMES, "projection_y_coordinate"} else None
+    is_y = {*labels, standard_name} & {*Y_NAMES, "projection_y_coordinate", "degrees_north"}
+    return "y" if is_y else None
 
 
-def x_comes_first(image: xr.DataArray) -> bool:
-    """Return whether the last two dimensions are in the order (x, y)."""
-    return map_axis(image.dims[-2], image.coords) == "x"
+def y_and_x(image: xr.DataArray) -> tuple[Hashable, Hashable]:
+    """Return the dimensions of the image plane, with y first however they are stored."""
+    coords = image.coords.variables
+    first, second = plane_last(image.dims, coords)[-2:]
+    is_swapped = map_axis(first, coords) == "x" or map_axis(second, coords) == "y"
+    return (second, first) if is_swapped else (first, second)
+
+
+def numeric_axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+    """Return the numbers that place a dimension of the plane, if any do.
+
+    They are its own coordinate, unless that has no unit and another, such as `lat(y)`, has one.
+    """
+    coords = image.coords.variables
+    along = [k for k, v in coords.items() if v.dims == (dim,) and v.dtype.kind in "iuf"]
+    usable = [name for name in along if name == dim or _axis_named(name, coords[name].attrs)]
+    best = min(usable, key=lambda k: ("units" not in coords[k].attrs, k != dim), default=None)
+    return None if best is None else xr.DataArray(coords[best].to_base_variable(), name=best)
 
 
 def plane_last(

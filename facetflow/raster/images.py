@@ -11,8 +11,14 @@ from numpy.typing import ArrayLike
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.raster import dimensions
-from facetflow.raster.grid.geotransform import realigned
-from facetflow.raster.packing import Packing, without_storage_attributes
+from facetflow.raster.grid.conventions import with_grid_mapping
+from facetflow.raster.packing import (
+    RANGE_ATTRIBUTES,
+    Packing,
+    has_class_flags,
+    source_packing,
+    without_storage_attributes,
+)
 
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
 
@@ -40,7 +46,8 @@ def as_labelled(source: ImageLike) -> xr.DataArray:
 
 def only_image(dataset: xr.Dataset) -> xr.DataArray:
     """Return a dataset's only image, or the one named `image`."""
-    return dataset[dimensions.choose_variable(dimensions.images_in(dataset), None, "the dataset")]
+    name = dimensions.choose_variable(dimensions.images_in(dataset), None, "the dataset")
+    return with_grid_mapping(dataset[name], dataset.variables, dataset.attrs)
 
 
 def check_array(array: xr.DataArray | np.ndarray) -> None:
@@ -67,23 +74,44 @@ def _holds_masked_array(item: object) -> bool:
 
 def as_image(source: ImageLike) -> xr.DataArray:
     """Return floats with NaN for missing, and with the image plane in the last two dimensions."""
-    image = with_plane_last(as_labelled(source))
-    packing = Packing.from_attributes(image.attrs)
+    image = standardised(as_labelled(source))
+    packing = packing_in_memory(image)
     if isinstance(image.data, da.Array):
         # This is done even for floats, since only a computed chunk shows whether it has a mask.
         meta = np.empty((0,) * image.ndim, packing.dtype(image.dtype))
         values = image.data.map_blocks(packing.as_floats, meta=meta)
     else:
         values = packing.as_floats(image.data)
+    as_read = Packing.from_attributes(image.encoding), image.encoding.get("dtype", image.dtype)
+    was_packed, stored = (packing, image.dtype) if packing.is_scaled else as_read
     image = image.copy(deep=False, data=values)
+    image.encoding = {**source_packing(np.dtype(stored), was_packed), **image.encoding}
     image.attrs = without_storage_attributes(image.attrs)
     return image
 
 
-def with_plane_last(image: xr.DataArray) -> xr.DataArray:
-    """Move the image plane to the last dimensions, and bring its georeferencing up to date."""
-    if (dims := dimensions.plane_last(image.dims, image.coords)) != image.dims:
-        image = image.transpose(*dims)
-    if "grid_mapping" in image.encoding:
-        image = image.assign_attrs(grid_mapping=image.encoding["grid_mapping"])
-    return image.assign_coords(changed) if (changed := realigned(image)) else image
+def standardised(image: xr.DataArray) -> xr.DataArray:
+    """Move the image plane to the last dimensions, and bring its georeferencing into CF's form."""
+    image = with_grid_mapping(image, {}, {})
+    dims = dimensions.plane_last(image.dims, image.coords.variables)
+    return image if dims == image.dims else image.transpose(*dims)
+
+
+def packing_in_memory(image: xr.DataArray) -> Packing:
+    """Return the packing of a user's array, which xarray may have unpacked already.
+
+    xarray leaves the valid range in the attributes, unapplied, and arithmetic carries it on. So it
+    counts only for integers, and for floats whose encoding shows that they are as they were read.
+    """
+    attrs, encoding = image.attrs, image.encoding
+    packing = Packing.from_attributes(attrs)
+    if image.dtype.kind != "f" or packing != Packing():
+        return packing.with_valid_range(attrs, image.dtype)
+    if "dtype" in encoding:
+        as_stored, stored = Packing.from_attributes(encoding), np.dtype(encoding["dtype"])
+        return as_stored.with_valid_range({**encoding, **attrs}, stored).for_unpacked(stored)
+    limits = (*RANGE_ATTRIBUTES, *(() if has_class_flags(attrs) else ("flag_values",)))
+    if name := next((each for each in limits if each in attrs), None):
+        advice = f"{name} is ignored, as the values may have changed; mask them with where()"
+        events.emit(events.Advice(advice))
+    return packing

@@ -13,17 +13,10 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.raster.boxes import Shape
-from facetflow.raster.dimensions import Dims, map_axis, x_comes_first
-from facetflow.raster.grid.coordinates import border_positions
-from facetflow.raster.grid.crs import (
-    crs_name,
-    crs_of,
-    grid_mapping_name,
-    numeric_axis,
-    same_horizontal_crs,
-)
-from facetflow.raster.grid.geotransform import GeoTransform
-from facetflow.raster.grid.units import metres_in
+from facetflow.raster.dimensions import Dims, map_axis
+from facetflow.raster.grid.crs import crs_name, same_horizontal_crs
+from facetflow.raster.grid.grid import Grid
+from facetflow.raster.units import metres_in
 
 # For each axis of the second raster, the image's dimension that it runs along. None stands for an
 # axis of length 1, whose values serve every plane.
@@ -95,7 +88,7 @@ def _checked(paired: Pairs, raster: xr.DataArray, image: xr.DataArray) -> Matchi
     for dim, other in matched.items():
         if dim not in plane:
             _check_labels(raster, dim, image, other)
-    _check_grid(raster.transpose(..., *plane), image)
+    _check_grid(Grid.of(raster.transpose(..., *plane)), Grid.of(image))
     return tuple(matched.get(dim) for dim in raster.dims)
 
 
@@ -156,39 +149,34 @@ def _check_labels(
         raise InputError(f"its coordinates along {raster_dim!r} differ from the image's")
 
 
-def _check_grid(raster: xr.DataArray, image: xr.DataArray) -> None:
+def _check_grid(raster: Grid, image: Grid) -> None:
     """Refuse a plane that lies elsewhere on the map, as far as both say where they lie."""
-    our_crs, their_crs = crs_of(raster), crs_of(image)
-    if our_crs and their_crs and not same_horizontal_crs(our_crs, their_crs):
+    if raster.crs and image.crs and not same_horizontal_crs(raster.crs, image.crs):
         raise InputError(
-            f"it lies on another grid: its CRS is {crs_name(our_crs)}, and the image's is "
-            f"{crs_name(their_crs)}; reproject it to the image's grid"
+            f"it lies on another grid: its CRS is {crs_name(raster.crs)}, and the image's is "
+            f"{crs_name(image.crs)}; reproject it to the image's grid"
         )
-    our_lines, their_lines = border_positions(raster), border_positions(image)
-    for axis, pair in enumerate(zip(_x_and_y(raster), _x_and_y(image), strict=True)):
-        if len(axes := [each for each in pair if each is not None]) < 2:
+    our_lines, their_lines = raster.border_positions(), image.border_positions()
+    if raster.x_comes_first != image.x_comes_first:
+        our_lines = our_lines[::-1]
+    our_unit, their_unit = (metres_in(g.crs_length_units or g.y.units) for g in (raster, image))
+    scale = our_unit / their_unit if our_unit and their_unit else 1.0
+    for axis, name in enumerate("xy"):
+        centres = [getattr(grid, name).centres for grid in (raster, image)]
+        pairs = zip(centres, (raster, image), strict=True)
+        if any(each is None and not grid.geotransform for each, grid in pairs):
             continue
-        our_unit, their_unit = (metres_in(each.attrs.get("units")) for each in axes)
-        scale = our_unit / their_unit if our_unit and their_unit else 1.0
+        precision = _precision(*(each for each in centres if each is not None))
         pixel = max(np.ptp(line[:, axis]) / max(len(line) - 1, 1) for line in their_lines)
         # The line along which this coordinate changes comes first, as it makes the clearer message.
         for line in sorted((0, 1), key=lambda k: -np.ptp(their_lines[k][:, axis])):
             ours, theirs = scale * our_lines[line][:, axis], their_lines[line][:, axis]
-            if not np.allclose(ours, theirs, rtol=_precision(*axes), atol=pixel / 10):
+            if not np.allclose(ours, theirs, rtol=precision, atol=pixel / 10):
                 raise InputError(
-                    f"it lies on another grid: its {'xy'[axis]} runs from {ours[0]:.10g} to "
+                    f"it lies on another grid: its {name} runs from {ours[0]:.10g} to "
                     f"{ours[-1]:.10g}, and the image's from {theirs[0]:.10g} to "
                     f"{theirs[-1]:.10g}; resample it to the image's grid"
                 )
-
-
-def _x_and_y(image: xr.DataArray) -> list[xr.DataArray | None]:
-    """Return the coordinates that locate the pixels along map x and y, or None where none does."""
-    dims = image.dims[-2:] if x_comes_first(image) else image.dims[:-3:-1]
-    axes = [numeric_axis(image, dim) for dim in dims]
-    if all(axis is None for axis in axes) and GeoTransform.of(image):
-        return [image[grid_mapping_name(image)]] * 2
-    return axes
 
 
 def _precision(*coordinates: np.ndarray | xr.DataArray) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -60,6 +60,13 @@ class Regridding:
         return Regridding(self.zoom * later.zoom, later.plane_shape or zoomed)
 
 
+class Period(NamedTuple):
+    """An axis of the plane along which the image repeats, as longitude does on a global grid."""
+
+    axis: int  # -1 or -2.
+    length: int  # In pixels.
+
+
 @dataclass(frozen=True)
 class SideInput:
     """A raster that is read with each tile. In a pipeline it may be on a later step's grid."""
@@ -84,6 +91,7 @@ class BlockFunction:
     regridding: Regridding = Regridding()
     side_inputs: Mapping[str, SideInput] = field(default_factory=dict)
     attrs: Attributes = field(default_factory=dict)  # To be stored with the result.
+    period: Period | None = None  # If set, the halo goes around that axis.
 
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         """Return the outputs on a tile. The windows must cover the tile and its halo."""

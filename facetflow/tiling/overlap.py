@@ -12,8 +12,9 @@ from dask.base import tokenize
 
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
-from facetflow.raster.boxes import Index
-from facetflow.tiling.blocks import BlockFunction
+from facetflow.raster.boxes import Halo, Index
+from facetflow.tiling import wraparound
+from facetflow.tiling.blocks import BlockFunction, Period
 
 ChunkSizes = tuple[tuple[int, ...], ...]  # Along each axis, the length of every chunk.
 
@@ -38,9 +39,8 @@ def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]
         tiles = image.rechunk((*[1] * (image.ndim - 2), -1, -1))
     else:
         tiles = image.rechunk(tuple(map(merge_thin_chunks, image.chunks, halo)))
-    depths = {axis: size if tiles.numblocks[axis] > 1 else 0 for axis, size in enumerate(halo)}
     inputs = [tiles, *(each.raster.lazy(tiles.chunks) for each in function.side_inputs.values())]
-    with_halos = [overlap(each, depths, boundary="none", allow_rechunk=False) for each in inputs]
+    with_halos = [_with_halos(each, halo, function.period) for each in inputs]
     task = _TileTask(
         replace(function, side_inputs={}),  # Or every task would carry the whole rasters.
         raster_names=tuple(function.side_inputs),
@@ -58,6 +58,14 @@ def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]
         )
         for output, dtype in function.dtypes.items()
     }
+
+
+def _with_halos(tiles: da.Array, halo: Halo, period: Period | None) -> da.Array:
+    if period:
+        around = _with_halos(wraparound.padded(tiles, period, halo[period.axis]), halo, None)
+        return around.blocks[(*[slice(None)] * (tiles.ndim + period.axis), slice(1, -1))]
+    depths = {axis: size if tiles.numblocks[axis] > 1 else 0 for axis, size in enumerate(halo)}
+    return overlap(tiles, depths, boundary="none", allow_rechunk=False)
 
 
 def _result_chunks(function: BlockFunction, chunks: ChunkSizes) -> ChunkSizes:
@@ -89,6 +97,9 @@ class _TileTask:
 
     def __call__(self, pixels: np.ndarray, *rasters: np.ndarray, block_id: Index = ()) -> Arrays:
         tile = tuple(slice(at[k], at[k + 1]) for k, at in zip(block_id, self.borders, strict=True))
-        box = boxes.widen(tile, self.function.halo, boxes.whole([at[-1] for at in self.borders]))
+        bounds = list(boxes.whole([at[-1] for at in self.borders]))
+        if period := self.function.period:
+            bounds[period.axis] = slice(-period.length, bounds[period.axis].stop + period.length)
+        box = boxes.widen(tile, self.function.halo, tuple(bounds))
         windows = {n: Window(box, each) for n, each in zip(self.raster_names, rasters, strict=True)}
         return self.function.apply(Window(box, pixels), tile, windows)

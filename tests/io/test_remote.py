@@ -14,7 +14,7 @@ from zarr.storage import ObjectStore
 
 import facetflow as ff
 from facetflow.io import remote_files, retries
-from facetflow.io.formats.gdal import reader
+from facetflow.io.formats.gdal import access
 from facetflow.io.locations import Location
 from tests import servers
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
@@ -118,8 +118,8 @@ def test_refusals_name_no_credential(url, message, website, refusal, tmp_path):
 
 def test_a_server_that_falls_silent_ends_the_read(website, tmp_path, monkeypatch):
     image = ff.open(f"http://me:{PASSWORD}@{website}/in.tif")
-    monkeypatch.setitem(reader.REMOTE_SETTINGS, "GDAL_HTTP_LOW_SPEED_TIME", "1")
-    monkeypatch.setitem(reader.REMOTE_SETTINGS, "GDAL_HTTP_MAX_RETRY", "0")
+    monkeypatch.setitem(access.REMOTE_SETTINGS, "GDAL_HTTP_LOW_SPEED_TIME", "1")
+    monkeypatch.setitem(access.REMOTE_SETTINGS, "GDAL_HTTP_MAX_RETRY", "0")
     (tmp_path / "silent").touch()
     with pytest.raises(ff.JobError, match="cannot read"):
         image.compute()

@@ -1,49 +1,100 @@
-"""Read NetCDF through xarray."""
+"""Read NetCDF, and HDF5 that is laid out like it, through xarray."""
 
-import functools
-from dataclasses import dataclass
+import posixpath
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import import_optional
+from facetflow.errors import InputError, import_optional
+from facetflow.io.formats import cf, netcdf_classic
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions
+from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
-from facetflow.raster.grid.coordinates import coordinates_of
 from facetflow.raster.packing import Packing
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
 
 DEFAULT_FLOAT_FILL = 9.969209968386869e36  # What NetCDF holds in floats that were never written.
 
 
 def read(location: Location, options: ReadOptions) -> Source:
-    import_optional("netCDF4", "netcdf", f"reading {location}")
-    group, _, variable = (options.variable or "").rpartition("/")
-    open_group = functools.partial(
-        xr.open_dataset,
-        location.local_path(),
-        engine="netcdf4",
-        group=group or None,
-        decode_timedelta=False,
-    )
-    with open_group() as decoded:
-        images = dimensions.images_in(decoded)
-        name = dimensions.choose_variable(images, variable or None, str(location))
-        coords, mapping = coordinates_of(decoded, name)
-    raw = open_group(decode_cf=False, cache=False)[name].variable
+    library = import_optional("netCDF4", "netcdf", f"reading {location}")
+    file = _File(location.local_path())
+    if netcdf_classic.declared_size(location.path) > location.size():
+        raise InputError(f"{location} is cut short; copy it again")
+    path, _, variable = (options.variable or "").strip("/").rpartition("/")
+    group = file.group(f"/{path}")
+    if not (path or variable or group.images()):  # They may lie in groups below.
+        with library.Dataset(file.path) as root:
+            paths = list(_group_paths(root))
+        nested = [posixpath.join(p, name)[1:] for p in paths for name in file.group(p).images()]
+        chosen = dimensions.choose_variable(nested, None, str(location))
+        return replace(read(location, replace(options, variable=chosen)), variables=nested)
+    name = dimensions.choose_variable(group.images(), variable or None, str(location))
+    raw = group.members[name]
     unwritten = [DEFAULT_FLOAT_FILL] if raw.dtype.kind == "f" else []
-    return Source(
+    packing = Packing.from_attributes(raw.attrs, *unwritten)
+    # By NetCDF's guide, bytes have no value to spare for this.
+    is_wide_integer = raw.dtype.kind in "iu" and raw.dtype.itemsize > 1 and not packing.unsigned
+    if is_wide_integer and "_FillValue" not in raw.attrs:
+        packing = replace(packing, reserved=(library.default_fillvals[raw.dtype.str[1:]],))
+    source = Source(
         location,
         _LazyVariable(raw, raw.shape, raw.dtype),
         chunks=tuple(raw.encoding.get("chunksizes") or (1,) * raw.ndim),
         dims=raw.dims,
-        packing=Packing.from_attributes(raw.attrs, *unwritten),
-        coords=coords,
-        attrs={k: v for k, v in raw.attrs.items() if k != "grid_mapping"} | mapping,
+        packing=packing.with_valid_range(raw.attrs, raw.dtype),
+        attrs=raw.attrs,
         name=name,
-        variables=images,
+        variables=group.images(),
     )
+    return group.labelled(source)
+
+
+def _group_paths(group: "Dataset") -> Iterator[str]:
+    for child in group.groups.values():
+        yield child.path
+        yield from _group_paths(child)
+
+
+@dataclass(frozen=True)
+class _File:
+    """A NetCDF file as a `cf.Hierarchy`."""
+
+    path: str
+    _opened: dict[str, xr.Dataset] = field(default_factory=dict)
+
+    def _dataset(self, group: str) -> xr.Dataset:
+        if group not in self._opened:
+            self._opened[group] = xr.open_dataset(
+                self.path,
+                engine="netcdf4",
+                group=group.strip("/") or None,
+                decode_cf=False,
+                cache=False,
+                create_default_indexes=False,
+            )
+            self._opened[group].close()  # Its variables open the file again when they are read.
+        return self._opened[group]
+
+    def group(self, path: str) -> cf.Group:
+        return cf.Group(self, path, {str(k): v for k, v in self._dataset(path).variables.items()})
+
+    def variable(self, path: str) -> xr.Variable | None:
+        group, name = posixpath.split(path)
+        try:
+            return self._dataset(group).variables.get(name)
+        except OSError:  # There is no such group.
+            return None
+
+    def attributes(self, group: str) -> Attributes:
+        return self._dataset(group).attrs
 
 
 @dataclass(frozen=True)

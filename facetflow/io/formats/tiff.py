@@ -2,11 +2,12 @@
 
 import contextlib
 import importlib.util
+import itertools
 import logging
 import re
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
@@ -14,18 +15,24 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from facetflow import events
 from facetflow.errors import InputError, import_optional
+from facetflow.io.formats.gdal import labels
+from facetflow.io.formats.gdal import reader as gdal
+from facetflow.io.formats.gdal.access import GdalFile
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.zarr_array import run_in_this_thread
 from facetflow.raster import dimensions
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Coordinates
+from facetflow.raster.packing import Packing
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 GDAL_NODATA_TAG = 42113
+PLACE_TAGS = (33550, 33922, 34264)  # GeoTIFF's pixel scale, tie points and transformation.
 SLIDE_EXTRAS = {"Thumbnail", "Label", "Macro", "Overview"}
 MICRONS = {"\u00b5m", "\u03bcm", "\\u00B5m", "um", "micron", "microns"}
 MICRONS_PER_UNIT = {2: 25_400, 3: 10_000}  # TIFF's inch and centimetre.
@@ -48,7 +55,7 @@ def _open(location: Location) -> Iterator["TiffFile"]:
         yield stack.enter_context(tifffile.TiffFile(file))
 
 
-def is_microscopy(location: Location) -> bool:
+def needs_this_reader(location: Location) -> bool:
     """Return whether a TIFF needs this reader, because GDAL would show only its first plane."""
     if not importlib.util.find_spec("tifffile"):
         if (
@@ -67,9 +74,10 @@ def is_microscopy(location: Location) -> bool:
 
     def inspect() -> bool:
         with _open(location) as tiff:
-            if tiff.is_geotiff or GDAL_NODATA_TAG in tiff.pages.first.tags:
-                return False
-            several = len(tiff.series) > 1 or len(tiff.series[0].pages) > 1
+            if _is_for_gdal(tiff):
+                return _is_stack(tiff)
+            series = [each for each in tiff.series if not each.keyframe.is_mask]
+            several = len(series) > 1 or len(series[0].pages) > 1
             shaped = tiff.is_shaped and tiff.series[0].ndim > 2
             if errors:
                 raise InputError(f"{location} is damaged or cut short ({errors[0]})")
@@ -86,14 +94,26 @@ def is_microscopy(location: Location) -> bool:
         logging.getLogger("tifffile").removeFilter(collect_errors)
 
 
+def _is_for_gdal(tiff: "TiffFile") -> bool:
+    return tiff.is_geotiff or GDAL_NODATA_TAG in tiff.pages.first.tags
+
+
+def _is_stack(tiff: "TiffFile") -> bool:
+    """Return whether a second page is a further plane, and no overview or mask."""
+    first, second = tiff.pages.first, next(itertools.islice(tiff.pages, 1, None), None)
+    is_alike = second is not None and second.aspage().shape == first.shape
+    return is_alike and not (second and second.aspage().is_mask)
+
+
 def read(location: Location, options: ReadOptions) -> Source:
     with _open(location) as tiff:
-        kept = [k for k, each in enumerate(tiff.series) if each.name not in SLIDE_EXTRAS]
-        names = [str(k) for k in kept]
+        images = {k: each for k, each in enumerate(tiff.series) if not each.keyframe.is_mask}
+        names = [str(k) for k, each in images.items() if each.name not in SLIDE_EXTRAS]
         number = int(dimensions.choose_variable(names, options.variable, str(location)))
         series = tiff.series[number]
         options.check_level(location, len(series.levels))
         level = series.levels[options.level]
+        dimensions.check_shape(level.shape)
         _check_complete(location, tiff, series, level)
         with level.aszarr(level=0) as store:
             chunks = zarr.open_array(store, mode="r").chunks
@@ -102,15 +122,32 @@ def read(location: Location, options: ReadOptions) -> Source:
         shape = tuple(size - (axis == alpha) for axis, size in enumerate(level.shape))
         stored = _TiffArray(location, number, options.level, alpha, shape, level.dtype)
         coords = _coordinates(tiff, number, dict(zip(dims, shape, strict=True)))
-        return Source(
+        nodata = Packing.from_attributes({"nodata": level.keyframe.tags.valueof(GDAL_NODATA_TAG)})
+        source = Source(
             location,
             stored,
             chunks,
             dims,
-            coords=coords,
+            nodata,
+            coords,
             levels=len(series.levels),
             variables=names,
         )
+        return _georeferenced(source, tiff, series) if tiff.is_geotiff else source
+
+
+def _georeferenced(stack: Source, tiff: "TiffFile", series: "TiffPageSeries") -> Source:
+    """Give a stack of pages the place, the packing and the unit that GDAL finds in the first."""
+    pages = (page.aspage() for page in (tiff.pages.first, *series.pages) if page)
+    places = {str([page.tags.valueof(tag) for tag in PLACE_TAGS]) for page in pages}
+    if len(places - {str([None] * len(PLACE_TAGS))}) > 1:
+        raise InputError(f"the pages of {stack.location} lie on different grids; split them first")
+    with events.redirect(events.Advice, events.ignore):  # That it reads only one page.
+        first = gdal.read(stack.location, ReadOptions())
+    with GdalFile(stack.location).open() as raster:
+        plane = tuple(stack.stored.shape[stack.dims.index(dim)] for dim in "yx")
+        coords = stack.coords | labels.plane_coordinates(raster, plane)
+    return replace(stack, coords=coords, packing=first.packing, attrs=first.attrs)
 
 
 def _dimension_name(axis: str, axes: str) -> str:

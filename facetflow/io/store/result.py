@@ -56,6 +56,7 @@ class ResultStore(ABC):
 
     # If true, only image variables are stored, and `save` puts their plane last.
     holds_only_images: ClassVar[bool] = True
+    holds_masks: ClassVar[bool] = False  # Whether integers can be missing without a nodata value.
     lease: Lease  # Set while the store is locked.
     resumable: bool  # Whether the Zarr group holds tiles of this job.
     looks_finished: bool  # Whether the target is marked as this job's finished result.

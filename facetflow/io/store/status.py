@@ -70,9 +70,13 @@ def without_attributes(name: str, content: bytes) -> bytes:
 
 def group_attributes(location: Location) -> Attributes:
     """Return the attributes of the Zarr group at a location; empty if none can be read there."""
+
+    def content(name: str) -> bytes:
+        file = location / name
+        return (None if file.is_http and not file.is_there() else file.read()) or b"{}"
+
     try:
-        version_3 = json.loads((location / "zarr.json").read() or "{}").get("attributes")
-        attrs = version_3 or json.loads((location / ".zattrs").read() or "{}")
+        attrs = json.loads(content("zarr.json")).get("attributes") or json.loads(content(".zattrs"))
     except (ValueError, AttributeError):
         return {}
     return attrs if isinstance(attrs, dict) else {}

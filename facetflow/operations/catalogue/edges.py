@@ -42,6 +42,10 @@ class Edges(Operation):
     )
 
     @property
+    def is_local(self) -> bool:
+        return True
+
+    @property
     def halo(self) -> int:
         from facetflow.kernels.plate.edges import extension
 

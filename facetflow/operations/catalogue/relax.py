@@ -45,6 +45,10 @@ class Relax(Operation):
     where: RasterLike | None = where_option()
 
     @property
+    def is_local(self) -> bool:
+        return True
+
+    @property
     def halo(self) -> int:
         return self.iterations * (self.window - 1)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.derivative_outputs import DERIVATIVES
+from facetflow.operations.derivative_outputs import DERIVATIVES, spacing_for
 from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option, where_option
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from facetflow.operations.options import RasterLike
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.grid.spacing import Grid
+    from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -77,6 +77,10 @@ class Robust(Operation):
             raise InputError("huber_steps and psi_steps are both 0; a fit takes at least one step")
 
     @property
+    def is_local(self) -> bool:
+        return True
+
+    @property
     def halo(self) -> int:
         return self.passes * (self.window - 1 if self.postprocess else self.window // 2)
 
@@ -84,12 +88,10 @@ class Robust(Operation):
         derivatives = 8 if set(self.wanted) & set(DERIVATIVES) else 0
         return (min(self.passes, 2) * (len(self.wanted) + derivatives + 1) + 2) * rows * columns
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> Grid:
-        from facetflow.raster.grid.spacing import Grid
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Spacing:
+        return spacing_for(image, self.wanted)
 
-        return Grid.of(image) if set(self.wanted) & set(DERIVATIVES) else Grid()
-
-    def block(self, plane: FloatArray, origin: TileOrigin, grid: Grid) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, spacing: Spacing) -> Arrays:
         import numpy as np
 
         from facetflow.kernels.facet.estimators import Psi
@@ -101,7 +103,7 @@ class Robust(Operation):
             self.paradigm, self.threshold, self.max_order, self.postprocess, self.exponent
         )
         plain = (name for name in dict.fromkeys([*self.wanted, "image"]) if name not in DERIVATIVES)
-        wanted = [*plain, *grid.pixel_derivatives_for(self.wanted)]
+        wanted = [*plain, *spacing.pixel_derivatives_for(self.wanted)]
         results = {"image": plane}
         for _ in range(self.passes):
             earlier = results.get("weight")
@@ -112,4 +114,6 @@ class Robust(Operation):
                 np.minimum(results["weight"], earlier, out=results["weight"])
         if "order" in results:
             results["order"] = np.nan_to_num(results["order"], nan=-1).astype(np.int8)
-        return results | grid.physical_derivatives(results, self.wanted, origin.row, origin.column)
+        return results | spacing.physical_derivatives(
+            results, self.wanted, origin.row, origin.column
+        )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Output
-from facetflow.operations.derivative_outputs import DERIVATIVES
+from facetflow.operations.derivative_outputs import DERIVATIVES, spacing_for
 from facetflow.operations.options import Raster, option, where_option
 from facetflow.operations.thin_plate import SIGMA, SIGMA_HELP, PlateOperation, with_holes
 from facetflow.operations.whole_image import COARSE_BYTES_PER_PIXEL
@@ -17,14 +17,14 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.weighted_plate import WeightedPlate
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.grid.spacing import Grid
+    from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 
 @dataclass(frozen=True)
 class SmoothState:
-    grid: Grid
+    spacing: Spacing
     solved: WeightedPlate | None = None  # With weights, the plate is solved and not filtered.
 
     @property
@@ -66,6 +66,10 @@ class Smooth(PlateOperation):
         return replace(self, sigma=0, stiffness=None, weights=None, where=None)
 
     @property
+    def is_local(self) -> bool:
+        return self.weights is None
+
+    @property
     def halo(self) -> int:
         return self.extension.halo if self.weights is None else self._interpolating_spline.halo
 
@@ -79,15 +83,13 @@ class Smooth(PlateOperation):
         return 0 if self.weights is None else image.size * (3 * 8 + 1 + COARSE_BYTES_PER_PIXEL)
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> SmoothState:
-        from facetflow.raster.grid.spacing import Grid
-
-        grid = Grid.of(image)
+        spacing = spacing_for(image, self.wanted)
         if self.weights is None:
-            return SmoothState(grid)
+            return SmoothState(spacing)
         from facetflow.outofcore.weighted_plate import weighted_plate
 
-        weights, stiffness = context.rasters["weights"], self.pixel_stiffness(grid.transposed)
-        return SmoothState(grid, weighted_plate(context, weights, stiffness, self.tolerance))
+        weights, stiffness = context.rasters["weights"], self.pixel_stiffness(spacing.transposed)
+        return SmoothState(spacing, weighted_plate(context, weights, stiffness, self.tolerance))
 
     def block(self, plane: FloatArray, origin: TileOrigin, state: SmoothState) -> Arrays:
         import numpy as np
@@ -95,19 +97,21 @@ class Smooth(PlateOperation):
         from facetflow.raster.arrays import read_plane
 
         if state.solved is None:
-            return with_holes(plane, self._value_and_derivatives(plane, origin, state.grid))
+            return with_holes(plane, self._value_and_derivatives(plane, origin, state.spacing))
         if not state.solved.is_defined[origin.plane]:
             return {name: np.full_like(plane, np.nan) for name in self.wanted}
         surface = read_plane(state.solved.values, origin.box(plane.shape))
-        results = self._interpolating_spline._value_and_derivatives(surface, origin, state.grid)
+        results = self._interpolating_spline._value_and_derivatives(surface, origin, state.spacing)
         return with_holes(plane, {name: each.astype(plane.dtype) for name, each in results.items()})
 
-    def _value_and_derivatives(self, plane: FloatArray, origin: TileOrigin, grid: Grid) -> Arrays:
-        names = grid.pixel_derivatives_for(self.wanted)
+    def _value_and_derivatives(
+        self, plane: FloatArray, origin: TileOrigin, spacing: Spacing
+    ) -> Arrays:
+        names = spacing.pixel_derivatives_for(self.wanted)
         if "image" in self.wanted:
             names.append("value")
-        filtered = self.apply_filters(plane, origin, grid, names)
-        results = grid.physical_derivatives(filtered, self.wanted, origin.row, origin.column)
+        filtered = self.apply_filters(plane, origin, spacing, names)
+        results = spacing.physical_derivatives(filtered, self.wanted, origin.row, origin.column)
         if "image" in self.wanted:
             results["image"] = filtered["value"]
         return results

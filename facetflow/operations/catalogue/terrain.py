@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow import events
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Real, option
 from facetflow.operations.thin_plate import PlateOperation, with_holes
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.grid.spacing import Grid
+    from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -23,8 +24,8 @@ LEVEL_RADIUS = 6  # In sigmas: ground of one height this far around a pixel has 
 
 @dataclass(frozen=True)
 class TerrainState:
-    grid: Grid  # With y towards north.
-    z_factor: float
+    spacing: Spacing  # With x towards east, and y towards north.
+    z_factor: float  # Negative for depths.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +33,8 @@ class Terrain(PlateOperation):
     """Derive slope, aspect, hillshade and curvature from heights, with the filters of `smooth`.
 
     Heights are converted to the map's units where both are known, and otherwise taken to
-    be in them: in metres on a grid in degrees. Without coordinates, pixels are one unit wide and
-    north is towards the first row.
+    be in them: in metres on a grid in degrees. Depths that are declared positive down are negated.
+    Without coordinates, pixels are one unit wide and north is towards the first row.
 
     Examples
     --------
@@ -47,7 +48,9 @@ class Terrain(PlateOperation):
     revision = 2  # Revision 1 gave an aspect to level ground near a slope.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
-        "aspect": Output("downhill direction, clockwise from north; missing if level", "degree"),
+        "aspect": Output(
+            "downhill direction, clockwise from grid north; missing if level", "degree"
+        ),
         "hillshade": Output("brightness under the sun, from 0 to 1", "1"),
         "profile_curvature": Output("curvature down the slope, positive if convex", "1/({length})"),
         "plan_curvature": Output("curvature of the contour, positive on spurs", "1/({length})"),
@@ -61,23 +64,25 @@ class Terrain(PlateOperation):
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TerrainState:
-        from facetflow.raster.grid.spacing import Grid
-        from facetflow.raster.grid.units import metres_in
+        from facetflow.raster.description import RasterDescription
+        from facetflow.raster.grid import caveats
+        from facetflow.raster.grid.spacing import Spacing
 
-        grid = Grid.of(image)
-        if not grid.has_coordinates:  # North is then towards the first row.
-            grid = replace(grid, y_per_row=-grid.y_per_row, y_per_column=-grid.y_per_column)
-        height, length = metres_in(image.attrs.get("units")), metres_in(grid.units)
-        return TerrainState(grid, self.z_factor or (height / length if height and length else 1.0))
+        raster = RasterDescription.of(image)
+        events.advise(caveats.length_caveats(raster.grid))
+        events.advise(() if self.z_factor else raster.height_caveats())
+        events.advise(caveats.direction_caveats(raster.grid) if "aspect" in self.wanted else ())
+        z_factor = (self.z_factor or raster.height_factor) * (-1 if raster.is_depth else 1)
+        return TerrainState(Spacing.by_compass(raster.grid), z_factor)
 
     def block(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
         from facetflow.kernels.plate import terrain
 
-        names, grid = ["dx", "dy"], state.grid
+        names, spacing = ["dx", "dy"], state.spacing
         if any(name.endswith("curvature") for name in self.wanted):
             names += ["dxx", "dxy", "dyy"]
-        per_pixel = self.apply_filters(plane, origin, grid, grid.pixel_derivatives_for(names))
-        derivatives = grid.physical_derivatives(per_pixel, names, origin.row, origin.column)
+        per_pixel = self.apply_filters(plane, origin, spacing, spacing.pixel_derivatives_for(names))
+        derivatives = spacing.physical_derivatives(per_pixel, names, origin.row, origin.column)
         del per_pixel
         for each in derivatives.values():
             each *= state.z_factor

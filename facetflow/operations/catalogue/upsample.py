@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Output
+from facetflow.operations.derivative_outputs import spacing_for
 from facetflow.operations.options import Whole, option
 from facetflow.operations.thin_plate import PlateOperation, with_holes
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.grid.spacing import Grid
+    from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -44,13 +45,11 @@ class Upsample(PlateOperation):
     def margin(self) -> int:
         return 1
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> Grid:
-        from facetflow.raster.grid.spacing import Grid
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Spacing:
+        return spacing_for(image, self.wanted)
 
-        return Grid.of(image)
-
-    def block(self, plane: FloatArray, origin: TileOrigin, grid: Grid) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, spacing: Spacing) -> Arrays:
         from facetflow.kernels.plate.hermite import refine
 
-        nodes = self.apply_filters(plane, origin, grid, ["value", "r", "c", "rc"])
+        nodes = self.apply_filters(plane, origin, spacing, ["value", "r", "c", "rc"])
         return with_holes(plane, {"image": refine(nodes, self.factor)}, self.factor)

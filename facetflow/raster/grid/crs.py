@@ -1,39 +1,24 @@
-"""An image's coordinate reference system (CRS), which CF keeps in a "grid mapping" coordinate."""
+"""Coordinate reference systems (CRS), which CF keeps in a "grid mapping" coordinate."""
 
+import functools
+import importlib.util
+import json
 import warnings
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import import_optional
-from facetflow.raster.arrays import Attributes, FloatArray
+from facetflow.errors import InputError, import_optional
+from facetflow.raster.arrays import Attributes
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 GRID_MAPPING = "spatial_ref"  # The name that facetflow gives the coordinate, as rioxarray does.
-GEOGRAPHIC_NAMES = {"lat", "latitude", "lon", "long", "longitude"}
-
-
-class Ellipsoid(NamedTuple):
-    """The semi-axes of the Earth's figure, in metres."""
-
-    major: float
-    minor: float
-
-    def metres_per_degree(self, latitude: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the length of a degree of longitude, and of a degree of latitude."""
-        major, minor = self
-        angle = np.radians(np.clip(latitude, -89.9999, 89.9999))  # A pole has no east.
-        root = np.hypot(major * np.cos(angle), minor * np.sin(angle))
-        parallel_radius = major**2 / root * np.cos(angle)
-        meridional_radius = (major * minor) ** 2 / root**3
-        return np.radians(parallel_radius), np.radians(meridional_radius)
-
-
-WGS84 = Ellipsoid(6378137.0, 6356752.314245179)
+WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
 
 
 def grid_mapping_name(image: xr.DataArray) -> Hashable | None:
@@ -47,14 +32,60 @@ def grid_mapping(image: xr.DataArray) -> Attributes:
     return image.coords[name].attrs if name else {}
 
 
-def _parse(wkt: str) -> "CRS":
-    return import_optional("pyproj", "geo", "reading a CRS").CRS.from_user_input(wkt)
+def _pyproj() -> ModuleType:
+    return import_optional("pyproj", "geo", "reading a CRS")
 
 
-def crs_of(image: xr.DataArray) -> "CRS | None":
-    mapping = grid_mapping(image)
-    wkt = mapping.get("crs_wkt") or mapping.get("spatial_ref")
-    return _parse(wkt) if wkt else None
+def parse_crs(given: object) -> "CRS":
+    """Return the CRS for a code, WKT, PROJJSON, a PROJ string, or another library's object."""
+    if hasattr(given, "to_wkt"):
+        return _parse(given.to_wkt())
+    return _parse(json.dumps(given, default=str) if isinstance(given, dict) else str(given))
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(text: str) -> "CRS":
+    pyproj = _pyproj()
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of the old syntax "+init=".
+            return pyproj.CRS.from_user_input(int(text) if text.isdecimal() else text)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"the CRS {text!r:.60} is not understood") from None
+
+
+def crs_of_mapping(mapping: Attributes) -> "CRS | None":
+    """Return the CRS that a grid mapping gives as WKT, or else by CF's parameters.
+
+    None is returned for parameters that pyproj does not know, or if it is not installed.
+    """
+    if wkt := next(filter(None, map(mapping.get, WKT_ATTRIBUTES)), None):
+        return parse_crs(wkt)
+    if "grid_mapping_name" not in mapping or not importlib.util.find_spec("pyproj"):
+        return None
+    return _from_cf(
+        json.dumps({k: np.asarray(v).tolist() for k, v in mapping.items()}, default=str)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _from_cf(parameters: str) -> "CRS | None":
+    pyproj = _pyproj()
+    try:
+        return pyproj.CRS.from_cf(json.loads(parameters))
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
+        return None
+
+
+@functools.lru_cache(maxsize=64)
+def cf_attributes(wkt: str) -> tuple[Attributes, dict[str, Attributes]]:
+    """Return the CF attributes of a CRS's grid mapping, and those of its axes "X" and "Y"."""
+    crs = parse_crs(wkt)
+    with warnings.catch_warnings(action="ignore"):  # What CF cannot express stays in the WKT.
+        mapping = crs.to_cf()
+    axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
+    if crs.is_geographic and (unit := crs.axis_info[0].unit_name).lower().startswith(("gr", "rad")):
+        axes = {name: attrs | {"units": unit} for name, attrs in axes.items() if name != "Z"}
+    return mapping | dict.fromkeys(WKT_ATTRIBUTES, wkt), dict(axes)
 
 
 def crs_name(crs: "CRS") -> str:
@@ -63,42 +94,17 @@ def crs_name(crs: "CRS") -> str:
     return " + ".join(":".join(each.to_authority() or ()) or str(each.name) for each in parts)
 
 
+def horizontal_part(crs: "CRS") -> "CRS":
+    """Return a CRS without its vertical part, and without a transformation that is bound to it."""
+    flat = crs.to_2d()
+    return (flat.is_bound and flat.source_crs) or flat
+
+
 def same_horizontal_crs(one: "CRS", other: "CRS") -> bool:
     """Return whether x and y mean the same in two systems, whatever their vertical parts."""
-    one, other = (each.to_2d() for each in (one, other))
-    one, other = ((each.is_bound and each.source_crs) or each for each in (one, other))
+    if one is other:
+        return True
+    one, other = horizontal_part(one), horizontal_part(other)
     if one.equals(other, ignore_axis_order=True):
         return True
     return (code := one.to_authority()) is not None and code == other.to_authority()
-
-
-def cf_attributes(wkt: str) -> tuple[Attributes, dict[str, Attributes]]:
-    """Return the CF attributes of a CRS's grid mapping, and those of its axes "X" and "Y"."""
-    crs = _parse(wkt)
-    with warnings.catch_warnings(action="ignore"):  # What CF cannot express stays in the WKT.
-        mapping = crs.to_cf()
-    axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
-    return mapping | {"crs_wkt": wkt, "spatial_ref": wkt}, dict(axes)
-
-
-def numeric_axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
-    """Return the coordinate along a dimension, if there is one and it holds numbers."""
-    return image[dim] if dim in image.coords and image[dim].dtype.kind in "iuf" else None
-
-
-def geographic_ellipsoid(image: xr.DataArray) -> Ellipsoid | None:
-    """Return the ellipsoid if x and y are in degrees, or else None. The default is WGS 84."""
-    if crs := crs_of(image):
-        shape = crs.ellipsoid if crs.is_geographic else None
-        return Ellipsoid(shape.semi_major_metre, shape.semi_minor_metre) if shape else None
-    mapping = grid_mapping(image)
-    axes = [axis for dim in image.dims[-2:] if (axis := numeric_axis(image, dim)) is not None]
-    units = [str(each.attrs["units"]).lower() for each in axes if "units" in each.attrs]
-    named = any(str(each.name).lower() in GEOGRAPHIC_NAMES for each in axes)
-    in_degrees = any(each.startswith("degree") for each in units) if units else named
-    if not in_degrees and mapping.get("grid_mapping_name") != "latitude_longitude":
-        return None
-    if not (major := float(mapping.get("semi_major_axis", mapping.get("earth_radius", 0)))):
-        return WGS84
-    flattening = 1 / (float(mapping.get("inverse_flattening", 0)) or np.inf)
-    return Ellipsoid(major, float(mapping.get("semi_minor_axis", major * (1 - flattening))))

@@ -1,4 +1,4 @@
-"""The spacing of pixels on the map, which turns derivatives per pixel into physical ones.
+"""The spacing of pixels on the ground, which turns derivatives per pixel into physical ones.
 
 Derivatives per pixel are named by row and column: "r", "c", "rr", "rc" and "cc". Physical ones are
 named by map axis: "dx", "dy", "dxx", "dxy" and "dyy".
@@ -6,16 +6,19 @@ named by map axis: "dx", "dy", "dxx", "dxy" and "dyy".
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from facetflow.raster.arrays import Arrays, FloatArray
-from facetflow.raster.dimensions import map_axis, x_comes_first
+from facetflow.raster.grid import geodesy
+from facetflow.raster.grid.caveats import has_row_scales
 from facetflow.raster.grid.coordinates import axis_spacing
-from facetflow.raster.grid.crs import Ellipsoid, crs_of, geographic_ellipsoid, numeric_axis
+from facetflow.raster.grid.curvilinear import Curvilinear
+from facetflow.raster.grid.geodesy import Ellipsoid
 from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.raster.grid.grid import Grid
+from facetflow.raster.units import metres_in
 
 DERIVATIVE_AXES = {"dx": "x", "dy": "y", "dxx": "xx", "dxy": "xy", "dyy": "yy"}
 
@@ -24,74 +27,92 @@ Field: TypeAlias = float | FloatArray  # A number, or an array that broadcasts o
 InverseJacobian: TypeAlias = Mapping[str, Mapping[str, FloatArray]]
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The Jacobian of map x and y by row and column. It varies where the spacing is uneven."""
+class Jacobian(NamedTuple):
+    """Map x and y by row and column. It varies where the spacing is uneven."""
 
     x_per_row: Field = 0.0
     x_per_column: Field = 1.0
     y_per_row: Field = 1.0
     y_per_column: Field = 0.0
-    units: str | None = "pixel"  # Of physical lengths; None if the coordinates name none.
-    has_coordinates: bool = False  # If so, y points north. If not, it counts the rows.
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """Its fields are laid out as (y, x). Its methods take rows and columns as they are stored."""
+
+    steps: Jacobian = Jacobian()
+    x_comes_first: bool = False
     ellipsoid: Ellipsoid | None = None  # Set if x and y are in degrees.
     latitude_terms: tuple[Field, Field] = (0.0, 0.0)  # Along y and along x; their sum is latitude.
+    row_scales: tuple[Field, Field] = (1.0, 1.0)  # Ground over map distance, along x and along y.
+    curvilinear: Curvilinear | None = None  # If set, it gives the steps.
 
     @classmethod
-    def of(cls, image: xr.DataArray) -> "Grid":
-        """Read the coordinates of an image whose plane is last, or else its geotransform."""
-        dims = image.dims[-2:]
-        transposed = x_comes_first(image) or map_axis(dims[1], image.coords) == "y"
-        y_dim, x_dim = dims[::-1] if transposed else dims
-        y_axis, x_axis = numeric_axis(image, y_dim), numeric_axis(image, x_dim)
-        declared = GeoTransform.of(image)
-        if y_axis is None and x_axis is None and not declared:
-            return cls()._with_rows_and_columns_swapped() if transposed else cls()
-
-        transform = declared or GeoTransform()
-        down, across = (np.arange(image.sizes[dim]) + 0.5 for dim in (y_dim, x_dim))
-        y_step: Field = transform.y_per_row
+    def of(cls, grid: Grid) -> "Spacing":
+        """Return the spacing in the grid's `length_units`, along its own x and y."""
+        if found := grid.latitude_and_longitude:
+            curvilinear = Curvilinear(*found, grid.ellipsoid)
+            return cls(x_comes_first=grid.x_comes_first, curvilinear=curvilinear)
+        if not grid.has_coordinates:
+            return cls(x_comes_first=grid.x_comes_first)
+        transform = grid.geotransform or GeoTransform()
         x_step: Field = transform.x_per_column
-        y_centres = transform.y + y_step * down
-        if y_axis is not None and not transform.is_rotated:
-            y_step, y_centres = axis_spacing(y_axis, transform.y_per_row), y_axis.values
-        if x_axis is not None and not transform.is_rotated:
-            x_step = axis_spacing(x_axis, transform.x_per_column)
-        y_shear = transform.y_per_column * across[None] if transform.y_per_column else 0.0
-        ellipsoid = geographic_ellipsoid(image)
-        grid = cls(
-            x_per_row=transform.x_per_row,
-            x_per_column=np.reshape(x_step, (1, -1)),
-            y_per_row=np.reshape(y_step, (-1, 1)),
-            y_per_column=transform.y_per_column,
-            units="m" if ellipsoid else _length_units(image, y_axis, x_axis),
-            has_coordinates=True,
-            ellipsoid=ellipsoid,
-            latitude_terms=(y_centres.astype(float)[:, None], y_shear),
-        )
-        return grid._with_rows_and_columns_swapped() if transposed else grid
+        y_step: Field = transform.y_per_row
+        y = transform.y + y_step * (np.arange(grid.y.size) + 0.5)
+        if grid.y.centres is not None and not grid.is_rotated:
+            y_step = axis_spacing(grid.y.centres, transform.y_per_row) * grid.unit_factor(grid.y)
+            y = grid.y.centres.values.astype(float) * grid.unit_factor(grid.y)
+        if grid.x.centres is not None and not grid.is_rotated:
+            x_step = axis_spacing(grid.x.centres, transform.x_per_column) * grid.unit_factor(grid.x)
+        along_x, along_y = np.reshape(x_step, (1, -1)), np.reshape(y_step, (-1, 1))
+        unit = _lengths_per_unit(grid)
+        terms = transform.x_per_row, along_x, along_y, transform.y_per_column
+        spacing = cls(Jacobian(*(each * unit for each in terms)), grid.x_comes_first)
+        if grid.is_geographic:
+            across = np.arange(grid.x.size)[None] + 0.5 if transform.y_per_column else 0.0
+            latitude = unit * y[:, None], unit * transform.y_per_column * across
+            return replace(spacing, ellipsoid=grid.ellipsoid, latitude_terms=latitude)
+        if grid.crs and has_row_scales(grid):
+            metres = grid.crs.axis_info[0].unit_conversion_factor
+            ground = geodesy.ground_per_unit(grid.crs, np.zeros_like(y), y)[..., None] / metres
+            return replace(spacing, row_scales=(ground[0, 0], ground[1, 1]))
+        return spacing
 
-    def _with_rows_and_columns_swapped(self) -> "Grid":
-        along_y, along_x = map(np.transpose, self.latitude_terms)
-        return replace(
-            self,
-            x_per_row=np.transpose(self.x_per_column),
-            x_per_column=np.transpose(self.x_per_row),
-            y_per_row=np.transpose(self.y_per_column),
-            y_per_column=np.transpose(self.y_per_row),
-            latitude_terms=(along_y, along_x),
+    @classmethod
+    def in_pixels(cls, grid: Grid) -> "Spacing":
+        """Return a spacing of 1, which only tells along which axis of the array x runs."""
+        is_turned = bool(grid.geotransform and not grid.geotransform.x_per_column)
+        return cls(x_comes_first=grid.x_comes_first != is_turned)
+
+    @classmethod
+    def by_compass(cls, grid: Grid) -> "Spacing":
+        """Return the spacing with x towards grid east and y towards grid north."""
+        spacing = cls.of(grid)
+        if spacing.curvilinear:
+            return spacing
+        if not grid.has_coordinates:  # North is then towards the first row.
+            return replace(spacing, steps=Jacobian(y_per_row=-1.0))
+        if not grid.crs:
+            return spacing
+        x, y = spacing.steps[:2], spacing.steps[2:]
+        steps = (
+            by_x * x[k] if by_x else by_y * y[k]
+            for by_x, by_y in geodesy.axis_directions(grid.crs)
+            for k in range(2)
         )
+        return replace(spacing, steps=Jacobian(*steps))
 
     @property
     def transposed(self) -> bool:
-        """Whether the plane is stored as (x, y), so that x is constant along a row."""
-        return not np.any(self.x_per_column)
+        """Whether x is constant along a stored row."""
+        return not np.any(self.steps.x_per_row if self.x_comes_first else self.steps.x_per_column)
 
     def pixel_derivatives_for(self, wanted: Collection[str]) -> list[str]:
         """Return the names of the derivatives per pixel that these physical ones are made of."""
-        inverse = self._inverse_jacobian(slice(0, 1), slice(0, 1))
         names = DERIVATIVE_AXES.keys() & wanted
-        return sorted({term for name in names for term in _chain_rule(name, inverse)})
+        steps = Jacobian(2.0, 1.0, 1.0, 2.0) if self.curvilinear else self.steps
+        used = Spacing(steps, self.x_comes_first)._inverse_jacobian(np.arange(1), np.arange(1))
+        return sorted({term for name in names for term in _chain_rule(name, used)})
 
     def physical_derivatives(
         self, per_pixel: Mapping[str, FloatArray], wanted: Collection[str], row: int, column: int
@@ -100,36 +121,57 @@ class Grid:
 
         `per_pixel` holds derivatives along rows and columns. Other names in `wanted` are ignored.
         """
+        if not (names := DERIVATIVE_AXES.keys() & wanted):
+            return {}
         height, width = next(iter(per_pixel.values())).shape
-        inverse = self._inverse_jacobian(slice(row, row + height), slice(column, column + width))
+        inverse = self._inverse_jacobian(row + np.arange(height), column + np.arange(width))
         results = {}
-        for name in DERIVATIVE_AXES.keys() & wanted:
+        for name in names:
             terms = ((per_pixel[t], factor) for t, factor in _chain_rule(name, inverse).items())
             first, *rest = (values * factor.astype(values.dtype) for values, factor in terms)
             results[name] = sum(rest, first)
         return results
 
-    def _inverse_jacobian(self, rows: slice, columns: slice) -> InverseJacobian:
-        """Return the rows and columns per unit of length along x and y, for a part of the plane."""
+    def _inverse_jacobian(self, rows: np.ndarray, columns: np.ndarray) -> InverseJacobian:
+        """Return the stored rows and columns per unit of length along x and y, for a block."""
+        down, across = (columns, rows) if self.x_comes_first else (rows, columns)
 
         def cropped(field: Field) -> FloatArray:
             values = np.atleast_2d(field)
-            parts = zip((rows, columns), values.shape, strict=True)
-            return values[tuple(part if size > 1 else slice(None) for part, size in parts)]
+            for axis, indices in enumerate((down, across)):
+                if values.shape[axis] > 1:  # A global grid's halo goes around.
+                    values = values.take(indices, axis, mode="wrap")
+            return values
 
-        x_r, x_c = cropped(self.x_per_row), cropped(self.x_per_column)
-        y_r, y_c = cropped(self.y_per_row), cropped(self.y_per_column)
-        x_unit: Field = 1.0
-        y_unit: Field = 1.0
+        steps = (
+            self.curvilinear.steps(down, across) if self.curvilinear else map(cropped, self.steps)
+        )
+        x_r, x_c, y_r, y_c = steps
+        x_unit, y_unit = map(cropped, self.row_scales)
         if self.ellipsoid:
             latitude = np.add(*map(cropped, self.latitude_terms))
             x_unit, y_unit = self.ellipsoid.metres_per_degree(latitude)
         determinant = x_r * y_c - x_c * y_r
-        adjugate = {"x": {"r": y_c, "c": -y_r}, "y": {"r": -x_c, "c": x_r}}
+        r, c = "cr" if self.x_comes_first else "rc"
+        adjugate = {"x": {r: y_c, c: -y_r}, "y": {r: -x_c, c: x_r}}
+        order = (1, 0) if self.x_comes_first else (0, 1)
         return {
-            axis: {by: v / (determinant * unit) for by, v in adjugate[axis].items() if v.any()}
+            axis: {
+                by: (term / (determinant * unit)).transpose(order)
+                for by, term in adjugate[axis].items()
+                if self.curvilinear or term.any()
+            }
             for axis, unit in (("x", x_unit), ("y", y_unit))
         }
+
+
+def _lengths_per_unit(grid: Grid) -> float:
+    """Return the degrees, or else the `length_units`, in one unit of the grid's positions."""
+    if grid.is_geographic:
+        return grid.degrees_per_unit
+    of_crs, wanted = metres_in(grid.crs_length_units), metres_in(grid.length_units)
+    is_other = of_crs and wanted and not np.isclose(of_crs, wanted, rtol=1e-9, atol=0)
+    return of_crs / wanted if of_crs and wanted and is_other else 1.0
 
 
 def _chain_rule(name: str, inverse: InverseJacobian) -> dict[str, FloatArray]:
@@ -146,10 +188,3 @@ def _chain_rule(name: str, inverse: InverseJacobian) -> dict[str, FloatArray]:
                 key = "".join(sorted(start + by, reverse=True))  # "cr" is the same as "rc".
                 terms[key] = terms.get(key, 0) + weight * factor
     return terms
-
-
-def _length_units(image: xr.DataArray, *axes: xr.DataArray | None) -> str | None:
-    for axis in axes:
-        if axis is not None and "units" in axis.attrs:
-            return axis.attrs["units"]
-    return str(crs.axis_info[0].unit_name) if (crs := crs_of(image)) else None

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from facetflow.io.checksums import crc
-from facetflow.io.formats.gdal import reader
+from facetflow.io.formats.gdal.access import GdalFile, window_of
+from facetflow.io.formats.gdal.tags import OUR_DOMAIN
 from facetflow.io.locations import Location
 from facetflow.io.store.damage import Damage, MapTasks
 from facetflow.raster import boxes
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 BLOCK = 512
 MOST_SQUARES = 4096
-DOMAIN = "FACETFLOW"  # Of the tags. Readers show only those of the default domain.
+MASK_BAND = 0  # The number under which a mask is summed.
 
 
 class PixelChecksums:
@@ -55,7 +56,7 @@ def _header(raster: "DatasetReader | DatasetWriter") -> list[float]:
 
 def _header_matches(raster: "DatasetReader") -> bool:
     try:
-        recorded, found = json.loads(raster.tags(ns=DOMAIN)["header"]), _header(raster)
+        recorded, found = json.loads(raster.tags(ns=OUR_DOMAIN)["header"]), _header(raster)
         # GDAL may move the origin by half a pixel and back.
         close = np.allclose(recorded, found, rtol=1e-12, atol=1e-12, equal_nan=True)
     except (KeyError, ValueError, TypeError):
@@ -72,8 +73,8 @@ def _crc(band: int, block: Box, values: np.ndarray) -> int:
 
 def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
     """Return the squares that do not decode or do not match, or None if there are no checksums."""
-    with reader.opened(file) as raster:
-        if (tag := raster.tags(ns=DOMAIN).get("checksums")) is None:
+    with GdalFile(file).open() as raster:
+        if (tag := raster.tags(ns=OUR_DOMAIN).get("checksums")) is None:
             return None
         layout, factors = PixelChecksums(raster.shape), raster.overviews(1)
         header = (
@@ -97,7 +98,7 @@ def _check_square(file: Location, item: tuple[int, Box, str]) -> Damage | None:
     level, box, expected = item
     name = f"overview {level} of {file.name}" if level else file.name
     try:
-        with reader.opened(file, level) as raster:
+        with GdalFile(file).open(level) as raster:
             total = _sum_of_crcs(raster, boxes.intersect(box, boxes.whole(raster.shape)))
     except OSError:
         if not file.exists():
@@ -109,6 +110,8 @@ def _check_square(file: Location, item: tuple[int, Box, str]) -> Damage | None:
 def _sum_of_crcs(raster: "DatasetReader", box: Box) -> int:
     total = 0
     for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
-        bands = raster.read(window=reader.window_of(block))
+        bands = raster.read(window=window_of(block))
         total += sum(_crc(band, block, values) for band, values in enumerate(bands, 1))
+        if "per_dataset" in [flag.name for flag in raster.mask_flag_enums[0]]:
+            total += _crc(MASK_BAND, block, raster.read_masks(1, window=window_of(block)))
     return total % 2**32

@@ -3,16 +3,22 @@
 import re
 from urllib.parse import quote
 
+import numpy as np
+
 from facetflow.errors import printable
 from facetflow.raster.arrays import Attributes
 
 # rasterio takes the first two for arguments, and GDAL would change the pixels for the others.
 RESERVED = re.compile(r"bidx|ns|self|NODATA_VALUES|GDAL_.*|INTERNAL_MASK_.*|\s.*|", re.I)
+OUR_DOMAIN = "FACETFLOW"  # Readers show only the tags of the default domain.
+LENGTH_UNITS = "length_units"  # In our domain: the unit of a geotransform that has no CRS.
+FILE_TAGS = "file_tags"  # An attribute of an image: the tags of its whole file, as JSON.
 
 
 def as_text(value: object) -> str:
     """Escape the control characters that a tag cannot hold. It can hold line breaks and tabs."""
-    return re.sub(r"[^\n\t]+", lambda run: printable(run[0]), str(value))
+    text = str(value.tolist() if isinstance(value, np.ndarray) else value)
+    return re.sub(r"[^\n\t]+", lambda run: printable(run[0]), text)
 
 
 def as_tags(attrs: Attributes) -> dict[str, str]:

@@ -8,20 +8,17 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from facetflow.io.attributes import json_attributes
 from facetflow.io.formats.ome_zarr import metadata
-from facetflow.raster.arrays import Attributes, JsonObject
-from facetflow.raster.dimensions import Coordinates, Dims, x_comes_first
-from facetflow.raster.grid.crs import GRID_MAPPING, geographic_ellipsoid, grid_mapping
-from facetflow.raster.grid.geotransform import pixel_number_name
+from facetflow.raster import bands
+from facetflow.raster.arrays import JsonObject
+from facetflow.raster.dimensions import Coordinates, Dims
+from facetflow.raster.grid.crs import GRID_MAPPING, grid_mapping_name
+from facetflow.raster.grid.grid import Grid
+from facetflow.raster.grid.slicing import pixel_number_name
 
 ATTRIBUTE = "facetflow_labels"
 DATES = xr.coders.CFDatetimeCoder()
-GRID_MAPPING_ATTRIBUTES = {"crs_wkt", "GeoTransform", "grid_mapping_name"}
-
-
-def json_attributes(attrs: Attributes) -> JsonObject:
-    """Return attributes with NumPy's numbers and arrays turned into Python's."""
-    return {str(k): v.tolist() if hasattr(v, "tolist") else v for k, v in attrs.items()}
 
 
 class StoredCoordinate(NamedTuple):
@@ -42,7 +39,7 @@ class ExtraCoordinates:
     @classmethod
     def of(cls, image: xr.DataArray) -> "ExtraCoordinates":
         """Collect them from an image whose dimensions are in OME's order."""
-        names = metadata.axis_names(image.dims)
+        names, grid = metadata.axis_names(image.dims), Grid.of(image)
         spacings = {
             name: metadata.spacing(image, dim) for dim, name in names.items() if name != "c"
         }
@@ -50,26 +47,32 @@ class ExtraCoordinates:
         for name, each in image.coords.items():
             dims = [names[dim] for dim in each.dims]
             is_uneven = name in image.dims[:-2] and dims != ["c"] and not spacings[dims[0]]
-            is_scalar = not dims and not GRID_MAPPING_ATTRIBUTES & set(each.attrs)
-            if is_uneven or (is_scalar and name not in names.values()):
+            is_scalar = not dims and name != grid_mapping_name(image)
+            if (
+                is_uneven
+                or name in (bands.COLOURS, bands.TAGS)
+                or (is_scalar and name not in names.values())
+            ):
                 coded = DATES.encode(xr.Variable(dims, each.values, each.attrs))
                 if coded.dtype.kind in "biufOU":
                     stored = StoredCoordinate(
-                        dims, coded.values.tolist(), json_attributes(coded.attrs)
+                        dims,
+                        json_attributes({name: coded.values}, str)[str(name)],
+                        json_attributes(coded.attrs),
                     )
                     coords[str(names.get(name, name))] = stored
-        if mapping := grid_mapping(image):
-            coords[GRID_MAPPING] = StoredCoordinate([], 0, json_attributes(mapping))
-        elif geographic_ellipsoid(image):
+        if grid.mapping:
+            coords[GRID_MAPPING] = StoredCoordinate([], 0, json_attributes(grid.mapping))
+        elif grid.is_geographic:
             coords[GRID_MAPPING] = StoredCoordinate(
                 [], 0, {"grid_mapping_name": "latitude_longitude"}
             )
-        plane = (dim for dim in image.dims[-2:] if dim in image.coords)
+        plane = {each.dim: each.centres for each in (grid.y, grid.x)}
         return cls(
             coords,
-            axes={names[dim]: json_attributes(image[dim].attrs) for dim in plane},
+            axes={names[d]: json_attributes(c.attrs) for d, c in plane.items() if c is not None},
             negated=[name for name, each in spacings.items() if each and each[1] < 0],
-            transposed=x_comes_first(image),
+            transposed=grid.x_comes_first,
         )
 
     @classmethod

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
+from facetflow.raster import bands
 from facetflow.raster.arrays import Attributes, JsonObject
-from facetflow.raster.dimensions import RGB, Coordinates, Dims
-from facetflow.raster.grid.coordinates import is_evenly_spaced
-from facetflow.raster.grid.units import metres_in
+from facetflow.raster.dimensions import RGB, Coordinates, Dims, numeric_axis
+from facetflow.raster.grid.coordinates import is_evenly_spaced, unwrapped
+from facetflow.raster.quantity import Quantity
+from facetflow.raster.units import metres_in
 
 ORDER = ("t", "c", "z", "y", "x")
 TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
@@ -18,7 +20,8 @@ ALIASES = {"time": "t", "channel": "c", "band": "c", "s": "c", "depth": "z"} | {
 COLOUR = "channel_color"  # The coordinate that keeps how a viewer tints each channel.
 PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
 LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
-LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 0.3048: "foot"}
+LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 1e-10: "angstrom", 1e-12: "picometer"}
+LENGTHS |= {0.3048: "foot"}
 TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
 TIMES |= {"min": "minute", "minute": "minute", "h": "hour", "hour": "hour"}
 
@@ -64,15 +67,21 @@ def read_coordinates(
 
 def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
     """Return the start and the step of an axis, or None if it is not evenly spaced numbers."""
-    if image[dim].dtype.kind not in "iuf":
+    if (axis := _axis(image, dim)).dtype.kind not in "iuf":
         return None
-    values = image[dim].values.astype(float)
+    values = unwrapped(axis)
     step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
     if is_evenly_spaced(values):
         return float(values[0]), float(step)
     if dim in image.dims[-2:]:
         raise InputError(f"OME-Zarr needs evenly spaced pixels along {dim}; use a .zarr target")
     return None
+
+
+def _axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Return the coordinate of a dimension, or its indices if it has none."""
+    placed = numeric_axis(image, dim) if dim in image.dims[-2:] else None
+    return image[dim] if placed is None else placed
 
 
 def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
@@ -95,6 +104,11 @@ def display_window(low: float, high: float) -> dict[str, float]:
     return {"min": low, "max": high, "start": low, "end": high}
 
 
+def downsampling(quantity: Quantity) -> str:
+    """Return how a pyramid's pixel follows from four of the level before."""
+    return "mean" if quantity.can_be_averaged else "circular mean" if quantity.period else "mode"
+
+
 def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObject:
     """Return the attributes of an image's group; each level halves the one before in the plane."""
     axes, scale, offset = [], [], []
@@ -104,7 +118,7 @@ def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObje
         start, step = spaced or (0.0, 1.0)
         scale.append(abs(step))  # A falling axis is stored with the opposite sign.
         offset.append(start if step > 0 else -start)
-        units = image[dim].attrs.get("units") if spaced else None
+        units = _axis(image, dim).attrs.get("units") if spaced else None
         if unit := TIMES.get(str(units)) if name == "t" else LENGTHS.get(metres_in(units) or 0):
             axes[-1]["unit"] = unit
     datasets = []
@@ -115,7 +129,8 @@ def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObje
             {"type": "translation", "translation": ((factor - 1) / 2 * scale + offset).tolist()},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": changes})
-    pyramid = {"name": str(image.name), "type": "mean", "axes": axes, "datasets": datasets}
+    method = downsampling(Quantity.of(image))
+    pyramid = {"name": str(image.name), "type": method, "axes": axes, "datasets": datasets}
     ome: JsonObject = {
         "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
     }
@@ -129,7 +144,8 @@ def _channels(image: xr.DataArray) -> list[JsonObject]:
     along = (each for each in image.coords.values() if each.dims == (dim,))
     texts = {each.name: list(map(str, each.values)) for each in along if each.dtype.kind in "OUT"}
     colours = texts.pop(COLOUR, [])
-    labels = next(iter(texts.values()), [""] * len(colours))
+    others = (each for name, each in texts.items() if name not in (bands.COLOURS, bands.TAGS))
+    labels = next(others, [""] * len(colours))
     return [
         {
             "label": label,

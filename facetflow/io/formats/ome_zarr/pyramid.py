@@ -1,6 +1,8 @@
-"""Build the levels of an image pyramid, each from the means of 2 x 2 pixels of the one before."""
+"""Build the levels of an image pyramid, each from squares of 2 x 2 pixels of the one before."""
 
 import functools
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index, Shape
 from facetflow.raster.packing import Packing
+from facetflow.raster.quantity import Quantity
 
 SMALLEST_SIDE = 256  # The pyramid ends with a level no larger than this.
 
@@ -25,44 +28,69 @@ def level_shapes(shape: Shape) -> list[Shape]:
 
 
 def build_level(
-    fine: ArrayChecksums, coarse: LeasedArray, packing: Packing, map_tasks: MapTasks
+    fine: ArrayChecksums, coarse: LeasedArray, halve: "Halving", map_tasks: MapTasks
 ) -> ArrayChecksums:
     """Write a level from the one before it. Where that has no chunks, nothing is written."""
     wanted = {(*index[:-2], index[-2] // 2, index[-1] // 2) for index, _ in fine.stored()}
     written = ArrayChecksums(coarse.array)
-    task = functools.partial(_write, fine.array, coarse, packing)
+    task = functools.partial(_write, fine.array, coarse, halve)
     for index, checksum in map_tasks(task, sorted(wanted)):
         written.values[index] = checksum
     return written
 
 
 def _write(
-    fine: ZarrArray, coarse: LeasedArray, packing: Packing, index: Index
+    fine: ZarrArray, coarse: LeasedArray, halve: "Halving", index: Index
 ) -> tuple[Index, Checksum]:
-    checksum = coarse.write_object(index, _downsample(fine, coarse.array, packing, index))
+    checksum = coarse.write_object(index, _downsample(fine, coarse.array, halve, index))
     if checksum != ABSENT:
         coarse.lease.flush([coarse.array.object_location(index)])
     return index, checksum
 
 
-def _downsample(fine: ZarrArray, coarse: ZarrArray, packing: Packing, index: Index) -> np.ndarray:
+def _downsample(fine: ZarrArray, coarse: ZarrArray, halve: "Halving", index: Index) -> np.ndarray:
     """Return one tile of the coarse level. It is computed in quarters, to bound the memory."""
     tile = coarse.object_box(index)
     result = np.empty(boxes.shape_of(tile), coarse.dtype)
     quarter = boxes.shape_of(boxes.coarsened(boxes.whole(coarse.object_shape), 2))
     for part in boxes.split(tile, quarter):
         stored = fine[boxes.intersect(boxes.zoomed(part, 2), boxes.whole(fine.shape))]
-        means = _mean_of_fours(packing.unpack(stored))
-        if coarse.dtype.kind != "f":
-            means = np.nan_to_num(np.floor(means + 0.5), nan=next(iter(packing.nodata), 0))
-        result[boxes.relative_to(part, tile)] = means
+        result[boxes.relative_to(part, tile)] = halve(stored)
     return result
 
 
-def _mean_of_fours(values: FloatArray) -> FloatArray:
-    """Return the mean of the valid pixels in each 2 x 2 square; NaN where there are none."""
-    padding = [(0, 0)] * (values.ndim - 2) + [(0, size % 2) for size in values.shape[-2:]]
-    values = np.pad(values, padding, constant_values=np.nan)
-    corners = [values[..., r::2, c::2] for r, c in np.ndindex(2, 2)]
-    count = sum(np.isfinite(each).astype(values.dtype) for each in corners)
+@dataclass(frozen=True)
+class Halving:
+    """Makes one stored number of each 2 x 2 square, from its valid pixels."""
+
+    packing: Packing
+    quantity: Quantity
+
+    def __call__(self, stored: np.ndarray) -> np.ndarray:
+        packing, period = self.packing, self.quantity.period
+        padding = [(0, 0)] * (stored.ndim - 2) + [(0, size % 2) for size in stored.shape[-2:]]
+        values = _corners(np.pad(packing.unpack(stored), padding, constant_values=np.nan))
+        if self.quantity.can_be_averaged:
+            halved = _mean(values)
+        elif period:
+            radians = [each * (math.tau / period) for each in values]
+            sine, cosine = (_mean(list(map(part, radians))) for part in (np.sin, np.cos))
+            halved = np.arctan2(sine, cosine) * (period / math.tau)
+            halved = halved if self.quantity.is_signed else halved % period % period
+        else:  # The commonest valid code; NaN equals nothing.
+            votes = [sum(each == other for other in values) for each in values]
+            return np.choose(np.argmax(votes, axis=0), _corners(np.pad(stored, padding)))
+        if stored.dtype.kind == "f":
+            return halved
+        numbers = np.floor((halved - packing.offset) / packing.scale + 0.5)
+        return np.nan_to_num(numbers, nan=next(iter(packing.nodata), 0))
+
+
+def _corners(values: np.ndarray) -> list[np.ndarray]:
+    return [values[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
+
+
+def _mean(corners: list[FloatArray]) -> FloatArray:
+    """Return the mean of those that are valid; NaN where there are none."""
+    count = sum(np.isfinite(each).astype(each.dtype) for each in corners)
     return sum(np.nan_to_num(each) / 4 for each in corners) * (4 / np.where(count, count, np.nan))

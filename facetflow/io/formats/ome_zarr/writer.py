@@ -12,8 +12,10 @@ from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from facetflow.errors import InputError
+from facetflow.io.attributes import json_attributes
+from facetflow.io.datasets import warn_of_lost_place
 from facetflow.io.formats.ome_zarr import extra_coordinates, metadata, pyramid
-from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates, json_attributes
+from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.leased_array import LeasedArray
@@ -23,6 +25,7 @@ from facetflow.io.store.targets import check_variable_names
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import read_plane
+from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Dims
 from facetflow.raster.packing import Packing
 
@@ -36,6 +39,7 @@ class OmeZarrStore(ResultStore):
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._images = {name: dataset[name] for name in image_names(dataset)}
         check_variable_names(self._images)
+        warn_of_lost_place(next(iter(self._images.values())), "OME-Zarr")
         if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
             raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
         files: dict[str, Buffer] = {}
@@ -80,15 +84,16 @@ class OmeZarrStore(ResultStore):
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
         levels = {}
         for name, image in self._images.items():
-            packing = Packing.from_attributes({"_FillValue": image.attrs.get("_FillValue")})
+            raster = RasterDescription.of(image)
+            halve = pyramid.Halving(raster.packing, raster.quantity)
             level = levels[name] = written[name]
             for number in range(1, len(pyramid.level_shapes(image.shape))):
                 array = ZarrArray.open(self.location / self._group_path(name) / str(number))
                 coarse = LeasedArray(array, self.lease)
-                level = pyramid.build_level(level, coarse, packing, map_tasks)
+                level = pyramid.build_level(level, coarse, halve, map_tasks)
                 self._confirm(level)
                 levels[f"{name}/{number}"] = level
-            self._set_display_windows(name, level.array, packing)
+            self._set_display_windows(name, level.array, Packing(raster.packing.nodata))
         super()._publish(levels, map_tasks)
 
     def _set_display_windows(self, name: str, coarsest: ZarrArray, packing: Packing) -> None:

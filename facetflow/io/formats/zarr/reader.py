@@ -1,4 +1,4 @@
-"""Read Zarr v2 and v3: bare arrays, groups as xarray or GDAL write them, and OME-Zarr."""
+"""Read Zarr v2 and v3: bare arrays, groups as xarray or GDAL write them, GeoZarr and OME-Zarr."""
 
 import functools
 import json
@@ -6,34 +6,35 @@ import warnings
 from dataclasses import replace
 from typing import cast
 
-import xarray as xr
+import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import WrapperStore
 
+from facetflow import events
 from facetflow.errors import UnfinishedWarning
+from facetflow.io.formats import cf
 from facetflow.io.formats.ome_zarr import extra_coordinates, metadata
+from facetflow.io.formats.zarr.hierarchy import (
+    Hierarchy,
+    as_variable,
+    declared_attributes,
+    dimension_names,
+    is_zarr,
+)
 from facetflow.io.inventory import inventory_of_zarr
 from facetflow.io.locations import Location
-from facetflow.io.source import ReadOptions, Source, check_chunks
+from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import dimensions, provenance
-from facetflow.raster.arrays import Attributes
+from facetflow.raster.arrays import Attributes, JsonObject
 from facetflow.raster.dimensions import choose_variable
-from facetflow.raster.grid.coordinates import coordinates_of
 from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.packing import Packing
 
-METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
-
-
-def is_zarr(location: Location) -> bool:
-    if location.is_signed_link:
-        return False
-    return any((location / name).read() is not None for name in METADATA_FILES)
 
 
 def read(location: Location, options: ReadOptions) -> Source:
@@ -45,10 +46,12 @@ def read(location: Location, options: ReadOptions) -> Source:
         if isinstance(node, zarr.Group):
             return _read_group(location, node, options)
     options.check_no_variable(location)
-    if _dims(node) and location.parent != location and is_zarr(location.parent):
-        parent = zarr.open_group(location.parent.store(), mode="r")
+    if dimension_names(node) and location.parent != location and is_zarr(location.parent):
+        parent = zarr.open_group(_GdalRepairStore(location.parent.store()), mode="r")
         if not _is_ome(parent):
-            return read(location.parent, replace(options, variable=location.name))
+            # The parent's consolidated metadata may be older than the array.
+            arrays = dict(sorted(parent.arrays())) | {location.name: node}
+            return _read_variable(location.parent, parent, arrays, location.name)
     return _read_array(location, "", node)
 
 
@@ -71,16 +74,19 @@ class _GdalRepairStore(WrapperStore[Store]):
 
 
 def _read_array(
-    location: Location, name: str, array: zarr.Array, fill_may_be_missing: bool = True
+    location: Location,
+    name: str,
+    array: zarr.Array,
+    fill_may_be_missing: bool = True,
+    in_result: bool = False,
 ) -> Source:
-    attrs = {k: v for k, v in array.attrs.items() if k not in ("_ARRAY_DIMENSIONS", "_CRS")}
-    declared = attrs | {"_FillValue": _declared_fill(array)}
-    fill = _fill_as_nodata(array) if fill_may_be_missing else ()
-    packing = Packing.from_attributes(declared, *fill)
-    assumed = set(packing.nodata) - set(Packing.from_attributes(declared).nodata)
+    attrs = declared_attributes(array)
+    fill = _fill_as_nodata(location / name, array, in_result) if fill_may_be_missing else ()
+    packing = Packing.from_attributes(attrs, *fill).with_valid_range(attrs, array.dtype)
+    assumed = set(packing.nodata) - set(Packing.from_attributes(attrs).nodata)
     stored = ZarrArray(location / name, array.metadata)
     list_chunks = functools.partial(inventory_of_zarr, stored, packing)
-    source = Source(location, stored, array.chunks, _dims(array), packing, attrs=attrs)
+    source = Source(location, stored, array.chunks, dimension_names(array), packing, attrs=attrs)
     return replace(
         source,
         name=name or "image",
@@ -89,15 +95,20 @@ def _read_array(
     )
 
 
-def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
-    """Find the image that was asked for in a group, or in the groups below it."""
+def _result_attributes(location: Location, group: zarr.Group) -> Attributes:
+    """Return a group's attributes if it is a result, and warn if that is unfinished."""
     status = ResultStatus.from_attributes(group.attrs, location)
     if status and not status.finished:
         message = f"{location} is unfinished; run the command that made it again to finish it"
         warnings.warn(message, UnfinishedWarning, stacklevel=2)
-    result_attrs: Attributes = dict(group.attrs) if status else {}
+    return dict(group.attrs) if status else {}
+
+
+def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
+    """Find the image that was asked for in a group, or in the groups below it."""
     variable, where = options.variable, str(location)
     if _is_ome(group):
+        result_attrs = _result_attributes(location, group)
         # A result keeps its first variable at the root, and the others in groups below.
         names = result_attrs.get(provenance.VARIABLES, ["image"])
         name = (
@@ -114,6 +125,9 @@ def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> 
         path, _, name = variable.strip("/").rpartition("/")
         if not _is_ome(group[variable]):
             return _read_subgroup(location, path, options, name)
+    if (levels := _geozarr_levels(group)) and not (variable and variable in group):
+        options.check_level(location, len(levels))
+        return _read_level(location, group, levels, options)
     arrays = dict(sorted(group.arrays()))
     if not arrays or (variable and variable not in arrays and variable in group):
         # The series of bioformats2raw, the wells of a plate, or any nested group.
@@ -121,11 +135,37 @@ def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> 
         nested = variable and variable in group
         below = str(variable) if nested else choose_variable(groups, variable, where)
         return replace(_read_subgroup(location, below, options), variables=groups)
-    return replace(_read_variable(location, group, arrays, variable), result_attrs=result_attrs)
+    return _read_variable(location, group, arrays, variable)
 
 
 def _is_ome(node: zarr.Array | zarr.Group) -> bool:
-    return "multiscales" in metadata.metadata_in(node.attrs)
+    is_listed = isinstance(metadata.metadata_in(node.attrs).get("multiscales"), list)
+    return is_listed and not _geozarr_levels(node)
+
+
+def _geozarr_levels(node: zarr.Array | zarr.Group) -> list[JsonObject]:
+    """Return the layout of a pyramid of maps, as GeoZarr or ndpyramid writes it."""
+    attrs: Attributes = node.attrs
+    match attrs.get("multiscales"):
+        case {"layout": list(layout)}:
+            return layout
+        case [{"datasets": [{"path": first}, *_] as levels, **rest}, *_] if "axes" not in rest:
+            is_of_groups = isinstance(node, zarr.Group) and isinstance(node.get(first), zarr.Group)
+            return [{"asset": each["path"]} for each in levels] if is_of_groups else []
+    return []
+
+
+def _read_level(
+    location: Location, group: zarr.Group, levels: list[JsonObject], options: ReadOptions
+) -> Source:
+    level = levels[options.level]
+    source = read(location / level["asset"], replace(options, level=0))
+    attrs = {**group.attrs, **source.inherited}
+    # The group's own transform is that of its first level.
+    stale = [k for k in cf.NOT_INHERITED if options.level and attrs.get(k) == group.attrs.get(k)]
+    own = {k: v for k, v in level.items() if k.startswith(("spatial:", "proj:"))}
+    inherited = {k: v for k, v in attrs.items() if k not in stale} | own
+    return replace(source, inherited=inherited, levels=len(levels))
 
 
 def _read_subgroup(
@@ -156,47 +196,31 @@ def _read_ome(location: Location, group: zarr.Group, options: ReadOptions) -> So
 def _read_variable(
     location: Location, group: zarr.Group, arrays: dict[str, zarr.Array], variable: str | None
 ) -> Source:
-    if any(array.ndim and not _dims(array) for array in arrays.values()):
-        # xarray refuses such a group, so there are no coordinates to be had.
-        images = [name for name, array in arrays.items() if array.ndim >= 2]
-        name = choose_variable(images, variable, str(location))
-        return replace(_read_array(location, name, arrays[name]), variables=images)
-    for array in arrays.values():
-        check_chunks(location, array.chunks, array.shape)
-    consolidated = group.metadata.consolidated_metadata is not None
-    dataset = xr.open_zarr(
-        group.store, chunks=None, consolidated=consolidated, decode_timedelta=False
-    )
-    images = dimensions.images_in(dataset)
-    name = choose_variable(images, variable, str(location))
-    source = _read_array(location, name, arrays[name])
-    coords, mapping = coordinates_of(dataset, name)
-    attrs = {k: v for k, v in source.attrs.items() if k != "grid_mapping"} | mapping
-    return replace(source, coords=coords, attrs=attrs, variables=images)
+    hierarchy, result_attrs = Hierarchy.around(location), _result_attributes(location, group)
+    members = {name: as_variable(location / name, array) for name, array in arrays.items()}
+    variables = cf.Group(hierarchy, hierarchy.path_of(location), members)
+    name = choose_variable(variables.images(), variable, str(location))
+    source = _read_array(location, name, arrays[name], in_result=bool(result_attrs))
+    source = variables.labelled(source)
+    return replace(source, variables=variables.images(), result_attrs=result_attrs)
 
 
-def _dims(array: zarr.Array) -> tuple[str, ...]:
-    """Return the names of the dimensions, or none unless all have one."""
-    attrs: Attributes = array.attrs
-    names = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS") or ()
-    return tuple(names) if all(names) else ()
-
-
-def _declared_fill(array: zarr.Array) -> object:
-    """Return the `_FillValue` attribute, which xarray writes in base64 for floats in Zarr v3."""
-    value = array.attrs.get("_FillValue")
-    if isinstance(value, str) and value.endswith("="):
-        return xr.backends.zarr.FillValueCoder.decode(value, array.dtype)
-    return value
-
-
-def _fill_as_nodata(array: zarr.Array) -> tuple[float, ...]:
+def _fill_as_nodata(location: Location, array: zarr.Array, in_result: bool) -> tuple[float, ...]:
     """Return the array's fill value if it means missing.
 
-    Zero is Zarr's default, and so a real value, except in georeferenced v2 arrays: GDAL and
-    rioxarray leave the fill value null there unless it is the nodata value.
+    Zero is Zarr's default, and so a real value, except in v2 arrays that are georeferenced or in a
+    result: GDAL, rioxarray and facetflow leave the fill value null there unless it means missing.
     """
-    georeferenced = {"grid_mapping", "_CRS"} & set(array.attrs)
     fill = cast(float | None, array.metadata.fill_value)
-    zero_is_missing = georeferenced and array.metadata.zarr_format == 2
-    return () if fill is None or (fill == 0 and not zero_is_missing) else (fill,)
+    if fill is None or array.dtype.kind not in "biufc":
+        return ()
+    if fill != 0:
+        return (np.real(fill),)
+    if array.metadata.zarr_format == 3 or array.dtype.kind == "b":
+        return ()
+    if in_result or {"grid_mapping", "_CRS"} & set(array.attrs):
+        return (np.real(fill),)
+    if dimension_names(array):
+        advice = f"the fill value 0 of {location} counts as data, though xarray would mask it"
+        events.emit(events.Advice(f"{advice}; if it marks holes, set the nodata option to 0"))
+    return ()

@@ -1,17 +1,26 @@
 """Write a dataset as a Zarr store that a plain `xarray.open_zarr` reads."""
 
+import functools
 import warnings
 from collections.abc import Hashable, Mapping
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from facetflow.errors import InputError
+from facetflow.io.attributes import json_attributes
+from facetflow.io.checksums import ABSENT, Checksum
+from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
+from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster.boxes import Index
 
 
 class ZarrStore(ResultStore):
@@ -22,6 +31,7 @@ class ZarrStore(ResultStore):
         if layout.zarr_format == 2 and holds_only_zarr_keys(self.location):
             raise InputError("Icechunk holds only Zarr v3; leave out zarr_format")
         files: dict[str, Buffer] = {}
+        self._large = _large_variables(dataset)
         template = _template(dataset, layout)
         with warnings.catch_warnings():
             # Zarr warns that v3 does not specify consolidated metadata; xarray warns without it.
@@ -38,26 +48,61 @@ class ZarrStore(ResultStore):
                 raise InputError(f"the dataset cannot be stored in Zarr: {error}") from error
         return {name: content.to_bytes() for name, content in files.items()}
 
+    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+        others = {}
+        for name, variable in self._large.items():
+            target = LeasedArray(ZarrArray.open(self.location / name), self.lease)
+            others[name] = found = ArrayChecksums(target.array)
+            indices = np.ndindex(target.array.object_counts)
+            pieces = ((index, variable[target.array.object_box(index)]) for index in indices)
+            for index, checksum in map_tasks(functools.partial(_write_piece, target), pieces):
+                found.values[index] = checksum
+            self._confirm(found)
+        super()._publish({**written, **others}, map_tasks)
+
+
+def _large_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return what may be as large as an image, and is none: 2-D coordinates and complex numbers."""
+    images, variables = image_names(dataset), dataset.variables.items()
+    large = {str(k): v for k, v in variables if v.ndim >= 2 and v.dtype.kind in "biufc" and v.size}
+    return {name: each for name, each in large.items() if name not in images}
+
+
+def _write_piece(target: LeasedArray, piece: tuple[Index, xr.Variable]) -> tuple[Index, Checksum]:
+    index, variable = piece
+    if (checksum := target.write_object(index, variable.values)) != ABSENT:
+        target.lease.flush([target.array.object_location(index)])
+    return index, checksum
+
 
 def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     """Return the dataset with an empty lazy array for each image, and without old encodings."""
-    names = image_names(dataset)
+    layouts = dict.fromkeys(_large_variables(dataset), Layout(layout.zarr_format))
+    layouts |= dict.fromkeys(image_names(dataset), layout)
     variables: dict[Hashable, xr.Variable] = {}
     for name, variable in dataset.variables.items():
-        attrs = dict(variable.attrs)
+        attrs = json_attributes(variable.attrs)
         if "grid_mapping" in variable.encoding:
             attrs["grid_mapping"] = variable.encoding["grid_mapping"]
-        if name in names:
+        if name in layouts:
             attrs.pop("_FillValue", None)
             empty = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-            variables[name] = xr.Variable(variable.dims, empty, attrs, _encoding(variable, layout))
+            encoding = _encoding(variable, layouts[str(name)])
+            variables[name] = xr.Variable(variable.dims, empty, attrs, encoding)
         else:
             calendar = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
-            is_text = variable.dtype.kind == "U"
-            values = variable.values.astype(object) if is_text else variable.values
-            variables[name] = xr.Variable(variable.dims, values, attrs, calendar)
+            variables[name] = xr.Variable(variable.dims, _storable(variable), attrs, calendar)
     coords = {name: variables.pop(name) for name in dataset.coords}
-    return xr.Dataset(variables, coords, dataset.attrs)
+    return xr.Dataset(variables, coords, json_attributes(dataset.attrs))
+
+
+def _storable(variable: xr.Variable) -> np.ndarray:
+    """Return a small variable's values, with text for the Python objects that STAC cubes hold."""
+    values = variable.values
+    is_mixed = values.dtype == object and not all(hasattr(v, "calendar") for v in values.flat)
+    if is_mixed and not all(isinstance(each, bytes) for each in values.flat):
+        return np.array([str(each) for each in values.flat], object).reshape(values.shape)
+    return values.astype(object) if values.dtype.kind == "U" else values
 
 
 def _encoding(image: xr.Variable, layout: Layout) -> Mapping[str, object]:

@@ -1,0 +1,91 @@
+"""Read rasters in zip and gzip archives, without unpacking them to the disk."""
+
+import fnmatch
+import gzip
+import os
+import posixpath
+import re
+import zipfile
+from dataclasses import replace
+
+from facetflow import events
+from facetflow.errors import InputError, SourceNotFoundError
+from facetflow.io.formats import mosaic, tile_names
+from facetflow.io.formats.gdal import reader
+from facetflow.io.formats.gdal.access import GdalFile
+from facetflow.io.locations import Location
+from facetflow.io.source import ReadOptions, Source
+
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"  # Their first bytes.
+NEEDS_OWN_READER = (b"\x89HDF", b"CDF", b"\x93NUMPY")  # These readers take only plain files.
+SIDECARS = (".prj", ".tfw", ".wld", ".hdr")
+LARGE = 2**29  # In bytes, unpacked.
+
+
+def split(location: Location) -> tuple[Location, str] | None:
+    """Return the archive and the member that a path such as `tiles.zip/dem.tif` names."""
+    if found := re.fullmatch(r"(.+?\.zip)[/\\](.+)", location.url, re.IGNORECASE):
+        archive = replace(location, url=found[1])
+        if (info := archive.info()) and info.is_file:
+            return archive, found[2].replace("\\", "/")
+    return None
+
+
+def read_gzip(location: Location, options: ReadOptions) -> Source:
+    try:
+        with location.file() as packed, gzip.open(packed) as file:
+            head = file.read(262)
+            _check_content(location, head, is_tar=head.endswith(b"ustar"))
+            size = file.seek(0, os.SEEK_END)
+    except EOFError:
+        raise InputError(f"{location} is cut short; copy it again") from None
+    stem = location.name.rpartition(".")[0].rpartition(".")[0]
+    beside = (location.parent / f"{stem}{ending}" for ending in SIDECARS)
+    if not location.is_signed_link and (sidecar := next(filter(Location.is_there, beside), None)):
+        raise InputError(f"{sidecar} cannot be used with the compressed {location}; unpack that")
+    return _describe(GdalFile(location, "gzip"), options, size)
+
+
+def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Source:
+    """Describe the raster in an archive, or the mosaic of several.
+
+    `wanted` is the path of one of them or of a folder, or a pattern.
+    """
+    try:
+        with location.file() as packed, zipfile.ZipFile(packed) as archive:
+            sizes = {e.filename: e.file_size for e in archive.infolist() if not e.is_dir()}
+            names = _tile_names(location, list(sizes), wanted)
+            for name in names:
+                with archive.open(name) as member:
+                    _check_content(location / name, member.read(8))
+    except zipfile.BadZipFile:
+        raise InputError(f"{location} is cut short or damaged; copy it again") from None
+    sources = [_describe(GdalFile(location, "zip", n), options, sizes[n]) for n in names]
+    if len(sources) == 1:
+        return sources[0]
+    tiles = zip(names, sources, strict=True)
+    return mosaic.join(location, [mosaic.Tile(n, each.with_options(options)) for n, each in tiles])
+
+
+def _tile_names(location: Location, members: list[str], wanted: str) -> list[str]:
+    if any(posixpath.basename(name) in ("zarr.json", ".zarray") for name in members):
+        raise InputError(f"{location} holds a Zarr store; unpack it, or open zip://::{location}")
+    if wanted in members:
+        return [wanted]
+    inside = [name for name in members if name.startswith(f"{wanted.rstrip('/')}/") or not wanted]
+    found = tile_names.among(inside or fnmatch.filter(members, wanted), were_asked_for=not inside)
+    if not found.certain:
+        raise SourceNotFoundError(f"{location / wanted} holds no raster; unpack it to see")
+    events.advise(f"{name} in {location} is left out" for name in found.possible)
+    return found.certain
+
+
+def _check_content(location: Location, head: bytes, is_tar: bool = False) -> None:
+    if is_tar or head.startswith((*NEEDS_OWN_READER, ZIP, GZIP)):
+        raise InputError(f"{location} cannot be read while it is compressed; unpack it first")
+
+
+def _describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
+    if size > LARGE:
+        events.emit(events.Advice(f"every tile of {file} unpacks it again; unpack it for speed"))
+    return replace(reader.describe(file, options, size), files=(file.location,))

@@ -1,0 +1,115 @@
+"""Find an image's coordinates and grid mapping among the variables of NetCDF or Zarr groups.
+
+xarray decodes the values. It is not asked to open the group, as it would read every axis before its
+size is checked, refuse a group for one odd variable, and not look into the groups above.
+"""
+
+import contextlib
+import posixpath
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import xarray as xr
+
+from facetflow.io.source import Source
+from facetflow.raster import dimensions
+from facetflow.raster.arrays import Attributes
+from facetflow.raster.dimensions import Coordinates
+from facetflow.raster.grid import conventions
+from facetflow.raster.grid.crs import GRID_MAPPING
+from facetflow.raster.grid.grid import LATITUDE_NAMES, LONGITUDE_NAMES
+
+# These state the size of pixels, so a group does not hand them on to the groups below it.
+NOT_INHERITED = (*conventions.TRANSFORM_NAMES, "GeoTransform", "spatial:shape", "proj:shape")
+
+
+class Hierarchy(Protocol):
+    """The groups of a file. Paths start with a slash, at its root."""
+
+    def variable(self, path: str) -> xr.Variable | None:
+        """Return a variable as it is stored, without reading it."""
+
+    def attributes(self, group: str) -> Attributes: ...
+
+
+@dataclass(frozen=True)
+class Group:
+    hierarchy: Hierarchy
+    path: str
+    members: Mapping[str, xr.Variable]
+
+    def images(self) -> list[str]:
+        """Return the sorted names of the variables that are images, and no coordinates."""
+        bounds = {each.attrs.get("bounds") for each in self.members.values()}
+        others = {*bounds, *self._listed_coordinates()}
+        return sorted(
+            name
+            for name, each in self.members.items()
+            if each.ndim >= 2 and each.dtype.kind not in "SUOT" and name not in others
+        )
+
+    def labelled(self, source: Source) -> Source:
+        """Return the source of one of the images, with all that the file says of its place."""
+        image = self.members[source.name]
+        dimensions.check_shape(image.shape)
+        declared = conventions.mapping_names(image.attrs.get("grid_mapping"))
+        mappings: dict[Hashable, xr.Variable] = {
+            name: xr.Variable((), 0, found.attrs)
+            for name in declared or (GRID_MAPPING, "crs")
+            if (found := self._find(name)) is not None
+        }
+        coords = self._coordinates(source.name, [n for each in declared.values() for n in each])
+        coords |= {name: each for name, each in mappings.items() if name in coords}
+        inherited: dict[Hashable, object] = {}
+        for group in reversed(list(self._lineage())):
+            inherited = {k: v for k, v in inherited.items() if k not in NOT_INHERITED}
+            inherited |= self.hierarchy.attributes(group)
+        return replace(source, coords=coords, neighbours=mappings, inherited=inherited)
+
+    def _lineage(self) -> Iterator[str]:
+        """Yield this group's path, and then those of the groups above it."""
+        yield (path := self.path)
+        while path != "/":
+            yield (path := posixpath.dirname(path))
+
+    def _find(self, reference: str) -> xr.Variable | None:
+        """Return the variable at a path, or else the nearest one of that name (CF 2.7)."""
+        if reference in self.members:
+            return self.members[reference]
+        groups = [self.path] if "/" in reference else list(self._lineage())[1:]
+        paths = (posixpath.normpath(posixpath.join(group, reference)) for group in groups)
+        return next((v for v in map(self.hierarchy.variable, paths) if v is not None), None)
+
+    def _listed_coordinates(self) -> list[str]:
+        owners = [self.hierarchy.attributes(self.path), *(v.attrs for v in self.members.values())]
+        return [name for attrs in owners for name in str(attrs.get("coordinates", "")).split()]
+
+    def _coordinates(self, name: str, of_mappings: list[str]) -> Coordinates:
+        image, coords = self.members[name], Coordinates()
+        references = [*map(str, image.dims), *self._listed_coordinates(), *of_mappings]
+        if not set(image.dims[-2:]) & set(self.members):  # Many swaths do not list these.
+            geographic = LATITUDE_NAMES | LONGITUDE_NAMES
+            references += [each for each in self.members if each.lower() in geographic]
+        for reference in dict.fromkeys(each for each in references if each != name):
+            if (found := self._find(reference)) is None:
+                continue
+            dims = found.dims[:-1] if found.dtype == "S1" else found.dims  # Text, by characters.
+            if all(image.sizes.get(dim) == found.sizes[dim] for dim in dims):
+                coords[posixpath.basename(reference)] = _decoded(found)
+        return coords
+
+
+def _decoded(stored: xr.Variable) -> xr.Variable:
+    """Return a coordinate's values. One as large as the image stays lazy."""
+    stored = stored.copy(deep=False)
+    stored.attrs = {k: v for k, v in stored.attrs.items() if k not in ("bounds", "coordinates")}
+
+    def decode(as_dates: bool) -> xr.Variable:
+        alone = xr.Dataset({"": stored})
+        found = xr.decode_cf(alone, decode_times=as_dates, decode_timedelta=False).variables[""]
+        return found if found.ndim > 1 else found.load()
+
+    with contextlib.suppress(ValueError, OverflowError, ImportError):
+        return decode(as_dates=True)
+    return decode(as_dates=False)  # Such as "months since", which gives no exact dates.

@@ -1,0 +1,115 @@
+"""Open a file with GDAL wherever it lies: on a disk, a server or a bucket, or in an archive."""
+
+import contextlib
+import functools
+import logging
+import posixpath
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import IO, TYPE_CHECKING, Literal
+
+from facetflow.errors import InputError, import_optional, redact
+from facetflow.io.formats.gdal import s3
+from facetflow.io.locations import Location
+from facetflow.raster.boxes import Box
+
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
+
+SETTINGS = {
+    "GDAL_CACHEMAX": 64 * 2**20,  # Tiles are read once, and no plan counts a larger cache.
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # That way of reading overlooks a cut file,
+    "GDAL_ONE_BIG_READ": "NO",  # and so does this one.
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",  # Nothing is written beside a source,
+    "CPL_VSIL_GZIP_SAVE_INFO": "NO",  # and nothing is kept of one that may change.
+}
+REMOTE_SETTINGS = {
+    "CPL_VSIL_CURL_USE_HEAD": "NO",  # A URL that is signed for GET is refused for HEAD.
+    "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/:/vsis3/",
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",  # By default, GDAL waits for a silent server for ever.
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_HTTP_MAX_RETRY": "6",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
+}
+SECRETS = ("Authorization", "AWS_SECRET", "AWS_SESSION")
+# fsspec's files are shown to GDAL below such folders, so that a VRT's paths can lead upwards.
+DEPTH = "/".join("_" * 8)
+
+
+@dataclass(frozen=True)
+class GdalFile:
+    """A raster by name. Each read opens it anew, as handles neither pickle nor suit threads."""
+
+    location: Location
+    archive: Literal["", "gzip", "zip"] = ""  # What kind of archive the location is, if any.
+    member: str = ""  # The raster's path in a zip archive.
+    may_have_sidecars: bool = True  # If not, a server is not asked for them.
+
+    def __str__(self) -> str:
+        return str(self.location / self.member)
+
+    @contextlib.contextmanager
+    def open(self, level: int = 0) -> Iterator["DatasetReader"]:
+        rasterio = import_optional("rasterio", "geo", f"reading {self}")
+        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+        overview = {"overview_level": level - 1} if level else {}
+        location, settings, opener = self.location, SETTINGS | REMOTE_SETTINGS, None
+        name, sidecars = location.url, "TRUE"  # GDAL then asks for each by name.
+        if location.is_http:
+            headers = (f"{k}: {v}" for k, v in location.options.get("headers", {}).items())
+            name = f"/vsicurl/{name}"
+            settings["GDAL_HTTP_HEADERS"] = "\r\n".join([*headers, ""])
+        elif s3.suits_gdal(location):
+            name, sidecars = name.replace("s3://", "/vsis3/", 1), "FALSE"  # It lists the folder.
+            settings |= s3.settings(location)
+        elif location.scheme:
+            if self.archive:
+                raise InputError(f"an archive cannot be read from {location}; download it first")
+            name, opener = f"{DEPTH}/{location.name}", functools.partial(_open_near, location)
+        if location.scheme:
+            looks = self.may_have_sidecars and (self.member or not location.is_signed_link)
+            settings["GDAL_DISABLE_READDIR_ON_OPEN"] = sidecars if looks else "EMPTY_DIR"
+            for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
+                logging.getLogger(logger).addFilter(_without_secrets)
+        if self.archive:
+            name = f"/vsizip/{{{name}}}/{self.member}" if self.member else f"/vsigzip/{name}"
+        with gdal_settings(settings), rasterio.open(name, opener=opener, **overview) as raster:
+            yield raster
+
+
+def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which GDAL has these settings.
+
+    rasterio takes AWS keys only from a session, and by default starts one of boto3 each time, which
+    takes longer than reading a tile.
+    """
+    import rasterio.session
+
+    keys = {name: value for name, value in settings.items() if name.startswith("AWS_")}
+    session = rasterio.session.DummySession()
+    session.get_credential_options = lambda: keys
+    return rasterio.Env(session=session, **{k: v for k, v in settings.items() if k not in keys})
+
+
+def window_of(box: Box) -> tuple[tuple[int, int], ...]:
+    """Return a box's rows and columns as rasterio takes them."""
+    return tuple((each.start, each.stop) for each in box[-2:])
+
+
+def _open_near(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
+    """Open a raster, or a sidecar or tile that GDAL asks for, on any of fsspec's file systems."""
+    found = location.parent
+    for part in posixpath.relpath(f"/{name}", f"/{DEPTH}").split("/"):
+        found = found.parent if part == ".." else found / part
+    if name == "test":  # rasterio's trial of the opener.
+        raise FileNotFoundError(name)
+    return replace(location, url=found.url).file()
+
+
+def _without_secrets(record: logging.LogRecord) -> bool:
+    """GDAL's warnings quote signed URLs, and rasterio's debugging quotes the settings."""
+    record.msg, record.args = redact(record.getMessage()), None
+    return not any(each in record.msg for each in SECRETS)

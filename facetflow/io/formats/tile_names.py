@@ -1,0 +1,59 @@
+"""Which of the files in a folder or an archive are tiles of an image, by their names."""
+
+import re
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+from facetflow import events
+
+ESRI_HEADER = "hdr.adf"  # An ESRI grid is a folder with this file.
+ARCHIVES = (".zip", ".gz")
+RASTERS = {".tif", ".tiff", ".hgt", ".asc", ".img", ".jp2", ".dem", ".dt0", ".dt1", ".dt2", ".bag"}
+RASTERS |= {".bil", ".bsq", ".bip", ".flt", ".sdat", ".rst", ".ers", ".bt"}
+# These are often tiles, but may be anything else beside them.
+CONTAINERS = {".nc", ".nc4", ".grd", *ARCHIVES}
+# These are tiles only where there are no others; beside those they are previews or results.
+LAST_RESORTS = {".png", ".jpg", ".jpeg", ".webp", ".xyz", ".gpkg", ".dat", ".zarr", ".h5", ".vrt"}
+# How ASTER, ALOS, Copernicus, ArcticDEM and others end the names of their quality layers.
+QUALITY_LAYER = re.compile(
+    r"[_.-](num|err|msk|mask|stk|qa|qai|hem|wbm|edm|flm|count|countmt|mad|matchtag|bitmask"
+    r"|datamask|mindate|maxdate|browse)$",
+    re.IGNORECASE,
+)
+
+
+class TileNames(NamedTuple):
+    certain: list[str]  # Each must be a tile.
+    possible: list[str]  # Each is left out, with a warning, if it is no tile that fits the others.
+
+
+def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
+    """Sort out the relative paths in a folder, or those that the user's pattern has matched."""
+    paths = [path for path in map(PurePosixPath, sorted(names)) if not _is_hidden(path)]
+    unpacked = {str(path) for path in paths}
+    paths = [path for path in paths if path == _inner(path) or str(_inner(path)) not in unpacked]
+
+    def ending_in(suffixes: set[str]) -> list[PurePosixPath]:
+        return [p for p in paths if {p.suffix.lower(), _inner(p).suffix.lower()} & suffixes]
+
+    grids = [path for path in paths if path.name.lower() == ESRI_HEADER]
+    certain = paths if were_asked_for else sorted(ending_in(RASTERS) + grids)
+    possible = sorted(set(ending_in(CONTAINERS)) - set(certain))
+    if not certain:
+        certain, possible = possible or ending_in(LAST_RESORTS), []
+    layers = {path for path in certain if QUALITY_LAYER.search(_inner(path).stem)}
+    if 0 < len(layers) < len(certain):
+        advice = f"the quality layers are left out: {min(layers)}, and {len(layers) - 1} more"
+        events.emit(events.Advice(advice.removesuffix(", and 0 more")))
+        certain = [path for path in certain if path not in layers]
+    return TileNames(list(map(str, certain)), list(map(str, possible)))
+
+
+def _is_hidden(path: PurePosixPath) -> bool:
+    return path.name.startswith(".") or "__MACOSX" in path.parts
+
+
+def _inner(path: PurePosixPath) -> PurePosixPath:
+    """Return the name of what an archive probably holds."""
+    return path.with_suffix("") if path.suffix.lower() in ARCHIVES else path

@@ -1,0 +1,229 @@
+"""`Grid`: where the pixels of an image's plane lie, and in which units."""
+
+import functools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from facetflow.raster.arrays import Attributes, FloatArray
+from facetflow.raster.dimensions import numeric_axis, y_and_x
+from facetflow.raster.grid import geodesy
+from facetflow.raster.grid.coordinates import is_evenly_spaced, unwrapped
+from facetflow.raster.grid.crs import crs_of_mapping, grid_mapping, parse_crs
+from facetflow.raster.grid.geodesy import Ellipsoid
+from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.raster.units import degrees_in, metres_in
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+    from pyproj._crs import Axis as CrsAxis
+
+LATITUDE_NAMES = {"lat", "latitude", "xlat", "nav_lat", "lat_rho"}
+LONGITUDE_NAMES = {"lon", "long", "longitude", "xlong", "nav_lon", "lon_rho"}
+SHORTEST_EQUATOR = 1e6  # In map units. A narrower projected grid does not go around its planet.
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A dimension of the image plane."""
+
+    dim: Hashable
+    size: int
+    centres: xr.DataArray | None  # Its coordinate, if it has one that holds numbers.
+
+    @property
+    def units(self) -> str | None:
+        return None if self.centres is None else str(self.centres.attrs.get("units") or "") or None
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rows run along `y` and columns along `x`, even if the array is stored as (x, y)."""
+
+    y: Axis
+    x: Axis
+    x_comes_first: bool
+    mapping: Attributes  # Of the CF grid mapping; empty if there is none.
+    planar: dict[Hashable, xr.Variable]  # The 2-D coordinates, which may be lazy.
+
+    @classmethod
+    def of(cls, image: xr.DataArray) -> "Grid":
+        """Read the labels of a standardised image. The CRS is parsed only when it is needed."""
+        dims = y_and_x(image)
+        y, x = (Axis(dim, image.sizes[dim], numeric_axis(image, dim)) for dim in dims)
+        planar = {k: v.variable for k, v in image.coords.items() if set(v.dims) == set(dims)}
+        x_comes_first = image.dims.index(x.dim) < image.dims.index(y.dim)
+        return cls(y, x, x_comes_first, grid_mapping(image), planar)
+
+    @functools.cached_property
+    def geotransform(self) -> GeoTransform | None:
+        """The one that the grid mapping declares; `affine` also looks at the coordinates."""
+        return GeoTransform.of(self.mapping)
+
+    @property
+    def is_rotated(self) -> bool:
+        return bool(self.geotransform and self.geotransform.is_rotated)
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether 1-D coordinates or a geotransform place the pixels."""
+        return bool(self.geotransform) or any(a.centres is not None for a in (self.y, self.x))
+
+    # The CRS and the units.
+
+    @functools.cached_property
+    def crs(self) -> "CRS | None":
+        """The declared CRS, unless the units of the coordinates show that it is not theirs."""
+        crs, units = crs_of_mapping(self.mapping), self.y.units or self.x.units
+        if crs and crs.is_geographic:
+            return None if metres_in(units) else crs
+        return None if degrees_in(units) == 1 else crs
+
+    @property
+    def stated_crs(self) -> "CRS | None":
+        """The CRS to write into a file. Latitude and longitude without one are on WGS 84."""
+        return self.crs or (parse_crs("EPSG:4326") if self.is_geographic else None)
+
+    @functools.cached_property
+    def is_geographic(self) -> bool:
+        """Whether x and y are longitude and latitude."""
+        if self.crs:
+            return self.crs.is_geographic
+        axes = [axis for axis in (self.y, self.x) if axis.centres is not None]
+        if units := [axis.units for axis in axes if axis.units]:
+            return any(degrees_in(each) == 1 for each in units)
+        names = {str(getattr(axis.centres, "name", "")).lower() for axis in axes}
+        is_declared = self.mapping.get("grid_mapping_name") == "latitude_longitude"
+        return is_declared or bool(names & {*LATITUDE_NAMES, *LONGITUDE_NAMES})
+
+    @property
+    def ellipsoid(self) -> Ellipsoid:
+        return Ellipsoid.of(self.crs, self.mapping)
+
+    @property
+    def vertical_axis(self) -> "CrsAxis | None":
+        """That of a compound or three-dimensional CRS."""
+        return self.crs.axis_info[2] if self.crs and len(self.crs.axis_info) > 2 else None
+
+    @property
+    def crs_length_units(self) -> str | None:
+        return self.crs.axis_info[0].unit_name if self.crs and not self.is_geographic else None
+
+    @property
+    def length_units(self) -> str | None:
+        """The unit of distances in the plane, or None if the coordinates name none."""
+        if self.is_geographic or self.latitude_and_longitude:
+            return "m"
+        if not self.has_coordinates:
+            return "pixel"
+        own = self.y.units or self.x.units
+        return self.crs_length_units if not own or (self.crs and not metres_in(own)) else own
+
+    @property
+    def degrees_per_unit(self) -> float:
+        """In a geographic CRS. Some count in grads."""
+        factor = math.degrees(self.crs.axis_info[0].unit_conversion_factor) if self.crs else 1.0
+        return 1.0 if math.isclose(factor, 1) else factor
+
+    def unit_factor(self, axis: Axis) -> float:
+        """Return what takes an axis's coordinates to the CRS's unit, or else to the unit of y."""
+        if self.is_geographic:
+            own = degrees_in(axis.units)  # Libraries write "degrees" whatever the CRS's unit.
+            factor = own / self.degrees_per_unit if own and own != 1 else 1.0
+        elif (height := self.mapping.get("perspective_point_height")) and degrees_in(axis.units):
+            factor = float(height)  # A geostationary satellite's scan angles, in radians.
+        else:
+            own, wanted = metres_in(axis.units), metres_in(self.crs_length_units or self.y.units)
+            factor = own / wanted if own and wanted else 1.0
+        return 1.0 if math.isclose(factor, 1) else factor
+
+    # The place of the pixels.
+
+    @functools.cached_property
+    def latitude_and_longitude(self) -> tuple[xr.Variable, xr.Variable] | None:
+        """The 2-D coordinates, as (y, x), if nothing but they place the pixels."""
+
+        def find(names: set[str], direction: str) -> xr.Variable | None:
+            for name, each in self.planar.items():
+                labels = {str(name).lower(), each.attrs.get("standard_name")}
+                if labels & names or str(each.attrs.get("units")).lower().endswith(direction):
+                    return each.transpose(self.y.dim, self.x.dim)
+            return None
+
+        latitude, longitude = find(LATITUDE_NAMES, "north"), find(LONGITUDE_NAMES, "east")
+        if latitude is None or longitude is None:
+            return None
+        is_placed = self.has_coordinates and (self.crs or self.y.units or self.x.units)
+        return None if is_placed and self.y.units != "1" else (latitude, longitude)
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return a row (x, y) in the CRS's unit for each pixel centre.
+
+        An axis without coordinates gives its index.
+        """
+        if self.geotransform and (self.is_rotated or self.x.centres is self.y.centres is None):
+            return (self.geotransform.matrix @ [np.ones(len(rows)), columns + 0.5, rows + 0.5]).T
+        return np.column_stack([self._centres["x"][columns], self._centres["y"][rows]])
+
+    @functools.cached_property
+    def _centres(self) -> dict[str, np.ndarray]:
+        return {
+            name: np.arange(axis.size)
+            if axis.centres is None
+            else unwrapped(axis.centres) * self.unit_factor(axis)
+            for name, axis in (("x", self.x), ("y", self.y))
+        }
+
+    def border_positions(self) -> tuple[FloatArray, FloatArray]:
+        """Return the `positions` of the first column, and of the first row."""
+        rows, columns = np.arange(self.y.size), np.arange(self.x.size)
+        return (
+            self.positions(rows, np.zeros_like(rows)).astype(float),
+            self.positions(np.zeros_like(columns), columns).astype(float),
+        )
+
+    @functools.cached_property
+    def affine(self) -> GeoTransform | None:
+        """The map from column and row to the CRS's x and y; None unless the pixels are even."""
+        if not self.has_coordinates:
+            return None
+        if self.geotransform and (self.is_rotated or self.x.centres is self.y.centres is None):
+            return self.geotransform
+        declared = self.geotransform or GeoTransform(y_per_row=-1)
+        terms = []
+        for name, default in (("x", declared.x_per_column), ("y", declared.y_per_row)):
+            axis: Axis = getattr(self, name)
+            if axis.centres is not None and not is_evenly_spaced(unwrapped(axis.centres)):
+                return None
+            first, last = self._centres[name][[0, -1]]
+            single = default * self.unit_factor(axis)
+            step = float((last - first) / (axis.size - 1)) if axis.size > 1 else single
+            terms.append((float(first - step / 2), step))
+        (x, x_step), (y, y_step) = terms
+        return GeoTransform(x, x_step, 0, y, 0, y_step)
+
+    @functools.cached_property
+    def columns_per_turn(self) -> int | None:
+        """After how many columns a global grid is at the same longitude again; else None."""
+        if self.x.centres is None or self.is_rotated or self.x.size < 4:
+            return None
+        centres = unwrapped(self.x.centres)
+        step, width = abs(centres[-1] - centres[0]) / (self.x.size - 1), np.ptp(centres)
+        # These tests spare most grids the parsing of their CRS.
+        may_be_degrees = any(turn - 2 * step <= width <= turn + 2 * step for turn in (360, 400))
+        if not (may_be_degrees or width > SHORTEST_EQUATOR) or not is_evenly_spaced(centres):
+            return None
+        if self.is_geographic:
+            degrees = step * self.degrees_per_unit
+        elif self.crs and geodesy.is_cylindrical(self.crs):
+            x = np.array([0, step * self.unit_factor(self.x)])
+            degrees = abs(np.diff(geodesy.to_degrees(self.crs, x, np.zeros(2)).longitude).item())
+        else:
+            return None
+        count = 360 / degrees
+        is_whole = abs(count - np.round(count)) < 0.1 and self.x.size >= np.round(count)
+        return round(count) if is_whole else None

@@ -1,0 +1,71 @@
+"""Units of length and of angle, as files spell them.
+
+The sizes come from SciPy's constants and, for the units of surveying, from PROJ's database.
+"""
+
+import functools
+import importlib.util
+import math
+import re
+import unicodedata
+
+from scipy import constants
+
+_PREFIXES = {"k": "kilo", "d": "deci", "c": "centi", "m": "milli", "u": "micro"}
+_PREFIXES |= {"n": "nano", "p": "pico", "f": "femto"}
+_SURVEY_FOOT = ("ussurveyfoot", "surveyfoot", "usfoot", "footus", "footussurvey", "sfoot")
+_METRES = {
+    **dict.fromkeys(["m", "metre"], 1.0),
+    **{f"{symbol}m": getattr(constants, name) for symbol, name in _PREFIXES.items()},
+    **{f"{name}metre": getattr(constants, name) for name in _PREFIXES.values()},
+    "micron": constants.micron,
+    **dict.fromkeys(["angstrom", "\u00e5", "\u00e5ngstr\u00f6m"], constants.angstrom),
+    **dict.fromkeys(["foot", "internationalfoot", "intlfoot", "footintl", "ifoot"], 0.3048),
+    **dict.fromkeys(_SURVEY_FOOT, constants.survey_foot),
+    **dict.fromkeys(["inch", "inches"], constants.inch),
+}
+_DEGREES = {
+    r"(decimal|arc|angular)?(deg|degrees?|\u00b0)(north|east|south|west|true|[nestw])?": 1.0,
+    r"rad|radians?": math.degrees(1),
+    r"grads?|gradians?|gons?": 0.9,
+    r"arcmin(utes?)?": 1 / 60,
+    r"arcsec(onds?)?": 1 / 3600,
+}
+
+
+def metres_in(units: object) -> float | None:
+    """Return the metres in a unit such as "feet" or "0.3048 metre"; None if it is not a length."""
+    if not units:
+        return None
+    # What heights are measured from does not change their unit.
+    text = re.sub(r"(?<=\w)\s*(\b(above|below)\b.*|a\.?(m\.?)?s\.?l\.?$)", "", str(units).strip())
+    if scaled := re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)[\s*]+(.+)", text):
+        unit = metres_in(scaled[2])
+        return unit and float(scaled[1]) * unit
+    name = _spelling(text)
+    names = name, name.removesuffix("s")
+    common = next(filter(None, map(_METRES.get, names)), None)
+    return common or next(filter(None, map(_surveying_units().get, names)), None)
+
+
+def degrees_in(units: object) -> float | None:
+    """Return the degrees in a unit such as "radian"; None if it is not an angle."""
+    name = _spelling(str(units))
+    return next((size for pattern, size in _DEGREES.items() if re.fullmatch(pattern, name)), None)
+
+
+def _spelling(name: str) -> str:
+    """Return one spelling for "US Survey Feet", "us_survey_foot" and the like."""
+    name = unicodedata.normalize("NFKC", name).lower().replace("\u03bc", "u")
+    name = re.sub("feet|ft", "foot", name.replace("meter", "metre"))
+    return re.sub(r"[\s_.'()\[\]]|-(?!\d)", "", name)
+
+
+@functools.cache
+def _surveying_units() -> dict[str, float]:
+    if not importlib.util.find_spec("pyproj"):
+        return {}
+    from pyproj.database import get_units_map
+
+    units = get_units_map(category="linear").values()
+    return {_spelling(n): u.conv_factor for u in units for n in (u.name, u.proj_short_name) if n}

@@ -1,0 +1,86 @@
+"""Read the text files that users type or export: pipelines, and lists of numbers."""
+
+import codecs
+import csv
+import itertools
+import re
+import unicodedata
+from pathlib import Path
+
+from facetflow.errors import InputError
+
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+OTHER_FORMATS = {b"PK\x03\x04": "a spreadsheet or document", b"\xd0\xcf\x11\xe0": "a spreadsheet"}
+OTHER_FORMATS |= {b"{\\rtf": "rich text", b"\x93NUMPY": "a NumPy array", b"\x89HDF": "HDF5"}
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text in any Unicode encoding, with line feeds as line ends.
+
+    Bytes of another code page become U+FFFD, which is harmless in a comment or a heading.
+    """
+    content = path.read_bytes()
+    if kind := next((k for start, k in OTHER_FORMATS.items() if content.startswith(start)), None):
+        raise InputError(f"it is {kind}; save it as plain text")
+    encoding = next((each for mark, each in MARKS.items() if content.startswith(mark)), None)
+    if not encoding and b"\0" in content[:2]:  # UTF-16 without a mark.
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    text = content.decode(encoding or "utf-8", errors="replace")
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
+
+
+def odd_character(line: str) -> str | None:
+    """Name a typographic quote, dash or space that a word processor may have put into a line."""
+    odd = (
+        c for c in line if not c.isascii() and unicodedata.category(c) in ("Pi", "Pf", "Pd", "Zs")
+    )
+    return next((unicodedata.name(each).lower() for each in odd), None)
+
+
+def parse_numbers(text: str) -> list[float]:
+    """Return the numbers of a list or a table, row by row, as any spreadsheet may have saved it.
+
+    Headings above the numbers, comments and empty cells are passed over.
+    """
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    cleaned = (re.sub(r"#.*|^sep=.$|[\[\]()\u00b0]", "", each) for each in text.split("\n"))
+    lines = [(number, line.strip()) for number, line in enumerate(cleaned, 1)]
+    body = list(itertools.dropwhile(lambda each: not _starts_with_number(each[1]), lines))
+    has_other_separator = any(re.search(r"[;\t|]", line) for _, line in body)
+    numbers = []
+    for number, line in body:
+        for cell in _cells(line, has_other_separator):
+            if not NUMBER.fullmatch(cell):
+                raise InputError(f"line {number} holds {cell!r:.30}, which is no number")
+            numbers.append(float(cell.replace(",", ".")))
+    rows = [line for _, line in body if line]
+    if len(numbers) > len(rows) > 1 and all(re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows):
+        _check_commas_separate(numbers)
+    return numbers
+
+
+def _starts_with_number(line: str) -> bool:
+    """Return whether a line is data. One that goes on with words, as "12 views", is a heading."""
+    cells = re.findall(r"[^\s,;|\"']+", line)
+    return bool(cells) and 2 * sum(bool(NUMBER.fullmatch(each)) for each in cells) > len(cells)
+
+
+def _cells(line: str, has_other_separator: bool) -> list[str]:
+    """Split a line. Beside another separator, or in quotes, a comma between digits is decimal."""
+    if has_other_separator and "." not in line:
+        cells = re.split(r"[;|\s]+|,(?!\d)", line)
+    else:
+        cells = next(csv.reader([re.sub(r"[;|\s]+", ",", line)]), [])
+    return list(filter(None, (each.strip("\"'") for each in cells)))
+
+
+def _check_commas_separate(numbers: list[float]) -> None:
+    """Refuse lines such as "7,5", unless their numbers are in order when the comma divides them."""
+    if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):
+        raise InputError(
+            "its commas may be decimal commas, or divide two columns; write one number on each "
+            "line, with a decimal point"
+        )
