@@ -48,7 +48,7 @@ def parse_numbers(text: str) -> list[float]:
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     cleaned = (re.sub(r"#.*|^sep=.$|[\[\]()\u00b0]", "", each) for each in text.split("\n"))
     lines = [(number, line.strip()) for number, line in enumerate(cleaned, 1)]
-    body = list(itertools.dropwhile(lambda each: not _starts_with_number(each[1]), lines))
+    body = list(itertools.dropwhile(lambda each: _is_heading(each[1]), lines))
     has_other_separator = any(re.search(r"[;\t|]", line) for _, line in body)
     numbers = []
     for number, line in body:
@@ -62,10 +62,11 @@ def parse_numbers(text: str) -> list[float]:
     return numbers
 
 
-def _starts_with_number(line: str) -> bool:
-    """Return whether a line is data. One that goes on with words, as "12 views", is a heading."""
+def _is_heading(line: str) -> bool:
+    """Return whether a line is empty or has words. A mistyped or missing number is no word."""
     cells = re.findall(r"[^\s,;|\"']+", line)
-    return bool(cells) and 2 * sum(bool(NUMBER.fullmatch(each)) for each in cells) > len(cells)
+    words = [each for each in cells if not re.match(r"[-+]?(\.?\d|(nan|inf|n/?a)$)", each, re.I)]
+    return 2 * len(words) >= len(cells)
 
 
 def _cells(line: str, has_other_separator: bool) -> list[str]:

@@ -32,7 +32,22 @@ def website(request, folder):
         return 200, {}, content
     first, last = span.removeprefix("bytes=").split("-")
     part = content[int(first) : int(last or len(content)) + 1] if first else content[-int(last) :]
-    return 206, {}, part
+    start = int(first) if first else len(content) - len(part)
+    return 206, {"Content-Range": f"bytes {start}-{start + len(part) - 1}/{len(content)}"}, part
+
+
+def bucket_website(request, folder):
+    """Answer 403 for an absent file, as S3 does, and send the whole of a Zarr store's files."""
+    if ".zarr/" in request.path:
+        del request.headers["Range"]
+    request.path += f"?signature={PASSWORD}"
+    status, headers, content = website(request, folder)
+    return 403 if status == 404 else status, headers, content
+
+
+def paying_proxy(request, port):
+    pays = "x-amz-request-payer" in request.headers
+    return proxy(request, port) if pays else (403, {}, b"")
 
 
 def proxy(request, port):

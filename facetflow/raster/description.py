@@ -38,8 +38,9 @@ class RasterDescription:
 
     @property
     def is_depth(self) -> bool:
-        vertical = self.grid.vertical_axis
-        return self.quantity.positive_down or bool(vertical and vertical.direction == "down")
+        if self.quantity.positive_down is not None:
+            return self.quantity.positive_down
+        return bool((vertical := self.grid.vertical_axis) and vertical.direction == "down")
 
     @property
     def height_factor(self) -> float:

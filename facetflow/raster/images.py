@@ -86,7 +86,7 @@ def as_image(source: ImageLike) -> xr.DataArray:
     was_packed, stored = (packing, image.dtype) if packing.is_scaled else as_read
     image = image.copy(deep=False, data=values)
     image.encoding = {**source_packing(np.dtype(stored), was_packed), **image.encoding}
-    image.attrs = without_storage_attributes(image.attrs)
+    image.attrs = without_storage_attributes({"scale_factor": was_packed.scale, **image.attrs})
     return image
 
 

@@ -21,7 +21,7 @@ _DEPTH = r"^depth$|^depth_below|^sea_floor_depth"  # Among CF's standard names.
 @dataclass(frozen=True)
 class Quantity:
     units: str | None = None
-    positive_down: bool = False  # Whether the values are depths.
+    positive_down: bool | None = None  # Whether the values are depths, if that is declared.
     period: float | None = None  # Of an angle that starts again after a turn, in its units.
     is_signed: bool = False  # Whether such an angle lies around 0, and not from 0 up.
     is_codes: bool = False  # Whether its attributes declare classes or bit flags.
@@ -57,7 +57,7 @@ class Quantity:
         return not (self.period or self.may_be_codes or self.may_be_wrapped)
 
 
-def _is_depth(attrs: Attributes) -> bool:
+def _is_depth(attrs: Attributes) -> bool | None:
     if "positive" in attrs:
         return str(attrs["positive"]).strip().lower() == "down"
-    return bool(re.search(_DEPTH, str(attrs.get("standard_name"))))
+    return True if re.search(_DEPTH, str(attrs.get("standard_name"))) else None

@@ -43,7 +43,7 @@ def metres_in(units: object) -> float | None:
         unit = metres_in(scaled[2])
         return unit and float(scaled[1]) * unit
     name = _spelling(text)
-    names = name, name.removesuffix("s")
+    names = name, name.removesuffix("s") if name != "ms" else name
     common = next(filter(None, map(_METRES.get, names)), None)
     return common or next(filter(None, map(_surveying_units().get, names)), None)
 

@@ -4,6 +4,8 @@ import dask
 import numpy as np
 import pytest
 import rasterio
+import rioxarray  # noqa: F401
+import tifffile
 import xarray as xr
 import zarr
 
@@ -141,3 +143,39 @@ def test_default_tiles_are_whole_stored_chunks_of_bounded_size(shape, stored, ti
 def test_bad_chunks(chunks, tmp_path):
     with pytest.raises(ff.InputError, match="chunks"):
         ff.open(write_zarr(tmp_path / "a.zarr", scene()), chunks=chunks)
+
+
+def test_an_overview_has_the_scale_and_the_unit_of_its_file(tmp_path):
+    with rasterio.open(write_tiff(tmp_path / "a.tif", np.full((8, 8), 10, "i2")), "r+") as file:
+        file.scales, file.offsets, file.units = [0.5], [1], ["ft"]
+        file.build_overviews([2])
+    coarse = ff.open(tmp_path / "a.tif", level=1)
+    assert (float(coarse[0, 0]), coarse.units) == (6, "ft")
+
+
+def test_the_pages_of_a_geotiff_are_a_stack_if_they_share_its_grid(tmp_path):
+    pages, path = np.arange(3 * 8 * 9, dtype="f4").reshape(3, 8, 9), tmp_path / "a.tif"
+    keys = (34735, "H", 12, (1, 1, 0, 2, 1024, 0, 1, 1, 3072, 0, 1, 32633))
+
+    def write(shift):
+        with tifffile.TiffWriter(path) as file:
+            for number, page in enumerate(pages):
+                corner = (33922, "d", 6, (0, 0, 0, 5e5 + shift * number, 4e6, 0))
+                tags = [keys, corner, (33550, "d", 3, (2, 2, 0)), (42113, "s", 0, "0")]
+                file.write(page, extratags=tags, metadata=None)
+
+    write(shift=0)
+    same(stack := ff.open(path), np.where(pages, pages, np.nan))
+    assert (stack.rio.crs, float(stack.x[0])) == ("EPSG:32633", 500_001)
+    write(shift=18)
+    with pytest.raises(ff.InputError, match="different grids"):
+        ff.open(path)
+
+
+def test_times_that_are_no_dates_and_an_array_newer_than_its_groups_summary(tmp_path):
+    months = ("time", [0.5, 1.5], {"units": "months since 1960-01-01"})
+    xr.Dataset(coords={"time": months}).to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    attributes = {"_ARRAY_DIMENSIONS": ["time", "y", "x"]}
+    settings = {"attributes": attributes, "zarr_format": 2, "fill_value": None}
+    zarr.create_array(tmp_path / "a.zarr/new", data=np.ones((2, 4, 4)), **settings)
+    same(ff.open(tmp_path / "a.zarr/new").time, [0.5, 1.5])

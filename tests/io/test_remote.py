@@ -6,7 +6,9 @@ import subprocess
 import sys
 import time
 
+import fsspec
 import pytest
+import rioxarray  # noqa: F401
 import s3fs
 import xarray as xr
 from obstore.store import S3Store
@@ -17,6 +19,7 @@ from facetflow.io import remote_files, retries
 from facetflow.io.formats.gdal import access
 from facetflow.io.locations import Location
 from tests import servers
+from tests.conventions import CONVENTIONS, UTM
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
 from tests.servers import PASSWORD
 from tests.support import same, scene, snapshot, write_tiff
@@ -181,3 +184,50 @@ def test_overwrite_never_resumes_from_a_source_that_cannot_be_listed(
     break_off(job, monkeypatch, after=2, tile=128, overwrite=True)
     assert_relaxed(ff.run(*job, tile=128, overwrite=True))
     assert "Resuming" not in capsys.readouterr().err
+
+
+def write_sources(folder, monkeypatch):
+    """Write sources that need more than one file or request, and return their relative paths."""
+    names = ["sidecar", "feet through a VRT", "gzip", "tiles in a zip", "ESRI grid", "BAG"]
+    paths = []
+    for number, name in enumerate([*names, "zipped tiles"]):
+        (folder / str(number)).mkdir()
+        monkeypatch.chdir(folder / str(number))
+        site, write = CONVENTIONS[name]
+        paths.append(f"{number}/{write(site)}".replace("/grid", "/grid/hdr.adf"))
+    return [f"{number}/{UTM.raster('a.bil', driver='EHdr')}", *paths]
+
+
+@pytest.mark.filterwarnings("ignore:the quality layers")
+def test_a_file_means_the_same_wherever_it_lies(moto, tmp_path, monkeypatch):
+    *files, tiles = write_sources(tmp_path, monkeypatch)
+    s3fs.S3FileSystem(**moto[1]).put(f"{tmp_path}/", "bucket/same", recursive=True)
+    fsspec.filesystem("memory").put(f"{tmp_path}/", "/same", recursive=True)
+    with (
+        servers.serve(servers.bucket_website, tmp_path, failing_every=10**9) as website,
+        servers.serve(servers.paying_proxy, moto[0], failing_every=10**9) as bucket,
+    ):
+        paying = {"endpoint_url": f"http://{bucket}", "requester_pays": True}
+        places = [
+            (f"http://{website}", None, files),
+            ("s3://bucket/same", paying, [*files, tiles]),
+            ("s3://bucket/same", paying | {"s3_additional_kwargs": {}}, files[:3]),
+            ("memory://same", None, files[:3]),
+        ]
+        for root, options, names in places:
+            for name in names:
+                remote = ff.open(f"{root}/{name}", storage_options=options)
+                local = ff.open(tmp_path / name)
+                xr.testing.assert_equal(remote, local)
+                assert (remote.attrs, remote.rio.crs) == (local.attrs, local.rio.crs), name
+
+
+@pytest.mark.parametrize("layout", [{"shards": 128}, {"zarr_format": 2}], ids=str)
+def test_a_server_that_ignores_ranges_and_denies_what_is_absent(layout, tmp_path):
+    ff.save(xr.DataArray(IMAGE), tmp_path / "a.zarr", chunks=32, **layout)
+    with servers.serve(servers.bucket_website, tmp_path, failing_every=10**9) as website:
+        image = ff.open(f"http://{website}/a.zarr", chunks=32)
+        same(image[32:64, 32:64], IMAGE[32:64, 32:64])
+        (tmp_path / "a.zarr/image" / ("c/0/0" if "shards" in layout else "0.0")).unlink()
+        with pytest.raises(ff.JobError, match="403"):  # It might exist, so it is no hole.
+            image.compute()

@@ -17,12 +17,13 @@ from facetflow.raster.dimensions import Coordinates, numeric_axis, y_and_x
 from facetflow.raster.grid import crs
 from facetflow.raster.grid.coordinates import grid_mapping_for, map_coordinates
 from facetflow.raster.grid.geotransform import GeoTransform
-from facetflow.raster.grid.slicing import realigned
+from facetflow.raster.grid.slicing import GCPS, RPCS, realigned
 
 CRS_NAMES = (
     *("proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "_CRS", "crs", "crs_wkt"),
     *("esri_pe_string", "epsg", "epsg_code", "spatial_epsg", "proj4", "proj4text", "proj4_params"),
 )
+MAPPING_ATTRIBUTES = {*CRS_NAMES, "spatial_ref", "grid_mapping_name", "GeoTransform", RPCS, GCPS}
 TRANSFORM_NAMES = ("spatial:transform", "proj:transform", "transform")
 # What states a place or a size, and so would be wrong after a crop. The grid mapping replaces it.
 SUPERSEDED = re.compile(
@@ -93,7 +94,7 @@ def _declared_mapping(
             return path.rpartition("/")[2], known[path].attrs
     for name in (crs.GRID_MAPPING, "crs"):
         attrs = known[name].attrs if name in known else {}
-        if {*crs.WKT_ATTRIBUTES, *CRS_NAMES, "grid_mapping_name", "GeoTransform"} & set(attrs):
+        if MAPPING_ATTRIBUTES & set(attrs):
             return name, attrs
     return next((name for name in named if name in image.coords), None), {}
 

@@ -71,7 +71,7 @@ def crs_of_mapping(mapping: Attributes) -> "CRS | None":
 def _from_cf(parameters: str) -> "CRS | None":
     pyproj = _pyproj()
     try:
-        return pyproj.CRS.from_cf(json.loads(parameters))
+        return parse_crs(pyproj.CRS.from_cf(json.loads(parameters)))  # As a plain CRS, no subclass.
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
         return None
 

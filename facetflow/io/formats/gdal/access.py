@@ -101,12 +101,12 @@ def window_of(box: Box) -> tuple[tuple[int, int], ...]:
 
 def _open_near(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
     """Open a raster, or a sidecar or tile that GDAL asks for, on any of fsspec's file systems."""
-    found = location.parent
-    for part in posixpath.relpath(f"/{name}", f"/{DEPTH}").split("/"):
-        found = found.parent if part == ".." else found / part
     if name == "test":  # rasterio's trial of the opener.
         raise FileNotFoundError(name)
-    return replace(location, url=found.url).file()
+    url = location.url.removesuffix(location.name)
+    for part in posixpath.relpath(f"/{name}", f"/{DEPTH}").split("/"):
+        url = (url[:-1].rpartition("/")[0] if part == ".." else url + part) + "/"
+    return replace(location, url=url[:-1]).file()
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

@@ -22,7 +22,7 @@ from facetflow.io.formats.gdal import cog_checksums
 from facetflow.io.formats.gdal.access import GdalFile, gdal_settings, window_of
 from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, PixelChecksums
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
-from facetflow.io.formats.gdal.tags import OUR_DOMAIN
+from facetflow.io.formats.gdal.tags import OUR_DOMAIN, move_band_tags_to_default_domain
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.store import manifest, targets
@@ -169,6 +169,7 @@ class CogStore(ZarrStore):
             resampling = "average" if self._layout.can_be_averaged else "nearest"
             rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **FINAL)
         tiled.unlink()
+        move_band_tags_to_default_domain(converted)
 
     def _write_tiled(self, arrays: Mapping[str, ZarrArray], path: Path) -> None:
         layout, status = self._layout, ResultStatus(self.request.job, finished=True)

@@ -11,7 +11,14 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
-from facetflow.io.formats.gdal.tags import FILE_TAGS, LENGTH_UNITS, OUR_DOMAIN, as_tags, as_text
+from facetflow.io.formats.gdal.tags import (
+    BAND_DOMAIN,
+    FILE_TAGS,
+    LENGTH_UNITS,
+    OUR_DOMAIN,
+    as_tags,
+    as_text,
+)
 from facetflow.io.rounding import MASKED_DTYPE
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes, BoolArray
@@ -113,7 +120,8 @@ class GeoTiffLayout:
         """Return the arguments with which rasterio creates the file."""
         from rasterio.transform import Affine
 
-        crs, affine, (height, width) = self.grid.stated_crs, self.grid.affine, self.shape
+        affine, (height, width) = self.grid.affine, self.shape
+        crs = None if _is_placed_by_points(self.grid) else self.grid.stated_crs
         count = sum(self.bands(name).size for name in self.descriptions)
         size = {"width": width, "height": height, "count": count}
         place = {"crs": crs and crs.to_wkt(), "transform": affine and Affine.from_gdal(*affine)}
@@ -148,7 +156,7 @@ class GeoTiffLayout:
             units = image.attrs.get("units", own_units if name == "image" else "")
             file.set_band_unit(int(band), as_text(units))
             file.set_band_description(int(band), as_text(self._band_name(name, plane, number)))
-            file.update_tags(int(band), **as_tags(shared | tags))
+            file.update_tags(int(band), ns=BAND_DOMAIN, **as_tags(shared | tags))
 
     def _band_name(self, name: str, plane: tuple[int, ...], number: int) -> str:
         """Return the variable's name and the plane's labels. A lone `image` keeps its own names."""
@@ -178,6 +186,11 @@ def _source_tags(image: xr.DataArray) -> Attributes:
         return {FILE_TAGS: image.attrs[FILE_TAGS]}
 
 
+def _is_placed_by_points(grid: Grid) -> bool:
+    """Return whether the file gets ground control points, which then have the CRS."""
+    return slicing.GCPS in grid.mapping and not grid.affine
+
+
 def _write_sensor_models(file: "DatasetWriter", grid: Grid) -> None:
     from rasterio.control import GroundControlPoint
     from rasterio.crs import CRS
@@ -185,11 +198,11 @@ def _write_sensor_models(file: "DatasetWriter", grid: Grid) -> None:
 
     if slicing.RPCS in grid.mapping:
         file.rpcs = RPC(**json.loads(grid.mapping[slicing.RPCS]))
-    if slicing.GCPS in grid.mapping and not grid.affine:
+    if _is_placed_by_points(grid):
         features = json.loads(grid.mapping[slicing.GCPS])["features"]
         pairs = ((each["properties"], each["geometry"]["coordinates"]) for each in features)
         points = [GroundControlPoint(pixel["row"], pixel["col"], *place) for pixel, place in pairs]
-        file.gcps = points, file.crs or CRS()
+        file.gcps = points, CRS.from_wkt(grid.crs.to_wkt()) if grid.crs else CRS()
 
 
 def _write_colours(file: "DatasetWriter", image: xr.DataArray, colours: tuple[str, ...]) -> None:

@@ -1,5 +1,6 @@
 """Turn what GDAL knows of a raster into an image's grid mapping, bands and attributes."""
 
+import contextlib
 import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -20,17 +21,21 @@ from facetflow.raster.quantity import CODE_ATTRIBUTES
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
+    from rasterio.crs import CRS
 
 # Tags of the whole file that describe its values. rioxarray puts an array's attributes there.
 DESCRIBE_VALUES = ("units", "positive", "standard_name", *CODE_ATTRIBUTES)
 NOT_KEPT = ("facetflow_", "solver_", "STATISTICS_", "NETCDF_", "NODATA_VALUES", "OVR_RESAMPLING")
 
 
-def plane_coordinates(raster: "DatasetReader", shape: Shape) -> Coordinates:
-    """Return the grid mapping and the pixel centres of a level of the raster with this shape."""
+def plane_coordinates(raster: "DatasetReader", shape: Shape, prj: str = "") -> Coordinates:
+    """Return the grid mapping and the pixel centres of a level of the raster with this shape.
+
+    `prj` is the text of a .prj file that GDAL may not have read.
+    """
     transform = None if raster.transform.is_identity else GeoTransform(*raster.transform.to_gdal())
     points, their_crs = ([], None) if transform else raster.gcps
-    crs = raster.crs or their_crs
+    crs = raster.crs or their_crs or _from_prj(prj)
     mapping = dict(grid_mapping_for(crs.to_wkt() if crs else None, transform))
     if raster.rpcs:
         mapping[slicing.RPCS] = json.dumps(raster.rpcs.to_dict())
@@ -55,6 +60,14 @@ def plane_coordinates(raster: "DatasetReader", shape: Shape) -> Coordinates:
     return coords
 
 
+def _from_prj(text: str) -> "CRS | None":
+    from rasterio.crs import CRS
+
+    with contextlib.suppress(ValueError):  # The reader then warns that there is no CRS.
+        return CRS.from_wkt(text, morph_from_esri_dialect=True) if text else None
+    return None
+
+
 def band_labels(
     raster: "DatasetReader", bands: Sequence[int], variable: str
 ) -> tuple[Coordinates, Attributes]:
@@ -75,7 +88,7 @@ def band_labels(
     if of_file:
         attrs[FILE_TAGS] = json.dumps(of_file)
     if len(bands) == 1:
-        return {}, ({"long_name": names[0]} if names[0] else {}) | attrs
+        return {}, ({"long_name": names[0]} if names[0] not in ("", variable) else {}) | attrs
     if variable:
         names = tuple("" if n == variable else n.removeprefix(f"{variable} ") for n in names)
     colours = tuple(interpretations[band - 1].name for band in bands)

@@ -55,11 +55,8 @@ class ExtraCoordinates:
             ):
                 coded = DATES.encode(xr.Variable(dims, each.values, each.attrs))
                 if coded.dtype.kind in "biufOU":
-                    stored = StoredCoordinate(
-                        dims,
-                        json_attributes({name: coded.values}, str)[str(name)],
-                        json_attributes(coded.attrs),
-                    )
+                    values = coded.values.astype(str) if coded.dtype == object else coded.values
+                    stored = StoredCoordinate(dims, values.tolist(), json_attributes(coded.attrs))
                     coords[str(names.get(name, name))] = stored
         if grid.mapping:
             coords[GRID_MAPPING] = StoredCoordinate([], 0, json_attributes(grid.mapping))

@@ -10,6 +10,7 @@ import xarray as xr
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
+from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.checksums import ABSENT, Checksum
@@ -21,6 +22,7 @@ from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.boxes import Index
+from facetflow.raster.grid.grid import Grid
 
 
 class ZarrStore(ResultStore):
@@ -30,6 +32,8 @@ class ZarrStore(ResultStore):
         check_variable_names(dataset.variables)
         if layout.zarr_format == 2 and holds_only_zarr_keys(self.location):
             raise InputError("Icechunk holds only Zarr v3; leave out zarr_format")
+        if not self.holds_only_images and (names := image_names(dataset)):
+            dataset = _for_gis(dataset, Grid.of(dataset[names[0]]))
         files: dict[str, Buffer] = {}
         self._large = _large_variables(dataset)
         template = _template(dataset, layout)
@@ -59,6 +63,20 @@ class ZarrStore(ResultStore):
                 found.values[index] = checksum
             self._confirm(found)
         super()._publish({**written, **others}, map_tasks)
+
+
+def _for_gis(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
+    """Mark the axes of a map, as GDAL and rioxarray know few names for them."""
+    is_common = grid.x.units in (None, "m", "metre", "degrees_east")  # Spares parsing the CRS.
+    if not is_common and grid.crs and grid.unit_factor(grid.x) != 1:
+        advice = f"GDAL and rioxarray overlook that x and y are in {grid.x.units}"
+        events.emit(events.Advice(f"{advice}; for a GIS, write a GeoTIFF"))
+    if not (grid.mapping or grid.is_geographic):
+        return dataset
+    axes = {"Y": grid.y.dim, "X": grid.x.dim}
+    unknown = {k: dim for k, dim in axes.items() if dim in dataset.coords and dim != k.lower()}
+    marked = {dim: dataset[dim].assign_attrs(axis=k).variable for k, dim in unknown.items()}
+    return dataset.assign_coords(marked)
 
 
 def _large_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
