@@ -16,6 +16,8 @@ OTHER_FORMATS = {b"PK\x03\x04": "a spreadsheet or document", b"\xd0\xcf\x11\xe0"
 OTHER_FORMATS |= {b"{\\rtf": "rich text", b"\x93NUMPY": "a NumPy array", b"\x89HDF": "HDF5"}
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
+Line = tuple[int, str]  # With its number, from 1.
+
 
 def read_text(path: Path) -> str:
     """Return a file's text in any Unicode encoding, with line feeds as line ends.
@@ -40,14 +42,16 @@ def odd_character(line: str) -> str | None:
     return next((unicodedata.name(each).lower() for each in odd), None)
 
 
-def parse_numbers(text: str) -> list[float]:
+def parse_numbers(text: str, heading: str) -> list[float]:
     """Return the numbers of a list or a table, row by row, as any spreadsheet may have saved it.
 
-    Headings above the numbers, comments and empty cells are passed over.
+    Headings above the numbers, comments and empty cells are passed over. Of a table with
+    headings, only the column whose heading matches the pattern `heading` is read, if one does.
     """
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     cleaned = (re.sub(r"#.*|^sep=.$|[\[\]()\u00b0]", "", each) for each in text.split("\n"))
     lines = [(number, line.strip()) for number, line in enumerate(cleaned, 1)]
+    lines = _named_column(lines, heading) or lines
     body = list(itertools.dropwhile(lambda each: _is_heading(each[1]), lines))
     has_other_separator = any(re.search(r"[;\t|]", line) for _, line in body)
     numbers = []
@@ -59,7 +63,22 @@ def parse_numbers(text: str) -> list[float]:
     rows = [line for _, line in body if line]
     if len(numbers) > len(rows) > 1 and all(re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows):
         _check_commas_separate(numbers)
+    if not numbers:
+        raise InputError("it holds no numbers")
     return numbers
+
+
+def _named_column(lines: list[Line], heading: str) -> list[Line]:
+    """Return the cells below a heading, each in quotes as a line of its own."""
+    for start, (_, line) in enumerate(lines):
+        delimiter = next((each for each in ";\t|," if each in line), None)
+        names = next(csv.reader([line], delimiter=delimiter)) if delimiter else []
+        matches = [k for k, name in enumerate(names) if re.search(heading, name, re.IGNORECASE)]
+        if delimiter and len(matches) == 1 and _is_heading(line) and sum(map(bool, names)) > 1:
+            rows = csv.reader((text for _, text in lines[start + 1 :]), delimiter=delimiter)
+            cells = ("".join(row[matches[0] :][:1]).strip() for row in rows)
+            return [(number, f'"{cell}"') for number, cell in enumerate(cells, start + 2)]
+    return []
 
 
 def _is_heading(line: str) -> bool:

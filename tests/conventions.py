@@ -253,6 +253,13 @@ def esri_grid(site):
     return "grid"
 
 
+def with_world_file(site):
+    site.raster("a.tif", site.heights(), PROFILE="BASELINE", TFW="YES")
+    Path("a.tif.aux.xml").unlink()
+    Path("a.prj").write_text(pyproj.CRS(site.crs).to_wkt("WKT1_ESRI"))
+    return "a.tif"
+
+
 def in_feet(site, unit, size=FOOT):
     return site.raster("a.tif", site.heights(size), edit={"units": [unit]})
 
@@ -280,6 +287,7 @@ CONVENTIONS = {
     "CRS of depths": (DEPTHS, lambda s: s.raster("a.tif", s.heights(-1))),
     "positive down": (UTM, lambda s: netcdf(s.cf(s.heights(-1), positive="down"))),
     "sidecar": (UTM, lambda s: s.raster("a.tif", PROFILE="BASELINE")),
+    "world file": (UTM, with_world_file),
     "rounded nodata": (UTM, lambda s: s.raster("a.tif", s.heights(hole=LOWEST), nodata=-3.4e38)),
     "mask": (
         UTM,

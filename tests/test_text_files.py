@@ -32,6 +32,7 @@ def test_any_encoding(encoding, tmp_path):
         "-7.5;0;15",
         '"angle"\n"-7,5"\n"0"\n"15"',
         "Scan 3 of sample A\ntheta,,\n\u22127.5\u00b0,,\n0,,\n,,\n1.5E+01,,",
+        "view;Angle (deg);note\n1;-7,5;first\n2;0;\n3;15;ok",
         "[-7.5  0. 15.]  # degrees",
     ],
 )

@@ -120,6 +120,10 @@ class Location:
         is_root = self.url == self.mount.url if self.mount else self.url.count("/") == 2
         return self if is_root else replace(self, url=self.url.rpartition("/")[0])
 
+    def beside(self, name: str) -> "Location":
+        """Return the location of another file in the same folder."""
+        return replace(self, url=self.url.removesuffix(self.name) + name)
+
     @property
     def path(self) -> Path:
         return Path(self.url)

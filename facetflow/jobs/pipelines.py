@@ -109,13 +109,15 @@ def _parse(path: Path) -> dict[str, object]:
 
 def _likely_cause(line: str) -> str:
     """Return a hint at what an editor, or a habit, has put into a line that is no TOML."""
+    if "\ufffd" in line:
+        return "; save the file as UTF-8"
     if name := text_files.odd_character(line):
         return f"; replace the {name} with a plain one"
     if re.search(r"=\s*-?\d+,\d+\s*(#.*)?$", line):
         return "; write a decimal point, not a comma"
     if re.search(r'"[^"]*\\', line):
         return "; put a path with backslashes in single quotes"
-    return "; save the file as UTF-8" if "\ufffd" in line else ""
+    return ""
 
 
 def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[str, object]:

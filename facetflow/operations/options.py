@@ -133,7 +133,8 @@ class Series:
     def _parse(self, name: str, given: str) -> list[float]:
         is_file = os.path.isfile(given)  # noqa: PTH113 - A long list is too long for a Path.
         try:
-            return text_files.parse_numbers(text_files.read_text(Path(given)) if is_file else given)
+            text = text_files.read_text(Path(given)) if is_file else given
+            return text_files.parse_numbers(text, heading=f"{name.removesuffix('s')}|theta")
         except InputError as error:
             raise InputError(f"{name} must be {self}, but {error}") from None
 

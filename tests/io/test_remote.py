@@ -188,7 +188,15 @@ def test_overwrite_never_resumes_from_a_source_that_cannot_be_listed(
 
 def write_sources(folder, monkeypatch):
     """Write sources that need more than one file or request, and return their relative paths."""
-    names = ["sidecar", "feet through a VRT", "gzip", "tiles in a zip", "ESRI grid", "BAG"]
+    names = [
+        "sidecar",
+        "feet through a VRT",
+        "world file",
+        "gzip",
+        "tiles in a zip",
+        "ESRI grid",
+        "BAG",
+    ]
     paths = []
     for number, name in enumerate([*names, "zipped tiles"]):
         (folder / str(number)).mkdir()
@@ -211,8 +219,8 @@ def test_a_file_means_the_same_wherever_it_lies(moto, tmp_path, monkeypatch):
         places = [
             (f"http://{website}", None, files),
             ("s3://bucket/same", paying, [*files, tiles]),
-            ("s3://bucket/same", paying | {"s3_additional_kwargs": {}}, files[:3]),
-            ("memory://same", None, files[:3]),
+            ("s3://bucket/same", paying | {"s3_additional_kwargs": {}}, files[:4]),
+            ("memory://same", None, files[:4]),
         ]
         for root, options, names in places:
             for name in names:

@@ -1,6 +1,5 @@
 """Read rasters in zip and gzip archives, without unpacking them to the disk."""
 
-import contextlib
 import fnmatch
 import gzip
 import os
@@ -19,8 +18,6 @@ from facetflow.io.source import ReadOptions, Source
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"  # Their first bytes.
 NEEDS_OWN_READER = (b"\x89HDF", b"CDF", b"\x93NUMPY")  # These readers take only plain files.
-SIDECARS = (".tfw", ".wld", ".hdr")  # GDAL does not find them beside a gzip file.
-LONGEST_PRJ = 2**16
 LARGE = 2**29  # In bytes, unpacked.
 
 
@@ -41,17 +38,11 @@ def read_gzip(location: Location, options: ReadOptions) -> Source:
             size = file.seek(0, os.SEEK_END)
     except EOFError:
         raise InputError(f"{location} is cut short; copy it again") from None
-    inner, prj = location.name.rpartition(".")[0], b""
-    if not location.is_signed_link:
-        stem = location.parent / posixpath.splitext(inner)[0]
-        names = [f"{stem.name}{ending}" for ending in SIDECARS] + [f"{inner}.aux.xml"]
-        if sidecar := next((name for name in names if (stem.parent / name).is_there()), None):
-            raise InputError(
-                f"{sidecar} cannot be used with the compressed {location}; unpack that"
-            )
-        if (beside := stem.parent / f"{stem.name}.prj").is_there():
-            prj = beside.head(LONGEST_PRJ)
-    return _describe(GdalFile(location, "gzip"), options, size, prj)
+    inner = posixpath.splitext(location.name)[0]
+    for name in (f"{posixpath.splitext(inner)[0]}.hdr", f"{inner}.aux.xml", f"{inner}.msk"):
+        if not location.is_signed_link and location.beside(name).is_there():
+            raise InputError(f"{name} cannot be used with the compressed {location}; unpack that")
+    return _describe(GdalFile(location, "gzip"), options, size)
 
 
 def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Source:
@@ -66,10 +57,9 @@ def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Sour
             for name in names:
                 with archive.open(name) as member:
                     _check_content(location / name, member.read(8))
-            prjs = {name: _prj_beside(archive, name) for name in names}
     except zipfile.BadZipFile:
         raise InputError(f"{location} is cut short or damaged; copy it again") from None
-    sources = [_describe(GdalFile(location, "zip", n), options, sizes[n], prjs[n]) for n in names]
+    sources = [_describe(GdalFile(location, "zip", n), options, sizes[n]) for n in names]
     if len(sources) == 1:
         return sources[0]
     tiles = zip(names, sources, strict=True)
@@ -89,19 +79,12 @@ def _tile_names(location: Location, members: list[str], wanted: str) -> list[str
     return found.certain
 
 
-def _prj_beside(archive: zipfile.ZipFile, name: str) -> bytes:
-    with contextlib.suppress(KeyError), archive.open(f"{posixpath.splitext(name)[0]}.prj") as file:
-        return file.read(LONGEST_PRJ)
-    return b""
-
-
 def _check_content(location: Location, head: bytes, is_tar: bool = False) -> None:
     if is_tar or head.startswith((*NEEDS_OWN_READER, ZIP, GZIP)):
         raise InputError(f"{location} cannot be read while it is compressed; unpack it first")
 
 
-def _describe(file: GdalFile, options: ReadOptions, size: int, prj: bytes) -> Source:
+def _describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
     if size > LARGE:
         events.emit(events.Advice(f"every tile of {file} unpacks it again; unpack it for speed"))
-    source = reader.describe(file, options, size, prj.decode(errors="replace"))
-    return replace(source, files=(file.location,))
+    return replace(reader.describe(file, options, size), files=(file.location,))

@@ -144,9 +144,9 @@ def _georeferenced(stack: Source, tiff: "TiffFile", series: "TiffPageSeries") ->
         raise InputError(f"the pages of {stack.location} lie on different grids; split them first")
     with events.redirect(events.Advice, events.ignore):  # That it reads only one page.
         first = gdal.read(stack.location, ReadOptions())
-    with GdalFile(stack.location).open() as raster:
+    with (file := GdalFile(stack.location)).open() as raster:
         plane = tuple(stack.stored.shape[stack.dims.index(dim)] for dim in "yx")
-        coords = stack.coords | labels.plane_coordinates(raster, plane)
+        coords = stack.coords | labels.plane_coordinates(raster, file, plane)
     return replace(stack, coords=coords, packing=first.packing, attrs=first.attrs)
 
 

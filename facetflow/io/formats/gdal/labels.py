@@ -1,6 +1,5 @@
 """Turn what GDAL knows of a raster into an image's grid mapping, bands and attributes."""
 
-import contextlib
 import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from facetflow.io.formats.gdal import sidecars
+from facetflow.io.formats.gdal.access import GdalFile
 from facetflow.io.formats.gdal.tags import FILE_TAGS, LENGTH_UNITS, OUR_DOMAIN
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.bands import Bands
@@ -21,21 +22,20 @@ from facetflow.raster.quantity import CODE_ATTRIBUTES
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
-    from rasterio.crs import CRS
 
 # Tags of the whole file that describe its values. rioxarray puts an array's attributes there.
 DESCRIBE_VALUES = ("units", "positive", "standard_name", *CODE_ATTRIBUTES)
 NOT_KEPT = ("facetflow_", "solver_", "STATISTICS_", "NETCDF_", "NODATA_VALUES", "OVR_RESAMPLING")
 
 
-def plane_coordinates(raster: "DatasetReader", shape: Shape, prj: str = "") -> Coordinates:
-    """Return the grid mapping and the pixel centres of a level of the raster with this shape.
-
-    `prj` is the text of a .prj file that GDAL may not have read.
-    """
-    transform = None if raster.transform.is_identity else GeoTransform(*raster.transform.to_gdal())
+def plane_coordinates(raster: "DatasetReader", file: GdalFile, shape: Shape) -> Coordinates:
+    """Return the grid mapping and the pixel centres of a level of the raster with this shape."""
+    is_placed = not raster.transform.is_identity
+    transform = (
+        GeoTransform(*raster.transform.to_gdal()) if is_placed else sidecars.world_file(file)
+    )
     points, their_crs = ([], None) if transform else raster.gcps
-    crs = raster.crs or their_crs or _from_prj(prj)
+    crs = raster.crs or their_crs or (sidecars.projection_file(file) if transform else None)
     mapping = dict(grid_mapping_for(crs.to_wkt() if crs else None, transform))
     if raster.rpcs:
         mapping[slicing.RPCS] = json.dumps(raster.rpcs.to_dict())
@@ -58,14 +58,6 @@ def plane_coordinates(raster: "DatasetReader", shape: Shape, prj: str = "") -> C
         for dim in {"y", "x"} & set(coords):
             coords[dim].attrs["units"] = units
     return coords
-
-
-def _from_prj(text: str) -> "CRS | None":
-    from rasterio.crs import CRS
-
-    with contextlib.suppress(ValueError):  # The reader then warns that there is no CRS.
-        return CRS.from_wkt(text, morph_from_esri_dialect=True) if text else None
-    return None
 
 
 def band_labels(

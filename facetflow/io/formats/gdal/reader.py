@@ -16,7 +16,6 @@ from facetflow.io.source import ReadOptions, Source, check_chunks
 from facetflow.raster import dimensions, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
-from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.packing import RANGE_ATTRIBUTES, Packing
 from facetflow.raster.quantity import PALETTE
 
@@ -30,11 +29,8 @@ def read(location: Location, options: ReadOptions) -> Source:
     return describe(GdalFile(location), options, location.size())
 
 
-def describe(file: GdalFile, options: ReadOptions, size: int, prj: str = "") -> Source:
-    """Describe a raster. `size` is that of its file once unpacked, or 0 if that is not known.
-
-    `prj` is the text of its .prj file, which GDAL overlooks for some archives.
-    """
+def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
+    """Describe a raster. `size` is that of its file once unpacked, or 0 if that is not known."""
     with file.open() as raster:
         _check_header(raster, file)
         files = _local_files(raster, file)
@@ -49,10 +45,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int, prj: str = "") -> 
         else:
             stored = _GdalArray.of(raster, file, 0, bands)
         coords, attrs = labels.band_labels(raster, bands, name if variables else "")
-        coords |= labels.plane_coordinates(raster, stored.shape[-2:], prj)
-        has_prj = prj or any(each.lower().endswith(".prj") for each in raster.files)
-        if has_prj and "crs_wkt" not in getattr(coords.get(GRID_MAPPING), "attrs", ()):
-            events.emit(events.Advice(f"the .prj file of {file} is not understood, and is ignored"))
+        coords |= labels.plane_coordinates(raster, file, stored.shape[-2:])
         attrs = {**_implied_attributes(raster, file, options), **attrs}
         packings = _packings(raster, bands, attrs, stored.dtype)
         if ignored := {*raster.tags(bands[0]), *tags} & set(RANGE_ATTRIBUTES):
