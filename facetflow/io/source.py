@@ -25,6 +25,7 @@ from facetflow.raster.boxes import Shape
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Coordinates, Dims
 from facetflow.raster.grid.conventions import with_grid_mapping
+from facetflow.raster.grid.slicing import pixel_number_name
 from facetflow.raster.packing import (
     SOURCE_DTYPE,
     SOURCE_NODATA,
@@ -102,6 +103,8 @@ class Source:
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
     result_attrs: Attributes = field(default_factory=dict)  # If the file is a facetflow result.
     assumed_nodata: float | None = None  # A fill value that no attribute declares as missing.
+    declared_nodata: tuple[float, ...] = ()  # The user's and the file's, wherever they are applied.
+    grid_is_implied: bool = False  # True if no coordinates of its own state its place or its CRS.
     dims_are_guessed: bool = False
     is_mosaic: bool = False
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
@@ -115,8 +118,12 @@ class Source:
         empty = np.broadcast_to(0, self.stored.shape)
         labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
         labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)
+        added = set(labelled.coords) - {*coords, *self.neighbours, *map(pixel_number_name, dims)}
+        given = () if options.nodata is None else (options.nodata,)
         return replace(
             source,
+            declared_nodata=(*given, *self.packing.nodata),
+            grid_is_implied=self.grid_is_implied or bool(added),
             dims=dims,
             dims_are_guessed=not (self.dims or options.axes),
             coords=dict(labelled.coords.variables),

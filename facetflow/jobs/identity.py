@@ -7,14 +7,23 @@ finished by the revisions that began it if they can still run, and otherwise sta
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from facetflow.api import array_rasters
 from facetflow.errors import InputError
+from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
+from facetflow.io.stored_arrays import COMPLEX_PARTS
 from facetflow.jobs.job import Job
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.operations.derivative_outputs import DERIVATIVES
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
+from facetflow.raster.grid.caveats import has_row_scales
+from facetflow.raster.grid.geodesy import axis_directions
+from facetflow.raster.packing import FLOAT32_MAX, HUGE, UNLIMITED
+from facetflow.raster.quantity import Quantity
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class JobIdentity:
     raster_files: list[str]  # Such a digest for each raster option that is a path.
     # For an array, its dimensions, type and hash. For a file, how it is read, if not plainly.
     raster_details: list[object]
+    conventions: list[str]  # Those of the source that the result depends on, if any.
 
     @classmethod
     def of(cls, job: Job) -> "JobIdentity":
@@ -49,12 +59,13 @@ class JobIdentity:
                     content = array_rasters.content_digest(raster, job.executor)
                     details.append([opened[name].matching, raster.dtype.name, content])
         return cls(
-            source=[url, job.source.name, read.level, job.source.packing.nodata],
+            source=[url, job.source.name, read.level, job.source.declared_nodata],
             source_files=job.inventory.digest,
             region=[(each.start, each.stop) for each in job.region],
             options=[options.zarr_format, options.dtype, read.axes, read.values],
             raster_files=[each.digest for each in job.raster_inventories],
             raster_details=details,
+            conventions=_conventions(job),
         )
 
     def as_in_format_1(self, job: Job) -> "JobIdentity":
@@ -64,7 +75,37 @@ class JobIdentity:
 
     def digest(self, pipeline: Pipeline) -> str:
         work = [self.source_files, _describe(pipeline), self.region]
-        return job_digest(self.source, work, self.options, *self.raster_files, *self.raster_details)
+        further = *self.raster_files, *self.raster_details, *self.conventions
+        return job_digest(self.source, work, self.options, *further)
+
+
+def _conventions(job: Job) -> list[str]:
+    """Name what changes the values beyond nodata, a scale and the size of the pixels.
+
+    Jobs of result format 1 ignored these, so their tiles must not be mixed with right ones.
+    """
+    source, raster = job.source, job.source.description
+    packing, grid = raster.packing, raster.grid
+    huge = {abs(each) for each in source.declared_nodata if abs(each) >= HUGE}
+    applies: dict[str, object] = {
+        "valid range": packing.valid_range != UNLIMITED or packing.reserved,
+        "rounded nodata": huge - {FLOAT32_MAX, DEFAULT_FLOAT_FILL},
+        "complex nodata": job.read_options.values in COMPLEX_PARTS and source.declared_nodata,
+        "masks of tiles": source.is_mosaic and source.pixels.ndim > 2,
+        "angles": any(Quantity.of(each).period for each in job.inputs),
+        "global grid": grid.columns_per_turn,
+    }
+    operations = [step.operation for step in job.pipeline.steps]
+    if any(each.name == "terrain" or DERIVATIVES.keys() & each.wanted for each in operations):
+        is_turned = grid.crs and (axis_directions(grid.crs) != np.eye(2)).any()
+        applies |= {
+            "implied grid": source.grid_is_implied or grid.latitude_and_longitude,
+            "projection": is_turned
+            or has_row_scales(grid)
+            or (grid.is_geographic and grid.degrees_per_unit != 1),
+            "heights": raster.height_factor != 1 or raster.is_depth,
+        }
+    return [name for name, is_used in applies.items() if is_used]
 
 
 def _describe(pipeline: Pipeline) -> list[object]:
@@ -101,7 +142,9 @@ def find_earlier_run(
         return EarlierRun(
             stored, begun, f"an earlier algorithm of {retired[0]}" if retired else None
         )
-    if stored == replace(identity, raster_details=[]).digest(begun):
+    if stored == replace(identity, conventions=[]).digest(begun):
+        return EarlierRun(stored, begun, "another reading of its source's metadata")
+    if stored == replace(identity, raster_details=[], conventions=[]).digest(begun):
         return EarlierRun(stored, begun, "a raster that was not fully recorded")
     return None
 

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 
 import facetflow as ff
+from facetflow.jobs import identity
+from tests.jobs.test_resume import break_off
 from tests.support import STORED, same, scene, snapshot, write_tiff
 
 
@@ -69,3 +71,13 @@ def test_a_revision_that_still_runs_finishes_its_job(begun, capsys):
 def test_revisions_follow_the_steps_through_results(target, begun):
     ff.run(["relax", "denoise"], "finished.zarr", target)
     assert revisions(ff.relax(ff.open(target))) == [1, 1, 2, 1]
+
+
+def test_a_job_begun_without_regard_to_a_convention_starts_afresh(tmp_path, monkeypatch):
+    source = write_tiff(tmp_path / "in.tif", scene(), "EPSG:3857")
+    job = "terrain", source, tmp_path / "a.zarr"
+    with monkeypatch.context() as patch:
+        patch.setattr(identity, "_conventions", lambda job: [])
+        break_off(job, monkeypatch, after=2)
+    with pytest.warns(ff.AdviceWarning, match="another reading.*starts afresh"):
+        same(ff.run(*job)["slope"], ff.terrain(ff.open(source))["slope"])

@@ -65,7 +65,9 @@ class Group:
         for group in reversed(list(self._lineage())):
             inherited = {k: v for k, v in inherited.items() if k not in NOT_INHERITED}
             inherited |= self.hierarchy.attributes(group)
-        return replace(source, coords=coords, neighbours=mappings, inherited=inherited)
+        is_implied = not {*coords, *mappings} <= set(self.members)
+        source = replace(source, coords=coords, grid_is_implied=is_implied)
+        return replace(source, neighbours=mappings, inherited=inherited)
 
     def _lineage(self) -> Iterator[str]:
         """Yield this group's path, and then those of the groups above it."""

@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
+import io
 import logging
 import posixpath
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import IO, TYPE_CHECKING, Literal
+from typing import IO, TYPE_CHECKING, Literal, cast
 
 from facetflow.errors import InputError, import_optional, redact
 from facetflow.io.formats.gdal import s3
@@ -106,7 +107,8 @@ def _open_near(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
     url = location.url.removesuffix(location.name)
     for part in posixpath.relpath(f"/{name}", f"/{DEPTH}").split("/"):
         url = (url[:-1].rpartition("/")[0] if part == ".." else url + part) + "/"
-    return replace(location, url=url[:-1]).file()
+    # rasterio tells open files apart by their hash, which in fsspec is that of their path.
+    return io.BufferedReader(cast(io.RawIOBase, replace(location, url=url[:-1]).file()))
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:
