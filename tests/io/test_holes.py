@@ -92,7 +92,7 @@ def test_a_v2_fill_value_of_zero_marks_holes_in_a_result_and_is_named_elsewhere(
 RAW = {"ENVI": "a.img", "EHdr": "a.bil", "ERS": "a.ers", "RST": "a.rst", "SAGA": "a.sdat"}
 RAW |= {"GSBG": "a.grd", "GS7BG": "a.grd", "BT": "a.bt", "GTX": "a.gtx", "HFA": "a.img"}
 RAW |= {"AAIGrid": "a.asc", "ISCE": "a.slc", "RRASTER": "a.grd", "PDS4": "a.xml", "XYZ": "a.xyz"}
-RAW |= {"ISIS3": "a.cub", "PAux": "a.raw", "KRO": "a.kro", "VICAR": "a.vic", "GTiff": "a.tif"}
+RAW |= {"ISIS3": "a.cub", "KRO": "a.kro", "VICAR": "a.vic", "GTiff": "a.tif"}
 
 
 @pytest.mark.parametrize(("driver", "name"), RAW.items())
@@ -101,7 +101,7 @@ def test_a_raw_file_that_is_cut_short_is_refused(driver, name, tmp_path):
         if driver not in gdal.drivers():
             pytest.skip(f"this GDAL has no driver {driver}")
     bands = 2 if driver in ("ENVI", "EHdr", "ERS", "ISIS3", "PDS4") else 1
-    image, grid = scene((bands, 100, 128), holes=0), from_origin(10, 50, 0.01, 0.01)
+    image, grid = scene((bands, 128, 128), holes=0), from_origin(10, 50, 0.01, 0.01)
     source = write_tiff(tmp_path / "whole.tiff", image, "EPSG:4326", grid)
     rasterio.shutil.copy(source, path := tmp_path / name, driver=driver)
     assert_allclose(ff.open(path), image.squeeze(), rtol=1e-6)

@@ -52,7 +52,7 @@ class Layout:
             raise InputError(f"zarr_format must be 2 or 3, not {self.zarr_format!r}")
         chunks = (
             _along_all_axes("chunks", self.chunks, image)
-            or (image.chunks and tuple(map(max, image.chunks)))
+            or (image.chunks and tuple(max(1, *sizes) for sizes in image.chunks))
             or default_tile(image.shape, (1,) * image.ndim)
         )
         if not (shards := _along_all_axes("shards", self.shards, image)):
