@@ -20,6 +20,8 @@ import xarray as xr
 import zarr
 from rasterio.transform import Affine
 
+import facetflow as ff
+
 SLOPE, ASPECT, SHAPE = 20.0, 60.0, (22, 26)
 FOOT, SURVEY_FOOT = 0.3048, 1200 / 3937
 
@@ -105,6 +107,9 @@ DEPTHS = Site("EPSG:32633+5715")
 SOUTH_ORIENTED = Site("EPSG:2053", (29.0, -26.0), Affine.scale(-30, 30))
 MERCATOR = Site("EPSG:3857", (15.0, 60.0), Affine.scale(60, -60))
 PLATE_CARREE = Site("EPSG:4087", (15.0, 60.0), Affine.scale(60, -30))
+POLE = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+POLE_CRS = pyproj.CRS.from_cf({"grid_mapping_name": "rotated_latitude_longitude", **POLE})
+ROTATED_POLE = Site(POLE_CRS.to_wkt(), (18.0, 50.0), Affine.scale(3e-4, -3e-4))
 CF_DEGREES = {"dims": ("lat", "lon"), "units": ("degrees_north", "degrees_east")}
 WEST, EAST = np.s_[0:, 0:15], np.s_[0:, 11:]  # Tiles that overlap.
 
@@ -176,6 +181,24 @@ def tree_as_zarr(site):
 def extended_mapping(site):
     dataset = site.cf(grid_mapping="wgs: lat lon map: x y").assign(wgs=DEGREES.cf()["map"])
     return netcdf(dataset.assign_coords(site.longitude_and_latitude()))
+
+
+def wrf_output(site):
+    """Latitude and longitude are repeated for each time, and the axes only count."""
+    dims, places = ("Time", "south_north", "west_east"), site.longitude_and_latitude()
+    variables = {"HGT": (dims, site.heights()[None])}
+    for name, key, units in (("XLAT_M", "lat", "degree_north"), ("XLONG_M", "lon", "degree_east")):
+        variables[name] = dims, places[key][1][None], {"units": units}
+    counts = {"west_east": ("west_east", np.arange(SHAPE[1]), {"units": "none"})}
+    return ff.open(netcdf(xr.Dataset(variables, counts)), "HGT")[0]
+
+
+def tiles_in_single_precision(site):
+    image = site.labelled(**CF_DEGREES)
+    Path("tiles").mkdir()
+    for name, part in {"w": WEST, "e": EAST}.items():
+        netcdf(image[part], f"tiles/{name}.nc", encoding={"lon": {"dtype": "f4"}})
+    return "tiles"
 
 
 def geozarr(site, shift=0.0, **attrs):
@@ -315,6 +338,9 @@ CONVENTIONS = {
         ROTATED,
         lambda s: netcdf(xr.DataArray(s.heights(), s.longitude_and_latitude(), ("y", "x"), "z")),
     ),
+    "2-D coordinates of WRF": (ROTATED, wrf_output),
+    "rotated pole": (ROTATED_POLE, lambda s: netcdf(s.cf(without=["crs_wkt"]))),
+    "tiles in single precision": (DEGREES, tiles_in_single_precision),
     "GeoZarr": (ROTATED, geozarr),
     "GeoZarr by nodes": (UTM, lambda s: geozarr(s, 0.5, **{"spatial:registration": "node"})),
     "GeoZarr pyramid": (UTM, geozarr_pyramid),

@@ -19,7 +19,7 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
 
-from facetflow.errors import DeniedError, InputError, import_optional, redact
+from facetflow.errors import DeniedError, InputError, JobError, import_optional, redact
 from facetflow.io import checksums, local_files, remote_files, zarr_stores
 from facetflow.io.checksums import Checksum
 from facetflow.io.remote_files import Listed
@@ -121,8 +121,9 @@ class Location:
         return self if is_root else replace(self, url=self.url.rpartition("/")[0])
 
     def beside(self, name: str) -> "Location":
-        """Return the location of another file in the same folder."""
-        return replace(self, url=self.url.removesuffix(self.name) + name)
+        """Return the location of another file in the same folder, with the same signature."""
+        path, mark, query = self.url.partition("?") if self.is_http else (self.url, "", "")
+        return replace(self, url=path.removesuffix(self.name) + name + mark + query)
 
     @property
     def path(self) -> Path:
@@ -218,7 +219,7 @@ class Location:
 
     def is_there(self) -> bool:
         """Like `exists`, for a file that need not exist. A server's refusal counts as no."""
-        with contextlib.suppress(DeniedError):
+        with contextlib.suppress(JobError if self.is_signed_link else DeniedError):
             return self.exists()
         return False
 
@@ -316,6 +317,8 @@ class Location:
 
 def _without_gdal_prefixes(text: str) -> str:
     """Turn one of GDAL's virtual paths into a path or a URL. An archive is known by its content."""
+    if in_zip := re.fullmatch(r"zip(?:\+file)?://(.+\.zip)!/?(.+)", text):  # As rasterio has it.
+        return f"{in_zip[1]}/{in_zip[2]}"
     while found := re.match(r"/vsi(zip|gzip|curl|s3|gs|az)/", text):
         scheme = f"{found[1]}://" if found[1] in ("s3", "gs", "az") else ""
         text = scheme + re.sub(r"^\{(.*)\}(?=/|$)", r"\1", text[found.end() :])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import struct
 import zlib
 from collections.abc import Callable
@@ -100,7 +101,9 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
         raise InputError(f"{location} is unfinished; run the command that made it again")
     is_glob = not location.scheme and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
-        raise SourceNotFoundError(f"{location} does not exist; check the source's path")
+        is_part = re.search(r"\b(NETCDF|HDF5|GPKG|ZARR):", location.url)
+        remedy = "name the file, and the variable apart" if is_part else "check the source's path"
+        raise SourceNotFoundError(f"{location} does not exist; {remedy}")
     if info and not info.is_file and ESRI_HEADER in location.children():
         return lambda _, options: gdal.read(location / ESRI_HEADER, options)
     if info is None or not info.is_file:

@@ -160,7 +160,9 @@ class Source:
             attrs[SOURCE_DTYPE] = stored.dtype.name
             if (spare := packing.spare_number(stored.dtype)) is not None:
                 attrs[SOURCE_NODATA] = spare
-        encoding = {**self.encoding, **source_packing(stored.dtype, packing)}
+        # Plain integers are described by those attributes, which a stored result keeps too.
+        packed = {} if SOURCE_DTYPE in attrs else source_packing(stored.dtype, packing)
+        encoding = {**self.encoding, **packed}
         return replace(self, stored=stored, packing=packing, attrs=attrs, encoding=encoding)
 
     def _dimension_names(self, axes: str | None) -> Dims:

@@ -1,6 +1,7 @@
 """Turn whatever array a user holds into an image: labelled floats, with the image plane last."""
 
 import os
+import re
 from typing import TypeAlias
 
 import dask.array as da
@@ -21,6 +22,8 @@ from facetflow.raster.packing import (
 )
 
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
+READING_TASKS = "(original-)?(open_dataset|open_rasterio|xarray)|getitem|transpose|rechunk"
+LEAST_VALID_SHARE = 0.5
 
 
 def as_labelled(source: ImageLike) -> xr.DataArray:
@@ -82,8 +85,10 @@ def as_image(source: ImageLike) -> xr.DataArray:
         values = image.data.map_blocks(packing.as_floats, meta=meta)
     else:
         values = packing.as_floats(image.data)
-    as_read = Packing.from_attributes(image.encoding), image.encoding.get("dtype", image.dtype)
-    was_packed, stored = (packing, image.dtype) if packing.is_scaled else as_read
+    was_packed, stored = packing, image.dtype
+    if stored.kind == "f":  # xarray or rioxarray may have unpacked it.
+        was_packed = Packing.from_attributes(image.encoding)
+        stored = image.encoding.get("rasterio_dtype", image.encoding.get("dtype", stored))
     image = image.copy(deep=False, data=values)
     image.encoding = {**source_packing(np.dtype(stored), was_packed), **image.encoding}
     image.attrs = without_storage_attributes({"scale_factor": was_packed.scale, **image.attrs})
@@ -101,7 +106,7 @@ def packing_in_memory(image: xr.DataArray) -> Packing:
     """Return the packing of a user's array, which xarray may have unpacked already.
 
     xarray leaves the valid range in the attributes, unapplied, and arithmetic carries it on. So it
-    counts only for integers, and for floats whose encoding shows that they are as they were read.
+    counts only for integers, and for floats that seem to be as they were read.
     """
     attrs, encoding = image.attrs, image.encoding
     packing = Packing.from_attributes(attrs)
@@ -109,9 +114,19 @@ def packing_in_memory(image: xr.DataArray) -> Packing:
         return packing.with_valid_range(attrs, image.dtype)
     if "dtype" in encoding:
         as_stored, stored = Packing.from_attributes(encoding), np.dtype(encoding["dtype"])
-        return as_stored.with_valid_range({**encoding, **attrs}, stored).for_unpacked(stored)
+        left = as_stored.with_valid_range({**encoding, **attrs}, stored).for_unpacked(stored)
+        if left == packing or _seems_unchanged(image, left.valid_range):
+            return left
     limits = (*RANGE_ATTRIBUTES, *(() if has_class_flags(attrs) else ("flag_values",)))
     if name := next((each for each in limits if each in attrs), None):
         advice = f"{name} is ignored, as the values may have changed; mask them with where()"
         events.emit(events.Advice(advice))
     return packing
+
+
+def _seems_unchanged(image: xr.DataArray, valid_range: tuple[float, float]) -> bool:
+    """Return whether a lazy image is only read, or whether most of another lies in its range."""
+    if isinstance(image.data, da.Array):
+        return all(re.match(READING_TASKS, str(name)) for name in image.data.dask.layers)
+    is_valid = (image.data >= valid_range[0]) & (image.data <= valid_range[1])
+    return np.count_nonzero(is_valid) > LEAST_VALID_SHARE * np.isfinite(image.data).sum()

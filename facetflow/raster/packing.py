@@ -21,7 +21,7 @@ STORAGE_ATTRIBUTES = {
 }
 # Attributes with which `open` describes a source of unscaled integers.
 SOURCE_DTYPE, SOURCE_NODATA = "source_dtype", "source_nodata"
-# In an image's encoding: the type, scale, offset and nodata value of a source of packed integers.
+# In an image's encoding: the type, scale, offset and nodata value of a source of integers.
 SOURCE_PACKING = "facetflow_source_packing"
 UNLIMITED = (-math.inf, math.inf)
 HUGE = 1e30  # No measurement is this large, so a nodata value that is may have been rounded.
@@ -93,8 +93,9 @@ class Packing:
         limits = [each for each in (low, high) if math.isfinite(each)]
         if self.is_scaled and stored.kind in "iu" and any(isinstance(n, float) for n in limits):
             # Against CF, many files give a range of values. Its type shows that.
-            low, high = sorted((each - self.offset) / self.scale for each in (low, high))
-            low, high = low - 0.5, high + 0.5
+            first, last = sorted((each - self.offset) / self.scale for each in (low, high))
+            if first <= np.iinfo(stored).max and last >= np.iinfo(stored).min:
+                low, high = first - 0.5, last + 0.5
         elif self.unsigned and stored.kind == "i" and -math.inf < high < 0:
             low, high = (each + 256**stored.itemsize * (each < 0) for each in (low, high))
         if not low <= high:
@@ -149,11 +150,14 @@ class Packing:
 
 
 def source_packing(stored: np.dtype, packing: Packing) -> Attributes:
-    """Return the encoding with which a result can be stored as these packed integers were."""
-    if stored.kind not in "iu" or not packing.is_scaled or packing.unsigned:
+    """Return the encoding with which a result can be stored as these integers were."""
+    if stored.kind not in "iu":
         return {}
-    fields = stored.name, packing.scale, packing.offset, packing.spare_number(stored)
-    return {SOURCE_PACKING: fields}
+    spare = packing.spare_number(stored)
+    if packing.unsigned:
+        stored = np.dtype(f"u{stored.itemsize}")
+        spare = next((int(each) % 256**stored.itemsize for each in packing.nodata), None)
+    return {SOURCE_PACKING: (stored.name, packing.scale, packing.offset, spare)}
 
 
 def is_nodata(numbers: np.ndarray, mark: float) -> BoolArray:

@@ -14,7 +14,7 @@ PALETTE = "color_table"  # An attribute: a JSON list with the red, green, blue a
 FILTER_CODES = "facetflow_filter_codes"  # In an image's encoding, if the user has agreed to that.
 CODE_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings", PALETTE)
 WRAPPED_PHASE = "wrapped phase"
-_CYCLIC = rf"\b(aspect|azimuth|bearing|direction|heading|{WRAPPED_PHASE})\b"
+_CYCLIC = rf"\b(aspect|azimuth|bearing|direction|heading|clockwise|from north|{WRAPPED_PHASE})\b"
 _DEPTH = r"^depth$|^depth_below|^sea_floor_depth"  # Among CF's standard names.
 
 
@@ -31,8 +31,10 @@ class Quantity:
     @classmethod
     def of(cls, image: xr.DataArray) -> "Quantity":
         attrs, units = image.attrs, str(image.attrs.get("units") or "").strip() or None
-        names = (image.name, attrs.get("long_name"), attrs.get("standard_name"))
-        words = " ".join(re.findall("[a-z]+", " ".join(map(str, names)).lower()))
+        units = None if str(units).lower() in ("unspecified", "unknown", "none") else units
+        labels = (image.name, attrs.get("long_name"), attrs.get("standard_name"))
+        names = [str(each).lower() for each in labels]
+        words = " ".join(re.findall("[a-z]+", " ".join([*names, str(units)])))
         # Without a unit, an aspect is in degrees, as every GIS has it.
         degrees = degrees_in(units) if units else 1.0 if "aspect" in names else None
         is_cyclic = bool(degrees and re.search(_CYCLIC, words))

@@ -24,8 +24,13 @@ _METRES = {
     **dict.fromkeys(_SURVEY_FOOT, constants.survey_foot),
     **dict.fromkeys(["inch", "inches"], constants.inch),
 }
+# What heights are measured from, as in "ft NAVD88", which does not change their unit.
+_DATUM = re.compile(
+    r"[\s(]+(above|below|msl|navd|ngvd|egm|wgs|ahd|nap|odn|nhn|mllw).*|\s*a\.?(m\.?)?s\.?l\.?$",
+    re.IGNORECASE,
+)
 _DEGREES = {
-    r"(decimal|arc|angular)?(deg|degrees?|\u00b0)(north|east|south|west|true|[nestw])?": 1.0,
+    r"(decimal|arc|angular)?(deg|degrees?|\u00b0)(north|east|south|west|true|[nestw]|clock.*|from.*)?": 1.0,
     r"rad|radians?": math.degrees(1),
     r"grads?|gradians?|gons?": 0.9,
     r"arcmin(utes?)?": 1 / 60,
@@ -37,15 +42,16 @@ def metres_in(units: object) -> float | None:
     """Return the metres in a unit such as "feet" or "0.3048 metre"; None if it is not a length."""
     if not units:
         return None
-    # What heights are measured from does not change their unit.
-    text = re.sub(r"(?<=\w)\s*(\b(above|below)\b.*|a\.?(m\.?)?s\.?l\.?$)", "", str(units).strip())
+    text = str(units).strip()
     if scaled := re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?)[\s*]+(.+)", text):
         unit = metres_in(scaled[2])
         return unit and float(scaled[1]) * unit
     name = _spelling(text)
     names = name, name.removesuffix("s") if name != "ms" else name
     common = next(filter(None, map(_METRES.get, names)), None)
-    return common or next(filter(None, map(_surveying_units().get, names)), None)
+    found = common or next(filter(None, map(_surveying_units().get, names)), None)
+    bare = _DATUM.sub("", text)
+    return found or (metres_in(bare) if bare != text else None)
 
 
 def degrees_in(units: object) -> float | None:

@@ -45,23 +45,26 @@ def test_a_nodata_value_may_be_rounded(dtype, pixel, tag, is_missing):
         ("f4", {"valid_min": 1.0}, [np.nan, 1, 100, 120]),
         ("i2", {"valid_range": [1, 100], "scale_factor": 0.5}, [np.nan, 0.5, 50, np.nan]),
         ("i2", {"valid_range": [0.5, 50.0], "scale_factor": 0.5}, [np.nan, 0.5, 50, np.nan]),
+        ("u1", {"valid_range": [1.0, 100.0], "scale_factor": 1e-3}, [np.nan, 1e-3, 0.1, np.nan]),
         ("u1", {"flag_values": [120], "scale_factor": 0.5}, [0, 0.5, 50, np.nan]),
     ],
 )
 def test_the_valid_range_and_flags_among_measurements(dtype, attrs, expected, tmp_path):
-    stored = xr.DataArray(np.array([[0, 1, 100, 120]], dtype), dims=("y", "x"), attrs=attrs)
+    stored = xr.DataArray(np.array([[0, 1, 100, 120, 100]], dtype), dims=("y", "x"), attrs=attrs)
     stored.to_dataset(name="z").to_netcdf(path := tmp_path / "a.nc")
     with xr.open_dataarray(path) as decoded:
         for image in (ff.open(path), decoded, *[stored][: dtype != "f4"]):
-            untouched = ff.relax(image, where=np.zeros((1, 4)))["image"]
-            assert_allclose(untouched, [expected])
+            untouched = ff.relax(image, where=np.zeros((1, 5)))["image"]
+            assert_allclose(untouched, [[*expected, expected[2]]], rtol=1e-6)
             assert not {"valid_range", "valid_min", "flag_values"} & set(untouched.attrs)
 
 
 def test_a_valid_range_that_arithmetic_has_outdated_is_named_and_not_applied():
     kelvin = xr.DataArray(np.full((4, 4), 280.0), attrs={"valid_range": [150.0, 350.0]})
-    with xr.set_options(keep_attrs=True), pytest.warns(ff.AdviceWarning, match="valid_range"):
-        same(ff.relax(kelvin - 273)["image"], np.full((4, 4), 7.0))
+    kelvin.encoding["dtype"] = "f8"
+    for image in (kelvin, kelvin.chunk()):
+        with pytest.warns(ff.AdviceWarning, match="valid_range"):
+            same(ff.relax(image.copy(data=image.data - 273))["image"], np.full((4, 4), 7.0))
 
 
 @pytest.mark.parametrize(("dtype", "missing"), [("i2", 2), ("u2", 2), ("i8", 2), ("u1", 0)])

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from rasterio.transform import Affine
 
@@ -66,6 +67,27 @@ def test_tiles_that_do_not_fit_are_refused_with_the_reason(other, message, tmp_p
     write_tile(tmp_path / "b.tif", **{"image": scene((9, 9)), "left": 18} | other)
     with pytest.raises(ff.InputError, match=message):
         ff.open(tmp_path)
+
+
+def test_tiles_of_different_times_are_refused(tmp_path):
+    for left, year in ((0, 2000), (9, 2001)):
+        tile = ff.open(write_tile(tmp_path / "a.tif", scene((9, 9)), left)).expand_dims(year=[year])
+        ff.save(tile, tmp_path / "tiles" / f"{year}.zarr")
+    with pytest.raises(ff.InputError, match="differ in their coordinate year"):
+        ff.open(tmp_path / "tiles")
+
+
+def test_a_pattern_passes_over_sidecars(tmp_path):
+    write_tile(tmp_path / "a.tif", image := scene((9, 9)), TFW="YES")
+    same(ff.open(tmp_path / "*"), image)
+
+
+def test_a_vrt_with_gaps_and_no_nodata_value_is_pointed_out(tmp_path):
+    rasterio.shutil.copy(write_tile(tmp_path / "a.tif", scene((9, 9))), tmp_path / "a.vrt", "VRT")
+    text = (tmp_path / "a.vrt").read_text()
+    (tmp_path / "a.vrt").write_text(text.replace('rasterXSize="9"', 'rasterXSize="12"'))
+    with pytest.warns(ff.AdviceWarning, match="gaps count as data"):
+        ff.open(tmp_path / "a.vrt")
 
 
 def test_what_is_hidden_or_left_out_is_named(command, tmp_path):

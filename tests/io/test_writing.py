@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rioxarray
 import tifffile
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -35,6 +36,17 @@ def test_a_packed_source_is_packed_again(name, command, tmp_path):
         assert float(ff.open(tmp_path / name, level=1).mean()) == pytest.approx(
             float(ff.open(source).mean()), 1e-3
         )
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_integers_that_rioxarray_has_read_go_back_to_their_type(masked, tmp_path):
+    stored = np.nan_to_num(scene(), nan=-1).astype("i2")
+    image = rioxarray.open_rasterio(
+        write_tiff(tmp_path / "in.tif", stored, nodata=-1), masked=masked
+    )
+    ff.save(ff.relax(image, where=np.zeros(stored.shape)), tmp_path / "a.tif", dtype="source")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        same(file.read(1), stored)
 
 
 def test_bands_keep_their_names_colours_scales_units_and_tags(command, tmp_path):

@@ -50,6 +50,8 @@ def test_a_pipeline_goes_around_a_global_grid_or_warns(tmp_path):
     ("attrs", "low", "period"),
     [
         ({"standard_name": "wind_from_direction", "units": "degrees"}, 0, 360),
+        ({"long_name": "Aspect"}, 0, 360),
+        ({"units": "degrees_from_north"}, 0, 360),
         ({"long_name": "wrapped phase", "units": "rad"}, -np.pi, 2 * np.pi),
     ],
 )
@@ -111,11 +113,21 @@ def test_an_uneven_selection_keeps_no_geotransform(tmp_path):
     ("metres", "spellings"),
     [
         (1200 / 3937, ["US survey foot", "Foot_US", "US Survey Feet", "ftUS", "us-ft"]),
-        (0.3048, ["ft", "Feet", "international foot", "0.3048 metre", "feet above sea level"]),
+        (
+            0.3048,
+            [
+                "ft",
+                "Feet",
+                "international foot",
+                "0.3048 metre",
+                "feet above sea level",
+                "ft NAVD88",
+            ],
+        ),
         (1e-6, ["um", "\u00b5m", "\u03bcm", "microns", "micrometer", "1e-6 m"]),
         (1e-10, ["\u00c5", "\u212b", "angstrom"]),
         (0.1, ["dm", "decimeters"]),
-        (1.0, ["m", "Meters", "m a.s.l.", "masl"]),
+        (1.0, ["m", "Meters", "m a.s.l.", "masl", "meters (MSL)"]),
         (1.8288, ["fathoms"]),
         (None, [None, "", "K", "m s-1", "m2", "degrees", "1", "ms"]),
     ],

@@ -20,6 +20,7 @@ WARNINGS = {
     "zipped tiles": "quality layers are left out",
     "CF in km": "overlook that x and y are in km",
     "2-D coordinates": "no place for a 2-D latitude",
+    "2-D coordinates of WRF": "no place for a 2-D latitude",
 }
 
 
@@ -67,20 +68,20 @@ def check_with_rioxarray(site, name, metres):
 def test_a_tilted_plane_with_a_hole(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     site, write = CONVENTIONS[name]
-    source = write(site)
+    source, is_regular = write(site), not name.startswith("2-D")
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", ff.AdviceWarning)
         given = ff.open(source) if isinstance(source, str) else source
         metres = check_with_facetflow(site, given)
         for target, version in TARGETS.items():
             ff.save(given, target, zarr_format=version)
-            if name != "2-D coordinates" or target.startswith("v"):
+            if is_regular or target.startswith("v"):
                 assert check_with_facetflow(site, ff.open(target)) == pytest.approx(metres, 1e-4)
     advice = [str(each.message) for each in said if each.category is ff.AdviceWarning]
     assert bool(advice) == (name in WARNINGS), advice
     assert all(WARNINGS[name] in each for each in advice), advice
-    if name != "2-D coordinates":
+    if is_regular:
         check_with_gdal(site, "out.tif", metres)
-    if name not in ("2-D coordinates", "CF in km"):
+    if is_regular and name != "CF in km":
         check_with_rioxarray(site, "v2.zarr", metres)
         check_with_rioxarray(site, "v3.zarr", metres)

@@ -38,10 +38,6 @@ def read_gzip(location: Location, options: ReadOptions) -> Source:
             size = file.seek(0, os.SEEK_END)
     except EOFError:
         raise InputError(f"{location} is cut short; copy it again") from None
-    inner = posixpath.splitext(location.name)[0]
-    for name in (f"{posixpath.splitext(inner)[0]}.hdr", f"{inner}.aux.xml", f"{inner}.msk"):
-        if not location.is_signed_link and location.beside(name).is_there():
-            raise InputError(f"{name} cannot be used with the compressed {location}; unpack that")
     return _describe(GdalFile(location, "gzip"), options, size)
 
 

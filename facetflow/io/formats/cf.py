@@ -6,6 +6,7 @@ size is checked, refuse a group for one odd variable, and not look into the grou
 
 import contextlib
 import posixpath
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -19,9 +20,11 @@ from facetflow.raster.dimensions import Coordinates
 from facetflow.raster.grid import conventions
 from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.grid.grid import LATITUDE_NAMES, LONGITUDE_NAMES
+from facetflow.raster.units import degrees_in, metres_in
 
 # These state the size of pixels, so a group does not hand them on to the groups below it.
 NOT_INHERITED = (*conventions.TRANSFORM_NAMES, "GeoTransform", "spatial:shape", "proj:shape")
+SWATH_GROUPS = ("navigation_data", "geolocation_data", "geolocation")  # As NASA names them.
 
 
 class Hierarchy(Protocol):
@@ -87,12 +90,25 @@ class Group:
         owners = [self.hierarchy.attributes(self.path), *(v.attrs for v in self.members.values())]
         return [name for attrs in owners for name in str(attrs.get("coordinates", "")).split()]
 
+    def _unlisted_geolocation(self, image: xr.Variable) -> list[str]:
+        """Return what may be the latitude and longitude of an image that nothing else places."""
+        axes = (self._find(str(dim)) for dim in image.dims[-2:])
+        units = [each.attrs.get("units") for each in axes if each is not None]
+        if "grid_mapping" in image.attrs or any(metres_in(u) or degrees_in(u) for u in units):
+            return []
+        found = [
+            name
+            for name, each in self.members.items()
+            if name.lower() in LATITUDE_NAMES | LONGITUDE_NAMES
+            or re.fullmatch("degrees?_(north|east)", str(each.attrs.get("units")))
+        ]
+        beside = [f"../{group}/{n}" for group in SWATH_GROUPS for n in ("latitude", "longitude")]
+        return found or (beside if self.path != "/" else [])
+
     def _coordinates(self, name: str, of_mappings: list[str]) -> Coordinates:
         image, coords = self.members[name], Coordinates()
         references = [*map(str, image.dims), *self._listed_coordinates(), *of_mappings]
-        if not set(image.dims[-2:]) & set(self.members):  # Many swaths do not list these.
-            geographic = LATITUDE_NAMES | LONGITUDE_NAMES
-            references += [each for each in self.members if each.lower() in geographic]
+        references += self._unlisted_geolocation(image)
         for reference in dict.fromkeys(each for each in references if each != name):
             if (found := self._find(reference)) is None:
                 continue

@@ -47,6 +47,18 @@ class Tile(NamedTuple):
         grid = self.source.description.grid
         return grid.x.size, grid.y.size
 
+    @property
+    def rounding(self) -> float:
+        """By how many pixels its coordinates may be off, if they are in single precision."""
+        grid = self.source.description.grid
+        axes = [each.centres.values for each in (grid.y, grid.x) if each.centres is not None]
+        rounded = (each for each in axes if each.dtype == np.float32 and np.ptp(each))
+        return max((np.spacing(abs(c).max()) * len(c) / np.ptp(c) for c in rounded), default=0.0)
+
+    @property
+    def tolerance(self) -> float:
+        return MISALIGNMENT + self.rounding
+
 
 def join(location: Location, tiles: Sequence[Tile]) -> Source:
     """Return the mosaic of the tiles in a folder or an archive, or refuse them if they differ."""
@@ -54,6 +66,7 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
         check_alike(tile, tiles[0])
     transform, placed = _lay_out(tiles)
     _check_not_layers(tiles, placed)
+    _check_names(tiles)
     leading = tiles[0].source.pixels.shape[:-2]
     shape = (*leading, *boxes.shape_of(boxes.bounding_box(each.box for each in placed)))
     dimensions.check_shape(shape)
@@ -91,13 +104,17 @@ def check_alike(tile: Tile, first: Tile) -> None:
     if one and other and one.is_compound and other.is_compound and not one.equals(other):
         raise refusal("vertical crs", crs_name(one), crs_name(other))
     sizes = [np.hypot(*each.transform.matrix[:, 1:]) for each in (tile, first)]
-    if (abs(sizes[0] / sizes[1] - 1) * tile.size).max() > MISALIGNMENT:
+    if (abs(sizes[0] / sizes[1] - 1) * tile.size).max() > tile.tolerance + first.tolerance:
         raise refusal("pixel size", *(f"{x:.6g} x {y:.6g}" for x, y in sizes))
     if (shapes := [each.source.pixels.shape[:-2] for each in (tile, first)])[0] != shapes[1]:
         raise refusal("bands", *(" x ".join(map(str, each or [1])) for each in shapes))
     names = ours.bands.names, theirs.bands.names
     if names[0] != names[1] and sorted(names[0]) == sorted(names[1]):
         raise refusal("the order of their bands", *(", ".join(each) for each in names))
+    images = tile.source.template, first.source.template
+    for dim in set(images[0].dims[:-2]) & set(images[0].coords) & set(images[1].coords):
+        if not np.array_equal(*(each[dim].values for each in images)):
+            raise InputError(f"{tile.name} and {first.name} differ in their coordinate {dim}")
 
 
 @dataclass(frozen=True)
@@ -148,7 +165,9 @@ def _lay_out(tiles: Sequence[Tile]) -> tuple[GeoTransform, list[_Placed]]:
         start, steps = own[:, 0].round(), own[:, 1:].diagonal().round()
         corners = np.array([[1, 1, 1], [0, tile.size[0], 0], [0, 0, tile.size[1]]])
         error = (own - np.column_stack([start, np.diag(steps)])) @ corners
-        if abs(error).max() > MISALIGNMENT:
+        # The rounding of the first tile's pixel size adds up on the way to this one.
+        drift = tiles[0].rounding * abs(start / tiles[0].size).max()
+        if abs(error).max() > min(tile.tolerance + tiles[0].rounding + drift, 0.25):
             raise InputError(f"{tile.name} is not on the grid of {tiles[0].name}; warp them first")
         ends = np.sort([start, start + steps * tile.size], axis=0).astype(int)
         box = tuple(slice(*each) for each in ends.T[::-1].tolist())
@@ -186,6 +205,16 @@ def _check_not_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
                 raise InputError(f"{problem}, with another number type; {remedy}")
             events.emit(events.Advice(f"{problem}, and hides it; {remedy}"))
             return
+
+
+def _check_names(tiles: Sequence[Tile]) -> None:
+    """Warn of tiles that call their variable, or their bands, by different names."""
+    variables = {t.source.name for t in tiles} - {"image"}
+    bands = {", ".join(t.source.description.bands.names) for t in tiles} - {""}
+    for names in (variables, bands):
+        if len(names) > 1:
+            one, other = sorted(names)[:2]
+            events.emit(events.Advice(f"tiles named {one!r} and {other!r} are joined as one image"))
 
 
 def _coordinates(tiles: Sequence[Tile], transform: GeoTransform, shape: Shape) -> Coordinates:

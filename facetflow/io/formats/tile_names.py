@@ -15,6 +15,9 @@ RASTERS |= {".bil", ".bsq", ".bip", ".flt", ".sdat", ".rst", ".ers", ".bt"}
 CONTAINERS = {".nc", ".nc4", ".grd", *ARCHIVES}
 # These are tiles only where there are no others; beside those they are previews or results.
 LAST_RESORTS = {".png", ".jpg", ".jpeg", ".webp", ".xyz", ".gpkg", ".dat", ".zarr", ".h5", ".vrt"}
+LAST_RESORTS |= {".cub", ".pix", ".ntf", ".gtx", ".hf2", ".grb", ".grib2", ".bin", ".raw"}
+SIDECARS = {".xml", ".prj", ".hdr", ".ovr", ".msk", ".aux", ".rrd", ".wld", ".stx", ".dbf", ".cpg"}
+SIDECARS |= {".tfw", ".tifw", ".jgw", ".pgw", ".j2w", ".blw", ".rdc", ".sgrd", ".rpb", ".imd"}
 # How ASTER, ALOS, Copernicus, ArcticDEM and others end the names of their quality layers.
 QUALITY_LAYER = re.compile(
     r"[_.-](num|err|msk|mask|stk|qa|qai|hem|wbm|edm|flm|count|countmt|mad|matchtag|bitmask"
@@ -38,7 +41,8 @@ def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
         return [p for p in paths if {p.suffix.lower(), _inner(p).suffix.lower()} & suffixes]
 
     grids = [path for path in paths if path.name.lower() == ESRI_HEADER]
-    certain = paths if were_asked_for else sorted(ending_in(RASTERS) + grids)
+    asked = [path for path in paths if path.suffix.lower() not in SIDECARS] or paths
+    certain = asked if were_asked_for else sorted(ending_in(RASTERS) + grids)
     possible = sorted(set(ending_in(CONTAINERS)) - set(certain))
     if not certain:
         certain, possible = possible or ending_in(LAST_RESORTS), []

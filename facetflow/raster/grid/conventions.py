@@ -23,6 +23,9 @@ CRS_NAMES = (
     *("proj:wkt2", "proj:projjson", "proj:code", "proj:epsg", "_CRS", "crs", "crs_wkt"),
     *("esri_pe_string", "epsg", "epsg_code", "spatial_epsg", "proj4", "proj4text", "proj4_params"),
 )
+# These often hold free text, which is passed over.
+LOOSE_CRS_NAMES = ("spatial_ref", "projection", "proj", "proj4string", "pyproj_srs", "srs")
+CRS_SYNTAX = re.compile(r"\s*(\+(proj|init)=|epsg:\d+\s*$|\w+\[)", re.IGNORECASE)
 MAPPING_ATTRIBUTES = {*CRS_NAMES, "spatial_ref", "grid_mapping_name", "GeoTransform", RPCS, GCPS}
 TRANSFORM_NAMES = ("spatial:transform", "proj:transform", "transform")
 # What states a place or a size, and so would be wrong after a crop. The grid mapping replaces it.
@@ -100,7 +103,10 @@ def _declared_mapping(
 
 
 def _find_wkt(attrs: Attributes) -> str | None:
-    for name in (each for each in CRS_NAMES if attrs.get(each) is not None):
+    names = [each for each in CRS_NAMES if attrs.get(each) is not None]
+    for name in names + [
+        each for each in LOOSE_CRS_NAMES if CRS_SYNTAX.match(str(attrs.get(each)))
+    ]:
         given = attrs[name]
         if name == "_CRS" and isinstance(given, Mapping):
             given = given.get("wkt") or given.get("projjson") or given.get("url")

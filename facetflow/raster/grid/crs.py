@@ -1,5 +1,6 @@
 """Coordinate reference systems (CRS), which CF keeps in a "grid mapping" coordinate."""
 
+import contextlib
 import functools
 import importlib.util
 import json
@@ -80,7 +81,8 @@ def _from_cf(parameters: str) -> "CRS | None":
 def cf_attributes(wkt: str) -> tuple[Attributes, dict[str, Attributes]]:
     """Return the CF attributes of a CRS's grid mapping, and those of its axes "X" and "Y"."""
     crs = parse_crs(wkt)
-    with warnings.catch_warnings(action="ignore"):  # What CF cannot express stays in the WKT.
+    mapping = {}  # What CF cannot express stays in the WKT.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(KeyError):
         mapping = crs.to_cf()
     axes = {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
     if crs.is_geographic and (unit := crs.axis_info[0].unit_name).lower().startswith(("gr", "rad")):

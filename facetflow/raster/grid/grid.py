@@ -39,6 +39,14 @@ class Axis:
     def units(self) -> str | None:
         return None if self.centres is None else str(self.centres.attrs.get("units") or "") or None
 
+    @property
+    def names(self) -> set[str]:
+        """The name, long name and standard name of its coordinate, in lower case."""
+        if self.centres is None:
+            return set()
+        labels = map(self.centres.attrs.get, ("long_name", "standard_name"))
+        return {str(each).lower() for each in (self.centres.name, *labels)}
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -48,14 +56,14 @@ class Grid:
     x: Axis
     x_comes_first: bool
     mapping: Attributes  # Of the CF grid mapping; empty if there is none.
-    planar: dict[Hashable, xr.Variable]  # The 2-D coordinates, which may be lazy.
+    planar: dict[Hashable, xr.Variable]  # The coordinates that span the plane; they may be lazy.
 
     @classmethod
     def of(cls, image: xr.DataArray) -> "Grid":
         """Read the labels of a standardised image. The CRS is parsed only when it is needed."""
         dims = y_and_x(image)
         y, x = (Axis(dim, image.sizes[dim], numeric_axis(image, dim)) for dim in dims)
-        planar = {k: v.variable for k, v in image.coords.items() if set(v.dims) == set(dims)}
+        planar = {k: v.variable for k, v in image.coords.items() if set(dims) <= set(v.dims)}
         x_comes_first = image.dims.index(x.dim) < image.dims.index(y.dim)
         return cls(y, x, x_comes_first, grid_mapping(image), planar)
 
@@ -93,10 +101,9 @@ class Grid:
         """Whether x and y are longitude and latitude."""
         if self.crs:
             return self.crs.is_geographic
-        axes = [axis for axis in (self.y, self.x) if axis.centres is not None]
-        if units := [axis.units for axis in axes if axis.units]:
+        if units := [axis.units for axis in (self.y, self.x) if axis.units]:
             return any(degrees_in(each) == 1 for each in units)
-        names = {str(getattr(axis.centres, "name", "")).lower() for axis in axes}
+        names = self.y.names | self.x.names
         is_declared = self.mapping.get("grid_mapping_name") == "latitude_longitude"
         return is_declared or bool(names & {*LATITUDE_NAMES, *LONGITUDE_NAMES})
 
@@ -151,14 +158,15 @@ class Grid:
             for name, each in self.planar.items():
                 labels = {str(name).lower(), each.attrs.get("standard_name")}
                 if labels & names or str(each.attrs.get("units")).lower().endswith(direction):
-                    return each.transpose(self.y.dim, self.x.dim)
+                    ordered = each.transpose(..., self.y.dim, self.x.dim)
+                    return ordered[(0,) * (each.ndim - 2)]  # WRF repeats them for each time.
             return None
 
         latitude, longitude = find(LATITUDE_NAMES, "north"), find(LONGITUDE_NAMES, "east")
         if latitude is None or longitude is None:
             return None
-        is_placed = self.has_coordinates and (self.crs or self.y.units or self.x.units)
-        return None if is_placed and self.y.units != "1" else (latitude, longitude)
+        has_units = any(metres_in(a.units) or degrees_in(a.units) for a in (self.y, self.x))
+        return None if has_units or (self.has_coordinates and self.crs) else (latitude, longitude)
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return a row (x, y) in the CRS's unit for each pixel centre.

@@ -144,6 +144,9 @@ class CogStore(ZarrStore):
         self.lease.flush([converted])
         for ending in SIDECARS:
             self.lease.remove(self.target.parent / f"{self.target.name}{ending}")
+        if (sidecar := converted.beside(f"{converted.name}{SIDECARS[0]}")).exists():
+            self.lease.flush([sidecar])  # GDAL has put a CRS there that GeoTIFF's keys cannot hold.
+            sidecar.path.replace(f"{self.target.path}{SIDECARS[0]}")
         converted.path.replace(self.target.path)
         local_files.flush([self.target.path], self.target.path.parent)
         if (job := self.attributes(self.target).get(JOB_ATTRIBUTE)) != self.request.job:

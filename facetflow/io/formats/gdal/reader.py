@@ -8,7 +8,7 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.gdal import labels, vrt
+from facetflow.io.formats.gdal import labels, sidecars, vrt
 from facetflow.io.formats.gdal.access import GdalFile, window_of
 from facetflow.io.formats.gdal.completeness import check_complete
 from facetflow.io.locations import Location
@@ -31,6 +31,8 @@ def read(location: Location, options: ReadOptions) -> Source:
 
 def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
     """Describe a raster. `size` is that of its file once unpacked, or 0 if that is not known."""
+    if sidecar := sidecars.unread(file):
+        raise InputError(f"{sidecar} cannot be used with {file}; unpack or download them first")
     with file.open() as raster:
         _check_header(raster, file)
         files = _local_files(raster, file)

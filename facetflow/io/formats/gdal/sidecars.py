@@ -1,6 +1,7 @@
 """Read a raster's world file and .prj file where GDAL has not.
 
-It looks for neither beside a gzip file, reads neither through fsspec, and takes no .prj for a TIFF.
+It finds no sidecar beside a gzip file or a signed link, reads these two not through fsspec, and
+takes no .prj for a TIFF.
 """
 
 import contextlib
@@ -42,6 +43,15 @@ def projection_file(file: GdalFile) -> "CRS | None":
     return None
 
 
+def unread(file: GdalFile) -> str | None:
+    """Return any other sidecar that exists, and that GDAL cannot reach."""
+    if file.member or not (file.archive or file.location.is_signed_link):
+        return None
+    own = _own_name(file)
+    names = f"{posixpath.splitext(own)[0]}.hdr", f"{own}.aux.xml", f"{own}.msk"
+    return next((name for name in names if file.location.beside(name).is_there()), None)
+
+
 def _own_name(file: GdalFile) -> str:
     name = file.member or file.location.name
     return posixpath.splitext(name)[0] if file.archive == "gzip" else name
@@ -54,6 +64,6 @@ def _read(file: GdalFile, name: str) -> str:
         with location.file() as packed, zipfile.ZipFile(packed) as archive:
             if name in archive.namelist():
                 content = archive.open(name).read(LONGEST)
-    elif not location.is_signed_link and (sidecar := location.beside(name)).is_there():
+    elif (sidecar := location.beside(name)).is_there():
         content = sidecar.with_retries(lambda: sidecar.head(LONGEST))
     return content.decode("utf-8-sig", errors="replace")

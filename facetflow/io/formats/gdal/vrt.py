@@ -41,6 +41,10 @@ def inherited_attributes(raster: "DatasetReader", name: object) -> Attributes:
         _check_raw_band(raster, raw[-1], name)
         return {}
     sources = list(_sampled_sources(raster, name))
+    if all(flags[0].name == "all_valid" for flags in raster.mask_flag_enums):
+        if _leaves_gaps(raster, document) or any(each.get("has_holes") for each in sources):
+            advice = f"{name} has no nodata value, so its sources' holes and gaps count as data"
+            events.emit(events.Advice(f"{advice}; give it one, or set the nodata option"))
     if any(document.find(f".//{tag}") is not None for tag in CHANGES_VALUES):
         return {}
     if any(each.get("scaled") for each in sources):
@@ -72,7 +76,15 @@ def _sampled_sources(raster: "DatasetReader", name: object) -> Iterator[Attribut
                 yield inherited_attributes(source, shown)
             is_scaled = (source.scales[0], source.offsets[0]) != (1, 0)
             tags = source.tags() | source.tags(1)
-            yield tags | {"units": source.units[0] or tags.get("units"), "scaled": is_scaled}
+            has_holes = source.nodata is not None and not np.isnan(source.nodata)
+            units = source.units[0] or tags.get("units")
+            yield tags | {"units": units, "scaled": is_scaled, "has_holes": has_holes}
+
+
+def _leaves_gaps(raster: "DatasetReader", document: ElementTree.Element) -> bool:
+    parts = [each.attrib for each in document.findall("VRTRasterBand[1]/*/DstRect")]
+    covered = sum(float(each["xSize"]) * float(each["ySize"]) for each in parts)
+    return 0 < covered < raster.width * raster.height - 1
 
 
 def _check_raw_band(raster: "DatasetReader", band: ElementTree.Element, name: object) -> None:
