@@ -46,7 +46,7 @@ def parse_numbers(text: str, heading: str) -> list[float]:
     """Return the numbers of a list or a table, row by row, as any spreadsheet may have saved it.
 
     Headings above the numbers, comments and empty cells are passed over. Of a table with
-    headings, only the column whose heading matches the pattern `heading` is read, if one does.
+    headings, only the first column is read whose heading matches the pattern, if one does.
     """
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     cleaned = (re.sub(r"#.*|^sep=.$|[\[\]()\u00b0]", "", each) for each in text.split("\n"))
@@ -60,9 +60,6 @@ def parse_numbers(text: str, heading: str) -> list[float]:
             if not NUMBER.fullmatch(cell):
                 raise InputError(f"line {number} holds {cell!r:.30}, which is no number")
             numbers.append(float(cell.replace(",", ".")))
-    rows = [line for _, line in body if line]
-    if len(numbers) > len(rows) > 1 and all(re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows):
-        _check_commas_separate(numbers)
     if not numbers:
         raise InputError("it holds no numbers")
     return numbers
@@ -71,12 +68,15 @@ def parse_numbers(text: str, heading: str) -> list[float]:
 def _named_column(lines: list[Line], heading: str) -> list[Line]:
     """Return the cells below a heading, each in quotes as a line of its own."""
     for start, (_, line) in enumerate(lines):
-        delimiter = next((each for each in ";\t|," if each in line), None)
-        names = next(csv.reader([line], delimiter=delimiter)) if delimiter else []
+        delimiter = next((each for each in ";\t|," if each in line), " ")
+        texts = (text for _, text in lines[start:])
+        rows = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+        names = next(rows) if re.search(heading, line, re.IGNORECASE) else []
         matches = [k for k, name in enumerate(names) if re.search(heading, name, re.IGNORECASE)]
-        if delimiter and len(matches) == 1 and _is_heading(line) and sum(map(bool, names)) > 1:
-            rows = csv.reader((text for _, text in lines[start + 1 :]), delimiter=delimiter)
-            cells = ("".join(row[matches[0] :][:1]).strip() for row in rows)
+        table = list(rows) if matches and sum(map(bool, names)) > 1 else []
+        # A heading such as "angle in degrees" has more words than the rows below it have cells.
+        if table and (delimiter != " " or len(table[0]) == len(names)):
+            cells = ("".join(row[matches[0] :][:1]).strip() for row in table)
             return [(number, f'"{cell}"') for number, cell in enumerate(cells, start + 2)]
     return []
 
@@ -90,17 +90,8 @@ def _is_heading(line: str) -> bool:
 
 def _cells(line: str, has_other_separator: bool) -> list[str]:
     """Split a line. Beside another separator, or in quotes, a comma between digits is decimal."""
-    if has_other_separator and "." not in line:
+    if has_other_separator and not re.search(r"\.|,\d+,", line):
         cells = re.split(r"[;|\s]+|,(?!\d)", line)
     else:
         cells = next(csv.reader([re.sub(r"[;|\s]+", ",", line)]), [])
     return list(filter(None, (each.strip("\"'") for each in cells)))
-
-
-def _check_commas_separate(numbers: list[float]) -> None:
-    """Refuse lines such as "7,5", unless their numbers are in order when the comma divides them."""
-    if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):
-        raise InputError(
-            "its commas may be decimal commas, or divide two columns; write one number on each "
-            "line, with a decimal point"
-        )

@@ -1,5 +1,6 @@
 """Pipelines and lists of angles, as editors and spreadsheets save them."""
 
+import numpy as np
 import pytest
 
 import facetflow as ff
@@ -33,6 +34,8 @@ def test_any_encoding(encoding, tmp_path):
         '"angle"\n"-7,5"\n"0"\n"15"',
         "Scan 3 of sample A\ntheta,,\n\u22127.5\u00b0,,\n0,,\n,,\n1.5E+01,,",
         "view;Angle (deg);note\n1;-7,5;first\n2;0;\n3;15;ok",
+        "index  angle\n1  -7.5\n2  0\n3  15",
+        "angle_deg,angle_rad\n-7.5,-0.13\n0,0\n15,0.26",
         "[-7.5  0. 15.]  # degrees",
     ],
 )
@@ -43,8 +46,6 @@ def test_any_separator(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("0\n7,5\n15\n22,5", "decimal commas"),
-        ("0,0\n1,15\n2,30", "two columns"),
         ("0\n15\nthirty", "line 3 holds 'thirty'"),
         ("1O\n15\n30", "line 1 holds '1O'"),
         ("NaN\n15\n30", "line 1 holds 'NaN'"),
@@ -54,6 +55,12 @@ def test_any_separator(text, tmp_path):
 def test_what_is_unclear_in_a_list_is_named(text, cause, tmp_path):
     with pytest.raises(ff.InputError, match=cause):
         angles_in(text, tmp_path)
+
+
+@pytest.mark.parametrize("text", ["0\n7,5\n15\n22,5", "0,0\n1,15\n2,30\n3,45"])
+def test_commas_that_give_too_many_angles_are_named(text, tmp_path):
+    with pytest.raises(ff.InputError, match="decimal commas or a second column"):
+        ff.reconstruct(np.ones((9, 4)), angles_in(text, tmp_path))
 
 
 @pytest.mark.parametrize(

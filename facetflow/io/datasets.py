@@ -15,13 +15,16 @@ from facetflow.raster.grid import conventions
 from facetflow.raster.grid.crs import grid_mapping_name
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.images import as_image
-from facetflow.raster.packing import MISSING_ATTRIBUTES, Packing
+from facetflow.raster.packing import MISSING_ATTRIBUTES, Packing, has_limits
 
 
-def standardised_dataset(dataset: xr.Dataset, unpacked: Collection[str]) -> xr.Dataset:
+def standardised_dataset(
+    dataset: xr.Dataset, unpacked: Collection[str], keeps_ranges: bool
+) -> xr.Dataset:
     """Return the dataset with a CF grid mapping, native number types, and no masked arrays.
 
-    Of packed integers, the numbers stay as they are, unless the variable is among `unpacked`.
+    Of packed integers, the numbers stay as they are, unless the variable is among `unpacked`,
+    or has a valid range and the target is none that `keeps_ranges`.
     """
     for name, each in dataset.variables.items():
         if each.dtype.kind in "fc" and np.finfo(each.dtype).bits > 64:
@@ -30,7 +33,9 @@ def standardised_dataset(dataset: xr.Dataset, unpacked: Collection[str]) -> xr.D
     for name in image_names(dataset):
         image = dataset[name]
         is_marked = Packing.from_attributes(image.attrs) != Packing()
-        if image.size and is_marked and (image.dtype.kind == "f" or name in unpacked):
+        loses_limits = has_limits({**image.encoding, **image.attrs}) and not keeps_ranges
+        needs_values = is_marked and (image.dtype.kind == "f" or name in unpacked)
+        if image.size and (needs_values or loses_limits):
             image = as_image(image).transpose(*image.dims)
         dataset[name] = _with_plain_chunks(image.variable)
     return dataset

@@ -73,7 +73,9 @@ def save(
     """
     dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)
-    dataset = standardised_dataset(dataset, unpacked=["image"] if dtype else [])
+    dataset = standardised_dataset(
+        dataset, ["image"] if dtype else [], keeps_ranges=not kind.holds_only_images
+    )
     if dtype is not None:
         rounding = Rounding.of(dataset, dtype, clip)
         dataset = (rounding.with_mask() if kind.holds_masks else rounding).applied_to(dataset)

@@ -13,7 +13,7 @@ from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
-from facetflow.operations.quantities import check_quantity, for_quantity
+from facetflow.operations.quantities import OnCircle, check_codes, lowest_angle
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box, Halo
@@ -35,6 +35,7 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     """Run the operation's `prepare`, and return the function that computes any tile."""
     check_input(operation, image)
     description = RasterDescription.of(image)
+    lowest = lowest_angle(operation, description.quantity, context)
     state = operation.prepare(image, context)
     # Array options are stripped from the copy that is sent to tasks. They stay if the operation has
     # no `prepare` and reads no raster by tile, as its `block` may then read them from `self`.
@@ -44,7 +45,8 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
     compute: Compute = _CallBlock(light, state, operation.halos, regridding, arguments)
-    compute = for_quantity(compute, operation, description.quantity)
+    if description.quantity.period and lowest is not None:
+        compute = OnCircle(compute, description.quantity.period, lowest)
     if period := _period(operation, description.grid):
         pixels = None if isinstance(context.pixels, da.Array) else context.pixels
         compute = WithWrappedHalo(compute, period, operation.halos[period.axis], pixels)
@@ -71,7 +73,7 @@ def _period(operation: Operation, grid: Grid) -> Period | None:
 
 def check_input(operation: Operation, image: xr.DataArray) -> None:
     """Refuse an image of which the operation can give no right result."""
-    check_quantity(operation, image)
+    check_codes(operation, image)
     if image.ndim < len(operation.halos):
         raise InputError(
             f"{operation.name} works across {len(operation.halos)} dimensions, and the image has "

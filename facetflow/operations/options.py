@@ -136,7 +136,12 @@ class Series:
             text = text_files.read_text(Path(given)) if is_file else given
             return text_files.parse_numbers(text, heading=f"{name.removesuffix('s')}|theta")
         except InputError as error:
-            raise InputError(f"{name} must be {self}, but {error}") from None
+            cause = (
+                error
+                if is_file or not Path(given).suffix[1:].isalpha()
+                else "there is no such file"
+            )
+            raise InputError(f"{name} must be {self}, but {cause}") from None
 
 
 @dataclass(frozen=True)

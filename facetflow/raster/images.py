@@ -16,14 +16,14 @@ from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.packing import (
     RANGE_ATTRIBUTES,
     Packing,
-    has_class_flags,
+    has_limits,
     source_packing,
     without_storage_attributes,
 )
 
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
-READING_TASKS = "(original-)?(open_dataset|open_rasterio|xarray)|getitem|transpose|rechunk"
-LEAST_VALID_SHARE = 0.5
+READING_TASKS = "(original-)?(open_dataset|open_rasterio|xarray|array)|getitem|transpose|rechunk"
+FEW_MARKS = 8  # So many different values outside a valid range may all mark missing pixels.
 
 
 def as_labelled(source: ImageLike) -> xr.DataArray:
@@ -106,27 +106,30 @@ def packing_in_memory(image: xr.DataArray) -> Packing:
     """Return the packing of a user's array, which xarray may have unpacked already.
 
     xarray leaves the valid range in the attributes, unapplied, and arithmetic carries it on. So it
-    counts only for integers, and for floats that seem to be as they were read.
+    counts only for numbers that seem to be as they were read.
     """
     attrs, encoding = image.attrs, image.encoding
-    packing = Packing.from_attributes(attrs)
+    packing, limited = Packing.from_attributes(attrs), None
     if image.dtype.kind != "f" or packing != Packing():
-        return packing.with_valid_range(attrs, image.dtype)
-    if "dtype" in encoding:
+        limited = packing.with_valid_range(attrs, image.dtype)
+    elif "dtype" in encoding:
         as_stored, stored = Packing.from_attributes(encoding), np.dtype(encoding["dtype"])
-        left = as_stored.with_valid_range({**encoding, **attrs}, stored).for_unpacked(stored)
-        if left == packing or _seems_unchanged(image, left.valid_range):
-            return left
-    limits = (*RANGE_ATTRIBUTES, *(() if has_class_flags(attrs) else ("flag_values",)))
-    if name := next((each for each in limits if each in attrs), None):
+        limited = as_stored.with_valid_range({**encoding, **attrs}, stored).for_unpacked(stored)
+    if limited and (limited == packing or _seems_unchanged(image, packing, limited)):
+        return limited
+    if has_limits({**encoding, **attrs}):
+        name = next(each for each in (*RANGE_ATTRIBUTES, "flag_values") if each in attrs)
         advice = f"{name} is ignored, as the values may have changed; mask them with where()"
         events.emit(events.Advice(advice))
     return packing
 
 
-def _seems_unchanged(image: xr.DataArray, valid_range: tuple[float, float]) -> bool:
-    """Return whether a lazy image is only read, or whether most of another lies in its range."""
+def _seems_unchanged(image: xr.DataArray, plain: Packing, limited: Packing) -> bool:
+    """Return whether a lazy image is only read, or whether a valid range suits another's values."""
     if isinstance(image.data, da.Array):
         return all(re.match(READING_TASKS, str(name)) for name in image.data.dask.layers)
-    is_valid = (image.data >= valid_range[0]) & (image.data <= valid_range[1])
-    return np.count_nonzero(is_valid) > LEAST_VALID_SHARE * np.isfinite(image.data).sum()
+    values, is_valid = plain.unpack(image.data), np.isfinite(limited.unpack(image.data))
+    invalid = values[np.isfinite(values) & ~is_valid]
+    return bool(is_valid.any()) and (
+        invalid.size < is_valid.sum() or len(np.unique(invalid)) <= FEW_MARKS
+    )

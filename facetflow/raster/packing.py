@@ -54,6 +54,11 @@ def has_class_flags(attrs: Attributes) -> bool:
     return "flag_masks" in attrs or ("flag_values" in attrs and not _missing_flags(attrs))
 
 
+def has_limits(attrs: Attributes) -> bool:
+    """Return whether a valid range, or flags among measurements, may make some values missing."""
+    return _declared_range(attrs) != UNLIMITED or bool(_missing_flags(attrs))
+
+
 def _missing_flags(attrs: Attributes) -> list[float]:
     """Return the flags that stand among measurements, such as "land" in a map of sea ice."""
     flags, (low, high) = _numbers(attrs.get("flag_values")), _declared_range(attrs)
@@ -61,7 +66,8 @@ def _missing_flags(attrs: Attributes) -> list[float]:
     is_measured = has_unit or _single(attrs, "scale_factor", 1.0) != 1
     if is_measured and "flag_masks" not in attrs and (low, high) == UNLIMITED:
         # Such flags are chosen to lie far from the data. Classes are counted from 0 or 1.
-        return flags if all(each < 0 or each > 100 for each in flags) else []
+        are_far = all(each < 0 or each > 100 for each in flags)
+        return flags if are_far or len(flags) == 1 else []
     return [] if any(low <= each <= high for each in flags) else flags
 
 
@@ -107,10 +113,11 @@ class Packing:
         """Return what is left to apply once xarray has masked and scaled numbers of this type."""
         slack = 0.25 if stored.kind in "iu" else 0  # Scaling rounds.
         low, high = self.valid_range[0] - slack, self.valid_range[1] + slack
-        for flag in self.reserved:  # They lie beyond the data.
-            low, high = (max(low, flag + 0.5), high) if flag < 0 else (low, min(high, flag - 0.5))
         first, last = sorted(each * self.scale + self.offset for each in (low, high))
-        return Packing(valid_range=(first, last))
+        # It may have scaled in either precision.
+        scaled = (np.array(self.reserved, kind) * self.scale + self.offset for kind in "fd")
+        flags = {flag for each in scaled for flag in each.tolist()}
+        return Packing(valid_range=(first, last), reserved=tuple(sorted(flags)))
 
     @property
     def is_scaled(self) -> bool:

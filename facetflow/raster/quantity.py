@@ -23,7 +23,6 @@ class Quantity:
     units: str | None = None
     positive_down: bool | None = None  # Whether the values are depths, if that is declared.
     period: float | None = None  # Of an angle that starts again after a turn, in its units.
-    is_signed: bool = False  # Whether such an angle lies around 0, and not from 0 up.
     is_codes: bool = False  # Whether its attributes declare classes or bit flags.
     may_be_codes: bool = False  # Also true for whole numbers without a unit, such as a mask.
     may_be_wrapped: bool = False  # True for a phase that does not say whether it is unwrapped.
@@ -37,7 +36,7 @@ class Quantity:
         words = " ".join(re.findall("[a-z]+", " ".join([*names, str(units)])))
         # Without a unit, an aspect is in degrees, as every GIS has it.
         degrees = degrees_in(units) if units else 1.0 if "aspect" in names else None
-        is_cyclic = bool(degrees and re.search(_CYCLIC, words))
+        is_cyclic = bool(degrees and re.search(_CYCLIC, words) and "unw" not in words)
         is_phase = bool(degrees and "phase" in words and "unw" not in words)
         is_codes = PALETTE in attrs or has_class_flags(attrs)
         is_whole = np.dtype(attrs.get(SOURCE_DTYPE, image.dtype)).kind in "biu"
@@ -47,7 +46,6 @@ class Quantity:
             units,
             _is_depth(attrs),
             period=360 / degrees if degrees and is_cyclic else None,
-            is_signed=is_phase,
             is_codes=is_codes,
             may_be_codes=is_codes or is_named_integers or FILTER_CODES in image.encoding,
             may_be_wrapped=is_phase and not is_cyclic,

@@ -29,8 +29,9 @@ _DATUM = re.compile(
     r"[\s(]+(above|below|msl|navd|ngvd|egm|wgs|ahd|nap|odn|nhn|mllw).*|\s*a\.?(m\.?)?s\.?l\.?$",
     re.IGNORECASE,
 )
+_DIRECTION = "north|east|south|west|true|[nestw]|clockwise.*|from.*"
 _DEGREES = {
-    r"(decimal|arc|angular)?(deg|degrees?|\u00b0)(north|east|south|west|true|[nestw]|clock.*|from.*)?": 1.0,
+    rf"(decimal|arc|angular)?(deg|degrees?|\u00b0)({_DIRECTION})?": 1.0,
     r"rad|radians?": math.degrees(1),
     r"grads?|gradians?|gons?": 0.9,
     r"arcmin(utes?)?": 1 / 60,

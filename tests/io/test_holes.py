@@ -46,6 +46,7 @@ def test_a_nodata_value_may_be_rounded(dtype, pixel, tag, is_missing):
         ("i2", {"valid_range": [1, 100], "scale_factor": 0.5}, [np.nan, 0.5, 50, np.nan]),
         ("i2", {"valid_range": [0.5, 50.0], "scale_factor": 0.5}, [np.nan, 0.5, 50, np.nan]),
         ("u1", {"valid_range": [1.0, 100.0], "scale_factor": 1e-3}, [np.nan, 1e-3, 0.1, np.nan]),
+        ("i2", {"flag_values": [1], "units": "m", "_FillValue": -1}, [0, np.nan, 100, 120]),
         ("u1", {"flag_values": [120], "scale_factor": 0.5}, [0, 0.5, 50, np.nan]),
     ],
 )
@@ -57,6 +58,8 @@ def test_the_valid_range_and_flags_among_measurements(dtype, attrs, expected, tm
             untouched = ff.relax(image, where=np.zeros((1, 5)))["image"]
             assert_allclose(untouched, [[*expected, expected[2]]], rtol=1e-6)
             assert not {"valid_range", "valid_min", "flag_values"} & set(untouched.attrs)
+        ff.save(decoded, tmp_path / "a.tif")
+    same(ff.open(tmp_path / "a.tif").isnull(), untouched.isnull())
 
 
 def test_a_valid_range_that_arithmetic_has_outdated_is_named_and_not_applied():
@@ -96,6 +99,7 @@ RAW = {"ENVI": "a.img", "EHdr": "a.bil", "ERS": "a.ers", "RST": "a.rst", "SAGA":
 RAW |= {"GSBG": "a.grd", "GS7BG": "a.grd", "BT": "a.bt", "GTX": "a.gtx", "HFA": "a.img"}
 RAW |= {"AAIGrid": "a.asc", "ISCE": "a.slc", "RRASTER": "a.grd", "PDS4": "a.xml", "XYZ": "a.xyz"}
 RAW |= {"ISIS3": "a.cub", "KRO": "a.kro", "VICAR": "a.vic", "GTiff": "a.tif"}
+RAW |= {"GSAG": "a.grd"}
 
 
 @pytest.mark.parametrize(("driver", "name"), RAW.items())

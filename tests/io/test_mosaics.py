@@ -58,7 +58,6 @@ def test_a_unit_that_some_tiles_declare_holds_for_all(units, tmp_path):
         ({"transform": UTM @ Affine.scale(1.5, 1)}, r"pixel size \(3 x 2 and 2 x 2\)"),
         ({"crs": "EPSG:32634"}, r"crs \(EPSG:32634 and EPSG:32633\)"),
         ({"image": scene((2, 9, 9))}, r"bands \(2 and 1\)"),
-        ({"image": scene((9, 9), "u1", 0), "left": 0}, "same ground.*another number type"),
         ({"left": 2**25}, "exceeds the limit"),
     ],
 )
@@ -94,7 +93,9 @@ def test_what_is_hidden_or_left_out_is_named(command, tmp_path):
     for name in ("2020.tif", "2021.tif"):
         write_tile(tmp_path / name, scene((9, 9)))
     xr.DataArray(np.ones((3, 3)), name="table").to_netcdf(tmp_path / "notes.nc")
+    ff.open(tmp_path / "2020.tif").to_netcdf(tmp_path / "result.nc")
     said = command("info", tmp_path).out
+    assert "result.nc is left out of the mosaic: it would hide" in said
     assert "2021.tif covers the same ground" in said
     assert "notes.nc is left out" in said
 

@@ -1,5 +1,6 @@
 """Angles, class codes, global grids and odd units are handled right, or the user is told."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -62,6 +63,33 @@ def test_angles_are_filtered_on_the_circle(attrs, low, period):
     for refused in (ff.denoise, ff.fill, lambda each: ff.smooth(each, outputs="dx")):
         with pytest.raises(ff.InputError, match="angles that wrap"):
             refused(image)
+
+
+def test_what_only_has_the_labels_of_an_angle_keeps_its_values():
+    labels = {"name": "aspect", "attrs": {"units": "degree"}}
+    sine, turns = np.tile(np.linspace(-1, 1, 20), (9, 1)), np.tile(50.0 * np.arange(20), (9, 1))
+    for values in (sine, turns):
+        assert_allclose(ff.relax(xr.DataArray(values, **labels))["image"], values, atol=1e-4)
+    with pytest.warns(ff.AdviceWarning, match="for plain numbers"):
+        same(ff.fill(xr.DataArray(sine, **labels))["image"], sine)
+
+
+def test_a_lazy_latitude_and_longitude_give_the_same_slopes():
+    latitude, longitude = np.indices((96, 80)) / 3600
+    coords = {"lat": (("y", "x"), latitude), "lon": (("y", "x"), longitude)}
+    swath = xr.DataArray(scene(), coords, ("y", "x"))
+    same(ff.terrain(swath.chunk(50))["slope"], ff.terrain(swath)["slope"])
+
+
+def test_a_crs_that_cannot_be_read_stops_only_what_needs_it(tmp_path, monkeypatch):
+    attrs = {"resolution": "coarse", "transform": "log10"}
+    image = globe(scene((24, 72))).assign_coords(crs=((), 0, {"crs_wkt": "unread"}))
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    ff.save(image.assign_attrs(attrs), tmp_path / "in.zarr")
+    result = ff.run("relax", tmp_path / "in.zarr", tmp_path / "a.ome.zarr")
+    assert attrs.items() <= result["image"].attrs.items()
+    with pytest.raises(ff.InputError, match=r"needs pyproj.*\[geo\]"):
+        ff.terrain(image)
 
 
 def test_a_phase_that_may_be_unwrapped_is_left_so():

@@ -29,6 +29,8 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
     for name in names.possible:
         try:
             mosaic.check_alike(found := tile(name), tiles[names.certain[0]])
+            if hidden := next(filter(found.covers, tiles.values()), None):
+                raise InputError(f"it would hide {hidden.name}")
             tiles[name] = found
         except InputError as error:
             events.emit(events.Advice(f"{name} is left out of the mosaic: {error}"))

@@ -55,6 +55,12 @@ class Tile(NamedTuple):
         rounded = (each for each in axes if each.dtype == np.float32 and np.ptp(each))
         return max((np.spacing(abs(c).max()) * len(c) / np.ptp(c) for c in rounded), default=0.0)
 
+    def covers(self, other: "Tile") -> bool:
+        """Return whether all of another tile lies within this one."""
+        to_pixels = self.transform.inverse().after(other.transform).matrix
+        corners = to_pixels @ [[1, 1], [0, other.size[0]], [0, other.size[1]]]
+        return bool(((corners > -0.5) & (corners < np.add(self.size, 0.5)[:, None])).all())
+
     @property
     def tolerance(self) -> float:
         return MISALIGNMENT + self.rounding
@@ -101,19 +107,27 @@ def check_alike(tile: Tile, first: Tile) -> None:
     one, other = ours.grid.stated_crs, theirs.grid.stated_crs
     if bool(one) != bool(other) or (one and other and not same_horizontal_crs(one, other)):
         raise refusal("crs", *(each and crs_name(each) for each in (one, other)))
-    if one and other and one.is_compound and other.is_compound and not one.equals(other):
+    if (
+        one
+        and other
+        and one is not other
+        and one.is_compound
+        and other.is_compound
+        and one != other
+    ):
         raise refusal("vertical crs", crs_name(one), crs_name(other))
     sizes = [np.hypot(*each.transform.matrix[:, 1:]) for each in (tile, first)]
     if (abs(sizes[0] / sizes[1] - 1) * tile.size).max() > tile.tolerance + first.tolerance:
         raise refusal("pixel size", *(f"{x:.6g} x {y:.6g}" for x, y in sizes))
-    if (shapes := [each.source.pixels.shape[:-2] for each in (tile, first)])[0] != shapes[1]:
+    shapes = tile.source.template.shape[:-2], first.source.template.shape[:-2]
+    if shapes[0] != shapes[1]:
         raise refusal("bands", *(" x ".join(map(str, each or [1])) for each in shapes))
     names = ours.bands.names, theirs.bands.names
     if names[0] != names[1] and sorted(names[0]) == sorted(names[1]):
         raise refusal("the order of their bands", *(", ".join(each) for each in names))
     images = tile.source.template, first.source.template
     for dim in set(images[0].dims[:-2]) & set(images[0].coords) & set(images[1].coords):
-        if not np.array_equal(*(each[dim].values for each in images)):
+        if not np.array_equal(images[0][dim], images[1][dim]):
             raise InputError(f"{tile.name} and {first.name} differ in their coordinate {dim}")
 
 
@@ -199,11 +213,9 @@ def _check_not_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
     for tile, each in zip(tiles, placed, strict=True):
         below = seen.setdefault((boxes.corner_of(each.box), boxes.shape_of(each.box)), tile)
         if below is not tile:
-            problem = f"{tile.name} covers the same ground as {below.name}"
+            problem = f"{tile.name} covers the same ground as {below.name}, and hides it"
             remedy = "if they are layers, choose one kind with a pattern such as '*_dem.tif'"
-            if tile.source.stored.dtype != below.source.stored.dtype:
-                raise InputError(f"{problem}, with another number type; {remedy}")
-            events.emit(events.Advice(f"{problem}, and hides it; {remedy}"))
+            events.emit(events.Advice(f"{problem}; {remedy}"))
             return
 
 

@@ -46,12 +46,21 @@ def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
     possible = sorted(set(ending_in(CONTAINERS)) - set(certain))
     if not certain:
         certain, possible = possible or ending_in(LAST_RESORTS), []
-    layers = {path for path in certain if QUALITY_LAYER.search(_inner(path).stem)}
-    if 0 < len(layers) < len(certain):
+    layers = _quality_layers(certain)
+    if layers:
         advice = f"the quality layers are left out: {min(layers)}, and {len(layers) - 1} more"
         events.emit(events.Advice(advice.removesuffix(", and 0 more")))
         certain = [path for path in certain if path not in layers]
     return TileNames(list(map(str, certain)), list(map(str, possible)))
+
+
+def _quality_layers(paths: list[PurePosixPath]) -> set[PurePosixPath]:
+    """Return the files such as `a_num.tif` that lie beside their tile, `a.tif` or `a_dem.tif`."""
+    stems = {path: _inner(path).stem for path in paths}
+    named = {path for path in paths if QUALITY_LAYER.search(stems[path])}
+    others = {stems[path] for path in paths if path not in named}
+    tiles = others | {re.sub(r"[_.-][^_.-]*$", "", stem) for stem in others}
+    return {path for path in named if QUALITY_LAYER.sub("", stems[path]) in tiles}
 
 
 def _is_hidden(path: PurePosixPath) -> bool:

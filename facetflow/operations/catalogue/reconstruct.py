@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from facetflow.tiling.context import ImageContext
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
+ONE_FOR_EACH = "give one for each column, without decimal commas or a second column of numbers"
 RADIANS_SPAN = 6.3  # Angles that span less than this are probably in radians.
 # The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
 NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
@@ -80,7 +81,7 @@ class Reconstruct(Operation):
         detectors, views = image.shape[-2:]
         angles = np.array(self.angles or np.linspace(0, 180, views, endpoint=False))
         if len(angles) != views:
-            hint = "transpose it" if len(angles) == detectors else "give one for each column"
+            hint = "transpose it" if len(angles) == detectors else ONE_FOR_EACH
             raise InputError(
                 f"there are {len(angles)} angles and the sinogram has {views} columns; {hint}"
             )

@@ -20,9 +20,10 @@ def length_caveats(grid: Grid) -> Iterator[str]:
         return
     yield from crs_caveats(grid)
     if not grid.has_coordinates:
-        if names := [n.upper()[:3] + "s" for n in (RPCS, GCPS) if n in grid.mapping]:
-            yield f"only {names[0]} place the image, so distances are in pixels; warp it first"
-        elif grid.crs or grid.planar:
+        if RPCS in grid.mapping or GCPS in grid.mapping:
+            model = "RPCs" if RPCS in grid.mapping else "GCPs"
+            yield f"only {model} place the image, so distances are in pixels; warp it first"
+        elif grid.crs or sum(each.dtype.kind == "f" for each in grid.planar.values()) > 1:
             yield "the image has no map coordinates along its axes, so distances are in pixels"
     elif not grid.crs and not grid.length_units and _looks_like_degrees(grid):
         yield (

@@ -5,7 +5,7 @@ Besides CF's grid mappings these are GeoZarr, GDAL's Zarr, and the attributes of
 
 import contextlib
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -29,9 +29,8 @@ CRS_SYNTAX = re.compile(r"\s*(\+(proj|init)=|epsg:\d+\s*$|\w+\[)", re.IGNORECASE
 MAPPING_ATTRIBUTES = {*CRS_NAMES, "spatial_ref", "grid_mapping_name", "GeoTransform", RPCS, GCPS}
 TRANSFORM_NAMES = ("spatial:transform", "proj:transform", "transform")
 # What states a place or a size, and so would be wrong after a crop. The grid mapping replaces it.
-SUPERSEDED = re.compile(
-    r"(spatial|proj):.*|zarr_conventions|_CRS|transform|GeoTransform|spec|res|resolution(_xy)?"
-)
+SUPERSEDED = re.compile(r"(spatial|proj):.*|zarr_conventions|_CRS|GeoTransform")
+OF_STAC_CUBE = ("transform", "spec", "res", "resolution", "resolution_xy")
 
 
 def with_grid_mapping(
@@ -41,12 +40,12 @@ def with_grid_mapping(
 
     `variables` are the others of its dataset, and `inherited` are that dataset's attributes.
     """
-    scalars = {k: v for k, v in image.coords.items() if k in CRS_NAMES and not v.ndim}
-    codes = {k: v.item() for k, v in scalars.items() if not v.attrs and v.item()}
+    scalars = {k: v for k, v in image.coords.variables.items() if k in CRS_NAMES and not v.ndim}
+    codes = {k: code for k, v in scalars.items() if not v.attrs and (code := v.values.item())}
     name, declared = _declared_mapping(image, variables)
     given = {**inherited, **codes, **image.attrs}
     mapping = dict(declared)
-    if not any(key in declared for key in crs.WKT_ATTRIBUTES):
+    if not any(map(declared.get, crs.WKT_ATTRIBUTES)):
         # Beside CF's parameters, only a code in the mapping itself is sure to mean the same.
         candidates = declared if "grid_mapping_name" in declared else {**given, **declared}
         mapping |= grid_mapping_for(_find_wkt(candidates), None)
@@ -62,8 +61,8 @@ def with_grid_mapping(
     coords: Coordinates = {}
     if name not in image.coords or mapping.keys() != declared.keys():
         coords[name] = xr.Variable((), 0, mapping)
-    placed = map_coordinates(mapping, [image.sizes[dim] for dim in dims], dims)
-    if not any(each.ndim == 1 and each.dims[0] in dims for each in image.coords.values()):
+    if not any(each.ndim == 1 and each.dims[0] in dims for each in image.coords.variables.values()):
+        placed = map_coordinates(mapping, [image.sizes[dim] for dim in dims], dims)
         coords |= {dim: placed[dim] for dim in dims if dim in placed}
     stale = [key for key in image.coords if re.match("proj:(transform|shape|bbox)", str(key))]
     image = image.drop_vars(stale).assign_coords(coords)
@@ -73,7 +72,17 @@ def with_grid_mapping(
 
 
 def without_superseded(attrs: Attributes) -> Attributes:
-    return {key: value for key, value in attrs.items() if not SUPERSEDED.fullmatch(str(key))}
+    is_cube = _as_transform(attrs.get("transform")) is not None
+    stale = OF_STAC_CUBE if is_cube else ()
+    return {k: v for k, v in attrs.items() if k not in stale and not SUPERSEDED.fullmatch(str(k))}
+
+
+def _as_transform(attribute: object) -> GeoTransform | None:
+    """Return the transform with these six or nine coefficients, or None for anything else."""
+    with contextlib.suppress(TypeError, ValueError):
+        if isinstance(attribute, Iterable) and len(numbers := list(attribute)) in (6, 9):
+            return None if isinstance(attribute, str) else GeoTransform.from_affine(numbers)
+    return None
 
 
 def mapping_names(attribute: object) -> dict[str, list[str]]:
@@ -92,9 +101,9 @@ def _declared_mapping(
     named = mapping_names(image.attrs.get("grid_mapping", image.encoding.get("grid_mapping")))
     axes = (numeric_axis(image, dim) for dim in y_and_x(image))
     own = {str(axis.name) for axis in axes if axis is not None}
-    for path in sorted(named, key=lambda each: own.isdisjoint(named[each]))[:1]:
-        if path in known:
-            return path.rpartition("/")[2], known[path].attrs
+    path = min(named, key=lambda each: own.isdisjoint(named[each]), default="")
+    if path in known:
+        return path.rpartition("/")[2], known[path].attrs
     for name in (crs.GRID_MAPPING, "crs"):
         attrs = known[name].attrs if name in known else {}
         if MAPPING_ATTRIBUTES & set(attrs):
@@ -103,7 +112,7 @@ def _declared_mapping(
 
 
 def _find_wkt(attrs: Attributes) -> str | None:
-    names = [each for each in CRS_NAMES if attrs.get(each) is not None]
+    names = [each for each in CRS_NAMES if str(attrs.get(each)) not in ("None", "")]
     for name in names + [
         each for each in LOOSE_CRS_NAMES if CRS_SYNTAX.match(str(attrs.get(each)))
     ]:
@@ -132,15 +141,11 @@ def _find_transform(
         events.emit(events.Advice(f"the spatial transform of type {kind!r} is ignored"))
         return None
     is_node = given.get("spatial:registration") == "node"  # It then places centres, not corners.
-    with contextlib.suppress(TypeError, ValueError, IndexError):  # Another kind of "transform".
-        if name := next((each for each in TRANSFORM_NAMES if each in given), None):
-            transform = GeoTransform.from_affine(tuple(given[name]))
-        elif "spatial:bbox" in given:
-            (west, south), (east, north) = np.reshape(given["spatial:bbox"], (2, -1))[:, :2]
-            rows, columns = (max(size - is_node, 1) for size in shape)
-            transform = GeoTransform(
-                west, (east - west) / columns, 0, north, 0, (south - north) / rows
-            )
+    transform = next(filter(None, map(_as_transform, map(given.get, TRANSFORM_NAMES))), transform)
+    if not transform and np.size(box := given.get("spatial:bbox", ())) in (4, 6):
+        (west, south), (east, north) = np.reshape(box, (2, -1))[:, :2]
+        rows, columns = (max(size - is_node, 1) for size in shape)
+        transform = GeoTransform(west, (east - west) / columns, 0, north, 0, (south - north) / rows)
     if transform and is_node:
         transform = transform.after(GeoTransform(x=-0.5, y=-0.5))
     stated = list(given.get("spatial:shape", given.get("proj:shape", shape)))[-2:]

@@ -1,5 +1,6 @@
 """The map coordinates of pixel centres: built for a reader, measured, and refined."""
 
+import contextlib
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -24,8 +25,8 @@ def map_coordinates(
 ) -> Coordinates:
     """Return a grid mapping as a coordinate and, unless the grid is rotated, the pixel centres."""
     transform, coords = GeoTransform.of(mapping), Coordinates()
-    axes = cf_attributes(mapping["crs_wkt"])[1] if "crs_wkt" in mapping else {}
     if transform and not transform.is_rotated:
+        axes = _axis_attributes(mapping)
         for dim, name, start, step, size in (
             (dims[0], "Y", transform.y, transform.y_per_row, shape[-2]),
             (dims[1], "X", transform.x, transform.x_per_column, shape[-1]),
@@ -33,6 +34,12 @@ def map_coordinates(
             centres = start + step * (np.arange(size) + 0.5)
             coords[dim] = xr.Variable([dim], centres, dict(axes.get(name, {"axis": name})))
     return coords | ({GRID_MAPPING: xr.Variable((), 0, dict(mapping))} if mapping else {})
+
+
+def _axis_attributes(mapping: Attributes) -> dict[str, Attributes]:
+    with contextlib.suppress(InputError):  # A CRS is refused only where it is needed.
+        return cf_attributes(str(mapping["crs_wkt"]))[1] if "crs_wkt" in mapping else {}
+    return {}
 
 
 def unwrapped(axis: xr.DataArray) -> FloatArray:

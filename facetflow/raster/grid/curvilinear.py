@@ -1,7 +1,5 @@
 """The spacing of a grid that only a 2-D latitude and longitude place, as a swath or a model's."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 
@@ -13,13 +11,14 @@ FLOAT32_BASE = 8
 ROWS_AT_ONCE = 64  # Bounds the memory of the intermediate arrays.
 
 
-@dataclass(frozen=True, eq=False)
 class Curvilinear:
-    """Reads the coordinates block by block, as they are as large as the image."""
+    """Reads the coordinates block by block, as they are as large as the image.
 
-    latitude: xr.Variable
-    longitude: xr.Variable
-    ellipsoid: Ellipsoid
+    It is no dataclass, since Dask would take that apart and compute lazy coordinates whole.
+    """
+
+    def __init__(self, latitude: xr.Variable, longitude: xr.Variable, ellipsoid: Ellipsoid) -> None:
+        self.latitude, self.longitude, self.ellipsoid = latitude, longitude, ellipsoid
 
     def steps(self, rows: np.ndarray, columns: np.ndarray) -> FloatArray:
         """Return the metres east per row and per column, and then those north, for a block."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from facetflow.errors import InputError
 from facetflow.raster.arrays import Attributes, FloatArray
 from facetflow.raster.dimensions import numeric_axis, y_and_x
 from facetflow.raster.grid import geodesy
@@ -157,7 +158,8 @@ class Grid:
         def find(names: set[str], direction: str) -> xr.Variable | None:
             for name, each in self.planar.items():
                 labels = {str(name).lower(), each.attrs.get("standard_name")}
-                if labels & names or str(each.attrs.get("units")).lower().endswith(direction):
+                units = str(each.attrs.get("units")).lower()
+                if labels & names or (degrees_in(units) and units.endswith(direction)):
                     ordered = each.transpose(..., self.y.dim, self.x.dim)
                     return ordered[(0,) * (each.ndim - 2)]  # WRF repeats them for each time.
             return None
@@ -217,7 +219,7 @@ class Grid:
     @functools.cached_property
     def columns_per_turn(self) -> int | None:
         """After how many columns a global grid is at the same longitude again; else None."""
-        if self.x.centres is None or self.is_rotated or self.x.size < 4:
+        if self.x.centres is None or self.y.centres is None or self.is_rotated or self.x.size < 4:
             return None
         centres = unwrapped(self.x.centres)
         step, width = abs(centres[-1] - centres[0]) / (self.x.size - 1), np.ptp(centres)
@@ -225,13 +227,22 @@ class Grid:
         may_be_degrees = any(turn - 2 * step <= width <= turn + 2 * step for turn in (360, 400))
         if not (may_be_degrees or width > SHORTEST_EQUATOR) or not is_evenly_spaced(centres):
             return None
-        if self.is_geographic:
-            degrees = step * self.degrees_per_unit
-        elif self.crs and geodesy.is_cylindrical(self.crs):
-            x = np.array([0, step * self.unit_factor(self.x)])
-            degrees = abs(np.diff(geodesy.to_degrees(self.crs, x, np.zeros(2)).longitude).item())
-        else:
+        try:
+            degrees = self._degrees_of_longitude(step)
+        except InputError:  # Its CRS cannot be read, which most operations do not need.
+            return None
+        if not degrees:
             return None
         count = 360 / degrees
         is_whole = abs(count - np.round(count)) < 0.1 and self.x.size >= np.round(count)
         return round(count) if is_whole else None
+
+    def _degrees_of_longitude(self, step: float) -> float | None:
+        """Return those in a step along x, if they are the same everywhere."""
+        if self.is_geographic:  # A sinogram has degrees too, but along one axis.
+            is_map = self.crs or degrees_in(self.y.units) or self.y.names & LATITUDE_NAMES
+            return step * self.degrees_per_unit if is_map else None
+        if not (self.crs and geodesy.is_cylindrical(self.crs)):
+            return None
+        x = np.array([0, step * self.unit_factor(self.x)])
+        return abs(np.diff(geodesy.to_degrees(self.crs, x, np.zeros(2)).longitude).item())

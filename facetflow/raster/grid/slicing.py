@@ -107,6 +107,8 @@ def _slicing(image: xr.DataArray, dim: Hashable, axis: int) -> tuple[float, floa
 
 def _offset_and_stride(numbers: FloatArray) -> tuple[float, float] | None:
     """Return the outer edge and the stride of pixels with these numbers; None if it is uneven."""
+    if not np.isfinite(numbers).all():
+        return None
     stride = (numbers[-1] - numbers[0]) / (len(numbers) - 1) if len(numbers) > 1 else 1
     if abs(stride - round(stride)) * len(numbers) < ROUNDING * abs(stride):
         stride = round(stride)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # Formats of which a pixel at the far end is dear to read, and that report their damage themselves.
 SELF_CHECKING = ("VRT", "GTI", "GPKG", "MBTiles", "WMS", "WMTS", "BAG", "S102")
+# To reach the last row of one of these that is cut, GDAL takes twice as long for each lost row.
+TEXT_GRIDS = ("AAIGrid", "GRASSASCIIGrid", "ISG", "GSAG")
 
 
 def check_complete(raster: "DatasetReader", name: object, size: int | None) -> None:
@@ -24,7 +26,7 @@ def check_complete(raster: "DatasetReader", name: object, size: int | None) -> N
             raise error
     elif raster.driver not in SELF_CHECKING:
         try:
-            _read_corners(raster)
+            (_read_in_order if raster.driver in TEXT_GRIDS else _read_corners)(raster)
         except OSError:
             raise error from None
 
@@ -40,6 +42,12 @@ def _declared_size(raster: "DatasetReader") -> int:
         return 0
     values = raster.count * math.prod(raster.shape) * np.dtype(raster.dtypes[0]).itemsize
     return int(header.get("header_offset", 0)) + values  # GDAL takes a short one for sparse.
+
+
+def _read_in_order(raster: "DatasetReader") -> None:
+    rows = range(raster.height)
+    for row in reversed(rows) if raster.driver == "GSAG" else rows:  # That starts at the bottom.
+        raster.read(1, window=((row, row + 1), (0, 1)))
 
 
 def _read_corners(raster: "DatasetReader") -> None:

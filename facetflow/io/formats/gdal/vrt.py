@@ -41,10 +41,12 @@ def inherited_attributes(raster: "DatasetReader", name: object) -> Attributes:
         _check_raw_band(raster, raw[-1], name)
         return {}
     sources = list(_sampled_sources(raster, name))
-    if all(flags[0].name == "all_valid" for flags in raster.mask_flag_enums):
-        if _leaves_gaps(raster, document) or any(each.get("has_holes") for each in sources):
-            advice = f"{name} has no nodata value, so its sources' holes and gaps count as data"
-            events.emit(events.Advice(f"{advice}; give it one, or set the nodata option"))
+    has_holes = _leaves_gaps(raster, document) or any(each.get("has_holes") for each in sources)
+    if has_holes and all(
+        [f.name for f in flags] == ["all_valid"] for flags in raster.mask_flag_enums
+    ):
+        advice = f"{name} has no nodata value, so its sources' holes and gaps count as data"
+        events.emit(events.Advice(f"{advice}; give it one, or set the nodata option"))
     if any(document.find(f".//{tag}") is not None for tag in CHANGES_VALUES):
         return {}
     if any(each.get("scaled") for each in sources):

@@ -76,7 +76,8 @@ class Halving:
             radians = [each * (math.tau / period) for each in values]
             sine, cosine = (_mean(list(map(part, radians))) for part in (np.sin, np.cos))
             halved = np.arctan2(sine, cosine) * (period / math.tau)
-            halved = halved if self.quantity.is_signed else halved % period % period
+            is_signed = np.any([each < 0 for each in values], axis=0)
+            halved = np.where(is_signed, halved, halved % period % period)
         else:  # The commonest valid code; NaN equals nothing.
             votes = [sum(each == other for other in values) for each in values]
             return np.choose(np.argmax(votes, axis=0), _corners(np.pad(stored, padding)))

@@ -1,5 +1,6 @@
 """Write a dataset as a Zarr store that a plain `xarray.open_zarr` reads."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Hashable, Mapping
@@ -67,10 +68,10 @@ class ZarrStore(ResultStore):
 
 def _for_gis(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
     """Mark the axes of a map, as GDAL and rioxarray know few names for them."""
-    is_common = grid.x.units in (None, "m", "metre", "degrees_east")  # Spares parsing the CRS.
-    if not is_common and grid.crs and grid.unit_factor(grid.x) != 1:
-        advice = f"GDAL and rioxarray overlook that x and y are in {grid.x.units}"
-        events.emit(events.Advice(f"{advice}; for a GIS, write a GeoTIFF"))
+    with contextlib.suppress(InputError):  # A CRS that cannot be read is stored all the same.
+        if grid.x.units and grid.crs and grid.unit_factor(grid.x) != 1:
+            advice = f"GDAL and rioxarray overlook that x and y are in {grid.x.units}"
+            events.emit(events.Advice(f"{advice}; for a GIS, write a GeoTIFF"))
     if not (grid.mapping or grid.is_geographic):
         return dataset
     axes = {"Y": grid.y.dim, "X": grid.x.dim}
