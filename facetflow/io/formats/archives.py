@@ -13,6 +13,7 @@ from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io.formats import mosaic, tile_names
 from facetflow.io.formats.gdal import reader
 from facetflow.io.formats.gdal.access import GdalFile
+from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 
@@ -59,7 +60,7 @@ def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Sour
     if len(sources) == 1:
         return sources[0]
     tiles = zip(names, sources, strict=True)
-    return mosaic.join(location, [mosaic.Tile(n, each.with_options(options)) for n, each in tiles])
+    return mosaic.join(location, [Tile.of(n, each.with_options(options)) for n, each in tiles])
 
 
 def _tile_names(location: Location, members: list[str], wanted: str) -> list[str]:

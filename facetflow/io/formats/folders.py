@@ -7,6 +7,7 @@ from dataclasses import replace
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io.formats import mosaic, tile_names
+from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
@@ -20,22 +21,20 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
     if not names.certain:
         raise SourceNotFoundError(f"{location} is no Zarr store, and holds no raster tiles")
 
-    def tile(name: str) -> mosaic.Tile:
-        return mosaic.Tile(
-            str(folder / name), find_source(folder / name, replace(options, axes=None))
-        )
+    def tile(name: str) -> Tile:
+        return Tile.of(str(folder / name), find_source(folder / name, replace(options, axes=None)))
 
     tiles = {name: tile(name) for name in names.certain}
     for name in names.possible:
         try:
-            mosaic.check_alike(found := tile(name), tiles[names.certain[0]])
+            found = tile(name)
+            found.check_fits(tiles[names.certain[0]])
             if hidden := next(filter(found.covers, tiles.values()), None):
                 raise InputError(f"it would hide {hidden.name}")
             tiles[name] = found
         except InputError as error:
             events.emit(events.Advice(f"{name} is left out of the mosaic: {error}"))
-    joined = mosaic.join(location, [tiles[name] for name in sorted(tiles)])
-    return replace(joined, levels=min(each.source.levels for each in tiles.values()))
+    return mosaic.join(location, [tiles[name] for name in sorted(tiles)])
 
 
 def _list(location: Location) -> tuple[Location, TileNames]:

@@ -2,15 +2,15 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.inventory import Inventory
+from facetflow.io.formats.mosaic_tiles import Tile
+from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
 from facetflow.io.source import Source
@@ -18,117 +18,42 @@ from facetflow.raster import boxes, dimensions
 from facetflow.raster.arrays import Attributes, FloatArray, Window
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Coordinates
-from facetflow.raster.grid import slicing
 from facetflow.raster.grid.coordinates import grid_mapping_for, map_coordinates
-from facetflow.raster.grid.crs import GRID_MAPPING, crs_name, same_horizontal_crs
+from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.grid.geotransform import GeoTransform
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING
 from facetflow.raster.units import metres_in
 
-MISALIGNMENT = 0.01  # In pixels; more would need resampling.
 CHUNK = 128  # Nominal: a tile's own chunks do not lie on a grid of the mosaic.
-Fact = TypeVar("Fact")
-
-
-class Tile(NamedTuple):
-    name: str  # For messages.
-    source: Source
-
-    @property
-    def transform(self) -> GeoTransform:
-        """The map from the tile's columns and rows, which may not be north-up, to the ground."""
-        if not (transform := self.source.description.grid.affine):
-            raise InputError(f"{self.name} is not georeferenced, so it has no place in a mosaic")
-        return transform
-
-    @property
-    def size(self) -> tuple[int, int]:
-        """Its columns and rows."""
-        grid = self.source.description.grid
-        return grid.x.size, grid.y.size
-
-    @property
-    def rounding(self) -> float:
-        """By how many pixels its coordinates may be off, if they are in single precision."""
-        grid = self.source.description.grid
-        axes = [each.centres.values for each in (grid.y, grid.x) if each.centres is not None]
-        rounded = (each for each in axes if each.dtype == np.float32 and np.ptp(each))
-        return max((np.spacing(abs(c).max()) * len(c) / np.ptp(c) for c in rounded), default=0.0)
-
-    def covers(self, other: "Tile") -> bool:
-        """Return whether all of another tile lies within this one."""
-        to_pixels = self.transform.inverse().after(other.transform).matrix
-        corners = to_pixels @ [[1, 1], [0, other.size[0]], [0, other.size[1]]]
-        return bool(((corners > -0.5) & (corners < np.add(self.size, 0.5)[:, None])).all())
-
-    @property
-    def tolerance(self) -> float:
-        return MISALIGNMENT + self.rounding
+WORST_ALIGNMENT = 0.25  # In pixels, however the coordinates were rounded.
 
 
 def join(location: Location, tiles: Sequence[Tile]) -> Source:
     """Return the mosaic of the tiles in a folder or an archive, or refuse them if they differ."""
+    first = tiles[0]
     for tile in tiles[1:]:
-        check_alike(tile, tiles[0])
+        tile.check_fits(first)
     transform, placed = _lay_out(tiles)
-    _check_not_layers(tiles, placed)
-    _check_names(tiles)
-    leading = tiles[0].source.pixels.shape[:-2]
-    shape = (*leading, *boxes.shape_of(boxes.bounding_box(each.box for each in placed)))
-    dimensions.check_shape(shape)
-    stored = _MosaicArray(tuple(placed), shape, np.result_type(*{p.pixels.dtype for p in placed}))
-    files = dict.fromkeys(file for tile in tiles for file in tile.source.files[:1])
-    is_listed = any(tile.source.list_chunks for tile in tiles)
+    plane = boxes.shape_of(boxes.bounding_box(each.box for each in placed))
+    dimensions.check_shape(shape := (*first.pixels.shape[:-2], *plane))
+    _warn_of_layers(tiles, placed)
+    _warn_of_names(tiles)
+    dtype = np.result_type(*{tile.pixels.dtype for tile in tiles})
+    is_listed = any(tile.list_chunks for tile in tiles)
     return Source(
-        tiles[0].source.location,
-        stored,
-        chunks=(*tiles[0].source.pixels.chunks[:-2], CHUNK, CHUNK),
-        dims=(*tiles[0].source.template.dims[:-2], "y", "x"),
+        first.pixels.location,
+        _MosaicArray(tuple(placed), shape, dtype),
+        chunks=(*first.pixels.chunks[:-2], CHUNK, CHUNK),
+        dims=(*first.leading_dims, "y", "x"),
         coords=_coordinates(tiles, transform, shape),
         attrs={**_attributes(tiles), "grid_mapping": GRID_MAPPING},
         encoding=_common_packing(tiles),
-        name=tiles[0].source.name,
-        files=(location, *files),
+        name=first.variable,
+        files=(location, *dict.fromkeys(file for tile in tiles for file in tile.files)),
         is_mosaic=True,
+        levels=min(tile.levels for tile in tiles),
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,
     )
-
-
-def check_alike(tile: Tile, first: Tile) -> None:
-    """Raise an error unless two tiles can be parts of one image."""
-    ours, theirs = tile.source.description, first.source.description
-
-    def refusal(what: str, *values: object) -> InputError:
-        shown = " and ".join(map(str, values))
-        return InputError(
-            f"{tile.name} and {first.name} differ in {what} ({shown}); warp them first"
-        )
-
-    one, other = ours.grid.stated_crs, theirs.grid.stated_crs
-    if bool(one) != bool(other) or (one and other and not same_horizontal_crs(one, other)):
-        raise refusal("crs", *(each and crs_name(each) for each in (one, other)))
-    if (
-        one
-        and other
-        and one is not other
-        and one.is_compound
-        and other.is_compound
-        and one != other
-    ):
-        raise refusal("vertical crs", crs_name(one), crs_name(other))
-    sizes = [np.hypot(*each.transform.matrix[:, 1:]) for each in (tile, first)]
-    if (abs(sizes[0] / sizes[1] - 1) * tile.size).max() > tile.tolerance + first.tolerance:
-        raise refusal("pixel size", *(f"{x:.6g} x {y:.6g}" for x, y in sizes))
-    shapes = tile.source.template.shape[:-2], first.source.template.shape[:-2]
-    if shapes[0] != shapes[1]:
-        raise refusal("bands", *(" x ".join(map(str, each or [1])) for each in shapes))
-    names = ours.bands.names, theirs.bands.names
-    if names[0] != names[1] and sorted(names[0]) == sorted(names[1]):
-        raise refusal("the order of their bands", *(", ".join(each) for each in names))
-    images = tile.source.template, first.source.template
-    for dim in set(images[0].dims[:-2]) & set(images[0].coords) & set(images[1].coords):
-        if not np.array_equal(images[0][dim], images[1][dim]):
-            raise InputError(f"{tile.name} and {first.name} differ in their coordinate {dim}")
 
 
 @dataclass(frozen=True)
@@ -181,12 +106,11 @@ def _lay_out(tiles: Sequence[Tile]) -> tuple[GeoTransform, list[_Placed]]:
         error = (own - np.column_stack([start, np.diag(steps)])) @ corners
         # The rounding of the first tile's pixel size adds up on the way to this one.
         drift = tiles[0].rounding * abs(start / tiles[0].size).max()
-        if abs(error).max() > min(tile.tolerance + tiles[0].rounding + drift, 0.25):
+        if abs(error).max() > min(tile.tolerance + tiles[0].rounding + drift, WORST_ALIGNMENT):
             raise InputError(f"{tile.name} is not on the grid of {tiles[0].name}; warp them first")
         ends = np.sort([start, start + steps * tile.size], axis=0).astype(int)
         box = tuple(slice(*each) for each in ends.T[::-1].tolist())
-        is_swapped = tile.source.description.grid.x_comes_first
-        placed.append(_Placed(tile.source.pixels, box, (int(steps[1]), int(steps[0])), is_swapped))
+        placed.append(_Placed(tile.pixels, box, (int(steps[1]), int(steps[0])), tile.x_comes_first))
     top, left = boxes.corner_of(boxes.bounding_box(each.box for each in placed))
     moved = [replace(each, box=boxes.moved(each.box, (-top, -left))) for each in placed]
     return grid.after(GeoTransform(x=left, y=top)), moved
@@ -194,10 +118,9 @@ def _lay_out(tiles: Sequence[Tile]) -> tuple[GeoTransform, list[_Placed]]:
 
 def _around_antimeridian(tiles: Sequence[Tile]) -> list[GeoTransform]:
     """Return the tiles' geotransforms, with western ones moved by a turn if that joins them."""
-    transforms, grid = [tile.transform for tile in tiles], tiles[0].source.description.grid
-    if not grid.is_geographic or len(tiles) < 2:
+    transforms, turn = [tile.transform for tile in tiles], tiles[0].turn
+    if not turn or len(tiles) < 2:
         return transforms
-    turn = 360 / grid.degrees_per_unit
     centres = np.array([t.transform.matrix[0] @ [1, *np.divide(t.size, 2)] for t in tiles])
     ordered = np.sort(centres)
     gaps = np.diff(ordered)
@@ -207,7 +130,7 @@ def _around_antimeridian(tiles: Sequence[Tile]) -> list[GeoTransform]:
     return [t._replace(x=t.x + turn * west) for t, west in zip(transforms, is_western, strict=True)]
 
 
-def _check_not_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
+def _warn_of_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
     """Point out files that cover the very same ground, as layers of one tile do."""
     seen: dict[Hashable, Tile] = {}
     for tile, each in zip(tiles, placed, strict=True):
@@ -219,10 +142,10 @@ def _check_not_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
             return
 
 
-def _check_names(tiles: Sequence[Tile]) -> None:
+def _warn_of_names(tiles: Sequence[Tile]) -> None:
     """Warn of tiles that call their variable, or their bands, by different names."""
-    variables = {t.source.name for t in tiles} - {"image"}
-    bands = {", ".join(t.source.description.bands.names) for t in tiles} - {""}
+    variables = {t.variable for t in tiles} - {"image"}
+    bands = {", ".join(t.band_names) for t in tiles} - {""}
     for names in (variables, bands):
         if len(names) > 1:
             one, other = sorted(names)[:2]
@@ -231,70 +154,58 @@ def _check_names(tiles: Sequence[Tile]) -> None:
 
 def _coordinates(tiles: Sequence[Tile], transform: GeoTransform, shape: Shape) -> Coordinates:
     """Return the mosaic's coordinates. What only some of the tiles say holds for all."""
-    coords = Coordinates()
-    for template in (tile.source.template for tile in reversed(tiles)):
-        if template.dims[:-2] == tiles[0].source.template.dims[:-2]:
-            leading = set(template.dims[:-2])
-            variables = template.coords.variables.items()
-            coords |= {k: v for k, v in variables if v.dims and set(v.dims) <= leading}
-    grids = [tile.source.description.grid for tile in tiles]
-    grid = max(grids, key=lambda each: bool(each.vertical_axis))
-    stated = grid.mapping.get("crs_wkt") if grid.crs else None
-    wkt = stated or (grid.stated_crs.to_wkt() if grid.stated_crs else None)
+    coords, first = Coordinates(), tiles[0]
+    for tile in reversed(tiles):
+        coords |= tile.leading_coords if tile.leading_dims == first.leading_dims else {}
+    crs = next((tile.crs for tile in tiles if tile.crs and tile.crs.is_compound), first.crs)
+    wkt = None if crs is None else crs.srs if "[" in crs.srs else crs.to_wkt()  # The tiles' own.
     coords |= map_coordinates(grid_mapping_for(wkt, transform), shape)
-    for dim in {"y", "x"} & set(coords) if grid.y.units and not wkt else ():
-        coords[dim].attrs["units"] = grid.y.units
-    if any(slicing.RPCS in each.mapping for each in grids):
+    if first.axis_units and not crs and not transform.is_rotated:
+        coords["y"].attrs["units"] = coords["x"].attrs["units"] = first.axis_units
+    if any(tile.has_rpcs for tile in tiles):
         events.emit(events.Advice("the RPCs of the tiles are left out of their mosaic"))
     return coords
 
 
 def _attributes(tiles: Sequence[Tile]) -> Attributes:
-    """Return the attributes in which no two tiles differ; refuse tiles of different quantities."""
-    units = _declared(tiles, lambda each: each.description.height_units, "units", metres_in)
-    _declared(tiles, lambda each: each.description.is_depth or None, "positive down", bool)
+    """Return the attributes in which no two tiles differ; refuse tiles in different units."""
     attrs: dict[Hashable, object] = {}
     differing = {SOURCE_DTYPE, SOURCE_NODATA}
-    for each in (tile.source.template.attrs for tile in tiles):
-        differing |= {k for k, v in each.items() if str(attrs.setdefault(k, v)) != str(v)}
+    for tile in tiles:
+        differing |= {k for k, v in tile.attrs.items() if str(attrs.setdefault(k, v)) != str(v)}
     common = {name: value for name, value in attrs.items() if name not in differing}
-    if units and "units" in attrs:
-        common["units"] = units
-    types = {tile.source.attrs.get(SOURCE_DTYPE, "f8") for tile in tiles}
+    if units := sorted({tile.height_units for tile in tiles if tile.height_units}):
+        if len({metres_in(each) or each for each in units}) > 1:
+            raise InputError(f"the tiles differ in units ({', '.join(units)}); convert them first")
+        _warn_unless_all(f"the unit {units[0]!r}", [t for t in tiles if not t.height_units])
+        common |= {"units": units[0]} if "units" in attrs else {}
+    if any(tile.is_depth for tile in tiles):
+        if "positive" in differing:
+            raise InputError("some tiles hold heights and others depths; convert them first")
+        _warn_unless_all("depths", [tile for tile in tiles if not tile.is_depth])
+    types = {tile.attrs.get(SOURCE_DTYPE, "f8") for tile in tiles}
     if (dtype := np.result_type(*types)).kind in "iu":
         common[SOURCE_DTYPE] = dtype.name
-        marks = {tile.source.attrs.get(SOURCE_NODATA) for tile in tiles}
+        marks = {tile.attrs.get(SOURCE_NODATA) for tile in tiles}
         common |= {SOURCE_NODATA: marks.pop()} if len(marks) == 1 and None not in marks else {}
     return common
 
 
-def _declared(
-    tiles: Sequence[Tile],
-    fact: Callable[[Source], Fact | None],
-    what: str,
-    meaning: Callable[[Fact], object],
-) -> Fact | None:
-    """Return what the tiles declare. Warn of those that do not, and refuse a contradiction."""
-    facts = {tile.name: fact(tile.source) for tile in tiles}
-    found = sorted({each for each in facts.values() if each}, key=str)
-    if len({meaning(each) or each for each in found}) > 1:
-        raise InputError(f"the tiles differ in {what} ({', '.join(map(str, found))}); convert them")
-    if found and (silent := next((name for name, each in facts.items() if not each), None)):
-        said = what if found == [True] else f"the {what} {found[0]!r}"
-        advice = f"only some tiles declare {said}, which is taken to hold for {silent} too"
-        events.emit(events.Advice(advice))
-    return next(iter(found), None)
+def _warn_unless_all(declared: str, others: Sequence[Tile]) -> None:
+    if others:
+        advice = f"only some tiles declare {declared}, which is taken to hold for {others[0].name}"
+        events.emit(events.Advice(f"{advice} too"))
 
 
 def _common_packing(tiles: Sequence[Tile]) -> Attributes:
-    first, *others = (tile.source.encoding for tile in tiles)
+    first, *others = (tile.encoding for tile in tiles)
     is_shared = all(each.get(SOURCE_PACKING) == first.get(SOURCE_PACKING) for each in others)
     return {name: value for name, value in first.items() if is_shared or name != SOURCE_PACKING}
 
 
 def _inventory(tiles: Sequence[Tile]) -> Inventory:
     """List tiles of which some are folders of chunks."""
-    parts = [tile.source.inventory() for tile in tiles]
+    parts = [t.list_chunks() if t.list_chunks else inventory_of_files(t.files) for t in tiles]
     digest = hashlib.sha256(repr([each.digest for each in parts]).encode()).hexdigest()
     count, shows_changes = sum(p.file_count for p in parts), all(p.shows_changes for p in parts)
     return Inventory(digest, digest, count, shows_changes)
