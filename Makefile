@@ -20,9 +20,14 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks
 
 # Each target installs the extra that it needs into .venv, again whenever the requirements change.
-.venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+# uv is several times as fast as pip, but does not read pip's settings, such as a mirror.
+.venv/has-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable ".[$*]" \
+		|| $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
