@@ -7,7 +7,9 @@ demo: .venv/has-geo
 	$(BIN)/facetflow demo
 
 # Three processes keep two cores busy, as many tests wait for disks and servers.
+# Bytecode saves each of the many processes that tests start a second, where Python writes none.
 test: .venv/has-test
+	$(BIN)/python -m compileall -q facetflow
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: .venv/has-lint

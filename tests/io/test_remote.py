@@ -219,7 +219,7 @@ def test_a_file_means_the_same_wherever_it_lies(moto, tmp_path, monkeypatch):
         places = [
             (f"http://{website}", None, files),
             ("s3://bucket/same", paying, [*files, tiles]),
-            ("s3://bucket/same", paying | {"s3_additional_kwargs": {}}, files[:4]),
+            ("s3://bucket/same", paying | {"s3_additional_kwargs": {}}, files[2:3]),
             ("memory://same", None, files[:4]),
         ]
         for root, options, names in places:

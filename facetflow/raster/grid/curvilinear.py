@@ -23,7 +23,8 @@ class Curvilinear:
     def steps(self, rows: np.ndarray, columns: np.ndarray) -> FloatArray:
         """Return the metres east per row and per column, and then those north, for a block."""
         base = FLOAT32_BASE if self.latitude.dtype == np.float32 else 1
-        (height, width), result = self.latitude.shape, np.empty((2, 2, len(rows), len(columns)))
+        height, width = self.latitude.shape
+        result = np.empty((2, 2, len(rows), len(columns)), np.float32)  # To fit a job's plan.
         up, down = np.maximum(rows - base, 0), np.minimum(rows + base, height - 1)
         left, right = np.maximum(columns - base, 0), np.minimum(columns + base, width - 1)
         box = slice(up[0], down[-1] + 1), slice(left[0], right[-1] + 1)

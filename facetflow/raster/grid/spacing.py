@@ -147,7 +147,7 @@ class Spacing:
             self.curvilinear.steps(down, across) if self.curvilinear else map(cropped, self.steps)
         )
         x_r, x_c, y_r, y_c = steps
-        x_unit, y_unit = map(cropped, self.row_scales)
+        x_unit, y_unit = (cropped(each).astype(x_r.dtype) for each in self.row_scales)
         if self.ellipsoid:
             latitude = np.add(*map(cropped, self.latitude_terms))
             x_unit, y_unit = self.ellipsoid.metres_per_degree(latitude)
