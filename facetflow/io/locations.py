@@ -22,6 +22,7 @@ from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, Wrappe
 from facetflow.errors import DeniedError, InputError, JobError, import_optional, redact
 from facetflow.io import checksums, local_files, remote_files, zarr_stores
 from facetflow.io.checksums import Checksum
+from facetflow.io.gdal_paths import without_gdal_prefixes
 from facetflow.io.remote_files import Listed
 from facetflow.io.retries import Result, with_retries
 from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, Subfolder
@@ -70,7 +71,7 @@ class Location:
             return _of_store(place)
         if not isinstance(place, str | os.PathLike):
             raise InputError(f"expected a path, a URL or a Zarr store, not {type(place).__name__}")
-        text = _without_gdal_prefixes(os.fspath(place))
+        text = without_gdal_prefixes(os.fspath(place))
         if re.match(r"\w\w+(://[^:]*)?::", text) and "://" in text and not text.startswith("http"):
             return _of_chained_url(text, options or {})
         if re.match(r"\w\w+://", text):
@@ -313,18 +314,6 @@ class Location:
         # Compare files rather than names, which links and case-blind disks make unreliable.
         ancestors = (each for each in (self.path, *self.path.parents) if each.exists())
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
-
-
-def _without_gdal_prefixes(text: str) -> str:
-    """Turn one of GDAL's virtual paths into a path or a URL. An archive is known by its content."""
-    if in_zip := re.fullmatch(r"zip(?:\+file)?://(.+\.zip)!/?(.+)", text):  # As rasterio has it.
-        return f"{in_zip[1]}/{in_zip[2]}"
-    while found := re.match(r"/vsi(zip|gzip|curl|s3|gs|az)/", text):
-        scheme = f"{found[1]}://" if found[1] in ("s3", "gs", "az") else ""
-        text = scheme + re.sub(r"^\{(.*)\}(?=/|$)", r"\1", text[found.end() :])
-    if re.match(r"/vsi\w+/", text) and not Path(text).exists():
-        raise InputError(f"{redact(text)} is a path that only GDAL knows; unpack or copy the file")
-    return text
 
 
 def _lacks_host(location: Location) -> bool:

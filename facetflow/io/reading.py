@@ -97,18 +97,19 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
         return lambda _, options: archives.read_zip(zipped[0], options, zipped[1])
     info = location.info()
     is_staged = info is None and not location.scheme and staging_location(location).exists()
-    if is_staged or (info and not info.is_file and WORK_FOLDER in location.children()):
+    children = location.children() if info and not info.is_file else []
+    if is_staged or WORK_FOLDER in children:
         raise InputError(f"{location} is unfinished; run the command that made it again")
     is_glob = not location.scheme and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
         is_part = re.search(r"\b(NETCDF|HDF5|GPKG|ZARR):", location.url)
         remedy = "name the file, and the variable apart" if is_part else "check the source's path"
         raise SourceNotFoundError(f"{location} does not exist; {remedy}")
-    if info and not info.is_file and ESRI_HEADER in location.children():
+    if ESRI_HEADER in children:
         return lambda _, options: gdal.read(location / ESRI_HEADER, options)
     if info is None or not info.is_file:
         return functools.partial(folders.read, find_source=find_source)
-    head = location.with_retries(lambda: location.head(8))
+    head = location.with_retries(lambda: location.head(2**14))
     if head.startswith(b"\x93NUMPY"):
         return npy.read
     if head.startswith(archives.ZIP):
@@ -116,8 +117,7 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
     if head.startswith(archives.GZIP):
         return archives.read_gzip
     if head.startswith((b"\x89HDF", b"CDF")):
-        start = location.with_retries(lambda: location.head(2**14))
-        return gdal.read if any(each in start for each in SURVEY_GROUPS) else netcdf.read
+        return gdal.read if any(each in head for each in SURVEY_GROUPS) else netcdf.read
     if head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location):
         return tiff.read
     return gdal.read

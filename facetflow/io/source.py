@@ -61,6 +61,11 @@ class ReadOptions:
         """Return options that came from a command line or a pipeline file."""
         return cls(**given)
 
+    @property
+    def nodata_values(self) -> tuple[float, ...]:
+        """The option `nodata`, as `Packing` lists such values."""
+        return () if self.nodata is None else (self.nodata,)
+
     def check_level(self, location: Location, levels: int) -> None:
         """Raise an error unless a pyramid with so many levels has the one asked for."""
         if self.level >= levels:
@@ -119,10 +124,9 @@ class Source:
         labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
         labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)
         added = set(labelled.coords) - {*coords, *self.neighbours, *map(pixel_number_name, dims)}
-        given = () if options.nodata is None else (options.nodata,)
         return replace(
             source,
-            declared_nodata=(*given, *self.packing.nodata),
+            declared_nodata=(*options.nodata_values, *self.packing.nodata),
             grid_is_implied=self.grid_is_implied or bool(added),
             dims=dims,
             dims_are_guessed=not (self.dims or options.axes),
@@ -137,7 +141,7 @@ class Source:
     def _as_real_numbers(self, options: ReadOptions) -> "Source":
         """Return the source with one packing of real numbers, and with a record of its type."""
         stored, packing, attrs = self.stored, self.packing, dict(self.attrs)
-        given = () if options.nodata is None else (options.nodata,)
+        given = options.nodata_values
         if stored.dtype.kind == "c":
             if options.values is None or options.values not in COMPLEX_PARTS:
                 raise InputError(

@@ -30,13 +30,14 @@ def read(location: Location, options: ReadOptions) -> Source:
         raise InputError(f"{location} is cut short; copy it again")
     path, _, variable = (options.variable or "").strip("/").rpartition("/")
     group = file.group(f"/{path}")
-    if not (path or variable or group.images()):  # They may lie in groups below.
+    images = group.images()
+    if not (path or variable or images):  # They may lie in groups below.
         with library.Dataset(file.path) as root:
             paths = list(_group_paths(root))
         nested = [posixpath.join(p, name)[1:] for p in paths for name in file.group(p).images()]
         chosen = dimensions.choose_variable(nested, None, str(location))
         return replace(read(location, replace(options, variable=chosen)), variables=nested)
-    name = dimensions.choose_variable(group.images(), variable or None, str(location))
+    name = dimensions.choose_variable(images, variable or None, str(location))
     raw = group.members[name]
     unwritten = [DEFAULT_FLOAT_FILL] if raw.dtype.kind == "f" else []
     packing = Packing.from_attributes(raw.attrs, *unwritten)
@@ -52,7 +53,7 @@ def read(location: Location, options: ReadOptions) -> Source:
         packing=packing.with_valid_range(raw.attrs, raw.dtype),
         attrs=raw.attrs,
         name=name,
-        variables=group.images(),
+        variables=images,
     )
     return group.labelled(source)
 

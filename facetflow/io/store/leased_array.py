@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.io import local_files
-from facetflow.io.checksums import Checksum, checksum
+from facetflow.io.checksums import ABSENT, Checksum, checksum
 from facetflow.io.store.lease import Lease
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.boxes import Index
@@ -27,3 +27,9 @@ class LeasedArray:
             if not file.scheme:
                 local_files.start_flush(file.path)
         return checksum(content)
+
+    def write_durably(self, index: Index, block: np.ndarray) -> Checksum:
+        """Like `write_object`, but wait until the object is on the disk."""
+        if (written := self.write_object(index, block)) != ABSENT:
+            self.lease.flush([self.array.object_location(index)])
+        return written

@@ -170,12 +170,17 @@ class Grid:
         has_units = any(metres_in(a.units) or degrees_in(a.units) for a in (self.y, self.x))
         return None if has_units or (self.has_coordinates and self.crs) else (latitude, longitude)
 
+    @property
+    def _is_placed_by_geotransform(self) -> bool:
+        """Whether no coordinates take precedence over a geotransform."""
+        return self.is_rotated or (self.x.centres is None and self.y.centres is None)
+
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return a row (x, y) in the CRS's unit for each pixel centre.
 
         An axis without coordinates gives its index.
         """
-        if self.geotransform and (self.is_rotated or self.x.centres is self.y.centres is None):
+        if self.geotransform and self._is_placed_by_geotransform:
             return (self.geotransform.matrix @ [np.ones(len(rows)), columns + 0.5, rows + 0.5]).T
         return np.column_stack([self._centres["x"][columns], self._centres["y"][rows]])
 
@@ -201,7 +206,7 @@ class Grid:
         """The map from column and row to the CRS's x and y; None unless the pixels are even."""
         if not self.has_coordinates:
             return None
-        if self.geotransform and (self.is_rotated or self.x.centres is self.y.centres is None):
+        if self.geotransform and self._is_placed_by_geotransform:
             return self.geotransform
         declared = self.geotransform or GeoTransform(y_per_row=-1)
         terms = []

@@ -58,13 +58,11 @@ class GeoTiffLayout:
         if sum(math.prod(each.shape[:-2]) for each in images) > MOST_BANDS:
             raise InputError(f"a GeoTIFF holds at most {MOST_BANDS} planes; use a .zarr target")
         described = {str(name): RasterDescription.of(each) for name, each in dataset.items()}
-        kinds = {_kind(dataset[name], each) for name, each in described.items()}
-        dtype, nodata = next(iter(kinds))
-        keeps_numbers = len(kinds) == 1 and dtype.kind != "f"
+        kinds = {name: _kind(dataset[name], each) for name, each in described.items()}
+        dtype, nodata = next(iter(kinds.values()))
+        keeps_numbers = len(set(kinds.values())) == 1 and dtype.kind != "f"
         if not keeps_numbers:
-            unpacked = (
-                each.packing.dtype(_kind(dataset[n], each)[0]) for n, each in described.items()
-            )
+            unpacked = (described[name].packing.dtype(own) for name, (own, _) in kinds.items())
             dtype, nodata = np.result_type(*unpacked), np.nan
         layout = cls(dataset, described, dtype, nodata, keeps_numbers)
         if layout.grid.has_coordinates and not layout.grid.affine:

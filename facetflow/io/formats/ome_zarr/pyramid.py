@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.io.checksums import ABSENT, Checksum
+from facetflow.io.checksums import Checksum
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
@@ -42,10 +42,7 @@ def build_level(
 def _write(
     fine: ZarrArray, coarse: LeasedArray, halve: "Halving", index: Index
 ) -> tuple[Index, Checksum]:
-    checksum = coarse.write_object(index, _downsample(fine, coarse.array, halve, index))
-    if checksum != ABSENT:
-        coarse.lease.flush([coarse.array.object_location(index)])
-    return index, checksum
+    return index, coarse.write_durably(index, _downsample(fine, coarse.array, halve, index))
 
 
 def _downsample(fine: ZarrArray, coarse: ZarrArray, halve: "Halving", index: Index) -> np.ndarray:

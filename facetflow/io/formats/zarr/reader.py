@@ -199,10 +199,11 @@ def _read_variable(
     hierarchy, result_attrs = Hierarchy.around(location), _result_attributes(location, group)
     members = {name: as_variable(location / name, array) for name, array in arrays.items()}
     variables = cf.Group(hierarchy, hierarchy.path_of(location), members)
-    name = choose_variable(variables.images(), variable, str(location))
+    images = variables.images()
+    name = choose_variable(images, variable, str(location))
     source = _read_array(location, name, arrays[name], in_result=bool(result_attrs))
     source = variables.labelled(source)
-    return replace(source, variables=variables.images(), result_attrs=result_attrs)
+    return replace(source, variables=images, result_attrs=result_attrs)
 
 
 def _fill_as_nodata(location: Location, array: zarr.Array, in_result: bool) -> tuple[float, ...]:

@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
-from facetflow.io.checksums import ABSENT, Checksum
+from facetflow.io.checksums import Checksum
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.leased_array import LeasedArray
@@ -89,9 +89,7 @@ def _large_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 
 def _write_piece(target: LeasedArray, piece: tuple[Index, xr.Variable]) -> tuple[Index, Checksum]:
     index, variable = piece
-    if (checksum := target.write_object(index, variable.values)) != ABSENT:
-        target.lease.flush([target.array.object_location(index)])
-    return index, checksum
+    return index, target.write_durably(index, variable.values)
 
 
 def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
