@@ -1,1 +1,1 @@
-"""Thin-plate (minimal-curvature) filters, and what is derived from their derivatives."""
+"""Thin-plate (minimal-curvature) filters."""

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from facetflow import events
+from facetflow.errors import InputError
 from facetflow.operations.declaration import Output
-from facetflow.operations.options import Real, option
+from facetflow.operations.options import Choice, Real, Whole, option
 from facetflow.operations.thin_plate import PlateOperation, with_holes
 
 if TYPE_CHECKING:
@@ -20,6 +23,10 @@ if TYPE_CHECKING:
     from facetflow.tiling.context import ImageContext
 
 LEVEL_RADIUS = 6  # In sigmas: ground of one height this far around a pixel has no aspect.
+STRIP_PIXELS = 2**16  # Horn's method works on about so many at once, which stay in the cache.
+LEAST_STRIP_ROWS = 8
+CURVATURES = {"profile_curvature", "plan_curvature", "mean_curvature"}
+METHOD_OF_OPTION = {"sigma": "plate", "stiffness": "plate", "tolerance": "plate", "window": "facet"}
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,22 @@ class TerrainState:
     spacing: Spacing  # With x towards east, and y towards north.
     z_factor: float  # Negative for depths.
 
+    def on_the_ground(self, per_pixel: Arrays, names: Sequence[str], origin: TileOrigin) -> Arrays:
+        """Return the named derivatives of height, with heights and distances in one unit."""
+        derivatives = self.spacing.physical_derivatives(per_pixel, names, origin.row, origin.column)
+        for each in derivatives.values():
+            each *= self.z_factor
+        return derivatives
+
 
 @dataclass(frozen=True, kw_only=True)
 class Terrain(PlateOperation):
-    """Derive slope, aspect, hillshade and curvature from heights, with the filters of `smooth`.
+    """Derive slope, aspect, hillshade and curvature from heights.
+
+    The method `plate` uses the filters of `smooth`. It is the most accurate on smooth ground, but
+    rings beside walls. `facet` uses the fits of `robust`, which keep to one side of a wall: planes,
+    and quadrics for curvatures. `horn` is the fastest, and uses Horn's 3x3 gradient as `gdaldem`
+    does; its curvatures take their second derivatives from Evans's 3x3 least-squares quadratic.
 
     Heights are converted to the map's units where both are known, and otherwise taken to
     be in them: in metres on a grid in degrees. Depths that are declared positive down are negated.
@@ -57,11 +76,42 @@ class Terrain(PlateOperation):
         "mean_curvature": Output("mean curvature, positive if convex", "1/({length})"),
     }
 
+    method: str = option(
+        "plate",
+        Choice("plate", "facet", "horn"),
+        "How derivatives are found; sigma, stiffness and tolerance are for plate alone.",
+    )
+    window: int = option(5, Whole(3, 11, odd=True), "The side of a facet, for the method facet.")
     z_factor: float | None = option(
         None, Real(above=True), "Map units per unit of height, in place of the conversion."
     )
     azimuth: float = option(315.0, Real(0, 360), "The sun's direction, clockwise from north.")
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")
+
+    def check(self) -> None:
+        defaults = self.defaults()
+        for name, method in METHOD_OF_OPTION.items():
+            if method != self.method and getattr(self, name) != defaults[name]:
+                raise InputError(f"{name} is an option of the method {method}, not {self.method}")
+        super().check()
+
+    @property
+    def halo(self) -> int:
+        if self.method == "plate":
+            return super().halo
+        return self.window - 1 if self.method == "facet" else 1
+
+    @property
+    def is_bitwise_tileable(self) -> bool:
+        return self.method != "plate" or super().is_bitwise_tileable
+
+    def working_values(self, rows: int, columns: int) -> float:
+        if self.method == "plate":
+            return super().working_values(rows, columns)
+        results, padded = len(self.wanted) * rows * columns, columns + 64
+        if self.method == "facet":
+            return results + 20 * (rows + self.window) * padded
+        return results + 64 * (min(rows, _strip_rows(columns)) + 2) * padded
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TerrainState:
         from facetflow.raster.description import RasterDescription
@@ -76,23 +126,71 @@ class Terrain(PlateOperation):
         return TerrainState(Spacing.by_compass(raster.grid), z_factor)
 
     def block(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
-        from facetflow.kernels.plate import terrain
+        methods = {"plate": self._by_plate, "facet": self._by_facets, "horn": self._by_horn}
+        return methods[self.method](plane, origin, state)
 
-        names, spacing = ["dx", "dy"], state.spacing
-        if any(name.endswith("curvature") for name in self.wanted):
-            names += ["dxx", "dxy", "dyy"]
+    def _by_plate(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
+        from facetflow.kernels.terrain.measures import is_level
+
+        names, spacing = _derivatives_for(self.wanted), state.spacing
         per_pixel = self.apply_filters(plane, origin, spacing, spacing.pixel_derivatives_for(names))
-        derivatives = spacing.physical_derivatives(per_pixel, names, origin.row, origin.column)
+        derivatives = state.on_the_ground(per_pixel, names, origin)
         del per_pixel
-        for each in derivatives.values():
-            each *= state.z_factor
-        options = {"hillshade": (self.azimuth, self.altitude)}
-        results = {
-            name: getattr(terrain, name)(derivatives, *options.get(name, ()))
-            for name in self.wanted
-        }
+        results = self._measures(self.wanted, derivatives)
         if "aspect" in results and self.revision >= 2:
             # The filters' tails carry a trace of a shore's slope far out over a lake.
             radius = max(1, round(LEVEL_RADIUS * max(self.smoothing_lengths())))
-            results["aspect"][terrain.is_level(plane, min(radius, self.halo))] = math.nan
+            results["aspect"][is_level(plane, min(radius, self.halo))] = math.nan
         return with_holes(plane, results)
+
+    def _by_facets(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
+        from facetflow.kernels.terrain import facets
+
+        curvatures = [name for name in self.wanted if name in CURVATURES]
+        others = [name for name in self.wanted if name not in CURVATURES]
+        results: Arrays = {}
+        for outputs, fit in ((curvatures, facets.of_quadrics), (others, facets.of_planes)):
+            if outputs:
+                names = _derivatives_for(outputs)
+                derivatives = state.on_the_ground(fit(plane, self.window), names, origin)
+                results |= self._measures(outputs, derivatives)
+        return with_holes(plane, results)
+
+    def _by_horn(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
+        import numpy as np
+
+        from facetflow.kernels.terrain import horn
+
+        names, height = _derivatives_for(self.wanted), _strip_rows(plane.shape[1])
+        results = {name: np.empty(plane.shape, plane.dtype) for name in self.wanted}
+        for top in range(0, len(plane), height):
+            rows = slice(top, top + height)
+            per_pixel = horn.gradient(plane, rows)
+            if "dxx" in names:
+                per_pixel |= horn.second_derivatives(plane, rows)
+            derivatives = state.on_the_ground(
+                per_pixel, names, replace(origin, row=origin.row + top)
+            )
+            strips = with_holes(plane[rows], self._measures(self.wanted, derivatives))
+            for name, strip in strips.items():
+                results[name][rows] = strip
+        return results
+
+    def _measures(self, outputs: Sequence[str], derivatives: Arrays) -> Arrays:
+        from facetflow.kernels.terrain import fast_slope, measures
+
+        formulas = {name: getattr(measures, name) for name in self.variables}
+        formulas["hillshade"] = partial(
+            measures.hillshade, azimuth=self.azimuth, altitude=self.altitude
+        )
+        if self.method == "horn":  # The other methods spend little of their time on it.
+            formulas["slope"] = fast_slope.slope
+        return {name: formulas[name](derivatives) for name in outputs}
+
+
+def _derivatives_for(outputs: Sequence[str]) -> list[str]:
+    return ["dx", "dy"] if CURVATURES.isdisjoint(outputs) else ["dx", "dy", "dxx", "dxy", "dyy"]
+
+
+def _strip_rows(columns: int) -> int:
+    return max(STRIP_PIXELS // columns, LEAST_STRIP_ROWS)
