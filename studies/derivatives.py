@@ -73,18 +73,24 @@ def compare_methods() -> None:
             print(f"{name:26}" + "".join(f"{each:16}" for each in cells))
 
 
-def compare_with_gdaldem(path: Path) -> None:
-    ours = ff.terrain(ff.open(path), outputs=["slope", "aspect"]).compute()
-    print(f"\nDifference from gdaldem on {path.name}, in degrees; aspect where the slope exceeds 2")
+def compare_with_gdaldem(path: Path, method: str) -> None:
+    outputs = ["slope", "aspect", "hillshade"]
+    ours = ff.terrain(ff.open(path), method=method, outputs=outputs).compute()
+    print(f"\nDifference of {method} from gdaldem on {path.name}, in degrees and grey levels.")
+    print("Aspect counts where the slope exceeds 2.")
+    is_south_up = ours.y[1] > ours.y[0]  # gdaldem's aspect takes the first row for north.
     with tempfile.TemporaryDirectory() as folder:
         for name, values in ours.items():
-            subprocess.run(["gdaldem", str(name), "-q", path, f"{folder}/{name}.tif"], check=True)
-            theirs = ff.open(f"{folder}/{name}.tif").values
-            if name == "aspect" and ours.y[1] > ours.y[0]:
-                theirs = 180 - theirs  # gdaldem always takes the first row for north.
-            gaps = abs((values.values - theirs + 180) % 360 - 180)
-            gaps = gaps[ours["slope"].values > 2] if name == "aspect" else gaps
-            print(f"{name:8} median {np.nanmedian(gaps):.3f}, 95% {np.nanquantile(gaps, 0.95):.3f}")
+            target = f"{folder}/{name}.tif"
+            subprocess.run(["gdaldem", str(name), "-q", path, target], check=True)
+            theirs = ff.open(target).values
+            if name == "aspect":
+                theirs = 180 - theirs if is_south_up else theirs
+                gaps = abs((values.values - theirs + 180) % 360 - 180)[ours["slope"].values > 2]
+            else:
+                gaps = abs((1 + 254 * values if name == "hillshade" else values).values - theirs)
+            median, most, largest = np.nanquantile(gaps, [0.5, 0.95, 1])
+            print(f"{name:10} median {median:.2g}, 95% {most:.2g}, largest {largest:.2g}")
 
 
 def main() -> None:
@@ -95,7 +101,8 @@ def main() -> None:
         parser.error("gdaldem is not installed")
     compare_methods()
     if dem:
-        compare_with_gdaldem(dem)
+        for method in ("plate", "horn"):
+            compare_with_gdaldem(dem, method)
 
 
 if __name__ == "__main__":
