@@ -9,6 +9,7 @@ SUITES = (
     "robust",
     "denoise",
     "smooth",
+    "terrain",
     "solve",
     "tomography",
     "store",
