@@ -11,7 +11,6 @@ from facetflow.io.chunking import default_tile
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Shape
-from facetflow.raster.packing import Packing
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.context import Scratch
 from facetflow.tiling.executors import Executor
@@ -61,10 +60,7 @@ def _copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor
     # A resumed job copies it again, which costs no more than checking the earlier copy would.
     da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
     scratch.require(copy, [boxes.whole(copy.shape)])
-    # The copy holds unpacked values, so it is read with no packing.
-    return replace(
-        as_copied(raster), stored=copy, decoder=replace(raster.decoder, packing=Packing())
-    )
+    return replace(as_copied(raster), stored=copy, decoder=raster.decoder.for_decoded())
 
 
 def _copy_chunks(raster: AlignedRaster) -> Shape:

@@ -77,13 +77,13 @@ class Budget:
             raster_chunks = 0
             for name, raster in self.rasters[number].items():
                 widest = max(raster.dtype.itemsize, raster.stored.dtype.itemsize)
-                raster_chunks += 2 * widest * math.prod(raster.stored_chunks)
+                raster_chunks += 2 * widest * math.prod(raster.stored_chunks) + raster.working_bytes
                 if name in rasters_read_by_tile(step.operation):
                     reading = _Reading.of(
                         self._on_grid(tiling, number, raster), tiling.tiles_across
                     )
                     held += raster.dtype.itemsize * (reading.window + reading.cached)
-                    decoding = max(decoding, widest * reading.decoding)
+                    decoding = max(decoding, widest * reading.decoding + raster.working_bytes)
             preparing = max(preparing, step.operation.prepare_bytes() + SLACK * raster_chunks)
         computing = itemsize * self._computing_values(tiling)
         return int(max(SLACK * (held + max(decoding, computing)), preparing))

@@ -35,7 +35,8 @@ class JobIdentity:
     region: list[tuple[int, int]]
     options: list[object]
     raster_files: list[str]  # Such a digest for each raster option that is a path.
-    # For an array, its dimensions, type and hash. For a file, how it is read, if not plainly.
+    # For an array, its dimensions, type and hash, and its grid if it is resampled. For a file, how
+    # it is read, if not plainly.
     raster_details: list[object]
     conventions: list[str]  # Those of the source that the result depends on, if any.
 
@@ -58,6 +59,8 @@ class JobIdentity:
                 else:
                     content = array_rasters.content_digest(raster, job.executor)
                     details.append([opened[name].matching, raster.dtype.name, content])
+                    if resampler := opened[name].resampler:
+                        details.append(resampler.digest)
         return cls(
             source=[url, job.source.name, read.level, job.source.declared_nodata],
             source_files=job.inventory.digest,

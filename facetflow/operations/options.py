@@ -150,9 +150,12 @@ class Raster:
 
     The operation does not open it. `prepare` finds it in `context.rasters`, and `block` is given
     its part of it, if `block` has a parameter with the option's name.
+
+    A "mask" is read as booleans. A "surface" is the same quantity as the image, measured
+    separately: it is converted to the image's unit, and resampled if it lies on another grid.
     """
 
-    content: Content = "any"  # Or "non-negative", or "mask", which is read as booleans.
+    content: Content = "any"  # Or "non-negative", "mask" or "surface".
     or_number: Real | None = None  # Set if one number may be given instead.
 
     def __str__(self) -> str:

@@ -1,5 +1,6 @@
 """Open the options that are rasters, and match them to the image before any work is done."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,10 +20,15 @@ from facetflow.io.source import ReadOptions, Source
 from facetflow.io.source_files import sources_of
 from facetflow.operations.declaration import Operation
 from facetflow.raster import boxes, images
-from facetflow.raster.aligned_raster import AlignedRaster, Decoder
+from facetflow.raster.aligned_raster import AlignedRaster, Content, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
 from facetflow.raster.matching import ImageToMatch, Matching, match_by_name, match_by_position
+from facetflow.raster.resampling.resampled_raster import ResampledRaster
+from facetflow.raster.resampling.resampler import Resampler
+from facetflow.raster.surfaces import Match, match_surface, obstacle_to_resampling, value_factor
+
+FINE_ENOUGH = 0.95  # The fewest pixels of a pyramid's level that one of the image's may span.
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,22 @@ class OpenRaster:
     files: Sequence[Location] = ()  # That it is read from, which no target may replace.
     source: Source | None = None  # Set if it is a file.
     fill_is_a_value: bool = False  # True if an undeclared Zarr fill value of 1 is read as data.
+    resampler: Resampler | None = None  # Set for a surface on another grid.
 
     def aligned_with(self, image: xr.DataArray) -> AlignedRaster:
-        """Return it in the axis order of the image, which may have changed since the match."""
+        """Return it in the axis order of the image, which may have changed since the match.
+
+        For an image in memory, a lazy surface is computed now, and so only once.
+        """
         axes = tuple(None if dim is None else image.dims.index(dim) for dim in self.matching)
-        return AlignedRaster(self.stored, self.chunks, self.decoder, axes, image.shape)
+        fields = self.stored, self.chunks, self.decoder, axes, image.shape
+        raster = (
+            ResampledRaster(*fields, self.resampler) if self.resampler else AlignedRaster(*fields)
+        )
+        is_lazy_surface = self.decoder.content == "surface" and isinstance(self.stored, da.Array)
+        if is_lazy_surface and isinstance(image.data, np.ndarray):
+            return raster.cropped(boxes.whole(image.shape))
+        return raster
 
 
 def open_raster_options(
@@ -70,7 +87,7 @@ def open_raster_options(
 
 
 def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
-    source = _find_source(location, target, values="codes" if decoder.content == "mask" else None)
+    source = _find_source(location, target, decoder.content)
     fill_is_a_value = source.assumed_nodata == 1  # As `zarr.ones` makes it.
     if fill_is_a_value:
         nodata = tuple(each for each in source.packing.nodata if each != 1)
@@ -78,24 +95,50 @@ def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> Op
     elif (fill := source.assumed_nodata or 0) > 0:
         advice = f"{decoder.name}: the fill value {fill:g} of {location} counts as missing"
         events.emit(events.Advice(advice))
-    pixels, labelled = source.pixels, source.lazy(-1)
+    pixels = source.pixels
+    opened = _matched(pixels, pixels.chunks, decoder, *_labels_of(source), target)
+    return replace(opened, files=source.files, source=source, fill_is_a_value=fill_is_a_value)
+
+
+def _labels_of(source: Source) -> tuple[xr.DataArray, Match]:
+    """Return a file's labels, and the way to match them."""
+    labelled = source.lazy(-1)
     if source.dims_are_guessed:
-        matching = match_by_position(pixels.shape, target)
-    else:
-        if "band" in labelled.coords and labelled["band"].dtype.kind in "iu":
-            labelled = labelled.drop_vars("band")  # They only count the file's bands.
-        matching = match_by_name(labelled, target, from_file=True)
-    return OpenRaster(
-        pixels, pixels.chunks, decoder, matching, source.files, source, fill_is_a_value
-    )
+        return labelled, _match_by_shape
+    if "band" in labelled.coords and labelled["band"].dtype.kind in "iu":
+        labelled = labelled.drop_vars("band")  # They only count the file's bands.
+    return labelled, functools.partial(match_by_name, from_file=True)
 
 
-def _find_source(location: Location, target: ImageToMatch, values: str | None) -> Source:
-    """Open the image at a path; of a pyramid, the level that has the image's size if any has.
+def _match_by_shape(raster: xr.DataArray, target: ImageToMatch) -> Matching:
+    return match_by_position(raster.shape, target)
+
+
+def _matched(
+    stored: ReadableArray,
+    chunks: Shape,
+    decoder: Decoder,
+    labelled: xr.DataArray,
+    match: Match,
+    target: ImageToMatch,
+) -> OpenRaster:
+    if decoder.content != "surface":
+        return OpenRaster(stored, chunks, decoder, match(labelled, target))
+    decoder = replace(decoder, factor=value_factor(labelled, target.image))
+    matching, resampler = match_surface(labelled, target, match)
+    if resampler and isinstance(stored, np.ndarray | da.Array):  # It may be hashed and copied.
+        resampler, needed = resampler.trimmed()
+        spans = dict(zip(target.image.dims[-2:], needed, strict=True))
+        stored = stored[tuple(spans.get(dim, slice(None)) for dim in matching)]
+    return OpenRaster(stored, chunks, decoder, matching, resampler=resampler)
+
+
+def _find_source(location: Location, target: ImageToMatch, content: Content) -> Source:
+    """Open the image at a path; of a pyramid, the level that suits the image.
 
     `FILE/NAME` stands for one variable of a file, as it does in a Zarr group.
     """
-    options = ReadOptions(values=values)
+    options = ReadOptions(values="codes" if content == "mask" else None)
     if not location.scheme and location.parent.path.is_file():
         location, options = location.parent, replace(options, variable=location.name)
     try:
@@ -109,28 +152,41 @@ def _find_source(location: Location, target: ImageToMatch, values: str | None) -
         options = replace(options, axes=",".join(map(str, target.users_order)))
         source = find_source(location, options)
     coarser = (find_source(location, replace(options, level=k)) for k in range(1, source.levels))
+    if content == "surface" and not obstacle_to_resampling(source.template, target.image):
+        fine = itertools.takewhile(lambda level: _is_fine_enough(level, target), coarser)
+        return [source, *fine][-1]
     plane = sorted(target.image.shape[-2:])
     levels = itertools.chain([source], coarser)
     return next((each for each in levels if sorted(each.pixels.shape[-2:]) == plane), source)
 
 
+def _is_fine_enough(level: Source, target: ImageToMatch) -> bool:
+    labelled, match = _labels_of(level)
+    try:
+        _, resampler = match_surface(labelled, target, match)
+    except InputError:  # Such as a level with fewer planes.
+        return False
+    return not resampler or min(resampler.scales) >= FINE_ENOUGH
+
+
 def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
     files = []
+    match: Match
     if isinstance(value, xr.Dataset):
         files, value = sources_of(value), images.only_image(value)
     if isinstance(value, xr.DataArray | xr.Variable):
         labelled = value if isinstance(value, xr.DataArray) else xr.DataArray(value)
         images.check_array(labelled)
         files, labelled = files + sources_of(labelled), images.standardised(labelled)
-        stored, matching = labelled.data, match_by_name(labelled, target)
+        stored, match = labelled.data, match_by_name
         decoder = replace(decoder, packing=images.packing_in_memory(labelled))
     else:
         stored = _as_array(value)
         images.check_array(stored)
-        matching = match_by_position(stored.shape, target)
+        labelled, match = xr.DataArray(np.broadcast_to(0.0, stored.shape)), _match_by_shape
         files = sources_of(xr.DataArray(stored)) if isinstance(stored, da.Array) else []
     chunks = getattr(stored, "chunksize", (1,) * stored.ndim)
-    return OpenRaster(stored, chunks, decoder, matching, files)
+    return replace(_matched(stored, chunks, decoder, labelled, match, target), files=files)
 
 
 def _as_array(value: object) -> np.ndarray | da.Array:

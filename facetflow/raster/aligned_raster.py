@@ -1,7 +1,7 @@
 """A second raster, read in the image's own shape and axis order."""
 
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import dask.array as da
@@ -13,7 +13,7 @@ from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import Packing
 
-Content: TypeAlias = Literal["any", "non-negative", "mask"]
+Content: TypeAlias = Literal["any", "non-negative", "mask", "surface"]
 Chunks: TypeAlias = tuple[int | tuple[int, ...], ...]  # As Dask takes them.
 
 
@@ -24,6 +24,11 @@ class Decoder:
     name: str  # Of the option, for error messages.
     content: Content = "any"
     packing: Packing = Packing()
+    factor: float = 1.0  # Takes a surface's values to the image's unit and direction.
+
+    def for_decoded(self) -> "Decoder":
+        """Return the decoder for a copy of the values that this one gave."""
+        return Decoder(self.name, self.content)
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         floats = self.packing.dtype(stored)  # Refuses what does not hold real numbers.
@@ -32,6 +37,9 @@ class Decoder:
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         if self.content == "mask" and stored.dtype == bool and self.packing == Packing():
             return np.ma.filled(stored, False)
+        if self.content == "surface":
+            values = self.packing.unpack(stored)
+            return values if self.factor == 1 else values * self.factor
         values = self.packing.as_floats(stored)
         if self.content == "mask":
             return np.isfinite(values) & (values != 0)
@@ -60,14 +68,19 @@ class AlignedRaster:
         sizes = dict(zip(self.image_axes, self.stored_chunks, strict=True))
         return tuple(sizes.get(axis, 1) for axis in range(len(self.shape)))
 
+    @property
+    def working_bytes(self) -> int:
+        """The memory that reading a box takes, beyond decoding the chunks under it."""
+        return 0
+
     def __getitem__(self, box: Box) -> np.ndarray:
-        part = self.stored[tuple(slice(0, 1) if a is None else box[a] for a in self.image_axes)]
+        part = self.stored[self._stored_box(box)]
         values = self.decoder(part.compute() if isinstance(part, da.Array) else part)
         return np.broadcast_to(self._along_image_axes(values), boxes.shape_of(box))
 
     def cropped(self, box: Box) -> "AlignedRaster":
         """Read a box into memory, as the raster for that box of the image."""
-        values, decoder = self[box], replace(self.decoder, packing=Packing())
+        values, decoder = self[box], self.decoder.for_decoded()
         return AlignedRaster(values, values.shape, decoder, tuple(range(len(box))), values.shape)
 
     def lazy(self, chunks: Chunks) -> da.Array:
@@ -84,6 +97,9 @@ class AlignedRaster:
         stored_meta = meta.astype(self.stored.dtype)
         stored = da.from_array(self.stored, chunks, name, meta=stored_meta, asarray=False)
         return stored.map_blocks(self.decoder, meta=meta)
+
+    def _stored_box(self, box: Box) -> Box:
+        return tuple(slice(0, 1) if axis is None else box[axis] for axis in self.image_axes)
 
     def _along_image_axes(self, values: np.ndarray) -> np.ndarray:
         """Drop the spare axes, put the others in the image's order, and add the lacking ones."""

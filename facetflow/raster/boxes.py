@@ -108,6 +108,13 @@ def split(box: Box, cell: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*spans)
 
 
+def halves(box: Box, axis: int) -> tuple[Box, Box]:
+    """Cut a box in two along an axis."""
+    span, before, after = box[axis], box[:axis], box[axis + 1 :]
+    middle = (span.start + span.stop) // 2
+    return (*before, slice(span.start, middle), *after), (*before, slice(middle, span.stop), *after)
+
+
 def cell_index(box: Box, cell: Sequence[int]) -> Index:
     """Return the index, in a regular grid of cells, of the cell in which a box starts."""
     return tuple(each.start // size for each, size in zip(box, cell, strict=True))

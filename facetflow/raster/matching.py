@@ -35,6 +35,7 @@ class ImageToMatch:
     image: xr.DataArray
     users_order: Dims  # In which its dimensions came.
     is_named: bool  # False if it came without names, and facetflow chose them.
+    any_plane: bool = False  # True to pass over the plane's size and place, as for resampling.
 
 
 def match_by_position(shape: Shape, target: ImageToMatch) -> Matching:
@@ -44,6 +45,8 @@ def match_by_position(shape: Shape, target: ImageToMatch) -> Matching:
     had, or with the plane last.
     """
     image, users_order = target.image, target.users_order
+    if target.any_plane:
+        shape, users_order = (*shape[:-2], *image.shape[-2:]), image.dims
     for dims in (users_order, image.dims):
         if shape == tuple(image.sizes[dim] for dim in dims):
             return dims
@@ -66,15 +69,16 @@ def match_by_name(raster: xr.DataArray, target: ImageToMatch, from_file: bool = 
     if all(map(_has_default_name, raster.dims)) and set(raster.dims) != set(target.image.dims):
         return match_by_position(raster.shape, target)
     try:
-        return _checked(_pair_dimensions(raster, target.image, from_file), raster, target.image)
+        return _checked(_pair_dimensions(raster, target.image, from_file), raster, target)
     except InputError:
         if target.is_named:
             raise
     return match_by_position(raster.shape, target)
 
 
-def _checked(paired: Pairs, raster: xr.DataArray, image: xr.DataArray) -> Matching:
+def _checked(paired: Pairs, raster: xr.DataArray, target: ImageToMatch) -> Matching:
     """Raise an error unless the paired dimensions agree, and all others have length 1."""
+    image = target.image
     plane = [dim for each in image.dims[-2:] for dim in paired if paired[dim] == each]
     matched = {dim: other for dim, other in paired.items() if dim in plane or raster.sizes[dim] > 1}
     for dim, size in raster.sizes.items():
@@ -83,12 +87,15 @@ def _checked(paired: Pairs, raster: xr.DataArray, image: xr.DataArray) -> Matchi
                 f"it has the dimension {dim!r}, and the image has {_sizes(image)}; rename it if it "
                 "is one of those"
             )
-    if len(plane) < 2 or any(raster.sizes[a] != image.sizes[b] for a, b in matched.items()):
+    is_free = target.any_plane and set(plane) == set(raster.dims[-2:])
+    sized = {dim: other for dim, other in matched.items() if not (is_free and dim in plane)}
+    if len(plane) < 2 or any(raster.sizes[a] != image.sizes[b] for a, b in sized.items()):
         raise InputError(f"its shape is {_sizes(raster)}, and the image's is {_sizes(image)}")
     for dim, other in matched.items():
         if dim not in plane:
             _check_labels(raster, dim, image, other)
-    _check_grid(Grid.of(raster.transpose(..., *plane)), Grid.of(image))
+    if not is_free:
+        check_grid(Grid.of(raster.transpose(..., *plane)), Grid.of(image))
     return tuple(matched.get(dim) for dim in raster.dims)
 
 
@@ -149,7 +156,7 @@ def _check_labels(
         raise InputError(f"its coordinates along {raster_dim!r} differ from the image's")
 
 
-def _check_grid(raster: Grid, image: Grid) -> None:
+def check_grid(raster: Grid, image: Grid) -> None:
     """Refuse a plane that lies elsewhere on the map, as far as both say where they lie."""
     if raster.crs and image.crs and not same_horizontal_crs(raster.crs, image.crs):
         raise InputError(

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError, import_optional
-from facetflow.raster.arrays import Attributes
+from facetflow.raster.arrays import Attributes, FloatArray
 
 if TYPE_CHECKING:
-    from pyproj import CRS
+    from pyproj import CRS, Transformer
 
 GRID_MAPPING = "spatial_ref"  # The name that facetflow gives the coordinate, as rioxarray does.
 WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
@@ -110,3 +110,30 @@ def same_horizontal_crs(one: "CRS", other: "CRS") -> bool:
     if one.equals(other, ignore_axis_order=True):
         return True
     return (code := one.to_authority()) is not None and code == other.to_authority()
+
+
+def transform_points(
+    source_wkt: str, target_wkt: str, x: FloatArray, y: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return x and y in another CRS, with NaN where it has none. PROJ may download no grid."""
+    network, (x, y) = _pyproj().network, np.broadcast_arrays(x, y)
+    if was_enabled := network.is_network_enabled():
+        network.set_network_enabled(False)
+    try:
+        found = _transformer(source_wkt, target_wkt).transform(x.flatten(), y.flatten())
+    finally:
+        if was_enabled:
+            network.set_network_enabled(True)
+    x, y = np.where(np.isfinite(found).all(axis=0), found, np.nan).reshape(2, *x.shape)
+    return x, y
+
+
+@functools.lru_cache(maxsize=64)
+def _transformer(source_wkt: str, target_wkt: str) -> "Transformer":
+    pyproj, source, target = _pyproj(), parse_crs(source_wkt), parse_crs(target_wkt)
+    try:
+        return pyproj.Transformer.from_crs(source.to_2d(), target.to_2d(), always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"no transformation is known from {crs_name(source)} to {crs_name(target)}"
+        ) from None
