@@ -25,7 +25,7 @@ from facetflow.raster.resampling.pixel_map import Pair, PixelMap
 
 LATTICE_SIDE = 33  # The points along each side of a box from which its footprint is estimated.
 BOXES_SEARCHED = 2000  # For a pixel that the surface covers.
-POINTS_AT_ONCE = 2**15
+POINTS_AT_ONCE, COLUMNS_AT_ONCE = 2**15, 2**10  # So that the work stays in the cache.
 # In pixels: the least and the most by which grids may be offset and still count as aligned.
 LEAST_TOLERANCE, MOST_TOLERANCE = 0.002, 0.1
 FAR = 2**40  # An index beyond every axis.
@@ -172,7 +172,7 @@ class Resampler:
         return tuple(map(BlockAxis.pixels_of, self.axes, blocks))
 
     def trimmed(self) -> tuple["Resampler", Box]:
-        """Return the box of the surface that the image needs, after a resampler of just that."""
+        """Return a resampler for just the box of the surface that is needed, and that box."""
         needed = self.pixels_of(self.footprint(boxes.whole(self.pixel_map.image.shape)))
         axes, kept = list(self.axes), list(boxes.whole(self.pixel_map.surface.shape))
         for k, span in enumerate(boxes.intersect(needed, self.readable)):
@@ -183,7 +183,7 @@ class Resampler:
     def stored_spans(self, axis: int, pixels: slice) -> list[slice]:
         """Return where readable pixels are stored: in several spans if they cross a seam."""
         start, period = self.axes[axis].start, self.pixel_map.periods[axis]
-        if period and start < 0:
+        if period and start == -FAR:
             turns = boxes.split((pixels,), (period,))
             return [slice(each.start % period, (each.stop - 1) % period + 1) for (each,) in turns]
         return [slice(pixels.start - start, pixels.stop - start)]
@@ -201,8 +201,8 @@ class Resampler:
         window = np.pad(means, 1, constant_values=np.nan)
         first_blocks = [span.start - 1 for span in footprint]
         values = np.empty(boxes.shape_of(box), means.dtype)
-        width = min(values.shape[1], POINTS_AT_ONCE // 32)
-        for part in boxes.split(box, (POINTS_AT_ONCE // width, POINTS_AT_ONCE // 32)):
+        rows_at_once = POINTS_AT_ONCE // min(values.shape[1], COLUMNS_AT_ONCE)
+        for part in boxes.split(box, (rows_at_once, COLUMNS_AT_ONCE)):
             rows, columns = map(
                 BlockAxis.taps, self.axes, self.pixel_map(*np.ogrid[part]), first_blocks
             )
