@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 
 import facetflow as ff
 from facetflow.cli import main
+from facetflow.operations.catalogue import fill
 from facetflow.outofcore import cells, hierarchy
 
 # No test may find real credentials, or look for them on the network.
@@ -123,6 +124,7 @@ def scheduler(tmp_path_factory):
 def small_cells(monkeypatch):
     """Cells of 64 pixels, so that a small image has many, and more than one coarse level."""
     monkeypatch.setattr(cells, "SIDE", 64)
+    monkeypatch.setattr(fill, "SMALL_EXTENT", 16)
     monkeypatch.setattr(cells, "CHUNK", 32)
     monkeypatch.setattr(hierarchy, "OVERLAP", 16)
     monkeypatch.setattr(hierarchy, "COARSE_SIDE", 32)

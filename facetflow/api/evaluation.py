@@ -1,7 +1,9 @@
 """Apply an operation to an array that the user holds: at once for NumPy, and lazily for Dask."""
 
+import functools
+import itertools
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import dask
@@ -20,7 +22,8 @@ from facetflow.operations.raster_options import open_raster_options
 from facetflow.outofcore import cells
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import ReadableArray, WritableArray
+from facetflow.raster.boxes import Box
 from facetflow.raster.images import ImageLike, as_image, as_labelled
 from facetflow.raster.matching import ImageToMatch
 from facetflow.tiling.cluster import Cluster
@@ -60,24 +63,41 @@ def context_of(
     pixels = image.data
     if not isinstance(pixels, da.Array):
         return ImageContext(pixels, MemoryScratch(), (1,) * (image.ndim - 2), rasters=rasters)
-    if not operation.scratch_bytes(image):
-        return ImageContext(pixels, MemoryScratch(), pixels.chunksize[:-2], rasters=rasters)
-    return _context_in_scratch(pixels, rasters)
+    store = functools.partial(_context_in_scratch, pixels, rasters)
+    if operation.scratch_bytes(image) and not operation.stores_selectively:
+        return store([boxes.whole(pixels.shape)])
+    return ImageContext(
+        pixels, MemoryScratch(), pixels.chunksize[:-2], rasters=rasters, store=store
+    )
 
 
-def _context_in_scratch(pixels: da.Array, rasters: Mapping[str, AlignedRaster]) -> ImageContext:
-    """Compute lazy inputs once, into scratch storage, since a solve reads each part many times."""
+def _context_in_scratch(
+    pixels: da.Array, rasters: Mapping[str, AlignedRaster], needed: Sequence[Box]
+) -> ImageContext:
+    """Compute boxes of a lazy image into scratch storage, since a solve reads each many times."""
     executor, scratch = _current_executor(), StoredScratch.temporary()
     remedy = "point Dask's temporary-directory at storage that all workers share, or use ff.run"
     check_shared_storage(executor, [], scratch.lease, remedy)
     copy = scratch.array("input", pixels.shape, pixels.dtype, (cells.CHUNK, cells.CHUNK))
     # No two tasks may write to one chunk of the copy.
     sides = (boxes.round_up(size, cells.CHUNK) for size in pixels.chunksize[-2:])
-    da.store(pixels.rechunk((*pixels.chunks[:-2], *sides)), copy, lock=False)
-    scratch.require(copy, [boxes.whole(copy.shape)])
+    tiles = pixels.rechunk((*pixels.chunksize[:-2], *sides))
+    is_needed = np.zeros(tiles.numblocks, bool)
+    for box in needed:
+        is_needed[boxes.cells_under(box, tiles.chunksize)] = True
+    parts = list(
+        itertools.compress(boxes.split(boxes.whole(tiles.shape), tiles.chunksize), is_needed.flat)
+    )
+    write = dask.delayed(functools.partial(_write, copy))
+    dask.compute(*map(write, parts, tiles.to_delayed()[is_needed]))
+    scratch.require(copy, parts)
     rasters = array_rasters.readable_by_tasks(rasters, scratch, executor)
     planes = (1,) * (pixels.ndim - 2)
     return ImageContext(copy, scratch, planes, executor, rasters=rasters)
+
+
+def _write(array: WritableArray, box: Box, values: np.ndarray) -> None:
+    array[box] = values
 
 
 def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:

@@ -16,7 +16,7 @@ from facetflow.operations.binding import rasters_read_by_tile
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
-from facetflow.raster.boxes import Box, Halo, Shape, round_up
+from facetflow.raster.boxes import Box, Shape, round_up
 from facetflow.tiling.batches import Tiling, read_size
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
@@ -125,7 +125,7 @@ class Budget:
         """
         halo = geometry.widest_halo(geometry.cumulative_halos(self.steps))
         shape, least = boxes.shape_of(region), math.inf
-        for candidate in [tile] if tile else self._candidate_tiles(shape, halo, workers):
+        for candidate in [tile] if tile else self._candidate_tiles(shape, workers):
             *leading, rows, columns = map(min, candidate, shape)
             sizes = (*leading, round_up(rows, multiple_of), round_up(columns, multiple_of))
             wide = Tiling(self.pixels.shape, sizes, self.pixels.chunks, halo, region)
@@ -144,9 +144,11 @@ class Budget:
             f"has {format_bytes(limit)}; use {' or '.join(k for k, v in remedies.items() if v)}"
         )
 
-    def _candidate_tiles(self, shape: Shape, halo: Halo, workers: int) -> Iterator[Shape]:
+    def _candidate_tiles(self, shape: Shape, workers: int) -> Iterator[Shape]:
         """Yield tiles from the best to the smallest. They are whole stored chunks if those suit."""
         zoom = math.prod(step.operation.zoom for step in self.steps)
+        usual = [step.operation.usual_halos for step in self.steps]
+        halo = geometry.widest_halo(geometry.cumulative_halos(self.steps, usual))
         # Along a leading axis that has a halo, a tile is deep enough to be worth it.
         margins = zip(boxes.padded(halo, len(shape), 0), self.pixels.chunks, shape, strict=True)
         depths = [min(n, round_up(HALOS_PER_TILE * h, c)) if h else 1 for h, c, n in margins][:-2]

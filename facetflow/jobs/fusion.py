@@ -12,7 +12,6 @@ from facetflow.operations.binding import bind
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, ReadableArray, Window
 from facetflow.raster.boxes import Box, Shape
-from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
 from facetflow.tiling.context import ImageContext
 
@@ -26,15 +25,12 @@ def fuse(
     the source's pixels. A later step is prepared on pixels that are computed as it asks for them.
     """
     steps, functions = pipeline.steps, list[BlockFunction]()
-    for number, (step, image, context) in enumerate(zip(steps, inputs, contexts, strict=True)):
+    occupancies = geometry.occupancies(steps, contexts[0].occupancy)
+    for step, image, context in zip(steps, inputs, contexts, strict=True):
         if step.upstream is not None:
             before = _chain(steps, inputs, functions, {step.input: step.upstream})
-            occupancy = context.occupancy.of_result(before.regridding.zoom)
-            context = replace(
-                context,
-                pixels=_ComputedArray(context.pixels, before),
-                occupancy=Occupancy() if geometry.may_fill(steps[:number]) else occupancy,
-            )
+            pixels = _ComputedArray(context.pixels, before)
+            context = replace(context, pixels=pixels, occupancy=occupancies[step.upstream])
         functions.append(bind(step.operation, image, context))
     return _chain(steps, inputs, functions, pipeline.writers)
 
@@ -61,7 +57,8 @@ def _chain(
         grids[number] = grids[step.upstream].then(function.regridding)
         whole_input = boxes.whole(inputs[number].shape)
         links[number] = _Link(function, step.upstream, step.input, whole_input, keys)
-    halos, regridding = geometry.cumulative_halos(steps), grids[max(needed)]
+    halos = geometry.cumulative_halos(steps[: len(functions)], [each.halo for each in functions])
+    regridding = grids[max(needed)]
     return BlockFunction(
         name="pipeline",
         compute=_Chain(links, writers, regridding),

@@ -11,6 +11,7 @@ from facetflow.operations.metadata import as_dataset, output_dtypes
 from facetflow.raster import boxes, provenance
 from facetflow.raster.boxes import Box, Halo, ceil_div
 from facetflow.raster.images import as_image
+from facetflow.raster.occupancy import Occupancy
 
 
 def infer_metadata(
@@ -48,12 +49,16 @@ def input_zooms(steps: Sequence[Step]) -> list[int]:
     return zooms
 
 
-def cumulative_halos(steps: Sequence[Step]) -> list[Halo]:
-    """Return, for each step, the halo in source pixels that it and the steps before it need."""
+def cumulative_halos(steps: Sequence[Step], own_halos: Sequence[Halo] = ()) -> list[Halo]:
+    """Return, for each step, the halo in source pixels that it and the steps before it need.
+
+    By default each step's own halo is the most that its operation can need.
+    """
+    own_halos = own_halos or [step.operation.halos for step in steps]
     ndim = max(len(step.operation.halos) for step in steps)
     halos: list[Halo] = []
-    for step, zoom in zip(steps, input_zooms(steps), strict=True):
-        *leading, rows, columns = boxes.padded(step.operation.halos, ndim, 0)
+    for step, halo, zoom in zip(steps, own_halos, input_zooms(steps), strict=True):
+        *leading, rows, columns = boxes.padded(halo, ndim, 0)
         own = (*leading, ceil_div(rows, zoom), ceil_div(columns, zoom))
         before = (0,) * ndim if step.upstream is None else halos[step.upstream]
         halos.append(tuple(a + b for a, b in zip(before, own, strict=True)))
@@ -71,6 +76,15 @@ def result_box(steps: Sequence[Step], box: Box) -> Box:
         corner = boxes.corner_of(boxes.zoomed(box, step.operation.zoom))
         box = boxes.moved(boxes.whole(step.operation.result_shape(boxes.shape_of(box))), corner)
     return box
+
+
+def occupancies(steps: Sequence[Step], source: Occupancy) -> list[Occupancy]:
+    """Return where the result of each step may hold data."""
+    found: list[Occupancy] = []
+    for step in steps:
+        before = source if step.upstream is None else found[step.upstream]
+        found.append(step.operation.occupancy_after(before))
+    return found
 
 
 def may_fill(steps: Sequence[Step]) -> bool:

@@ -24,6 +24,7 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Dims
 from facetflow.raster.matching import ImageToMatch
+from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.batches import Tiling
 from facetflow.tiling.executors import Executor
 
@@ -181,7 +182,18 @@ class Job:
 
     def may_hold_data(self, box: Box) -> bool:
         """Return False if the result in a box of the source is certainly all missing."""
-        return geometry.may_fill(self.pipeline.steps) or self.inventory.occupancy.may_hold_data(box)
+        steps = self.pipeline.steps
+        return self.inventory.occupancy.may_hold_data(box) or any(
+            occupancy.may_hold_data(geometry.result_box(steps[: number + 1], box))
+            for number, occupancy in self._filled_occupancies.items()
+        )
+
+    @functools.cached_property
+    def _filled_occupancies(self) -> dict[int, Occupancy]:
+        """By step: where its result may hold data, if that can be where its input has none."""
+        steps = self.pipeline.steps
+        found = geometry.occupancies(steps, self.inventory.occupancy)
+        return {n: each for n, each in enumerate(found) if geometry.may_fill([steps[n]])}
 
     def batches(self, tiling: Tiling, workers: int) -> Iterator[list[Box]]:
         """Yield the tiles of each batch, leaving out those that are certainly empty."""

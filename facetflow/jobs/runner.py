@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -117,7 +118,7 @@ def _write_result(job: Job, store: ResultStore) -> None:
     # An earlier result is deleted only now, after every check.
     store.begin(store.metadata_files(job.result.assign_attrs(function.attrs), layout))
     checkpoint = store.checkpoint(names)
-    tiles = ResultTiles(job, tiling, checkpoint)
+    tiles = ResultTiles(job, replace(tiling, halo=function.halo), checkpoint)
     store.recover_tiles(checkpoint)
     tiles.reuse(store.earlier_checksums(checkpoint))
     tiles.compute(function)

@@ -44,18 +44,19 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     light = operation.without_arrays() if has_prepare or by_tile else operation
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
-    compute: Compute = _CallBlock(light, state, operation.halos, regridding, arguments)
+    halo = operation.halos_for(state)
+    compute: Compute = _CallBlock(light, state, halo, regridding, arguments)
     if description.quantity.period and lowest is not None:
         compute = OnCircle(compute, description.quantity.period, lowest)
     if period := _period(operation, description.grid):
         pixels = None if isinstance(context.pixels, da.Array) else context.pixels
-        compute = WithWrappedHalo(compute, period, operation.halos[period.axis], pixels)
+        compute = WithWrappedHalo(compute, period, halo[period.axis], pixels)
     if MASK_OPTION in context.rasters:
         compute = InsideMask(compute, light, dtypes)
     side_inputs = {n: SideInput(context.rasters[n]) for n in by_tile}
     attrs = getattr(state, "result_attrs", {})
     return BlockFunction(
-        operation.name, compute, operation.halos, dtypes, regridding, side_inputs, attrs, period
+        operation.name, compute, halo, dtypes, regridding, side_inputs, attrs, period
     )
 
 
@@ -111,7 +112,7 @@ class _CallBlock:
         box, ndim = boxes.widen(tile, self.halo, image.box), len(self.halo)
         leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
         arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
-        values, origin = image[box][(0,) * leading], TileOrigin.of(box)
+        values, origin = image[box][(0,) * leading], TileOrigin.of(box, tile)
         results = self.operation.block(values, origin, self.state, **arguments)
         trimmed = self.regridding.result_box(boxes.relative_to(tile, box))[-ndim:]
         return {n: results[n][trimmed][(np.newaxis,) * leading] for n in self.operation.wanted}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.raster.boxes import Halo, Index, Shape
+    from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -57,6 +58,8 @@ class Operation(ABC):
     oldest_revision: ClassVar[int] = 1  # The oldest that `block` can still compute.
     copies: ClassVar[float] = 4  # How many arrays of its input's size `block` holds, outputs aside.
     fills: ClassVar[bool] = False  # Whether it gives values to missing pixels.
+    # Whether `prepare` takes a lazy image as it is, and asks `context.stored` for what it needs.
+    stores_selectively: ClassVar[bool] = False
     whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
     positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
@@ -84,6 +87,10 @@ class Operation(ABC):
     @abstractmethod
     def block(self, plane: FloatArray, origin: TileOrigin, state: State, /) -> Arrays:
         """Return the wanted variables for a tile with its halo, as if that were the whole image."""
+
+    def halos_for(self, state: State) -> Halo:
+        """Return the halo that one image needs, which `prepare` may find to be less than `halo`."""
+        return self.halos
 
     def check(self) -> None:
         """Raise `InputError` for options that are valid one by one, but not together."""
@@ -115,6 +122,17 @@ class Operation(ABC):
         return False
 
     # What a plan needs to know.
+
+    @property
+    def usual_halos(self) -> Halo:
+        """What `halos_for` is likely to return. Tiles are made large beside this."""
+        return self.halos
+
+    def occupancy_after(self, occupancy: Occupancy) -> Occupancy:
+        """Return where the result may hold data, given where the image does."""
+        from facetflow.raster.occupancy import Occupancy
+
+        return Occupancy() if self.fills or self.whole_planes else occupancy.of_result(self.zoom)
 
     def working_values(self, rows: int, columns: int) -> float:
         """Return the most floats that `block` holds at once, for each plane of this size."""

@@ -11,10 +11,12 @@ from numpy.typing import DTypeLike
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
 
 SIDE = 768  # Of a cell. It is a multiple of the side of a chunk of scratch storage.
 CHUNK = 256
+SAMPLED_ROWS = 16  # An estimate of a cell's values takes one row in so many.
 
 # The leading indices of a cell's plane, then its row and column in the grid of cells.
 Cell: TypeAlias = Index
@@ -22,7 +24,37 @@ Result = TypeVar("Result")
 
 
 def all_cells(shape: Shape) -> list[Cell]:
-    return list(np.ndindex(*shape[:-2], *boxes.cell_counts(shape[-2:], (SIDE, SIDE))))
+    return list(np.ndindex(*shape[:-2], *cell_counts(shape)))
+
+
+def cell_counts(shape: Shape) -> Shape:
+    """Return how many cells a plane has, down and across."""
+    return boxes.cell_counts(shape[-2:], (SIDE, SIDE))
+
+
+def occupied_cells(shape: Shape, occupancy: Occupancy) -> list[Cell]:
+    """Return the cells that may hold data, in row-major order."""
+    if not occupancy.absent_is_missing:
+        return all_cells(shape)
+    return [
+        (*plane, row, column)
+        for plane in np.ndindex(shape[:-2])
+        for row, columns in enumerate(
+            occupancy.stored_cells((*boxes.at(plane), *boxes.whole(shape[-2:])), SIDE)
+        )
+        for column in columns.tolist()
+    ]
+
+
+def with_neighbours(cells: Iterable[Cell], shape: Shape) -> set[Cell]:
+    """Return these cells, and those that touch them by a side or a corner."""
+    down, across = cell_counts(shape)
+    return {
+        (*plane, r, c)
+        for *plane, row, column in cells
+        for r in range(max(row - 1, 0), min(row + 2, down))
+        for c in range(max(column - 1, 0), min(column + 2, across))
+    }
 
 
 def cell_box(cell: Cell, shape: Shape) -> Box:
@@ -63,6 +95,14 @@ class ValueSummary(NamedTuple):
         return cls(
             valid.size, float(valid.sum(dtype=float)), float(valid.min()), float(valid.max())
         )
+
+    @classmethod
+    def estimate(cls, values: FloatArray) -> "ValueSummary":
+        """Return that of some rows only, if they show a range. It is several times as fast."""
+        some = cls.of(values[::SAMPLED_ROWS])
+        if some.lowest == some.highest:
+            return cls.of(values)
+        return some._replace(size=some.size * SAMPLED_ROWS, total=some.total * SAMPLED_ROWS)
 
 
 def means_and_ranges(

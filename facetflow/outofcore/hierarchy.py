@@ -23,7 +23,14 @@ from facetflow.raster.arrays import BoolArray, FloatArray, WritableArray, read_p
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
 from facetflow.solvers.multigrid.cycle import Cycle
-from facetflow.solvers.multigrid.subdomain import FREE, ROUGH_TOLERANCE, STENCIL_RADIUS, Subdomain
+from facetflow.solvers.multigrid.subdomain import (
+    FREE,
+    ROUGH_TOLERANCE,
+    STENCIL_RADIUS,
+    EnergyEquations,
+    Equations,
+    Subdomain,
+)
 from facetflow.solvers.multigrid.systems import STENCIL_SIZE, VALUE, Stencil, System, Term
 from facetflow.solvers.multigrid.transfer import coarse_size, prolongation
 from facetflow.tiling.context import Scratch
@@ -96,14 +103,17 @@ class Problem(Level):
         write_plane(self.x, box, start)
         write_plane(self.roles, box, roles)
 
-    def _load(self, box: Box) -> Subdomain:
-        x, roles = read_plane(self.x, box).copy(), read_plane(self.roles, box).copy()
+    def equations(self, box: Box) -> Equations:
         if self.data is None:
-            return Subdomain(x, roles, self.weights, b=0.0)
+            return EnergyEquations(self.weights)
         data, given = read_plane(self.data, box), self.data_weight
         weight = given if isinstance(given, int | float) else read_plane(given, box)
         weight = np.where(np.isnan(data), 0, weight)
-        return Subdomain(x, roles, {**self.weights, VALUE: weight}, b=weight * np.nan_to_num(data))
+        return EnergyEquations({**self.weights, VALUE: weight}, b=weight * np.nan_to_num(data))
+
+    def _load(self, box: Box) -> Subdomain:
+        x, roles = read_plane(self.x, box).copy(), read_plane(self.roles, box).copy()
+        return Subdomain(x, roles, self.equations(box))
 
     def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         box = self.subdomain(cell)
@@ -124,9 +134,8 @@ class Problem(Level):
 
     def system(self, box: Box) -> LocalSystem:
         part = self._load(box)
-        return LocalSystem(
-            part.system(boxes.whole(part.x.shape), part.roles == FREE), part.x, part.b
-        )
+        matrix, b = part.system(boxes.whole(part.x.shape), part.roles == FREE)
+        return LocalSystem(matrix, part.x, b)
 
     def free(self, box: Box) -> BoolArray:
         return read_plane(self.roles, box) == FREE

@@ -10,11 +10,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+import dask.array as da
+
 from facetflow import events
 from facetflow.errors import JobError
-from facetflow.outofcore.cells import Cell, cell_box
+from facetflow.outofcore import cells as cell_grid
+from facetflow.outofcore.cells import Cell, cell_box, occupied_cells
 from facetflow.raster import boxes
-from facetflow.raster.arrays import JsonObject, ReadableArray
+from facetflow.raster.arrays import JsonObject, ReadableArray, Window
+from facetflow.raster.boxes import Box
+from facetflow.tiling import overlap
 from facetflow.tiling.context import ImageContext, Scratch
 
 Result = TypeVar("Result")
@@ -125,3 +130,31 @@ def run_pass(
     for array in writes:
         context.scratch.require(array, (cell_box(cell, array.shape) for cell in cells))
     return finished
+
+
+def read_cells(
+    context: ImageContext,
+    name: str,
+    summarise: Callable[[Window, Box], Result],
+    halo: int,
+    from_json: Callable[[Any], Result],
+) -> dict[Cell, Result]:
+    """Run a pass of `summarise(window, box)` on the cells that may hold data, with their halos.
+
+    A lazy image is computed once for all cells, and is not stored.
+    """
+    pixels = context.pixels
+    if not isinstance(pixels, da.Array):
+        task = functools.partial(_read_cell, pixels, summarise, halo)
+        cells = occupied_cells(pixels.shape, context.occupancy)
+        return run_pass(context, name, task, cells, from_json).results
+    cell_shape = boxes.padded((cell_grid.SIDE,) * 2, pixels.ndim, 1)
+    results = overlap.summarise_boxes(pixels, cell_shape, halo, summarise)
+    return {boxes.cell_index(box, cell_shape): result for box, result in results}
+
+
+def _read_cell(
+    pixels: ReadableArray, summarise: Callable[[Window, Box], Result], halo: int, cell: Cell
+) -> Result:
+    box = cell_box(cell, pixels.shape)
+    return summarise(Window.read(pixels, boxes.widen(box, halo, boxes.whole(pixels.shape))), box)

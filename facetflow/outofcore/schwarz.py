@@ -50,19 +50,20 @@ def solve(
     unknown_cells: Iterable[Cell],
     ranges: FloatArray,
     tolerance: float,
+    note: str = "solved",
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
     `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
-    pixels. A resumed job does not solve again, unless some of the solution is damaged.
+    pixels. A resumed job finds the `note`, and solves again only if the solution is damaged.
     """
     with contextlib.suppress(KeyError):
-        sweeps, error, *digest = cast(tuple[int, float, str], context.scratch.load("solved"))
+        sweeps, error, *digest = cast(tuple[int, float, str], context.scratch.load(note))
         if digest == [set_up.digest] or not (digest or set_up.ran_a_task):  # Format 1 has none.
             return Convergence(sweeps, error)
     convergence = _iterate(context, problem, unknown_cells, ranges, tolerance)
     set_up.accept_changes()
-    context.scratch.save("solved", [*convergence, set_up.digest])
+    context.scratch.save(note, [*convergence, set_up.digest])
     return convergence
 
 

@@ -47,6 +47,10 @@ class Window:
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.values[boxes.relative_to(box, self.box)]
 
+    def plane(self, box: Box) -> np.ndarray:
+        """Return a box that lies in one plane, as a 2-D array."""
+        return self[box].reshape(boxes.shape_of(box)[-2:])
+
 
 def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
     """Yield the index of each element that is not 0, without making a list of them."""

@@ -22,11 +22,13 @@ class TileOrigin:
     plane: Index  # Along the leading axes, such as time and channel.
     row: int
     column: int
+    # The part of the image whose result is kept, if that is known.
+    tile: Box | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, box: Box) -> "TileOrigin":
+    def of(cls, box: Box, tile: Box | None = None) -> "TileOrigin":
         *plane, row, column = boxes.corner_of(box)
-        return cls(tuple(plane), row, column)
+        return cls(tuple(plane), row, column, tile)
 
     def box(self, shape: Shape) -> Box:
         """Return the box of the whole image that a block of this shape covers."""

@@ -52,6 +52,12 @@ class ImageContext:
     executor: Executor = field(default_factory=lambda: Threads(1))
     occupancy: Occupancy = Occupancy()
     rasters: Mapping[str, AlignedRaster] = field(default_factory=dict)  # By the option's name.
+    # Set if the pixels are lazy, and there is no scratch storage yet. See `stored`.
+    store: Callable[[Sequence[Box]], "ImageContext"] | None = None
+
+    def stored(self, needed: Sequence[Box]) -> "ImageContext":
+        """Return a context in which tasks can read these boxes and the rasters, again and again."""
+        return self.store(needed) if self.store else self
 
     def may_hold_data(self, box: Box) -> bool:
         """Return False only for a box that is all missing."""

@@ -2,8 +2,10 @@
 
 import itertools
 import operator
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -12,11 +14,12 @@ from dask.base import tokenize
 
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
-from facetflow.raster.boxes import Halo, Index
+from facetflow.raster.boxes import Box, Halo, Index, Shape
 from facetflow.tiling import wraparound
 from facetflow.tiling.blocks import BlockFunction, Period
 
 ChunkSizes = tuple[tuple[int, ...], ...]  # Along each axis, the length of every chunk.
+Result = TypeVar("Result")
 
 
 def map_tiles(
@@ -44,7 +47,7 @@ def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]
     task = _TileTask(
         replace(function, side_inputs={}),  # Or every task would carry the whole rasters.
         raster_names=tuple(function.side_inputs),
-        borders=tuple((0, *itertools.accumulate(sizes)) for sizes in tiles.chunks),
+        borders=_borders(tiles),
     )
     name = f"{function.name}-{tokenize(task, [each.name for each in with_halos])}"
     meta = np.empty((0,) * image.ndim, object)  # A chunk is a dict of all the outputs.
@@ -58,6 +61,37 @@ def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]
         )
         for output, dtype in function.dtypes.items()
     }
+
+
+def summarise_boxes(
+    image: da.Array, cell: Shape, halo: int, summarise: Callable[[Window, Box], Result]
+) -> list[tuple[Box, Result]]:
+    """Compute an image once, and return a result for each box of a regular grid.
+
+    `summarise` gets a window that covers the box with its halo, which is no wider than any box.
+    """
+    tiles = image.rechunk(tuple(map(boxes.round_up, image.chunksize, cell)))
+    borders, whole = _borders(tiles), boxes.whole(image.shape)
+
+    def summarise_tile(pixels: np.ndarray, block_id: Index = ()) -> np.ndarray:
+        tile, results = _tile_at(borders, block_id), np.empty((1,) * pixels.ndim, object)
+        window = Window(boxes.widen(tile, halo, whole), pixels)
+        results.fill([(box, summarise(window, box)) for box in boxes.split(tile, cell)])
+        return results
+
+    with_halos = _with_halos(tiles, boxes.padded((halo, halo), image.ndim, 0), None)
+    meta, name = np.empty((0,) * image.ndim, object), f"summarise-{uuid.uuid4().hex}"
+    results = with_halos.map_blocks(summarise_tile, chunks=(1,) * image.ndim, meta=meta, name=name)
+    return list(itertools.chain.from_iterable(results.compute().flat))
+
+
+def _borders(tiles: da.Array) -> ChunkSizes:
+    """Return, along each axis, where the chunks start and the last ends."""
+    return tuple((0, *itertools.accumulate(sizes)) for sizes in tiles.chunks)
+
+
+def _tile_at(borders: ChunkSizes, index: Index) -> Box:
+    return tuple(slice(at[k], at[k + 1]) for k, at in zip(index, borders, strict=True))
 
 
 def _with_halos(tiles: da.Array, halo: Halo, period: Period | None) -> da.Array:
@@ -93,10 +127,10 @@ class _TileTask:
 
     function: BlockFunction
     raster_names: tuple[str, ...]
-    borders: tuple[tuple[int, ...], ...]  # Along each axis, where tiles start and the last ends.
+    borders: ChunkSizes
 
     def __call__(self, pixels: np.ndarray, *rasters: np.ndarray, block_id: Index = ()) -> Arrays:
-        tile = tuple(slice(at[k], at[k + 1]) for k, at in zip(block_id, self.borders, strict=True))
+        tile = _tile_at(self.borders, block_id)
         bounds = list(boxes.whole([at[-1] for at in self.borders]))
         if period := self.function.period:
             bounds[period.axis] = slice(-period.length, bounds[period.axis].stop + period.length)

@@ -7,26 +7,39 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.operations.declaration import Output
-from facetflow.operations.options import Choice, Real, Whole, option, where_option
+from facetflow.operations.options import Choice, Raster, Real, Whole, option, where_option
 from facetflow.operations.whole_image import WholeImageOperation
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.operations.options import RasterLike
-    from facetflow.outofcore.fill import FilledVoids
-    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.outofcore.fill.settings import VoidSelection
+    from facetflow.outofcore.fill.tile import TileFiller
+    from facetflow.raster.arrays import Arrays, BoolArray, FloatArray
+    from facetflow.raster.boxes import Halo
+    from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
+
+# The longest side and the most pixels of a group of voids that is solved with its tile.
+SMALL_EXTENT, SMALL_SIZE = 256, 16_384
+USUAL_HALO = 64
+WIDEST_MARGIN = 14  # Around a group, that steering reads.
+STORED_STENCIL_COST = 2  # The memory of a steered or guided solve, over that of a plain one.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fill(WholeImageOperation):
     """Fill voids of any size with the thin plate that passes through the valid pixels.
 
+    The method `steered` makes the plate stiff along the ridges and valleys that enter a void, and
+    takes its tension from the roughness of the ground around. A `guide` lends its detail, while
+    its offset and tilt are taken from the void's rim.
+
     Valid pixels are not changed. By default a void that reaches the image's border, such as
-    the collar around a survey, stays missing. The plate is solved when the function is called;
-    for a Dask array it is kept, with a copy of the input, under Dask's `temporary-directory`.
+    the collar around a survey, stays missing. A Dask array is computed once when the function is
+    called, to find its voids. Wide ones are solved then, under Dask's `temporary-directory`.
 
     Examples
     --------
@@ -48,8 +61,16 @@ class Fill(WholeImageOperation):
         ),
     }
     fills = True
-    scratch_bytes_per_pixel = 9
+    stores_selectively = True
+    copies = 8
+    scratch_bytes_per_pixel = 10
 
+    method: str = option(
+        "plate", Choice("plate", "steered"), "`steered` continues ridges and valleys across voids."
+    )
+    guide: RasterLike | None = option(
+        None, Raster("surface"), "A second surface, on any grid, whose detail fills the voids."
+    )
     tension: float = option(
         0.0, Real(0, 1), "The share of membrane energy; it limits overshoot beside cliffs."
     )
@@ -59,23 +80,66 @@ class Fill(WholeImageOperation):
     )
     where: RasterLike | None = where_option()
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> FilledVoids:
-        from facetflow.outofcore.fill import fill
-        from facetflow.outofcore.voids import VoidSelection
+    @property
+    def halo(self) -> int:
+        return SMALL_EXTENT + WIDEST_MARGIN
 
-        selection = VoidSelection(at_border=self.voids == "all", max_size=self.max_size or math.inf)
-        return fill(context, selection, self.tension, self.tolerance, context.rasters.get("where"))
+    @property
+    def usual_halos(self) -> Halo:
+        return USUAL_HALO, USUAL_HALO
 
-    def block(self, plane: FloatArray, origin: TileOrigin, solved: FilledVoids) -> Arrays:
+    def halos_for(self, filler: TileFiller) -> Halo:
+        return filler.halo, filler.halo
+
+    def occupancy_after(self, occupancy: Occupancy) -> Occupancy:
+        return self._selection.occupancy_after(occupancy)
+
+    def working_values(self, rows: int, columns: int) -> float:
+        from facetflow.kernels.fill import direct
+
+        extent = min(max(rows, columns), SMALL_EXTENT)
+        solving = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
+        doubles = (self.method == "steered") + (self.guide is not None)  # Copies in float64.
+        return super().working_values(rows, columns) + 2 * doubles * rows * columns + solving
+
+    def prepare_bytes(self) -> int:
+        is_plain = self.method == "plate" and self.guide is None
+        return super().prepare_bytes() * (1 if is_plain else STORED_STENCIL_COST)
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        from facetflow.kernels.fill.steering import ROUNDS
+
+        steering = 8 + 9 * ROUNDS if self.method == "steered" else 0
+        guide = 0 if self.guide is None else 8
+        return super().scratch_bytes(image) + image.size * (steering + guide)
+
+    @property
+    def _selection(self) -> VoidSelection:
+        from facetflow.outofcore.fill.settings import VoidSelection
+
+        return VoidSelection(at_border=self.voids == "all", max_size=self.max_size or math.inf)
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
+        from facetflow.outofcore.fill.settings import FillSettings, GroupLimits
+        from facetflow.outofcore.fill.tile import TileFiller
+
+        limits, is_steered = GroupLimits(SMALL_EXTENT, SMALL_SIZE), self.method == "steered"
+        settings = FillSettings(self._selection, limits, self.tension, is_steered, self.tolerance)
+        return TileFiller.prepare(context, settings)
+
+    def block(
+        self,
+        plane: FloatArray,
+        origin: TileOrigin,
+        filler: TileFiller,
+        guide: FloatArray | None = None,
+        where: BoolArray | None = None,
+    ) -> Arrays:
         import numpy as np
 
-        from facetflow.raster.arrays import read_plane
-
-        missing, image = ~np.isfinite(plane), plane.copy()
-        filled, box = np.zeros(plane.shape, np.uint8), origin.box(plane.shape)
-        if missing.any():
-            is_filled = read_plane(solved.filled, box) > 0
-            values = read_plane(solved.values, box) if is_filled.any() else np.nan
-            np.copyto(image, np.where(is_filled, values, np.nan), "same_kind", where=missing)
-            filled[missing] = np.where(is_filled[missing], 1, 255)
-        return {"image": image, "filled": filled}
+        box = origin.box(plane.shape)
+        results: Arrays = {"image": filler.fill(plane, box, origin.tile or box, guide, where)}
+        if "filled" in self.wanted:
+            results["filled"] = (~np.isfinite(plane)).view(np.uint8)
+            results["filled"][np.isnan(results["image"])] = 255
+        return results

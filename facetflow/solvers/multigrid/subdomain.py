@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
 from facetflow.solvers.multigrid.cycle import Cycle
-from facetflow.solvers.multigrid.systems import Energy, Weights
+from facetflow.solvers.multigrid.systems import Energy, System, Weights
 
 # A pixel's role: its value is given, is an unknown, or takes no part in the problem.
 FIXED, FREE, ABSENT = range(3)
@@ -23,19 +24,34 @@ SETUP_COST = 20_000  # Of one solve, as the number of pixels that could be solve
 ROUGH_TOLERANCE = 0.01  # The relative accuracy for unknowns that a neighbour will change again.
 
 
+class Equations(Protocol):
+    """A x = b on a plane in memory."""
+
+    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[System, Plane | float]:
+        """Return A and b on a box, given which of its pixels take part, and which are unknowns."""
+
+
+@dataclass(frozen=True)
+class EnergyEquations:
+    weights: Weights  # Of the energy that defines A.
+    b: Plane | float = 0.0
+
+    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[System, Plane | float]:
+        weights = {term: _crop(weight, box) for term, weight in self.weights.items()}
+        return Energy(weights, present, free), _crop(self.b, box)
+
+
 @dataclass
 class Subdomain:
     """A part of the system A x = b, in memory, with a rim of pixels whose values are held."""
 
     x: Plane
     roles: NDArray[np.int8]
-    weights: Weights  # Of the energy that defines A.
-    b: Plane | float
+    equations: Equations
 
-    def system(self, box: Box, free: BoolArray) -> Energy:
-        """Return A on a box, with these of its pixels as the unknowns."""
-        weights = {term: _crop(weight, box) for term, weight in self.weights.items()}
-        return Energy(weights, self.roles[box] != ABSENT, free)
+    def system(self, box: Box, free: BoolArray) -> tuple[System, Plane | float]:
+        """Return A and b on a box, with these of its pixels as the unknowns."""
+        return self.equations.on(box, self.roles[box] != ABSENT, free)
 
     def solve(self, interior: Box, tolerance: float) -> float:
         """Update x at the free pixels of `interior`, and return the largest change.
@@ -50,7 +66,9 @@ class Subdomain:
             if not unknowns.any():
                 continue
             stop = StoppingRule(tolerance / 10, 0 if is_final else ROUGH_TOLERANCE)
-            x, _ = solve(Cycle(self.system(box, unknowns)), self.x[box], _crop(self.b, box), stop)
+            matrix, b = self.system(box, unknowns)
+            x, _ = solve(Cycle(matrix), self.x[box], b, stop)
+            del matrix  # Before the next is built.
             change = max(change, float(abs(x - self.x[box]).max()))
             self.x[box] = x
             if is_final:

@@ -1,0 +1,94 @@
+"""Fill one tile: small groups by a direct solve, and wide ones from scratch storage."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from facetflow.kernels.fill import direct, steering
+from facetflow.kernels.fill.runs import SIDES, STENCIL, Components, Runs
+from facetflow.kernels.fill.steering import Ground
+from facetflow.outofcore.fill.settings import FillSettings
+from facetflow.outofcore.fill.survey import survey
+from facetflow.outofcore.fill.wide import WideVoids, solve_wide_voids
+from facetflow.outofcore.schwarz import Convergence
+from facetflow.raster import boxes
+from facetflow.raster.arrays import BoolArray, FloatArray, read_plane
+from facetflow.raster.boxes import Box
+from facetflow.tiling.context import ImageContext
+
+
+@dataclass(frozen=True)
+class TileFiller:
+    settings: FillSettings  # Their limits are no larger than this image's small groups need.
+    whole: Box  # The image.
+    wide: WideVoids | None
+
+    @classmethod
+    def prepare(cls, context: ImageContext, settings: FillSettings) -> "TileFiller":
+        found = survey(context, settings)
+        wide = solve_wide_voids(context, settings, found)
+        limits = replace(found.limits, extent=found.small_extent)
+        return cls(replace(settings, limits=limits), boxes.whole(context.pixels.shape), wide)
+
+    @property
+    def result_attrs(self) -> dict[str, float]:
+        return (self.wide.convergence if self.wide else Convergence(0, 0.0)).result_attrs
+
+    @property
+    def halo(self) -> int:
+        """It shows all of each small group that meets a tile, and enough of a wide one to tell."""
+        margin = steering.MARGIN if self.settings.is_steered else direct.PLATE_MARGIN
+        return self.settings.limits.extent + margin if self.settings.limits.extent else 0
+
+    def fill(
+        self,
+        plane: FloatArray,
+        box: Box,
+        tile: Box,
+        guide: FloatArray | None,
+        where: BoolArray | None,
+    ) -> FloatArray:
+        """Return a copy of a plane that covers `box`, filled wherever `tile` and `where` need."""
+        plane = np.ascontiguousarray(plane)
+        image, runs = plane.copy(), Runs.of_missing(plane, boxes.corner_of(box))
+        if not runs.rows.size:
+            return image
+        if (infinite := np.isinf(image)).any():
+            image[infinite] = np.nan
+        groups = runs.components(STENCIL)
+        is_needed = runs.meet(tile)
+        if where is not None:
+            is_needed &= runs.count_in(where, box) > 0
+        is_small = self.settings.limits.admit(groups.extents, groups.sizes)
+        self._copy_wide(image, box, runs.select(is_needed & ~is_small[groups.labels]).cut_to(tile))
+
+        is_free = self._selected_runs(runs, groups, is_small & groups.any_of(is_needed))
+        corner, ground = boxes.corner_of(box), None
+        if self.settings.is_steered:
+            free = runs.select(is_free), groups.labels[is_free]
+            ground = Ground.of(steering.measure_ground(plane, guide, corner, *free, len(is_small)))
+        direct.fill_groups(
+            plane, guide, corner, runs, groups, is_free, self.settings.tension, ground, image
+        )
+        return image
+
+    def _selected_runs(self, runs: Runs, groups: Components, chosen: BoolArray) -> BoolArray:
+        """Return which runs lie in the selected voids of some groups."""
+        selection, is_selected = self.settings.selection, chosen[groups.labels]
+        # If a group would be selected as one void, so are all of its voids.
+        in_doubt = chosen & ~selection.selects(groups.sizes, ~groups.lie_inside(self.whole, 1))
+        doubtful = np.flatnonzero(in_doubt[groups.labels])
+        voids = runs.select(doubtful).components(SIDES)
+        selected = selection.selects(voids.sizes, ~voids.lie_inside(self.whole, 1))
+        is_selected[doubtful] = selected[voids.labels]
+        return is_selected
+
+    def _copy_wide(self, image: FloatArray, box: Box, runs: Runs) -> None:
+        if not (self.wide and runs.rows.size):
+            return
+        part = (*box[:-2], *runs.bounding_box())
+        is_filled = runs.paint(np.ones(len(runs.rows), bool), part)
+        is_filled &= read_plane(self.wide.filled, part) > 0
+        if is_filled.any():
+            target = image[boxes.relative_to(part, box)[-2:]]
+            np.copyto(target, read_plane(self.wide.values, part), "same_kind", where=is_filled)
