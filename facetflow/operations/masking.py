@@ -7,7 +7,7 @@ import numpy as np
 
 from facetflow.operations.declaration import Operation
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Arrays, BoolArray, FloatArray, Window
+from facetflow.raster.arrays import Arrays, FloatArray, Window, true_box
 from facetflow.raster.boxes import Box
 from facetflow.tiling.blocks import Compute
 
@@ -30,7 +30,7 @@ class InsideMask:
             return {name: self._outside(name, image[tile]) for name in self.dtypes}
         part = tile
         if self.operation.is_bitwise_tileable:
-            part = boxes.moved(_bounding_box(mask[tile]), boxes.corner_of(tile))
+            part = boxes.moved(true_box(mask[tile]), boxes.corner_of(tile))
         inside = self.compute(image, part, rasters)
         results = {name: self._outside(name, image[tile]) for name in self.dtypes}
         for name, values in results.items():
@@ -47,10 +47,3 @@ class InsideMask:
         if output.outside_mask is not None:
             values[np.isfinite(pixels)] = output.outside_mask
         return values
-
-
-def _bounding_box(mask: BoolArray) -> Box:
-    """Return the smallest box that holds all the true pixels, of which there must be some."""
-    axes = range(mask.ndim)
-    occupied = (np.flatnonzero(mask.any(tuple(a for a in axes if a != axis))) for axis in axes)
-    return tuple(slice(int(each[0]), int(each[-1]) + 1) for each in occupied)

@@ -19,7 +19,14 @@ from facetflow.errors import JobError
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray, FloatArray, WritableArray, read_plane, write_plane
+from facetflow.raster.arrays import (
+    BoolArray,
+    FloatArray,
+    WritableArray,
+    read_plane,
+    true_box,
+    write_plane,
+)
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
 from facetflow.solvers.multigrid.cycle import Cycle
@@ -190,17 +197,37 @@ class CoarseLevel(Level):
 
 def restrict(fine: Level, coarse: CoarseLevel, with_stencil: bool, cell: Cell) -> None:
     """Write the coarse level's right-hand side, and if asked its stencil, for one fine cell."""
-    nodes = boxes.square_cell(cell, fine.side // RATIO, coarse.x.shape)
-    box = fine.with_rim(boxes.zoomed(nodes, RATIO), SPLINE_MARGIN)
-    rows, columns = boxes.relative_to(nodes, boxes.coarsened(box, RATIO))[-2:]
-    matrix, x, b = fine.system(box)
-    down, across = map(_prolongation, matrix.shape)
-    write_plane(coarse.b, nodes, (down.T @ matrix.residual_of_planes(x, b) @ across)[rows, columns])
+    cell_nodes = boxes.square_cell(cell, fine.side // RATIO, coarse.x.shape)
+    shape = boxes.shape_of(cell_nodes)[-2:]
+    b, stencil = np.zeros(shape), np.zeros((STENCIL_SIZE, *shape))
+    if nodes := _nodes_near_unknowns(fine, cell_nodes):
+        box = fine.with_rim(boxes.zoomed(nodes, RATIO), SPLINE_MARGIN)
+        source = boxes.relative_to(nodes, boxes.coarsened(box, RATIO))[-2:]
+        target = boxes.relative_to(nodes, cell_nodes)[-2:]
+        matrix, x, fine_b = fine.system(box)
+        down, across = map(_prolongation, matrix.shape)
+        b[target] = (down.T @ matrix.residual_of_planes(x, fine_b) @ across)[source]
+        if with_stencil:
+            for _ in range(HALVINGS):
+                matrix = Stencil(planes := matrix.coarse_stencil())
+            stencil[:, *target] = planes[:, *source]
+    write_plane(coarse.b, cell_nodes, b)
     if with_stencil:
-        for _ in range(HALVINGS):
-            matrix = Stencil(planes := matrix.coarse_stencil())
-        target = _with_stencil_axis(nodes)
-        coarse.stencil[target] = planes[:, rows, columns].reshape(boxes.shape_of(target))
+        whole = _with_stencil_axis(cell_nodes)
+        coarse.stencil[whole] = stencil.reshape(boxes.shape_of(whole))
+
+
+def _nodes_near_unknowns(fine: Level, nodes: Box) -> Box | None:
+    """Return the part of a box of coarse nodes outside which none affects an unknown."""
+    box = fine.with_rim(boxes.zoomed(nodes, RATIO), SPLINE_MARGIN)
+    free = np.broadcast_to(fine.free(box), boxes.shape_of(box))
+    if not free.any():
+        return None
+    unknowns = boxes.moved(true_box(free), boxes.corner_of(box))
+    near = boxes.intersect(
+        boxes.widen(boxes.coarsened(unknowns, RATIO), SPLINE_MARGIN // RATIO, nodes), nodes
+    )
+    return near if boxes.size_of(near) else None
 
 
 def prolong(fine: Level, coarse: CoarseLevel, cell: Cell) -> float:

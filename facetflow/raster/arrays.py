@@ -58,6 +58,13 @@ def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
         yield tuple(map(int, np.unravel_index(flat, array.shape)))
 
 
+def true_box(mask: BoolArray) -> Box:
+    """Return the smallest box that holds all the true pixels, of which there must be some."""
+    axes = range(mask.ndim)
+    occupied = (np.flatnonzero(mask.any(tuple(a for a in axes if a != axis))) for axis in axes)
+    return tuple(slice(int(each[0]), int(each[-1]) + 1) for each in occupied)
+
+
 def read_plane(array: ReadableArray, box: Box) -> np.ndarray:
     """Read a box that lies in one plane, as a 2-D array."""
     return np.asarray(array[box]).reshape(boxes.shape_of(box)[-2:])

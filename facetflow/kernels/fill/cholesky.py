@@ -30,15 +30,15 @@ class Skyline(NamedTuple):
     inverse_diagonal: FloatArray  # Of L.
 
     @classmethod
-    def allocate(cls, size: int, entries: int) -> "Skyline":
-        """Make room for up to `size` unknowns, and `entries` as `most_entries` counts them."""
-        memory = aligned((entries,), np.dtype(float)).reshape(-1, BLOCK)
+    def allocate(cls, size: int, bandwidth: int) -> "Skyline":
+        """Make room for up to `size` unknowns, whose rows start at most so far back."""
+        memory = aligned((most_entries(size, bandwidth),), np.dtype(float)).reshape(-1, BLOCK)
         per_block = np.empty((2, size // BLOCK + 1), np.int64)
         return cls(memory, *per_block, *np.empty((3, size + BLOCK)))
 
 
-def most_entries(size: Integers, bandwidth: Integers) -> Integers:
-    return (size + BLOCK) * (np.minimum(size, bandwidth) + 2 * BLOCK)
+def most_entries(size: int, bandwidth: int) -> int:
+    return (size + BLOCK) * (min(size, bandwidth) + 2 * BLOCK)
 
 
 @inline
@@ -54,9 +54,10 @@ def clear(system: Skyline, size: int) -> None:
 
 
 @inline
-def add(system: Skyline, row: int, column: int, value: float) -> None:
+def add(system: Skyline, row: np.uint64, column: np.uint64, value: float) -> None:
     """Add to an entry on or below the diagonal."""
-    system.entries[system.offsets[row // BLOCK] + column, row % BLOCK] += value
+    block, lane = divmod(row, np.uint64(BLOCK))
+    system.entries[np.uint64(system.offsets[block]) + column, lane] += value
 
 
 @subroutine

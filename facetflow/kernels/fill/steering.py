@@ -17,57 +17,49 @@ from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, splat, st
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index
 
-
-class Constants(NamedTuple):
-    """`docs/methods.md` says what these were fitted on."""
-
-    hessian_scale: float = 0.8  # The sigma, in pixels, of the blur of the Hessian.
-    tensor_scale: float = 1.3  # That of the structure tensor, for a void without a radius.
-    scale_per_radius: float = 0.08
-    anisotropy: float = 0.93  # The metric is the tensor to the power of minus this.
-    least_ratio: float = 0.015  # Of the tensor's eigenvalues.
-    floor: float = 0.005  # Added to both eigenvalues, as a share of the ground's squared curvature.
-    suppleness: float = 0.44  # The stiffness is the squared curvature to the power of minus this.
-    tension: float = 0.45  # Times the squared radius, where the roughness has the exponent 2.
-    tension_decay: float = 4.0  # The fall of its logarithm, for each unit more of that exponent.
-
-
-CONSTANTS = Constants()
 ROUNDS = 2  # Of steering, after the first fill.
-HESSIAN_RADIUS, MAX_TENSOR_RADIUS = 2, 10  # Of the two blurs.
+HESSIAN_RADIUS, MAX_TENSOR_RADIUS = 2, 12  # Of the two blurs.
 SIGMAS_PER_RADIUS = 2.5
 MARGIN = 2 + HESSIAN_RADIUS + MAX_TENSOR_RADIUS  # How far from a void the ground has an effect.
-RAY_LENGTH, LONG_LAG = 8, 4  # The ground is measured on rays that lead outwards from the rim.
-GROUND_REACH = RAY_LENGTH + LONG_LAG
+RAY_LENGTH = 8  # The ground is measured on rays that lead outwards from the rim,
+LAGS = (1, 2, 8)  # by its second differences over these distances. Both add up to the margin.
 MAX_CURVATURE = 1e3  # Squared, as a multiple of the ground's. It bounds the range of the stiffness.
 
-# The sums that describe the ground around a group. Each sum of squares is followed by its count.
-AREA, RIM, SHORT_SQUARES, LONG_SQUARES, SUM_COUNT = 0, 1, 2, 4, 6
+# These were fitted, as were the numbers in `Ground.of`; `docs/methods.md` says on what.
+HESSIAN_SCALE = 0.7  # The sigma of the Hessian's blur, in pixels.
+ANISOTROPY = 0.9  # The metric is the structure tensor to the power of minus this.
+LEAST_RATIO = 0.012  # Of the tensor's eigenvalues.
+FLOOR = 0.005  # Added to both eigenvalues, as a share of the ground's squared curvature.
+
+# The sums that describe the ground around a group. There are squares and counts for each lag.
+AREA, RIM, SQUARES, COUNTS = 0, 1, 2, 2 + len(LAGS)
+SUM_COUNT = COUNTS + len(LAGS)
 
 
 class Ground(NamedTuple):
     """What steering needs to know of each group of voids, and of the ground around it."""
 
-    curvature: FloatArray  # The root mean square of the ground's second differences.
     membrane: FloatArray  # The weight of the membrane's energy, against 1 for the plate's.
-    tensor_scale: FloatArray
+    curvature: FloatArray  # The root mean square of the ground's second differences.
+    softening: FloatArray  # The stiffness is the squared curvature to the power of minus this.
+    tensor_scale: FloatArray  # The sigma of the structure tensor, in pixels.
 
     @classmethod
-    def of(cls, sums: FloatArray, constants: Constants = CONSTANTS) -> "Ground":
+    def of(cls, sums: FloatArray) -> "Ground":
         """Take the rows that `measure_ground` returns, summed over all of each group."""
-        radius = 2 * sums[:, AREA] / np.maximum(sums[:, RIM], 1)
-        short, long = (
-            sums[:, k] / np.maximum(sums[:, k + 1], 1) for k in (SHORT_SQUARES, LONG_SQUARES)
-        )
+        radius = np.maximum(2 * sums[:, AREA] / np.maximum(sums[:, RIM], 1), 0.5)
+        mean_squares = (sums[:, SQUARES:COUNTS] / np.maximum(sums[:, COUNTS:SUM_COUNT], 1)).T
+        # They grow with the lag to a power: 0 for noise, 1 for walls, 3 for creases, 4 if smooth.
         with np.errstate(all="ignore"):
-            # It is 0 for noise, 1 for steps and walls, 3 for creases, and 4 for smooth ground.
-            exponent = np.nan_to_num(np.log(long / short) / math.log(LONG_LAG), nan=4, neginf=4)
-        tension = constants.tension * np.exp(constants.tension_decay * (2 - exponent.clip(1, 4)))
-        scale = constants.tensor_scale + constants.scale_per_radius * radius
+            powers = np.diff(np.log(mean_squares), axis=0) / np.diff(np.log(LAGS))[:, None]
+        fine, coarse = np.where(np.isfinite(powers), powers, 4).clip(0.5, 4) - 2
+        tension = np.minimum(0.3 * np.exp(-3.2 * fine - 1.2 * coarse), 30)
+        softening = 0.6 - 0.25 * coarse - 0.13 * np.log(np.minimum(radius, 10))
         return cls(
-            curvature=np.sqrt(short),
-            membrane=tension / np.maximum(radius, 0.5) ** 2,
-            tensor_scale=np.minimum(scale, MAX_TENSOR_RADIUS / SIGMAS_PER_RADIUS),
+            membrane=tension / radius**2,
+            curvature=np.sqrt(mean_squares[0]),
+            softening=softening.clip(0, 1),
+            tensor_scale=np.minimum(0.95 * radius**0.45, MAX_TENSOR_RADIUS / SIGMAS_PER_RADIUS),
         )
 
 
@@ -104,15 +96,15 @@ def _measuring() -> Callable[..., None]:
 
 @inline
 def _add_squares(plane: Plane, guide: Plane, row: int, column: int, sums: FloatArray) -> None:
-    for k, lag in ((SHORT_SQUARES, 1), (LONG_SQUARES, LONG_LAG)):
+    for k, lag in enumerate(LAGS):
         for down, across in ((lag, 0), (0, lag)):
             bend = _second_difference(plane, row, column, down, across)
             guided = _second_difference(guide, row, column, down, across)
             if math.isfinite(guided):
                 bend -= guided
             if math.isfinite(bend):
-                sums[k] += bend**2
-                sums[k + 1] += 1
+                sums[SQUARES + k] += bend**2
+                sums[COUNTS + k] += 1
 
 
 @inline
@@ -142,7 +134,6 @@ def structure_tensor(
     rows: int,
     columns: int,
     scale: float,
-    constants: Constants,
     tensor: FloatArray,
     taps: FloatArray,
 ) -> None:
@@ -161,7 +152,7 @@ def structure_tensor(
                 xx, yy = xx - where(guided, g_xx, 0), yy - where(guided, g_yy, 0)
                 xy -= where(guided, g_xy, 0)
             _store_where_finite(tensor, row, column, xx, yy, xy)
-    _blur(tensor, rows, columns, constants.hessian_scale, HESSIAN_RADIUS, taps)
+    _blur(tensor, rows, columns, HESSIAN_SCALE, HESSIAN_RADIUS, taps)
     rows, columns = rows - 2 * HESSIAN_RADIUS, columns - 2 * HESSIAN_RADIUS
     for row in range(rows):
         for column in range(0, columns, lane_count(values)):
@@ -216,28 +207,18 @@ def _blur(
 
 @inline
 def steered(
-    tensor: FloatArray,
-    row: int,
-    column: int,
-    curvature: float,
-    plain: Weights,
-    constants: Constants,
+    plain: Weights, tensor: FloatArray, row: int, column: int, curvature: float, softening: float
 ) -> Weights:
-    """Return the weights at a place in the `structure_tensor`, given the `Ground`'s curvature."""
+    """Return the weights at a place in the `structure_tensor`, given those of the plain plate."""
     unit = tensor[3, row, column] * curvature**2
-    xx, yy, xy = (
-        tensor[0, row, column] / unit,
-        tensor[1, row, column] / unit,
-        tensor[2, row, column] / unit,
-    )
-    trace, gap = xx + yy + 2 * constants.floor, math.hypot(xx - yy, 2 * xy)
+    xx, yy = tensor[0, row, column] / unit, tensor[1, row, column] / unit
+    xy = tensor[2, row, column] / unit
+    trace, gap = xx + yy + 2 * FLOOR, math.hypot(xx - yy, 2 * xy)  # Of the two eigenvalues.
     if not trace < math.inf:  # The ground is a plane, or there is too little of it.
         return plain
     ratio = max(trace - gap, 0.0) / (trace + gap)
-    across = ((ratio + constants.least_ratio) / (1 + constants.least_ratio)) ** (
-        constants.anisotropy / 2
-    )
-    size = plain.xx * min(trace, MAX_CURVATURE) ** (-constants.suppleness / 2)
+    across = ((ratio + LEAST_RATIO) / (1 + LEAST_RATIO)) ** (ANISOTROPY / 2)
+    size = plain.xx * min(trace, MAX_CURVATURE) ** (-softening / 2)
     mean, half_gap = size * (1 / across + across) / 2, size * (1 / across - across) / 2
     turn = half_gap / gap if gap else 0.0
     return Weights(mean - turn * (xx - yy), mean + turn * (xx - yy), -2 * turn * xy, plain.membrane)

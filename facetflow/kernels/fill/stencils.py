@@ -11,12 +11,12 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.fill import steering
 from facetflow.kernels.fill.energy import Element, Weights, as_guide, build_element, element_entry
-from facetflow.kernels.fill.steering import Constants
 from facetflow.kernels.simd.frames import aligned, framed
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Shape
 
 TENSOR_SCALE = 4.0  # One for all groups, so that neighbouring subdomains agree.
+FRAME = steering.margin_for(TENSOR_SCALE) - 1  # With this margin, the tensor lands on its pixels.
 
 
 def isotropic_weights(shape: Shape, bending: float, membrane: FloatArray | float) -> FloatArray:
@@ -25,15 +25,14 @@ def isotropic_weights(shape: Shape, bending: float, membrane: FloatArray | float
     return weights
 
 
-def steer(weights: FloatArray, values: Plane, guide: Plane | None, curvature: Plane) -> None:
+def steer(
+    weights: FloatArray, values: Plane, guide: Plane | None, curvature: Plane, softening: Plane
+) -> None:
     """Steer isotropic weights in place by an earlier fill, wherever the ground has a curvature."""
-    margin = steering.MARGIN  # It must cover the scale's own.
-    frame = framed(values, margin - 1, spare=2)
-    guide_frame = as_guide(None) if guide is None else framed(as_guide(guide), margin - 1, spare=2)
-    tensor, taps = aligned((4, *frame.shape), frame.dtype, 0), np.empty(2 * margin)
-    _steering()(
-        frame, guide_frame, curvature.astype(float), steering.CONSTANTS, tensor, taps, weights
-    )
+    frame = framed(values, FRAME, spare=2)
+    guide = as_guide(None) if guide is None else framed(as_guide(guide), FRAME, spare=2)
+    tensor, taps = aligned((4, *frame.shape), frame.dtype, 0), np.empty(2 * steering.MARGIN)
+    _steering()(frame, guide, curvature, softening, tensor, taps, weights)
 
 
 @Kernel
@@ -42,22 +41,21 @@ def _steering() -> Callable[..., None]:
         frame: Plane,
         guide: Plane,
         curvature: Plane,
-        constants: Constants,
+        softening: Plane,
         tensor: FloatArray,
         taps: FloatArray,
         weights: FloatArray,
     ) -> None:
-        (rows, columns), frame_width = curvature.shape, steering.MARGIN - 1
-        shape = rows + 2 * frame_width, columns + 2 * frame_width
-        steering.structure_tensor(frame, guide, *shape, TENSOR_SCALE, constants, tensor, taps)
-        first = steering.MARGIN - steering.margin_for(TENSOR_SCALE)
+        rows, columns = curvature.shape
+        steering.structure_tensor(
+            frame, guide, rows + 2 * FRAME, columns + 2 * FRAME, TENSOR_SCALE, tensor, taps
+        )
         for row in range(rows):
             for column in range(columns):
                 if curvature[row, column] > 0:
-                    plain = _weights_at(weights, row, column)
-                    r, c = first + row, first + column
+                    plain, at = _weights_at(weights, row, column), (row, column)
                     steered = steering.steered(
-                        tensor, r, c, curvature[row, column], plain, constants
+                        plain, tensor, row, column, float(curvature[at]), float(softening[at])
                     )
                     for k in range(len(steered)):
                         weights[k, row, column] = steered[k]

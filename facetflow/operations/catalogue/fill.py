@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # The longest side and the most pixels of a group of voids that is solved with its tile.
 SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
-WIDEST_MARGIN = 14  # Around a group, that steering reads.
+WIDEST_MARGIN = 16  # Around a group, that steering reads.
 STORED_STENCIL_COST = 2  # The memory of a steered or guided solve, over that of a plain one.
 
 
@@ -109,7 +109,7 @@ class Fill(WholeImageOperation):
     def scratch_bytes(self, image: xr.DataArray) -> int:
         from facetflow.kernels.fill.steering import ROUNDS
 
-        steering = 8 + 9 * ROUNDS if self.method == "steered" else 0
+        steering = 12 + 9 * ROUNDS if self.method == "steered" else 0
         guide = 0 if self.guide is None else 8
         return super().scratch_bytes(image) + image.size * (steering + guide)
 

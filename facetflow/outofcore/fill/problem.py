@@ -27,7 +27,7 @@ from facetflow.tiling.context import ImageContext
 class FillProblem(Problem):
     tension: float
     guide: WritableArray | None
-    # If it is steered: at each unknown, the `Ground`'s curvature and membrane; and 0 elsewhere.
+    # If it is steered: at each unknown, the first three fields of its `Ground`; elsewhere 0.
     ground: tuple[WritableArray, ...]
     earlier: ReadableArray | None = None  # The fill that steers this round.
 
@@ -37,7 +37,7 @@ class FillProblem(Problem):
     ) -> "FillProblem":
         bending = 1 - tension
         weights = {BEND_ACROSS: bending, BEND_DOWN: bending, TWIST: 2 * bending}
-        names = ("curvature", "membrane") if is_steered else ()
+        names = ("membrane", "curvature", "softening") if is_steered else ()
         return cls(
             scratch_image(context, "values", float),
             scratch_image(context, "state", "i1"),
@@ -68,12 +68,15 @@ class FillProblem(Problem):
         guide = None if self.guide is None else read_plane(self.guide, outer)
         # The energy at a pixel of the rim belongs to the group beside it.
         ground = [ndimage.maximum_filter(read_plane(each, outer), 3) for each in self.ground]
-        membrane = self.tension + (1 - self.tension) * (ground[1].astype(float) if ground else 0)
+        membrane = self.tension + (1 - self.tension) * (ground[0].astype(float) if ground else 0)
         weights = stencils.isotropic_weights(boxes.shape_of(outer)[-2:], 1 - self.tension, membrane)
         if self.earlier is not None:
             absent = read_plane(self.roles, outer) == ABSENT
             stencils.steer(
-                weights, np.where(absent, np.nan, read_plane(self.earlier, outer)), guide, ground[0]
+                weights,
+                np.where(absent, np.nan, read_plane(self.earlier, outer)),
+                guide,
+                *ground[1:],
             )
         return _StencilEquations(weights[:, *inner], None if guide is None else guide[inner])
 

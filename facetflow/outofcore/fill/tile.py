@@ -67,9 +67,8 @@ class TileFiller:
         if self.settings.is_steered:
             free = runs.select(is_free), groups.labels[is_free]
             ground = Ground.of(steering.measure_ground(plane, guide, corner, *free, len(is_small)))
-        direct.fill_groups(
-            plane, guide, corner, runs, groups, is_free, self.settings.tension, ground, image
-        )
+        voids = direct.Voids(runs, groups, is_free)
+        direct.fill_groups(plane, guide, corner, voids, self.settings.tension, ground, image)
         return image
 
     def _selected_runs(self, runs: Runs, groups: Components, chosen: BoolArray) -> BoolArray:

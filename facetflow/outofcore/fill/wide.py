@@ -64,7 +64,7 @@ class _Reader:
 
     def window(self, cell: Cell) -> Window:
         whole = boxes.whole(self.pixels.shape)
-        outer = boxes.widen(cell_box(cell, self.pixels.shape), steering.GROUND_REACH, whole)
+        outer = boxes.widen(cell_box(cell, self.pixels.shape), steering.MARGIN, whole)
         return Window.read(self.pixels, outer)
 
     def label(self, window: Window, cell: Cell, edge: EdgeChoice) -> tuple[CellLabels, BoolArray]:
@@ -112,7 +112,7 @@ def solve_wide_voids(
     around = with_neighbours(survey.wide_cells, shape)
     whole = boxes.whole(shape)
     context = context.stored(
-        [boxes.widen(cell_box(c, shape), steering.GROUND_REACH, whole) for c in around]
+        [boxes.widen(cell_box(c, shape), steering.MARGIN, whole) for c in around]
     )
     guide, where = map(context.rasters.get, ("guide", "where"))
     reader = _Reader(context.pixels, guide, where, replace(settings, limits=survey.limits))
