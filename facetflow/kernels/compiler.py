@@ -65,7 +65,7 @@ class Kernel:
     def _run(self, constants: tuple[int, ...], source: Plane, *others: Any) -> None:
         source = source.view()
         source.flags.writeable = False  # Read-only and writable blocks then share one compilation.
-        key = (*constants, source.dtype.name)
+        key = (*constants, source.dtype)
         if key not in self._compiled:
             with _lock:
                 if key not in self._compiled:

@@ -6,6 +6,7 @@ joined with those of its neighbours.
 
 import itertools
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
@@ -44,7 +45,7 @@ class JoinedComponents:
     """
 
     def __init__(self, edges: Mapping[Cell, Sequence[Edge]], shape: Shape) -> None:
-        counts = [max(label for edge in each for _, label in edge) for each in edges.values()]
+        counts = [max(map(itemgetter(1), itertools.chain(*each))) for each in edges.values()]
         bounds = itertools.pairwise(itertools.accumulate(counts, initial=0))
         self._parts = dict(zip(edges, itertools.starmap(slice, bounds), strict=True))
         self._count = sum(counts)

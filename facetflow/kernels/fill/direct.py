@@ -33,7 +33,7 @@ from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Index
 
 PLATE_MARGIN = 2
-LEAST_MEMBRANE = 1e-6  # Holds a plate whose rim is too small to fix its tilt.
+LEAST_MEMBRANE = 1e-5  # Holds a plate whose rim is too small to fix its tilt.
 
 
 class Voids(NamedTuple):
@@ -114,8 +114,13 @@ def _filling(is_steered: int) -> Callable[..., None]:
                 load_box(guide, top, left, rows, columns, np.float64(0), window.guide)
             number_unknowns(window, rows, columns, count, is_steered)
 
-            while not _solve_plate(window, system, element, count, bending, membrane):
-                membrane = 10 * membrane + LEAST_MEMBRANE  # With enough, no matrix is singular.
+            for _ in range(2):
+                is_solved = _solve_plate(window, system, element, count, bending, membrane)
+                if is_solved:
+                    break
+                membrane += LEAST_MEMBRANE
+            if not is_solved:
+                continue
             if is_steered:
                 for _ in range(steering.ROUNDS):
                     scale, plain = ground.tensor_scale[group], isotropic(bending, membrane)
@@ -142,7 +147,7 @@ def _filling(is_steered: int) -> Callable[..., None]:
 def _solve_plate(
     window: Window, system: Skyline, element: Element, count: int, bending: float, membrane: float
 ) -> bool:
-    """Fill the unknowns, which must be 0, with the isotropic plate; return False if it is singular."""
+    """Fill unknowns that are 0 with the isotropic plate; return False if it is singular."""
     _lay_out(window, system, count, 4)
     if window.guide.size or not _add_plate_stencils(window, system, count, bending, membrane):
         _add_isotropic_elements(window, system, element, count, isotropic(bending, membrane))
@@ -193,14 +198,14 @@ def _lay_out(window: Window, system: Skyline, count: int, squared_reach: int) ->
         first_columns[block] = 0 if count <= 3 * BLOCK else BLOCK * block
     for k in range(0 if count <= 3 * BLOCK else count):  # So few are quicker to take as dense.
         row, column = window.pixels[k, 0], window.pixels[k, 1]
-        first = number = np.uint64(window.numbers[row, column])
+        first = np.uint64(window.numbers[row, column])
         for down in range(-2, 3):
             for across in range(-2, 3):
                 if down * down + across * across <= squared_reach:  # Unsigned, KNOWN is huge.
                     first = min(
                         first, np.uint64(window.numbers[unsigned(row + down, column + across)])
                     )
-        block = number // np.uint64(BLOCK)
+        block = window.numbers[row, column] // BLOCK
         first_columns[block] = min(first_columns[block], np.int64(first) // BLOCK * BLOCK)
     cholesky.clear(system, count)
 

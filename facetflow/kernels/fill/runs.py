@@ -117,12 +117,12 @@ class Runs(NamedTuple):
 @Kernel
 def _labelling() -> Callable[..., None]:
     def void_labelling(reaches: Integers, runs: Runs, found: Components) -> None:
-        parents = found.labels
+        parents, spare = found.labels, found.next_runs
         for run in range(len(parents)):
             parents[run] = run
         for rows_up, reach in enumerate(reaches):
             if reach >= 0:
-                _unite_neighbours(runs, rows_up, reach, parents)
+                _unite_neighbours(runs, rows_up, reach, parents, spare)
         count = 0
         for run in range(len(parents)):  # A parent comes before its child, and so has its label.
             if parents[run] == run:
@@ -149,17 +149,24 @@ def _labelling() -> Callable[..., None]:
 
 
 @inline
-def _unite_neighbours(runs: Runs, rows_up: int, reach: int, parents: Integers) -> None:
+def _unite_neighbours(
+    runs: Runs, rows_up: int, reach: int, parents: Integers, candidates: Integers
+) -> None:
     """Unite each run with the earlier ones that lie within `reach` columns, `rows_up` rows up."""
-    first = 0  # The first run that does not end before the place in question.
-    for run in range(1, len(parents)):
-        row = runs.rows[run] - rows_up
-        left, right = runs.starts[run] - reach, runs.stops[run] + reach
-        while (runs.rows[first] < row) | ((runs.rows[first] == row) & (runs.stops[first] <= left)):
-            first += 1
-        other = first
-        while (other < run) & (runs.rows[other] == row) & (runs.starts[other] < right):
-            a, b = _root(parents, run), _root(parents, other)
+    # For each run, find the first that does not end before that place. This merge has no branch,
+    # as the processor would mispredict it.
+    run = first = np.uint64(0)
+    while run < np.uint64(len(parents)):
+        row, left = runs.rows[run] - rows_up, runs.starts[run] - reach
+        is_before = (runs.rows[first] < row) | (
+            (runs.rows[first] == row) & (runs.stops[first] <= left)
+        )
+        candidates[run] = first
+        first, run = first + np.uint64(is_before), run + np.uint64(not is_before)
+    for ours, other in enumerate(candidates):
+        row, right = runs.rows[ours] - rows_up, runs.stops[ours] + reach
+        while (other < ours) & (runs.rows[other] == row) & (runs.starts[other] < right):
+            a, b = _root(parents, ours), _root(parents, other)
             parents[max(a, b)] = min(a, b)
             other += 1
 
