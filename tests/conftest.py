@@ -131,6 +131,12 @@ def small_cells(monkeypatch):
 
 
 @pytest.fixture
+def no_small_groups(monkeypatch):
+    """Every void is solved in scratch storage."""
+    monkeypatch.setattr(fill, "SMALL_SIZE", 0)
+
+
+@pytest.fixture
 def namespace():
     """What the examples in docstrings and docs may use without importing it."""
     return {"ff": ff, "np": np}

@@ -10,6 +10,7 @@ import pytest
 import rasterio
 import xarray as xr
 from rasterio.transform import Affine
+from scipy import ndimage
 
 DATA = Path(os.environ.get("FACETFLOW_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 needs_data = pytest.mark.skipif(
@@ -31,6 +32,12 @@ def scene(shape=(96, 80), dtype="f4", holes=0.02, seed=0):
 def hills(shape=(170, 200)):
     y, x = np.indices(shape)
     return 100 * np.sin(x / 31) * np.cos(y / 23) + np.random.default_rng(0).normal(size=shape)
+
+
+def blobs(shape, size, share, seed=0):
+    """Return a mask of random blobs of about this radius, which cover this share of the pixels."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), size)
+    return field > np.quantile(field, 1 - share)
 
 
 def write_tiff(path, image, crs="EPSG:32633", transform=UTM, **profile):

@@ -21,7 +21,7 @@ def place(request):
     return {"scheduler": request.getfixturevalue("scheduler")}
 
 
-def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys):
+def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys, no_small_groups):
     seen, source = [], write_zarr(tmp_path / "in.zarr", scene())
     ff.run(["fill"], source, tmp_path / "out.zarr", tile=16, progress=seen.append, **place)
     stages = {name: list(group) for name, group in itertools.groupby(seen, lambda p: p.stage)}

@@ -10,7 +10,7 @@ from facetflow.jobs import geometry
 from facetflow.jobs.pipelines import Pipeline, Step
 from facetflow.operations.binding import bind
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Arrays, ReadableArray, Window
+from facetflow.raster.arrays import Arrays, ReadableArray, Window, is_all_missing
 from facetflow.raster.boxes import Box, Shape
 from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
 from facetflow.tiling.context import ImageContext
@@ -56,7 +56,9 @@ def _chain(
             side_inputs[keys[name]] = replace(each, regridding=grids[step.upstream])
         grids[number] = grids[step.upstream].then(function.regridding)
         whole_input = boxes.whole(inputs[number].shape)
-        links[number] = _Link(function, step.upstream, step.input, whole_input, keys)
+        links[number] = _Link(
+            function, step.upstream, step.input, whole_input, keys, _missing_values(step)
+        )
     halos = geometry.cumulative_halos(steps[: len(functions)], [each.halo for each in functions])
     regridding = grids[max(needed)]
     return BlockFunction(
@@ -70,6 +72,13 @@ def _chain(
     )
 
 
+def _missing_values(step: Step) -> dict[str, float] | None:
+    if geometry.may_fill([step]):
+        return None
+    marks = {name: step.operation.variables[name].missing for name in step.operation.wanted}
+    return {name: np.nan if mark is None else mark for name, mark in marks.items()}
+
+
 @dataclass(frozen=True)
 class _Link:
     """One step of a chain."""
@@ -79,6 +88,22 @@ class _Link:
     input: str
     whole_input: Box
     side_input_keys: Mapping[str, str]  # The chain's name for each of the step's side inputs.
+    missing_values: (
+        Mapping[str, float] | None
+    )  # Its outputs where it has no input, unless it fills.
+
+    def apply(self, pixels: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        if self.missing_values and is_all_missing(pixels[tile]):  # What a fill has left empty.
+            shape, dtypes = (
+                boxes.shape_of(self.function.regridding.result_box(tile)),
+                self.function.dtypes,
+            )
+            return {
+                name: np.full(shape, mark, dtypes[name])
+                for name, mark in self.missing_values.items()
+            }
+        own_rasters = {name: rasters[key] for name, key in self.side_input_keys.items()}
+        return self.function.apply(pixels, tile, own_rasters)
 
 
 @dataclass(frozen=True)
@@ -95,8 +120,7 @@ class _Chain:
         outputs: dict[int, dict[str, Window]] = {}
         for number, link in self.links.items():
             pixels = image if link.upstream is None else outputs[link.upstream][link.input]
-            own_rasters = {name: rasters[key] for name, key in link.side_input_keys.items()}
-            results = link.function.apply(pixels, tiles[number], own_rasters)
+            results = link.apply(pixels, tiles[number], rasters)
             box = link.function.regridding.result_box(tiles[number])
             outputs[number] = {name: Window(box, values) for name, values in results.items()}
         return {name: outputs[number][name][final] for name, number in self.writers.items()}

@@ -15,7 +15,7 @@ from dask.utils import format_bytes
 from facetflow.api import array_rasters
 from facetflow.io.locations import Place
 from facetflow.io.store.scratch import MemoryScratch
-from facetflow.jobs import cluster
+from facetflow.jobs import cluster, geometry
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -70,7 +70,9 @@ class Plan:
             "memory": memory,
             "output": f"{', '.join(self.variables)}: {format_bytes(self.output_bytes)}, "
             f"about {format_bytes(self.stored_bytes)} as stored",
-            "scratch": format_bytes(self.scratch_bytes),
+            "scratch": f"at most {format_bytes(self.scratch_bytes)}"
+            if self.scratch_bytes
+            else "none",
             "time": f"about {duration(self.seconds)} on {self.workers} workers",
         }
         if self.noise:
@@ -125,9 +127,15 @@ def plan(
 
 
 def _scratch_bytes(job: Job) -> int:
-    total = 0
+    total, source = 0, job.inventory.occupancy
+    occupancies = geometry.occupancies(job.pipeline.steps, source)
     for number, step in enumerate(job.pipeline.steps):
-        total += step.operation.scratch_bytes(job.inputs[number])
+        image, occupancy = (
+            job.inputs[number],
+            source if step.upstream is None else occupancies[step.upstream],
+        )
+        share = step.operation.scratch_share(image.shape, occupancy)
+        total += math.ceil(share * step.operation.scratch_bytes(image))
         for raster in job.rasters(number).values():
             if array_rasters.needs_copy(raster, job.executor):
                 total += math.prod(raster.stored.shape) * raster.dtype.itemsize

@@ -5,13 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from facetflow.io.pixels import Pixels
 from facetflow.io.rounding import Rounding
 from facetflow.io.store.checkpoint import StoredTile, TileCheckpoint
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Window
+from facetflow.raster.arrays import Window, is_all_missing
 from facetflow.raster.boxes import Box, Index
 from facetflow.tiling import executors
 from facetflow.tiling.batches import Tiling, read_size, read_windows
@@ -58,7 +56,7 @@ class BatchTask:
 
     def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> StoredTile:
         pixels = image[tile.source]
-        is_empty = not self.may_fill and np.isnan(pixels.flat[0]) and np.isnan(pixels).all()
+        is_empty = not self.may_fill and is_all_missing(pixels)
         results = {} if is_empty else self.function.apply(image, tile.source, rasters)
         if self.rounding and is_empty:
             self.rounding(pixels)  # Raises an error if the type has no value for missing.

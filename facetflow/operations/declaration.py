@@ -146,6 +146,10 @@ class Operation(ABC):
         """Return the most scratch storage that `prepare` takes."""
         return 0
 
+    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
+        """Return the most of `scratch_bytes` that a sparse image needs, as a share."""
+        return 1.0
+
     def noise_reports(
         self, context: ImageContext, planes: Sequence[Index] | None = None
     ) -> list[NoiseReport]:

@@ -14,6 +14,9 @@ from facetflow.operations.options import Real, option
 if TYPE_CHECKING:
     import xarray as xr
 
+    from facetflow.raster.boxes import Shape
+    from facetflow.raster.occupancy import Occupancy
+
 COARSE_BYTES_PER_PIXEL = 4  # Of scratch storage, for all the coarser levels of a solve.
 
 
@@ -36,3 +39,8 @@ class WholeImageOperation(Operation):
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return image.size * (self.scratch_bytes_per_pixel + COARSE_BYTES_PER_PIXEL)
+
+    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
+        from facetflow.outofcore import cells
+
+        return cells.share_near_data(shape, self.occupancy_after(occupancy))

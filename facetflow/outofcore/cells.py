@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import ndimage
 
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, WritableArray
+from facetflow.raster.arrays import FloatArray, Window, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
@@ -46,6 +48,14 @@ def occupied_cells(shape: Shape, occupancy: Occupancy) -> list[Cell]:
     ]
 
 
+def share_near_data(shape: Shape, occupancy: Occupancy) -> float:
+    """Return the share of the cells that may hold data, or touch one that may."""
+    if not occupancy.absent_is_missing:
+        return 1.0
+    occupied = occupancy_of(occupied_cells(shape, occupancy), shape).exists
+    return float(ndimage.maximum_filter(occupied, 3, axes=(-2, -1)).mean())
+
+
 def with_neighbours(cells: Iterable[Cell], shape: Shape) -> set[Cell]:
     """Return these cells, and those that touch them by a side or a corner."""
     down, across = cell_counts(shape)
@@ -61,12 +71,62 @@ def cell_box(cell: Cell, shape: Shape) -> Box:
     return boxes.square_cell(cell, SIDE, shape)
 
 
+def joined_to(seeds: Iterable[Cell], cells: Iterable[Cell]) -> set[Cell]:
+    """Return those of the cells that a path through cells' sides joins to any of the seeds."""
+    found, others = set(seeds), set(cells)
+    front = list(found)
+    while front:
+        *plane, row, column = front.pop()
+        for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+            if (cell := (*plane, row + down, column + across)) in others and cell not in found:
+                found.add(cell)
+                front.append(cell)
+    return found
+
+
 def scratch_image(context: ImageContext, name: str, dtype: DTypeLike) -> WritableArray:
     """Return an array of the image's shape in scratch storage.
 
     Jobs that an earlier version began look the name up there, so it must not change.
     """
     return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK))
+
+
+def occupancy_of(cells: Iterable[Cell], shape: Shape) -> Occupancy:
+    """Return that of an image which has data in these cells only."""
+    exists = np.zeros((*shape[:-2], *cell_counts(shape)), bool)
+    for cell in cells:
+        exists[cell] = True
+    return Occupancy(exists, boxes.padded((SIDE, SIDE), len(shape), 1), absent_is_missing=True)
+
+
+@dataclass(frozen=True)
+class SparseArray:
+    """An array of which only some cells are stored. The others hold one value."""
+
+    stored: WritableArray
+    occupancy: Occupancy
+    elsewhere: float
+
+    @property
+    def shape(self) -> Shape:
+        return self.stored.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stored.dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        parts = list(boxes.split(box, self.occupancy.object_shape))
+        if all(map(self.occupancy.is_stored, parts)):
+            return self.stored[box]
+        window = Window(box, np.full(boxes.shape_of(box), self.elsewhere, self.dtype))
+        for part in filter(self.occupancy.is_stored, parts):
+            window[part][...] = self.stored[part]
+        return window.values
+
+    def __setitem__(self, box: Box, values: np.ndarray) -> None:
+        self.stored[box] = values
 
 
 def map_cells(

@@ -5,7 +5,8 @@
 3. The primary image: the membrane that has the stressed image's values on the contours.
 
 One pixel more or less on a contour changes the primary image far around it. So the first two passes
-run on fixed cells with margins, and not on the job's tiles.
+run on fixed cells with margins, and not on the job's tiles. A cell without any data takes no part
+in any pass, as if it lay outside the image.
 """
 
 import functools
@@ -18,23 +19,28 @@ from facetflow.kernels.contours import Tracing, brim_points, trace
 from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import (
     Cell,
+    SparseArray,
     ValueSummary,
     all_cells,
     cell_box,
+    joined_to,
     means_and_ranges,
+    occupancy_of,
     scratch_image,
 )
 from facetflow.outofcore.hierarchy import Problem
-from facetflow.outofcore.passes import run_pass
+from facetflow.outofcore.passes import read_cells, run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
 from facetflow.raster.arrays import (
     FloatArray,
     ReadableArray,
+    Window,
     WritableArray,
     read_plane,
     write_plane,
 )
+from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.stressed_image import (
     FULL_SCALE,
     LOW_STIFFNESS,
@@ -42,7 +48,7 @@ from facetflow.solvers.multigrid.stressed_image import (
     second_differences,
     stressed_image,
 )
-from facetflow.solvers.multigrid.subdomain import FIXED, FREE
+from facetflow.solvers.multigrid.subdomain import ABSENT, FIXED, FREE
 from facetflow.solvers.multigrid.systems import STEP_ACROSS, STEP_DOWN
 from facetflow.tiling.context import ImageContext
 
@@ -74,9 +80,13 @@ class Components:
         return self.convergence.result_attrs
 
 
-def decompose(context: ImageContext, model: Model, with_primary: bool) -> Components:
+def decompose(
+    context: ImageContext, model: Model, with_primary: bool, skips_empty_cells: bool
+) -> Components:
     """Run the first two passes, and the third if asked."""
-    pixels, cells = context.pixels, all_cells(context.pixels.shape)
+    pixels, shape = context.pixels, context.pixels.shape
+    cells = _cells_with_data(context) if skips_empty_cells else all_cells(shape)
+    occupancy = occupancy_of(cells, shape)
     scales = context.sample(functools.partial(_median_and_unit, model.contrast))
     stressed = scratch_image(context, "stressed", pixels.dtype)
     links = scratch_image(context, "links", "u1")
@@ -85,7 +95,8 @@ def decompose(context: ImageContext, model: Model, with_primary: bool) -> Compon
     stress = functools.partial(_stress_cell, pixels, scales, model.stress, stressed, data)
     writes = [stressed] if data is None else [stressed, data]
     stressing = run_pass(context, "stressing", stress, cells, ValueSummary._make, writes=writes)
-    means, ranges = means_and_ranges(stressing.results, pixels.shape)
+    means, ranges = means_and_ranges(stressing.results, shape)
+    stressed = SparseArray(stressed, occupancy, np.nan)
     trace_cell = functools.partial(_trace_cell, stressed, scales, model, links)
     has_contours = run_pass(context, "tracing", trace_cell, cells, writes=[links]).results
     if not any(has_contours.values()) and ranges.any():
@@ -98,14 +109,35 @@ def decompose(context: ImageContext, model: Model, with_primary: bool) -> Compon
         return Components(stressed, links)
 
     primary, roles = scratch_image(context, "primary", float), scratch_image(context, "state", "i1")
-    problem = Problem(primary, roles, {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}, data, model.fidelity)
+    membrane, sparse_roles = (
+        {STEP_ACROSS: 1.0, STEP_DOWN: 1.0},
+        SparseArray(roles, occupancy, ABSENT),
+    )
+    problem = Problem(primary, sparse_roles, membrane, data, model.fidelity)
+    # Joined cells with neither contours nor a data term have no unique solution, and stay at the
+    # plane's mean.
+    anchors = (c for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]]))
+    unknown = joined_to(anchors, cells)
     set_up = functools.partial(_set_up_primary, stressed, links, np.nan_to_num(means), problem)
-    ready = run_pass(context, "preparing the primary image", set_up, cells, writes=[primary, roles])
-    # A plane with neither contours nor a data term has no unique solution, and stays at its mean.
-    solvable = {c[:-2] for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]])}
-    unknown = [cell for cell in cells if cell[:-2] in solvable]
+    ready = run_pass(
+        context,
+        "preparing the primary image",
+        set_up,
+        cells,
+        writes=[primary, roles],
+        arguments={cell: cell in unknown for cell in cells},
+    )
     convergence = schwarz.solve(context, problem, ready, unknown, ranges, model.stress.tolerance)
     return Components(stressed, links, primary, convergence)
+
+
+def _cells_with_data(context: ImageContext) -> list[Cell]:
+    found = read_cells(context, "finding data", _has_data, 0, bool)
+    return sorted(cell for cell, has_data in found.items() if has_data)
+
+
+def _has_data(window: Window, box: Box) -> bool:
+    return bool(np.isfinite(window[box]).any())
 
 
 def _median_and_unit(contrast: float | None, patches: FloatArray) -> tuple[float, float]:
@@ -165,10 +197,15 @@ def _trace_cell(
 
 
 def _set_up_primary(
-    stressed: ReadableArray, links: ReadableArray, means: FloatArray, problem: Problem, cell: Cell
+    stressed: ReadableArray,
+    links: ReadableArray,
+    means: FloatArray,
+    problem: Problem,
+    cell: Cell,
+    is_solvable: bool,
 ) -> None:
     """Fix a cell's contour pixels at the stressed image, and start the others at the mean."""
     box = cell_box(cell, stressed.shape)
     on_contour = read_plane(links, box) > 0
     start = np.where(on_contour, read_plane(stressed, box).astype(float), means[cell[:-2]])
-    problem.set_up(box, start, np.where(on_contour, FIXED, FREE))
+    problem.set_up(box, start, np.where(on_contour | (not is_solvable), FIXED, FREE))

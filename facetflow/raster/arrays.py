@@ -58,6 +58,10 @@ def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
         yield tuple(map(int, np.unravel_index(flat, array.shape)))
 
 
+def is_all_missing(pixels: np.ndarray) -> bool:
+    return bool(np.isnan(pixels.flat[0]) and np.isnan(pixels).all())
+
+
 def true_box(mask: BoolArray) -> Box:
     """Return the smallest box that holds all the true pixels, of which there must be some."""
     axes = range(mask.ndim)

@@ -29,7 +29,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
-def test_from_store_to_store(place, tmp_path, monkeypatch):
+def test_from_store_to_store(place, tmp_path, no_small_groups):
     image = hills((70, 90))
     image[10:20, 10:20] = np.nan
     source, target = place(tmp_path / "source"), place(tmp_path / "target")
@@ -51,7 +51,7 @@ def test_a_store_in_memory_is_refused_on_a_cluster(scheduler, tmp_path):
             ff.run("relax", source, target, scheduler=scheduler)
 
 
-def test_icechunk(tmp_path, scheduler):
+def test_icechunk(tmp_path, scheduler, no_small_groups):
     storage = icechunk.local_filesystem_storage(str(tmp_path / "repository"))
     repository, source = icechunk.Repository.create(storage), write_tiff(tmp_path / "a.tif", IMAGE)
     for operation in ("fill", "relax"):
@@ -139,7 +139,7 @@ class Forgetful(MemoryStore):
 
 
 @pytest.mark.parametrize("lost", ["values/c/0/0", "state/c/0/0", "chosen/c/0/0", "image/c/0/0"])
-def test_a_store_that_drops_a_write(lost, tmp_path):
+def test_a_store_that_drops_a_write(lost, tmp_path, no_small_groups):
     source = write_zarr(tmp_path / "in.zarr", IMAGE)
     expected = ff.run("fill", source, unharmed := Forgetful(lost))["image"]
     for dropped in {1, unharmed.writes}:

@@ -99,7 +99,7 @@ def test_a_task_that_is_repeated_computes_only_what_is_left(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("operation", ["fill", "decompose", "smooth"])
 @pytest.mark.parametrize("on_cluster", [False, True])
-def test_a_solve_computes_its_lazy_input_once(operation, on_cluster, scheduler, tmp_path):
+def test_a_solve_computes_its_lazy_input_once_or_twice(operation, on_cluster, scheduler, tmp_path):
     image = hills()
     image[50:70, 60:90] = np.nan
 
@@ -118,21 +118,24 @@ def test_a_solve_computes_its_lazy_input_once(operation, on_cluster, scheduler, 
         result = function(lazy("image", image), **options).compute()
     for name, expected in function(image, **eager).items():
         assert_close(result[name], expected, 200)
-    assert {(tmp_path / name).read_text() for name in ("image", *options)} == {"xxxx"}
+    times = 2 if operation == "fill" else 1  # It stores no copy, and looks for voids first.
+    assert {(tmp_path / name).read_text() for name in ("image", *options)} == {"xxxx" * times}
 
 
-def test_a_function_refuses_scratch_that_the_workers_do_not_see(scheduler):
+def test_a_function_refuses_scratch_that_the_workers_do_not_see(scheduler, no_small_groups):
     # Each process has a working directory of its own there.
     with Client(scheduler), pytest.MonkeyPatch.context() as patch:
         patch.setattr(Path, "resolve", lambda path: Path("/proc/self/cwd") / path.relative_to("/"))
         patch.chdir("/")
         with pytest.raises(ff.InputError, match="temporary-directory"):
-            ff.fill(da.from_array(hills(), 100))
+            ff.fill(da.from_array(scene(), 100))
 
 
 def test_a_solve_inside_a_task_does_not_wait_for_its_own_thread(restarting):
     def task(image):
         return ff.fill(da.from_array(image, 50))["image"].values
 
-    filled = restarting.client.submit(task, image := scene()).result(timeout=100)
+    image = scene((40, 300))
+    image[20, 5:-5] = np.nan  # It is too long to be solved in a tile.
+    filled = restarting.client.submit(task, image).result(timeout=100)
     assert_close(filled, ff.fill(image)["image"], 10)

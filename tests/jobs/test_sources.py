@@ -116,7 +116,9 @@ def test_a_link_to_nothing_is_an_error_only_in_a_chunks_place(tmp_path):
 
 @pytest.mark.parametrize("stage", ["pass 1", "computing tiles"])
 @pytest.mark.parametrize("name", ["values", "chosen"])
-def test_a_scratch_chunk_that_is_purged_in_mid_run_is_not_read_as_zeros(stage, name, tmp_path):
+def test_a_scratch_chunk_that_is_purged_in_mid_run_is_not_read_as_zeros(
+    stage, name, tmp_path, no_small_groups
+):
     job = "fill", write_zarr(tmp_path / "in.zarr", IMAGE), tmp_path / "out.zarr"
 
     def purge(event):
@@ -130,7 +132,7 @@ def test_a_scratch_chunk_that_is_purged_in_mid_run_is_not_read_as_zeros(stage, n
 
 def test_a_purged_copy_of_a_lazy_input_is_not_read_as_zeros(tmp_path):
     with dask.config.set({"temporary-directory": str(tmp_path)}):
-        result = ff.fill(da.from_array(IMAGE, 64))
+        result = ff.decompose(da.from_array(IMAGE, 64), outputs="texture")
     next(tmp_path.glob("*/input/c/0/0")).unlink()
     with pytest.raises(ff.JobError, match="is gone"):
         result.compute()

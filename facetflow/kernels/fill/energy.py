@@ -15,7 +15,7 @@ from facetflow.raster.arrays import FloatArray
 
 # Where the guide has a hole, a difference is taken to be 0, but its square counts only this much.
 # So the guide prevails wherever it reaches, and the rest is filled as if there were none.
-UNGUIDED_WEIGHT = 1e-5
+UNGUIDED_WEIGHT = 1e-6
 
 # The ten differences in a 3 x 3 window: their pixels in row-major order, and those pixels' factors.
 XX, YY, XY, STEP = 0, 1, 2, 6  # There are four of the last two, one towards each corner or side.

@@ -73,7 +73,8 @@ class Runs(NamedTuple):
         changes = np.flatnonzero(valid[1:] != valid[:-1])
         rows = changes[::2] // (width + 1)
         row_starts = rows * (width + 1) - corner[-1]
-        return cls(rows + corner[-2], changes[::2] - row_starts, changes[1::2] - row_starts)
+        rows += corner[-2]
+        return cls(rows, changes[::2] - row_starts, changes[1::2] - row_starts)
 
     def select(self, chosen: BoolArray | Integers) -> "Runs":
         return Runs(*(each[chosen] for each in self))
@@ -91,9 +92,9 @@ class Runs(NamedTuple):
             self.rows, np.maximum(self.starts, columns.start), np.minimum(self.stops, columns.stop)
         )
 
-    def bounding_box(self) -> Box:
-        rows = slice(int(self.rows[0]), int(self.rows[-1]) + 1)
-        return rows, slice(int(self.starts.min()), int(self.stops.max()))
+    def bounding_box(self, chosen: BoolArray) -> Box:
+        rows = slice(int(self.rows[chosen][0]), int(self.rows[chosen][-1]) + 1)
+        return rows, slice(int(self.starts[chosen].min()), int(self.stops[chosen].max()))
 
     def count_in(self, mask: BoolArray, box: Box) -> Integers:
         """Return how many true pixels each run has in a mask that covers a box."""

@@ -39,6 +39,7 @@ class Decompose(WholeImageOperation):
     """
 
     name = "decompose"
+    revision = 2  # In revision 1, the primary image ran on through cells without any data.
     variables = {
         "primary": Output("the flattest surface through the brims of strong edges", default=True),
         "smooth": Output("the stressed image less the primary one", default=True),
@@ -105,9 +106,8 @@ class Decompose(WholeImageOperation):
 
         tracing = Tracing(self.variation, self.min_length, self.pairing)
         model = Model(self.stress_model, self.threshold, tracing, self.contrast, self.fidelity)
-        return decompose(
-            context, model, with_primary=bool({"primary", "smooth"} & set(self.wanted))
-        )
+        with_primary = bool({"primary", "smooth"} & set(self.wanted))
+        return decompose(context, model, with_primary, skips_empty_cells=self.revision >= 2)
 
     def block(self, plane: FloatArray, origin: TileOrigin, solved: Components) -> Arrays:
         import numpy as np

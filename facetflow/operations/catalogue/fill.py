@@ -62,7 +62,7 @@ class Fill(WholeImageOperation):
     }
     fills = True
     stores_selectively = True
-    copies = 8
+    copies = 7  # Six for the runs of missing pixels, if every other pixel is one.
     scratch_bytes_per_pixel = 10
 
     method: str = option(
@@ -98,9 +98,11 @@ class Fill(WholeImageOperation):
         from facetflow.kernels.fill import direct
 
         extent = min(max(rows, columns), SMALL_EXTENT)
-        solving = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
+        factor = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
         doubles = (self.method == "steered") + (self.guide is not None)  # Copies in float64.
-        return super().working_values(rows, columns) + 2 * doubles * rows * columns + solving
+        # Voids that make very many runs form wide groups, which are not factored.
+        values = max(super().working_values(rows, columns), factor + 4 * rows * columns)
+        return values + 2 * doubles * rows * columns
 
     def prepare_bytes(self) -> int:
         is_plain = self.method == "plate" and self.guide is None

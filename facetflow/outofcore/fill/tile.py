@@ -60,7 +60,7 @@ class TileFiller:
         if where is not None:
             is_needed &= runs.count_in(where, box) > 0
         is_small = self.settings.limits.admit(groups.extents, groups.sizes)
-        self._copy_wide(image, box, runs.select(is_needed & ~is_small[groups.labels]).cut_to(tile))
+        self._copy_wide(image, box, tile, runs, is_needed & ~is_small[groups.labels])
 
         is_free = self._selected_runs(runs, groups, is_small & groups.any_of(is_needed))
         corner, ground = boxes.corner_of(box), None
@@ -82,12 +82,14 @@ class TileFiller:
         is_selected[doubtful] = selected[voids.labels]
         return is_selected
 
-    def _copy_wide(self, image: FloatArray, box: Box, runs: Runs) -> None:
-        if not (self.wide and runs.rows.size):
+    def _copy_wide(
+        self, image: FloatArray, box: Box, tile: Box, runs: Runs, chosen: BoolArray
+    ) -> None:
+        """Copy what the whole-image solve has filled of some runs, within the tile."""
+        if not (self.wide and chosen.any()):
             return
-        part = (*box[:-2], *runs.bounding_box())
-        is_filled = runs.paint(np.ones(len(runs.rows), bool), part)
-        is_filled &= read_plane(self.wide.filled, part) > 0
+        part = boxes.intersect((*box[:-2], *runs.bounding_box(chosen)), tile)
+        is_filled = runs.paint(chosen, part) & (read_plane(self.wide.filled, part) > 0)
         if is_filled.any():
             target = image[boxes.relative_to(part, box)[-2:]]
             np.copyto(target, read_plane(self.wide.values, part), "same_kind", where=is_filled)
