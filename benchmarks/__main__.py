@@ -10,6 +10,7 @@ SUITES = (
     "denoise",
     "smooth",
     "terrain",
+    "fill",
     "solve",
     "tomography",
     "store",

@@ -12,7 +12,7 @@ from scipy import ndimage
 from facetflow.raster import phantoms
 
 Image = NDArray[np.float64]
-# The scenes that any constant of `denoise` was fitted on. All others are reported apart.
+# The scenes that any constant of `denoise` or `fill` was fitted on. All others are reported apart.
 FITTED_ON = {
     *("fmd_confocal_actin", "fmd_widefield_mito", "hagen_actin_60x", "w2s_020_1"),
     *("cc_5dmark3_iso3200_1", "cc_d800_iso6400_1", "kinect_kitchen", "stereo_cones"),

@@ -2,8 +2,10 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from facetflow.raster.arrays import FloatArray
+from facetflow.raster.arrays import BoolArray, FloatArray
+from facetflow.raster.boxes import Shape
 
 PLOT = 64  # The side of the square on which each building of `town` stands.
 
@@ -76,3 +78,9 @@ def wedges(side: int, random: np.random.Generator) -> FloatArray:
         level, tilt = random.uniform(0.45, 0.8), random.uniform(-1, 1, 2)
         image = np.where(inside, level + tilt[0] * local.real + tilt[1] * local.imag, image)
     return image
+
+
+def voids(shape: Shape, blur: float, share: float, random: np.random.Generator) -> BoolArray:
+    """Return the peaks of blurred noise that cover a share of the pixels, less a border of 2."""
+    noise = ndimage.gaussian_filter(random.standard_normal(shape), blur)
+    return np.pad((noise > np.quantile(noise, 1 - share))[2:-2, 2:-2], 2)
