@@ -21,7 +21,8 @@ NORTH, SOUTH, WEST, EAST = range(4)
 # The labels along an edge, run-length encoded as [first position, label]. Label 0 is none, and
 # the components that touch the cell's edges are labelled from 1.
 Edge: TypeAlias = list[list[int]]
-ONE_COMPONENT: list[Edge] = [[[0, 1]]] * 4  # The edges of a cell that one component covers.
+NO_COMPONENT: list[Edge] = [[[0, 0]]] * 4  # The edges of a cell that has none,
+ONE_COMPONENT: list[Edge] = [[[0, 1]]] * 4  # and of a cell that one covers.
 
 
 def encode_edges(lines: Sequence[Integers]) -> tuple[list[Edge], Integers]:

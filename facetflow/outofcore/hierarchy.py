@@ -123,12 +123,15 @@ class Problem(Level):
         return Subdomain(x, roles, self.equations(box))
 
     def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
-        box = self.subdomain(cell)
+        return self.solve_box(self.subdomain(cell), tolerance)
+
+    def solve_box(self, box: Box, tolerance: float, only_final: bool = False) -> Update:
+        """With `only_final`, unknowns that are coupled to any outside the box are left alone."""
         if not (was_free := self.free(box)).any():
             return Update(0.0, is_coupled=False)
         part = self._load(self.with_rim(box))
         interior = boxes.relative_to(box, self.with_rim(box))[-2:]
-        change = part.solve(interior, tolerance)
+        change = part.solve(interior, tolerance, only_final)
         x, roles = part.x[interior], part.roles[interior]
         # Cells without unknowns are left alone, as no note of the set-up may vouch for them.
         for piece in boxes.split(box, boxes.padded((self.side, self.side), len(box), 1)):

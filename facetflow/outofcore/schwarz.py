@@ -8,7 +8,8 @@ twice, and a solve that was killed carries on from where it was.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from facetflow.outofcore.hierarchy import RATIO, CoarseLevel, Level, Problem, Up
 from facetflow.outofcore.passes import FinishedPass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
+from facetflow.raster.boxes import Box
 from facetflow.tiling.context import ImageContext
 
 MAX_SWEEPS, MAX_COARSE_SWEEPS = 60, 4
@@ -51,30 +53,65 @@ def solve(
     ranges: FloatArray,
     tolerance: float,
     note: str = "solved",
+    separate: Sequence[Box] = (),
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
     `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
     pixels. A resumed job finds the `note`, and solves again only if the solution is damaged.
+    `separate` are boxes no larger than a cell, each around unknowns that are coupled to no others.
     """
     with contextlib.suppress(KeyError):
         sweeps, error, *digest = cast(tuple[int, float, str], context.scratch.load(note))
         if digest == [set_up.digest] or not (digest or set_up.ran_a_task):  # Format 1 has none.
             return Convergence(sweeps, error)
-    convergence = _iterate(context, problem, unknown_cells, ranges, tolerance)
+    tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
+    _solve_separate(context, problem, separate, tolerances)
+    convergence = _iterate(context, problem, unknown_cells, tolerances, tolerance)
     set_up.accept_changes()
     context.scratch.save(note, [*convergence, set_up.digest])
     return convergence
+
+
+def _solve_separate(
+    context: ImageContext, problem: Problem, separate: Sequence[Box], tolerances: FloatArray
+) -> None:
+    """Solve each box at once, which spares it the sweeps that a border of subdomains would cost."""
+    if not separate:
+        return
+    by_cell, cell_shape = (
+        defaultdict[Cell, list[Box]](list),
+        boxes.padded((problem.side,) * 2, len(separate[0]), 1),
+    )
+    for box in separate:
+        by_cell[boxes.cell_index(box, cell_shape)].append(box)
+    task = functools.partial(_solve_boxes, problem, tolerances)
+    with events.track("solving voids", sum(map(boxes.size_of, separate))) as advance:
+        for of_colour in _by_colour(by_cell):
+            for pixels in context.executor.map(task, (by_cell[cell] for cell in of_colour)):
+                advance(pixels)
+
+
+def _solve_boxes(problem: Problem, tolerances: FloatArray, parts: Sequence[Box]) -> int:
+    for box in parts:
+        problem.solve_box(box, float(tolerances[boxes.corner_of(box)[:-2]]), only_final=True)
+    return sum(map(boxes.size_of, parts))
+
+
+def _by_colour(unordered: Iterable[Cell]) -> Iterator[list[Cell]]:
+    """Yield four lists of cells. Within each, the cells lie at least a cell apart."""
+    ordered = sorted(unordered)
+    for colour in np.ndindex(2, 2):
+        yield [cell for cell in ordered if (cell[-2] % 2, cell[-1] % 2) == colour]
 
 
 def _iterate(
     context: ImageContext,
     problem: Problem,
     unknown_cells: Iterable[Cell],
-    ranges: FloatArray,
+    tolerances: FloatArray,
     tolerance: float,
 ) -> Convergence:
-    tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
     solver = _LevelSolver(context, problem, tolerances, "level")
     active, errors = solver.subdomains_over(unknown_cells), np.zeros_like(tolerances)
     previous = np.full_like(tolerances, np.inf)  # Each plane's largest change in the last sweep.
@@ -136,8 +173,7 @@ class _LevelSolver:
         changes = self._correct(active) if correct else np.zeros_like(self._tolerances)
         task = functools.partial(_solve_subdomain, self._level, self._tolerances)
         coupled = set()
-        for colour in np.ndindex(2, 2):
-            of_colour = [cell for cell in sorted(active) if (cell[-2] % 2, cell[-1] % 2) == colour]
+        for of_colour in _by_colour(active):
             for cell, update in map_cells(self._context, task, of_colour):
                 changes[cell[:-2]] = max(changes[cell[:-2]], update.largest_change)
                 if update.is_coupled:

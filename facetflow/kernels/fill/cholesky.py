@@ -5,11 +5,11 @@ Every entry's terms are summed in the order of their columns, whatever the regis
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, SupportsInt
 
 import numpy as np
 
-from facetflow.kernels.compiler import inline, subroutine
+from facetflow.kernels.compiler import inline
 from facetflow.kernels.fill.runs import Integers
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import fma, lanes_for, load, stack, store
@@ -54,13 +54,13 @@ def clear(system: Skyline, size: int) -> None:
 
 
 @inline
-def add(system: Skyline, row: np.uint64, column: np.uint64, value: float) -> None:
-    """Add to an entry on or below the diagonal."""
-    block, lane = divmod(row, np.uint64(BLOCK))
-    system.entries[np.uint64(system.offsets[block]) + column, lane] += value
+def place(system: Skyline, row: SupportsInt, column: SupportsInt) -> tuple[np.uint64, np.uint64]:
+    """Return the index into `entries` of an entry on or below the diagonal."""
+    block, lane = np.uint64(row) // np.uint64(BLOCK), np.uint64(row) % np.uint64(BLOCK)
+    return np.uint64(system.offsets[block] + np.int64(column)), lane
 
 
-@subroutine
+@inline
 def solve(system: Skyline, size: int) -> bool:
     """Factor A and find x. Return False if A is singular."""
     for block in range((size + BLOCK - 1) // BLOCK):

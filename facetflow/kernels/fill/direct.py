@@ -94,6 +94,10 @@ def _filling(is_steered: int) -> Callable[..., None]:
     ) -> None:
         groups, bending = voids.groups, 1 - tension
         for group in chosen:
+            if groups.sizes[group] == 1 and not (is_steered or guide.size):
+                row, column = groups.tops[group] - corner[0], groups.lefts[group] - corner[1]
+                if _fill_lone_pixel(image, row, column, tension, out):
+                    continue
             margin, membrane = PLATE_MARGIN, tension
             if is_steered:
                 margin = steering.margin_for(ground.tensor_scale[group])
@@ -141,6 +145,20 @@ def _filling(is_steered: int) -> Callable[..., None]:
                 )
 
     return void_filling
+
+
+@inline
+def _fill_lone_pixel(image: Plane, row: int, column: int, tension: float, out: Plane) -> bool:
+    """Solve the one equation of a pixel, many times as fast; not if a border cuts its stencil."""
+    if not (2 <= row < image.shape[0] - 2 and 2 <= column < image.shape[1] - 2):
+        return False
+    level, b, diagonal = np.float64(image[unsigned(row - 1, column)]), 0.0, 0.0
+    for tap in range(len(PLATE_STENCIL) - 1):
+        weight = (1 - tension) * PLATE_STENCIL[tap, 2] + tension * PLATE_STENCIL[tap, 3]
+        at = unsigned(row + PLATE_STENCIL[tap, 0], column + PLATE_STENCIL[tap, 1])
+        b, diagonal = b - weight * (image[at] - level), diagonal - weight
+    out[unsigned(row, column)] = level + b / diagonal
+    return True
 
 
 @inline
@@ -222,9 +240,10 @@ def _add_plate_stencils(
             at = unsigned(row + PLATE_STENCIL[tap, 0], column + PLATE_STENCIL[tap, 1])
             weight = bending * PLATE_STENCIL[tap, 2] + membrane * PLATE_STENCIL[tap, 3]
             b -= weight * window.values[at]
-            # Adding 0 to the diagonal is faster than a branch that cannot be predicted.
-            other = np.uint64(window.numbers[at])
-            cholesky.add(system, number, min(other, number), weight * (other <= number))
+            # What has no place in this row lands on the diagonal, whose own weight comes last.
+            # That is faster than a branch that cannot be predicted.
+            other = min(np.uint64(window.numbers[at]), number)
+            system.entries[cholesky.place(system, number, other)] = weight
         if math.isnan(b):
             return False
         system.b[number] = b
@@ -265,7 +284,7 @@ def _add_element(
             if window.numbers[at] == KNOWN:
                 system.b[number] -= entry * window.values[at]
             elif window.numbers[at] <= number:
-                cholesky.add(system, np.uint64(number), np.uint64(window.numbers[at]), entry)
+                system.entries[cholesky.place(system, number, window.numbers[at])] += entry
 
 
 @inline

@@ -27,15 +27,15 @@ _DIFFERENCES = (
 )
 _PIXELS = np.array([pixels for pixels, _ in _DIFFERENCES], np.uint64)
 _FACTORS = np.array([factors for _, factors in _DIFFERENCES], float)
-# The offsets at which the plain plate couples two pixels, and its weights there.
+# The isotropic plate's stencil: row, column, the weight for bending, and that for the membrane.
 PLATE_STENCIL = np.array(
     [
-        (row, column, {0: 20, 1: -8, 2: 2, 4: 1}[squared], {0: 4, 1: -1}.get(squared, 0))
-        for row in range(-2, 3)
-        for column in range(-2, 3)
-        if (squared := row**2 + column**2) <= 4
+        *((row, column, 1, 0) for row, column in ((-2, 0), (0, -2), (0, 2), (2, 0))),
+        *((row, column, 2, 0) for row in (-1, 1) for column in (-1, 1)),
+        *((row, column, -8, -1) for row, column in ((-1, 0), (0, -1), (0, 1), (1, 0))),
+        (0, 0, 20, 4),
     ]
-)  # Its columns: row, column, the weight for bending, and that for the membrane.
+)
 
 
 class Weights(NamedTuple):

@@ -70,11 +70,11 @@ class Runs(NamedTuple):
         valid = np.empty(height * (width + 1) + 1, bool)  # A valid pixel separates the rows.
         valid[:: width + 1] = True
         np.isfinite(plane, out=valid[1:].reshape(height, width + 1)[:, :width])
-        changes = np.flatnonzero(valid[1:] != valid[:-1])
-        rows = changes[::2] // (width + 1)
-        row_starts = rows * (width + 1) - corner[-1]
-        rows += corner[-2]
-        return cls(rows, changes[::2] - row_starts, changes[1::2] - row_starts)
+        changes = (valid[1:] != valid[:-1]).reshape(height, width + 1)
+        runs = cls(*np.empty((3, np.count_nonzero(changes) // 2), np.int64))
+        if runs.rows.size:
+            _listing()(changes, *corner[-2:], np.empty(width + 2, np.int64), runs)
+        return runs
 
     def select(self, chosen: BoolArray | Integers) -> "Runs":
         return Runs(*(each[chosen] for each in self))
@@ -116,14 +116,32 @@ class Runs(NamedTuple):
 
 
 @Kernel
+def _listing() -> Callable[..., None]:
+    def void_listing(changes: BoolArray, top: int, left: int, ends: Integers, runs: Runs) -> None:
+        run = 0
+        for row in range(len(changes)):
+            count = np.uint64(0)
+            for column in range(changes.shape[1]):  # A branch here would be mispredicted.
+                ends[count] = left + column
+                count += np.uint64(changes[row, column])
+            for k in range(0, count, 2):
+                runs.rows[run], runs.starts[run], runs.stops[run] = top + row, ends[k], ends[k + 1]
+                run += 1
+
+    return void_listing
+
+
+@Kernel
 def _labelling() -> Callable[..., None]:
     def void_labelling(reaches: Integers, runs: Runs, found: Components) -> None:
         parents, spare = found.labels, found.next_runs
         for run in range(len(parents)):
-            parents[run] = run
-        for rows_up, reach in enumerate(reaches):
-            if reach >= 0:
-                _unite_neighbours(runs, rows_up, reach, parents, spare)
+            left = max(run - 1, 0)
+            is_near = runs.starts[run] - runs.stops[left] < reaches[0]
+            parents[run] = left if is_near & (runs.rows[run] == runs.rows[left]) else run
+        for rows_up in range(1, len(reaches)):
+            if reaches[rows_up] >= 0:
+                _unite_neighbours(runs, rows_up, reaches[rows_up], parents, spare)
         count = 0
         for run in range(len(parents)):  # A parent comes before its child, and so has its label.
             if parents[run] == run:
@@ -153,7 +171,7 @@ def _labelling() -> Callable[..., None]:
 def _unite_neighbours(
     runs: Runs, rows_up: int, reach: int, parents: Integers, candidates: Integers
 ) -> None:
-    """Unite each run with the earlier ones that lie within `reach` columns, `rows_up` rows up."""
+    """Unite each run with those that lie within `reach` columns, `rows_up` rows up."""
     # For each run, find the first that does not end before that place. This merge has no branch,
     # as the processor would mispredict it.
     run = first = np.uint64(0)
@@ -166,7 +184,7 @@ def _unite_neighbours(
         first, run = first + np.uint64(is_before), run + np.uint64(not is_before)
     for ours, other in enumerate(candidates):
         row, right = runs.rows[ours] - rows_up, runs.stops[ours] + reach
-        while (other < ours) & (runs.rows[other] == row) & (runs.starts[other] < right):
+        while (runs.rows[other] == row) & (runs.starts[other] < right):
             a, b = _root(parents, ours), _root(parents, other)
             parents[max(a, b)] = min(a, b)
             other += 1

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from facetflow.outofcore import cells as cell_grid
 from facetflow.outofcore.cells import Cell, ValueSummary, cell_box, means_and_ranges, occupied_cells
-from facetflow.outofcore.components import ONE_COMPONENT, Edge, JoinedComponents
+from facetflow.outofcore.components import NO_COMPONENT, ONE_COMPONENT, Edge, JoinedComponents
 from facetflow.outofcore.fill import labels
 from facetflow.outofcore.fill.labels import CellLabels
 from facetflow.outofcore.fill.settings import FillSettings, GroupLimits
@@ -27,7 +28,7 @@ class _CellGroups(NamedTuple):
     bounds: list[list[int]]  # Of each group at the edge: its size, top, left, bottom and right.
     has_inner_void: list[bool]  # Whether it has a selected void that does not touch the edge.
     of_voids: list[int]  # For each void at the edge, the place of its group in those lists.
-    has_wide_inner_group: bool  # With a selected void.
+    wide_inner: list[list[int]]  # The bounds of the other wide groups that have a selected void.
     small_extent: int  # The longest side of a small group that does not touch the edge.
 
 
@@ -51,10 +52,15 @@ class _CellSummary:
         )
 
     @classmethod
+    def without_voids(cls, values: ValueSummary) -> "_CellSummary":
+        groups = _CellGroups(NO_COMPONENT, [], [], [], [], 0)
+        return cls(False, [], NO_COMPONENT, values, False, groups)
+
+    @classmethod
     def all_void(cls, box: Box) -> "_CellSummary":
         size, (rows, columns) = boxes.size_of(box), box[-2:]
         bounds = [size, rows.start, columns.start, rows.stop, columns.stop]
-        groups = _CellGroups(ONE_COMPONENT, [bounds], [False], [0], False, 0)
+        groups = _CellGroups(ONE_COMPONENT, [bounds], [False], [0], [], 0)
         return cls(False, [size], ONE_COMPONENT, ValueSummary(0, 0.0, 0.0, 0.0), True, groups)
 
 
@@ -72,6 +78,7 @@ class Survey:
     wide_cells: Mapping[Cell, EdgeChoice]  # Those that hold a selected void of a wide group.
     near_edge: set[Cell]  # Those of them in which a void may involve the next cell.
     groups: JoinedComponents | None
+    compact_groups: list[Box]  # The bounding boxes of the wide ones that are no larger than a cell.
     means: FloatArray  # Of each plane's values.
     ranges: FloatArray
 
@@ -97,13 +104,13 @@ def survey(context: ImageContext, settings: FillSettings) -> Survey:
 
     grouped = {cell: each.groups for cell, each in cells.items() if each.groups}
     if len(grouped) == len(cells):
-        groups, wide_cells, extent = _join_groups(grouped, selected, limits, shape)
+        groups, wide_cells, compact, extent = _join_groups(grouped, selected, limits, shape)
     else:
-        groups, limits, extent = None, GroupLimits(0, 0), 0
+        groups, limits, compact, extent = None, GroupLimits(0, 0), [], 0
         with_voids = (cell for cell, each in cells.items() if each.inner or selected[cell].any())
         wide_cells = {cell: EdgeChoice(selected[cell], is_wide=True) for cell in with_voids}
     near_edge = {cell for cell in wide_cells if cells[cell].near_edge}
-    return Survey(limits, extent, wide_cells, near_edge, groups, means, ranges)
+    return Survey(limits, extent, wide_cells, near_edge, groups, compact, means, ranges)
 
 
 def _join_groups(
@@ -111,42 +118,58 @@ def _join_groups(
     selected: Mapping[Cell, BoolArray],
     limits: GroupLimits,
     shape: Shape,
-) -> tuple[JoinedComponents, dict[Cell, EdgeChoice], int]:
-    """Return the groups, the `wide_cells` and the `small_extent`."""
+) -> tuple[JoinedComponents, dict[Cell, EdgeChoice], list[Box], int]:
+    """Return the groups, the `wide_cells`, the `compact_groups` and the `small_extent`."""
     groups = JoinedComponents({cell: each.edges for cell, each in cells.items()}, shape)
     bounds = groups.gather({cell: each.bounds for cell, each in cells.items()}, 5)
-    sides = groups.reduce(np.maximum, bounds[:, 3:]) - groups.reduce(np.minimum, bounds[:, 1:3])
-    extents, sizes = sides.max(axis=1), groups.reduce(np.add, bounds[:, 0])
+    bounds = np.hstack(
+        [
+            groups.reduce(np.add, bounds[:, :1]),
+            groups.reduce(np.minimum, bounds[:, 1:3]),
+            groups.reduce(np.maximum, bounds[:, 3:]),
+        ]
+    ).astype(int)
+    extents, sizes = (bounds[:, 3:] - bounds[:, 1:3]).max(axis=1), bounds[:, 0]
     is_small = limits.admit(extents, sizes) & ~groups.is_cut
-    wide_cells = {}
+    wide_cells, compact = {}, set[tuple[int, ...]]()
     for cell, each in cells.items():
         is_wide, has_selected = ~groups.of_cell(is_small, cell), np.array(each.has_inner_void, bool)
         has_selected[np.array(each.of_voids, int)[selected[cell]]] = True
-        if each.has_wide_inner_group or (is_wide & has_selected).any():
+        if wide := each.wide_inner + groups.of_cell(bounds, cell)[is_wide & has_selected].tolist():
             wide_cells[cell] = EdgeChoice(selected[cell], is_wide)
+            compact |= {(*cell[:-2], *corners) for _, *corners in wide}
+    bounding = (
+        (*boxes.at(plane), slice(top, bottom), slice(left, right))
+        for *plane, top, left, bottom, right in sorted(compact)
+    )
+    fitting = [box for box in bounding if max(boxes.shape_of(box)) <= cell_grid.SIDE]
     inner_extent = max((each.small_extent for each in cells.values()), default=0)
-    return groups, wide_cells, int(extents[is_small].max(initial=inner_extent))
+    return groups, wide_cells, fitting, int(extents[is_small].max(initial=inner_extent))
 
 
 def _summarise(settings: FillSettings, window: Window, box: Box) -> _CellSummary:
+    values = ValueSummary.estimate(window.plane(box))
+    if np.isfinite(window[boxes.widen(box, labels.HALO, window.box)]).all():
+        return _CellSummary.without_voids(values)
     cell = CellLabels(window, box, settings.limits)
     groups, at_edge = cell.groups, cell.edge_groups
     with_inner_void = np.unique(cell.group_of_run[cell.selected_runs(settings.selection, False)])
     has_inner_void = np.isin(at_edge, with_inner_void)
     columns = groups.sizes, groups.tops, groups.lefts, groups.bottoms, groups.rights
+    wide_inner = np.setdiff1d(with_inner_void, at_edge)
     of_voids = at_edge.searchsorted(cell.group_of_run[cell.voids.first_runs[cell.edge_voids]])
     return _CellSummary(
         inner=bool(with_inner_void.size or cell.is_small.any()),
         sizes=cell.voids.sizes[cell.edge_voids].tolist(),
         edges=cell.void_edges,
-        values=ValueSummary.estimate(window.plane(box)),
+        values=values,
         near_edge=not groups.lie_inside(box, STENCIL_RADIUS).all(),
         groups=_CellGroups(
             edges=cell.group_edges,
             bounds=np.transpose([each[at_edge] for each in columns]).tolist(),
             has_inner_void=has_inner_void.tolist(),
             of_voids=of_voids.tolist(),
-            has_wide_inner_group=bool(with_inner_void.size > has_inner_void.sum()),
+            wide_inner=np.transpose([each[wide_inner] for each in columns]).tolist(),
             small_extent=int(groups.extents[cell.is_small].max(initial=0)),
         ),
     )

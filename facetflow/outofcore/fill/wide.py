@@ -132,17 +132,23 @@ def solve_wide_voids(
         writes=[problem.x, problem.roles, filled, *problem.inputs],
         arguments={cell: choices.get(cell) for cell in cells},
     )
-    ranges, tolerance = survey.ranges, settings.tolerance
-    convergence = schwarz.solve(context, problem, prepared, choices, ranges, tolerance)
+    solve = functools.partial(
+        schwarz.solve,
+        context,
+        unknown_cells=choices,
+        ranges=survey.ranges,
+        tolerance=settings.tolerance,
+        separate=survey.compact_groups,
+    )
+    convergence = solve(problem, prepared)
     for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
         earlier, problem = problem, problem.next_round(context, number)
-        restart = functools.partial(_restart, earlier, problem, filled)
-        prepared = run_pass(
-            context, f"steering {number}", restart, cells, writes=[problem.x, problem.roles]
+        restart, writes = (
+            functools.partial(_restart, earlier, problem, filled),
+            [problem.x, problem.roles],
         )
-        last = schwarz.solve(
-            context, problem, prepared, choices, ranges, tolerance, f"steered-{number}"
-        )
+        prepared = run_pass(context, f"steering {number}", restart, cells, writes=writes)
+        last = solve(problem, prepared, note=f"steered-{number}")
         convergence = Convergence(convergence.sweeps + last.sweeps, last.error)
     return WideVoids(filled, problem.x, convergence)
 

@@ -53,17 +53,17 @@ class Subdomain:
         """Return A and b on a box, with these of its pixels as the unknowns."""
         return self.equations.on(box, self.roles[box] != ABSENT, free)
 
-    def solve(self, interior: Box, tolerance: float) -> float:
+    def solve(self, interior: Box, tolerance: float, only_final: bool = False) -> float:
         """Update x at the free pixels of `interior`, and return the largest change.
 
-        A cluster that does not reach into the rim is solved for good, and becomes FIXED.
+        A cluster that does not reach into the rim is final, and becomes FIXED once solved.
         """
         rim = np.ones(self.roles.shape, bool)
         rim[interior] = False
         change = 0.0
         for box, cluster in _clusters(self.roles == FREE):
             unknowns, is_final = cluster & ~rim[box], not (cluster & rim[box]).any()
-            if not unknowns.any():
+            if not unknowns.any() or (only_final and not is_final):
                 continue
             stop = StoppingRule(tolerance / 10, 0 if is_final else ROUGH_TOLERANCE)
             matrix, b = self.system(box, unknowns)
