@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from rasterio.transform import Affine
 
 import facetflow as ff
 from facetflow.jobs.pipelines import Pipeline, recipes
-from tests.support import scene, write_tiff
+from tests.support import UTM, scene, write_tiff
 
 ROOT = Path(__file__).parents[1]
 
@@ -30,6 +31,7 @@ def blocks(page):
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_tiff("dem.tif", scene())
+    write_tiff("srtm.tif", scene((40, 40), holes=0), transform=UTM * Affine.scale(3))
     write_tiff("land.tif", np.tri(96, 80, dtype="u1"))
     write_tiff("sigma.tif", np.ones((96, 80), "f4"))
     metadata = {
