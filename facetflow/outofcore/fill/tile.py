@@ -7,8 +7,8 @@ import numpy as np
 from facetflow.kernels.fill import direct, steering
 from facetflow.kernels.fill.runs import SIDES, STENCIL, Components, Runs
 from facetflow.kernels.fill.steering import Ground
+from facetflow.outofcore.fill.search import find_voids
 from facetflow.outofcore.fill.settings import FillSettings
-from facetflow.outofcore.fill.survey import survey
 from facetflow.outofcore.fill.wide import WideVoids, solve_wide_voids
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
@@ -25,9 +25,9 @@ class TileFiller:
 
     @classmethod
     def prepare(cls, context: ImageContext, settings: FillSettings) -> "TileFiller":
-        found = survey(context, settings)
+        found = find_voids(context, settings)
         wide = solve_wide_voids(context, settings, found)
-        limits = replace(found.limits, extent=found.small_extent)
+        limits = replace(found.groups.limits, extent=found.groups.small_extent)
         return cls(replace(settings, limits=limits), boxes.whole(context.pixels.shape), wide)
 
     @property

@@ -13,8 +13,8 @@ from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import Cell, cell_box, scratch_image, with_neighbours
 from facetflow.outofcore.fill.labels import CellLabels
 from facetflow.outofcore.fill.problem import FillProblem
+from facetflow.outofcore.fill.search import EdgeChoice, FoundVoids, SortedGroups
 from facetflow.outofcore.fill.settings import FillSettings
-from facetflow.outofcore.fill.survey import EdgeChoice, Survey
 from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
@@ -103,31 +103,35 @@ class _Reader:
 
 
 def solve_wide_voids(
-    context: ImageContext, settings: FillSettings, survey: Survey
+    context: ImageContext, settings: FillSettings, found: FoundVoids
 ) -> WideVoids | None:
-    """With a mask `where`, groups that have no pixel to fill inside it are not solved."""
-    if not survey.wide_cells:
+    """With a mask `where`, groups that have no pixel to fill inside it are not solved.
+
+    Under steering they all are, as the fill of one group steers that of the next.
+    """
+    if not found.groups.wide_cells:
         return None
     shape = context.pixels.shape
-    around = with_neighbours(survey.wide_cells, shape)
+    around = with_neighbours(found.groups.wide_cells, shape)
     whole = boxes.whole(shape)
     context = context.stored(
         [boxes.widen(cell_box(c, shape), steering.MARGIN, whole) for c in around]
     )
-    guide, where = map(context.rasters.get, ("guide", "where"))
-    reader = _Reader(context.pixels, guide, where, replace(settings, limits=survey.limits))
-    choices = _choose(context, reader, survey)
+    guide = context.rasters.get("guide")
+    where = None if settings.is_steered else context.rasters.get("where")
+    reader = _Reader(context.pixels, guide, where, replace(settings, limits=found.groups.limits))
+    choices = _choose(context, reader, found.groups)
     if not choices:
         return None
 
     problem = FillProblem.create(context, settings.tension, settings.is_steered, guide is not None)
     filled = scratch_image(context, "chosen", "i1")
-    near_edge = choices if settings.is_steered else survey.near_edge & choices.keys()
+    near_edge = choices if settings.is_steered else found.near_edge & choices.keys()
     cells = sorted(with_neighbours(near_edge, shape).union(choices))
     prepared = run_pass(
         context,
         "preparing voids",
-        functools.partial(_set_up, reader, survey.means, problem, filled),
+        functools.partial(_set_up, reader, found.means, problem, filled),
         cells,
         writes=[problem.x, problem.roles, filled, *problem.inputs],
         arguments={cell: choices.get(cell) for cell in cells},
@@ -136,9 +140,9 @@ def solve_wide_voids(
         schwarz.solve,
         context,
         unknown_cells=choices,
-        ranges=survey.ranges,
+        ranges=found.ranges,
         tolerance=settings.tolerance,
-        separate=survey.compact_groups,
+        separate=found.groups.compact,
     )
     convergence = solve(problem, prepared)
     for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
@@ -153,18 +157,20 @@ def solve_wide_voids(
     return WideVoids(filled, problem.x, convergence)
 
 
-def _choose(context: ImageContext, reader: _Reader, survey: Survey) -> Mapping[Cell, _CellChoice]:
+def _choose(
+    context: ImageContext, reader: _Reader, groups: SortedGroups
+) -> Mapping[Cell, _CellChoice]:
     """Return the cells that hold unknowns, after summing what a mask or steering needs."""
-    edges, groups = survey.wide_cells, survey.groups
-    if groups is None or (reader.where is None and not reader.settings.is_steered):
+    edges, joined = groups.wide_cells, groups.joined
+    if joined is None or (reader.where is None and not reader.settings.is_steered):
         return {cell: _CellChoice(edge) for cell, edge in edges.items()}
     measuring = run_pass(
         context, "measuring voids", reader.measure, list(edges), _CellSums._make, arguments=edges
     )
-    parts = groups.gather({c: each.at_edge for c, each in measuring.results.items()}, IN_MASK + 1)
-    totals, choices = groups.reduce(np.add, parts), {}
+    parts = joined.gather({c: each.at_edge for c, each in measuring.results.items()}, IN_MASK + 1)
+    totals, choices = joined.reduce(np.add, parts), {}
     for cell, each in sorted(measuring.results.items()):
-        sums = groups.of_cell(totals, cell)
+        sums = joined.of_cell(totals, cell)
         if each.has_inner_group or sums[np.array(each.has_unknowns, bool), IN_MASK].any():
             choices[cell] = _CellChoice(edges[cell], sums)
     return choices
