@@ -88,16 +88,12 @@ class _Link:
     input: str
     whole_input: Box
     side_input_keys: Mapping[str, str]  # The chain's name for each of the step's side inputs.
-    missing_values: (
-        Mapping[str, float] | None
-    )  # Its outputs where it has no input, unless it fills.
+    missing_values: Mapping[str, float] | None  # By output; None if the step fills.
 
     def apply(self, pixels: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         if self.missing_values and is_all_missing(pixels[tile]):  # What a fill has left empty.
-            shape, dtypes = (
-                boxes.shape_of(self.function.regridding.result_box(tile)),
-                self.function.dtypes,
-            )
+            shape = boxes.shape_of(self.function.regridding.result_box(tile))
+            dtypes = self.function.dtypes
             return {
                 name: np.full(shape, mark, dtypes[name])
                 for name, mark in self.missing_values.items()

@@ -5,6 +5,7 @@ the same one. No result mixes two revisions of an algorithm: a job that an earli
 finished by the revisions that began it if they can still run, and otherwise starts afresh.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -150,6 +151,21 @@ def find_earlier_run(
     if stored == replace(identity, raster_details=[], conventions=[]).digest(begun):
         return EarlierRun(stored, begun, "a raster that was not fully recorded")
     return None
+
+
+def find_earlier_solve(
+    identity: JobIdentity, pipeline: Pipeline, has_scratch: Callable[[str], bool]
+) -> EarlierRun | None:
+    """Return a run of the oldest revisions that stopped in a solve, before it recorded any."""
+    if all(step.operation.revision == step.operation.oldest_revision for step in pipeline.steps):
+        return None
+    steps = (
+        replace(step, operation=step.operation.at_revision(step.operation.oldest_revision))
+        for step in pipeline.steps
+    )
+    begun = replace(pipeline, steps=tuple(steps))
+    digest = identity.digest(begun)
+    return EarlierRun(digest, begun, None) if has_scratch(digest) else None
 
 
 def _with_recorded_revisions(pipeline: Pipeline, attrs: Attributes) -> Pipeline | None:

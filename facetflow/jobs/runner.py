@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -22,7 +23,7 @@ from facetflow.io.store.status import NO_JOB
 from facetflow.io.writing import store_type
 from facetflow.jobs import cluster, progress
 from facetflow.jobs.fusion import fuse
-from facetflow.jobs.identity import EarlierRun, JobIdentity, find_earlier_run
+from facetflow.jobs.identity import EarlierRun, JobIdentity, find_earlier_run, find_earlier_solve
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -134,6 +135,8 @@ def _open_store(job: Job, target: Location, kind: type[ResultStore]) -> ResultSt
     unfinished = {} if options.overwrite else kind.unfinished_attributes(target)
     earlier = find_earlier_run(identity, job.pipeline, unfinished)
     earlier = earlier or _earlier_run_of_format_1(job, identity, unfinished)
+    if not (earlier or unfinished or options.overwrite):
+        earlier = find_earlier_solve(identity, job.pipeline, partial(kind.has_scratch, target))
     digest, superseded = identity.digest(job.pipeline), NO_JOB
     if earlier and earlier.obstacle:
         superseded = earlier.digest

@@ -34,9 +34,8 @@ def encode_edges(lines: Sequence[Integers]) -> tuple[list[Edge], Integers]:
     values = [line[at] for line, at in zip(lines, starts, strict=True)]
     distinct = np.unique(np.concatenate([[0], *values]))
     labels = map(distinct.searchsorted, values)
-    return [np.array(pair).T.tolist() for pair in zip(starts, labels, strict=True)], distinct[
-        1:
-    ] - 1
+    edges = [np.array(pair).T.tolist() for pair in zip(starts, labels, strict=True)]
+    return edges, distinct[1:] - 1
 
 
 class JoinedComponents:

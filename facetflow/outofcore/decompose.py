@@ -109,11 +109,10 @@ def decompose(
         return Components(stressed, links)
 
     primary, roles = scratch_image(context, "primary", float), scratch_image(context, "state", "i1")
-    membrane, sparse_roles = (
-        {STEP_ACROSS: 1.0, STEP_DOWN: 1.0},
-        SparseArray(roles, occupancy, ABSENT),
+    membrane = {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}
+    problem = Problem(
+        primary, SparseArray(roles, occupancy, ABSENT), membrane, data, model.fidelity
     )
-    problem = Problem(primary, sparse_roles, membrane, data, model.fidelity)
     # Joined cells with neither contours nor a data term have no unique solution, and stay at the
     # plane's mean.
     anchors = (c for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]]))

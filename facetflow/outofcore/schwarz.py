@@ -79,10 +79,8 @@ def _solve_separate(
     """Solve each box at once, which spares it the sweeps that a border of subdomains would cost."""
     if not separate:
         return
-    by_cell, cell_shape = (
-        defaultdict[Cell, list[Box]](list),
-        boxes.padded((problem.side,) * 2, len(separate[0]), 1),
-    )
+    by_cell = defaultdict[Cell, list[Box]](list)
+    cell_shape = boxes.padded((problem.side,) * 2, len(problem.x.shape), 1)
     for box in separate:
         by_cell[boxes.cell_index(box, cell_shape)].append(box)
     task = functools.partial(_solve_boxes, problem, tolerances)

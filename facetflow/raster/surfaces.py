@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from facetflow import events
 from facetflow.errors import InputError
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.grid.grid import Grid
@@ -27,6 +28,10 @@ def value_factor(surface: xr.DataArray, image: xr.DataArray) -> float:
         return 1.0
     ours, theirs = RasterDescription.of(surface), RasterDescription.of(image)
     our_unit, their_unit = metres_in(ours.height_units), metres_in(theirs.height_units)
+    if (our_unit is None) != (their_unit is None) and (our_unit or their_unit) != 1:
+        unit = ours.height_units if our_unit else theirs.height_units
+        advice = f"only one of the two surfaces states a unit, so both are taken to be in {unit}"
+        events.emit(events.Advice(advice))
     factor = our_unit / their_unit if our_unit and their_unit else 1.0
     return factor if ours.is_depth == theirs.is_depth else -factor
 

@@ -71,13 +71,19 @@ def test_absent_chunks_far_from_the_data_are_not_read(
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"voids": "all"}, {"max_size": 1500}, {"voids": "all", "max_size": 8192}],
+    [
+        {},
+        {"voids": "all"},
+        {"max_size": 1500, "method": "steered"},
+        {"voids": "all", "max_size": 8192},
+    ],
     ids=str,
 )
 def test_absent_chunks_are_filled_like_stored_ones(options, small_cells, tmp_path):
     image = hills((200, 260)).astype("f4")
     image[64:128, 64:192] = image[160:192, 96:128] = image[128:, 192:] = np.nan
     image[125:127, 200:230] = np.nan  # The stencil reaches from it into the absent corner.
+    image[150:156, 186:191] = np.nan  # And from this, in another cell.
     source = sparse_zarr(tmp_path / "in.zarr", image)
     result = ff.run([{"op": "fill", **options}], source, tmp_path / "out.zarr", tile=32)
     same(result["image"], ff.fill(image, **options)["image"])

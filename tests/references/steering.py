@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from facetflow.kernels.fill import steering
+from facetflow.kernels.fill import ground, steering
 
 
 def derivatives(shape):
@@ -57,7 +57,7 @@ def metric_of(filled, curvature, softening, scale):
 
 def sums_of_ground(image):
     """Return the void's area and rim, and the ground's squared second differences, counted."""
-    void, sums = np.isnan(image), np.zeros(8)
+    void, sums = np.isnan(image), np.zeros(ground.SUM_COUNT)
     sums[0] = void.sum()
     for pixel, step in itertools.product(
         np.argwhere(void), np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
@@ -79,7 +79,7 @@ def sums_of_ground(image):
 def fill(image, scale=None):
     """The image must have one group of voids, 16 pixels or more from its border."""
     membrane, curvature, softening, own_scale = np.ravel(
-        steering.Ground.of(sums_of_ground(image)[None])
+        ground.Steering.of(sums_of_ground(image)[None])
     )
     filled = minimise(image, np.broadcast_to(np.eye(2), (*image.shape, 2, 2)), membrane)
     for _ in range(steering.ROUNDS):

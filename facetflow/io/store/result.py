@@ -30,6 +30,8 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.dimensions import Dims
 
+SCRATCH_PREFIX = "scratch-"
+
 
 def job_digest(*described: object) -> str:
     """Return a job's identity, from all that its result depends on. All versions must agree."""
@@ -99,6 +101,14 @@ class ResultStore(ABC):
             if (status := ResultStatus.from_attributes(attrs, target)) and not status.finished:
                 return attrs
         return {}
+
+    @classmethod
+    def has_scratch(cls, target: Location, digest: str) -> bool:
+        """Return whether a job with this digest has left temporary storage at a target."""
+        with contextlib.suppress(OSError):
+            work = cls.working_location(target) / WORK_FOLDER
+            return not target.is_http and f"{SCRATCH_PREFIX}{digest}" in work.children()
+        return False
 
     def dimension_order(self, dims: Dims) -> Dims:
         """Return the order in which the format stores the dimensions of an image."""
@@ -186,7 +196,7 @@ class ResultStore(ABC):
         digest = (request.command if request.overwrite else begun_by) or request.job
         if request.overwrite and not request.command:  # Nothing earlier may be used.
             digest = self.lease.token
-        return StoredScratch(self.work / f"scratch-{digest}", self.lease)
+        return StoredScratch(self.work / f"{SCRATCH_PREFIX}{digest}", self.lease)
 
     def begin(self, files: Mapping[str, bytes]) -> None:
         """Write these `metadata_files`. Unless this job is resumed, all else is deleted first."""

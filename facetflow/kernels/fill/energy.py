@@ -1,8 +1,8 @@
 """The energy that a fill minimises, and its equations.
 
 At each pixel the energy is `trace(M H M H) + membrane * |gradient|^2`, where H is the Hessian and
-the metric M is the identity for the plain plate. With a guide, both derivatives are those of the
-fill less those of the guide. A difference that involves a missing pixel is left out.
+the metric M is the identity for the plain plate. A difference that involves a missing pixel is
+left out.
 """
 
 import math
@@ -11,11 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.kernels.compiler import Plane, inline, subroutine
-from facetflow.raster.arrays import FloatArray
-
-# Where the guide has a hole, a difference is taken to be 0, but its square counts only this much.
-# So the guide prevails wherever it reaches, and the rest is filled as if there were none.
-UNGUIDED_WEIGHT = 1e-6
 
 # The ten differences in a 3 x 3 window: their pixels in row-major order, and those pixels' factors.
 XX, YY, XY, STEP = 0, 1, 2, 6  # There are four of the last two, one towards each corner or side.
@@ -27,6 +22,18 @@ _DIFFERENCES = (
 )
 _PIXELS = np.array([pixels for pixels, _ in _DIFFERENCES], np.uint64)
 _FACTORS = np.array([factors for _, factors in _DIFFERENCES], float)
+_MASKS = np.array([sum(1 << k for k in set(pixels)) for pixels, _ in _DIFFERENCES])
+# The energy's products of two differences, each with its place in `build_element`'s factors.
+_PRODUCTS = np.array(
+    [
+        *((XX, XX, 0), (YY, YY, 1), (XX, YY, 2)),
+        *((XY + k, XY + k, 3) for k in range(4)),
+        *((XX, XY + k, 4) for k in range(4)),
+        *((YY, XY + k, 5) for k in range(4)),
+        *((STEP + k, STEP + k, 6) for k in range(4)),
+    ],
+    np.uint64,
+)
 # The isotropic plate's stencil: row, column, the weight for bending, and that for the membrane.
 PLATE_STENCIL = np.array(
     [
@@ -38,7 +45,7 @@ PLATE_STENCIL = np.array(
 )
 
 
-class Weights(NamedTuple):
+class LocalWeights(NamedTuple):
     """The metric M, which is symmetric, and the weight of the membrane."""
 
     xx: float
@@ -47,79 +54,35 @@ class Weights(NamedTuple):
     membrane: float
 
 
-class Element(NamedTuple):
-    """The part of A x = b that comes from the energy at one pixel, on its 3 x 3 window."""
-
-    matrix: FloatArray
-    b: FloatArray
-    scales: FloatArray  # Of each difference: the root of the weight of its square.
-    targets: FloatArray  # The guide's differences.
-
-    @classmethod
-    def allocate(cls) -> "Element":
-        return cls(np.empty((9, 9)), np.empty(9), *np.empty((2, len(_DIFFERENCES))))
-
-
-def as_guide(guide: FloatArray | None) -> Plane:
-    """Return a guide as kernels take it: a copy in float64, which is empty if there is none."""
-    return np.empty((0, 0)) if guide is None else np.array(guide, float, order="C")
-
-
 @inline
-def isotropic(bending: float, membrane: float) -> Weights:
-    return Weights(math.sqrt(bending), math.sqrt(bending), 0.0, membrane)
+def isotropic(bending: float, membrane: float) -> LocalWeights:
+    return LocalWeights(math.sqrt(bending), math.sqrt(bending), 0.0, membrane)
 
 
 @subroutine
-def build_element(
-    element: Element, values: Plane, guide: Plane, row: int, column: int, m: Weights
-) -> None:
-    """Set the element of one pixel. `values` tells only what is missing; `guide` may be empty."""
-    for k in range(len(_PIXELS)):
-        scale = 0.0 if math.isnan(_difference(values, row, column, k)) else 1.0
-        target = _difference(guide, row, column, k) if guide.size else 0.0
-        if not math.isfinite(target):
-            scale, target = scale * math.sqrt(UNGUIDED_WEIGHT), 0.0
-        element.scales[k], element.targets[k] = scale, target
+def build_element(element: Plane, values: Plane, row: int, column: int, m: LocalWeights) -> None:
+    """Set a 9 x 9 matrix whose quadratic form is the energy at one pixel, on its 3 x 3 window.
+
+    `values` tells only which pixels are missing.
+    """
+    missing = 0  # A bit for each pixel.
     for i in range(9):
-        element.b[i] = 0
+        missing |= math.isnan(values[row + i // 3 - 1, column + i % 3 - 1]) << i
         for j in range(9):
-            element.matrix[i, j] = 0
-    # A square is added as half of a product with itself.
-    _add_product(element, XX, XX, m.xx**2 / 2)
-    _add_product(element, YY, YY, m.yy**2 / 2)
-    _add_product(element, XX, YY, m.xy**2)
-    for k in range(4):  # Four pixels share each mixed difference, and two each step.
-        _add_product(element, XY + k, XY + k, (m.xx * m.yy + m.xy**2) / 4)
-        _add_product(element, XX, XY + k, m.xx * m.xy / 2)
-        _add_product(element, YY, XY + k, m.yy * m.xy / 2)
-        _add_product(element, STEP + k, STEP + k, m.membrane / 4)
+            element[i, j] = 0
+    # Four pixels share each mixed difference, and two each step.
+    twist = (m.xx * m.yy + m.xy**2) / 2
+    factors = m.xx**2, m.yy**2, 2 * m.xy**2, twist, m.xx * m.xy, m.yy * m.xy, m.membrane / 2
+    for k in range(len(_PRODUCTS)):
+        first, second, factor = _PRODUCTS[k, 0], _PRODUCTS[k, 1], factors[_PRODUCTS[k, 2]]
+        if factor != 0 and not missing & (_MASKS[first] | _MASKS[second]):
+            for a in range(4):
+                for b in range(4):
+                    product = _FACTORS[first, a] * _FACTORS[second, b]
+                    element[_PIXELS[first, a], _PIXELS[second, b]] += factor * product
 
 
 @inline
-def _difference(values: Plane, row: int, column: int, k: int) -> float:
-    total = 0.0
-    for tap in range(4):
-        down, across = divmod(np.int64(_PIXELS[k, tap]), 3)
-        total += _FACTORS[k, tap] * values[row + down - 1, column + across - 1]
-    return total
-
-
-@subroutine
-def _add_product(element: Element, first: int, second: int, weight: float) -> None:
-    """Add twice the weighted product of two differences to the energy."""
-    weight *= element.scales[first] * element.scales[second]
-    if weight == 0:
-        return
-    for tap in range(4):
-        i, factor = _PIXELS[first, tap], weight * _FACTORS[first, tap]
-        element.b[i] += factor * element.targets[second]
-        element.b[_PIXELS[second, tap]] += weight * _FACTORS[second, tap] * element.targets[first]
-        for other in range(4):
-            element.matrix[i, _PIXELS[second, other]] += factor * _FACTORS[second, other]
-
-
-@inline
-def element_entry(element: Element, i: int, j: int) -> float:
-    """Return an entry of the element's matrix, which is stored as one half of a symmetric sum."""
-    return element.matrix[i, j] + element.matrix[j, i]
+def element_entry(element: Plane, i: int, j: int) -> float:
+    """Return an entry of the symmetric matrix that has the same quadratic form."""
+    return (element[i, j] + element[j, i]) / 2

@@ -24,7 +24,7 @@ STENCIL: Connectivity = (2, 2, 1)  # That of a group: the voids that one equatio
 LAST = -1  # In place of the next run of a component.
 
 
-class Components(NamedTuple):
+class RunComponents(NamedTuple):
     """Connected components, numbered from 0 in the order of their first runs."""
 
     labels: Integers  # Of each run.
@@ -69,7 +69,8 @@ class Runs(NamedTuple):
         height, width = plane.shape
         valid = np.empty(height * (width + 1) + 1, bool)  # A valid pixel separates the rows.
         valid[:: width + 1] = True
-        np.isfinite(plane, out=valid[1:].reshape(height, width + 1)[:, :width])
+        # Not by `out`, which NumPy's isfinite fills wrongly if it is a strided column.
+        valid[1:].reshape(height, width + 1)[:, :width] = np.isfinite(plane)
         changes = (valid[1:] != valid[:-1]).reshape(height, width + 1)
         runs = cls(*np.empty((3, np.count_nonzero(changes) // 2), np.int64))
         if runs.rows.size:
@@ -108,11 +109,11 @@ class Runs(NamedTuple):
         _painting()(np.ascontiguousarray(values), self, *boxes.corner_of(box)[-2:], plane)
         return plane
 
-    def components(self, connectivity: Connectivity) -> Components:
-        found = Components(*np.empty((len(Components._fields), len(self.rows)), np.int64))
+    def components(self, connectivity: Connectivity) -> RunComponents:
+        found = RunComponents(*np.empty((len(RunComponents._fields), len(self.rows)), np.int64))
         _labelling()(np.array(connectivity), self, found)
         count = found.labels.max(initial=-1) + 1
-        return Components(*found[:2], *(each[:count] for each in found[2:]))
+        return RunComponents(*found[:2], *(each[:count] for each in found[2:]))
 
 
 @Kernel
@@ -133,7 +134,7 @@ def _listing() -> Callable[..., None]:
 
 @Kernel
 def _labelling() -> Callable[..., None]:
-    def void_labelling(reaches: Integers, runs: Runs, found: Components) -> None:
+    def void_labelling(reaches: Integers, runs: Runs, found: RunComponents) -> None:
         parents, spare = found.labels, found.next_runs
         for run in range(len(parents)):
             left = max(run - 1, 0)

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 # The longest side and the most pixels of a group of voids that is solved with its tile.
 SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
-WIDEST_MARGIN = 16  # Around a group, that steering reads.
-STORED_STENCIL_COST = 2  # The memory of a steered or guided solve, over that of a plain one.
+WIDEST_MARGIN = 16  # Around a group, that is read to steer or guide it.
+STEERED_COST, GUIDED_COST = 2, 1.25  # The memory of such a solve, over that of a plain one.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class Fill(WholeImageOperation):
 
     The method `steered` makes the plate stiff along the ridges and valleys that enter a void, and
     takes its tension from the roughness of the ground around. A `guide` lends its detail, while
-    its offset and tilt are taken from the void's rim.
+    its offset and tilt are taken from the void's rim; its own holes are filled by the method.
 
     Valid pixels are not changed. By default a void that reaches the image's border, such as
     the collar around a survey, stays missing. A Dask array is computed once when the function is
@@ -99,20 +99,23 @@ class Fill(WholeImageOperation):
 
         extent = min(max(rows, columns), SMALL_EXTENT)
         factor = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
-        doubles = (self.method == "steered") + (self.guide is not None)  # Copies in float64.
+        doubles = 3 if self.guide is not None else self.method == "steered"  # Copies in float64.
         # Voids that make very many runs form wide groups, which are not factored.
         values = max(super().working_values(rows, columns), factor + 4 * rows * columns)
         return values + 2 * doubles * rows * columns
 
     def prepare_bytes(self) -> int:
-        is_plain = self.method == "plate" and self.guide is None
-        return super().prepare_bytes() * (1 if is_plain else STORED_STENCIL_COST)
+        cost = (
+            STEERED_COST if self.method == "steered" else 1 if self.guide is None else GUIDED_COST
+        )
+        return int(cost * super().prepare_bytes())
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         from facetflow.kernels.fill.steering import ROUNDS
 
-        steering = 12 + 9 * ROUNDS if self.method == "steered" else 0
-        guide = 0 if self.guide is None else 8
+        of_solve = 9  # Its values and their roles.
+        steering = 3 * 4 + ROUNDS * of_solve if self.method == "steered" else 0  # And three rules.
+        guide = 0 if self.guide is None else 4 + 8 + of_solve  # And the membrane, and its tilt.
         return super().scratch_bytes(image) + image.size * (steering + guide)
 
     @property
@@ -125,8 +128,14 @@ class Fill(WholeImageOperation):
         from facetflow.outofcore.fill.settings import FillSettings, GroupLimits
         from facetflow.outofcore.fill.tile import TileFiller
 
-        limits, is_steered = GroupLimits(SMALL_EXTENT, SMALL_SIZE), self.method == "steered"
-        settings = FillSettings(self._selection, limits, self.tension, is_steered, self.tolerance)
+        settings = FillSettings(
+            self._selection,
+            GroupLimits(SMALL_EXTENT, SMALL_SIZE),
+            self.tension,
+            is_steered=self.method == "steered",
+            is_guided="guide" in context.rasters,
+            tolerance=self.tolerance,
+        )
         return TileFiller.prepare(context, settings)
 
     def block(

@@ -83,7 +83,9 @@ class Terrain(PlateOperation):
     )
     window: int = option(5, Whole(3, 11, odd=True), "The side of a facet, for the method facet.")
     z_factor: float | None = option(
-        None, Real(above=True), "Map units per unit of height, in place of the conversion."
+        None,
+        Real(above=True),
+        "Map units (metres, on a grid in degrees) per unit of height, in place of the conversion.",
     )
     azimuth: float = option(315.0, Real(0, 360), "The sun's direction, clockwise from north.")
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")

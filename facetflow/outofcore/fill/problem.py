@@ -1,6 +1,6 @@
-"""The finest level of the whole-image solve of a fill, be it plain, guided or steered."""
+"""The finest levels of the whole-image solves of a fill."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +11,7 @@ from facetflow.outofcore.hierarchy import Problem
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray, WritableArray, read_plane
 from facetflow.raster.boxes import Box
-from facetflow.solvers.multigrid.subdomain import ABSENT, Equations
+from facetflow.solvers.multigrid.subdomain import ABSENT, EnergyEquations, Equations
 from facetflow.solvers.multigrid.systems import (
     BEND_ACROSS,
     BEND_DOWN,
@@ -24,69 +24,71 @@ from facetflow.tiling.context import ImageContext
 
 
 @dataclass(frozen=True, kw_only=True)
-class FillProblem(Problem):
-    tension: float
-    guide: WritableArray | None
-    # If it is steered: at each unknown, the first three fields of its `Ground`; elsewhere 0.
-    ground: tuple[WritableArray, ...]
-    earlier: ReadableArray | None = None  # The fill that steers this round.
+class PlateProblem(Problem):
+    """The plate under tension. Arrays that describe groups hold 0 outside their unknowns."""
 
-    @classmethod
-    def create(
-        cls, context: ImageContext, tension: float, is_steered: bool, is_guided: bool
-    ) -> "FillProblem":
-        bending = 1 - tension
-        weights = {BEND_ACROSS: bending, BEND_DOWN: bending, TWIST: 2 * bending}
-        names = ("membrane", "curvature", "softening") if is_steered else ()
-        return cls(
-            scratch_image(context, "values", float),
-            scratch_image(context, "state", "i1"),
-            weights | {STEP_ACROSS: tension, STEP_DOWN: tension},
-            tension=tension,
-            guide=scratch_image(context, "guide", context.rasters["guide"].dtype)
-            if is_guided
-            else None,
-            ground=tuple(scratch_image(context, name, "f4") for name in names),
-        )
-
-    def next_round(self, context: ImageContext, number: int) -> "FillProblem":
-        x = scratch_image(context, f"values-{number}", float)
-        return replace(
-            self, x=x, roles=scratch_image(context, f"state-{number}", "i1"), earlier=self.x
-        )
+    membrane: WritableArray | None = None  # Each group's own weight, which adds to the tension.
+    b: WritableArray | None = None
 
     @property
-    def inputs(self) -> list[WritableArray]:
-        """The arrays that are set up once, for all rounds."""
-        return [*self.ground] if self.guide is None else [*self.ground, self.guide]
+    def bending(self) -> float:
+        return self.weights[BEND_ACROSS]
+
+    def membrane_weight(self, box: Box) -> FloatArray | float:
+        own = 0.0 if self.membrane is None else self.of_groups(self.membrane, box)
+        return self.weights[STEP_ACROSS] + self.bending * own
+
+    def of_groups(self, array: ReadableArray, box: Box) -> FloatArray:
+        """Read a value of each group, and give it to the pixels of the group's rim too."""
+        outer = self.with_rim(box, 1)
+        grown = ndimage.maximum_filter(read_plane(array, outer), 3)
+        return grown[boxes.relative_to(box, outer)[-2:]].astype(float)
 
     def equations(self, box: Box) -> Equations:
-        if not self.inputs:
-            return super().equations(box)
+        steps = dict.fromkeys((STEP_ACROSS, STEP_DOWN), self.membrane_weight(box))
+        return EnergyEquations(
+            {**self.weights, **steps}, 0.0 if self.b is None else read_plane(self.b, box)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteeredProblem(PlateProblem):
+    earlier: ReadableArray  # The fill that steers this one.
+    curvature: ReadableArray
+    softening: ReadableArray
+
+    def equations(self, box: Box) -> Equations:
         outer = self.with_rim(box, steering.MARGIN)
-        inner = boxes.relative_to(box, outer)[-2:]
-        guide = None if self.guide is None else read_plane(self.guide, outer)
-        # The energy at a pixel of the rim belongs to the group beside it.
-        ground = [ndimage.maximum_filter(read_plane(each, outer), 3) for each in self.ground]
-        membrane = self.tension + (1 - self.tension) * (ground[0].astype(float) if ground else 0)
-        weights = stencils.isotropic_weights(boxes.shape_of(outer)[-2:], 1 - self.tension, membrane)
-        if self.earlier is not None:
-            absent = read_plane(self.roles, outer) == ABSENT
-            stencils.steer(
-                weights,
-                np.where(absent, np.nan, read_plane(self.earlier, outer)),
-                guide,
-                *ground[1:],
-            )
-        return _StencilEquations(weights[:, *inner], None if guide is None else guide[inner])
+        absent = read_plane(self.roles, outer) == ABSENT
+        tensor = stencils.structure_tensor(
+            np.where(absent, np.nan, read_plane(self.earlier, outer))
+        )
+        ground = [self.of_groups(each, box) for each in (self.curvature, self.softening)]
+        ground.insert(0, np.broadcast_to(self.membrane_weight(box), ground[0].shape))
+        return _SteeredEquations(
+            tensor[:, *boxes.relative_to(box, outer)[-2:]], np.array(ground), self.bending
+        )
 
 
 @dataclass(frozen=True)
-class _StencilEquations:
-    weights: FloatArray
-    guide: FloatArray | None
+class _SteeredEquations:
+    tensor: FloatArray
+    ground: FloatArray
+    bending: float
 
-    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[Stencil, FloatArray]:
-        guide = None if self.guide is None else self.guide[box]
-        planes, b = stencils.assemble(self.weights[:, *box], guide, present, free)
-        return Stencil(planes, free), b
+    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[Stencil, float]:
+        planes = stencils.assemble(
+            self.tensor[:, *box], self.ground[:, *box], self.bending, present, free
+        )
+        return Stencil(planes, free), 0.0
+
+
+def in_scratch(
+    context: ImageContext, suffix: str, tension: float
+) -> tuple[WritableArray, WritableArray, dict[tuple[int, int], float]]:
+    """Return the first fields of a problem: its x and its roles, and the weights of the plate."""
+    bending = 1 - tension
+    weights = {BEND_ACROSS: bending, BEND_DOWN: bending, TWIST: 2 * bending}
+    weights |= {STEP_ACROSS: tension, STEP_DOWN: tension}
+    x = scratch_image(context, f"values{suffix}", float)
+    return x, scratch_image(context, f"state{suffix}", "i1"), weights

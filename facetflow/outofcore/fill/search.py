@@ -61,8 +61,13 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     is_selected &= ~voids.is_cut
     selected = {cell: voids.of_cell(is_selected, cell) for cell in cells}
 
-    grouped = {cell: each.groups for cell, each in cells.items() if each.groups}
-    if len(grouped) == len(cells):
+    if all(each.groups for each in cells.values()):
+        # A cell that stays empty joins no groups, as it may or may not be stored and listed.
+        grouped = {
+            cell: each.groups
+            for cell, each in cells.items()
+            if each.groups and (each.values.size or selected[cell].any())
+        }
         groups = _sort_groups(grouped, selected, settings.limits, shape)
     else:
         with_voids = (cell for cell, each in cells.items() if each.inner or selected[cell].any())

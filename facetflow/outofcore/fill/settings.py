@@ -53,4 +53,5 @@ class FillSettings:
     limits: GroupLimits
     tension: float
     is_steered: bool
+    is_guided: bool
     tolerance: float

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.fill.runs import Components, Integers
+from facetflow.kernels.fill.runs import Integers, RunComponents
 from facetflow.outofcore.cells import ValueSummary
 from facetflow.outofcore.components import NO_COMPONENT, ONE_COMPONENT, Edge
 from facetflow.outofcore.fill import labels
@@ -88,6 +88,6 @@ def summarise(settings: FillSettings, window: Window, box: Box) -> CellSummary:
     )
 
 
-def _bounds(groups: Components, chosen: Integers) -> list[list[int]]:
+def _bounds(groups: RunComponents, chosen: Integers) -> list[list[int]]:
     columns = groups.sizes, groups.tops, groups.lefts, groups.bottoms, groups.rights
     return np.transpose([each[chosen] for each in columns]).tolist()

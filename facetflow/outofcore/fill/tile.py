@@ -4,17 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.kernels.fill import direct, steering
-from facetflow.kernels.fill.runs import SIDES, STENCIL, Components, Runs
-from facetflow.kernels.fill.steering import Ground
+from facetflow import events
+from facetflow.kernels.fill import direct, ground, steering
+from facetflow.kernels.fill.runs import SIDES, STENCIL, RunComponents, Runs
+from facetflow.kernels.fill.window import Voids
 from facetflow.outofcore.fill.search import find_voids
 from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.outofcore.fill.wide import WideVoids, solve_wide_voids
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, read_plane
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, Index
 from facetflow.tiling.context import ImageContext
+
+OUTLYING_RANGES = 2  # A guided value this many ranges from the mean is warned of.
 
 
 @dataclass(frozen=True)
@@ -22,13 +25,21 @@ class TileFiller:
     settings: FillSettings  # Their limits are no larger than this image's small groups need.
     whole: Box  # The image.
     wide: WideVoids | None
+    means: FloatArray  # Of each plane.
+    ranges: FloatArray
 
     @classmethod
     def prepare(cls, context: ImageContext, settings: FillSettings) -> "TileFiller":
         found = find_voids(context, settings)
         wide = solve_wide_voids(context, settings, found)
         limits = replace(found.groups.limits, extent=found.groups.small_extent)
-        return cls(replace(settings, limits=limits), boxes.whole(context.pixels.shape), wide)
+        return cls(
+            replace(settings, limits=limits),
+            boxes.whole(context.pixels.shape),
+            wide,
+            found.means,
+            found.ranges,
+        )
 
     @property
     def result_attrs(self) -> dict[str, float]:
@@ -37,7 +48,8 @@ class TileFiller:
     @property
     def halo(self) -> int:
         """It shows all of each small group that meets a tile, and enough of a wide one to tell."""
-        margin = steering.MARGIN if self.settings.is_steered else direct.PLATE_MARGIN
+        looks_around = self.settings.is_steered or self.settings.is_guided
+        margin = max(steering.MARGIN, ground.REACH) if looks_around else direct.PLATE_MARGIN
         return self.settings.limits.extent + margin if self.settings.limits.extent else 0
 
     def fill(
@@ -63,15 +75,27 @@ class TileFiller:
         self._copy_wide(image, box, tile, runs, is_needed & ~is_small[groups.labels])
 
         is_free = self._selected_runs(runs, groups, is_small & groups.any_of(is_needed))
-        corner, ground = boxes.corner_of(box), None
-        if self.settings.is_steered:
-            free = runs.select(is_free), groups.labels[is_free]
-            ground = Ground.of(steering.measure_ground(plane, guide, corner, *free, len(is_small)))
-        voids = direct.Voids(runs, groups, is_free)
-        direct.fill_groups(plane, guide, corner, voids, self.settings.tension, ground, image)
+        corner, voids, tension = (
+            boxes.corner_of(box),
+            Voids(runs, groups, is_free),
+            self.settings.tension,
+        )
+        if guide is not None and is_free.any():
+            direct.patch(plane, guide, corner, voids, tension, image)
+        direct.fill(plane, corner, voids, tension, self.settings.is_steered, image)
+        if guide is not None:
+            self._check_guided(image[~np.isfinite(plane)], corner[:-2])
         return image
 
-    def _selected_runs(self, runs: Runs, groups: Components, chosen: BoolArray) -> BoolArray:
+    def _check_guided(self, values: FloatArray, plane: Index) -> None:
+        if (abs(values - self.means[plane]) > OUTLYING_RANGES * self.ranges[plane]).any():
+            advice = (
+                "the guide gives values far outside the image's range; if it has holes that it "
+                "does not declare, set its nodata value in the file, or in ff.open"
+            )
+            events.emit(events.Advice(advice))
+
+    def _selected_runs(self, runs: Runs, groups: RunComponents, chosen: BoolArray) -> BoolArray:
         """Return which runs lie in the selected voids of some groups."""
         selection, is_selected = self.settings.selection, chosen[groups.labels]
         # If a group would be selected as one void, so are all of its voids.
@@ -92,4 +116,7 @@ class TileFiller:
         is_filled = runs.paint(chosen, part) & (read_plane(self.wide.filled, part) > 0)
         if is_filled.any():
             target = image[boxes.relative_to(part, box)[-2:]]
-            np.copyto(target, read_plane(self.wide.values, part), "same_kind", where=is_filled)
+            values = (
+                read_plane(self.wide.values, part) + self.wide.offsets[boxes.corner_of(box)[:-2]]
+            )
+            np.copyto(target, values, "same_kind", where=is_filled)

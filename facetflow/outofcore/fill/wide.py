@@ -1,20 +1,30 @@
-"""Solve the selected voids of wide groups across cells. Only the cells around them are stored."""
+"""Solve the selected voids of wide groups across cells. Only the cells around them are stored.
+
+There are up to three kinds of solve: the difference from a guide, the plate in what the guide
+leaves, and the rounds of steering.
+"""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.kernels.fill import steering
-from facetflow.kernels.fill.steering import Ground
+from facetflow.kernels.fill import ground, steering
+from facetflow.kernels.fill.ground import Patching, Steering
 from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import Cell, cell_box, scratch_image, with_neighbours
-from facetflow.outofcore.fill.labels import CellLabels
-from facetflow.outofcore.fill.problem import FillProblem
-from facetflow.outofcore.fill.search import EdgeChoice, FoundVoids, SortedGroups
+from facetflow.outofcore.fill.problem import PlateProblem, SteeredProblem, in_scratch
+from facetflow.outofcore.fill.search import FoundVoids
 from facetflow.outofcore.fill.settings import FillSettings
+from facetflow.outofcore.fill.unknowns import (
+    OF_DIFFERENCE,
+    OF_GROUND,
+    CellChoice,
+    CellUnknowns,
+    Inputs,
+    choose_cells,
+)
 from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
 from facetflow.raster import boxes
@@ -22,7 +32,6 @@ from facetflow.raster.arrays import (
     BoolArray,
     FloatArray,
     ReadableArray,
-    Window,
     WritableArray,
     read_plane,
     write_plane,
@@ -30,76 +39,63 @@ from facetflow.raster.arrays import (
 from facetflow.solvers.multigrid.subdomain import ABSENT, FIXED, FREE
 from facetflow.tiling.context import ImageContext
 
-IN_MASK = steering.SUM_COUNT  # A group's pixels in the mask, which follow its sums of the ground.
+SOLVED, PATCHED = 1, 2  # Where a filled pixel has its value from: the plate, or the guide.
 
 
 @dataclass(frozen=True)
 class WideVoids:
     """The result, in scratch storage."""
 
-    filled: ReadableArray  # 1 in the voids that were filled.
-    values: ReadableArray  # Defined only in those voids.
+    filled: ReadableArray  # Not 0 in the voids that were filled.
+    values: ReadableArray  # Defined only in those voids, and less the offset of their plane.
+    offsets: FloatArray
     convergence: Convergence
 
 
-class _CellChoice(NamedTuple):
-    edge: EdgeChoice
-    edge_sums: FloatArray | None = None  # Of each group at the edge, over all of its cells.
+@dataclass
+class _Solver:
+    """Sets up one problem after another on the same cells, and solves each."""
 
+    context: ImageContext
+    found: FoundVoids
+    choices: Mapping[Cell, CellChoice]
+    cells: Sequence[Cell]  # Those that hold unknowns, and the neighbours that they involve.
+    tolerance: float
+    convergence: Convergence = Convergence(0, 0.0)
 
-class _CellSums(NamedTuple):
-    at_edge: list[list[float]]  # For each group there.
-    has_unknowns: list[bool]  # Likewise.
-    has_inner_group: bool  # That the mask needs.
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Reads a cell, and finds its unknowns."""
-
-    pixels: ReadableArray
-    guide: ReadableArray | None
-    where: ReadableArray | None
-    settings: FillSettings
-
-    def window(self, cell: Cell) -> Window:
-        whole = boxes.whole(self.pixels.shape)
-        outer = boxes.widen(cell_box(cell, self.pixels.shape), steering.MARGIN, whole)
-        return Window.read(self.pixels, outer)
-
-    def label(self, window: Window, cell: Cell, edge: EdgeChoice) -> tuple[CellLabels, BoolArray]:
-        """Return the cell's labels, and which of its runs lie in selected voids of wide groups."""
-        found = CellLabels(window, cell_box(cell, self.pixels.shape), self.settings.limits)
-        is_wide = ~found.is_small
-        is_wide[found.edge_groups] = edge.is_wide
-        selected = found.selected_runs(self.settings.selection, edge.is_selected)
-        return found, selected & is_wide[found.group_of_run]
-
-    def sums(self, window: Window, found: CellLabels, is_free: BoolArray) -> FloatArray:
-        """Return a row for each group: the sums of the ground if it is steered, and `IN_MASK`."""
-        runs, labels = found.runs.select(is_free), found.group_of_run[is_free]
-        sums = np.zeros((len(found.is_small), IN_MASK + 1))
-        if self.settings.is_steered:
-            plane, corner = window.plane(window.box), boxes.corner_of(window.box)
-            guide = None if self.guide is None else read_plane(self.guide, window.box)
-            sums[:, :IN_MASK] = steering.measure_ground(
-                plane, guide, corner, runs, labels, len(sums)
-            )
-        in_mask = (
-            None
-            if self.where is None
-            else runs.count_in(read_plane(self.where, found.box), found.box)
+    def solve(
+        self,
+        problem: PlateProblem,
+        name: str,
+        set_up: Callable[[PlateProblem, Cell, CellChoice | None], float],
+        also_writes: Sequence[WritableArray] = (),
+        note: str | None = None,
+    ) -> None:
+        prepared = run_pass(
+            self.context,
+            name,
+            functools.partial(set_up, problem),
+            self.cells,
+            writes=[problem.x, problem.roles, *also_writes],
+            arguments={cell: self.choices.get(cell) for cell in self.cells},
         )
-        sums[:, IN_MASK] = np.bincount(labels, in_mask, len(sums))
-        return sums
-
-    def measure(self, cell: Cell, edge: EdgeChoice) -> _CellSums:
-        window = self.window(cell)
-        found, is_free = self.label(window, cell, edge)
-        sums, at_edge = self.sums(window, found, is_free), found.edge_groups
-        has_unknowns = np.isin(at_edge, found.group_of_run[is_free])
-        has_inner_group = bool(np.delete(sums[:, IN_MASK], at_edge).any())
-        return _CellSums(sums[at_edge].tolist(), has_unknowns.tolist(), has_inner_group)
+        ranges = self.found.ranges.copy()
+        for cell, span in prepared.results.items():  # Jobs of result format 1 saved none.
+            ranges[cell[:-2]] = max(ranges[cell[:-2]], span or 0)
+        note, compact = note or f"solved-{name.replace(' ', '-')}", self.found.groups.compact
+        sweeps, error = schwarz.solve(
+            self.context,
+            problem,
+            prepared,
+            self.choices,
+            ranges,
+            self.tolerance,
+            note,
+            compact,
+        )
+        self.convergence = Convergence(
+            self.convergence.sweeps + sweeps, max(self.convergence.error, error)
+        )
 
 
 def solve_wide_voids(
@@ -111,108 +107,128 @@ def solve_wide_voids(
     """
     if not found.groups.wide_cells:
         return None
-    shape = context.pixels.shape
-    around = with_neighbours(found.groups.wide_cells, shape)
-    whole = boxes.whole(shape)
-    context = context.stored(
-        [boxes.widen(cell_box(c, shape), steering.MARGIN, whole) for c in around]
-    )
-    guide = context.rasters.get("guide")
+    shape, tension = context.pixels.shape, settings.tension
+    around = (cell_box(cell, shape) for cell in with_neighbours(found.groups.wide_cells, shape))
+    context = context.stored([boxes.widen(box, ground.REACH, boxes.whole(shape)) for box in around])
     where = None if settings.is_steered else context.rasters.get("where")
-    reader = _Reader(context.pixels, guide, where, replace(settings, limits=found.groups.limits))
-    choices = _choose(context, reader, found.groups)
-    if not choices:
+    settings = replace(settings, limits=found.groups.limits)
+    inputs = Inputs(context.pixels, context.rasters.get("guide"), where, settings)
+    if not (choices := choose_cells(context, inputs, found.groups)):
         return None
-
-    problem = FillProblem.create(context, settings.tension, settings.is_steered, guide is not None)
-    filled = scratch_image(context, "chosen", "i1")
     near_edge = choices if settings.is_steered else found.near_edge & choices.keys()
     cells = sorted(with_neighbours(near_edge, shape).union(choices))
-    prepared = run_pass(
-        context,
-        "preparing voids",
-        functools.partial(_set_up, reader, found.means, problem, filled),
-        cells,
-        writes=[problem.x, problem.roles, filled, *problem.inputs],
-        arguments={cell: choices.get(cell) for cell in cells},
-    )
-    solve = functools.partial(
-        schwarz.solve,
-        context,
-        unknown_cells=choices,
-        ranges=found.ranges,
-        tolerance=settings.tolerance,
-        separate=found.groups.compact,
-    )
-    convergence = solve(problem, prepared)
-    for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
-        earlier, problem = problem, problem.next_round(context, number)
-        restart, writes = (
-            functools.partial(_restart, earlier, problem, filled),
-            [problem.x, problem.roles],
+    solver = _Solver(context, found, choices, cells, settings.tolerance)
+
+    difference = None
+    if inputs.guide is not None:
+        membrane, b = scratch_image(context, "stretch", "f4"), scratch_image(context, "tilt", float)
+        difference = PlateProblem(
+            *in_scratch(context, "-difference", tension), membrane=membrane, b=b
         )
-        prepared = run_pass(context, f"steering {number}", restart, cells, writes=writes)
-        last = solve(problem, prepared, note=f"steered-{number}")
-        convergence = Convergence(convergence.sweeps + last.sweeps, last.error)
-    return WideVoids(filled, problem.x, convergence)
+        set_up = functools.partial(_set_up_difference, inputs, membrane, b)
+        solver.solve(difference, "comparing with the guide", set_up, [membrane, b])
 
-
-def _choose(
-    context: ImageContext, reader: _Reader, groups: SortedGroups
-) -> Mapping[Cell, _CellChoice]:
-    """Return the cells that hold unknowns, after summing what a mask or steering needs."""
-    edges, joined = groups.wide_cells, groups.joined
-    if joined is None or (reader.where is None and not reader.settings.is_steered):
-        return {cell: _CellChoice(edge) for cell, edge in edges.items()}
-    measuring = run_pass(
-        context, "measuring voids", reader.measure, list(edges), _CellSums._make, arguments=edges
+    # A stored stencil loses digits to an offset.
+    offsets = np.asarray(found.means if settings.is_steered else np.zeros_like(found.means))
+    filled = scratch_image(context, "chosen", "i1")
+    rules = [
+        scratch_image(context, name, "f4") for name in Steering._fields[:3] if settings.is_steered
+    ]
+    problem = PlateProblem(*in_scratch(context, "", tension), membrane=rules[0] if rules else None)
+    set_up = functools.partial(
+        _set_up_plate, inputs, found.means, offsets, difference, filled, rules
     )
-    parts = joined.gather({c: each.at_edge for c, each in measuring.results.items()}, IN_MASK + 1)
-    totals, choices = joined.reduce(np.add, parts), {}
-    for cell, each in sorted(measuring.results.items()):
-        sums = joined.of_cell(totals, cell)
-        if each.has_inner_group or sums[np.array(each.has_unknowns, bool), IN_MASK].any():
-            choices[cell] = _CellChoice(edges[cell], sums)
-    return choices
+    solver.solve(problem, "preparing voids", set_up, [filled, *rules], note="solved")
+
+    for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
+        set_up = functools.partial(_set_up_round, problem, filled)
+        problem = SteeredProblem(
+            *in_scratch(context, f"-{number}", tension),
+            membrane=rules[0],
+            curvature=rules[1],
+            softening=rules[2],
+            earlier=problem.x,
+        )
+        solver.solve(problem, f"steering {number}", set_up)
+    return WideVoids(filled, problem.x, offsets, solver.convergence)
 
 
-def _set_up(
-    reader: _Reader,
-    means: FloatArray,
-    problem: FillProblem,
-    filled: WritableArray,
+def _set_up_difference(
+    inputs: Inputs,
+    membrane: WritableArray,
+    b: WritableArray,
+    problem: PlateProblem,
     cell: Cell,
-    choice: _CellChoice | None,
-) -> None:
-    """Write a cell's part of the problem. Its unknowns start at the plane's mean."""
-    box, window = cell_box(cell, reader.pixels.shape), reader.window(cell)
-    plane = window.plane(box)
-    free, ground = np.zeros(plane.shape, bool), [np.zeros(plane.shape)] * len(problem.ground)
-    if choice:
-        found, is_free = reader.label(window, cell, choice.edge)
-        if choice.edge_sums is not None:
-            sums = reader.sums(window, found, is_free)
-            sums[found.edge_groups] = choice.edge_sums
-            is_free &= sums[found.group_of_run, IN_MASK] > 0
-            of_groups = Ground.of(sums)[: len(problem.ground)]
-            ground = [
-                found.runs.paint(each[found.group_of_run] * is_free, box) for each in of_groups
-            ]
-        free = found.runs.paint(is_free, box)
+    choice: CellChoice | None,
+) -> float:
+    """The unknowns are the groups at whose rim the difference is known. They start at its mean."""
+    found = CellUnknowns(inputs, cell, choice)
+    sums, difference = found.sums[:, OF_DIFFERENCE], found.difference()
+    rules, is_known = Patching.of(sums), np.isfinite(difference)
+    start = np.where(is_known[found.inner], difference[found.inner], found.paint(rules.mean))
+    problem.set_up(
+        found.box, start, _roles(found.paint(sums[:, ground.RIM] > 0), ~is_known[found.inner])
+    )
+    own_weight = found.paint(rules.membrane).astype(membrane.dtype)
+    write_plane(membrane, found.box, own_weight)
+    # The membrane's steps are measured against the tilt, which cancels where a pixel has all four.
+    present = np.pad(is_known | ~np.isfinite(found.image), 1).astype(float)
+    rows = (present[:-2, 1:-1] - present[2:, 1:-1])[found.inner]
+    columns = (present[1:-1, :-2] - present[1:-1, 2:])[found.inner]
+    tilt = rows * found.paint(rules.tilt_down) + columns * found.paint(rules.tilt_across)
+    write_plane(
+        b, found.box, (inputs.settings.tension + problem.bending * own_weight.astype(float)) * tilt
+    )
+    return _span(start)
+
+
+def _set_up_plate(
+    inputs: Inputs,
+    means: FloatArray,
+    offsets: FloatArray,
+    difference: PlateProblem | None,
+    filled: WritableArray,
+    rules: Sequence[WritableArray],
+    problem: PlateProblem,
+    cell: Cell,
+    choice: CellChoice | None,
+) -> float:
+    """The unknowns are the pixels that no guide has filled. They start at the plane's mean."""
+    found = CellUnknowns(inputs, cell, choice)
+    plane, free = found.image[found.inner], found.paint()
+    origins = free * np.int8(SOLVED)
+    if difference:
+        patch = read_plane(difference.x, found.box) + found.guide[found.inner]
+        is_patched = free & (read_plane(difference.roles, found.box) != ABSENT) & np.isfinite(patch)
+        plane, origins[is_patched] = np.where(is_patched, patch, plane), PATCHED
     missing = ~np.isfinite(plane)
-    problem.set_up(box, np.where(missing, means[cell[:-2]], plane), _roles(free, missing))
-    write_plane(filled, box, free)
-    for array, values in zip(problem.ground, ground, strict=True):
-        write_plane(array, box, values)
-    if problem.guide is not None and reader.guide is not None:
-        write_plane(problem.guide, box, read_plane(reader.guide, box))
+    start = np.where(missing, means[cell[:-2]], plane) - offsets[cell[:-2]]
+    problem.set_up(found.box, start, _roles(origins == SOLVED, missing))
+    write_plane(filled, found.box, origins)
+    for array, values in zip(
+        rules, Steering.of(found.sums[:, OF_GROUND]) if rules else (), strict=False
+    ):
+        write_plane(array, found.box, found.paint(values))
+    return _span(start)
 
 
-def _restart(earlier: FillProblem, problem: FillProblem, filled: ReadableArray, cell: Cell) -> None:
-    """Start a round of steering from the fill before it."""
+def _set_up_round(
+    earlier: PlateProblem,
+    filled: ReadableArray,
+    problem: PlateProblem,
+    cell: Cell,
+    choice: CellChoice | None,
+) -> float:
+    """A round of steering has the unknowns of the fill before it, and starts from that."""
     box = cell_box(cell, filled.shape)
-    roles = _roles(read_plane(filled, box) > 0, read_plane(earlier.roles, box) == ABSENT)
-    problem.set_up(box, read_plane(earlier.x, box), roles)
+    roles = _roles(read_plane(filled, box) == SOLVED, read_plane(earlier.roles, box) == ABSENT)
+    problem.set_up(box, start := read_plane(earlier.x, box), roles)
+    return _span(start)
+
+
+def _span(values: FloatArray) -> float:
+    """Return a cell's range, which a guide may make wider than the image's, or its rounding."""
+    return float(max(np.ptp(values), 1e-9 * abs(values).max()))
 
 
 def _roles(free: BoolArray, missing: BoolArray) -> np.ndarray:

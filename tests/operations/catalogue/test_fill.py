@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import facetflow as ff
-from facetflow.kernels.fill import steering, stencils
+from facetflow.kernels.fill import ground, steering, stencils
 from facetflow.operations.catalogue import fill
 from tests import surfaces
 from tests.references import energy as reference
@@ -85,7 +85,7 @@ def test_ridges_and_valleys_continue_across_a_void(degrees, groups):
 def test_tension_is_high_among_walls_and_low_on_smooth_hills():
     blocks = 10.0 * np.random.default_rng(0).integers(0, 3, (9, 10)).repeat(10, 0).repeat(10, 1)
     walls, smooth = (
-        steering.Ground.of(steered_reference.sums_of_ground(np.where(DISC, np.nan, each))[None])
+        ground.Steering.of(steered_reference.sums_of_ground(np.where(DISC, np.nan, each))[None])
         for each in (blocks, np.sin(X / 9) * np.cos(Y / 11))
     )
     assert walls.membrane > 1000 * smooth.membrane
@@ -113,26 +113,74 @@ def test_a_guide_that_differs_by_a_plane_restores_the_truth(options, groups):
     assert_allclose(result, GROUND, atol=1e-3)
 
 
-def test_a_guide_lends_its_detail_and_the_rim_does_the_rest(groups):
-    guide = np.random.default_rng(1).normal(0, 5, GROUND.shape)
-    expected = guide + filled(GROUND - guide, tolerance=1e-7)
-    assert_allclose(filled(GROUND, guide=guide, tolerance=1e-7), expected, atol=1e-3)
+def test_the_tilt_carries_on_into_a_void_at_the_border(groups):
+    void, noise = X + Y < 45, np.random.default_rng(0).normal(0, 0.01, X.shape)
+    result = filled(GROUND, void, guide=GROUND + TILT + noise, voids="all", tolerance=1e-6)
+    assert_allclose(result, GROUND, atol=0.1)
+
+
+def test_the_noise_of_a_guide_is_not_amplified(groups):
+    guide = GROUND + TILT + np.random.default_rng(1).normal(0, 2, X.shape)
+    assert rms(filled(GROUND, guide=guide) - GROUND) < 1.1 * 2
+
+
+def test_a_guide_that_tells_nothing_does_little_harm(groups):
+    smooth = 50 * np.sin(X / 19) * np.cos(Y / 23)
+    plain, membrane = (rms(filled(smooth, tension=each) - smooth) for each in (0, 1))
+    assert rms(filled(smooth, guide=TILT) - smooth) < 1.2 * plain < 0.3 * membrane
 
 
 @pytest.mark.parametrize(
-    "hole", [X > 51, np.hypot(Y - 44, X - 51) < 6, X >= 0], ids=["half", "inside", "all"]
+    "hole",
+    [
+        X > 51,
+        np.hypot(Y - 44, X - 51) < 6,
+        blobs(X.shape, 0, 0.6),
+        X >= 0,
+        np.hypot(Y - 44, X - 51) > 9,
+    ],
+    ids=["half", "inside", "speckle", "all", "rim"],
 )
-def test_where_the_guide_has_a_hole_the_fill_is_plain(hole, groups):
+def test_the_holes_of_a_guide_are_filled_from_what_it_gave(hole, groups):
     result = filled(GROUND, guide=np.where(hole, np.nan, GROUND + TILT), tolerance=1e-7)
-    assert_allclose(result, filled(GROUND, DISC & hole, tolerance=1e-7), atol=0.02)
+    left = DISC if hole[~DISC].all() else DISC & hole  # With no rim, a guide cannot be placed.
+    assert_allclose(result, filled(GROUND, left, tolerance=1e-7), atol=2e-3)
 
 
-def test_a_piece_of_the_guide_that_reaches_no_rim_is_placed_by_the_plate(groups):
-    island = np.hypot(Y - 44, X - 51) < 9
-    truth = TILT + 5 * (np.hypot(Y - 44, X - 51) < 3)
-    assert_allclose(
-        filled(truth, guide=np.where(island, truth - 2 * TILT, np.nan)), truth, atol=0.05
+def test_the_holes_of_a_guide_are_steered(groups):
+    ridges, hole = TILT + 10 * np.sin((X + Y) / 5), np.hypot(Y - 44, X - 51) < 12
+    plate, steered = (
+        rms(filled(ridges, guide=np.where(hole, np.nan, ridges + 9), method=each) - ridges)
+        for each in ("plate", "steered")
     )
+    assert steered < 0.25 * plate
+
+
+def test_a_void_that_the_guide_misses_does_not_spoil_the_next(groups):
+    void = DISC | ((X == 70) & (abs(Y - 44) < 3)) | ((X == 69) & (Y == 42))
+    guide = np.where(X < 68, GROUND + TILT, np.nan)
+    assert_allclose(filled(GROUND, void, guide=guide)[X < 68], GROUND[X < 68], atol=0.02)
+
+
+def test_a_guide_with_holes_that_it_does_not_declare_is_warned_of():
+    with pytest.warns(ff.AdviceWarning, match="set its nodata"):
+        filled(GROUND, guide=np.where((X == 50) & DISC, -9999, GROUND))
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "steered"}, {"guide": 0 * X + 3.3}], ids=["steered", "guided"]
+)
+def test_level_ground_stays_level(options, groups):
+    same(
+        filled(0 * X + 1234.567, abs(Y - 40) < 9, voids="all", **options),
+        np.full(X.shape, 1234.567, "f4"),
+    )
+
+
+@pytest.mark.parametrize("shape", [(100, 1), (1, 100)])
+def test_a_single_line(shape):
+    line = np.arange(100, dtype="f4").reshape(shape)
+    assert_allclose(filled(line, blobs(shape, 0, 0.3), voids="all"), line, atol=1e-4)
 
 
 def test_a_guide_on_another_grid_is_resampled(command, tmp_path):
@@ -151,4 +199,4 @@ def test_a_guide_on_another_grid_is_resampled(command, tmp_path):
 
 
 def test_the_declared_halo_covers_steering():
-    assert fill.WIDEST_MARGIN == steering.MARGIN >= steering.RAY_LENGTH + max(steering.LAGS)
+    assert fill.WIDEST_MARGIN == steering.MARGIN >= ground.REACH
