@@ -200,3 +200,9 @@ def test_a_guide_on_another_grid_is_resampled(command, tmp_path):
 
 def test_the_declared_halo_covers_steering():
     assert fill.WIDEST_MARGIN == steering.MARGIN >= ground.REACH
+
+
+def test_a_unit_that_only_the_guide_states_is_warned_of():
+    image = surfaces.sampled(surfaces.waves).astype("f4")
+    with pytest.warns(ff.AdviceWarning, match="both are taken to be in ft"):
+        ff.fill(image, guide=image.assign_attrs(units="ft"))
