@@ -25,7 +25,13 @@ def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys, no_sm
     seen, source = [], write_zarr(tmp_path / "in.zarr", scene())
     ff.run(["fill"], source, tmp_path / "out.zarr", tile=16, progress=seen.append, **place)
     stages = {name: list(group) for name, group in itertools.groupby(seen, lambda p: p.stage)}
-    assert list(stages) == ["finding voids", "preparing voids", "pass 1", "computing tiles"]
+    assert list(stages) == [
+        "finding voids",
+        "preparing voids",
+        "solving voids",
+        "pass 1",
+        "computing tiles",
+    ]
     for reports in stages.values():
         done = [each.done for each in reports]
         assert done == sorted(set(done))

@@ -22,7 +22,7 @@ from facetflow.jobs.runner import execute
 from tests.support import assert_close, hills, same, write_zarr
 
 IMAGE = hills((40, 260)).astype("f4")  # Wide enough for a pyramid.
-IMAGE[15:23, 56:86] = IMAGE[5, 200] = np.nan  # The larger void spans two subdomains.
+IMAGE[15:23, 18:86] = IMAGE[5, 200] = np.nan  # The larger void needs two subdomains.
 # Each call, with a function that returns the path that it works on.
 CALLS = {
     (os, "replace"): lambda source, target: target,
