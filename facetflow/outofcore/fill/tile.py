@@ -75,11 +75,8 @@ class TileFiller:
         self._copy_wide(image, box, tile, runs, is_needed & ~is_small[groups.labels])
 
         is_free = self._selected_runs(runs, groups, is_small & groups.any_of(is_needed))
-        corner, voids, tension = (
-            boxes.corner_of(box),
-            Voids(runs, groups, is_free),
-            self.settings.tension,
-        )
+        voids = Voids(runs, groups, is_free)
+        corner, tension = boxes.corner_of(box), self.settings.tension
         if guide is not None and is_free.any():
             direct.patch(plane, guide, corner, voids, tension, image)
         direct.fill(plane, corner, voids, tension, self.settings.is_steered, image)
