@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 import uuid
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
@@ -22,7 +23,7 @@ from facetflow.operations.raster_options import open_raster_options
 from facetflow.outofcore import cells
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
-from facetflow.raster.arrays import ReadableArray, WritableArray
+from facetflow.raster.arrays import ReadableArray, read_chunk
 from facetflow.raster.boxes import Box
 from facetflow.raster.images import ImageLike, as_image, as_labelled
 from facetflow.raster.matching import ImageToMatch
@@ -88,7 +89,7 @@ def _context_in_scratch(
     parts = list(
         itertools.compress(boxes.split(boxes.whole(tiles.shape), tiles.chunksize), is_needed.flat)
     )
-    write = dask.delayed(functools.partial(_write, copy))
+    write = dask.delayed(functools.partial(operator.setitem, copy))
     dask.compute(*map(write, parts, tiles.to_delayed()[is_needed]))
     scratch.require(copy, parts)
     rasters = array_rasters.readable_by_tasks(rasters, scratch, executor)
@@ -96,16 +97,9 @@ def _context_in_scratch(
     return ImageContext(copy, scratch, planes, executor, rasters=rasters)
 
 
-def _write(array: WritableArray, box: Box, values: np.ndarray) -> None:
-    array[box] = values
-
-
 def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:
     """Return a Dask array in the original's chunks that reads the copy."""
-
-    def read(block_info: Mapping[None, Mapping[str, list[tuple[int, int]]]]) -> np.ndarray:
-        return copy[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
-
+    read = functools.partial(read_chunk, copy)
     meta = np.empty((0,) * original.ndim, original.dtype)
     return da.map_blocks(read, chunks=original.chunks, meta=meta, name=f"copy-{uuid.uuid4().hex}")
 

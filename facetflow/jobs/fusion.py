@@ -75,8 +75,7 @@ def _chain(
 def _missing_values(step: Step) -> dict[str, float] | None:
     if geometry.may_fill([step]):
         return None
-    marks = {name: step.operation.variables[name].missing for name in step.operation.wanted}
-    return {name: np.nan if mark is None else mark for name, mark in marks.items()}
+    return {name: step.operation.variables[name].missing_value for name in step.operation.wanted}
 
 
 @dataclass(frozen=True)

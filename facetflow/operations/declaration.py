@@ -6,6 +6,7 @@ Its function, its command, its help and its pipeline step all follow from one su
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,10 @@ class Output:
     dtype: str | None = None  # None is the image's working precision, with NaN for missing.
     missing: int | None = None  # What marks a missing pixel in an integer type.
     outside_mask: float | None = None  # Its value outside `where`; None makes it missing there.
+
+    @property
+    def missing_value(self) -> float:
+        return math.nan if self.missing is None else self.missing
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,8 +42,7 @@ class InsideMask:
         if name == "image":
             return pixels.copy()
         output = self.operation.variables[name]
-        missing = np.nan if output.missing is None else output.missing
-        values = np.full(pixels.shape, missing, self.dtypes[name])
+        values = np.full(pixels.shape, output.missing_value, self.dtypes[name])
         if output.outside_mask is not None:
             values[np.isfinite(pixels)] = output.outside_mask
         return values

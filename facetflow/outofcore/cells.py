@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import ndimage
 
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, Window, WritableArray
@@ -27,6 +26,10 @@ Result = TypeVar("Result")
 
 def all_cells(shape: Shape) -> list[Cell]:
     return list(np.ndindex(*shape[:-2], *cell_counts(shape)))
+
+
+def cell_shape(ndim: int) -> Shape:
+    return boxes.padded((SIDE, SIDE), ndim, 1)
 
 
 def cell_counts(shape: Shape) -> Shape:
@@ -52,8 +55,8 @@ def share_near_data(shape: Shape, occupancy: Occupancy) -> float:
     """Return the share of the cells that may hold data, or touch one that may."""
     if not occupancy.absent_is_missing:
         return 1.0
-    occupied = occupancy_of(occupied_cells(shape, occupancy), shape).exists
-    return float(ndimage.maximum_filter(occupied, 3, axes=(-2, -1)).mean())
+    near = with_neighbours(occupied_cells(shape, occupancy), shape)
+    return len(near) / math.prod((*shape[:-2], *cell_counts(shape)))
 
 
 def with_neighbours(cells: Iterable[Cell], shape: Shape) -> set[Cell]:
@@ -97,7 +100,7 @@ def occupancy_of(cells: Iterable[Cell], shape: Shape) -> Occupancy:
     exists = np.zeros((*shape[:-2], *cell_counts(shape)), bool)
     for cell in cells:
         exists[cell] = True
-    return Occupancy(exists, boxes.padded((SIDE, SIDE), len(shape), 1), absent_is_missing=True)
+    return Occupancy(exists, cell_shape(len(shape)), absent_is_missing=True)
 
 
 @dataclass(frozen=True)

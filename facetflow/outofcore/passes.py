@@ -14,8 +14,7 @@ import dask.array as da
 
 from facetflow import events
 from facetflow.errors import JobError
-from facetflow.outofcore import cells as cell_grid
-from facetflow.outofcore.cells import Cell, cell_box, occupied_cells
+from facetflow.outofcore.cells import Cell, cell_box, cell_shape, occupied_cells
 from facetflow.raster import boxes
 from facetflow.raster.arrays import JsonObject, ReadableArray, Window
 from facetflow.raster.boxes import Box
@@ -148,9 +147,9 @@ def read_cells(
         task = functools.partial(_read_cell, pixels, summarise, halo)
         cells = occupied_cells(pixels.shape, context.occupancy)
         return run_pass(context, name, task, cells, from_json).results
-    cell_shape = boxes.padded((cell_grid.SIDE,) * 2, pixels.ndim, 1)
-    results = overlap.summarise_boxes(pixels, cell_shape, halo, summarise)
-    return {boxes.cell_index(box, cell_shape): result for box, result in results}
+    sides = cell_shape(pixels.ndim)
+    results = overlap.summarise_boxes(pixels, sides, halo, summarise)
+    return {boxes.cell_index(box, sides): result for box, result in results}
 
 
 def _read_cell(

@@ -69,6 +69,13 @@ def true_box(mask: BoolArray) -> Box:
     return tuple(slice(int(each[0]), int(each[-1]) + 1) for each in occupied)
 
 
+def read_chunk(
+    array: ReadableArray, block_info: Mapping[None, Mapping[str, list[tuple[int, int]]]]
+) -> np.ndarray:
+    """Read the box that Dask's `map_blocks` is making."""
+    return array[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
+
+
 def read_plane(array: ReadableArray, box: Box) -> np.ndarray:
     """Read a box that lies in one plane, as a 2-D array."""
     return np.asarray(array[box]).reshape(boxes.shape_of(box)[-2:])

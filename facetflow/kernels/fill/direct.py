@@ -38,10 +38,8 @@ def fill(
     The image starts at `corner`, and must hold these runs' groups with their margins.
     """
     rules = Steering.of(_measure(image, corner, voids)) if is_steered else None
-    membrane = np.full(len(voids.groups.sizes), tension)
-    if rules:
-        membrane += (1 - tension) * rules.membrane
-    _fill_groups(image, corner, voids, 1 - tension, membrane, np.empty((2, 0)), rules, out)
+    membrane = rules.membrane if rules else np.zeros(len(voids.groups.sizes))
+    _fill_groups(image, corner, voids, tension, membrane, np.empty((2, 0)), rules, out)
 
 
 def patch(
@@ -51,9 +49,8 @@ def patch(
     with np.errstate(invalid="ignore", over="ignore"):
         difference = (image - guide).astype(image.dtype, order="C", copy=False)
         rules = Patching.of(_measure(difference, corner, voids))
-        membrane = tension + (1 - tension) * rules.membrane
         tilts = np.array([rules.tilt_down, rules.tilt_across])
-        _fill_groups(difference, corner, voids, 1 - tension, membrane, tilts, None, difference)
+        _fill_groups(difference, corner, voids, tension, rules.membrane, tilts, None, difference)
         patched = guide + difference
     np.copyto(out, patched, "same_kind", where=np.isnan(out) & np.isfinite(patched))
 
@@ -69,8 +66,8 @@ def _fill_groups(
     image: Plane,
     corner: Index,
     voids: Voids,
-    bending: float,
-    membrane: FloatArray,
+    tension: float,
+    own_membrane: FloatArray,
     tilts: FloatArray,
     rules: Steering | None,
     out: Plane,
@@ -78,6 +75,8 @@ def _fill_groups(
     chosen = np.flatnonzero(voids.groups.any_of(voids.is_free))
     if not chosen.size:
         return
+    bending = 1 - tension
+    membrane = tension + bending * own_membrane
     size, extent = voids.groups.sizes[chosen].max(), voids.groups.extents[chosen].max()
     window = GroupWindow.allocate(extent + 2 * (steering.MARGIN if rules else PLATE_MARGIN), size)
     system = Skyline.allocate(size, _bandwidth(extent))

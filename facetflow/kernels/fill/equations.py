@@ -76,9 +76,10 @@ def solve_steered(
 def _lay_out(window: GroupWindow, system: Skyline, count: int, squared_reach: int) -> None:
     """Make a matrix of zeros with room for the couplings up to this squared distance."""
     first_columns = system.first_columns
+    is_dense = count <= 3 * BLOCK  # So few unknowns are quicker to take as all coupled.
     for block in range((count + BLOCK - 1) // BLOCK):
-        first_columns[block] = 0 if count <= 3 * BLOCK else BLOCK * block
-    for k in range(0 if count <= 3 * BLOCK else count):  # So few are quicker to take as dense.
+        first_columns[block] = 0 if is_dense else BLOCK * block
+    for k in range(0 if is_dense else count):
         row, column = window.pixels[k, 0], window.pixels[k, 1]
         first = np.uint64(window.numbers[row, column])
         for down in range(-2, 3):
@@ -141,10 +142,8 @@ def _add_element(
         if number == KNOWN:
             continue
         for j in range(9):
-            entry, at = (
-                element_entry(window.element, i, j),
-                unsigned(row + j // 3 - 1, column + j % 3 - 1),
-            )
+            entry = element_entry(window.element, i, j)
+            at = unsigned(row + j // 3 - 1, column + j % 3 - 1)
             if entry == 0:  # It may lie outside the skyline, or meet a missing pixel.
                 continue
             if window.numbers[at] == KNOWN:

@@ -12,6 +12,7 @@ import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.fill.runs import Integers, Runs
+from facetflow.kernels.fill.window import pixel
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index
 
@@ -118,12 +119,12 @@ def _measuring() -> Callable[..., None]:
             for column in range(runs.starts[run] - left, runs.stops[run] - left):
                 sums[label, AREA] += 1
                 for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-                    if math.isfinite(_value(plane, row + down, column + across)):
+                    if math.isfinite(pixel(plane, row + down, column + across)):
                         sums[label, RIM] += 1
                         for k in range(1, RAY_LENGTH + 1):
                             r, c = row + k * down, column + k * across
                             _add_squares(plane, r, c, sums[label])
-                            _add_moments(r + top, c + left, _value(plane, r, c), sums[label])
+                            _add_moments(r + top, c + left, pixel(plane, r, c), sums[label])
 
     return ground_roughness
 
@@ -146,9 +147,3 @@ def _add_moments(row: int, column: int, value: float, sums: FloatArray) -> None:
         terms = 1.0, float(row), float(column), value
         for k in range(16):
             sums[MOMENTS + k] += terms[k // 4] * terms[k % 4]
-
-
-@inline
-def _value(plane: Plane, row: int, column: int) -> float:
-    is_inside = 0 <= row < len(plane) and 0 <= column < plane.shape[1]
-    return plane[row, column] if is_inside else math.nan

@@ -64,7 +64,7 @@ class Runs(NamedTuple):
     stops: Integers
 
     @classmethod
-    def of_missing(cls, plane: FloatArray, corner: Index = (0, 0)) -> "Runs":
+    def of_missing(cls, plane: FloatArray, corner: Index) -> "Runs":
         """Find the runs of missing pixels in a plane whose first pixel is at `corner`."""
         height, width = plane.shape
         valid = np.empty(height * (width + 1) + 1, bool)  # A valid pixel separates the rows.

@@ -101,7 +101,7 @@ def rim_value(image: Plane, top: int, left: int, window: GroupWindow, count: int
     for k in range(count):
         row, column = top + window.pixels[k, 0], left + window.pixels[k, 1]
         for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-            value = _pixel(image, row + down, column + across)
+            value = pixel(image, row + down, column + across)
             if not math.isnan(value):
                 return value
     return math.nan
@@ -118,7 +118,7 @@ def load_box(
 ) -> None:
     for row in range(rows):
         for column in range(columns):
-            value = _pixel(image, top + row, left + column)
+            value = pixel(image, top + row, left + column)
             window.values[unsigned(row, column)] = value - height(datum, row, column)
 
 
@@ -142,7 +142,7 @@ def store_pixels(
 
 
 @inline
-def _pixel(image: Plane, row: int, column: int) -> float:
+def pixel(image: Plane, row: int, column: int) -> float:
     """Return a value as float64, with NaN for infinities and for what lies outside."""
     r, c = unsigned(row, column)  # What is negative becomes huge.
     if r >= np.uint64(image.shape[0]) or c >= np.uint64(image.shape[1]):

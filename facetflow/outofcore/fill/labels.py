@@ -23,7 +23,6 @@ class CellLabels:
     """
 
     def __init__(self, window: Window, box: Box, limits: GroupLimits) -> None:
-        self.box = box
         grown = boxes.bounding_box([box, boxes.moved(box, boxes.padded((-1, -1), len(box), 0))])
         grown = boxes.intersect(grown, window.box)
         runs = Runs.of_missing(window.plane(grown), boxes.corner_of(grown))

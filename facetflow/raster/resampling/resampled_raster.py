@@ -3,7 +3,7 @@
 import functools
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster, Chunks
-from facetflow.raster.arrays import FloatArray
+from facetflow.raster.arrays import FloatArray, read_chunk
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.resampling.resampler import POINTS_AT_ONCE, Resampler
 
@@ -55,7 +55,7 @@ class ResampledRaster(AlignedRaster):
         shared = dask.delayed(self, name=f"stored-{name}", traverse=False)
         sizes = da.core.normalize_chunks(chunks, self.shape)
         meta = np.empty((0,) * len(self.shape), self.dtype)
-        return da.map_blocks(_read_chunk, shared, chunks=sizes, meta=meta, name=name)
+        return da.map_blocks(read_chunk, shared, chunks=sizes, meta=meta, name=name)
 
     def _planes(self, box: Box) -> np.ndarray | da.Array:
         """Return the values in a box, with length 1 along the axes that the surface lacks."""
@@ -104,9 +104,3 @@ def _applied(function: Callable[[FloatArray], FloatArray], values: Plane, shape:
         return function(values)
     name, meta = f"resample-{uuid.uuid4().hex}", np.empty((0, 0), values.dtype)
     return values.rechunk(-1).map_blocks(function, chunks=shape, meta=meta, name=name)
-
-
-def _read_chunk(
-    raster: ResampledRaster, block_info: Mapping[None, Mapping[str, list[tuple[int, int]]]]
-) -> np.ndarray:
-    return raster[tuple(slice(*ends) for ends in block_info[None]["array-location"])]
