@@ -7,6 +7,7 @@ from typing import TypeAlias
 import xarray as xr
 
 from facetflow.errors import InputError, unknown_name
+from facetflow.raster.axes import STEP, step_of
 from facetflow.raster.boxes import Box
 from facetflow.raster.grid.slicing import realigned
 
@@ -68,7 +69,14 @@ def _clipped(span: Span, dim: Hashable, size: int) -> slice:
 
 
 def cropped(dataset: xr.Dataset, box: Box) -> xr.Dataset:
-    """Return a box of a result, with its geotransform moved along."""
+    """Return a box of a result, with its geotransform moved along.
+
+    An axis that is cut down to one value notes its step.
+    """
     first = next(iter(dataset.values()))
     part = dataset.isel(dict(zip(first.dims, box, strict=True)))
+    for dim in first.dims:
+        is_cut_to_one = part.sizes[dim] == 1 < first.sizes[dim]
+        if is_cut_to_one and dim in first.coords and first[dim].dtype.kind in "iuf":
+            part = part.assign_coords({dim: part[dim].assign_attrs({STEP: step_of(first[dim])})})
     return part.assign_coords(realigned(part[first.name]))

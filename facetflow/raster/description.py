@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from facetflow.raster.axes import LeadingAxis
 from facetflow.raster.bands import Bands
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import Packing
@@ -22,12 +23,14 @@ class RasterDescription:
     quantity: Quantity  # What the values are.
     packing: Packing  # How the array's numbers give those values, and which are missing.
     bands: Bands
+    leading_axes: tuple[LeadingAxis, ...]  # Depth, time, channels and any others.
 
     @classmethod
     def of(cls, image: xr.DataArray) -> "RasterDescription":
         """Describe a standardised image whose plane is last."""
         packing = Packing.from_attributes(image.attrs)
-        return cls(Grid.of(image), Quantity.of(image), packing, Bands.of(image))
+        bands, leading_axes = Bands.of(image), LeadingAxis.all_of(image)
+        return cls(Grid.of(image), Quantity.of(image), packing, bands, leading_axes)
 
     @property
     def height_units(self) -> str | None:

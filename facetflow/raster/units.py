@@ -11,18 +11,26 @@ import unicodedata
 
 from scipy import constants
 
-_PREFIXES = {"k": "kilo", "d": "deci", "c": "centi", "m": "milli", "u": "micro"}
-_PREFIXES |= {"n": "nano", "p": "pico", "f": "femto"}
+_LETTERS = {"yotta": "Y", "zetta": "Z", "exa": "E", "peta": "P", "tera": "T", "giga": "G"}
+_LETTERS |= {"mega": "M", "kilo": "k", "hecto": "h", "deka": "da", "deci": "d", "centi": "c"}
+_LETTERS |= {"milli": "m", "micro": "\u00b5", "nano": "n", "pico": "p", "femto": "f", "atto": "a"}
+_LETTERS |= {"zepto": "z", "yocto": "y"}
+SI_PREFIXES = {name: (letter, getattr(constants, name)) for name, letter in _LETTERS.items()}
+# These symbols are read whatever their case, so "Mm" is a millimetre.
+_SYMBOLS = {"km": "kilo", "dm": "deci", "cm": "centi", "mm": "milli", "um": "micro"}
+_SYMBOLS |= {"nm": "nano", "pm": "pico", "fm": "femto"}
 _SURVEY_FOOT = ("ussurveyfoot", "surveyfoot", "usfoot", "footus", "footussurvey", "sfoot")
 _METRES = {
     **dict.fromkeys(["m", "metre"], 1.0),
-    **{f"{symbol}m": getattr(constants, name) for symbol, name in _PREFIXES.items()},
-    **{f"{name}metre": getattr(constants, name) for name in _PREFIXES.values()},
+    **{symbol: getattr(constants, name) for symbol, name in _SYMBOLS.items()},
+    **{f"{name}metre": size for name, (_, size) in SI_PREFIXES.items()},
     "micron": constants.micron,
     **dict.fromkeys(["angstrom", "\u00e5", "\u00e5ngstr\u00f6m"], constants.angstrom),
     **dict.fromkeys(["foot", "internationalfoot", "intlfoot", "footintl", "ifoot"], 0.3048),
     **dict.fromkeys(_SURVEY_FOOT, constants.survey_foot),
     **dict.fromkeys(["inch", "inches"], constants.inch),
+    **{name: getattr(constants, name) for name in ("yard", "mile", "parsec")},
+    "thou": constants.mil,
 }
 # What heights are measured from, as in "ft NAVD88", which does not change their unit.
 _DATUM = re.compile(
