@@ -40,6 +40,7 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     """Return the operation's variables, with the input's dimensions and metadata."""
     labelled = as_labelled(source)
     image = as_image(labelled)
+    image = image.transpose(*operation.dimension_order(image))
     is_named = isinstance(source, xr.DataArray | xr.Dataset)
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}

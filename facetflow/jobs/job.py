@@ -42,11 +42,13 @@ class Job:
         self.source = reading.find_source(self.location, self.read_options)
         self.image = self.source.lazy(-1)
         self.region = regions.region_box(options.region, self.image.sizes)
+        self.inventory = self.source.inventory()
+        self.source = self.source.as_listed(self.inventory)
+        for step in pipeline.steps:
+            self._transpose(step.operation.dimension_order(self.image))
         self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
         if self.whole_planes and self.region[-2:] != boxes.whole(self.image.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
-        self.inventory = self.source.inventory()
-        self.source = self.source.as_listed(self.inventory)
         self._infer_result()
         self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
         self.raster_inventories = [source.inventory() for source in self._sources[1:]]
@@ -66,12 +68,17 @@ class Job:
 
     def reorder(self, dims: Dims) -> None:
         """Work with the leading dimensions in another order, which the target's format needs."""
+        self._transpose(dims)
+        self._infer_result()
+
+    def _transpose(self, dims: Dims) -> None:
+        if dims == self.image.dims:
+            return
         axes = [self.image.dims.index(dim) for dim in dims]
         self.source = replace(self.source, order=dims)
         self.image = self.source.lazy(-1)
         self.region = tuple(self.region[axis] for axis in axes)
         self.inventory = self.inventory.transposed(axes)
-        self._infer_result()
 
     def use_mask(self) -> None:
         """Leave missing pixels to the target's mask, if the result's type has no spare number."""

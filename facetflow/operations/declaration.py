@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.raster.boxes import Halo, Index, Shape
+    from facetflow.raster.dimensions import Dims
     from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -92,6 +93,10 @@ class Operation(ABC):
     @abstractmethod
     def block(self, plane: FloatArray, origin: TileOrigin, state: State, /) -> Arrays:
         """Return the wanted variables for a tile with its halo, as if that were the whole image."""
+
+    def dimension_order(self, image: xr.DataArray) -> Dims:
+        """Return the image's dimensions with those that `block` works across last."""
+        return image.dims
 
     def halos_for(self, state: State) -> Halo:
         """Return the halo that one image needs, which `prepare` may find to be less than `halo`."""
