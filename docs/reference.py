@@ -27,7 +27,7 @@ def page() -> str:
             f"| `{o.name}` | `{o.default!r}` | {o.kind} | {o.help} |" for o in options_of(operation)
         ]
         lines += ["", "| Output | Meaning |", "|---|---|"]
-        for variable, output in operation.variables.items():
+        for variable, output in operation.all_variables().items():
             stress = "**" * output.default
             lines.append(f"| {stress}`{variable}`{stress} | {output.description} |")
         lines.append("")

@@ -85,3 +85,20 @@ def finish(process):
     output, errors = process.communicate(timeout=300)
     assert process.returncode == 0, errors
     return output, errors
+
+
+def volume(shape=(12, 20, 24), dtype="f4", holes=0.0, seed=0):
+    """Return a noisy ramp along three axes, with steps and scattered missing voxels."""
+    random = np.random.default_rng(seed)
+    z, y, x = np.indices(shape[-3:])
+    steps = 12 * ((x // 13 + y // 9 + z // 5) % 2)
+    values = 100 + 0.4 * x - 0.2 * y + 0.7 * z + steps + random.normal(size=shape)
+    values[random.random(shape) < holes] = np.nan
+    return values.astype(dtype)
+
+
+def with_spacing(values, z=1.0, y=1.0, x=1.0, units=("um", "um", "um")):
+    """Label a volume with evenly spaced coordinates."""
+    axes = zip("zyx", values.shape, (z, y, x), units, strict=True)
+    coords = {dim: (dim, step * np.arange(n), {"units": unit}) for dim, n, step, unit in axes}
+    return xr.DataArray(values, coords, ("z", "y", "x"), attrs={"units": "K"})

@@ -41,6 +41,7 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     labelled = as_labelled(source)
     image = as_image(labelled)
     image = image.transpose(*operation.dimension_order(image))
+    operation = operation.for_image(image)
     is_named = isinstance(source, xr.DataArray | xr.Dataset)
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}

@@ -58,7 +58,7 @@ def _docstring(operation: type[Operation]) -> str:
         lines += [f"{each.name} : {each.kind}, default {each.default!r}", f"    {each.help}"]
     lines += ["outputs : list of str, optional", "    The variables to return."]
     lines += ["", "Returns", "-------", "xarray.Dataset"]
-    for name, output in operation.variables.items():
+    for name, output in operation.all_variables().items():
         lines += [f"    `{name}`{'' if output.default else ' (on request)'}: {output.description}."]
     return "\n".join(lines) + "\n" + separator + examples
 

@@ -11,7 +11,7 @@ from facetflow.operations.declaration import Operation
 
 def operate(declaration: type[Operation], source: str, target: str, **arguments: object) -> None:
     """Run one operation as a job."""
-    own = {"outputs", *declaration.defaults()} & set(arguments)
+    own = {"outputs", "ndim", *declaration.defaults()} & set(arguments)
     settings = {name: arguments.pop(name) for name in own}
     declaration.from_settings(settings)  # Checked here, so that errors lack the prefix "step 1".
     run([{"op": declaration.name, **settings}], source, target, **arguments)

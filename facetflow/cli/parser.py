@@ -93,9 +93,11 @@ def _add_operation(choices: Commands, operation: type[Operation]) -> None:
     parser = _add_command(choices, operation.name, command, operation.__doc__)
     for each in options_of(operation):
         _add_option(parser, each)
+    if "ndim" not in operation.defaults():  # For the operation to refuse in its own words.
+        parser.add_argument("--ndim", type=_number, help=argparse.SUPPRESS)
     described = (
         f"{name}{' (default)' if output.default else ''}: {output.description}"
-        for name, output in operation.variables.items()
+        for name, output in operation.all_variables().items()
     )
     parser.add_argument(
         "--outputs",

@@ -12,6 +12,7 @@ from facetflow.io.chunking import TILE_SIDE, default_tile
 from facetflow.io.pixels import Pixels
 from facetflow.jobs import geometry
 from facetflow.jobs.pipelines import Step
+from facetflow.jobs.volume_tiles import ranked_tiles
 from facetflow.operations.binding import rasters_read_by_tile
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
@@ -42,15 +43,21 @@ class _Reading:
     decoding: float  # At most, while one cell is read.
 
     @classmethod
-    def of(cls, tiling: Tiling, tiles_across: int) -> "_Reading":
+    def of(cls, tiling: Tiling, batches: Tiling) -> "_Reading":
+        """`tiling` is on the array's grid, and `batches` is the job's own."""
         shape, halo = tiling.shape, boxes.padded(tiling.halo, len(tiling.shape), 0)
         window = [min(n, t + 2 * h) for n, t, h in zip(shape, tiling.tile, halo, strict=True)]
-        batch_width = tiles_across * tiling.tile[-1] + 2 * halo[-1]
-        *depths, height, width = map(min, read_size(tiling.tile, tiling.chunks), shape)
+        batch_width = batches.tiles_across * tiling.tile[-1] + 2 * halo[-1]
+        cell = read_size(tiling.tile, tiling.chunks, tiling.halo)
+        *depths, height, width = map(min, cell, shape)
         width = min(width, batch_width)  # What lies outside the batch is not kept.
-        planes = math.prod(min(n, d + 2 * h) for n, d, h in zip(shape, depths, halo, strict=False))
+        if is_volume := len(tiling.halo) > 2:
+            height = min(height, batches.tiles_down * tiling.tile[-2] + 2 * halo[-2])
+        planes = math.prod(window[:-2] if is_volume else depths)
         strip = 2 * halo[-2] if 4 * halo[-2] <= height else 2 * halo[-2] + height
         cached = planes * min(shape[-2], height + strip) * min(shape[-1], batch_width + 2 * width)
+        if is_volume and batches.tiles_across == batches.tiles_down == 1:
+            cached = 0
         # The stored numbers, their mask and their values, and one chunk compressed and decoded.
         decoding = 2.5 * math.prod(depths) * height * width + 2 * math.prod(tiling.chunks)
         return cls(math.prod(window), cached, decoding)
@@ -70,7 +77,7 @@ class Budget:
 
     def task_bytes(self, tiling: Tiling) -> int:
         """Return the peak of one task, whether it computes tiles or prepares a step."""
-        itemsize, image = self.pixels.dtype.itemsize, _Reading.of(tiling, tiling.tiles_across)
+        itemsize, image = self.pixels.dtype.itemsize, _Reading.of(tiling, tiling)
         held, decoding = itemsize * (image.window + image.cached), itemsize * image.decoding
         preparing = 0.0
         for number, step in enumerate(self.steps):
@@ -79,9 +86,7 @@ class Budget:
                 widest = max(raster.dtype.itemsize, raster.stored.dtype.itemsize)
                 raster_chunks += 2 * widest * math.prod(raster.stored_chunks) + raster.working_bytes
                 if name in rasters_read_by_tile(step.operation):
-                    reading = _Reading.of(
-                        self._on_grid(tiling, number, raster), tiling.tiles_across
-                    )
+                    reading = _Reading.of(self._on_grid(tiling, number, raster), tiling)
                     held += raster.dtype.itemsize * (reading.window + reading.cached)
                     decoding = max(decoding, widest * reading.decoding + raster.working_bytes)
             preparing = max(preparing, step.operation.prepare_bytes() + SLACK * raster_chunks)
@@ -105,16 +110,16 @@ class Budget:
         zooms = geometry.input_zooms(self.steps)
         for step, rasters, zoom in zip(self.steps, self.rasters, zooms, strict=True):
             operation, shape = step.operation, (rows * zoom, columns * zoom)
-            own = len(operation.wanted) * math.prod(operation.result_shape(shape))
+            own = math.prod((len(operation.wanted), *depths, *operation.result_shape(shape)))
             # A mask takes a second set of outputs, into which the computed ones are merged.
             extra = own if MASK_OPTION in rasters else 0
-            working = max(working, outputs + operation.working_values(*shape) + extra)
+            working = max(working, outputs + operation.block_values((*depths, *shape)) + extra)
             outputs += own
         tile = boxes.size_of(geometry.result_box(self.steps, boxes.whole(tiling.tile)))
         has_several_blocks = math.prod(tiling.tile[:-ndim]) > 1
         stacked = tile * sum(len(step.written) for step in self.steps) if has_several_blocks else 0
         writing = 3 * tile  # A copy, and its compressed form.
-        return stacked + max(math.prod(depths) * working, math.prod(depths) * outputs + writing)
+        return stacked + max(working, outputs + writing)
 
     def best_tiling(
         self, region: Box, limit: int, workers: int, tile: Shape | None, multiple_of: int
@@ -129,11 +134,9 @@ class Budget:
             *leading, rows, columns = map(min, candidate, shape)
             sizes = (*leading, round_up(rows, multiple_of), round_up(columns, multiple_of))
             wide = Tiling(self.pixels.shape, sizes, self.pixels.chunks, halo, region)
-            for tiling in (
-                wide,
-                replace(wide, max_tiles_across=4),
-                replace(wide, max_tiles_across=1),
-            ):
+            narrower = [replace(wide, max_tiles_across=count) for count in (4, 1)]
+            single = [replace(narrower[-1], max_tiles_down=1)] if len(halo) > 2 else []
+            for tiling in (wide, *narrower, *single):
                 if self.peak(tiling) <= limit:
                     return tiling
                 least = min(least, self.peak(tiling))
@@ -149,21 +152,21 @@ class Budget:
         zoom = math.prod(step.operation.zoom for step in self.steps)
         usual = [step.operation.usual_halos for step in self.steps]
         halo = geometry.widest_halo(geometry.cumulative_halos(self.steps, usual))
-        # Along a leading axis that has a halo, a tile is deep enough to be worth it.
-        margins = zip(boxes.padded(halo, len(shape), 0), self.pixels.chunks, shape, strict=True)
-        depths = [min(n, round_up(HALOS_PER_TILE * h, c)) if h else 1 for h, c, n in margins][:-2]
-        unit = (*map(max, depths, self.pixels.chunks), *self.pixels.chunks[-2:])
-        # A deep tile is narrower by this factor, so that it holds no more than a flat one.
-        thinning = math.sqrt(math.prod(depths))
-        shortest = HALOS_PER_TILE * max(halo[-2:])
-        side = max(int((TILE_SIDE >> int(math.log2(zoom))) / thinning), SMALLEST_SIDE)
+        whole_planes = any(step.operation.whole_planes for step in self.steps)
+        if len(halo) > 2:
+            for *leading, rows, columns in ranked_tiles(
+                shape, self.pixels.chunks, halo, workers, zoom
+            ):
+                yield (*leading, *(shape[-2:] if whole_planes else (rows, columns)))
+            return
+        shortest = HALOS_PER_TILE * max(halo)
+        side = max(TILE_SIDE >> int(math.log2(zoom)), SMALLEST_SIDE)
         while side < min(shortest, LARGEST_SIDE // zoom):
             side *= 2
-        while side > max(512, shortest) and math.prod(shape) < 2 * workers * (side * thinning) ** 2:
+        while side > max(512, shortest) and math.prod(shape) < 2 * workers * side**2:
             side //= 2  # A small image still gives every worker two tiles.
-        whole_planes = any(step.operation.whole_planes for step in self.steps)
         while side >= SMALLEST_SIDE:
-            *leading, rows, columns = default_tile(shape, unit, int(side * thinning))
+            *leading, rows, columns = default_tile(shape, self.pixels.chunks, side)
             rows *= max(1, side // 8 // rows)  # Long strips would make tiles a few rows high.
             plane = (size if size <= 2 * side else side for size in (rows, columns))
             yield (*[1] * len(leading), *shape[-2:]) if whole_planes else (*leading, *plane)

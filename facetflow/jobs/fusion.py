@@ -75,7 +75,9 @@ def _chain(
 def _missing_values(step: Step) -> dict[str, float] | None:
     if geometry.may_fill([step]):
         return None
-    return {name: step.operation.variables[name].missing_value for name in step.operation.wanted}
+    return {
+        name: step.operation.all_variables()[name].missing_value for name in step.operation.wanted
+    }
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """What a pipeline does to grids and metadata, worked out without computing a pixel."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import dask.array as da
 import xarray as xr
 
+from facetflow import events
 from facetflow.jobs.pipelines import Pipeline, Step
 from facetflow.operations.binding import check_input
 from facetflow.operations.metadata import as_dataset, output_dtypes
@@ -38,6 +40,18 @@ def infer_metadata(
     revisions = [step.operation.revision for step in pipeline.steps]
     history = provenance.record(image.attrs, records, revisions)
     return inputs, xr.Dataset(variables, results[-1].coords, history)
+
+
+def for_image(pipeline: Pipeline, image: xr.DataArray) -> Pipeline:
+    """Return the pipeline with the options set that its steps take from their inputs' metadata."""
+    if all(len(step.operation.halos) == 2 for step in pipeline.steps):
+        return pipeline  # Only volumes have such options, and the inputs take time to infer.
+    with events.redirect(events.Advice, events.ignore):
+        inputs, _ = infer_metadata(pipeline, image)
+    steps = zip(pipeline.steps, inputs, strict=True)
+    return replace(
+        pipeline, steps=tuple(replace(s, operation=s.operation.for_image(i)) for s, i in steps)
+    )
 
 
 def input_zooms(steps: Sequence[Step]) -> list[int]:

@@ -15,7 +15,7 @@ from facetflow.io.rounding import Rounding
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.layout import Layout
 from facetflow.io.zarr_array import ZarrArray
-from facetflow.jobs import budget, cluster, geometry, regions
+from facetflow.jobs import budget, cluster, geometry, regions, volume_tiles
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
@@ -49,6 +49,7 @@ class Job:
         self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
         if self.whole_planes and self.region[-2:] != boxes.whole(self.image.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
+        self.pipeline = geometry.for_image(pipeline, self.image)
         self._infer_result()
         self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
         self.raster_inventories = [source.inventory() for source in self._sources[1:]]
@@ -179,9 +180,11 @@ class Job:
         if begun:
             return Layout(self.options.zarr_format, begun.chunks, begun.metadata.shards)
         tile = boxes.shape_of(geometry.result_box(self.pipeline.steps, boxes.whole(tiling.tile)))
-        if self.options.chunk is None:
+        is_volume = len(tiling.halo) > 2 and self.options.zarr_format == 3
+        chunks = self.options.chunk or (volume_tiles.inner_chunks(tile) if is_volume else None)
+        if chunks is None:
             return Layout(self.options.zarr_format, chunks=tile)
-        return Layout(self.options.zarr_format, chunks=self.options.chunk, shards=tile)
+        return Layout(self.options.zarr_format, chunks=chunks, shards=tile)
 
     def result_box(self, tile: Box) -> Box:
         """Return where the outputs of a tile of the source lie in the stored result."""

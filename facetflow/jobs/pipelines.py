@@ -155,7 +155,9 @@ def _link(tables: Sequence[object]) -> tuple[Step, ...]:
             replace(s, written=tuple(n for n in s.written if n not in replaced)) for s in steps
         ]
         steps.append(Step(operation, upstream, name, operation.wanted))
-        available |= {n: number for n, output in operation.variables.items() if not output.dtype}
+        available |= {
+            n: number for n, output in operation.all_variables().items() if not output.dtype
+        }
     return tuple(steps)
 
 

@@ -42,7 +42,8 @@ class BatchTask:
 
     def _compute_all(self, tiles: Sequence[Tile]) -> Iterator[StoredTile]:
         wanted = [self.tiling.with_halo(tile.source) for tile in tiles]
-        image = read_windows(self.pixels, wanted, read_size(self.tiling.tile, self.pixels.chunks))
+        cell = read_size(self.tiling.tile, self.pixels.chunks, self.tiling.halo)
+        image = read_windows(self.pixels, wanted, cell)
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
         for tile in tiles:
             # No variable here holds a window, so each is freed before the next is read.
@@ -52,7 +53,8 @@ class BatchTask:
     def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
         tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
         on_its_grid = [side.regridding.result_box(box) for box in wanted]
-        return read_windows(side.raster, on_its_grid, read_size(tile, side.raster.chunks))
+        cell = read_size(tile, side.raster.chunks, self.tiling.halo)
+        return read_windows(side.raster, on_its_grid, cell)
 
     def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> StoredTile:
         pixels = image[tile.source]

@@ -26,6 +26,7 @@ from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
 
 PIECE_SIDE = 768
+VOLUME_PIECE = 16, 256, 256
 TILES_TRIED = 5
 
 
@@ -80,7 +81,14 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
 def _fullest_piece(job: Job, tiles: Iterable[Box]) -> _Piece:
     side = max(job.image.shape[-2:]) if job.whole_planes else PIECE_SIDE
     ndim = max(len(step.operation.halos) for step in job.pipeline.steps)
-    shape = boxes.padded((side,) * ndim, job.image.ndim, 1)
+    piece = (
+        (side, side)
+        if ndim == 2
+        else (VOLUME_PIECE[0], side, side)
+        if job.whole_planes
+        else VOLUME_PIECE
+    )
+    shape = boxes.padded(piece, job.image.ndim, 1)
     pieces = []
     for tile in tiles:
         started = time.perf_counter()

@@ -75,6 +75,8 @@ def _period(operation: Operation, grid: Grid) -> Period | None:
 def check_input(operation: Operation, image: xr.DataArray) -> None:
     """Refuse an image of which the operation can give no right result."""
     check_codes(operation, image)
+    if (dims := operation.dimension_order(image)) != image.dims:
+        raise InputError(f"{operation.name} needs its input in the order {dims}, not {image.dims}")
     if image.ndim < len(operation.halos):
         raise InputError(
             f"{operation.name} works across {len(operation.halos)} dimensions, and the image has "

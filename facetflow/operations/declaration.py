@@ -37,7 +37,8 @@ class Output:
     """A variable that an operation can return."""
 
     description: str
-    units: str = "{value}"  # "{value}" and "{length}" stand for the image's and the map's units.
+    # "{value}", "{length}" and "{depth}" stand for the units of the image, of the map and along z.
+    units: str = "{value}"
     default: bool = False  # Whether it is returned when `outputs` is not given.
     dtype: str | None = None  # None is the image's working precision, with NaN for missing.
     missing: int | None = None  # What marks a missing pixel in an integer type.
@@ -58,6 +59,7 @@ class Operation(ABC):
 
     name: ClassVar[str]
     variables: ClassVar[Mapping[str, Output]]
+    volume_variables: ClassVar[Mapping[str, Output]] = {}  # Further ones, with `ndim=3`.
 
     # Raised whenever the same options come to give another result, so that no result mixes two.
     revision: ClassVar[int] = 1
@@ -97,6 +99,10 @@ class Operation(ABC):
     def dimension_order(self, image: xr.DataArray) -> Dims:
         """Return the image's dimensions with those that `block` works across last."""
         return image.dims
+
+    def for_image(self, image: xr.DataArray) -> Self:
+        """Return the operation with those options set that it takes from an image's metadata."""
+        return self
 
     def halos_for(self, state: State) -> Halo:
         """Return the halo that one image needs, which `prepare` may find to be less than `halo`."""
@@ -148,6 +154,10 @@ class Operation(ABC):
         """Return the most floats that `block` holds at once, for each plane of this size."""
         return (self.copies + len(self.wanted) * self.zoom**2) * rows * columns
 
+    def block_values(self, shape: Shape) -> float:
+        """Return the most floats that `block` holds at once for a block of this shape."""
+        return math.prod(shape[:-2]) * self.working_values(*shape[-2:])
+
     def prepare_bytes(self) -> int:
         """Return the memory that one task of `prepare` takes, if that is much."""
         return self.survey_bytes()
@@ -190,18 +200,28 @@ class Operation(ABC):
         if not names:
             raise InputError(f"outputs is empty; choose from {', '.join(self.variables)}")
         for name in names:
-            if not isinstance(name, str) or name not in self.variables:
-                raise unknown_name("output", name, self.variables)
+            if not isinstance(name, str) or name not in self.all_variables():
+                raise unknown_name("output", name, self.all_variables())
         return tuple(dict.fromkeys(map(str, names)))
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
         """Return the operation with these options; a misspelt name raises `InputError`."""
         known = [*cls.defaults(), "outputs"]
+        if "ndim" in settings and "ndim" not in known:
+            if settings["ndim"] != 2:
+                raise InputError(
+                    f"{cls.name} works plane by plane; ndim=3 is for denoise, relax and smooth"
+                )
+            settings = {name: value for name, value in settings.items() if name != "ndim"}
         for name in settings:
             if name not in known:
                 raise unknown_name(f"{cls.name} option", name, known)
         return cls(**settings)
+
+    @classmethod
+    def all_variables(cls) -> dict[str, Output]:
+        return {**cls.variables, **cls.volume_variables}
 
     @classmethod
     def defaults(cls) -> dict[str, object]:

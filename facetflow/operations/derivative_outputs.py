@@ -20,6 +20,13 @@ DERIVATIVES = {
     "dxy": Output("mixed second derivative", "{value}/({length})^2"),
     "dyy": Output("second derivative along map y", "{value}/({length})^2"),
 }
+Z_DERIVATIVES = {
+    "dz": Output("derivative along z, with ndim=3", "{value}/({depth})"),
+    "dzz": Output("second derivative along z, with ndim=3", "{value}/({depth})^2"),
+    "dxz": Output("mixed second derivative along map x and z", "{value}/({length})/({depth})"),
+    "dyz": Output("mixed second derivative along map y and z", "{value}/({length})/({depth})"),
+}
+IN_PLANE_PART = {"dxz": "dx", "dyz": "dy"}  # Of which these are the derivatives along z.
 
 
 def spacing_for(image: xr.DataArray, wanted: Collection[str]) -> Spacing:
@@ -29,7 +36,7 @@ def spacing_for(image: xr.DataArray, wanted: Collection[str]) -> Spacing:
     from facetflow.raster.grid.spacing import Spacing
 
     grid = RasterDescription.of(image).grid
-    if DERIVATIVES.keys().isdisjoint(wanted):
+    if {*DERIVATIVES, *IN_PLANE_PART}.isdisjoint(wanted):
         return Spacing.in_pixels(grid)
     events.advise(length_caveats(grid))
     return Spacing.of(grid)

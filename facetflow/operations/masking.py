@@ -41,7 +41,7 @@ class InsideMask:
         """Return a variable as it is outside the mask."""
         if name == "image":
             return pixels.copy()
-        output = self.operation.variables[name]
+        output = self.operation.all_variables()[name]
         values = np.full(pixels.shape, output.missing_value, self.dtypes[name])
         if output.outside_mask is not None:
             values[np.isfinite(pixels)] = output.outside_mask

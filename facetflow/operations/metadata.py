@@ -7,6 +7,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.operations.declaration import Operation
+from facetflow.operations.volumes import VolumeOperation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Shape
@@ -14,10 +15,13 @@ from facetflow.raster.grid.coordinates import finer_coordinates
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import SOURCE_PACKING
 from facetflow.raster.quantity import CODE_ATTRIBUTES
+from facetflow.raster.voxels import ZAxis
 
 
 def output_dtypes(operation: Operation, image: xr.DataArray) -> dict[str, np.dtype]:
-    return {n: np.dtype(operation.variables[n].dtype or image.dtype) for n in operation.wanted}
+    return {
+        n: np.dtype(operation.all_variables()[n].dtype or image.dtype) for n in operation.wanted
+    }
 
 
 def as_dataset(
@@ -54,11 +58,15 @@ def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:
     if name == "image":
         return {key: value for key, value in image.attrs.items() if key not in CODE_ATTRIBUTES}
-    output = operation.variables[name]
+    output = operation.all_variables()[name]
     attrs: dict[str, object] = {"long_name": output.description}
-    length = Grid.of(image).length_units if "{length}" in output.units else ""
-    if length is not None and ("units" in image.attrs or "{value}" not in output.units):
-        attrs["units"] = output.units.format(value=image.attrs.get("units"), length=length)
+    units = {"value": image.attrs.get("units")}
+    if "{length}" in output.units:
+        units["length"] = Grid.of(image).length_units
+    if "{depth}" in output.units and isinstance(operation, VolumeOperation):
+        units["depth"] = ZAxis.of(image).units(operation.anisotropy)
+    if not any(unit is None and f"{{{key}}}" in output.units for key, unit in units.items()):
+        attrs["units"] = output.units.format(**units)
     if output.missing is not None:
         attrs["_FillValue"] = output.missing
     if "grid_mapping" in image.attrs:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from facetflow.kernels.plate.extension import Extension
     from facetflow.kernels.plate.hermite import Stiffness
     from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Halo
     from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
 
@@ -77,7 +78,7 @@ class PlateOperation(Operation):
         return True
 
     @property
-    def halo(self) -> int:
+    def halo(self) -> int | Halo:
         return self.extension.halo
 
     @property
@@ -88,7 +89,7 @@ class PlateOperation(Operation):
 
     def working_values(self, rows: int, columns: int) -> float:
         # The extended plane, and the FFT's arrays, are wider than the block.
-        frame = (rows + self.halo) * (columns + self.halo)
+        frame = (rows + self.halos[-2]) * (columns + self.halos[-1])
         return 9 * frame + super().working_values(rows, columns) + 2 * self.zoom**2 * rows * columns
 
     def apply_filters(

@@ -18,6 +18,7 @@ from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
 # By axis, how often a stored chunk may be decoded on average because of the halos between batches.
 MAX_DECODES = {-2: 1.125, -1: 1.25}
 MAX_TILES_DOWN = 32
+VOLUME_READ = 2**21  # How many voxels of a volume are read at once, if its chunks allow.
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,17 @@ class Tiling:
     region: Box  # The part to compute. The tiles start at its corner.
     # Narrower batches take less memory, but more chunks are then decoded by two tasks.
     max_tiles_across: int = 2**31
+    max_tiles_down: int = MAX_TILES_DOWN
 
     @property
     def tiles_across(self) -> int:
         """The most tiles in one row of a batch."""
         return min(self._economical_tile_count(-1), self.max_tiles_across)
+
+    @property
+    def tiles_down(self) -> int:
+        """The most rows of tiles in a batch."""
+        return min(self._economical_tile_count(-2), self.max_tiles_down)
 
     def _economical_tile_count(self, axis: int) -> int:
         """Return how many tiles a batch needs along an axis to stay within `MAX_DECODES`."""
@@ -47,7 +54,7 @@ class Tiling:
     def batch_shape(self, workers: int) -> Shape:
         """Return the smallest batch that wastes little decoding and leaves no worker idle."""
         *leading, down, across = boxes.cell_counts(boxes.shape_of(self.region), self.tile)
-        rows = ceil_div(down, min(self._economical_tile_count(-2), MAX_TILES_DOWN))
+        rows = ceil_div(down, self.tiles_down)
         columns = ceil_div(across, self.tiles_across)
         # With few batches, a number that the workers share evenly matters more than decoding.
         while (count := math.prod(leading) * rows * columns) < 4 * workers and count % workers:
@@ -74,9 +81,16 @@ class Tiling:
         return boxes.widen(tile, self.halo, boxes.whole(self.shape))
 
 
-def read_size(tile: Shape, chunks: Shape) -> Shape:
-    """Return the shape that is read at once: the fewest whole stored chunks that cover a tile."""
-    return tuple(map(round_up, tile, chunks))
+def read_size(tile: Shape, chunks: Shape, halo: Halo = ()) -> Shape:
+    """Return the shape that is read at once: the fewest whole stored chunks that cover a tile.
+
+    The deep tiles of a volume are read a few planes at a time.
+    """
+    size = list(map(round_up, tile, chunks))
+    if len(halo) > 2:
+        planes = max(VOLUME_READ // (size[-2] * size[-1]), 1)
+        size[-3] = min(size[-3], round_up(planes, chunks[-3]))
+    return tuple(size)
 
 
 def read_windows(array: ReadableArray, wanted: Sequence[Box], cell: Shape) -> Iterator[Window]:

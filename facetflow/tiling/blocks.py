@@ -35,6 +35,11 @@ class TileOrigin:
         corner = (*self.plane, self.row, self.column)
         return boxes.moved(boxes.whole(boxes.padded(shape, len(corner), 1)), corner)
 
+    def kept(self, shape: Shape) -> Box:
+        """Return the part of a block of this shape whose result is kept."""
+        box = self.box(shape)
+        return boxes.relative_to(self.tile or box, box)[-len(shape) :]
+
 
 @dataclass(frozen=True)
 class Regridding:

@@ -21,6 +21,7 @@ from facetflow.tiling import scattered_order
 
 CELL, PATCH = 512, 64  # Their sides, in pixels.
 CELLS = 16  # How many cells with data a plane's sample is taken from.
+SLAB = 16  # How many planes of a volume share a sample.
 LEAST_CHANGES = 8  # A patch in which fewer neighbours differ counts as constant.
 
 Estimate = TypeVar("Estimate")
@@ -46,10 +47,7 @@ class Sampling:
         shape (patches, PATCH, PATCH) for each array, with NaN for missing.
         """
         samples = {index: _Sample(self.patches) for index in np.ndindex(boxes.shape_of(planes))}
-        shape = arrays[0].shape
-        skip_absent = self.skip_constant or occupancy.absent_is_missing
-        cells = _scattered_cells(planes, shape, occupancy if skip_absent else Occupancy())
-        for layers in _read_cells(arrays, cells):
+        for layers in self._cells(arrays, occupancy, planes):
             for index, sample in samples.items():
                 if not sample.is_complete and (found := self._patches_with_data(layers[0][index])):
                     sample.add_cell([layer[index] for layer in layers], found)
@@ -62,21 +60,55 @@ class Sampling:
             for index, sample in samples.items()
         }
 
-    def _patches_with_data(self, cell: FloatArray) -> list[Box]:
+    def estimate_slab(
+        self,
+        arrays: Sequence[ReadableArray],
+        occupancy: Occupancy,
+        statistic: Callable[..., Estimate],
+        slab: Box,
+    ) -> dict[Index, Estimate]:
+        """Return one statistic for all the planes of a slab, which lie along the last leading axis.
+
+        The patches go through the slab, so a stack has the shape (patches, planes, PATCH, PATCH).
+        """
+        depth = boxes.size_of(slab)
+        sample = _Sample(self.patches, (depth,))
+        for layers in self._cells(arrays, occupancy, slab):
+            layers = [layer.reshape(depth, *layer.shape[-2:]) for layer in layers]
+            if found := self._patches_with_data(*layers[0]):
+                sample.add_cell(layers, found)
+            if sample.is_complete:
+                break
+        estimate = statistic(*sample.stacks(len(arrays), arrays[0].dtype))
+        planes = boxes.split(slab, (1,) * len(slab))
+        return dict.fromkeys(map(boxes.corner_of, planes), estimate)
+
+    def _cells(
+        self, arrays: Sequence[ReadableArray], occupancy: Occupancy, planes: Box
+    ) -> Iterator[list[FloatArray]]:
+        skip_absent = self.skip_constant or occupancy.absent_is_missing
+        cells = _scattered_cells(planes, arrays[0].shape, occupancy if skip_absent else Occupancy())
+        return _read_cells(arrays, cells)
+
+    def _patches_with_data(self, *planes: FloatArray) -> list[Box]:
         """Return a cell's patches that hold data, in scattered order but the sparse ones last."""
+        counts, shape = np.max([self._data_counts(each) for each in planes], 0), planes[0].shape
+        order = [index for index in scattered_order.of_grid(counts.shape) if counts[index]]
+        order.sort(key=lambda index: bool(counts[index] < PATCH * PATCH // 4))
+        return [boxes.square_cell(index, PATCH, shape) for index in order[: self.patches]]
+
+    def _data_counts(self, cell: FloatArray) -> NDArray[np.intp]:
         counts = _count_by_patch(np.isfinite(cell))
         if self.skip_constant:
             counts[_count_by_patch(_differs_from_neighbour(cell)) < LEAST_CHANGES] = 0
-        order = [index for index in scattered_order.of_grid(counts.shape) if counts[index]]
-        order.sort(key=lambda index: bool(counts[index] < PATCH * PATCH // 4))
-        return [boxes.square_cell(index, PATCH, cell.shape) for index in order[: self.patches]]
+        return counts
 
 
 class _Sample:
-    """Up to `size` patches of one plane, shared evenly among the cells that have been added."""
+    """Up to `size` patches of a plane or a slab, shared evenly among the cells that are added."""
 
-    def __init__(self, size: int) -> None:
-        self._size, self._cells = size, 0
+    def __init__(self, size: int, depth: Shape = ()) -> None:
+        self._size, self._depth, self._cells = size, depth, 0
         # A patch of every array, by its rank within its cell and then by the cell's number.
         self._patches: dict[tuple[int, int], list[FloatArray]] = {}
 
@@ -85,7 +117,10 @@ class _Sample:
         return self._cells == CELLS
 
     def add_cell(self, layers: Sequence[FloatArray], patches: Sequence[Box]) -> None:
-        offered = {(rank, self._cells): box for rank, box in enumerate(patches)}
+        offered = {
+            (rank, self._cells): (*boxes.whole(self._depth), *box)
+            for rank, box in enumerate(patches)
+        }
         self._patches = {
             key: self._patches.get(key) or [layer[offered[key]].copy() for layer in layers]
             for key in sorted([*self._patches, *offered])[: self._size]
@@ -94,16 +129,25 @@ class _Sample:
 
     def stacks(self, array_count: int, dtype: np.dtype) -> FloatArray:
         """Return each array's patches. An empty sample has one patch, which is all NaN."""
-        stacks = np.full((array_count, max(len(self._patches), 1), PATCH, PATCH), np.nan, dtype)
+        shape = array_count, max(len(self._patches), 1), *self._depth, PATCH, PATCH
+        stacks = np.full(shape, np.nan, dtype)
         for number, layers in enumerate(self._patches.values()):
-            rows, columns = layers[0].shape
-            stacks[:, number, :rows, :columns] = layers
+            rows, columns = layers[0].shape[-2:]
+            stacks[:, number, ..., :rows, :columns] = layers
         return stacks
 
 
 def sample_plane(pixels: ReadableArray, plane: Index, occupancy: Occupancy) -> FloatArray:
     """Return the stack of patches that is one plane's sample."""
     return Sampling().estimate([pixels], occupancy, np.asarray, boxes.at(plane))[plane]
+
+
+def slabs(leading: Shape) -> Iterator[Box]:
+    """Cut the last leading axis evenly into runs of about `SLAB` planes."""
+    count = max(round(leading[-1] / SLAB), 1)
+    ends = [number * leading[-1] // count for number in range(count + 1)]
+    for index in np.ndindex(leading[:-1]):
+        yield from ((*boxes.at(index), slice(*pair)) for pair in itertools.pairwise(ends))
 
 
 def _differs_from_neighbour(cell: FloatArray) -> BoolArray:

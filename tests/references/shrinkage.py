@@ -15,7 +15,7 @@ def basis(size):
     return np.array(rows)
 
 
-def shrink(image, pilot, level, variances, tuning, corner):
+def shrink(image, pilot, level, variances, tuning, corner, keep_plane=True):
     """Return the weighted mean of the blocks' estimates, and NaN where no whole block lies."""
     size, stride, matrix = tuning.size, tuning.stride, basis(tuning.size)
     taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** tuning.taper
@@ -38,10 +38,11 @@ def shrink(image, pilot, level, variances, tuning, corner):
             noise = np.mean(level[block][middle_rows] ** 2)
             data = matrix @ image[block] @ matrix.T
             energy = (data if pilot is None else matrix @ pilot[block] @ matrix.T) ** 2 / noise
-            energy[frequency <= 1] = energy[1, 1]
+            kept = (frequency <= 1) & keep_plane
+            energy[kept] = energy[1, 1]
             ratio = ndimage.correlate(energy, neighbours, mode="mirror") / thresholds
             ratio = ratio**3 if pilot is None else ratio
-            gain = np.where(frequency <= 1, 1, ratio / (1 + ratio))
+            gain = np.where(kept, 1, ratio / (1 + ratio))
             excess = np.sum((1 - gain) ** 2 * (data**2 / noise - variances))
             risk = (np.sum(gain**2 * variances) + tuning.misfit_cost * max(excess, 0)) / size**2
             weight = taper / (noise * (risk + tuning.least_variance)) ** 2

@@ -27,7 +27,7 @@ class Frames(NamedTuple):
 
 
 def weighted_mean(frames: Frames) -> Plane:
-    """Return the round's result in place of `corrections`, and clear `weights` for the next round.
+    """Return the round's result in place of `corrections`.
 
     A pixel without an estimate takes the guide's value.
     """
@@ -47,6 +47,5 @@ def averaging() -> Callable[..., None]:
                 correction = load(corrections, pixel) / load(weights, pixel)
                 mean = fma(correction, unit, load(values, pixel))
                 store(corrections, pixel, where(abs(mean) < np.inf, mean, load(guide, pixel)))
-                store(weights, pixel, 0)
 
     return estimate_averaging

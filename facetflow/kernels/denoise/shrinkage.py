@@ -46,12 +46,17 @@ FORWARD, INVERSE, TAPER, VARIANCE, INVERSE_THRESHOLD, EXEMPT = range(6)
 
 
 def add_transforms(
-    frames: Frames, tuning: Transforms, variances: Plane, corner: tuple[int, int]
+    frames: Frames,
+    tuning: Transforms,
+    variances: Plane,
+    corner: tuple[int, int],
+    keep_plane: bool = True,
 ) -> None:
     """Add the estimates of one block size.
 
     `variances` are those of a block's coefficients at level 1, and `corner` is the row and column
-    of the whole image at which this piece starts.
+    of the whole image at which this piece starts. Without `keep_plane`, the mean and the slopes
+    shrink like other coefficients, which suits differences between planes.
     """
     values, _, guide, level, corrections, weights, width, typical_level = frames
     size, stride = tuning.size, tuning.stride
@@ -59,7 +64,7 @@ def add_transforms(
     taper /= taper.mean()
     relative_frequencies = 3 * np.maximum(frequencies(size), 1) / size
     thresholds = tuning.threshold * variances * relative_frequencies**tuning.frequency_exponent
-    exempt = np.where(frequencies(size) <= 1, np.inf, 0)
+    exempt = np.where((frequencies(size) <= 1) & keep_plane, np.inf, 0)
     tables = (
         basis(size),
         basis(size).T * taper[:, None],
@@ -313,13 +318,15 @@ def transform_columns(
 
 
 @inline
-def mirror_border(energies: Stack, size: int) -> None:
+def mirror_border(energies: Stack, size: int, keep_plane: bool) -> None:
     """Mirror the energies into their border, so that every coefficient has eight neighbours.
 
-    Those of the mean and the slopes are overwritten, or they would inflate their neighbours'.
+    Those of a kept mean and slopes are overwritten, or they would inflate their neighbours'.
     """
     pitch = size + 2
-    energies[pitch + 1] = energies[pitch + 2] = energies[2 * pitch + 1] = energies[2 * pitch + 2]
+    if keep_plane:
+        twist = energies[2 * pitch + 2]
+        energies[pitch + 1] = energies[pitch + 2] = energies[2 * pitch + 1] = twist
     for k in range(1, size + 1):
         energies[k] = energies[2 * pitch + k]
         energies[(size + 1) * pitch + k] = energies[(size - 1) * pitch + k]
@@ -339,7 +346,7 @@ def shrink(
     piloted: bool,
 ) -> Lanes:
     """Replace a block's coefficients by their changes, and return the variance of its estimate."""
-    mirror_border(energies, size)
+    mirror_border(energies, size, entry(tables, EXEMPT, 0, 0, size) > 0)
     pitch = size + 2
     kept = excess = splat(0, scale)
     for v in range(size):

@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.accumulation import Frames
 from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, minimum, store, where
@@ -20,23 +19,22 @@ SPIKE_CAUTION = 15.0  # Spikes too small to be screened look like spots; they ra
 GAIN = 1.3  # The blur lowers a spot's peak.
 
 
-def restore_spots(frames: Frames, result: Plane, variances: Plane, spike_rate: float) -> None:
+def restore_spots(
+    values: Plane,
+    data_weight: Plane,
+    level: Plane,
+    result: Plane,
+    width: int,
+    variances: Plane,
+    spike_rate: float,
+) -> None:
     """Add to the result the spots in what was removed; `variances` is the noise's spectrum."""
     # The binomial filter of five taps passes cos^4 of half the frequency.
     power = np.cos(np.pi / 2 * (np.arange(len(variances)) + 0.5) / len(variances)) ** 8
     deviation = float(np.sqrt(power @ variances @ power) / len(variances))
     rings = aligned((6, result.shape[1]), result.dtype, 0)
     threshold = THRESHOLD * deviation * (1 + SPIKE_CAUTION * spike_rate)
-    spot_search()(
-        frames.values,
-        frames.data_weight,
-        frames.level,
-        result,
-        rings,
-        frames.width,
-        threshold,
-        GAIN,
-    )
+    spot_search()(values, data_weight, level, result, rings, width, threshold, GAIN)
 
 
 @Kernel

@@ -74,7 +74,9 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
                 if bottom < height and ahead < starts:
                     left = min(ahead, starts - lanes)
                     fit_row(plane, bottom, left, line, order, window)
-                    fit_block(lines, line, oldest, ahead, blocks, MARGIN + left, order, window)
+                    fit_block(
+                        lines, line, oldest, ahead, blocks, MARGIN + left, order, window, window
+                    )
                     write_ring(lines, oldest, ahead, line, order)
                 strip = ahead - LAG * lanes
                 if top < 0 or strip < 0:
@@ -183,8 +185,9 @@ def fit_block(
     at: int,
     order: int,
     window: int,
+    length: int,
 ) -> None:
-    """Fit blocks by fitting, down their rows, the levels, slopes and bends of those rows."""
+    """Fit blocks by fitting the levels, slopes and bends of `window` lines of this length."""
     centre = read_ring(lines, line, oldest, strip, window // 2, CENTRE, window)
     levels, slopes, bends = stack(window, centre), stack(window, centre), stack(window, centre)
     error, middle = splat(-0.0, centre), stack(LINE_FIELDS, centre)
@@ -195,14 +198,14 @@ def fit_block(
         bends[r] = read_ring(lines, line, oldest, strip, r, BEND, window)
         error += read_ring(lines, line, oldest, strip, r, ERROR, window)
     middle[LEVEL], middle[SLOPE], middle[BEND], misfit = fit_line(levels, order, window)
-    error = fma(misfit, window, error)
+    error = fma(misfit, length, error)
     if order >= 1:
         across, twist, _, misfit = fit_line(slopes, order - 1, window)
-        error = fma(misfit, norm(1, window), error)
+        error = fma(misfit, norm(1, length), error)
         store(blocks, (0, ACROSS, at), across)
         if order == 2:
             bend_across, _, _, misfit = fit_line(bends, 0, window)
-            error = fma(misfit, norm(2, window), error)
+            error = fma(misfit, norm(2, length), error)
             store(blocks, (0, TWIST, at), twist)
             store(blocks, (0, BEND_ACROSS, at), bend_across)
     middle[ERROR], middle[CENTRE] = error, centre

@@ -44,6 +44,8 @@ class NoiseModel:
     spikes: Spikes = Spikes()
     # If the user gave a level for each pixel: the one that `level` stands for, before `scaled`.
     reference_level: float | None = None
+    # In a volume, the noise's correlation between planes that are 1, 2 and so on apart.
+    z_correlation: tuple[float, ...] = ()
 
     @property
     def typical_level(self) -> float:

@@ -16,6 +16,7 @@ class NoiseReport(TypedDict):
     levels: list[float]
     gain: NotRequired[float]
     correlation: list[float]
+    z_correlation: NotRequired[float]
     position_factors: list[float]
     steps: list[float] | None
     spike_rate: float
@@ -42,6 +43,8 @@ def report(plane: tuple[int, ...], model: NoiseModel) -> NoiseReport:
         steps=_rounded(*model.step.at(values)) if model.step else None,
         spike_rate=_rounded(model.spikes.rate, digits=2)[0],
     )
+    if model.z_correlation:
+        found["z_correlation"] = round(model.z_correlation[0], 2)
     if law == "linear variance":
         (found["gain"],) = _rounded(curve.scale**2 * curve.linear / curve.span * highest**2)
     return found
@@ -65,6 +68,8 @@ def as_sentence(found: NoiseReport) -> str:
     parts.append(
         f"correlation {rows:g} down and {columns:g} across" if rows or columns else "white"
     )
+    if "z_correlation" in found:
+        parts.append(f"correlation {found['z_correlation']:g} between planes")
     if steps := found["steps"]:
         parts.append(
             f"rounded to {steps[0]:g}" + (f" up to {steps[2]:g}" if steps[2] != steps[0] else "")

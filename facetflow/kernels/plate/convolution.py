@@ -39,20 +39,16 @@ class Filter:
     down: NDArray[Any]
     across: NDArray[Any]
     orders: tuple[int, int]
+    scale: float = 1.0  # Its response to the monomial whose derivative of these orders is 1.
 
     @classmethod
     def fitted(cls, quadrant: NDArray[Any], orders: tuple[int, int], tolerance: float) -> "Filter":
         """Keep the terms that the tolerance needs, and make the result exact on quadrics."""
-        down, sizes, across = np.linalg.svd(quadrant)
-        rank, left_out = 0, quadrant.copy()
-        while abs(left_out).sum() > tolerance * abs(quadrant).sum():
-            left_out -= sizes[rank] * np.outer(down[:, rank], across[rank])
-            rank += 1
-        down, across = down.T[:rank], sizes[:rank, None] * across[:rank]
+        down, across = separable_terms(quadrant, tolerance * abs(quadrant).sum())
         # Symmetry cancels the other moments up to the second, and `apply` sets the sum itself.
         moments = [orders] if 1 in orders else [(2, 0), (0, 2)]
         taps = np.eye(len(quadrant))
-        rows = np.array([np.outer(_moment(down, p), _moment(taps, q)).ravel() for p, q in moments])
+        rows = np.array([np.outer(moment(down, p), moment(taps, q)).ravel() for p, q in moments])
         wanted = [(each == orders) * max(each) for each in moments]
         change = np.linalg.lstsq(rows, wanted - rows @ across.ravel(), 1e-12)[0]
         return cls(down, across + change.reshape(across.shape), orders)
@@ -63,11 +59,11 @@ class Filter:
 
     @property
     def gain(self) -> float:
-        return float(self.orders == (0, 0))
+        return self.scale if self.orders == (0, 0) else 0.0
 
     @property
     def transposed(self) -> "Filter":
-        return Filter(self.across, self.down, self.orders[::-1])
+        return Filter(self.across, self.down, self.orders[::-1], self.scale)
 
     def taps(self) -> NDArray[Any]:
         """Return the whole square of taps."""
@@ -80,7 +76,17 @@ class Filter:
         return taps
 
 
-def _moment(halves: NDArray[Any], power: int) -> NDArray[Any]:
+def separable_terms(quadrant: NDArray[Any], error: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the fewest outer products whose sum misses the taps by at most `error` in all."""
+    down, sizes, across = np.linalg.svd(quadrant)
+    rank, left_out = 0, quadrant.copy()
+    while abs(left_out).sum() > error:
+        left_out -= sizes[rank] * np.outer(down[:, rank], across[rank])
+        rank += 1
+    return down.T[:rank], sizes[:rank, None] * across[:rank]
+
+
+def moment(halves: NDArray[Any], power: int) -> NDArray[Any]:
     """Return the moments of whole filters whose parity is that of the power."""
     offsets = np.arange(halves.shape[1])
     return halves @ (offsets**power * np.where(offsets, 2.0, 1.0))
@@ -91,9 +97,9 @@ def gaussian(sigma: float) -> dict[str, Filter]:
     x = np.arange(int(4 * sigma + 1.5)) / sigma
     bell = np.exp(-x * x / 2)
     profiles = bell, x * bell, (x * x - 1) * bell
-    level, slope, bend = (each[None] / _moment(each[None], k) for k, each in enumerate(profiles))
+    level, slope, bend = (each[None] / moment(each[None], k) for k, each in enumerate(profiles))
     bend *= 2
-    bend[0, 0] -= _moment(bend, 0)[0]
+    bend[0, 0] -= moment(bend, 0)[0]
     pairs = {"r": (slope, level), "c": (level, slope), "rr": (bend, level), "cc": (level, bend)}
     return {name: Filter(*pair, ORDERS[name]) for name, pair in pairs.items()}
 
@@ -146,10 +152,11 @@ def _by_fft(
         product = fft.ifft(product, axis=0, overwrite_x=True)[radius : height - radius]
         results[name] = fft.irfft(product, columns)[:, radius : width - radius]
         if each.gain:
-            results[name] += by_column[radius:-radius]
-            results[name] += by_row[radius:-radius, None]
+            results[name] += each.gain * by_column[radius:-radius]
+            results[name] += each.gain * by_row[radius:-radius, None]
         if sum(each.orders) < 2:
-            results[name] += {(0, 0): level, (1, 0): slopes[0], (0, 1): slopes[1]}[each.orders]
+            of_trend = {(0, 0): level, (1, 0): slopes[0], (0, 1): slopes[1]}[each.orders]
+            results[name] += each.scale * of_trend
     return results
 
 
@@ -176,7 +183,7 @@ def _by_passes(frame: Plane, shape: tuple[int, int], each: Filter) -> Plane:
     # and a constant gives exactly zero. What that leaves out is one more pass down the columns,
     # over the steps between rows, whose taps are summed from the far end.
     odd_down, odd_across = (order == 1 for order in each.orders)
-    rest = _moment(each.across, 0) @ each.down * (not odd_across)
+    rest = moment(each.across, 0) @ each.down * (not odd_across)
     down = np.array([*each.down, rest[::-1].cumsum()[::-1]], frame.dtype)
     across = np.ascontiguousarray(each.across.T, frame.dtype)
     lanes = lanes_for(frame.dtype)

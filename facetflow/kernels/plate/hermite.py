@@ -31,14 +31,19 @@ def element_matrix(derivative: int) -> NDArray[Any]:
 @functools.lru_cache(maxsize=16)
 def design(stiffness: Stiffness, tolerance: float) -> dict[str, Filter]:
     """Return a filter for each of `ORDERS`, cut where the tails of all fall below the tolerance."""
-    sigma = (max(stiffness) / 4) ** 0.25
-    size = fft.next_fast_len(int((3 * max(sigma, 0.5) + 1) * np.log(10 / tolerance)))
-    quadrants = _green_functions(stiffness, size)
+    spectra = frequency_responses(stiffness, grid_size(max(stiffness), tolerance))
+    quadrants = {name: quadrant_of(each, ORDERS[name]) for name, each in spectra.items()}
     radius = max(_radius(each, tolerance) for each in quadrants.values())
     return {
         name: Filter.fitted(taps[: radius + 1, : radius + 1], ORDERS[name], tolerance)
         for name, taps in quadrants.items()
     }
+
+
+def grid_size(stiffness: float, tolerance: float) -> int:
+    """Return the half side of a periodic grid on which the filters' tails do not meet."""
+    sigma = (stiffness / 4) ** 0.25
+    return fft.next_fast_len(int((3 * max(sigma, 0.5) + 1) * np.log(10 / tolerance)))
 
 
 def transpose(filters: dict[str, Filter]) -> dict[str, Filter]:
@@ -55,8 +60,8 @@ def _symbol(derivative: int, frequencies: NDArray[Any]) -> NDArray[Any]:
     return (symbol * np.outer([1, -1j], [1, 1j])).real
 
 
-def _green_functions(stiffness: Stiffness, size: int) -> dict[str, NDArray[Any]]:
-    """Solve (20) on a periodic grid of side `2 * size`; return the taps at offsets from 0 up."""
+def frequency_responses(stiffness: Stiffness, size: int) -> dict[str, NDArray[Any]]:
+    """Solve (20) on a periodic grid of side `2 * size`, for the frequencies from 0 to pi."""
     omega = np.pi * np.arange(size + 1) / size
     symbols = [_symbol(derivative, omega) for derivative in range(3)]
     responses = np.empty((size + 1, size + 1, 4))
@@ -74,13 +79,15 @@ def _green_functions(stiffness: Stiffness, size: int) -> dict[str, NDArray[Any]]
     spectra = {"value": value, "r": down, "c": across, "rc": twist}
     spectra["cc"] = second * value + first * across
     spectra["rr"] = second[:, None] * value + first[:, None] * down
-    return {
-        name: _inverse(_inverse(each, ORDERS[name][0]).T, ORDERS[name][1]).T
-        for name, each in spectra.items()
-    }
+    return spectra
 
 
-def _inverse(spectrum: NDArray[Any], order: int) -> NDArray[Any]:
+def quadrant_of(spectrum: NDArray[Any], orders: tuple[int, int]) -> NDArray[Any]:
+    """Return the taps at offsets from 0 up of a filter with this frequency response."""
+    return taps_of(taps_of(spectrum, orders[0]).T, orders[1]).T
+
+
+def taps_of(spectrum: NDArray[Any], order: int) -> NDArray[Any]:
     """Transform the first axis back, as a sine series for a first derivative."""
     if order == 1:
         return np.pad(fft.idst(spectrum[1:-1], 1, axis=0), ((1, 1), (0, 0)))

@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from facetflow.kernels.denoise import parameters
-from facetflow.operations.declaration import Operation, Output
+from facetflow.kernels.denoise import parameters, volume_parameters
+from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Flag, Raster, Real, option, where_option
+from facetflow.operations.volumes import VolumeOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from facetflow.kernels.noise.report import NoiseReport
     from facetflow.operations.options import RasterLike
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Index
+    from facetflow.raster.boxes import Halo, Index, Shape
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -29,9 +30,10 @@ MOST_PLANES_RECORDED = 64
 
 @dataclass(frozen=True)
 class NoiseModels:
-    """The noise model of each plane, by the plane's leading indices."""
+    """The noise model of each plane, by its leading indices. In a volume, slabs share one."""
 
     by_plane: Mapping[Index, NoiseModel]
+    depth: int = 1  # Of a volume.
 
     def reports(self) -> list[NoiseReport]:
         """Describe the planes, or an even choice of them if there are very many."""
@@ -47,7 +49,7 @@ class NoiseModels:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Denoise(Operation):
+class Denoise(VolumeOperation):
     """Remove noise, outliers and terraces, and keep edges, thin features and local means.
 
     It needs no tuning. Each plane's noise is estimated from a fixed sample, which is read when the
@@ -55,6 +57,7 @@ class Denoise(Operation):
     and its step of rounding. The attribute `facetflow_noise` records what was found. Spikes and
     small clumps are replaced, and each pixel becomes an average of the robust facets and the
     Wiener-filtered blocks that cover it. Constant areas, such as sea and padding, do not move.
+    With `ndim=3` the blocks go through up to 8 planes, and about 16 planes share a noise model.
 
     Examples
     --------
@@ -97,14 +100,27 @@ class Denoise(Operation):
     where: RasterLike | None = where_option()
 
     @property
-    def halo(self) -> int:
-        return parameters.halo(self.effort)
+    def halo(self) -> int | Halo:
+        return (
+            parameters.halo(self.effort) if self.ndim == 2 else volume_parameters.halo(self._rounds)
+        )
+
+    @property
+    def _rounds(self) -> tuple[volume_parameters.VolumeRound, ...]:
+        return volume_parameters.rounds_for(self.effort, self.anisotropy or 1.0)
 
     def working_values(self, rows: int, columns: int) -> float:
         from facetflow.kernels.denoise.plane import frame_size
 
         # Six frames, two more for a level that varies with position and for terraces, and masks.
         return (8.6 + len(self.wanted)) * frame_size(rows, columns)
+
+    def block_values(self, shape: Shape) -> float:
+        if self.ndim == 2:
+            return super().block_values(shape)
+        from facetflow.kernels.denoise.volume import working_values
+
+        return working_values(shape, self._rounds, len(self.wanted))
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> NoiseModels:
         return self._estimate_noise(context)
@@ -118,15 +134,21 @@ class Denoise(Operation):
         self, context: ImageContext, planes: Sequence[Index] | None = None
     ) -> NoiseModels:
         from facetflow.kernels.noise.estimation import estimate, estimate_with_levels
+        from facetflow.kernels.noise.volume_estimation import estimate_slab
         from facetflow.tiling.sampling import Sampling
 
         sampling = Sampling(parameters.EFFORTS[self.effort].patches, skip_constant=True)
-        if isinstance(self.noise, float | None):
-            statistic = functools.partial(estimate, sigma=self.noise)
-            found = context.sample_planes(statistic, sampling, planes)
+        sigma = self.noise if isinstance(self.noise, float) else None
+        rasters = [] if isinstance(self.noise, float | None) else ["noise"]
+        if self.ndim == 3:
+            of_slab = functools.partial(estimate_slab, patches=sampling.patches, sigma=sigma)
+            found = context.sample_slabs(of_slab, sampling, planes, rasters)
         else:
-            found = context.sample_planes(estimate_with_levels, sampling, planes, ["noise"])
-        return NoiseModels({plane: model.scaled(self.strength) for plane, model in found.items()})
+            of_plane = estimate_with_levels if rasters else functools.partial(estimate, sigma=sigma)
+            found = context.sample_planes(of_plane, sampling, planes, rasters)
+        scaled = {id(model): model.scaled(self.strength) for model in found.values()}
+        by_plane = {plane: scaled[id(found[plane])] for plane in planes or found}
+        return NoiseModels(by_plane, context.pixels.shape[-3] if self.ndim == 3 else 1)
 
     def block(
         self,
@@ -136,7 +158,16 @@ class Denoise(Operation):
         noise: FloatArray | None = None,
     ) -> Arrays:
         from facetflow.kernels.denoise.plane import Settings, denoise
+        from facetflow.kernels.denoise.volume import denoise_volume
 
         settings = Settings(self.effort, self.keep_mean, self.max_change, self.wanted)
-        model, corner = models.by_plane[origin.plane], (origin.row, origin.column)
-        return denoise(plane, corner, model, settings, given_levels=noise)
+        corner = origin.row, origin.column
+        if self.ndim == 2:
+            return denoise(plane, corner, models.by_plane[origin.plane], settings, noise)
+        *index, first = origin.plane
+        kept = origin.kept(plane.shape)[0]
+        wanted = range(first + kept.start, first + kept.stop)
+        along_z = [models.by_plane[(*index, z)] for z in range(models.depth)]
+        return denoise_volume(
+            plane, (first, *corner), wanted, along_z, settings, self._rounds, noise
+        )

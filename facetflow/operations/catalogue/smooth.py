@@ -5,18 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from facetflow.errors import InputError
 from facetflow.operations.declaration import Output
-from facetflow.operations.derivative_outputs import DERIVATIVES, spacing_for
+from facetflow.operations.derivative_outputs import DERIVATIVES, Z_DERIVATIVES, spacing_for
 from facetflow.operations.options import Raster, option, where_option
-from facetflow.operations.thin_plate import SIGMA, SIGMA_HELP, PlateOperation, with_holes
+from facetflow.operations.thin_plate import MAX_SIGMA, SIGMA, SIGMA_HELP, PlateOperation, with_holes
+from facetflow.operations.volumes import VolumeOperation
 from facetflow.operations.whole_image import COARSE_BYTES_PER_PIXEL
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.operations.options import RasterLike
+    from facetflow.operations.volume_plate import VolumeSmoother
     from facetflow.outofcore.weighted_plate import WeightedPlate
     from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Halo, Shape
     from facetflow.raster.grid.spacing import Spacing
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
 class SmoothState:
     spacing: Spacing
     solved: WeightedPlate | None = None  # With weights, the plate is solved and not filtered.
+    z_steps: FloatArray | None = None  # In a volume, the step along z at each plane.
 
     @property
     def result_attrs(self) -> dict[str, float]:
@@ -33,7 +38,7 @@ class SmoothState:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smooth(PlateOperation):
+class Smooth(PlateOperation, VolumeOperation):
     """Smooth and differentiate with minimal-curvature filters (Weiss 1989).
 
     The result is the thin-plate spline that minimises bending energy plus squared misfit.
@@ -41,7 +46,8 @@ class Smooth(PlateOperation):
     pixel where there are no coordinates. A plane keeps its slope up to borders and holes.
     With `weights` the plate is solved when the function is called, as for `fill`; a pixel of
     weight 0 then gets the plate's value unless it is missing, so to grid sparse data, give the
-    gaps weight 0 and any finite value.
+    gaps weight 0 and any finite value. With `ndim=3` the smoothing length along z is the same
+    distance as `sigma` pixels, and derivatives along z follow its coordinate.
 
     Examples
     --------
@@ -53,12 +59,32 @@ class Smooth(PlateOperation):
 
     name = "smooth"
     variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
+    volume_variables = Z_DERIVATIVES
 
     sigma: float = option(1.0, SIGMA, SIGMA_HELP)
     weights: RasterLike | None = option(
         None, Raster("non-negative"), "The weight of each pixel's squared misfit; 1 is usual."
     )
     where: RasterLike | None = where_option()
+
+    def check(self) -> None:
+        if self.ndim == 3 and self.weights is not None:
+            raise InputError("smooth takes weights only plane by plane, not with ndim=3")
+        if (
+            self.ndim == 3
+            and (planes := max(self.smoothing_lengths()) / (self.anisotropy or 1)) > MAX_SIGMA
+        ):
+            raise InputError(
+                f"the smoothing length is {planes:.3g} planes, and the limit is {MAX_SIGMA}; "
+                "use a smaller sigma, or give a larger anisotropy"
+            )
+        super().check()
+
+    @property
+    def _smoother(self) -> VolumeSmoother:
+        from facetflow.operations.volume_plate import VolumeSmoother
+
+        return VolumeSmoother(self, self.anisotropy or 1.0)
 
     @property
     def _interpolating_spline(self) -> Smooth:
@@ -70,8 +96,13 @@ class Smooth(PlateOperation):
         return self.weights is None
 
     @property
-    def halo(self) -> int:
+    def halo(self) -> int | Halo:
+        if self.ndim == 3:
+            return self._smoother.extension.halo
         return self.extension.halo if self.weights is None else self._interpolating_spline.halo
+
+    def block_values(self, shape: Shape) -> float:
+        return super().block_values(shape) if self.ndim == 2 else self._smoother.values(shape)
 
     def prepare_bytes(self) -> int:
         from facetflow.outofcore import schwarz
@@ -84,6 +115,11 @@ class Smooth(PlateOperation):
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> SmoothState:
         spacing = spacing_for(image, self.wanted)
+        if self.ndim == 3 and not Z_DERIVATIVES.keys().isdisjoint(self.wanted):
+            from facetflow.raster.voxels import ZAxis
+
+            steps = ZAxis.of(image).steps(image.shape[-3], self.anisotropy)
+            return SmoothState(spacing, z_steps=steps)
         if self.weights is None:
             return SmoothState(spacing)
         from facetflow.outofcore.weighted_plate import weighted_plate
@@ -96,6 +132,8 @@ class Smooth(PlateOperation):
 
         from facetflow.raster.arrays import read_plane
 
+        if self.ndim == 3:
+            return self._smoother.block(plane, origin, state.spacing, state.z_steps)
         if state.solved is None:
             return with_holes(plane, self._value_and_derivatives(plane, origin, state.spacing))
         if not state.solved.is_defined[origin.plane]:

@@ -100,7 +100,7 @@ class Terrain(PlateOperation):
     @property
     def halo(self) -> int:
         if self.method == "plate":
-            return super().halo
+            return self.extension.halo
         return self.window - 1 if self.method == "facet" else 1
 
     @property

@@ -1,0 +1,111 @@
+"""What each effort of `denoise` runs on a volume, and with which constants.
+
+Like those of a plane, they were fitted on development scenes; see the page on methods.
+"""
+
+from typing import NamedTuple
+
+from facetflow.kernels.denoise import parameters as flat
+from facetflow.kernels.denoise.parameters import Round, Transforms
+
+DEEPEST_RUN = 8
+# Where planes are far apart, a run spans no more than so many pixel widths, but has so many planes.
+LONGEST_SPAN, SHALLOWEST_RUN = 16, 3
+
+
+class Runs(NamedTuple):
+    """Sliding runs of planes of one depth, and the estimators of their coefficients along z."""
+
+    depth: int
+    stride: int
+    mean: Round  # For the mean along z; with a depth of 1, that is the plane itself.
+    details: tuple[Transforms, ...] = ()  # For the other coefficients.
+    weight: float = 1.0  # Of these estimates among those of the round.
+    taper: float = 1.0  # The power of the sine window with which runs are averaged.
+    # The details' thresholds are proportional to this power of their frequency along z.
+    frequency_exponent: float = 0.0
+
+    @property
+    def halo(self) -> int:
+        """In the plane."""
+        return self.mean._replace(transforms=self.mean.transforms + self.details).halo
+
+    def for_coefficient(self, index: int, depth: int) -> Round:
+        if index == 0:
+            return self.mean
+        factor = (3 * index / depth) ** self.frequency_exponent
+        return Round((), tuple(t._replace(threshold=t.threshold * factor) for t in self.details))
+
+    def no_deeper_than(self, depth: int) -> "Runs":
+        if depth >= self.depth:
+            return self
+        return self._replace(depth=depth, stride=min(self.stride, (depth + 1) // 2))
+
+
+class VolumeRound(NamedTuple):
+    """Estimates that are averaged. Single planes are among them, for where runs meet a hole."""
+
+    planes: Round
+    runs: Runs
+
+    @property
+    def kinds(self) -> tuple[Runs, Runs]:
+        return Runs(1, 1, self.planes), self.runs
+
+    @property
+    def halo(self) -> int:
+        """Along z."""
+        return self.runs.depth - 1
+
+
+# fmt: off
+# The fields of `Transforms`: size, stride, weight, threshold, frequency exponent, sides, corners,
+# taper, misfit cost and least variance.
+PLANE_THRESHOLDS =  Transforms( 8, 4, 0.25, 11.0,  0.09, 0.34,  0.23,  1.5,  0.075,  0.0011)
+MEAN_THRESHOLDS =   Transforms( 8, 4, 0.71, 11.0,  0.65, 0.51,  0.25,  0.92, 0.87,   0.0017)
+DETAIL_THRESHOLDS = Transforms( 8, 4, 1.3,  16.0,  0.24, 0.48,  0.13,  0.76, 0.6,    0.0071)
+PLANE_WIENER =      Transforms( 8, 2, 0.23,  1.5,  0.0,  0.073, 0.067, 0.92, 0.15,   0.0017)
+MEAN_WIENER =       Transforms( 8, 2, 0.61,  1.4,  0.56, 0.061, 0.038, 0.9,  0.22,   0.0018)
+LARGE_MEAN_WIENER = Transforms(16, 8, 0.82,  3.0, -0.67, 0.34,  0.65,  1.5,  0.0046, 0.006)
+DETAIL_WIENER =     Transforms( 8, 2, 2.2,   0.97, 0.16, 0.041, 0.048, 1.5,  0.043,  0.00079)
+FAST_WIENER =       Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
+# fmt: on
+PLANE_FACETS = flat.FIRST_FACETS._replace(
+    weight=0.33, off_fit=1.4, guide_detail=0.0015, data_detail=0.05
+)
+THRESHOLDS = Runs(4, 2, Round((), (MEAN_THRESHOLDS,)), (DETAIL_THRESHOLDS,), weight=1.1, taper=0.69)
+WIENER = Runs(
+    depth=8,
+    stride=2,
+    mean=Round((), (MEAN_WIENER, LARGE_MEAN_WIENER)),
+    details=(DETAIL_WIENER,),
+    weight=1.5,
+    taper=0.6,
+    frequency_exponent=0.46,
+)
+ROUNDS = {
+    "best": (
+        VolumeRound(Round((PLANE_FACETS,), (PLANE_THRESHOLDS,)), THRESHOLDS),
+        VolumeRound(Round((), (PLANE_WIENER,)), WIENER),
+    ),
+    "fast": (
+        VolumeRound(Round((), (PLANE_THRESHOLDS,)), THRESHOLDS),
+        VolumeRound(
+            Round((), (FAST_WIENER._replace(weight=0.3),)),
+            Runs(8, 4, Round((), (FAST_WIENER,)), (FAST_WIENER,), taper=0.5),
+        ),
+    ),
+}
+
+
+def rounds_for(effort: str, anisotropy: float) -> tuple[VolumeRound, ...]:
+    """Return the rounds for planes that are so many pixel widths apart."""
+    depth = max(round(LONGEST_SPAN / anisotropy), SHALLOWEST_RUN)
+    return tuple(each._replace(runs=each.runs.no_deeper_than(depth)) for each in ROUNDS[effort])
+
+
+def halo(rounds: tuple[VolumeRound, ...]) -> tuple[int, int, int]:
+    """Return the distances along z, down and across beyond which one voxel affects no other."""
+    in_plane = sum(max(kind.halo for kind in each.kinds) for each in rounds)
+    across = flat.OUTLIER_HALO + in_plane + flat.SPOT_RADIUS + flat.KEEP_MEAN_RADIUS
+    return sum(each.halo for each in rounds), across, across

@@ -1,0 +1,140 @@
+"""Transform a run of frames along z, and add the corrections of its coefficients back to them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.volume_parameters import DEEPEST_RUN, Runs
+from facetflow.kernels.noise.blocks import basis
+from facetflow.kernels.simd.frames import aligned
+from facetflow.kernels.simd.lanes import (
+    Lanes,
+    Stack,
+    fma,
+    lane_count,
+    load,
+    splat,
+    sqrt,
+    stack,
+    store,
+    where,
+)
+
+Run = tuple[Plane, ...]  # A frame for each plane, and then repeats up to `DEEPEST_RUN`.
+
+
+def _as_run(frames: Sequence[Plane]) -> Run:
+    """Return a tuple of fixed length, so that one compiled kernel serves every depth."""
+    return (*frames, *[frames[-1]] * (DEEPEST_RUN - len(frames)))
+
+
+def analyse(frames: Sequence[Plane]) -> Plane:
+    """Return the planes of coefficients. They are missing wherever any of the frames is."""
+    coefficients = aligned((len(frames), *frames[0].shape), frames[0].dtype)
+    matrix = np.ascontiguousarray(basis(len(frames)), coefficients.dtype)
+    analysis()(matrix, _as_run(frames), coefficients)
+    return coefficients
+
+
+def pool(run: Sequence[Frames], mean: Plane, unit: float) -> tuple[Plane, Plane]:
+    """Return the RMS level along a run, and its mean data weight where `mean` is not missing."""
+    level, data_weight = (aligned(mean.shape, mean.dtype) for _ in range(2))
+    levels, data_weights = _as_run([f.level for f in run]), _as_run([f.data_weight for f in run])
+    pooling()(mean, levels, data_weights, len(run), unit, level, data_weight)
+    return level, data_weight
+
+
+def add_back(
+    corrections: Plane, weights: Plane, run: Sequence[Frames], kind: Runs, unit: float
+) -> None:
+    """Add to each plane of a run its estimate, given those of the coefficients in this unit."""
+    depth = len(run)
+    taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth) ** kind.taper
+    ratios = np.array([each.typical_level for each in run]) / unit
+    shares = kind.weight * taper / taper.sum() * kind.stride * ratios**4
+    inverse = np.ascontiguousarray(basis(depth).T * (shares / ratios)[:, None], weights.dtype)
+    totals = _as_run([f.corrections for f in run]), _as_run([f.weights for f in run])
+    synthesis()(corrections, weights, inverse, shares.astype(weights.dtype), *totals)
+
+
+@inline
+def dot(matrix: Plane, row: int, values: Stack) -> Lanes:
+    total = values[0] * matrix[row, 0]
+    for k in range(1, len(matrix)):
+        total = fma(values[k], matrix[row, k], total)
+    return total
+
+
+@Kernel
+def analysis() -> Callable[..., None]:
+    def z_analysis(matrix: Plane, frames: Run, coefficients: Plane) -> None:
+        depth, height, width = coefficients.shape
+        values = stack(DEEPEST_RUN, load(frames[0], (0, 0)))
+        for row in range(height):
+            for column in range(0, width, lane_count(matrix)):
+                for z in range(DEEPEST_RUN):
+                    values[z] = load(frames[z], (row, column))
+                for k in range(depth):
+                    store(coefficients, (k, row, column), dot(matrix, k, values))
+
+    return z_analysis
+
+
+@Kernel
+def pooling() -> Callable[..., None]:
+    def run_pooling(
+        mean: Plane,
+        levels: Run,
+        data_weights: Run,
+        depth: int,
+        unit: float,
+        level: Plane,
+        data_weight: Plane,
+    ) -> None:
+        for row in range(len(mean)):
+            for column in range(0, mean.shape[1], lane_count(mean)):
+                pixel = row, column
+                value = load(mean, pixel)
+                squares = total = splat(0, value)
+                for z in range(depth):
+                    own = load(levels[z], pixel) * (1 / unit)
+                    squares, total = fma(own, own, squares), total + load(data_weights[z], pixel)
+                store(level, pixel, sqrt(squares * (1 / depth)) * unit)
+                store(data_weight, pixel, where(value == value, total * (1 / depth), 0))
+
+    return run_pooling
+
+
+@Kernel
+def synthesis() -> Callable[..., None]:
+    def z_synthesis(
+        corrections: Plane,
+        weights: Plane,
+        inverse: Plane,
+        shares: Plane,
+        total_corrections: Run,
+        total_weights: Run,
+    ) -> None:
+        depth, height, width = corrections.shape
+        changes = stack(DEEPEST_RUN, load(weights, (0, 0, 0)))
+        for row in range(height):
+            for column in range(0, width, lane_count(weights)):
+                # A weight is a squared precision, and the variances of the coefficients add.
+                pixel, variance = (row, column), splat(0, changes[0])
+                for k in range(depth):
+                    reciprocal = 1 / load(weights, (k, row, column))
+                    changes[k] = load(corrections, (k, row, column)) * reciprocal
+                    variance += sqrt(reciprocal)
+                weight = (depth * depth) / (variance * variance)
+                for z in range(depth):
+                    change = dot(inverse, z, changes) * weight
+                    counts = (abs(change) < np.inf) & (weight > 0)
+                    total = load(total_corrections[z], pixel)
+                    store(total_corrections[z], pixel, where(counts, total + change, total))
+                    total = load(total_weights[z], pixel)
+                    added = fma(weight, shares[z], total)
+                    store(total_weights[z], pixel, where(counts, added, total))
+
+    return z_synthesis

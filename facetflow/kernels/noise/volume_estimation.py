@@ -1,0 +1,90 @@
+"""Estimate the noise of a slab of a volume, from patches that go through all of its planes."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from facetflow.kernels.compiler import Plane
+from facetflow.kernels.noise.blocks import basis, frequencies
+from facetflow.kernels.noise.estimation import estimate, estimate_with_levels
+from facetflow.kernels.noise.model import NoiseModel
+
+SIZE = 8  # Of the blocks in which planes are compared.
+IS_FINE = frequencies(SIZE).ravel() >= 5  # The coefficients that hold least signal.
+IS_COARSE = (frequencies(SIZE).ravel() > 1) & ~IS_FINE
+QUIET_SHARE, LEAST_BLOCKS = 0.3, 20
+# Fine texture goes through planes too, so a weaker correlation is not put down to the noise.
+WEAK_CORRELATION, SURE_CORRELATION = 0.2, 0.4
+# What is the same in every plane is a fixed pattern or texture, and planes cannot average it out.
+LEAST_VARIANCE = 0.02
+FURTHEST_LAG, PLACES = 7, 16
+
+
+def estimate_slab(
+    sample: Plane, given_levels: Plane | None = None, *, patches: int, sigma: float | None = None
+) -> NoiseModel:
+    """Describe the noise in a sample of the shape (places, planes, rows, columns).
+
+    So many `patches` of it give the model of a plane. Noise that the user gives is white.
+    """
+    places, depth = sample.shape[:2]
+    # Each place in turn gives another of its planes, until there are enough.
+    turn, place = np.divmod(np.arange(places * depth), places)
+    order = np.argsort((np.arange(depth) * (np.sqrt(5) - 1) / 2) % 1)
+    plane = order[(place + turn) % depth]
+    varies = _varies(sample)[place, plane]
+    chosen = tuple(each[np.argsort(~varies, stable=True)[:patches]] for each in (place, plane))
+    if given_levels is not None:
+        return estimate_with_levels(sample[chosen], given_levels[chosen])
+    model = estimate(sample[chosen], sigma)
+    return model if sigma is not None else replace(model, z_correlation=_correlation(sample))
+
+
+def _varies(sample: Plane) -> np.ndarray:
+    """Return whether each patch holds two different values."""
+    return np.fmax.reduce(sample, (2, 3)) > np.fmin.reduce(sample, (2, 3))
+
+
+def _correlation(sample: Plane) -> tuple[float, ...]:
+    """Return how the fine coefficients of the quietest blocks correlate between planes."""
+    coefficients = _block_coefficients(sample)
+    fine, coarse = coefficients[..., IS_FINE], np.square(coefficients[..., IS_COARSE]).sum(-1)
+    coarse[~(np.square(fine).sum(-1) > 0)] = np.nan  # Constant, or not whole.
+    found = []
+    for lag in range(1, min(FURTHEST_LAG + 1, sample.shape[1])):
+        activity = coarse[lag:] + coarse[:-lag]
+        usable = activity[np.isfinite(activity)]
+        if len(usable) * QUIET_SHARE < LEAST_BLOCKS:
+            break
+        quiet = activity <= np.quantile(usable, QUIET_SHARE)
+        a, b = fine[lag:][quiet], fine[:-lag][quiet]
+        found.append(float(np.mean(2 * (a * b).sum(-1) / (a * a + b * b).sum(-1))))
+    if not found or found[0] <= WEAK_CORRELATION:
+        return ()
+    trust = np.interp(found[0], [WEAK_CORRELATION, SURE_CORRELATION], [0, 1])
+    return tuple(float(trust * each) for each in found)
+
+
+def _block_coefficients(sample: Plane) -> Plane:
+    """Transform the blocks, each less its first pixel; the shape is (planes, blocks, SIZE^2)."""
+    depth, side = sample.shape[1:3]
+    blocks = (
+        sample[:PLACES].astype(float).reshape(-1, depth, side // SIZE, SIZE, side // SIZE, SIZE)
+    )
+    blocks = blocks.transpose(1, 0, 2, 4, 3, 5).reshape(depth, -1, SIZE * SIZE)
+    blocks[~(abs(blocks) < 1e100)] = np.nan  # Their squares stay finite.
+    blocks -= blocks[..., :1].copy()
+    return blocks @ np.kron(basis(SIZE), basis(SIZE)).T
+
+
+def z_variances(model: NoiseModel, depth: int) -> Plane:
+    """Return the noise's variance at level 1 in each coefficient of a transform along z."""
+    if not model.z_correlation or depth == 1:
+        return np.ones(depth)
+    # Lags that were not measured are taken to correlate as the last one that was.
+    correlation = np.interp(
+        range(depth), range(len(model.z_correlation) + 1), [1, *model.z_correlation]
+    )
+    variances = np.diag(basis(depth) @ linalg.toeplitz(correlation) @ basis(depth).T)
+    return np.maximum(variances, LEAST_VARIANCE)
