@@ -33,12 +33,18 @@ FAR_OUT = 1e7  # In the sample's unit; values are held within it, so that square
 
 
 def estimate(
-    sample: Plane, sigma: float | None = None, patch_multiples: Plane | None = None
+    sample: Plane,
+    sigma: float | None = None,
+    patch_multiples: Plane | None = None,
+    quieter: Plane | None = None,
+    sparse: bool = False,
 ) -> NoiseModel:
     """Describe the noise in a stack of square patches, with NaN for missing.
 
     With `sigma`, the noise is white and of that standard deviation, and only its spikes are found.
-    `patch_multiples` then says how many times `sigma` the noise is in each patch.
+    `patch_multiples` then says how many times `sigma` the noise is in each patch. If there are
+    `quieter` patches, with the same noise and less signal, the noise is measured on those. Patches
+    that may be `sparse` have few bright objects, as most volumes do; see `fit_curve`.
     """
     sample = np.where(np.isfinite(sample), sample, np.nan)
     step = find_step(sample)
@@ -54,11 +60,17 @@ def estimate(
     )
     least = max(floor, ROUNDING * float(step.at(low)) if step and sigma is None else 0)
     unit = max((high - low) / 100, least)
-    with np.errstate(over="ignore"):
-        patches = np.clip((patches - median) / unit, -FAR_OUT, FAR_OUT)
 
+    def scaled(values: Plane) -> Plane:
+        with np.errstate(over="ignore"):
+            return np.clip((values - median) / unit, -FAR_OUT, FAR_OUT)
+
+    patches = scaled(patches)
     if sigma is None:
-        model = _measure(patches, least / unit)
+        measured = (
+            patches if quieter is None else np.where(np.isnan(patches), patches, scaled(quieter))
+        )
+        model = _measure(measured, least / unit, sparse)
     else:
         model = NoiseModel(Curve(max(sigma, floor) / unit))
     if patch_multiples is not None:
@@ -98,19 +110,20 @@ def estimate_with_levels(sample: Plane, given_levels: Plane) -> NoiseModel:
     return replace(model, reference_level=typical)
 
 
-def _measure(patches: Plane, least_level: float) -> NoiseModel:
+def _measure(patches: Plane, least_level: float, sparse: bool) -> NoiseModel:
     """Return the level, spectrum and variation of patches that are scaled to about 100."""
     filled, valid_share = _with_holes_interpolated(patches)
-    cleaned = without_spikes(filled, None, 2 * least_level)
+    curve = _curve_with_spikes(filled, least_level) if sparse else None
+    cleaned = without_spikes(filled, curve, 2 * least_level)
     blocks = transform(cleaned, levels.SIZE)
     if len(blocks.means) < LEAST_SMALL_BLOCKS or valid_share < LEAST_VALID_SHARE:
         return NoiseModel(Curve(_level_from_pixels(patches, least_level)))
-    level = levels.estimate_level(blocks, least_level)
+    level = levels.estimate_level(blocks, least_level, sparse)
     if not level.curve.is_flat and not level.bounds:
         # Photons and speckle have a long upper tail, which the first pass took for spikes.
         first_pass, cleaned = cleaned, without_spikes(filled, level.curve, 2 * least_level)
         if np.count_nonzero(abs(cleaned - first_pass) > 0) > 0.002 * cleaned.size:
-            level = levels.estimate_level(transform(cleaned, levels.SIZE), least_level)
+            level = levels.estimate_level(transform(cleaned, levels.SIZE), least_level, sparse)
 
     variances = _variances(cleaned, level, valid_share)
     curve = level.curve.times(np.sqrt(variances.mean() / valid_share))
@@ -125,6 +138,15 @@ def _measure(patches: Plane, least_level: float) -> NoiseModel:
         return NoiseModel(curve, variation=variation)
     spectrum = np.maximum(variances / variances.mean(), 1e-6).astype(np.float32)
     return NoiseModel(curve, spectrum=spectrum, variation=variation)
+
+
+def _curve_with_spikes(patches: Plane, least_level: float) -> Curve | None:
+    """Return the level curve unless it is flat; small bright objects would pass for spikes."""
+    blocks = transform(patches, levels.SIZE)
+    if len(blocks.means) < LEAST_SMALL_BLOCKS:
+        return None
+    curve = levels.estimate_level(blocks, least_level, sparse=True).curve
+    return None if curve.is_flat else curve
 
 
 def _variances(patches: Plane, level: Level, valid_share: float) -> Plane:

@@ -44,10 +44,10 @@ def square_of(places: NDArray[np.intp]) -> NDArray[np.intp]:
     return 4 * places[:, 0] + 2 * (places[:, 1] // SQUARE) + places[:, 2] // SQUARE
 
 
-def estimate_level(blocks: Blocks, least_level: float) -> Level:
+def estimate_level(blocks: Blocks, least_level: float, sparse: bool = False) -> Level:
     """Explain the blocks' noise by their values, by their positions, or by both."""
     band = _clearest_band(blocks, least_level)
-    level = _by_position(blocks, band, _level_curve(blocks, band))
+    level = _by_position(blocks, band, _level_curve(blocks, band, sparse))
     if level.bounds and not level.curve.is_flat:
         # If areas with different noise also differ in value, a curve seems to explain some of it.
         flat = _by_position(blocks, band, Curve(level.curve.scale))
@@ -78,7 +78,7 @@ def _clearest_band(blocks: Blocks, least_level: float) -> Band:
     return medium if correlated and medium_floor.share > 0.8 * fine_floor.share else fine
 
 
-def _level_curve(blocks: Blocks, band: Band) -> Curve:
+def _level_curve(blocks: Blocks, band: Band, sparse: bool) -> Curve:
     """Fit a curve to the noise floors of bins of the blocks' means."""
     order = np.argsort(blocks.means, kind="stable")
     means, energies = blocks.means[order].astype(float), band.energies[order]
@@ -96,7 +96,7 @@ def _level_curve(blocks: Blocks, band: Band) -> Curve:
     # A floor that few blocks lie on may be texture: it counts less, and is taken lower.
     sizes = np.sqrt([len(each) for each in bins])
     weights = shares**2 * sizes / sizes.sum()
-    return fit_curve(values, np.sqrt(variances) * shares**SHARE_DISCOUNT, weights)
+    return fit_curve(values, np.sqrt(variances) * shares**SHARE_DISCOUNT, weights, sparse)
 
 
 def _by_position(blocks: Blocks, band: Band, curve: Curve) -> Level:

@@ -1,9 +1,14 @@
-"""Estimate the noise of a slab of a volume, from patches that go through all of its planes."""
+"""Estimate the noise of a slab of a volume, from patches that go through all of its planes.
 
+Where the noise of one plane is independent of the next one's, a second difference along z has the
+same noise and less signal. Measured on that, fine texture is less often taken for noise.
+"""
+
+import functools
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise.blocks import basis, frequencies
@@ -19,6 +24,8 @@ WEAK_CORRELATION, SURE_CORRELATION = 0.2, 0.4
 # What is the same in every plane is a fixed pattern or texture, and planes cannot average it out.
 LEAST_VARIANCE = 0.02
 FURTHEST_LAG, PLACES = 7, 16
+BRIGHTNESS_SIGMA = 1.5  # Of the blur that gives a difference its planes' brightness, in pixels.
+LIKE_ROUGHNESS = 1.5  # Patches whose roughness differs by more than this factor are not subtracted.
 
 
 def estimate_slab(
@@ -37,8 +44,31 @@ def estimate_slab(
     chosen = tuple(each[np.argsort(~varies, stable=True)[:patches]] for each in (place, plane))
     if given_levels is not None:
         return estimate_with_levels(sample[chosen], given_levels[chosen])
-    model = estimate(sample[chosen], sigma)
-    return model if sigma is not None else replace(model, z_correlation=_correlation(sample))
+    if sigma is not None:
+        return estimate(sample[chosen], sigma)
+    correlation, quieter = _correlation(sample), None
+    if depth >= 3 and not correlation:
+        middle = np.clip(chosen[1], 1, depth - 2)
+        quieter = _differences(sample[chosen], *(sample[chosen[0], middle + k] for k in (-1, 0, 1)))
+    model = estimate(sample[chosen], quieter=quieter, sparse=True)
+    return replace(model, z_correlation=correlation)
+
+
+def _differences(own: Plane, *planes: Plane) -> Plane:
+    """Return the second differences of three patches, scaled to one's noise and at their brightness.
+
+    A patch stays as it is where the three have holes, or unlike noise.
+    """
+    stack = np.array(planes, float)
+    stack[~(abs(stack) < 1e100)] = np.nan
+    valid = np.isfinite(stack).all(0)
+    blur = functools.partial(ndimage.gaussian_filter, sigma=BRIGHTNESS_SIGMA, axes=(1, 2))
+    brightness = blur(np.where(valid, stack.mean(0), 0)) / np.maximum(blur(1.0 * valid), 1e-9)
+    roughness = np.nansum(abs(np.diff(stack, axis=3)), (2, 3))
+    alike = roughness.max(0) <= LIKE_ROUGHNESS * roughness.min(0)
+    differences = np.diff(stack, 2, axis=0)[0] / np.sqrt(6) + brightness
+    with np.errstate(over="ignore"):
+        return np.where(valid & alike[:, None, None], differences, own).astype(own.dtype)
 
 
 def _varies(sample: Plane) -> np.ndarray:
