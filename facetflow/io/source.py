@@ -36,6 +36,7 @@ from facetflow.raster.packing import (
 from facetflow.raster.quantity import FILTER_CODES, WRAPPED_PHASE
 
 LARGEST_CHUNK = 2**29  # In values.
+PIXEL_SIZE = "pixel size"  # The one of a source's `corrections` that only changes derivatives.
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,9 @@ class Source:
     declared_nodata: tuple[float, ...] = ()  # The user's and the file's, wherever they are applied.
     grid_is_implied: bool = False  # True if no coordinates of its own state its place or its CRS.
     dims_are_guessed: bool = False
-    is_mosaic: bool = False
+    is_mosaic: bool = False  # Or a stack of slices: its values are those of other sources.
+    lone_axes: Coordinates = field(default_factory=dict)  # Steps along which it is one sample.
+    corrections: tuple[str, ...] = ()  # What is honoured here, and was not by every version.
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 
     def with_options(self, options: ReadOptions) -> "Source":

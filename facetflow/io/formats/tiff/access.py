@@ -1,0 +1,134 @@
+"""Open a TIFF file wherever it lies, and find its pages."""
+
+import contextlib
+import contextvars
+import io
+import logging
+import struct
+from collections.abc import Iterator
+from typing import IO, TYPE_CHECKING
+
+from facetflow.errors import InputError, import_optional
+from facetflow.io.locations import Location
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage
+
+MOST_TAGS = 4096  # Of one page.
+_errors: contextvars.ContextVar[list[str]] = contextvars.ContextVar("tifffile_errors")
+
+
+def open_bytes(location: Location) -> IO[bytes]:
+    return location.file() if location.scheme else location.path.open("rb")
+
+
+@contextlib.contextmanager
+def open_tiff(location: Location) -> Iterator["TiffFile"]:
+    """Open a file to describe it. What tifffile logs is kept for `check_undamaged`."""
+    tifffile = import_optional("tifffile", "micro", f"reading {location}")
+    with (
+        _collecting_errors(),
+        location.file() if location.scheme else contextlib.nullcontext(location.url) as file,
+        tifffile.TiffFile(file) as tiff,
+    ):
+        yield tiff
+
+
+@contextlib.contextmanager
+def open_for_pixels(file: IO[bytes], name: str, first_ifd: int = 0) -> Iterator["TiffFile"]:
+    """Open a file without a walk through its pages, and as if it began with `first_ifd`."""
+    import tifffile
+
+    file.seek(0)
+    stream = _BeginningAt(file, first_ifd) if first_ifd else file
+    with (
+        _collecting_errors(),
+        tifffile.TiffFile(stream, name=name, is_lsm=False, is_scanimage=False) as tiff,  # type: ignore[arg-type]
+    ):
+        yield tiff
+
+
+def check_undamaged(location: Location) -> None:
+    """tifffile only logs that a file is cut or garbled, and goes on with what is left."""
+    if errors := _errors.get():
+        raise InputError(f"{location} is damaged or cut short ({errors[0]})")
+
+
+@contextlib.contextmanager
+def _collecting_errors() -> Iterator[None]:
+    logging.getLogger("tifffile").addFilter(_collect_error)
+    token = _errors.set([])
+    try:
+        yield
+    finally:
+        _errors.reset(token)
+
+
+def _collect_error(record: logging.LogRecord) -> bool:
+    errors = _errors.get(None)
+    if errors is not None and record.levelno >= logging.ERROR:
+        errors.append(record.getMessage())
+    return errors is None  # The record is then of the user's own call.
+
+
+def page_at(tiff: "TiffFile", ifd: int) -> "TiffPage":
+    """Return the page whose image file directory (IFD) lies at this offset; 0 is the first."""
+    import tifffile
+
+    if ifd in (0, tiff.pages.first.offset):
+        return tiff.pages.first
+    if tiff.is_ndpi:  # tifffile has loaded its few pages, and mended their tags.
+        return next(page.aspage() for page in tiff.pages if page.offset == ifd)
+    tiff.filehandle.seek(ifd)
+    return tifffile.TiffPage(tiff, index=1)
+
+
+def ifd_offsets(tiff: "TiffFile", location: Location) -> list[int]:
+    """Follow the chain of pages without parsing them, and refuse it if it is broken."""
+    form, file = tiff.tiff, tiff.filehandle
+    found: dict[int, None] = {}
+    offset = tiff.pages.first.offset
+    while offset:
+        try:
+            file.seek(offset)
+            (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+            if tags > MOST_TAGS or offset in found:
+                raise InputError(f"{location} is damaged after page {len(found)}")
+            if not tags:  # Space that was reserved for a page.
+                break
+            file.seek(offset + form.tagnosize + tags * form.tagsize)
+            (following,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
+        except struct.error:
+            raise cut_short(location, f" after page {len(found)}") from None
+        found[offset], offset = None, following
+    return list(found)
+
+
+def cut_short(location: Location, where: str = "") -> InputError:
+    return InputError(f"{location} is cut short{where}; copy it again, if there is a whole one")
+
+
+class _BeginningAt(io.RawIOBase):
+    """A file whose header points to another page.
+
+    tifffile parses the first page on opening, and OME's XML there grows with the number of pages.
+    """
+
+    def __init__(self, file: IO[bytes], ifd: int) -> None:
+        head = file.read(8)
+        order = "<" if head.startswith(b"II") else ">"
+        is_big = struct.unpack(f"{order}H", head[2:4]) == (43,)
+        pointer = struct.pack(order + ("Q" if is_big else "I"), ifd)
+        self._file, self._header = file, head[: len(pointer)] + pointer
+        file.seek(0)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: bytearray) -> int:  # type: ignore[override]
+        target = memoryview(buffer).cast("B")
+        header = self._header[self._file.tell() :][: len(target)]
+        content = self._file.read(len(target))
+        target[: len(content)] = content
+        target[: len(header)] = header
+        return len(content)
