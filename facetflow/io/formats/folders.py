@@ -1,34 +1,62 @@
-"""Read a folder or a glob of tiles as one mosaic."""
+"""Read a folder or a glob as one image: a mosaic of tiles, or a stack of slices."""
 
+import functools
 import glob
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
-from facetflow.io.formats import mosaic, tile_names
+from facetflow.io.formats import mosaic, slice_names, slices, tile_names
 from facetflow.io.formats.mosaic_tiles import Tile
+from facetflow.io.formats.slices import OpenFile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
+from facetflow.raster.grid.grid import Grid
 
 FindSource = Callable[[Location, ReadOptions], Source]
 
 
 def read(location: Location, options: ReadOptions, find_source: FindSource) -> Source:
-    """Describe the mosaic. `find_source` opens one tile, whatever its format."""
+    """Describe the image. `find_source` opens one file, whatever its format."""
     folder, names = _list(location)
-    if not names.certain:
+    if not names.pictures:
         raise SourceNotFoundError(f"{location} is no Zarr store, and holds no raster tiles")
+    open_file = functools.partial(find_source, options=replace(options, axes=None))  # type: ignore[call-arg]
+    likely = slice_names.longest_series(names.certain or names.pictures)
+    if _are_slices([folder / name for name in likely], open_file):
+        # A lone file of a usual format, such as a preview, does not outrank a series of another.
+        candidates = names.certain if len(likely) > 1 and names.certain else names.pictures
+        return slices.stack(location, folder, candidates, open_file)
+    return _mosaic(location, folder, names, open_file)
 
+
+def _are_slices(files: Sequence[Location], open_file: OpenFile) -> bool:
+    """Return whether the files lack a place on a map, or beside each other."""
+    places = set()
+    for file in dict.fromkeys([*files[:2], files[-1]]):
+        with events.redirect(events.Advice, events.ignore):  # It is opened again.
+            grid = open_file(file).description.grid
+        if grid.mapping or grid.is_geographic:
+            return False
+        places.add(grid.affine and _first_centre(grid))
+    return len(places) == 1 or None in places
+
+
+def _first_centre(grid: Grid) -> tuple[float, ...]:
+    return tuple(float(axis.centres[0]) for axis in (grid.y, grid.x) if axis.centres is not None)
+
+
+def _mosaic(location: Location, folder: Location, names: TileNames, open_file: OpenFile) -> Source:
     def tile(name: str) -> Tile:
-        return Tile.of(str(folder / name), find_source(folder / name, replace(options, axes=None)))
+        return Tile.of(str(folder / name), open_file(folder / name))
 
-    tiles = {name: tile(name) for name in names.certain}
+    tiles = {name: tile(name) for name in names.certain or names.pictures}
     for name in names.possible:
         try:
             found = tile(name)
-            found.check_fits(tiles[names.certain[0]])
+            found.check_fits(next(iter(tiles.values())))
             if hidden := next(filter(found.covers, tiles.values()), None):
                 raise InputError(f"it would hide {hidden.name}")
             tiles[name] = found

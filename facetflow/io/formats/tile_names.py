@@ -16,6 +16,8 @@ CONTAINERS = {".nc", ".nc4", ".grd", *ARCHIVES}
 # These are tiles only where there are no others; beside those they are previews or results.
 LAST_RESORTS = {".png", ".jpg", ".jpeg", ".webp", ".xyz", ".gpkg", ".dat", ".zarr", ".h5", ".vrt"}
 LAST_RESORTS |= {".cub", ".pix", ".ntf", ".gtx", ".hf2", ".grb", ".grib2", ".bin", ".raw"}
+# These have no place on a map, and so can only be slices of a stack.
+SLICES = {".bmp", ".gif", ".pgm", ".ppm", ".npy", ".mrc", ".lsm", ".stk", ".btf", ".tf8", ".fits"}
 SIDECARS = {".xml", ".prj", ".hdr", ".ovr", ".msk", ".aux", ".rrd", ".wld", ".stx", ".dbf", ".cpg"}
 SIDECARS |= {".tfw", ".tifw", ".jgw", ".pgw", ".j2w", ".blw", ".rdc", ".sgrd", ".rpb", ".imd"}
 # How ASTER, ALOS, Copernicus, ArcticDEM and others end the names of their quality layers.
@@ -29,6 +31,7 @@ QUALITY_LAYER = re.compile(
 class TileNames(NamedTuple):
     certain: list[str]  # Each must be a tile.
     possible: list[str]  # Each is left out, with a warning, if it is no tile that fits the others.
+    pictures: list[str]  # All that may be images, even beside the certain ones.
 
 
 def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
@@ -51,7 +54,8 @@ def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
         advice = f"the quality layers are left out: {min(layers)}, and {len(layers) - 1} more"
         events.emit(events.Advice(advice.removesuffix(", and 0 more")))
         certain = [path for path in certain if path not in layers]
-    return TileNames(list(map(str, certain)), list(map(str, possible)))
+    pictures = certain if were_asked_for else {*certain, *ending_in(LAST_RESORTS | SLICES)} - layers
+    return TileNames(list(map(str, certain)), list(map(str, possible)), sorted(map(str, pictures)))
 
 
 def _quality_layers(paths: list[PurePosixPath]) -> set[PurePosixPath]:
