@@ -55,7 +55,7 @@ def open(
     ----------
     source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
-        folder or glob of georeferenced tiles; microscopy TIFF, NetCDF, PNG, JPEG or NPY.
+        folder or glob of map tiles or numbered slices; microscopy TIFF, NetCDF, PNG, JPEG or NPY.
     variable : str, optional
         The array or series to open, if there are several and none is named `image`.
     level : int
@@ -118,6 +118,6 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
         return archives.read_gzip
     if head.startswith((b"\x89HDF", b"CDF")):
         return gdal.read if any(each in head for each in SURVEY_GROUPS) else netcdf.read
-    if head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location):
+    if tiff.is_companion(head) or (head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location)):
         return tiff.read
     return gdal.read

@@ -13,6 +13,7 @@ import numpy as np
 from facetflow.api import array_rasters
 from facetflow.errors import InputError
 from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
+from facetflow.io.source import PIXEL_SIZE
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
 from facetflow.io.stored_arrays import COMPLEX_PARTS
@@ -98,6 +99,7 @@ def _conventions(job: Job) -> list[str]:
         "masks of tiles": source.is_mosaic and source.pixels.shape[:-2] not in ((), (3,)),
         "angles": any(Quantity.of(each).period for each in job.inputs),
         "global grid": grid.columns_per_turn,
+        **{name: True for name in source.corrections if name != PIXEL_SIZE},
     }
     operations = [step.operation for step in job.pipeline.steps]
     if any(each.name == "terrain" or DERIVATIVES.keys() & each.wanted for each in operations):
@@ -108,6 +110,7 @@ def _conventions(job: Job) -> list[str]:
             or has_row_scales(grid)
             or (grid.is_geographic and grid.degrees_per_unit != 1),
             "heights": raster.height_factor != 1 or raster.is_depth,
+            PIXEL_SIZE: PIXEL_SIZE in source.corrections,
         }
     return [name for name, is_used in applies.items() if is_used]
 
