@@ -1,5 +1,6 @@
 """`info`: what a source or a result holds, and what about it may cause trouble."""
 
+import itertools
 import json
 import math
 import warnings
@@ -10,12 +11,15 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import AmbiguousError, UnfinishedWarning, printable
+from facetflow.io.formats.ome_zarr import labels
+from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.status import FINISHED_ATTRIBUTE
 from facetflow.raster import bands, boxes, provenance
 from facetflow.raster.arrays import FloatArray, JsonObject
+from facetflow.raster.axes import CHANNEL_COLOUR
 from facetflow.raster.grid import caveats
 from facetflow.raster.grid.crs import crs_name
 from facetflow.raster.grid.grid import Grid
@@ -45,9 +49,12 @@ class Description:
     finished: bool | None  # This and the next are None unless the file is a result.
     recipe: list[JsonObject] | None
     warnings: list[str]
+    labels: list[str]  # The label images of an OME-Zarr.
+    fields: list[str]  # Those of a plate. The rest then describes the first.
 
     def as_json(self) -> str:
-        left_out = ("finished", "recipe") if self.finished is None else ()
+        left_out = ["finished", "recipe"] if self.finished is None else []
+        left_out += [name for name in ("labels", "fields") if not getattr(self, name)]
         return json.dumps({k: v for k, v in asdict(self).items() if k not in left_out}, indent=2)
 
     def __str__(self) -> str:
@@ -58,6 +65,7 @@ class Description:
             "variables": ", ".join(self.variables or ()),
             "shape": " x ".join(f"{size} ({dim})" for dim, size in self.shape.items()),
             "channels": ", ".join(map(str, self.channels or ())),
+            "labels": ", ".join(self.labels),
             "chunks": " x ".join(map(str, self.chunks)),
             "levels": self.levels,
             "type": self.type,
@@ -69,23 +77,33 @@ class Description:
         }
         steps = enumerate(map(json.dumps, self.recipe or ()))
         lines = [*rows.items(), *(("" if number else "recipe", step) for number, step in steps)]
+        by_row = itertools.groupby(self.fields, key=lambda path: path.partition("/")[0])
+        lines += [("" if k else "fields", ", ".join(row)) for k, (_, row) in enumerate(by_row)]
         lines += [("warning", each) for each in self.warnings]
         return "\n".join(printable(f"{name:10} {value}") for name, value in lines if value)
 
 
 def any_image(location: Location, options: ReadOptions) -> Source:
     """Open the image asked for, or the first of several, whether it is finished or not."""
+    return _first_image(location, options)[0]
+
+
+def _first_image(location: Location, options: ReadOptions) -> tuple[Source, Plate | None]:
+    """Return that image, with its plate if it stands for a whole one."""
     with warnings.catch_warnings(action="ignore", category=UnfinishedWarning):
         try:
-            return find_source(location, options)
+            return find_source(location, options), None
+        except WholePlateError as error:
+            plate = error.plate_at(location)
+            return any_image(plate.location / plate.fields[0], options), plate
         except AmbiguousError as error:
-            return find_source(location, replace(options, variable=error.choices[0]))
+            return find_source(location, replace(options, variable=error.choices[0])), None
 
 
 def describe(location: Location, options: ReadOptions) -> Description:
     advice: list[events.Advice] = []
     with events.redirect(events.Advice, advice.append):
-        source = any_image(location, options)
+        source, plate = _first_image(location, options)
     image, raster = source.template, source.description
     grid, (pixel_size, pixel_unit) = raster.grid, _pixel_size(raster.grid)
     said = [each.message for each in advice] + list(caveats.length_caveats(grid))
@@ -93,11 +111,13 @@ def describe(location: Location, options: ReadOptions) -> Description:
         (
             c
             for c in image.coords.values()
-            if c.ndim == 1 and c.dtype.kind in "OUT" and c.name != bands.TAGS
+            if c.ndim == 1 and c.dtype.kind in "OUT" and c.name not in (bands.TAGS, CHANNEL_COLOUR)
         ),
         None,
     )
     finished = source.result_attrs.get(FINISHED_ATTRIBUTE)
+    if plate:
+        finished = plate.status and plate.status.finished
     plane = boxes.corner_of(boxes.middle_plane(boxes.whole(image.shape)))[:-2]
     patches = sample_plane(source.pixels, plane, source.inventory().occupancy)
     return Description(
@@ -116,6 +136,8 @@ def describe(location: Location, options: ReadOptions) -> Description:
         finished=None if finished is None else bool(int(finished)),
         recipe=None if finished is None else provenance.recorded_steps(source.result_attrs),
         warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],
+        labels=[name for each in source.files for name in labels.names_in(each)],
+        fields=plate.fields if plate else [],
     )
 
 

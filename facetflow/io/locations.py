@@ -63,8 +63,10 @@ class Location:
     mount: Mount | None = None
 
     @classmethod
-    def of(cls, place: Place, options: StorageOptions | None = None) -> "Location":
+    def of(cls, place: "Place | Location", options: StorageOptions | None = None) -> "Location":
         """Resolve what a user gave. Paths become absolute, as workers start in other folders."""
+        if isinstance(place, Location):
+            return place
         if isinstance(place, zarr.Group | StorePath):
             return _of_store(place.store) / place.path
         if isinstance(place, Store):

@@ -43,6 +43,7 @@ class ZarrArray:
     location: Location
     metadata: ArrayMetadata
     listed: Container[Index] | None = None  # The objects that are known to have existed.
+    tries_nested_keys: bool = False  # Whether a chunk that is not at `0.1` may be at `0/1`.
 
     @classmethod
     def open(cls, location: Location) -> "ZarrArray":
@@ -152,6 +153,8 @@ class _GuardedStore(WrapperStore[Store]):
     ) -> Buffer | None:
         try:
             value = await super().get(key, prototype, byte_range)
+            if value is None and self._array.tries_nested_keys:
+                value = await super().get(key.replace(".", "/"), prototype, byte_range)
         except FileNotFoundError:  # The folder of a local store.
             raise self._gone() from None
         if value is None:

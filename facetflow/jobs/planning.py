@@ -6,19 +6,21 @@ import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from dask.utils import format_bytes
 
 from facetflow.api import array_rasters
-from facetflow.io.locations import Place
+from facetflow.io.formats.ome_zarr.plates import WholePlateError
+from facetflow.io.locations import Location, Place
 from facetflow.io.store.scratch import MemoryScratch
 from facetflow.jobs import cluster, geometry
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
+from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.progress import duration
 from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
@@ -54,6 +56,7 @@ class Plan:
     # The noise that each `denoise` step finds, in a few planes.
     noise: list[NoiseReport] = field(default_factory=list)
     halos: Halo = ()  # Along each of the last axes.
+    fields: int = 0  # Of a plate. The shape and the tile are then those of its largest field.
 
     def __str__(self) -> str:
         memory = (
@@ -62,8 +65,9 @@ class Plan:
         )
         tile = " x ".join(map(str, self.tile))
         halo = self.halo if len(set(self.halos)) == 1 else " x ".join(map(str, self.halos))
+        fields = f"a plate of {self.fields:,} fields, the largest " if self.fields else ""
         rows = {
-            "source": " x ".join(map(str, self.shape)),
+            "source": fields + " x ".join(map(str, self.shape)),
             "steps": ", ".join(self.steps),
             "tiles": f"{self.tiles:,} of {tile}; {self.occupied_tiles:,} may hold data",
             "halo": f"{halo} pixels",
@@ -87,11 +91,41 @@ def plan(
 
     The arguments are those of `run`. The time is scaled up from a piece of one tile, which is read,
     computed and compressed on this machine. It leaves out writing, and what `where` would save.
+    Of a plate, one field of each shape is tried.
     """
     steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
     with cluster.connect(client, settings.scheduler, settings.workers) as executor:
-        job, workers = Job(steps, source, settings, executor), executor.workers
-        tiling, budget, memory_limit = job.tiling(), job.budget, job.memory_limit
+        try:
+            job = Job(steps, source, settings, executor)
+        except WholePlateError as error:
+            plate = error.plate_at(Location.of(source, settings.storage_options))
+            return _plan_plate(PlateJob(steps, plate, settings, executor))
+        return _plan_image(job)
+
+
+def _plan_plate(plate: PlateJob) -> Plan:
+    plans = [(_plan_image(job), count) for job, count in plate.kinds_of_field()]
+    largest = max((each for each, _ in plans), key=lambda each: each.output_bytes)
+    # The time of a field is for as many workers as its tiles can keep busy.
+    work = sum(n * each.seconds * min(each.workers, each.occupied_tiles) for each, n in plans)
+    busy = min(largest.workers, plate.fields_at_once * largest.occupied_tiles)
+    return replace(
+        largest,
+        fields=sum(n for _, n in plans),
+        tiles=sum(n * each.tiles for each, n in plans),
+        occupied_tiles=sum(n * each.occupied_tiles for each, n in plans),
+        memory_per_worker=max(each.memory_per_worker for each, _ in plans),
+        peak_memory=max(each.peak_memory for each, _ in plans),
+        output_bytes=sum(n * each.output_bytes for each, n in plans),
+        stored_bytes=sum(n * each.stored_bytes for each, n in plans),
+        scratch_bytes=plate.fields_at_once * max(each.scratch_bytes for each, _ in plans),
+        seconds=work / max(1, busy),
+    )
+
+
+def _plan_image(job: Job) -> Plan:
+    steps, workers = job.pipeline, job.executor.workers
+    tiling, budget, memory_limit = job.tiling(), job.budget, job.memory_limit
 
     def tiles() -> Iterator[Box]:  # There may be too many to hold.
         return itertools.chain.from_iterable(job.batches(tiling, workers))

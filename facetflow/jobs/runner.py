@@ -12,6 +12,8 @@ from facetflow import events
 from facetflow.api import array_rasters
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import JobError
+from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError, is_plate
+from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.inventory import FORMAT_1_FILES
 from facetflow.io.locations import Location, Place
 from facetflow.io.reading import find_source
@@ -19,9 +21,9 @@ from facetflow.io.source import ReadOptions
 from facetflow.io.store.layout import image_names
 from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
 from facetflow.io.store.scratch import StoredScratch
-from facetflow.io.store.status import NO_JOB
+from facetflow.io.store.status import NO_JOB, group_attributes
 from facetflow.io.writing import store_type
-from facetflow.jobs import cluster, progress
+from facetflow.jobs import cluster, labels, plates, progress
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.identity import EarlierRun, JobIdentity, find_earlier_run, find_earlier_solve
 from facetflow.jobs.job import Job
@@ -43,10 +45,11 @@ def run(
     target: Place,
     client: Client | None = None,
     **options: object,
-) -> xr.Dataset:
+) -> xr.Dataset | xr.DataTree:
     """Run a pipeline in bounded memory, and return the stored result, opened lazily.
 
-    After a failure or an interruption, the same call finishes what is left.
+    After a failure or an interruption, the same call finishes what is left. An OME-Zarr plate
+    gives a plate, which is returned as a tree with a dataset for each field, as in `tree["A/1/0"]`.
 
     Parameters
     ----------
@@ -71,6 +74,13 @@ def run(
     """
     steps = Pipeline.of(pipeline)
     location = execute(steps, source, target, JobOptions.of(options), client)
+    if is_plate(attrs := group_attributes(location)):
+        fields = {path: _open_result(location / path, steps) for path in Plate.at(location).fields}
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **fields})
+    return _open_result(location, steps)
+
+
+def _open_result(location: Location, steps: Pipeline) -> xr.Dataset:
     first = find_source(location, ReadOptions(next(iter(steps.writers))))
     if provenance.VARIABLES not in first.result_attrs:  # Plain Zarr, which xarray reads whole.
         return xr.open_zarr(location.store())
@@ -91,16 +101,31 @@ def execute(
         progress.reporting(options.progress),
         cluster.connect(client, options.scheduler, options.workers) as executor,
     ):
-        job = Job(pipeline, source, options, executor)
-        store = _open_store(job, location, store_type(location, target))
-        job.reorder(store.dimension_order(job.image.dims))
-        with store.locked():
-            check_shared_storage(executor, job.locations_read, store.lease)
-            if store.looks_finished and store.is_intact(executor.map):
-                store.clean_up()
-            else:
-                _write_result(job, store)
+        try:
+            job = Job(pipeline, source, options, executor)
+        except WholePlateError as error:
+            if store_type(location, target) is not OmeZarrStore:
+                raise
+            plate = error.plate_at(Location.of(source, options.storage_options))
+            plates.PlateJob(pipeline, plate, options, executor).write(location, _write_field)
+        else:
+            _write(job, _open_store(job, location, store_type(location, target)))
     return location
+
+
+def _write_field(job: Job, target: Location) -> None:
+    _write(job, _open_store(job, target, OmeZarrStore))
+
+
+def _write(job: Job, store: ResultStore) -> None:
+    job.reorder(store.dimension_order(job.image.dims))
+    labels.hand_over(job, store)
+    with store.locked():
+        check_shared_storage(job.executor, job.locations_read, store.lease)
+        if store.looks_finished and store.is_intact(job.executor.map):
+            store.clean_up()
+        else:
+            _write_result(job, store)
 
 
 def _write_result(job: Job, store: ResultStore) -> None:

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING
 
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import InputError, SourceNotFoundError, printable
+from facetflow.io.formats import archives
 from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.ome_zarr.plate_writer import PlateStore
+from facetflow.io.formats.ome_zarr.plates import is_plate
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store.damage import Damage
@@ -62,15 +65,17 @@ def verify(
     Parameters
     ----------
     result : path, URL or Zarr store
-        What `run` or `save` wrote, in any format.
+        What `run` or `save` wrote, in any format. A Zarr result may since have been zipped.
     client, workers, scheduler, storage_options
         As for `run`.
     """
     location = Location.of(result, storage_options)
     threads = None if workers is None else COUNT.check("workers", workers)
     attrs = {} if location.is_signed_link else ZarrStore.attributes(location)
+    if not attrs and (zipped := archives.zarr_store_at(location)):
+        location, attrs = zipped, ZarrStore.attributes(zipped)
     info = None if attrs else location.info()
-    kind = CogStore if info and info.is_file else ZarrStore
+    kind = CogStore if info and info.is_file else PlateStore if is_plate(attrs) else ZarrStore
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
         if status or (not info and CogStore.unfinished_attributes(location)):

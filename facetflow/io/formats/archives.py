@@ -1,9 +1,8 @@
-"""Read rasters in zip and gzip archives, without unpacking them to the disk."""
+"""Read rasters and Zarr stores in zip and gzip archives, without unpacking them to the disk."""
 
 import fnmatch
 import gzip
 import os
-import posixpath
 import re
 import zipfile
 from dataclasses import replace
@@ -14,6 +13,8 @@ from facetflow.io.formats import mosaic, tile_names
 from facetflow.io.formats.gdal import reader
 from facetflow.io.formats.gdal.access import GdalFile
 from facetflow.io.formats.mosaic_tiles import Tile
+from facetflow.io.formats.zarr import reader as zarr
+from facetflow.io.formats.zarr import zipped
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 
@@ -24,11 +25,20 @@ LARGE = 2**29  # In bytes, unpacked.
 
 def split(location: Location) -> tuple[Location, str] | None:
     """Return the archive and the member that a path such as `tiles.zip/dem.tif` names."""
-    if found := re.fullmatch(r"(.+?\.zip)[/\\](.+)", location.url, re.IGNORECASE):
+    if found := re.fullmatch(r"(.+?\.(?:zip|ozx))[/\\](.+)", location.url, re.IGNORECASE):
         archive = replace(location, url=found[1])
         if (info := archive.info()) and info.is_file:
             return archive, found[2].replace("\\", "/")
     return None
+
+
+def zarr_store_at(location: Location) -> Location | None:
+    """Return the Zarr store that a path leads to, if that is or passes through a zip archive."""
+    if found := split(location):
+        return zipped.store_in(*found)
+    is_file = (info := location.info()) and info.is_file
+    is_zip = is_file and location.with_retries(lambda: location.head(len(ZIP))) == ZIP
+    return zipped.store_in(location) if is_zip else None
 
 
 def read_gzip(location: Location, options: ReadOptions) -> Source:
@@ -43,10 +53,13 @@ def read_gzip(location: Location, options: ReadOptions) -> Source:
 
 
 def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Source:
-    """Describe the raster in an archive, or the mosaic of several.
+    """Describe the Zarr store or the raster in an archive, or the mosaic of several rasters.
 
     `wanted` is the path of one of them or of a folder, or a pattern.
     """
+    if store := zipped.store_in(location, wanted):
+        source = zarr.read(store, options)
+        return replace(source, files=(location, *source.files))
     try:
         with location.file() as packed, zipfile.ZipFile(packed) as archive:
             sizes = {e.filename: e.file_size for e in archive.infolist() if not e.is_dir()}
@@ -64,8 +77,6 @@ def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Sour
 
 
 def _tile_names(location: Location, members: list[str], wanted: str) -> list[str]:
-    if any(posixpath.basename(name) in ("zarr.json", ".zarray") for name in members):
-        raise InputError(f"{location} holds a Zarr store; unpack it, or open zip://::{location}")
     if wanted in members:
         return [wanted]
     inside = [name for name in members if name.startswith(f"{wanted.rstrip('/')}/") or not wanted]

@@ -201,11 +201,8 @@ class ResultStore(ABC):
     def begin(self, files: Mapping[str, bytes]) -> None:
         """Write these `metadata_files`. Unless this job is resumed, all else is deleted first."""
         self._files, self._is_open, job = dict(files), True, self.request.job
-        arrays = [
-            name.rpartition("/")[0] for name in files if _is_array_metadata(name, files[name])
-        ]
-        if arrays and not self._holds_only_zarr:
-            self._manifest_path = f"{min(arrays)}/{manifest.FILE_NAME}"
+        arrays = _array_paths(files)
+        self._manifest_path = "" if self._holds_only_zarr else self._manifest_path_among(files)
         if self.resumable and (listed := self._earlier_manifest()):
             # The stored chunks are of use only with the very metadata that they were written for.
             recorded = {
@@ -225,6 +222,10 @@ class ResultStore(ABC):
                 self.lease.write(self.location / name, files[name])
         if not self.resumable:
             self._write_root(ResultStatus(job))
+
+    def _manifest_path_among(self, files: Mapping[str, bytes]) -> str:
+        arrays = _array_paths(files)
+        return f"{min(arrays)}/{manifest.FILE_NAME}" if arrays else ""
 
     def checkpoint(self, names: Sequence[str]) -> TileCheckpoint:
         return TileCheckpoint(self.work / "done", self.arrays(names), self.lease, self.request.job)
@@ -328,6 +329,10 @@ class ResultStore(ABC):
 
     def _path_of(self, array: ZarrArray) -> str:
         return array.location.url.removeprefix(f"{self.location.url}/")
+
+
+def _array_paths(files: Mapping[str, bytes]) -> list[str]:
+    return [name.rpartition("/")[0] for name in files if _is_array_metadata(name, files[name])]
 
 
 def _is_array_metadata(name: str, content: bytes) -> bool:

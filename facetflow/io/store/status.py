@@ -57,14 +57,16 @@ class ResultStatus:
 
 
 def without_attributes(name: str, content: bytes) -> bytes:
-    """Return one of the `ROOT_FILES` in a fixed form, with no attribute but OME's levels."""
+    """Return one of the `ROOT_FILES` in a fixed form, with only OME's levels or wells."""
     document = attrs = json.loads(content)
     if name in _ATTRIBUTE_PATHS:
         for key in _ATTRIBUTE_PATHS[name]:
             attrs = attrs.setdefault(key, {})
-        levels = attrs.get("ome", attrs).get("multiscales")
+        ome = dict(attrs.get("ome", attrs))
         attrs.clear()
-        attrs["multiscales"] = levels
+        attrs["multiscales"] = ome.get("multiscales")
+        if isinstance(plate := ome.get("plate"), dict) and "wells" in plate:
+            attrs["plate"] = plate
     return json.dumps(document, sort_keys=True).encode()
 
 

@@ -10,8 +10,10 @@ import xarray as xr
 
 from facetflow.io.attributes import json_attributes
 from facetflow.io.formats.ome_zarr import metadata
+from facetflow.io.formats.ome_zarr.metadata import TYPES
 from facetflow.raster import bands
 from facetflow.raster.arrays import JsonObject
+from facetflow.raster.axes import STEP
 from facetflow.raster.dimensions import Coordinates, Dims
 from facetflow.raster.grid.crs import GRID_MAPPING, grid_mapping_name
 from facetflow.raster.grid.grid import Grid
@@ -32,7 +34,7 @@ class ExtraCoordinates:
     """The content of the attribute. Results store these field names, so they must not change."""
 
     coords: dict[str, StoredCoordinate]  # Uneven axes by OME's names, scalars, the grid mapping.
-    axes: dict[str, JsonObject]  # The attributes of the coordinates y and x.
+    axes: dict[str, JsonObject]  # The attributes of y and x, and units that OME lacks for t and z.
     negated: list[str]  # The axes that fall, which OME gets with the opposite sign.
     transposed: bool  # Whether OME's "y" is the image's x.
 
@@ -65,9 +67,14 @@ class ExtraCoordinates:
                 [], 0, {"grid_mapping_name": "latitude_longitude"}
             )
         plane = {each.dim: each.centres for each in (grid.y, grid.x)}
+        axes = {names[d]: json_attributes(c.attrs) for d, c in plane.items() if c is not None}
+        for dim in image.dims[:-2]:
+            name, units = names[dim], image[dim].attrs.get("units")
+            if units and spacings.get(name) and not metadata.unit_of(image, dim, TYPES[name])[0]:
+                axes[name] = json_attributes({"units": units})
         return cls(
             coords,
-            axes={names[d]: json_attributes(c.attrs) for d, c in plane.items() if c is not None},
+            axes,
             negated=[name for name, each in spacings.items() if each and each[1] < 0],
             transposed=grid.x_comes_first,
         )
@@ -81,14 +88,18 @@ class ExtraCoordinates:
         """Return the image's own dimensions and coordinates, given those that OME holds."""
         coords = dict(from_ome)
         for dim in set(self.negated) & set(coords):
-            coords[dim] = xr.Variable([dim], -coords[dim].values, coords[dim].attrs)
+            axis = coords[dim]
+            coords[dim] = xr.Variable([dim], -axis.values, axis.attrs, {STEP: -axis.encoding[STEP]})
+        for dim in {"t", "z"} & set(self.axes):
+            coords[dim].attrs |= self.axes[dim]
         for name, each in self.coords.items():
             coords[name] = DATES.decode(xr.Variable(*each)).load()
         own_names = dict(zip("yx", "xy" if self.transposed else "yx", strict=True))
         for name, axis in [(name, coords.pop(name)) for name in own_names if name in coords]:
             dim = own_names[name]
             if name in self.axes or GRID_MAPPING not in coords:
-                coords[dim] = xr.Variable(dim, axis.values, self.axes.get(name, {}) | axis.attrs)
+                attrs = {k: v for k, v in self.axes.get(name, {}).items() if k != STEP}
+                coords[dim] = xr.Variable(dim, axis.values, attrs | axis.attrs, axis.encoding)
             else:  # A rotated grid; OME's scale and offset then count the pixels of level 0.
                 coords[pixel_number_name(dim)] = xr.Variable(dim, axis.values)
         return tuple(own_names.get(str(dim), dim) for dim in dims), coords

@@ -1,68 +1,81 @@
-"""The metadata of OME-Zarr 0.4 and 0.5, read and written."""
+"""The metadata of an OME-Zarr image: read from versions 0.1 to 0.6, written as 0.4 or 0.5."""
 
-import itertools
-from collections.abc import Collection, Hashable, Sequence
+import re
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
-from facetflow.raster import bands
+from facetflow.io.formats.ome_zarr import channels
+from facetflow.io.formats.ome_zarr.placement import Placement
+from facetflow.io.locations import Location
+from facetflow.io.store import status
 from facetflow.raster.arrays import Attributes, JsonObject
-from facetflow.raster.dimensions import RGB, Coordinates, Dims, numeric_axis
+from facetflow.raster.axes import KINDS, regular_coordinate, step_of
+from facetflow.raster.dimensions import Coordinates, Dims, numeric_axis
 from facetflow.raster.grid.coordinates import is_evenly_spaced, unwrapped
+from facetflow.raster.ome_units import ome_unit
 from facetflow.raster.quantity import Quantity
-from facetflow.raster.units import metres_in
 
+VERSIONS = {2: "0.4", 3: "0.5"}  # Those that are written, by the version of Zarr.
+LATEST_READ = (0, 6)
 ORDER = ("t", "c", "z", "y", "x")
 TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-ALIASES = {"time": "t", "channel": "c", "band": "c", "s": "c", "depth": "z"} | {k: k for k in "tcz"}
-COLOUR = "channel_color"  # The coordinate that keeps how a viewer tints each channel.
-PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
-LENGTHS = {1e3: "kilometer", 1.0: "meter", 1e-2: "centimeter", 1e-3: "millimeter"}
-LENGTHS |= {1e-6: "micrometer", 1e-9: "nanometer", 1e-10: "angstrom", 1e-12: "picometer"}
-LENGTHS |= {0.3048: "foot"}
-TIMES = {"s": "second", "second": "second", "ms": "millisecond", "millisecond": "millisecond"}
-TIMES |= {"min": "minute", "minute": "minute", "h": "hour", "hour": "hour"}
+BASE_UNITS = {"space": "meter", "time": "second"}
 
 
 def metadata_in(attrs: Attributes) -> JsonObject:
-    """Return a group's OME metadata, which version 0.5 keeps under a key of its own."""
-    return dict(attrs.get("ome", attrs))
+    """Return a group's OME metadata, which from version 0.5 on lies under a key of its own."""
+    return dict(attrs["ome"] if isinstance(attrs.get("ome"), dict) else attrs)
+
+
+def metadata_at(group: Location) -> JsonObject:
+    """Return the OME metadata of a group; empty if none can be read there."""
+    return metadata_in(status.group_attributes(group))
+
+
+def as_attributes(ome: JsonObject, version: str) -> JsonObject:
+    return ome if version == "0.4" else {"ome": {"version": version, **ome}}
+
+
+def versioned(part: JsonObject, version: str) -> JsonObject:
+    """Return a part of the metadata with its own version, which it has only in 0.4."""
+    plain = {key: value for key, value in part.items() if key != "version"}
+    return plain | ({"version": version} if version == "0.4" else {})
 
 
 def read_coordinates(
-    ome: JsonObject, level: int, shape: Sequence[int], with_coordinates: Collection[str]
+    ome: JsonObject, placement: Placement, shape: Sequence[int], with_coordinates: Collection[str]
 ) -> tuple[Dims, Coordinates]:
     """Return the dimensions and coordinates of a pyramid level.
 
     An axis with no unit, scale or offset gets coordinates only if it is in `with_coordinates`.
     """
-    image = ome["multiscales"][0]
-    listed = image.get("axes") or ORDER[-len(shape) :]
-    axes = [{"name": each} if isinstance(each, str) else each for each in listed]
-    scale, offset = np.ones(len(shape)), np.zeros(len(shape))
-    changes = [
-        change
-        for owner in (image["datasets"][level], image)
-        for change in owner.get("coordinateTransformations", [])
-    ]
-    for change in changes:
-        scale, offset = (
-            scale * change.get("scale", 1),
-            offset * change.get("scale", 1) + change.get("translation", 0),
-        )
     coords: Coordinates = {}
-    channels = ome.get("omero", {}).get("channels", [])
-    for axis, size, step, start in zip(axes, shape, scale, offset, strict=True):
-        if axis.get("type", TYPES.get(axis["name"])) == "channel":
-            for name, key in ((axis["name"], "label"), (COLOUR, "color")):
-                if len(texts := [each.get(key, "") for each in channels]) == size and any(texts):
-                    coords[name] = xr.Variable(axis["name"], np.array(texts, object))
-        elif "unit" in axis or step != 1 or start or axis["name"] in with_coordinates:
-            attrs = {"units": axis["unit"]} if "unit" in axis else {}
-            coords[axis["name"]] = xr.Variable(axis["name"], start + step * np.arange(size), attrs)
-    return tuple(axis["name"] for axis in axes), coords
+    along_axes = zip(placement.axes, shape, placement.scale, placement.offset, strict=True)
+    for axis, size, step, start in along_axes:
+        name, unit = axis["name"], axis.get("unit")
+        kind = {"channel": "c", "time": "t"}.get(axis.get("type") or TYPES.get(name, ""))
+        if kind == "c":
+            coords |= channels.read_coordinates(ome, name, size)
+        elif (step or size == 1) and (unit or step != 1 or start or name in with_coordinates):
+            coords[name] = regular_coordinate(name, size, step, unit, start)
+        if kind and KINDS.get(name.lower()) != kind:  # Its name does not tell that it is no depth.
+            coords.setdefault(name, xr.Variable(name, np.arange(size))).attrs["axis"] = kind.upper()
+    return tuple(axis["name"] for axis in placement.axes), coords
+
+
+def caveats(ome: JsonObject, placement: Placement, shape: Sequence[int]) -> Iterator[str]:
+    """Yield what is not honoured of a level's metadata, in words that follow the image's name."""
+    version = str(ome.get("version", ""))
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) > LATEST_READ:
+        yield f"is OME-Zarr {version}, and is read as if it were 0.6; check its axes and scale"
+    if systems := ", ".join(placement.unused_systems):
+        yield f"is read in its intrinsic coordinates; its transformation to {systems} is left out"
+    for axis, size, step in zip(placement.axes, shape, placement.scale, strict=True):
+        if size > 1 and not step:
+            yield f"has a scale of 0 along {axis['name']}, which is taken for unknown"
 
 
 def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
@@ -70,12 +83,20 @@ def spacing(image: xr.DataArray, dim: Hashable) -> tuple[float, float] | None:
     if (axis := _axis(image, dim)).dtype.kind not in "iuf":
         return None
     values = unwrapped(axis)
-    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+    step = step_of(xr.Variable([dim], values) if len(values) > 1 else image[axis.name]) or 1.0
     if is_evenly_spaced(values):
         return float(values[0]), float(step)
     if dim in image.dims[-2:]:
         raise InputError(f"OME-Zarr needs evenly spaced pixels along {dim}; use a .zarr target")
     return None
+
+
+def unit_of(image: xr.DataArray, dim: Hashable, kind: str) -> tuple[str | None, float]:
+    """Return OME-Zarr's unit for an axis of space or time, and how many of it make its own."""
+    unit = ome_unit(_axis(image, dim).attrs.get("units"))
+    if unit is None or unit.kind != kind:
+        return None, 1.0
+    return (unit.name, 1.0) if unit.in_ome_zarr else (BASE_UNITS[kind], unit.size)
 
 
 def _axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -89,7 +110,7 @@ def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
     names = {dims[-2]: "y", dims[-1]: "x"}
     for known in (True, False):  # First those whose names OME knows, and then the others.
         for dim in (each for each in dims if each not in names):
-            wanted = [ALIASES.get(str(dim).lower())] if known else ["z", "c", "t"]
+            wanted: Sequence[str | None] = [KINDS.get(str(dim).lower())] if known else "zct"
             if free := [name for name in wanted if name and name not in names.values()]:
                 names[dim] = free[0]
     if len(names) < len(dims):
@@ -99,9 +120,8 @@ def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
     return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
 
 
-def display_window(low: float, high: float) -> dict[str, float]:
-    """Return the range of values that a viewer first shows for a channel."""
-    return {"min": low, "max": high, "start": low, "end": high}
+def channel_dimension(dims: Sequence[Hashable]) -> Hashable | None:
+    return next((dim for dim, name in axis_names(dims).items() if name == "c"), None)
 
 
 def downsampling(quantity: Quantity) -> str:
@@ -109,18 +129,16 @@ def downsampling(quantity: Quantity) -> str:
     return "mean" if quantity.can_be_averaged else "circular mean" if quantity.period else "mode"
 
 
-def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObject:
-    """Return the attributes of an image's group; each level halves the one before in the plane."""
+def multiscales(image: xr.DataArray, levels: int, version: str) -> list[JsonObject]:
+    """Describe an image's pyramid, in which each level halves the one before in the plane."""
     axes, scale, offset = [], [], []
     for dim, name in axis_names(image.dims).items():
-        axes.append({"name": name, "type": TYPES[name]})
         spaced = spacing(image, dim) if name != "c" else None
         start, step = spaced or (0.0, 1.0)
-        scale.append(abs(step))  # A falling axis is stored with the opposite sign.
-        offset.append(start if step > 0 else -start)
-        units = _axis(image, dim).attrs.get("units") if spaced else None
-        if unit := TIMES.get(str(units)) if name == "t" else LENGTHS.get(metres_in(units) or 0):
-            axes[-1]["unit"] = unit
+        unit, size = unit_of(image, dim, TYPES[name]) if spaced else (None, 1.0)
+        axes.append({"name": name, "type": TYPES[name]} | ({"unit": unit} if unit else {}))
+        scale.append(abs(step) * size)  # A falling axis is stored with the opposite sign.
+        offset.append((start if step > 0 else -start) * size)
     datasets = []
     for level in range(levels):
         factor = np.array([1] * (image.ndim - 2) + [2**level] * 2)
@@ -131,26 +149,4 @@ def group_attributes(image: xr.DataArray, levels: int, version: str) -> JsonObje
         datasets.append({"path": str(level), "coordinateTransformations": changes})
     method = downsampling(Quantity.of(image))
     pyramid = {"name": str(image.name), "type": method, "axes": axes, "datasets": datasets}
-    ome: JsonObject = {
-        "multiscales": [pyramid | ({"version": version} if version == "0.4" else {})]
-    }
-    if channels := _channels(image):
-        ome["omero"] = {"channels": channels}
-    return ome if version == "0.4" else {"ome": {"version": version, **ome}}
-
-
-def _channels(image: xr.DataArray) -> list[JsonObject]:
-    dim = next((dim for dim, name in axis_names(image.dims).items() if name == "c"), None)
-    along = (each for each in image.coords.values() if each.dims == (dim,))
-    texts = {each.name: list(map(str, each.values)) for each in along if each.dtype.kind in "OUT"}
-    colours = texts.pop(COLOUR, [])
-    others = (each for name, each in texts.items() if name not in (bands.COLOURS, bands.TAGS))
-    labels = next(others, [""] * len(colours))
-    return [
-        {
-            "label": label,
-            "color": colour or PRIMARIES.get(label, "FFFFFF"),
-            "window": display_window(0, 1),
-        }
-        for label, colour in itertools.zip_longest(labels, colours)
-    ]
+    return [versioned(pyramid, version)]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.io.checksums import Checksum
+from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder, ValueRange
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
@@ -28,32 +29,38 @@ def level_shapes(shape: Shape) -> list[Shape]:
 
 
 def build_level(
-    fine: ArrayChecksums, coarse: LeasedArray, halve: "Halving", map_tasks: MapTasks
+    fine: ArrayChecksums,
+    coarse: LeasedArray,
+    halve: "Halving",
+    map_tasks: MapTasks,
+    ranges: ChannelRanges | None = None,
 ) -> ArrayChecksums:
-    """Write a level from the one before it. Where that has no chunks, nothing is written."""
+    """Write a level from the one before it. Where that has no chunks, nothing is written.
+
+    As the tasks read all of the finer level, they can add its values to `ranges` on the way.
+    """
     wanted = {(*index[:-2], index[-2] // 2, index[-1] // 2) for index, _ in fine.stored()}
     written = ArrayChecksums(coarse.array)
-    task = functools.partial(_write, fine.array, coarse, halve)
-    for index, checksum in map_tasks(task, sorted(wanted)):
+    task = functools.partial(_write, fine.array, coarse, halve, ranges.finder if ranges else None)
+    for index, checksum, found in map_tasks(task, sorted(wanted)):
         written.values[index] = checksum
+        if ranges:
+            ranges.add(found)
     return written
 
 
 def _write(
-    fine: ZarrArray, coarse: LeasedArray, halve: "Halving", index: Index
-) -> tuple[Index, Checksum]:
-    return index, coarse.write_durably(index, _downsample(fine, coarse.array, halve, index))
-
-
-def _downsample(fine: ZarrArray, coarse: ZarrArray, halve: "Halving", index: Index) -> np.ndarray:
-    """Return one tile of the coarse level. It is computed in quarters, to bound the memory."""
-    tile = coarse.object_box(index)
-    result = np.empty(boxes.shape_of(tile), coarse.dtype)
-    quarter = boxes.shape_of(boxes.coarsened(boxes.whole(coarse.object_shape), 2))
+    fine: ZarrArray, coarse: LeasedArray, halve: "Halving", finder: RangeFinder | None, index: Index
+) -> tuple[Index, Checksum, list[ValueRange]]:
+    """Write one tile of the coarse level. It is computed in quarters, to bound the memory."""
+    tile, found = coarse.array.object_box(index), []
+    result = np.empty(boxes.shape_of(tile), coarse.array.dtype)
+    quarter = boxes.shape_of(boxes.coarsened(boxes.whole(coarse.array.object_shape), 2))
     for part in boxes.split(tile, quarter):
-        stored = fine[boxes.intersect(boxes.zoomed(part, 2), boxes.whole(fine.shape))]
+        stored = fine[box := boxes.intersect(boxes.zoomed(part, 2), boxes.whole(fine.shape))]
         result[boxes.relative_to(part, tile)] = halve(stored)
-    return result
+        found += finder(box, stored) if finder else []
+    return index, coarse.write_durably(index, result), found
 
 
 @dataclass(frozen=True)

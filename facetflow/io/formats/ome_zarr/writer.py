@@ -2,10 +2,9 @@
 
 import json
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
-import numpy as np
 import xarray as xr
 import zarr
 from zarr.core.buffer import Buffer
@@ -14,25 +13,31 @@ from zarr.storage import MemoryStore
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.datasets import warn_of_lost_place
-from facetflow.io.formats.ome_zarr import extra_coordinates, metadata, pyramid
+from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata, pyramid
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
+from facetflow.io.formats.ome_zarr.labels import LabelImage
+from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore
+from facetflow.io.store.status import ROOT_FILES
 from facetflow.io.store.targets import check_variable_names
 from facetflow.io.zarr_array import ZarrArray
-from facetflow.raster import boxes, provenance
-from facetflow.raster.arrays import read_plane
+from facetflow.raster import provenance
+from facetflow.raster.arrays import JsonObject
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Dims
 from facetflow.raster.packing import Packing
+from facetflow.raster.quantity import Quantity
 
-OME_VERSIONS = {2: "0.4", 3: "0.5"}  # By the version of Zarr.
+COMMONEST_CODE = pyramid.Halving(Packing(), Quantity(is_codes=True, may_be_codes=True))
 
 
 class OmeZarrStore(ResultStore):
+    label_images: Sequence[LabelImage] = ()  # These are copied into the result.
+
     def dimension_order(self, dims: Dims) -> Dims:
         return tuple(metadata.axis_names(dims))
 
@@ -42,36 +47,13 @@ class OmeZarrStore(ResultStore):
         warn_of_lost_place(next(iter(self._images.values())), "OME-Zarr")
         if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
             raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
+        self._zarr_format = layout.zarr_format
         files: dict[str, Buffer] = {}
         for name, image in self._images.items():
-            (chunks, shards), version = layout.chunks_and_shards(image.variable), layout.zarr_format
-            shapes = pyramid.level_shapes(image.shape)
-            attributes = metadata.group_attributes(image, len(shapes), OME_VERSIONS[version])
-            if not (path := self._group_path(name)):
-                attributes |= json_attributes(dataset.attrs)
-                attributes[provenance.VARIABLES] = list(self._images)
-            group = zarr.create_group(
-                MemoryStore(files),
-                path=path,
-                attributes=attributes,
-                zarr_format=2 if version == 2 else 3,
-            )
-            attrs = json_attributes({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
-            attrs[extra_coordinates.ATTRIBUTE] = asdict(ExtraCoordinates.of(image))
-            axes = list(metadata.axis_names(image.dims).values())
-            for level, shape in enumerate(shapes):
-                group.create_array(
-                    str(level),
-                    shape=shape,
-                    dtype=image.dtype,
-                    chunks=chunks,
-                    shards=shards,
-                    compressors=[compressor(version)],
-                    fill_value=fill_value(image.variable) or 0,
-                    attributes=attrs,
-                    chunk_key_encoding={"name": "v2", "separator": "/"} if version == 2 else None,
-                    dimension_names=None if version == 2 else axes,
-                )
+            shown = channels.describe(image, metadata.channel_dimension(image.dims))
+            path, ome = self._group_path(name), {"omero": {"channels": shown}}
+            attrs = {} if path else {**dataset.attrs, provenance.VARIABLES: list(self._images)}
+            _create_pyramid(files, path, image, layout, ome, json_attributes(attrs))
         return {name: content.to_bytes() for name, content in files.items()}
 
     def _group_path(self, name: str) -> str:
@@ -82,35 +64,119 @@ class OmeZarrStore(ResultStore):
         return "0" if is_first else f"{name}/0"
 
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
-        levels = {}
+        levels = dict(written)
         for name, image in self._images.items():
-            raster = RasterDescription.of(image)
+            raster, dim = RasterDescription.of(image), metadata.channel_dimension(image.dims)
+            axis = None if dim is None else image.dims.index(dim)
+            ranges = ChannelRanges(RangeFinder(raster.packing.nodata, axis), written[name])
             halve = pyramid.Halving(raster.packing, raster.quantity)
-            level = levels[name] = written[name]
-            for number in range(1, len(pyramid.level_shapes(image.shape))):
-                array = ZarrArray.open(self.location / self._group_path(name) / str(number))
-                coarse = LeasedArray(array, self.lease)
-                level = pyramid.build_level(level, coarse, halve, map_tasks)
-                self._confirm(level)
-                levels[f"{name}/{number}"] = level
-            self._set_display_windows(name, level.array, Packing(raster.packing.nodata))
+            if not (coarser := self._build_levels(written[name], halve, map_tasks, ranges)):
+                ranges.read_all(map_tasks)
+            levels |= coarser
+            self._set_display_windows(name, ranges)
+        if self.label_images:
+            levels |= self._copy_labels(map_tasks)
         super()._publish(levels, map_tasks)
 
-    def _set_display_windows(self, name: str, coarsest: ZarrArray, packing: Packing) -> None:
-        """Set the range that a viewer shows for each channel to that of its middle plane."""
-        is_version_3 = "zarr.json" in self._files
+    def _build_levels(
+        self,
+        level: ArrayChecksums,
+        halve: pyramid.Halving,
+        map_tasks: MapTasks,
+        ranges: ChannelRanges | None = None,
+    ) -> dict[str, ArrayChecksums]:
+        """Write the levels that follow the first, and return them by their URLs."""
+        group, levels = level.array.location.parent, dict[str, ArrayChecksums]()
+        for number in range(1, len(pyramid.level_shapes(level.array.shape))):
+            coarse = LeasedArray(ZarrArray.open(group / str(number)), self.lease)
+            level = pyramid.build_level(level, coarse, halve, map_tasks, None if levels else ranges)
+            self._confirm(level)
+            levels[coarse.array.location.url] = level
+        return levels
+
+    def _set_display_windows(self, name: str, ranges: ChannelRanges) -> None:
+        """Set the range that a viewer shows for each channel to that of its values."""
+        is_version_3 = self._zarr_format == 3
         path = posixpath.join(self._group_path(name), "zarr.json" if is_version_3 else ".zattrs")
         document = json.loads(self._files[path])
-        attrs = document["attributes"] if is_version_3 else document
-        ome = metadata.metadata_in(attrs)
-        axes = [axis["name"] for axis in ome["multiscales"][0]["axes"]]
-        for number, channel in enumerate(ome.get("omero", {}).get("channels", [])):
-            plane = list(boxes.middle_plane(boxes.whole(coarsest.shape)))
-            plane[axes.index("c")] = slice(number, number + 1)
-            values = packing.unpack(read_plane(coarsest, tuple(plane)))
-            if np.isfinite(values).any():
-                low, high = float(np.nanmin(values)), float(np.nanmax(values))
-                channel["window"] = metadata.display_window(low, high)
+        shown = channels.listed_in(
+            metadata.metadata_in(document["attributes"] if is_version_3 else document)
+        )
+        for number, (low, high) in ranges.by_channel.items():
+            shown[number]["window"] = channels.display_window(low, high)
         self._files[path] = json.dumps(document, indent=2).encode()
         if self._group_path(name):  # The root's metadata is written with the status.
             self.lease.write(self.location / path, self._files[path])
+
+    def _copy_labels(self, map_tasks: MapTasks) -> dict[str, ArrayChecksums]:
+        """Write each label image with as many levels as the image has, and return all levels."""
+        for name, content in sorted(self._label_files().items(), key=lambda each: len(each[0])):
+            self._files[name] = content
+            self.lease.write(self.location / name, content)
+        levels = {}
+        for label in self.label_images:
+            array = ZarrArray.open(self.location / labels.GROUP / label.name / "0")
+            first = label.copy_to(LeasedArray(array, self.lease), map_tasks)
+            self._confirm(first)
+            levels[array.location.url] = first
+            levels |= self._build_levels(first, COMMONEST_CODE, map_tasks)
+        return levels
+
+    def _label_files(self) -> dict[str, bytes]:
+        files: dict[str, Buffer] = {}
+        version = metadata.VERSIONS[self._zarr_format]
+        # A repair keeps the labels that the user has added.
+        names = [each.name for each in self.label_images]
+        names += [n for n in labels.names_in(self.location / labels.GROUP) if n not in names]
+        listing = metadata.as_attributes({labels.GROUP: names}, version)
+        create_group(files, labels.GROUP, listing, self._zarr_format)
+        for label in self.label_images:
+            path, layout = f"{labels.GROUP}/{label.name}", Layout(self._zarr_format, label.chunks)
+            ome = {"image-label": label.image_label(version)}
+            _create_pyramid(files, path, label.template, layout, ome, {})
+        return {name: each.to_bytes() for name, each in files.items() if name not in ROOT_FILES}
+
+
+def create_group(
+    files: dict[str, Buffer], path: str, attributes: JsonObject, zarr_format: int
+) -> zarr.Group:
+    """Add the metadata of a group to some files."""
+    return zarr.create_group(
+        MemoryStore(files),
+        path=path,
+        attributes=attributes,
+        zarr_format=2 if zarr_format == 2 else 3,
+    )
+
+
+def _create_pyramid(
+    files: dict[str, Buffer],
+    path: str,
+    image: xr.DataArray,
+    layout: Layout,
+    ome: JsonObject,
+    group_attrs: JsonObject,
+) -> None:
+    """Add the metadata of an image's group and levels. `ome` is all of OME's but the pyramid."""
+    (chunks, shards), zarr_format = layout.chunks_and_shards(image.variable), layout.zarr_format
+    shapes, version = pyramid.level_shapes(image.shape), metadata.VERSIONS[zarr_format]
+    ome = {"multiscales": metadata.multiscales(image, len(shapes), version), **ome}
+    group = create_group(
+        files, path, group_attrs | metadata.as_attributes(ome, version), zarr_format
+    )
+    attrs = json_attributes({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
+    attrs[extra_coordinates.ATTRIBUTE] = asdict(ExtraCoordinates.of(image))
+    axes = list(metadata.axis_names(image.dims).values())
+    for level, shape in enumerate(shapes):
+        group.create_array(
+            str(level),
+            shape=shape,
+            dtype=image.dtype,
+            chunks=chunks,
+            shards=shards,
+            compressors=[compressor(zarr_format)],
+            fill_value=fill_value(image.variable) or 0,
+            attributes=attrs,
+            chunk_key_encoding={"name": "v2", "separator": "/"} if zarr_format == 2 else None,
+            dimension_names=None if zarr_format == 2 else axes,
+        )

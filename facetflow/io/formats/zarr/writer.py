@@ -22,6 +22,7 @@ from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
 from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster.axes import STEP, step_of
 from facetflow.raster.boxes import Index
 from facetflow.raster.grid.grid import Grid
 
@@ -107,6 +108,8 @@ def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
             encoding = _encoding(variable, layouts[str(name)])
             variables[name] = xr.Variable(variable.dims, empty, attrs, encoding)
         else:
+            if variable.shape == (1,) and STEP in variable.encoding:
+                attrs[STEP] = step_of(variable)
             calendar = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
             variables[name] = xr.Variable(variable.dims, _storable(variable), attrs, calendar)
     coords = {name: variables.pop(name) for name in dataset.coords}
