@@ -112,8 +112,9 @@ class ZipFiles(AbstractFileSystem):
 
     def _bytes(self, start: int, end: int) -> bytes:
         archive = self._archive
+        read = functools.partial(archive.files.cat_file, archive.key, start=start, end=end)
         try:
-            found = archive.with_retries(lambda: archive.files.cat_file(archive.key, start, end))
+            found = archive.with_retries(read)
         except FileNotFoundError:  # That must not pass for an absent chunk.
             raise self._gone() from None
         found = found[start:end] if len(found) > end - start else found  # A server sent it all.

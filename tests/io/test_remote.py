@@ -1,6 +1,7 @@
 """Object stores and web servers, as real servers on loopback."""
 
 import functools
+import shutil
 import socket
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from facetflow.io.locations import Location
 from tests import servers
 from tests.conventions import CONVENTIONS, UTM
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
+from tests.ome_zarr import counts, write_plate
 from tests.servers import PASSWORD
 from tests.support import same, scene, snapshot, write_tiff
 
@@ -155,6 +157,15 @@ def test_a_long_listing_on_s3_comes_page_by_page(moto, monkeypatch):
     assert list(folder.file_names()) == names
     folder.remove()
     assert not folder.exists()
+
+
+def test_a_zipped_plate_from_s3_to_s3(moto, tmp_path):
+    fields = {"A/1/0": counts((20, 30)), "B/1/0": counts((20, 30), 1)}
+    plate, options = write_plate(tmp_path / "plate.zarr", fields), {"storage_options": moto[1]}
+    s3fs.S3FileSystem(**moto[1]).put(shutil.make_archive(plate, "zip", plate), "bucket/plate.zip")
+    result = ff.run("relax", "s3://bucket/plate.zip", "s3://bucket/plate.ome.zarr", **options)
+    same(result["B/1/0"]["image"], ff.relax(fields["B/1/0"])["image"])
+    assert ff.verify("s3://bucket/plate.ome.zarr", **options)
 
 
 def test_obstore_on_s3_and_a_cluster(moto, scheduler, monkeypatch, capsys):

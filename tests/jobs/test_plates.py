@@ -8,6 +8,7 @@ import yaozarrs
 
 import facetflow as ff
 from facetflow.errors import AdviceWarning
+from facetflow.io.store import damage
 from facetflow.jobs.tasks import BatchTask
 from tests import servers
 from tests.jobs.test_resume import break_off
@@ -90,7 +91,9 @@ def test_overwrite_replaces_all_and_only_after_every_check(job, refusal):
     assert not (job[2] / "B").exists()
 
 
-def test_damage_anywhere_is_found_and_repaired(job, computed):
+@pytest.mark.parametrize("many", [1, 64], ids=["a task for each field", "field by field"])
+def test_damage_anywhere_is_found_and_repaired(many, job, computed, monkeypatch):
+    monkeypatch.setattr(damage, "FILES_PER_TASK", many)
     ff.run(*job, tile=32)
     before = snapshot(job[2])
     (job[2] / "A/1/0/0/c/1/1").write_bytes(b"rot")

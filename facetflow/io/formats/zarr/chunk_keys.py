@@ -3,10 +3,12 @@
 Early writers nested them without saying so. Zarr then finds none, and reads all as the fill value.
 """
 
+import contextlib
 from dataclasses import replace
 
 from zarr.core.metadata import ArrayV2Metadata
 
+from facetflow.errors import DeniedError
 from facetflow.io.zarr_array import ZarrArray
 
 
@@ -19,10 +21,12 @@ def as_stored(array: ZarrArray) -> ZarrArray:
     other = replace(
         array, metadata=replace(declared, dimension_separator="." if is_nested else "/")
     )
-    if array.location.is_http:  # A web server gives no listing.
-        is_other = other.object_location(first).is_there()
-        return other if is_other else replace(array, tries_nested_keys=not is_nested)
-    for key in array.location.file_names():
-        if (index := array.index_of(key)) is not None:
-            return other if key == other.key(index) else array
-    return array
+    if other.object_location(first).is_there():
+        return other
+    if not array.location.is_http:  # A web server gives no listing.
+        with contextlib.suppress(DeniedError):
+            for key in array.location.file_names():
+                if (index := array.index_of(key)) is not None:
+                    return other if key == other.key(index) else array
+            return array
+    return replace(array, tries_nested_keys=not is_nested)

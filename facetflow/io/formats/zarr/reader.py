@@ -138,6 +138,8 @@ def _read_level(
 def _read_subgroup(
     location: Location, path: str, options: ReadOptions, variable: str | None = None
 ) -> Source:
+    if not is_zarr(location / path):
+        raise InputError(f"{location} holds no {path!r}; check the variable option")
     return read(location / path, replace(options, variable=variable))
 
 
