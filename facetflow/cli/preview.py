@@ -13,8 +13,10 @@ from facetflow.cli.info import any_image
 from facetflow.errors import InputError, TargetExistsError
 from facetflow.io.chunking import default_tile
 from facetflow.io.formats.ome_zarr import metadata
+from facetflow.io.formats.ome_zarr.plates import is_plate
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.store.status import group_attributes
 from facetflow.jobs import regions
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray
@@ -33,6 +35,8 @@ def preview(
     if path.exists() and not picture.is_ours(path):
         raise TargetExistsError(f"{path} exists and is not a facetflow picture; choose another")
     first = any_image(source, options)
+    if result and is_plate(group_attributes(result)):  # Compare with the same row, well and field.
+        result = result / "/".join(first.location.url.replace("\\", "/").split("/")[-3:])
     sizes = first.lazy(-1).sizes
     panels: dict[str, NDArray[np.uint8]] = {}
     if result is None:

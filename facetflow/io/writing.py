@@ -13,6 +13,7 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.datasets import standardised_dataset
 from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.ome_zarr import labels
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
@@ -86,6 +87,7 @@ def save(
         dims = dimensions.plane_last(dataset[names[0]].dims, dataset.coords.variables)
         dataset = dataset.transpose(*store.dimension_order(dims), ...)
     files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
+    labels.advise_left_out(store.request.sources, "only `run` copies them")
     with store.locked():
         store.begin(files)
         arrays = {n: LeasedArray(each, store.lease) for n, each in store.arrays(names).items()}

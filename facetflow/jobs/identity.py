@@ -13,6 +13,7 @@ import numpy as np
 from facetflow.api import array_rasters
 from facetflow.errors import InputError
 from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
+from facetflow.io.formats.zarr.arrays import ONCE_MISREAD
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
 from facetflow.io.stored_arrays import COMPLEX_PARTS
@@ -98,6 +99,7 @@ def _conventions(job: Job) -> list[str]:
         "masks of tiles": source.is_mosaic and source.pixels.shape[:-2] not in ((), (3,)),
         "angles": any(Quantity.of(each).period for each in job.inputs),
         "global grid": grid.columns_per_turn,
+        **dict.fromkeys(source.encoding.get(ONCE_MISREAD, ()), True),
     }
     operations = [step.operation for step in job.pipeline.steps]
     if any(each.name == "terrain" or DERIVATIVES.keys() & each.wanted for each in operations):

@@ -33,7 +33,7 @@ class Job:
     """A pipeline on a source, checked and ready to plan. Making one reads only metadata."""
 
     def __init__(
-        self, pipeline: Pipeline, source: Place, options: JobOptions, executor: Executor
+        self, pipeline: Pipeline, source: Place | Location, options: JobOptions, executor: Executor
     ) -> None:
         self.pipeline, self.options, self.executor = pipeline, options, executor
         given = {n: v for n in SOURCE_OPTIONS if (v := getattr(options, n)) is not None}
