@@ -13,6 +13,7 @@ from facetflow.errors import InputError, SourceNotFoundError, redact
 from facetflow.io.chunking import ChunkRequest
 from facetflow.io.formats import archives, folders, netcdf, npy, tiff
 from facetflow.io.formats.gdal import reader as gdal
+from facetflow.io.formats.hdf5 import reader as hdf5
 from facetflow.io.formats.tile_names import ESRI_HEADER
 from facetflow.io.formats.zarr import reader as zarr
 from facetflow.io.formats.zarr.hierarchy import is_zarr
@@ -55,7 +56,7 @@ def open(
     ----------
     source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
-        folder or glob of georeferenced tiles; microscopy TIFF, NetCDF, PNG, JPEG or NPY.
+        folder or glob of georeferenced tiles; microscopy TIFF, NetCDF, HDF5, PNG, JPEG or NPY.
     variable : str, optional
         The array or series to open, if there are several and none is named `image`.
     level : int
@@ -116,8 +117,10 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
         return archives.read_zip
     if head.startswith(archives.GZIP):
         return archives.read_gzip
-    if head.startswith((b"\x89HDF", b"CDF")):
-        return gdal.read if any(each in head for each in SURVEY_GROUPS) else netcdf.read
+    if head.startswith(b"\x89HDF"):
+        return gdal.read if any(each in head for each in SURVEY_GROUPS) else hdf5.read
+    if head.startswith(b"CDF"):
+        return netcdf.read
     if head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location):
         return tiff.read
     return gdal.read

@@ -39,8 +39,7 @@ def read(location: Location, options: ReadOptions) -> Source:
         return replace(read(location, replace(options, variable=chosen)), variables=nested)
     name = dimensions.choose_variable(images, variable or None, str(location))
     raw = group.members[name]
-    unwritten = [DEFAULT_FLOAT_FILL] if raw.dtype.kind == "f" else []
-    packing = Packing.from_attributes(raw.attrs, *unwritten)
+    packing = Packing.from_attributes(raw.attrs, *unwritten_marks(raw.dtype))
     # By NetCDF's guide, bytes have no value to spare for this.
     is_wide_integer = raw.dtype.kind in "iu" and raw.dtype.itemsize > 1 and not packing.unsigned
     if is_wide_integer and "_FillValue" not in raw.attrs:
@@ -56,6 +55,10 @@ def read(location: Location, options: ReadOptions) -> Source:
         variables=images,
     )
     return group.labelled(source)
+
+
+def unwritten_marks(dtype: np.dtype) -> list[float]:
+    return [DEFAULT_FLOAT_FILL] if dtype.kind == "f" else []
 
 
 def _group_paths(group: "Dataset") -> Iterator[str]:

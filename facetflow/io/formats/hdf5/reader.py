@@ -1,0 +1,26 @@
+"""Read an HDF5 file with the libraries that are installed. The other modules here import h5py."""
+
+from importlib.util import find_spec
+
+from facetflow import events
+from facetflow.errors import import_optional
+from facetflow.io.formats import netcdf
+from facetflow.io.locations import Location
+from facetflow.io.source import ReadOptions, Source
+
+
+def read(location: Location, options: ReadOptions) -> Source:
+    if not find_spec("h5py") and (find_spec("netCDF4") or location.name.endswith((".nc", ".nc4"))):
+        source = netcdf.read(location, options)
+        if any(str(dim).startswith("phony_dim") for dim in source.dims):
+            advice = f"without h5py, the labels of {location} are unread and absent parts unseen"
+            events.emit(events.Advice(f"{advice}; install facetflow with its [micro] extra"))
+        return source
+    import_optional("h5py", "micro", f"reading {location}")
+    from facetflow.io.formats.hdf5 import layouts
+
+    try:
+        source = layouts.read(location, options)
+    except BlockingIOError:  # This process may be writing to it through NetCDF's own library.
+        source = None
+    return source or netcdf.read(location, options)
