@@ -21,9 +21,7 @@ def infer_metadata(
     inputs: list[xr.DataArray] = []
     results: list[xr.Dataset] = []
     for step in pipeline.steps:
-        inputs.append(
-            as_image(image if step.upstream is None else results[step.upstream][step.input])
-        )
+        inputs.append(input_of(step, image, results))
         check_input(step.operation, inputs[-1])
         shape = step.operation.result_shape(inputs[-1].shape)
         dtypes = output_dtypes(step.operation, inputs[-1])
@@ -38,6 +36,12 @@ def infer_metadata(
     revisions = [step.operation.revision for step in pipeline.steps]
     history = provenance.record(image.attrs, records, revisions)
     return inputs, xr.Dataset(variables, results[-1].coords, history)
+
+
+def input_of(step: Step, source: xr.DataArray, results: Sequence[xr.Dataset]) -> xr.DataArray:
+    """Return the image that a step reads. Its dimensions stay in the order that the job chose."""
+    image = source if step.upstream is None else results[step.upstream][step.input]
+    return as_image(image).transpose(*image.dims)
 
 
 def input_zooms(steps: Sequence[Step]) -> list[int]:

@@ -1,7 +1,7 @@
 """A pipeline with its source and its executor: all that is settled and checked before any work."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -18,6 +18,8 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.jobs import budget, cluster, geometry, regions
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
+from facetflow.operations.declaration import Operation
+from facetflow.operations.metadata import plane_result_dims
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
 from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster
@@ -44,14 +46,25 @@ class Job:
         self.region = regions.region_box(options.region, self.image.sizes)
         self.inventory = self.source.inventory()
         self.source = self.source.as_listed(self.inventory)
-        for step in pipeline.steps:
-            self._transpose(step.operation.dimension_order(self.image))
+        for number, step in enumerate(pipeline.steps):
+            self._order_for(number, step.operation)
+            if step.operation.whole_planes:  # Later steps see its result, and not the source.
+                break
         self.whole_planes = any(step.operation.whole_planes for step in pipeline.steps)
         if self.whole_planes and self.region[-2:] != boxes.whole(self.image.shape[-2:]):
             raise InputError("this job needs whole planes; a region may only choose among them")
         self._infer_result()
         self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
         self.raster_inventories = [source.inventory() for source in self._sources[1:]]
+
+    def _order_for(self, step_number: int, operation: Operation) -> None:
+        dims = operation.dimension_order(self.image)
+        if step_number and dims[-2:] != self.image.dims[-2:]:
+            raise InputError(
+                f"step {step_number + 1} reads the source across other axes than the steps before "
+                "it; run those as a job of their own"
+            )
+        self._transpose(dims)
 
     def _open_rasters(self, step_number: int) -> dict[str, OpenRaster]:
         steps, locate = self.pipeline.steps, functools.partial(_locate, self.location, self.options)
@@ -66,9 +79,10 @@ class Job:
         order = self.source.dims if set(self.source.dims) == set(image.dims) else image.dims
         return ImageToMatch(image, order, is_named=not self.source.dims_are_guessed)
 
-    def reorder(self, dims: Dims) -> None:
-        """Work with the leading dimensions in another order, which the target's format needs."""
-        self._transpose(dims)
+    def reorder(self, order: Callable[[Dims], Dims]) -> None:
+        """Work with the leading dimensions in the order that the target's format needs."""
+        dims = plane_result_dims(self.image) if self.whole_planes else self.image.dims
+        self._transpose(tuple(self.image.dims[dims.index(dim)] for dim in order(dims)))
         self._infer_result()
 
     def _transpose(self, dims: Dims) -> None:

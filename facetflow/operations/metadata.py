@@ -1,6 +1,6 @@
 """The types, coordinates and attributes of an operation's result."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,8 +9,10 @@ from facetflow import events
 from facetflow.operations.declaration import Operation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
+from facetflow.raster.axes import STEP, regular_coordinate, step_of
 from facetflow.raster.boxes import Shape
-from facetflow.raster.grid.coordinates import finer_coordinates
+from facetflow.raster.dimensions import Coordinates, Dims, map_axis, numeric_axis
+from facetflow.raster.grid.coordinates import finer_coordinates, is_evenly_spaced
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import SOURCE_PACKING
 from facetflow.raster.quantity import CODE_ATTRIBUTES
@@ -39,16 +41,43 @@ def as_dataset(
     return xr.Dataset(variables, coords, history)
 
 
+def plane_result_dims(image: xr.DataArray) -> Dims:
+    """Name the dimensions of a result with a new plane. A detector's rows become its depth."""
+    is_detector = map_axis(image.dims[-2], image.coords) == "x" and "z" not in image.dims[:-2]
+
+    def renamed(dim: Hashable) -> Hashable:
+        if is_detector and map_axis(dim, image.coords) == "y":
+            return "z"
+        return f"{dim}_slice" if dim in ("y", "x") else dim
+
+    return (*map(renamed, image.dims[:-2]), "y", "x")
+
+
 def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
-    """Return a template with the image's leading coordinates, and a plane (y, x) that has none."""
-    leading = [f"{dim}_slice" if dim in ("y", "x") else dim for dim in image.dims[:-2]]
-    names = dict(zip(image.dims, leading, strict=False))
-    kept = {
-        names.get(name, name): xr.Variable([names[d] for d in each.dims], each.values, each.attrs)
-        for name, each in image.coords.items()
-        if each.dims and set(each.dims) <= set(names)
-    }
-    return xr.DataArray(np.broadcast_to(0, shape), kept, (*leading, "y", "x"))
+    """Return a template with the image's leading coordinates, and a new plane (y, x)."""
+    dims = plane_result_dims(image)
+    names = dict(zip(image.dims[:-2], dims, strict=False))
+    kept: Coordinates = {}
+    for name, each in image.coords.items():
+        if each.dims and set(each.dims) <= set(names):
+            own = [names[dim] for dim in each.dims]
+            attrs = {k: v for k, v in each.attrs.items() if k != "axis" or v != "Y"}
+            step = {k: v for k, v in each.encoding.items() if k == STEP}
+            kept[names.get(name, name)] = xr.Variable(own, each.values, attrs, step)
+    if shape[-2:] == (image.shape[-2],) * 2:
+        kept |= _square_on(numeric_axis(image, image.dims[-2]))
+    return xr.DataArray(np.broadcast_to(0, shape), kept, dims)
+
+
+def _square_on(axis: xr.DataArray | None) -> Coordinates:
+    """Return y and x with the pixel size of an axis, if it has one. They are 0 in the middle."""
+    if axis is None or not is_evenly_spaced(axis.values.astype(float)):
+        return {}
+    step, units = abs(step_of(axis) or 1), axis.attrs.get("units")
+    if step == 1 and not units:
+        return {}
+    start = -(axis.size // 2) * step
+    return {dim: regular_coordinate(dim, axis.size, step, units, start) for dim in "yx"}
 
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:

@@ -72,6 +72,24 @@ class Real:
         return number
 
 
+@dataclass(frozen=True)
+class OrAuto:
+    """A number, or "auto" to have it found."""
+
+    number: Real
+
+    def __str__(self) -> str:
+        return f"{self.number}, or auto"
+
+    def check(self, name: str, value: object) -> float | str:
+        if isinstance(value, str) and value == "auto":
+            return value
+        try:
+            return self.number.check(name, value)
+        except InputError:
+            raise _invalid(name, self, value) from None
+
+
 class Choice:
     """One of several names."""
 
@@ -176,6 +194,13 @@ class Raster:
             else f"{value!r:.40}"
         )
         raise InputError(f"{name} must be {self}, not {given}")
+
+
+class Frames(Raster):
+    """A raster without the image's last axis, such as a flat field. Several frames are averaged."""
+
+    def check(self, name: str, value: object) -> object:
+        return value if getattr(value, "ndim", 0) == 1 else super().check(name, value)
 
 
 def _invalid(name: str, kind: Kind, value: object) -> InputError:

@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -19,7 +20,8 @@ from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.source_files import sources_of
 from facetflow.operations.declaration import Operation
-from facetflow.raster import boxes, images
+from facetflow.operations.options import Frames
+from facetflow.raster import boxes, images, scans
 from facetflow.raster.aligned_raster import AlignedRaster, Content, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
@@ -75,7 +77,10 @@ def open_raster_options(
         try:
             if isinstance(value, zarr.Array) and isinstance(value.store, LocalStore):
                 value = str(value.store.root / value.path)  # So that its metadata is honoured.
-            if isinstance(value, str):
+            if isinstance(kind, Frames):
+                frames = locate(value) if isinstance(value, str) else value
+                opened[name] = _open_frames(frames, decoder, target)
+            elif isinstance(value, str):
                 opened[name] = _open_file(locate(value), decoder, target)
             else:
                 opened[name] = _open_array(value, decoder, target)
@@ -139,8 +144,9 @@ def _find_source(location: Location, target: ImageToMatch, content: Content) -> 
     `FILE/NAME` stands for one variable of a file, as it does in a Zarr group.
     """
     options = ReadOptions(values="codes" if content == "mask" else None)
-    if not location.scheme and location.parent.path.is_file():
-        location, options = location.parent, replace(options, variable=location.name)
+    if not location.scheme and (file := next(filter(Path.is_file, location.path.parents), None)):
+        variable = location.path.relative_to(file).as_posix()
+        location, options = Location.of(file), replace(options, variable=variable)
     try:
         source = find_source(location, options)
     except AmbiguousError as error:
@@ -187,6 +193,24 @@ def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRa
         files = sources_of(xr.DataArray(stored)) if isinstance(stored, da.Array) else []
     chunks = getattr(stored, "chunksize", (1,) * stored.ndim)
     return replace(_matched(stored, chunks, decoder, labelled, match, target), files=files)
+
+
+def _open_frames(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
+    """Open one frame of a detector, or the mean of several. That of an array is computed now."""
+    if isinstance(value, Location):
+        source = _find_source(value, target, decoder.content)
+        names = () if source.dims_are_guessed else source.template.dims
+        matching, axis = scans.match_frames(source.pixels.shape, names, target)
+        chunks = tuple(size for each, size in enumerate(source.pixels.chunks) if each != axis)
+        mean = scans.MeanFrame(source.pixels, axis)
+        return OpenRaster(mean, chunks, decoder, matching, source.files, source)
+    value = images.only_image(value) if isinstance(value, xr.Dataset) else value
+    is_named = isinstance(value, xr.DataArray | xr.Variable)
+    labelled = xr.DataArray(value if is_named else _as_array(value))
+    matching, axis = scans.match_frames(labelled.shape, labelled.dims if is_named else (), target)
+    mean = scans.MeanFrame(labelled.data, axis, images.packing_in_memory(labelled))
+    values = mean[boxes.whole(mean.shape)]
+    return OpenRaster(values, values.shape, decoder, matching, sources_of(labelled))
 
 
 def _as_array(value: object) -> np.ndarray | da.Array:

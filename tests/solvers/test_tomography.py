@@ -162,9 +162,12 @@ def test_a_stack_runs_slice_by_slice_lazily_and_as_a_job(command, refusal, sched
     assert "whole" in refusal("reconstruct", source, tmp_path / "c.zarr", "--region", "3:9")
 
 
-def test_a_sinogram_by_angle_and_a_matrix_without_rows_are_refused():
-    with pytest.raises(ff.InputError, match="transpose"):
-        ff.reconstruct(xr.DataArray(SINOGRAM.T, dims=("angle", "detector")))
+def test_a_sinogram_by_angle_is_transposed():
+    by_angle = xr.DataArray(SINOGRAM.T, dims=("angle", "detector"))
+    same(ff.reconstruct(by_angle, sweeps=3)["image"], ff.reconstruct(SINOGRAM, sweeps=3)["image"])
+
+
+def test_a_matrix_without_rows_is_refused():
     with pytest.raises(ff.InputError, match="needs its rows"):
         ff.LinearSystem(aslinearoperator(np.eye(4)), np.ones(4))
 

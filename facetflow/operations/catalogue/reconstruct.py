@@ -9,21 +9,29 @@ from typing import TYPE_CHECKING
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.options import Choice, Flag, Real, Series, Whole, option
+from facetflow.operations.options import Choice, Flag, Frames, OrAuto, Real, Series, Whole, option
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from facetflow.operations.options import RasterLike
+    from facetflow.operations.scan_geometry import ScanGeometry
     from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.raster.boxes import Shape
+    from facetflow.raster.dimensions import Dims
+    from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
+    from facetflow.solvers.tomography.superiorization import Schedule
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
-ONE_FOR_EACH = "give one for each column, without decimal commas or a second column of numbers"
-RADIANS_SPAN = 6.3  # Angles that span less than this are probably in radians.
+SAMPLED_SLICES = 7  # In which the axis is sought.
 # The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
 NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
+# Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
+# readings' RMS, they are smooth ones, as from beam hardening or drift, and tell nothing of noise.
+SMOOTH_RATIO, SMOOTH_SHARE = 2.0, 0.005
+LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
 POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
 
 
@@ -31,9 +39,13 @@ POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is poi
 class Reconstruct(Operation):
     """Reconstruct parallel-beam CT from few views, by ART with superiorization.
 
-    A sinogram is by detector and angle, as scikit-image's `radon` makes it. The result is a square
-    as wide as the detector, and zero outside its inscribed circle. Missing and infinite readings
-    are left out. The sweeps stop when the residual is down to the readings' estimated noise.
+    Projections are (theta, y, x), and give slices (z, y, x). A sinogram without such names is by
+    detector and angle, as scikit-image's `radon` makes it. With a flat field the readings are
+    counts, and otherwise line integrals. Missing and infinite readings are left out.
+
+    A slice is a square as wide as the detector, holds the attenuation per pixel, and is zero
+    outside its inscribed circle. The sweeps stop when the residual is down to the readings'
+    estimated noise, or no longer falls. The result's attribute `center` records the axis.
 
     Examples
     --------
@@ -46,13 +58,16 @@ class Reconstruct(Operation):
     name = "reconstruct"
     variables = {"image": Output("the reconstructed image", default=True)}
     whole_planes, positional = True, ("sinogram", "angles")
+    revision = 2  # Revision 1 took smooth errors for noise.
 
     angles: Sequence[float] | None = option(
-        None, Series(), "The views' angles in degrees; by default even steps from 0 towards 180."
-    )
-    center: float | None = option(
         None,
-        Real(),
+        Series(),
+        "The views' angles in degrees; by default the scan's, or even steps from 0 towards 180.",
+    )
+    center: float | str | None = option(
+        None,
+        OrAuto(Real()),
         "The detector position of the axis; by default half the detectors, rounded down.",
     )
     perturbation: str = option(
@@ -61,6 +76,16 @@ class Reconstruct(Operation):
     epsilon: float | None = option(None, Real(), "The RMS misfit at which to stop; else estimated.")
     sweeps: int = option(600, Whole(1, 100_000), "The most sweeps through the rays.")
     nonnegative: bool = option(True, Flag(), "Keep values from falling below zero.")
+    flat: RasterLike | float | None = option(
+        None,
+        Frames(or_number=Real(above=True)),
+        "The counts without the object, as one frame or several; by default the scan's own.",
+    )
+    dark: RasterLike | float | None = option(
+        None,
+        Frames(or_number=Real()),
+        "The counts without the beam, as one frame or several; by default the scan's own, or 0.",
+    )
 
     @property
     def halo(self) -> int:
@@ -70,46 +95,53 @@ class Reconstruct(Operation):
         return (*shape[:-1], shape[-2])
 
     def working_values(self, rows: int, columns: int) -> float:
-        return 24 * (rows + 4) ** 2 + 20 * rows * columns
+        return 24 * (rows + 4) ** 2 + 28 * rows * columns
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> FloatArray:
-        """Check the sinogram against the options, and return its angles in degrees."""
-        import numpy as np
+    def dimension_order(self, image: xr.DataArray) -> Dims:
+        """Put the detector and the views last. A name shows the views, or else their number."""
+        from facetflow.raster import scans
 
-        if str(image.dims[-2]).lower().removesuffix("s") in ("angle", "theta", "view"):
-            raise InputError(f"{image.dims[-2]} must be the sinogram's last axis; transpose it")
-        detectors, views = image.shape[-2:]
-        angles = np.array(self.angles or np.linspace(0, 180, views, endpoint=False))
-        if len(angles) != views:
-            hint = "transpose it" if len(angles) == detectors else ONE_FOR_EACH
-            raise InputError(
-                f"there are {len(angles)} angles and the sinogram has {views} columns; {hint}"
-            )
-        if views > 1 and np.ptp(angles) < RADIANS_SPAN:
-            raise InputError(
-                f"the angles span only {np.ptp(angles):.3g} degrees; are they radians?"
-            )
-        if self.center is not None and self.center > detectors - 1:
+        views = scans.view_dimension(image)
+        fitting = [dim for dim, size in image.sizes.items() if size == len(self.angles or ())]
+        if image.ndim > 2 and views not in fitting and image.dims[-1] in fitting:
+            return image.dims  # A stack of sinograms, whatever its first axis is called.
+        if image.ndim > 2 and views is None and fitting == [image.dims[-3]]:
+            views = image.dims[-3]
+        return image.dims if views is None else scans.sinograms_last(image, views)
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> ScanGeometry:
+        """Check the scan against the options, and settle its angles, its fields and its axis."""
+        from facetflow.operations import scan_geometry as scan
+
+        angles, detectors = scan.view_angles(image, self.angles), image.shape[-2]
+        if isinstance(self.center, float) and self.center > detectors - 1:
             raise InputError(f"center must lie on the detector, from 0 to {detectors - 1}")
-        return angles
+        fields = scan.Fields.of(image, {"flat": self.flat, "dark": self.dark}, context.rasters)
+        center = self.center if isinstance(self.center, float) else float(detectors // 2)
+        if fields or self.center == "auto":  # The sample also shows whether the fields fit.
+            sample = scan.sample_sinograms(context.pixels, fields, SAMPLED_SLICES)
+            center = scan.found_center(sample, angles, center) if self.center == "auto" else center
+        return scan.ScanGeometry(angles, center, fields)
 
-    def block(self, plane: FloatArray, origin: TileOrigin, angles: FloatArray) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, geometry: ScanGeometry) -> Arrays:
         import numpy as np
 
+        from facetflow.solvers.tomography.flat_field import look_like_counts
         from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
-        from facetflow.solvers.tomography.superiorization import (
-            PERTURBATIONS,
-            Schedule,
-            superiorize,
-        )
+        from facetflow.solvers.tomography.superiorization import PERTURBATIONS, superiorize
 
-        start, readings = np.zeros((len(plane),) * 2), plane[np.isfinite(plane)]
-        if not readings.size:
+        start, fields = np.zeros((len(plane),) * 2), geometry.fields
+        readings = fields.corrected(plane, origin.box(plane.shape)) if fields else plane
+        if not np.isfinite(readings).any():
             return {"image": np.full(start.shape, np.nan, plane.dtype)}
-        scan = ParallelBeamScan(plane, angles, self.center, 0.0 if self.nonnegative else None)
-        estimated = np.hypot(NOISE_SHARE * scan.noise(), ROUGHNESS_SHARE * scan.roughness())
-        schedule = Schedule(estimated if self.epsilon is None else self.epsilon, sweeps=self.sweeps)
-        perturbation = PERTURBATIONS[self.perturbation]
+        if not fields and look_like_counts(plane):
+            advice = (
+                "the readings are highest at the detector's ends; if they are counts, give flat"
+            )
+            events.emit(events.Advice(advice))
+        lower = 0.0 if self.nonnegative else None
+        scan = ParallelBeamScan(readings, geometry.angles, geometry.center, lower)
+        perturbation, schedule = PERTURBATIONS[self.perturbation], self._schedule(scan)
         outcome = superiorize(start, scan.sweep, scan.proximity, perturbation, schedule)
         if (misfit := outcome.proximity[-1] / (outcome.proximity[0] or 1)) > POOR_FIT:
             subject = f"Slice {list(origin.plane)}" if origin.plane else "The reconstruction"
@@ -119,3 +151,18 @@ class Reconstruct(Operation):
             )
             events.emit(events.Advice(advice))
         return {"image": outcome.image.astype(plane.dtype)}
+
+    def _schedule(self, scan: ParallelBeamScan) -> Schedule:
+        """Return when to stop: at `epsilon`, or at the noise that the readings show."""
+        import numpy as np
+
+        from facetflow.solvers.tomography.superiorization import Schedule
+
+        if self.epsilon is not None:
+            return Schedule(self.epsilon, sweeps=self.sweeps)
+        noise, roughness = scan.noise(), scan.roughness()
+        is_smooth = noise > max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * scan.magnitude())
+        if is_smooth and self.revision > 1:
+            return Schedule(NOISE_SHARE * roughness, sweeps=self.sweeps, least_gain=LEAST_GAIN)
+        estimated = np.hypot(NOISE_SHARE * noise, ROUGHNESS_SHARE * roughness)
+        return Schedule(estimated, sweeps=self.sweeps)

@@ -85,6 +85,10 @@ class ParallelBeamScan:
             )
         return math.sqrt(squares / max(freedom, 1))
 
+    def magnitude(self) -> float:
+        """Return the RMS of the readings."""
+        return math.sqrt(np.nanmean(self._readings * self._readings))
+
     def roughness(self) -> float:
         """Return the RMS of the readings' finest detail, from their fourth differences."""
         rough = np.diff(self._readings, 4, axis=1) / math.sqrt(70)

@@ -19,6 +19,7 @@ Perturbation: TypeAlias = Callable[[Plane], tuple[float, Plane]]
 FLATNESS, EDGE = 0.5, 0.02  # See `facet_residuals`; the edge is a share of the largest value.
 FIRST_STEP = 0.02  # As a share of the norm of the first sweep's image.
 BACKTRACKING = 0.8  # The factor on the step after a sweep that made no progress.
+PLATEAU = 10
 
 
 def _norm(image: Plane) -> float:
@@ -62,6 +63,9 @@ class Schedule:
     steps: int = 10  # The number of perturbations before each sweep.
     sweeps: int = 600  # The most sweeps, rejected ones included.
     tries: int = 20  # The most rejected sweeps in a row.
+    least_gain: float = (
+        0.0  # The share by which `PLATEAU` accepted sweeps must lower the proximity.
+    )
 
 
 @dataclass
@@ -106,7 +110,10 @@ def superiorize(
         step = FIRST_STEP * _norm(trial) if step is None else step
         if (distance := proximity(trial)) < outcome.proximity[-1]:
             accept(trial, distance)
-            failures = 0
+            failures, earlier = 0, outcome.proximity[-PLATEAU - 1 :][0]
+            if len(outcome.proximity) > PLATEAU and distance > (1 - schedule.least_gain) * earlier:
+                outcome.stopped = "stalled"
+                break
             continue
         failures, step = failures + 1, step * BACKTRACKING
         if failures == schedule.tries or not perturbation:

@@ -1,0 +1,134 @@
+"""What `reconstruct` settles once for a whole scan: its angles, its fields and its axis."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from facetflow import events
+from facetflow.errors import InputError
+from facetflow.raster import boxes, scans
+from facetflow.raster.aligned_raster import AlignedRaster, Decoder
+from facetflow.raster.arrays import Attributes, FloatArray, ReadableArray, read_plane
+from facetflow.raster.boxes import Box, Shape
+from facetflow.solvers.tomography.flat_field import line_integrals
+from facetflow.solvers.tomography.rotation_axis import find_axis
+
+ONE_FOR_EACH = "give one for each column, without decimal commas or a second column of numbers"
+DARKEST = 6.0  # The least attenuation of a real scan is below this: a transmission of 0.25%.
+
+
+def view_angles(image: xr.DataArray, given: Sequence[float] | None) -> FloatArray:
+    """Return the angles of the last axis in degrees: given, the scan's own, or even."""
+    views = image.shape[-1]
+    angles = np.array(given) if given else scans.angles_in_degrees(image, image.dims[-1])
+    if angles is None:
+        if scans.FIELDS["flat"] in image.coords:
+            advice = (
+                "the scan records no angles, so they are taken to step evenly from 0 towards 180"
+            )
+            events.emit(events.Advice(advice))
+        angles = np.linspace(0, 180, views, endpoint=False)
+    if len(angles) != views:
+        hint = ONE_FOR_EACH
+        if len(angles) in image.shape[:-1]:
+            hint = "transpose it, or name the axis of the views theta"
+        raise InputError(
+            f"there are {len(angles)} angles and the sinogram has {views} columns; {hint}"
+        )
+    if views > 1 and np.ptp(angles) < scans.RADIANS_SPAN:
+        raise InputError(f"the angles span only {np.ptp(angles):.3g} degrees; are they radians?")
+    return angles
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The flat and the dark field, which are indexed like the scan."""
+
+    flat: AlignedRaster
+    dark: AlignedRaster
+
+    @classmethod
+    def of(
+        cls,
+        image: xr.DataArray,
+        numbers: Mapping[str, object],
+        rasters: Mapping[str, AlignedRaster],
+    ) -> "Fields | None":
+        """Take each from its option, a raster or a number, or else from the scan's coordinates."""
+        found: dict[str, AlignedRaster] = {}
+        for name, coordinate in scans.FIELDS.items():
+            if name in rasters:
+                found[name] = _in_memory(name, image, rasters[name][_first_view(image.shape)])
+            elif isinstance(number := numbers[name], float):
+                found[name] = _in_memory(name, image, np.array(number))
+            elif coordinate in image.coords:
+                own = image[coordinate].variable.to_base_variable()
+                if image.dims[-1] in own.dims:
+                    raise InputError(f"{coordinate} must be the same for all views")
+                found[name] = _in_memory(name, image, own.load().set_dims(image.dims).values)
+        if "flat" in found:
+            return cls(found["flat"], found.get("dark") or _in_memory("dark", image, np.zeros(())))
+        if found:
+            raise InputError("the scan has a dark field and no flat field; give flat")
+        return None
+
+    def corrected(self, counts: FloatArray, box: Box) -> FloatArray:
+        """Return the line integrals of the sinogram in a box."""
+        first_view = (*box[:-1], slice(0, 1))
+        flat, dark = (each[first_view].ravel() for each in (self.flat, self.dark))
+        return line_integrals(counts, flat, dark)
+
+
+def _first_view(shape: Shape) -> Box:
+    return boxes.whole((*shape[:-1], 1))
+
+
+def _in_memory(name: str, image: xr.DataArray, values: np.ndarray) -> AlignedRaster:
+    """Return a field, without copies along the axes over which it is only repeated."""
+    values = np.broadcast_to(values, (*image.shape[:-1], 1))
+    own = values[tuple(slice(None) if stride else slice(1) for stride in values.strides)].copy()
+    axes = tuple(axis if size > 1 else None for axis, size in enumerate(own.shape))
+    return AlignedRaster(own, own.shape, Decoder(name), axes, image.shape)
+
+
+@dataclass(frozen=True)
+class ScanGeometry:
+    angles: FloatArray  # In degrees.
+    center: float
+    fields: Fields | None  # None if the readings are line integrals already.
+
+    @property
+    def result_attrs(self) -> Attributes:
+        return {"center": self.center}
+
+
+def sample_sinograms(pixels: ReadableArray, fields: Fields | None, count: int) -> list[FloatArray]:
+    """Return the line integrals of up to `count` slices, evenly spread."""
+    leading = pixels.shape[:-2]
+    places = np.unique(((np.arange(count) + 0.5) / count * np.prod(leading)).astype(int))
+    sample = []
+    for place in places:
+        box = (
+            *boxes.at(list(map(int, np.unravel_index(place, leading)))),
+            *boxes.whole(pixels.shape[-2:]),
+        )
+        readings = read_plane(pixels, box)
+        if np.isfinite(readings).any():
+            sample.append(fields.corrected(readings, box) if fields else readings)
+    if fields and sample and not any((each < DARKEST).any() for each in sample):
+        raise InputError(
+            "the readings are no counts between the dark and the flat field; check those, or, if "
+            "the scan is corrected already, drop its coordinates flat_field and dark_field"
+        )
+    return sample
+
+
+def found_center(sample: Sequence[FloatArray], angles: FloatArray, default: float) -> float:
+    """Return the axis that slices share. Their mean is a sinogram too, with less noise."""
+    center = find_axis(scans.mean_of(sample), angles) if sample else None
+    if center is None:
+        advice = f"the readings do not show the axis, so it is taken to be at {default:g}"
+        events.emit(events.Advice(f"{advice}; give center, and flat if they are counts"))
+    return default if center is None else round(center, 2)

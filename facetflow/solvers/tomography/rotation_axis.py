@@ -1,0 +1,112 @@
+"""Find where the rotation axis lies on the detector, from a sinogram by detector and angle."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.signal import fftconvolve
+
+from facetflow.kernels.compiler import Plane
+
+# By how many degrees two views may fail to be opposite: to be trusted, and as a last resort.
+SMALL_GAP, WIDEST_GAP = 2.0, 12.0
+MOST_PAIRS = 90
+BLUR = 2.0  # In pixels; it keeps noise from choosing the best match.
+LEAST_OVERLAP = 0.08  # Of a view and its mirrored opposite, as a share of the detector.
+WORST_MISMATCH = 0.3  # Unrelated views have 1.
+RIM = 0.02  # The share of the detector, at each end, that shows the level of air.
+AIR = 0.05  # How far the rims may vary, as a share of the object's contrast.
+
+
+def find_axis(sinogram: Plane, angles: Plane) -> float | None:
+    """Return the detector position of the axis, or None if the readings do not show it.
+
+    Opposite views mirror each other about the axis. If the scan has none, the views' centres of
+    mass swing about it, provided that the object stays on the detector.
+    """
+    is_usable = np.isfinite(sinogram).mean(axis=0) > 0.5
+    if is_usable.sum() < 3 or len(sinogram) < 8:
+        return None
+    views = np.array([_without_holes(view) for view in sinogram.T[is_usable]])
+    views, angles = median_filter(views, (1, 3)), np.mod(angles[is_usable], 360)
+    first, second, gap = _opposite_views(views, angles)
+    by_mirroring = _by_mirroring(first, second) if gap <= WIDEST_GAP else None
+    by_mass = _by_centres_of_mass(views, angles)
+    found = (by_mirroring, by_mass) if gap <= SMALL_GAP else (by_mass, by_mirroring)
+    return next((each for each in found if each is not None), None)
+
+
+def _without_holes(view: np.ndarray) -> np.ndarray:
+    place, is_valid = np.arange(len(view)), np.isfinite(view)
+    return np.interp(place, place[is_valid], view[is_valid])
+
+
+def _opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, float]:
+    """Return the pairs of views that are most nearly opposite, and the degrees that the best lacks.
+
+    Both views of a pair are carried half of that way, along their change from a neighbour.
+    """
+
+    def nearest(turns: np.ndarray) -> tuple[int, float]:
+        turns = (turns + 180) % 360 - 180
+        return (index := int(np.nanargmin(abs(turns)))), float(turns[index])
+
+    def turned(index: int, degrees: float) -> np.ndarray:
+        turns = angles - angles[index]
+        is_far_enough = abs((turns + 180) % 360 - 180) >= abs(degrees)
+        if not degrees or not is_far_enough.any():
+            return views[index]
+        other, step = nearest(np.where(is_far_enough, turns, np.nan))
+        return views[index] + (views[other] - views[index]) * degrees / step
+
+    pairs = [(index, *nearest(angles - angle - 180)) for index, angle in enumerate(angles)]
+    least = min(abs(gap) for _, _, gap in pairs)
+    pairs = [pair for pair in pairs if abs(pair[2]) <= 1.25 * least + 0.1]
+    pairs = pairs[:: -(-len(pairs) // MOST_PAIRS)]
+    return (
+        np.array([turned(index, gap / 2) for index, _, gap in pairs]),
+        np.array([turned(opposite, -gap / 2) for _, opposite, gap in pairs]),
+        least,
+    )
+
+
+def _by_mirroring(first: Plane, second: Plane) -> float | None:
+    """Return the position about which the second views, mirrored, best match the first.
+
+    Mirrored about `c`, detector `i` meets `2c - i`, so sums over the overlap are convolutions.
+    """
+    if not np.ptp(first):
+        return None
+    first, second = (gaussian_filter1d(each - first.mean(), BLUR) for each in (first, second))
+    ones = np.ones_like(first)
+
+    def summed(one: Plane, other: Plane) -> np.ndarray:
+        return fftconvolve(one, other, axes=1).sum(axis=0)
+
+    count, squares = summed(ones, ones), summed(first**2, ones) + summed(ones, second**2)
+    spread = squares - (summed(first, ones) + summed(ones, second)) ** 2 / (2 * count)
+    differences = squares - 2 * summed(first, second)
+    floor = 0.01 * count * first.var()  # Air matches air anywhere.
+    mismatch = (differences + floor) / (spread + floor)
+    margin = max(int(LEAST_OVERLAP * first.shape[1]), 2)
+    best = margin + int(np.argmin(mismatch[margin:-margin]))
+    before, least, after = mismatch[best - 1 : best + 2]
+    if least > WORST_MISMATCH or least > min(before, after) or before == least == after:
+        return None
+    return float(best + (before - after) / (2 * (before - 2 * least + after))) / 2
+
+
+def _by_centres_of_mass(views: Plane, angles: np.ndarray) -> float | None:
+    """Fit `c + a cos + b sin` to the centres of mass; return None if the object leaves the view."""
+    side, place = views.shape[1], np.arange(views.shape[1])
+    width = max(int(RIM * side), 1)
+    left, right = views[:, :width].mean(axis=1), views[:, -width:].mean(axis=1)
+    air = np.median([left, right])
+    contrast = np.median(views.max(axis=1)) - air
+    if contrast <= 0 or np.quantile(abs(left - right), 0.9) > AIR * contrast:
+        return None
+    masses = views - ((left + right) / 2)[:, None]
+    if (masses.sum(axis=1) <= 0).any():
+        return None
+    turns = np.radians(angles)
+    sines = np.column_stack([np.ones(len(turns)), np.cos(turns), np.sin(turns)])
+    fit, _, rank, _ = np.linalg.lstsq(sines, masses @ place / masses.sum(axis=1))
+    return float(fit[0]) if rank == 3 and 0 <= fit[0] <= side - 1 else None
