@@ -10,9 +10,13 @@ from numpy.testing import assert_allclose
 
 import facetflow as ff
 from facetflow.api.evaluation import evaluate
+from facetflow.jobs.job import Job
+from facetflow.jobs.options import JobOptions
+from facetflow.jobs.pipelines import Pipeline
 from facetflow.operations.catalogue.reconstruct import Reconstruct
 from facetflow.solvers.tomography.flat_field import line_integrals
 from facetflow.solvers.tomography.rotation_axis import find_axis
+from facetflow.tiling.executors import Threads
 from tests.support import same
 
 SIDE, AXIS, QUICK = 40, 21.5, {"sweeps": 4}
@@ -225,10 +229,19 @@ def test_no_step_filters_projections_as_sinograms_by_accident(scan_file):
         ff.plan(["denoise", "reconstruct"], scan_file)
 
 
+@pytest.mark.filterwarnings("ignore:Slice")  # Relaxed counts fit no slice well.
 def test_filtered_projections_keep_their_angles_and_fields(scan_file, tmp_path):
     stored = ff.run(["relax"], scan_file, tmp_path / "a.zarr")
     results = (stored, ff.open(tmp_path / "a.zarr"), ff.relax(ff.open(scan_file)))
-    first, *others = (ff.reconstruct(each, **QUICK)["image"] for each in results)
+    first, *others = (ff.reconstruct(each, center=AXIS, **QUICK)["image"] for each in results)
     assert first.max() < 1
     for each in others:
         same(each, first)
+
+
+def test_a_scan_stored_by_projection_is_planned_by_slice(tmp_path):
+    with h5py.File(tmp_path / "big.h5", "w") as file:  # 12 GB, of which nothing is written.
+        file.create_dataset("exchange/data", (1500, 4000, 1000), "u2", chunks=(1, 4000, 1000))
+        file["exchange/theta"] = np.arange(1500) * 0.12
+    job = Job(Pipeline.of("tomography"), tmp_path / "big.h5", JobOptions(memory="2GB"), Threads(2))
+    assert job.tiling().tile == (1, 1000, 1500)

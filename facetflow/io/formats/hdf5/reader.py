@@ -1,5 +1,6 @@
 """Read an HDF5 file with the libraries that are installed. The other modules here import h5py."""
 
+import contextlib
 from importlib.util import find_spec
 
 from facetflow import events
@@ -19,8 +20,8 @@ def read(location: Location, options: ReadOptions) -> Source:
     import_optional("h5py", "micro", f"reading {location}")
     from facetflow.io.formats.hdf5 import layouts
 
-    try:
-        source = layouts.read(location, options)
-    except BlockingIOError:  # This process may be writing to it through NetCDF's own library.
-        source = None
-    return source or netcdf.read(location, options)
+    # This process may have locked the file, by writing to it through NetCDF's own library.
+    with contextlib.suppress(BlockingIOError):
+        if found := layouts.read(location, options):
+            return found
+    return netcdf.read(location, options)
