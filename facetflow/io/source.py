@@ -119,7 +119,8 @@ class Source:
         dimensions.check_shape(self.stored.shape)
         check_chunks(self.location, self.chunks, self.stored.shape)
         source, dims = self._as_real_numbers(options), self._dimension_names(options.axes)
-        coords = {k: v for k, v in self.coords.items() if not options.axes or not v.dims}
+        is_renamed = options.axes and dims != self.dims
+        coords = {k: v for k, v in self.coords.items() if not (is_renamed and v.dims)}
         empty = np.broadcast_to(0, self.stored.shape)
         labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
         labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)

@@ -48,6 +48,7 @@ class _Reading:
         batch_width = tiles_across * tiling.tile[-1] + 2 * halo[-1]
         *depths, height, width = map(min, read_size(tiling.tile, tiling.chunks), shape)
         width = min(width, batch_width)  # What lies outside the batch is not kept.
+        depths = list(map(min, depths, window))
         planes = math.prod(min(n, d + 2 * h) for n, d, h in zip(shape, depths, halo, strict=False))
         strip = 2 * halo[-2] if 4 * halo[-2] <= height else 2 * halo[-2] + height
         cached = planes * min(shape[-2], height + strip) * min(shape[-1], batch_width + 2 * width)

@@ -18,8 +18,9 @@ from facetflow.io.store.status import JOB_ATTRIBUTE
 from facetflow.io.stored_arrays import COMPLEX_PARTS
 from facetflow.jobs.job import Job
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.operations.catalogue.reconstruct import Reconstruct
 from facetflow.operations.derivative_outputs import DERIVATIVES
-from facetflow.raster import provenance
+from facetflow.raster import provenance, scans
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.grid.caveats import has_row_scales
 from facetflow.raster.grid.geodesy import axis_directions
@@ -100,6 +101,12 @@ def _conventions(job: Job) -> list[str]:
         "global grid": grid.columns_per_turn,
     }
     operations = [step.operation for step in job.pipeline.steps]
+    applies["angle coordinate"] = any(
+        isinstance(each, Reconstruct)
+        and not each.angles
+        and scans.angles_in_degrees(image, image.dims[-1]) is not None
+        for each, image in zip(operations, job.inputs, strict=True)
+    )
     if any(each.name == "terrain" or DERIVATIVES.keys() & each.wanted for each in operations):
         is_turned = grid.crs and (axis_directions(grid.crs) != np.eye(2)).any()
         applies |= {

@@ -93,7 +93,7 @@ def execute(
     ):
         job = Job(pipeline, source, options, executor)
         store = _open_store(job, location, store_type(location, target))
-        job.reorder(store.dimension_order(job.image.dims))
+        job.reorder(store.dimension_order)
         with store.locked():
             check_shared_storage(executor, job.locations_read, store.lease)
             if store.looks_finished and store.is_intact(executor.map):

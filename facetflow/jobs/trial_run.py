@@ -21,7 +21,6 @@ from facetflow.operations.metadata import as_dataset
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Window
 from facetflow.raster.boxes import Box
-from facetflow.raster.images import as_image
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
 
@@ -54,7 +53,7 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
     results: list[xr.Dataset] = []
     contexts, seconds = [], 0.0
     for number, step in enumerate(steps):
-        image = as_image(source if step.upstream is None else results[step.upstream][step.input])
+        image = geometry.input_of(step, source, results)
         box = geometry.result_box(steps[:number], piece.window.box)
         rasters = {n: r.cropped(box) for n, r in job.rasters(number).items() if n != MASK_OPTION}
         operation = step.operation
