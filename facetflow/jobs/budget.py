@@ -53,6 +53,7 @@ class _Reading:
         width = min(width, batch_width)  # What lies outside the batch is not kept.
         if is_volume := len(tiling.halo) > 2:
             height = min(height, batches.tiles_down * tiling.tile[-2] + 2 * halo[-2])
+        depths = list(map(min, depths, window))
         planes = math.prod(window[:-2] if is_volume else depths)
         strip = 2 * halo[-2] if 4 * halo[-2] <= height else 2 * halo[-2] + height
         cached = planes * min(shape[-2], height + strip) * min(shape[-1], batch_width + 2 * width)

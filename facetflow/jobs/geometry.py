@@ -23,9 +23,7 @@ def infer_metadata(
     inputs: list[xr.DataArray] = []
     results: list[xr.Dataset] = []
     for step in pipeline.steps:
-        inputs.append(
-            as_image(image if step.upstream is None else results[step.upstream][step.input])
-        )
+        inputs.append(input_of(step, image, results))
         check_input(step.operation, inputs[-1])
         shape = step.operation.result_shape(inputs[-1].shape)
         dtypes = output_dtypes(step.operation, inputs[-1])
@@ -52,6 +50,12 @@ def for_image(pipeline: Pipeline, image: xr.DataArray) -> Pipeline:
     return replace(
         pipeline, steps=tuple(replace(s, operation=s.operation.for_image(i)) for s, i in steps)
     )
+
+
+def input_of(step: Step, source: xr.DataArray, results: Sequence[xr.Dataset]) -> xr.DataArray:
+    """Return the image that a step reads. Its dimensions stay in the order that the job chose."""
+    image = source if step.upstream is None else results[step.upstream][step.input]
+    return as_image(image).transpose(*image.dims)
 
 
 def input_zooms(steps: Sequence[Step]) -> list[int]:

@@ -118,7 +118,7 @@ def _write_field(job: Job, target: Location) -> None:
 
 
 def _write(job: Job, store: ResultStore) -> None:
-    job.reorder(store.dimension_order(job.image.dims))
+    job.reorder(store.dimension_order)
     labels.hand_over(job, store)
     with store.locked():
         check_shared_storage(job.executor, job.locations_read, store.lease)
