@@ -1,8 +1,7 @@
 """Write a result as a cloud-optimised GeoTIFF with overviews.
 
-One TIFF cannot take several writers, so the job fills a Zarr store beside the target, which can be
-resumed. This machine then copies that into a tiled BigTIFF by windows, and GDAL converts it.
-GDAL can overlook a full disk, so the file is read back before it takes the target's name.
+This machine copies the staged result into a tiled BigTIFF by windows, and GDAL converts it.
+GDAL can overlook a full disk, which reading the file back shows.
 """
 
 import warnings
@@ -14,24 +13,18 @@ import numpy as np
 import xarray as xr
 
 from facetflow import events
-from facetflow.errors import InputError, JobError, import_optional
-from facetflow.io import local_files
-from facetflow.io.attributes import json_attributes
+from facetflow.errors import import_optional
 from facetflow.io.datasets import warn_of_lost_place
 from facetflow.io.formats.gdal import cog_checksums
 from facetflow.io.formats.gdal.access import GdalFile, gdal_settings, window_of
 from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, PixelChecksums
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
 from facetflow.io.formats.gdal.tags import OUR_DOMAIN, move_band_tags_to_default_domain
-from facetflow.io.formats.zarr.writer import ZarrStore
+from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.locations import Location
-from facetflow.io.store import manifest, targets
 from facetflow.io.store.checkpoint import TileCheckpoint
 from facetflow.io.store.damage import Damage, MapTasks
-from facetflow.io.store.layout import Layout, image_names
-from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import WriteRequest
-from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Attributes
@@ -50,19 +43,13 @@ FINAL = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer", "bloc
 FINAL |= {"copy_src_mdd": "yes"}  # Keeps the tag with the checksums.
 
 
-class CogStore(ZarrStore):
-    holds_only_images = holds_masks = True
+class CogStore(SingleFileStore):
+    holds_masks = True
+    format_name = "a GeoTIFF"
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
         self._rasterio = import_optional("rasterio", "geo", f"writing {target}")
-        if target.scheme:
-            raise InputError(f"a GeoTIFF cannot be written to {target}; use a path, or .zarr")
-        targets.check_apart_from_sources(target, request.sources)
         super().__init__(target, request)
-
-    @staticmethod
-    def working_location(target: Location) -> Location:
-        return targets.staging_location(target)
 
     @classmethod
     def attributes(cls, target: Location) -> Attributes:
@@ -76,27 +63,10 @@ class CogStore(ZarrStore):
     def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
         return cog_checksums.find_damage(target, map_tasks)
 
-    def _has_leftovers(self) -> bool:
-        return self.location.exists()
-
-    def _check(self) -> None:
-        super()._check()
-        if not self.target.exists():
-            return
-        if not (status := ResultStatus.from_attributes(self.attributes(self.target), self.target)):
-            raise targets.not_a_result(self.target)
-        self.looks_finished = self._admit(self.target, status)
-
-    def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
-        images = dataset[image_names(dataset)]
+    def _lay_out(self, images: xr.Dataset) -> None:
         self._layout = GeoTiffLayout.of(images)
-        warn_of_lost_place(next(iter(images.values())), "a GeoTIFF")
+        warn_of_lost_place(next(iter(images.values())), self.format_name)
         events.advise(crs_caveats(self._layout.grid))
-        staged = images.drop_vars([k for k, v in images.coords.items() if v.ndim > 1]).copy()
-        staged.attrs = json_attributes(staged.attrs, fallback=str)  # A tag holds any text.
-        for each in staged.variables.values():
-            each.attrs = json_attributes(each.attrs, fallback=str)
-        return super().metadata_files(staged, layout)
 
     def recover_tiles(self, checkpoint: TileCheckpoint) -> None:
         """Copy the intact tiles of a GeoTIFF that is being repaired into the Zarr store."""
@@ -124,45 +94,25 @@ class CogStore(ZarrStore):
         values = file.read(bands, window=window_of(self._in_file(tile)), masked=True)
         return self._layout.from_bands(name, values).reshape(boxes.shape_of(tile))
 
-    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
-        converted = Location(str(self.lease.private_path("converted.tif")))
-        try:
-            self._convert({name: each.array for name, each in written.items()}, converted.path)
-            is_whole = cog_checksums.find_damage(converted, map_tasks) == []
-            problem = "" if is_whole else "it does not hold what was written"
-        except Exception as error:
-            # GDAL's errors have private classes, and one without a message is a `SystemError`.
-            if not (type(error).__module__.startswith("rasterio") or type(error) is SystemError):
-                raise
-            problem = str(error.__cause__ or error) or type(error).__name__
-        self.lease.check()
-        if problem:
-            raise JobError(
-                f"cannot write {self.target} ({problem}); if the disk is full, make room, and the "
-                "same command finishes the job"
-            )
-        self.lease.flush([converted])
+    @staticmethod
+    def _is_failure_to_write(error: Exception) -> bool:
+        """GDAL's errors have private classes, and one without a message is a `SystemError`."""
+        return type(error).__module__.startswith("rasterio") or type(error) is SystemError
+
+    def _move_into_place(self, converted: Location) -> None:
         for ending in SIDECARS:
             self.lease.remove(self.target.parent / f"{self.target.name}{ending}")
         if (sidecar := converted.beside(f"{converted.name}{SIDECARS[0]}")).exists():
             self.lease.flush([sidecar])  # GDAL has put a CRS there that GeoTIFF's keys cannot hold.
             sidecar.path.replace(f"{self.target.path}{SIDECARS[0]}")
-        converted.path.replace(self.target.path)
-        local_files.flush([self.target.path], self.target.path.parent)
-        if (job := self.attributes(self.target).get(JOB_ATTRIBUTE)) != self.request.job:
-            if job is None:  # The next run would take an unreadable file for someone else's.
-                self.lease.remove(self.target)
-            raise JobError(f"{self.target} was written, and is not there; run the job again")
+        super()._move_into_place(converted)
 
-    def clean_up(self) -> None:
-        self._delete_result()
-        for name in ROOT_FILES:
-            self.lease.remove(self.location / name)
-
-    def _convert(self, arrays: Mapping[str, ZarrArray], converted: Path) -> None:
+    def _convert(
+        self, arrays: Mapping[str, ZarrArray], file: Location, map_tasks: MapTasks
+    ) -> None:
         import rasterio.shutil
 
-        tiled = converted.with_name("tiled.tif")
+        converted, tiled = file.path, file.path.with_name("tiled.tif")
         no_crs = self._rasterio.errors.NotGeoreferencedWarning
         with (
             gdal_settings({"GDAL_CACHEMAX": 128 * 2**20, "GDAL_TIFF_INTERNAL_MASK": True}),
@@ -175,11 +125,9 @@ class CogStore(ZarrStore):
         move_band_tags_to_default_domain(converted)
 
     def _write_tiled(self, arrays: Mapping[str, ZarrArray], path: Path) -> None:
-        layout, status = self._layout, ResultStatus(self.request.job, finished=True)
-        sums = PixelChecksums(layout.shape)
+        layout, sums = self._layout, PixelChecksums(self._layout.shape)
         with self._rasterio.open(path, "w", "GTiff", **layout.profile(), **TILED) as file:
-            attrs = {k: v for k, v in layout.dataset.attrs.items() if k != manifest.ATTRIBUTE}
-            layout.write_header(file, attrs | status.attributes())
+            layout.write_header(file, self._finished_attributes(layout.dataset.attrs))
             for name, array in arrays.items():
                 if self._copy_bands(name, array, file, sums):
                     self._copy_mask(name, array, file, sums)
