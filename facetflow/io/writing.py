@@ -1,8 +1,10 @@
 """`save`: write a dataset to a target, in the format that the target's name picks."""
 
+import itertools
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Generic
 
 import dask
 import dask.array as da
@@ -13,11 +15,15 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.datasets import standardised_dataset
 from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.ome_tiff import reader as ome_tiff
+from facetflow.io.formats.ome_tiff.writer import OmeTiffStore
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
+from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
+from facetflow.io.store.damage import Item, Result
 from facetflow.io.store.layout import Layout, Sizes, image_names
 from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
@@ -30,9 +36,12 @@ from facetflow.raster.provenance import recorded_steps
 FORMATS: dict[str, type[ResultStore]] = {
     ".ome.zarr": OmeZarrStore,
     ".zarr": ZarrStore,
+    ".ome.tif": OmeTiffStore,
+    ".ome.tiff": OmeTiffStore,
     ".tif": CogStore,
     ".tiff": CogStore,
 }
+TASKS_PER_GRAPH = 1024
 
 
 def save(
@@ -54,7 +63,7 @@ def save(
     dataset : Dataset or DataArray
         What to write. An unnamed array is stored as `image`.
     target : path, URL or Zarr store
-        A name that ends in `.zarr`, `.ome.zarr` or `.tif`, which picks the format.
+        A name that ends in `.zarr`, `.ome.zarr`, `.tif` or `.ome.tif`, which picks the format.
     overwrite : bool
         Whether to replace an earlier result. Nothing else is ever replaced, nor is a store that
         the dataset was opened from.
@@ -89,7 +98,8 @@ def save(
     with store.locked():
         store.begin(files)
         arrays = {n: LeasedArray(each, store.lease) for n, each in store.arrays(names).items()}
-        store.finish(_write_images(dataset, arrays), map)
+        map_tasks = _map_with_dask if isinstance(store, SingleFileStore) else map
+        store.finish(_write_images(dataset, arrays), map_tasks)
 
 
 def _write_images(
@@ -123,18 +133,43 @@ class _ObjectWriter:
         return np.full((1,) * block.ndim, self._target.write_object(block_id, block), np.int64)
 
 
+def _map_with_dask(task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
+    """Run a task for each item on the current Dask scheduler."""
+    queue = iter(items)
+    while batch := list(itertools.islice(queue, TASKS_PER_GRAPH)):
+        yield from dask.compute(*(dask.delayed(_Call(task, item))() for item in batch))
+
+
+class _Call(Generic[Item, Result]):
+    """A plain class, so that Dask does not take the task or its item apart."""
+
+    def __init__(self, task: Callable[[Item], Result], item: Item) -> None:
+        self._task, self._item = task, item
+
+    def __call__(self) -> Result:
+        return self._task(self._item)
+
+
 def store_type(target: Location, given: Place) -> type[ResultStore]:
     """Return the format that a target's name picks. A store object needs no name."""
     if not isinstance(given, str | os.PathLike):
         if given.read_only:
             raise InputError(f"cannot write to {target}; the store is read-only")
         return OmeZarrStore if target.name.lower().endswith(".ome.zarr") else ZarrStore
-    if target.name.lower().endswith((".ome.tif", ".ome.tiff")):
-        raise InputError("OME-TIFF is read but not written; end the target in .ome.zarr")
     for ending, kind in FORMATS.items():
         if target.name.lower().endswith(ending):
             return kind
-    raise InputError(f"cannot tell the format of {target}; end it in .zarr, .ome.zarr or .tif")
+    raise InputError(
+        f"cannot tell the format of {target}; end it in .zarr, .ome.zarr, .tif or .ome.tif"
+    )
+
+
+def type_of_file(result: Location) -> type[ResultStore]:
+    """Return the format of a result that is one file, even if it has been renamed."""
+    head = result.with_retries(lambda: result.head(2**10))
+    if ome_tiff.is_result(head) or result.name.lower().endswith((".ome.tif", ".ome.tiff")):
+        return OmeTiffStore
+    return CogStore
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

@@ -1,0 +1,122 @@
+"""Write a result as a tiled OME-TIFF, with an image and its pyramid for each variable."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from facetflow import events
+from facetflow.errors import import_optional
+from facetflow.io.formats.ome_tiff import document
+from facetflow.io.formats.ome_tiff.series import Series
+from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
+from facetflow.io.formats.single_file import SingleFileStore
+from facetflow.io.formats.tiled_tiff import assembly, encoding, index
+from facetflow.io.formats.tiled_tiff.directories import Tag, Tags
+from facetflow.io.formats.tiled_tiff.levels import DamagedTileError, EncodedLevel
+from facetflow.io.locations import Location
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.damage import Damage, Item, MapTasks
+from facetflow.io.store.result import WriteRequest
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Box, Shape
+
+
+class OmeTiffStore(SingleFileStore):
+    format_name = "an OME-TIFF"
+
+    def __init__(self, target: Location, request: WriteRequest) -> None:
+        for module in ("tifffile", "imagecodecs"):
+            import_optional(module, "micro", f"writing {target}")
+        super().__init__(target, request)
+
+    @classmethod
+    def attributes(cls, target: Location) -> Attributes:
+        info = target.info()
+        return document.result_attributes(document.read(target)) if info and info.is_file else {}
+
+    @classmethod
+    def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
+        return index.find_damage(target, map_tasks)
+
+    def _lay_out(self, images: xr.Dataset) -> None:
+        self._series = {str(name): Series.of(each) for name, each in images.items()}
+        events.advise(dict.fromkeys(c for each in self._series.values() for c in each.caveats()))
+        attrs = self._finished_attributes(images.attrs)
+        description = document.write(list(self._series.values()), attrs)
+        self._tags: Tags = {Tag.DESCRIPTION: description, Tag.SOFTWARE: document.CREATOR}
+
+    def _convert(
+        self, arrays: Mapping[str, ZarrArray], file: Location, map_tasks: MapTasks
+    ) -> None:
+        images = [_image(series, arrays[name]) for name, series in self._series.items()]
+        pyramids = encoding.encode(images, self.lease, map_tasks)
+        assembly.assemble(pyramids, self._tags, file)
+        events.advise(
+            f"OME-TIFF has no mark for missing integers, so viewers show those of {each.name} as "
+            f"{each.nodata}; floats have NaN"
+            for each in pyramids
+            if each.has_nodata_pixels
+        )
+
+    def recover_tiles(self, checkpoint: TileCheckpoint) -> None:
+        """Copy the intact tiles of a file that is being repaired into the Zarr store."""
+        stored = (
+            {each.name: each.levels[0] for each in index.read(self.target)} if self._damage else {}
+        )
+        pages = {name: _Pages.of(self._series[name], a) for name, a in checkpoint.arrays.items()}
+        if not stored.keys() >= pages.keys():
+            return
+        grid = checkpoint.grid
+        for tile in boxes.split(boxes.whole(grid.shape), grid.object_shape):
+            with contextlib.suppress(DamagedTileError):
+                results = {name: each.read_back(stored[name], tile) for name, each in pages.items()}
+                checkpoint.commit(checkpoint.index_of(tile), results)
+
+
+def _image(series: Series, staged: ZarrArray) -> encoding.Image:
+    pages, raster = _Pages.of(series, staged), series.description
+    nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
+    halve = Halving(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
+    chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
+    return encoding.Image(str(series.image.name), pages, chunks, shapes, halve, series.nodata)
+
+
+@dataclass(frozen=True)
+class _Pages:
+    """A staged array with the axes and the type that it has in the file."""
+
+    staged: ZarrArray
+    axes: tuple[int, ...]  # The staged axis for each. One beyond the last stands for one sample.
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, series: Series, staged: ZarrArray) -> "_Pages":
+        dims = [*series.image.dims, None]
+        order = (*series.page_dims, series.sample_dim, series.dims["Y"], series.dims["X"])
+        return cls(staged, tuple(map(dims.index, order)), series.dtype)
+
+    def in_file(self, staged: tuple[Item, ...], sample: Item) -> tuple[Item, ...]:
+        """Reorder a shape or a box. `sample` is for the axis of samples, if that is added."""
+        return tuple((*staged, sample)[axis] for axis in self.axes)
+
+    @property
+    def shape(self) -> Shape:
+        return self.in_file(self.staged.shape, 1)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        back = np.argsort(self.axes)
+        wanted = tuple(box[axis] for axis in back)[: len(self.staged.shape)]
+        values = np.empty(boxes.shape_of(wanted), self.dtype)
+        for part in boxes.split(wanted, self.staged.object_shape):  # One at a time is in memory.
+            values[boxes.relative_to(part, wanted)] = self.staged[part]
+        return values.reshape(np.take(boxes.shape_of(box), back)).transpose(self.axes)
+
+    def read_back(self, stored: EncodedLevel, tile: Box) -> np.ndarray:
+        """Return a tile of the staged array from the file."""
+        values = stored[self.in_file(tile, slice(0, 1))].transpose(np.argsort(self.axes))
+        return values.reshape(boxes.shape_of(tile)).astype(self.staged.dtype)

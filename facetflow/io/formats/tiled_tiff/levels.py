@@ -1,0 +1,118 @@
+"""One resolution of an image in a tiled TIFF: how it is cut into tiles, and how they are coded."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from facetflow.io.checksums import crc
+from facetflow.io.locations import Location
+from facetflow.io.raw_array import read_range
+from facetflow.raster import boxes
+from facetflow.raster.boxes import Box, Index, Shape
+
+TILE_SIDE, TILE_STEP = 512, 16  # TIFF wants multiples of the second.
+DEFLATE_LEVEL = 1  # On noisy images, higher ones cost much time and save few bytes.
+# Where an encoded tile lies: in which of some numbered files, and at which bytes.
+PLACE = np.dtype([("file", "<u4"), ("offset", "<u8"), ("size", "<u4"), ("crc", "<u4")])
+
+
+class DamagedTileError(OSError):
+    """An encoded tile does not match its checksum."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """Its axes are any number that count the pages, and then the samples, rows and columns."""
+
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def tile(self) -> Shape:
+        sides = (min(TILE_SIDE, boxes.round_up(size, TILE_STEP)) for size in self.shape[-2:])
+        return boxes.padded((self.shape[-3], *sides), len(self.shape), 1)
+
+    @property
+    def tile_counts(self) -> Shape:
+        return boxes.cell_counts(self.shape, self.tile)
+
+    @property
+    def pages(self) -> int:
+        return math.prod(self.shape[:-3])
+
+    @property
+    def has_predictor(self) -> bool:
+        """Whether differences along the rows are stored. Bio-Formats undoes no float predictor."""
+        return self.dtype.kind != "f"
+
+    def tile_box(self, index: Index) -> Box:
+        spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.tile, strict=True))
+        return boxes.intersect(tuple(spans), boxes.whole(self.shape))
+
+    def encode(self, values: np.ndarray) -> bytes:
+        """Compress the pixels of one tile. A tile at an edge is filled up with zeros."""
+        import imagecodecs
+
+        samples, rows, columns = values.shape[-3:]
+        tile = np.zeros((*self.tile[-2:], samples), self.dtype.newbyteorder("<"))
+        tile[:rows, :columns] = np.moveaxis(values.reshape(samples, rows, columns), 0, -1)
+        if self.has_predictor:
+            tile[:, 1:] = np.diff(tile, axis=1)
+        return bytes(imagecodecs.deflate_encode(tile.tobytes(), level=DEFLATE_LEVEL))
+
+    def decode(self, content: bytes) -> np.ndarray:
+        """Return a whole tile, with what it was filled up with."""
+        import imagecodecs
+
+        samples, rows, columns = self.tile[-3:]
+        plain = imagecodecs.deflate_decode(content, out=math.prod(self.tile) * self.dtype.itemsize)
+        tile = np.frombuffer(plain, self.dtype.newbyteorder("<")).reshape(rows, columns, samples)
+        if self.has_predictor:
+            tile = tile.cumsum(axis=1, dtype=self.dtype)
+        return np.moveaxis(tile, -1, 0).reshape(self.tile)
+
+
+def read_tile(file: Location, place: np.void) -> bytes:
+    """Return an encoded tile, or raise an error if it does not match its checksum."""
+    content = read_range(file, int(place["offset"]), int(place["size"]))
+    if len(content) != place["size"] or crc(content) != place["crc"]:
+        raise DamagedTileError(f"{file} does not hold what was written")
+    return content
+
+
+@dataclass(frozen=True)
+class EncodedLevel:
+    """Some or all of a level's tiles, as an array that is indexed by boxes of the whole level."""
+
+    level: Level
+    files: Mapping[int, Location]
+    places: np.ndarray  # A `PLACE` for each of the `tiles`.
+    tiles: Box
+
+    @property
+    def shape(self) -> Shape:
+        return self.level.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.level.dtype
+
+    def part(self, box: Box) -> "EncodedLevel":
+        """Return just enough to read a box, which is little to send to a worker."""
+        tiles = boxes.cells_under(box, self.level.tile)
+        places = self.places[boxes.relative_to(tiles, self.tiles)].copy()
+        files = {number: self.files[number] for number in np.unique(places["file"]).tolist()}
+        return EncodedLevel(self.level, files, places, tiles)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        level, values = self.level, np.empty(boxes.shape_of(box), self.dtype)
+        for part in boxes.split(box, level.tile):
+            index = boxes.cell_index(part, level.tile)
+            place = self.places[boxes.corner_of(boxes.relative_to(boxes.at(index), self.tiles))]
+            tile = level.decode(read_tile(self.files[int(place["file"])], place))
+            values[boxes.relative_to(part, box)] = tile[
+                boxes.relative_to(part, level.tile_box(index))
+            ]
+        return values
