@@ -191,6 +191,15 @@ def test_text_stays_text(target):
     assert ff.open(target).attrs[text] == text
 
 
+def test_labels_of_other_kinds_become_text(target):
+    coords = {"c": np.array([b"a", b"\xff"]), "well": "B2"}
+    image = xr.DataArray(scene((2, 1, 2, 9, 9)), coords, ("c", "a", "b", "y", "x"))
+    ff.save(image.stack(n=("a", "b")), target)
+    assert [each.name for each in validated(target).images[0].pixels.channels] == ["a", "\ufffd"]
+    found = ff.open(target)
+    assert (found.well.item(), found.b.values.tolist(), found.n.size) == ("B2", [0, 1], 2)
+
+
 def test_a_map_is_told_that_it_loses_its_place(command, target, tmp_path):
     assert "no CRS" in command("relax", write_tiff(tmp_path / "in.tif", scene()), target).err
     pixels = validated(target).images[0].pixels

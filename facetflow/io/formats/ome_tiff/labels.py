@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from facetflow.io.attributes import json_attributes
-from facetflow.io.formats.ome_tiff.series import Series
+from facetflow.io.formats.ome_tiff.series import Series, as_texts
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.axes import STEP, step_of
 from facetflow.raster.dimensions import Coordinates
@@ -77,7 +77,12 @@ class Labels:
 def _stored(variable: xr.Variable, is_in_plane: bool) -> JsonObject | None:
     """Return a coordinate in JSON's types, or None if it has no such form."""
     stored: JsonObject = {"dims": list(map(str, variable.dims))}
-    coded = plain = xr.Variable(variable.dims, variable.values, variable.attrs)
+    values = variable.values
+    if values.dtype.kind in "OSUT" and not all(hasattr(each, "calendar") for each in values.flat):
+        texts = as_texts(values)
+        attrs = json_attributes(variable.attrs, fallback=str)
+        return stored | {"attrs": attrs, "values": texts if variable.dims else texts[0]}
+    coded = plain = xr.Variable(variable.dims, values, variable.attrs)
     for number, coder in enumerate(CODERS):
         if (result := coder.encode(plain)).dtype != plain.dtype:
             coded, stored["coder"] = result, number
@@ -87,6 +92,4 @@ def _stored(variable: xr.Variable, is_in_plane: bool) -> JsonObject | None:
         stored["step"] = step
         if is_in_plane and np.allclose(np.diff(values.astype(float)), step, rtol=1e-3, atol=0):
             return stored | {"start": float(values[0])}
-    if values.dtype.kind in "OSUT":
-        values = np.vectorize(str, otypes=[object])(values)
-    return stored | {"values": values.tolist()} if values.dtype.kind in "biufO" else None
+    return stored | {"values": values.tolist()} if values.dtype.kind in "biuf" else None

@@ -147,7 +147,7 @@ class Series:
                 if letter == "Z" and self.size(letter) > 1 and not scale.step:
                     yield f"{self.dims[letter]} is not evenly spaced, so viewers get no step for it"
             elif units not in NO_UNITS and not grid.is_geographic:
-                yield f"OME has no unit {units!r} for {letter}, so viewers get no step for it"
+                yield f"OME cannot state {self.dims[letter]} in {units!r}, so viewers get no step"
 
 
 def _letters(
@@ -177,8 +177,11 @@ def _texts(image: xr.DataArray, name: Hashable, dim: Hashable | None) -> list[st
     """Return a coordinate along a dimension as text. Without a dimension it is a scalar."""
     if name not in image.coords or image[name].dims != (() if dim is None else (dim,)):
         return []
-    values = np.ravel(image[name].values).tolist()
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+    return as_texts(image[name].values)
+
+
+def as_texts(values: np.ndarray) -> list[str]:
+    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat]
 
 
 def _channels(image: xr.DataArray, dim: Hashable | None) -> list[Channel]:
