@@ -171,7 +171,7 @@ def _add_job_arguments(parser: _Parser, writes: bool) -> None:
     parser.add_argument("source", help="an image's path or URL")
     if writes:
         parser.add_argument(
-            "target", help="the result, a name that ends in .zarr, .ome.zarr or .tif"
+            "target", help="the result, a name that ends in .zarr, .ome.zarr, .tif or .ome.tif"
         )
     else:
         parser.add_argument("--json", action="store_true", help="Print the plan as JSON.")

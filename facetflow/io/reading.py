@@ -11,8 +11,9 @@ import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError, redact
 from facetflow.io.chunking import ChunkRequest
-from facetflow.io.formats import archives, folders, netcdf, npy, tiff
+from facetflow.io.formats import archives, folders, mrc, netcdf, npy, tiff
 from facetflow.io.formats.gdal import reader as gdal
+from facetflow.io.formats.ome_tiff import reader as ome_tiff_result
 from facetflow.io.formats.tile_names import ESRI_HEADER
 from facetflow.io.formats.zarr import reader as zarr
 from facetflow.io.formats.zarr.hierarchy import is_zarr
@@ -55,7 +56,7 @@ def open(
     ----------
     source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
-        folder or glob of georeferenced tiles; microscopy TIFF, NetCDF, PNG, JPEG or NPY.
+        folder or glob of georeferenced tiles; microscopy TIFF, MRC, NetCDF, PNG, JPEG or NPY.
     variable : str, optional
         The array or series to open, if there are several and none is named `image`.
     level : int
@@ -112,6 +113,10 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
     head = location.with_retries(lambda: location.head(2**14))
     if head.startswith(b"\x93NUMPY"):
         return npy.read
+    if mrc.is_mrc(location, head):
+        return mrc.read
+    if ome_tiff_result.is_result(head):
+        return ome_tiff_result.read
     if head.startswith(archives.ZIP):
         return archives.read_zip
     if head.startswith(archives.GZIP):

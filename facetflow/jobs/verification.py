@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import InputError, SourceNotFoundError, printable
-from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.status import ResultStatus
+from facetflow.io.writing import type_of_file
 from facetflow.jobs import cluster
 from facetflow.jobs.options import COUNT
 
@@ -70,10 +71,10 @@ def verify(
     threads = None if workers is None else COUNT.check("workers", workers)
     attrs = {} if location.is_signed_link else ZarrStore.attributes(location)
     info = None if attrs else location.info()
-    kind = CogStore if info and info.is_file else ZarrStore
+    kind = type_of_file(location) if info and info.is_file else ZarrStore
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
-        if status or (not info and CogStore.unfinished_attributes(location)):
+        if status or (not info and SingleFileStore.unfinished_attributes(location)):
             raise InputError(f"{location} is unfinished; run the command that made it again")
         if not (attrs or info):
             raise SourceNotFoundError(f"{location} does not exist")

@@ -320,11 +320,6 @@ def test_clip_finishes_a_job_that_an_overshoot_stopped(command, tmp_path, capsys
     same(ff.open(job[2]), np.rint(ff.smooth(image)["image"]).clip(0, 255))
 
 
-def test_ome_tiff_is_no_target(refusal, tmp_path):
-    source = write_tiff(tmp_path / "in.tif", scene())
-    assert ".ome.zarr" in refusal("relax", source, tmp_path / "a.OME.tif")
-
-
 def test_info_and_preview_of_a_result(command, refusal, tmp_path):
     source, target = (
         write_zarr(tmp_path / "in.zarr", np.nan_to_num(scene(), nan=-9999)),
