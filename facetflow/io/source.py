@@ -117,6 +117,9 @@ class Source:
     corrections: tuple[str, ...] = ()  # What is honoured here, and was not by every version.
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 
+    def corrected(self, convention: str) -> "Source":
+        return replace(self, corrections=(*self.corrections, convention))
+
     def with_options(self, options: ReadOptions) -> "Source":
         """Apply the options that hold for every format, and bring the labels into CF's form."""
         dimensions.check_shape(self.stored.shape)

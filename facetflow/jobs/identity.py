@@ -14,7 +14,6 @@ from facetflow.api import array_rasters
 from facetflow.errors import InputError
 from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
 from facetflow.io.source import PIXEL_SIZE
-from facetflow.io.formats.zarr.arrays import ONCE_MISREAD
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE
 from facetflow.io.stored_arrays import COMPLEX_PARTS
@@ -102,7 +101,6 @@ def _conventions(job: Job) -> list[str]:
         "angles": any(Quantity.of(each).period for each in job.inputs),
         "global grid": grid.columns_per_turn,
         **{name: True for name in source.corrections if name != PIXEL_SIZE},
-        **dict.fromkeys(source.encoding.get(ONCE_MISREAD, ()), True),
     }
     operations = [step.operation for step in job.pipeline.steps]
     applies["angle coordinate"] = any(

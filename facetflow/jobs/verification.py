@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import InputError, SourceNotFoundError, printable
 from facetflow.io.formats import archives
-from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.ome_zarr.plate_writer import PlateStore
 from facetflow.io.formats.ome_zarr.plates import is_plate
+from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.status import ResultStatus
+from facetflow.io.writing import type_of_file
 from facetflow.jobs import cluster
 from facetflow.jobs.options import COUNT
 
@@ -75,10 +76,11 @@ def verify(
     if not attrs and (zipped := archives.zarr_store_at(location)):
         location, attrs = zipped, ZarrStore.attributes(zipped)
     info = None if attrs else location.info()
-    kind = CogStore if info and info.is_file else PlateStore if is_plate(attrs) else ZarrStore
+    of_folder = PlateStore if is_plate(attrs) else ZarrStore
+    kind = type_of_file(location) if info and info.is_file else of_folder
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
-        if status or (not info and CogStore.unfinished_attributes(location)):
+        if status or (not info and SingleFileStore.unfinished_attributes(location)):
             raise InputError(f"{location} is unfinished; run the command that made it again")
         if not (attrs or info):
             raise SourceNotFoundError(f"{location} does not exist")

@@ -170,6 +170,7 @@ def _describe(
     corrections = {
         "absent planes": _warn_of_absent(level, location) or 0 in level.model.databytecounts,
         "ImageJ calibration": Calibration.of(imagej, level.model, location),
+        f"image {image.number}": image.number and name == "image",  # The name does not tell which.
         PIXEL_SIZE: _has_corrected_steps(labels, imagej),
     }
     return Source(

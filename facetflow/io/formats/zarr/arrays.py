@@ -28,8 +28,6 @@ from facetflow.raster.arrays import Attributes
 from facetflow.raster.packing import Packing
 
 GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
-# In a source's encoding: the names of its conventions that earlier versions misread.
-ONCE_MISREAD = "facetflow_once_misread"
 
 
 class GdalRepairStore(WrapperStore[Store]):
@@ -69,13 +67,8 @@ def read_array(
         name=name or "image",
         list_chunks=list_chunks,
         assumed_nodata=min(assumed, default=None),
-        encoding={} if stored.metadata is array.metadata else {ONCE_MISREAD: ("chunk keys",)},
+        corrections=() if stored.metadata is array.metadata else ("chunk keys",),
     )
-
-
-def with_once_misread(source: Source, convention: str) -> Source:
-    noted = (*source.encoding.get(ONCE_MISREAD, ()), convention)
-    return replace(source, encoding={**source.encoding, ONCE_MISREAD: noted})
 
 
 def result_attributes(location: Location, group: zarr.Group) -> Attributes:

@@ -15,7 +15,6 @@ from facetflow.io.formats.zarr.arrays import (
     GdalRepairStore,
     read_array,
     result_attributes,
-    with_once_misread,
 )
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
@@ -47,11 +46,7 @@ def read_level(
     source = _with_coordinates(replace(source, levels=len(pyramid["datasets"])), ome, placement)
     if labels.names_in(location / labels.GROUP):
         source = replace(source, files=(location, location / labels.GROUP))
-    return (
-        with_once_misread(source, "coordinate systems")
-        if "coordinateSystems" in pyramid
-        else source
-    )
+    return source.corrected("coordinate systems") if "coordinateSystems" in pyramid else source
 
 
 def _with_coordinates(source: Source, ome: JsonObject, placement: Placement) -> Source:
@@ -81,9 +76,7 @@ def read_if_level(array: Location, depth: int = LEVEL_DEPTH) -> Source | None:
                 group = zarr.open_group(GdalRepairStore(image.store()), mode="r")
                 result_attributes(image, group)
                 source = read_level(image, group, paths.index(path), pyramid_number)
-                return with_once_misread(
-                    replace(source, name="image", levels=1), "level by its path"
-                )
+                return replace(source, name="image", levels=1).corrected("level by its path")
     return None
 
 
