@@ -1,8 +1,9 @@
 """Read NetCDF, and HDF5 that is laid out like it, through xarray."""
 
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,9 +33,7 @@ def read(location: Location, options: ReadOptions) -> Source:
     group = file.group(f"/{path}")
     images = group.images()
     if not (path or variable or images):  # They may lie in groups below.
-        with library.Dataset(file.path) as root:
-            paths = list(_group_paths(root))
-        nested = [posixpath.join(p, name)[1:] for p in paths for name in file.group(p).images()]
+        nested = _nested_images(file, library)
         chosen = dimensions.choose_variable(nested, None, str(location))
         return replace(read(location, replace(options, variable=chosen)), variables=nested)
     name = dimensions.choose_variable(images, variable or None, str(location))
@@ -53,8 +52,26 @@ def read(location: Location, options: ReadOptions) -> Source:
         attrs=raw.attrs,
         name=name,
         variables=images,
+        corrections=namesakes(
+            f"{path}/{name}", [*file.group("/").images(), *_nested_images(file, library)]
+        )
+        if path
+        else (),
     )
     return group.labelled(source)
+
+
+def _nested_images(file: "_File", library: ModuleType) -> list[str]:
+    with library.Dataset(file.path) as root:
+        paths = list(_group_paths(root))
+    return [posixpath.join(p, name)[1:] for p in paths for name in file.group(p).images()]
+
+
+def namesakes(path: str, images: Sequence[str]) -> tuple[str, ...]:
+    """Return what tells a job's image from one of the same name in a group before it."""
+    name = posixpath.basename(path)
+    first = min((each for each in images if posixpath.basename(each) == name), default=path)
+    return () if path == first else (f"image {path}",)
 
 
 def unwritten_marks(dtype: np.dtype) -> list[float]:

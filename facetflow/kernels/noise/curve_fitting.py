@@ -43,7 +43,7 @@ def fit_curve(values: Plane, levels: Plane, weights: Plane, sparse: bool = False
         candidates = [_robust_fit(design, weights, errors_of)]
         if sparse and degree == 1:
             candidates += _lines_through_pairs(x, targets)
-        losses = [weights @ _losses(errors_of(each)) for each in candidates]
+        losses = [float(weights @ _losses(errors_of(each))) for each in candidates]
         if (loss := min(losses) + TERM_COST * degree) >= best[0]:
             continue
         terms = candidates[int(np.argmin(losses))]

@@ -55,7 +55,7 @@ def estimate_slab(
 
 
 def _differences(own: Plane, *planes: Plane) -> Plane:
-    """Return the second differences of three patches, scaled to one's noise and at their brightness.
+    """Return the second differences of three patches, with the noise and the brightness of one.
 
     A patch stays as it is where the three have holes, or unlike noise.
     """

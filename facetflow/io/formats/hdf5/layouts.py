@@ -54,7 +54,11 @@ def _read_chosen(
         source = ct_scans.read(location, file, contents, aliases[0])
     else:
         source = _read_dataset(location, file, variable)
-    return replace(source, variables=images)
+    return replace(
+        source,
+        variables=images,
+        corrections=(*source.corrections, *netcdf.namesakes(variable, images)),
+    )
 
 
 def _read_dataset(location: Location, file: h5py.File, path: str) -> Source:
@@ -71,4 +75,5 @@ def _read_dataset(location: Location, file: h5py.File, path: str) -> Source:
         packing=packing.with_valid_range(attrs, array.dtype),
         name=posixpath.basename(path),
         files=[location, *array.files],
+        corrections=() if array.is_complete else ("unwritten chunks",),
     )
