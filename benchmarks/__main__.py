@@ -9,6 +9,7 @@ SUITES = (
     "robust",
     "denoise",
     "smooth",
+    "volumes",
     "terrain",
     "fill",
     "solve",
