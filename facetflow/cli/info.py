@@ -31,6 +31,12 @@ SMALL_CHUNK, LARGE_CHUNK, WIDE_STRIP = 64 * 64, 8192 * 8192, 16_384
 
 
 @dataclass(frozen=True)
+class Step:
+    size: float  # The mean, if the planes are unevenly spaced.
+    unit: str
+
+
+@dataclass(frozen=True)
 class Description:
     """The facts that `info` prints. The fields' names are the keys of its JSON."""
 
@@ -46,6 +52,7 @@ class Description:
     crs: str | None
     pixel_size: list[float] | None
     pixel_unit: str | None
+    steps: dict[str, Step]  # Between planes, along the axes that have a unit.
     finished: bool | None  # This and the next are None unless the file is a result.
     recipe: list[JsonObject] | None
     warnings: list[str]
@@ -54,7 +61,7 @@ class Description:
 
     def as_json(self) -> str:
         left_out = ["finished", "recipe"] if self.finished is None else []
-        left_out += [name for name in ("labels", "fields") if not getattr(self, name)]
+        left_out += [name for name in ("steps", "labels", "fields") if not getattr(self, name)]
         return json.dumps({k: v for k, v in asdict(self).items() if k not in left_out}, indent=2)
 
     def __str__(self) -> str:
@@ -73,6 +80,7 @@ class Description:
             "units": self.units,
             "crs": self.crs,
             "pixel size": pixel and f"{pixel} {self.pixel_unit or ''}",
+            "steps": ", ".join(f"{s.size:.6g} {s.unit} ({dim})" for dim, s in self.steps.items()),
             "finished": status[self.finished],
         }
         steps = enumerate(map(json.dumps, self.recipe or ()))
@@ -133,6 +141,9 @@ def describe(location: Location, options: ReadOptions) -> Description:
         crs=crs_name(grid.crs) if grid.crs else None,
         pixel_size=pixel_size,
         pixel_unit=pixel_unit,
+        steps={
+            str(a.dim): Step(a.step, a.units) for a in raster.leading_axes if a.step and a.units
+        },
         finished=None if finished is None else bool(int(finished)),
         recipe=None if finished is None else provenance.recorded_steps(source.result_attrs),
         warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],

@@ -1,11 +1,11 @@
 """`preview`: a picture of a source and its result, from every n-th pixel, a tile at a time."""
 
 import math
-from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from facetflow.cli import picture
@@ -21,6 +21,8 @@ from facetflow.jobs import regions
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box, ceil_div
+from facetflow.raster.dimensions import Dims
+from facetflow.raster.voxels import z_dimension
 from facetflow.tiling.executors import Threads
 
 SIDE = 600  # The longer side of a panel, at most.
@@ -60,7 +62,7 @@ def preview(
             if image.description.grid.x_comes_first != first.description.grid.x_comes_first:
                 *leading, rows, columns = image.template.dims  # A GeoTIFF has y first.
                 image = replace(image, order=(*leading, columns, rows))
-            after = thumbnail(image, _box_in_result(image, list(sizes), box, covered))
+            after = thumbnail(image, _box_in_result(image, first.template, box, covered))
             if name != "image":
                 panels |= _panel(name, after)
                 continue
@@ -72,32 +74,45 @@ def preview(
     picture.draw(panels, path, caption=f"{regions.as_text(box, list(sizes))}; pink is missing")
 
 
-def _box_in_result(result_image: Source, dims: list[Hashable], box: Box, covered: Box) -> Box:
+def _box_in_result(result_image: Source, source: xr.DataArray, box: Box, covered: Box) -> Box:
     """Return the box of a result that shows a box of its source, which lies in one plane.
 
-    `dims` are the source's dimensions, and `covered` is the region that the result was made for.
+    `covered` is the region that the result was made for.
     """
     box, shape, result_shape = (
         boxes.relative_to(box, covered),
         boxes.shape_of(covered),
         result_image.pixels.shape,
     )
-    plane = boxes.corner_of(box)[:-2]
-    if math.prod(shape[:-2]) != math.prod(result_shape[:-2]):
+    axes = [source.dims.index(dim) for dim in _order_in_result(result_image, source)]
+    plane, counts = tuple(box[axis].start for axis in axes), tuple(shape[axis] for axis in axes)
+    if len(result_shape) <= 3 and math.prod(counts) == math.prod(result_shape[:-2]):
+        # A GeoTIFF holds the planes one after another.
+        number = int(np.ravel_multi_index((0, *plane), (1, *counts)))
+        plane = (number,)[: len(result_shape) - 2]
+    elif counts != result_shape[:-2]:
         raise InputError(
             f"{result_image.location} has other planes than the source; preview it by itself"
         )
-    if provenance.VARIABLES in result_image.result_attrs and len(result_shape) == len(shape) > 3:
-        # OME-Zarr reorders the leading axes.
-        plane = tuple(plane[dims.index(dim)] for dim in list(metadata.axis_names(dims))[:-2])
-    elif shape[:-2] != result_shape[:-2]:  # A GeoTIFF holds the planes one after another.
-        plane = (int(np.ravel_multi_index(plane, shape[:-2])),)[: len(result_shape) - 2]
     zoom = result_shape[-1] // shape[-1]
     alike = result_shape[-2:] == (zoom * shape[-2], zoom * shape[-1])
     return (
         *boxes.at(plane),
         *(boxes.zoomed(box, zoom) if alike else boxes.whole(result_shape))[-2:],
     )
+
+
+def _order_in_result(result_image: Source, source: xr.DataArray) -> Dims:
+    """Return the leading dimensions of a source in the order in which its result stores them."""
+    own, stored = source.dims[:-2], result_image.template.dims[:-2]
+    if set(own) == set(stored):
+        return stored
+    steps = provenance.recorded_steps(result_image.result_attrs)
+    earlier = len(provenance.recorded_steps(source.attrs))
+    if len(own) > 1 and any(step.get("ndim") == 3 for step in steps[earlier:]):
+        source = source.transpose(..., z_dimension(source), *source.dims[-2:])
+    is_ome_zarr = len(stored) == len(own)
+    return (tuple(metadata.axis_names(source)) if is_ome_zarr else source.dims)[:-2]
 
 
 def _limits(values: FloatArray) -> tuple[float, float]:

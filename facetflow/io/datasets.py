@@ -10,7 +10,7 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.store.layout import fill_value, image_names
-from facetflow.raster import dimensions
+from facetflow.raster import dimensions, scans
 from facetflow.raster.grid import conventions
 from facetflow.raster.grid.crs import grid_mapping_name
 from facetflow.raster.grid.grid import Grid
@@ -45,6 +45,13 @@ def warn_of_lost_place(image: xr.DataArray, format_name: str) -> None:
     """Warn if an image is placed by 2-D coordinates, for a format that has none."""
     if Grid.of(image).latitude_and_longitude:
         advice = f"{format_name} has no place for a 2-D latitude and longitude; plain Zarr has"
+        events.emit(events.Advice(advice))
+
+
+def warn_of_lost_fields(image: xr.DataArray, format_name: str) -> None:
+    """Warn if a CT scan has flat or dark fields, for a format that has no place for them."""
+    if names := " and ".join(name for name in scans.FIELDS.values() if name in image.coords):
+        advice = f"{format_name} has no place for the scan's {names}; plain Zarr has"
         events.emit(events.Advice(advice))
 
 

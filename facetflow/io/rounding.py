@@ -80,11 +80,15 @@ class Rounding:
                 f"the value {value:g} does not fit {self.dtype}{mark}; pass clip, or {WIDER}"
             )
         if self.fill is None and missing.any():
-            raise InputError(
-                f"{self.dtype} has no value to spare for missing; write a GeoTIFF, which has a "
-                f"mask, or pass {WIDER}"
-            )
+            raise self.no_value_for_missing()
         return np.where(missing, self.fill or 0, rounded).astype(self.stored_dtype)
+
+    def no_value_for_missing(self, mask_would_do: bool = True) -> InputError:
+        mask = "write a GeoTIFF, which has a mask, " if mask_would_do else ""
+        return InputError(
+            f"{self.dtype} has no value to spare for missing; name one as the source's nodata, "
+            f"{mask}or pass {WIDER}"
+        )
 
     def _nearest(self, values: np.ndarray, rounded: np.ndarray) -> np.ndarray:
         """Return the nearest numbers of the type that do not mean missing."""

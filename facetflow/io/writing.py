@@ -94,7 +94,8 @@ def save(
     if store.holds_only_images:
         _check_images_only(dataset, names)
         dims = dimensions.plane_last(dataset[names[0]].dims, dataset.coords.variables)
-        dataset = dataset.transpose(*store.dimension_order(dims), ...)
+        order = store.dimension_order(dataset[names[0]].transpose(*dims))
+        dataset = dataset.transpose(*order, ...)
     files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
     labels.advise_left_out(store.request.sources, "only `run` copies them")
     with store.locked():

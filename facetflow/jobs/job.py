@@ -19,7 +19,6 @@ from facetflow.jobs import budget, cluster, geometry, regions, volume_tiles
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import SOURCE_OPTIONS, Pipeline
 from facetflow.operations.declaration import Operation
-from facetflow.operations.metadata import plane_result_dims
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
 from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster
@@ -80,10 +79,14 @@ class Job:
         order = self.source.dims if set(self.source.dims) == set(image.dims) else image.dims
         return ImageToMatch(image, order, is_named=not self.source.dims_are_guessed)
 
-    def reorder(self, order: Callable[[Dims], Dims]) -> None:
+    @property
+    def first_result(self) -> xr.DataArray:
+        return next(iter(self.result.values()))
+
+    def reorder(self, order: Callable[[xr.DataArray], Dims]) -> None:
         """Work with the leading dimensions in the order that the target's format needs."""
-        dims = plane_result_dims(self.image) if self.whole_planes else self.image.dims
-        self._transpose(tuple(self.image.dims[dims.index(dim)] for dim in order(dims)))
+        own_names = dict(zip(self.first_result.dims, self.image.dims, strict=True))
+        self._transpose(tuple(own_names[dim] for dim in order(self.first_result)))
         self._infer_result()
 
     def _transpose(self, dims: Dims) -> None:
@@ -98,6 +101,18 @@ class Job:
     def use_mask(self) -> None:
         """Leave missing pixels to the target's mask, if the result's type has no spare number."""
         self._infer_result(with_mask=True)
+
+    def check_absent_parts(self) -> None:
+        """Refuse a type without a number for missing, if planes or files are known to be absent."""
+        stored, rounding = self.inventory.occupancy, self.rounding
+        if not rounding or rounding.nodata is not None or stored.exists is None:
+            return
+        # A mask is one for all planes, so an absent plane would hide the others.
+        mask_would_do = boxes.size_of(boxes.whole(stored.exists.shape[:-2])) == 1
+        if rounding.is_masked and mask_would_do:
+            return
+        if not all(map(self.may_hold_data, boxes.split(self.region, stored.object_shape))):
+            raise rounding.no_value_for_missing(mask_would_do)
 
     def _infer_result(self, with_mask: bool = False) -> None:
         """Set `inputs`, `result` and `rounding`; the first two have metadata and no pixels."""

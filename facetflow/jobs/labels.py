@@ -47,7 +47,10 @@ def _label_image(job: Job, group: Location, name: str) -> LabelImage:
     empty = np.broadcast_to(np.zeros((), source.stored.dtype.name), whole.shape)
     part = regions.cropped(xr.Dataset({labels.GROUP: (whole.dims, empty)}, whole.coords), box)
     described = metadata.metadata_at(group / name).get("image-label") or {}
-    return LabelImage(name, part[labels.GROUP].rename(name), source.pixels, box, described)
+    # With fewer axes or labels than the image, its own could be taken for other kinds.
+    names = {d: n for d, n in metadata.axis_names(job.image).items() if d in whole.dims[:-2]}
+    template = part[labels.GROUP].rename(names).rename(name)
+    return LabelImage(name, template, source.pixels, box, described)
 
 
 def _matching_level(location: Location, image: xr.DataArray) -> Source:

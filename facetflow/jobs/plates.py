@@ -85,8 +85,8 @@ class PlateJob:
             if _kind(job) not in kinds:
                 kinds.add(_kind(job))
                 with _naming(path):
-                    metadata.axis_names(job.image.dims)
-                    first = next(iter(job.result.values()))
+                    first = job.first_result
+                    metadata.axis_names(first)
                     job.layout(job.tiling()).chunks_and_shards(first.variable)
             digests[path] = JobIdentity.of(job).digest(self.pipeline)
             pixels += boxes.size_of(job.region)

@@ -12,6 +12,7 @@ from facetflow import events
 from facetflow.api import array_rasters
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import JobError
+from facetflow.io.formats.ome_zarr.metadata import axis_names, order_by_names
 from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError, is_plate
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.inventory import FORMAT_1_FILES
@@ -136,6 +137,7 @@ def _write_result(job: Job, store: ResultStore) -> None:
         stored = store.begun_array("image")
         if not stored or stored.dtype != job.rounding.dtype:
             job.use_mask()
+    job.check_absent_parts()
     tiling = job.tiling(begun.object_shape if begun else None)
     layout = job.layout(tiling, begun)
     # This refuses, before any work, what the format cannot hold.
@@ -156,6 +158,9 @@ def _write_result(job: Job, store: ResultStore) -> None:
 
 def _open_store(job: Job, target: Location, kind: type[ResultStore]) -> ResultStore:
     """Check the target. A job that was begun there with earlier revisions goes on with them."""
+    image = job.first_result
+    if kind is OmeZarrStore and tuple(axis_names(image)) != order_by_names(image.dims):
+        job.source = job.source.corrected("kinds of axes")
     options, identity = job.options, JobIdentity.of(job)
     unfinished = {} if options.overwrite else kind.unfinished_attributes(target)
     earlier = find_earlier_run(identity, job.pipeline, unfinished)

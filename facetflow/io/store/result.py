@@ -110,9 +110,9 @@ class ResultStore(ABC):
             return not target.is_http and f"{SCRATCH_PREFIX}{digest}" in work.children()
         return False
 
-    def dimension_order(self, dims: Dims) -> Dims:
-        """Return the order in which the format stores the dimensions of an image."""
-        return dims
+    def dimension_order(self, image: xr.DataArray) -> Dims:
+        """Return the order in which the format stores an image whose plane is last."""
+        return image.dims
 
     @abstractmethod
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:

@@ -179,9 +179,13 @@ def _kind(image: xr.DataArray, description: RasterDescription) -> tuple[np.dtype
 
 def _source_tags(image: xr.DataArray) -> Attributes:
     try:
-        return dict(json.loads(image.attrs.get(FILE_TAGS, "{}")))
+        tags = dict(json.loads(image.attrs.get(FILE_TAGS, "{}")))
     except (ValueError, TypeError):  # The user's own attribute of that name.
         return {FILE_TAGS: image.attrs[FILE_TAGS]}
+    # tifffile would take its description of the source's pages for that of the result's.
+    if str(tags.get("TIFFTAG_IMAGEDESCRIPTION")).startswith('{"shape":'):
+        del tags["TIFFTAG_IMAGEDESCRIPTION"]
+    return tags
 
 
 def _is_placed_by_points(grid: Grid) -> bool:

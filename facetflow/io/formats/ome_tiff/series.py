@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
+from facetflow.io.formats.ome_axes import evident_kinds
 from facetflow.raster import bands
 from facetflow.raster.axes import CHANNEL_COLOUR, LeadingAxis, step_of
 from facetflow.raster.description import RasterDescription
@@ -53,7 +54,7 @@ class Series:
         description = RasterDescription.of(image)
         axes = description.leading_axes
         samples = next((each.dim for each in axes if _is_rgb(image, each.dim)), None)
-        letters = _letters(image, [each for each in axes if each.dim != samples], samples)
+        letters = _letters(image, [each for each in axes if each.dim != samples])
         series = cls(image, description, letters, samples)
         if series.dtype.name not in PIXEL_TYPES:
             raise InputError(
@@ -150,19 +151,13 @@ class Series:
                 yield f"OME cannot state {self.dims[letter]} in {units!r}, so viewers get no step"
 
 
-def _letters(
-    image: xr.DataArray, axes: list[LeadingAxis], samples: Hashable | None
-) -> dict[Hashable, str]:
+def _letters(image: xr.DataArray, axes: list[LeadingAxis]) -> dict[Hashable, str]:
     """Give each axis the letter of its kind. The others take what is left, the longest first."""
-    found: dict[Hashable, str] = {}
-    for axis in axes:
-        if axis.kind and axis.kind.upper() not in found.values():
-            found[axis.dim] = axis.kind.upper()
+    found = {dim: kind.upper() for dim, kind in evident_kinds(image).items()}
+    found = {each.dim: found[each.dim] for each in axes if each.dim in found}
     others = (each for each in axes if each.dim not in found)
     for axis in sorted(others, key=lambda each: image.sizes[each.dim] == 1):
-        kind = image[axis.dim].dtype.kind
-        is_time = kind in "Mm" or getattr(ome_unit(axis.units), "kind", "") == "time"
-        wanted = "TZC" if is_time else "CZT" if kind in "OUT" and samples is None else "ZTC"
+        wanted = "CZT" if axis.kind == "c" else "ZTC"
         if free := [each for each in wanted if each not in found.values()]:
             found[axis.dim] = free[0]
         elif image.sizes[axis.dim] > 1:

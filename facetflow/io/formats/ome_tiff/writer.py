@@ -9,6 +9,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import import_optional
+from facetflow.io.datasets import warn_of_lost_fields
 from facetflow.io.formats.ome_tiff import document
 from facetflow.io.formats.ome_tiff.series import Series
 from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
@@ -46,6 +47,7 @@ class OmeTiffStore(SingleFileStore):
     def _lay_out(self, images: xr.Dataset) -> None:
         self._series = {str(name): Series.of(each) for name, each in images.items()}
         events.advise(dict.fromkeys(c for each in self._series.values() for c in each.caveats()))
+        warn_of_lost_fields(next(iter(images.values())), "OME-TIFF")
         attrs = self._finished_attributes(images.attrs)
         description = document.write(list(self._series.values()), attrs)
         self._tags: Tags = {Tag.DESCRIPTION: description, Tag.SOFTWARE: document.CREATOR}

@@ -41,7 +41,7 @@ class ExtraCoordinates:
     @classmethod
     def of(cls, image: xr.DataArray) -> "ExtraCoordinates":
         """Collect them from an image whose dimensions are in OME's order."""
-        names, grid = metadata.axis_names(image.dims), Grid.of(image)
+        names, grid = metadata.axis_names(image), Grid.of(image)
         spacings = {
             name: metadata.spacing(image, dim) for dim, name in names.items() if name != "c"
         }
@@ -49,9 +49,12 @@ class ExtraCoordinates:
         for name, each in image.coords.items():
             dims = [names[dim] for dim in each.dims]
             is_uneven = name in image.dims[:-2] and dims != ["c"] and not spacings[dims[0]]
+            # Such as wavelengths, where OME has only the names of channels.
+            is_measured = name in image.dims and dims == ["c"] and "units" in each.attrs
             is_scalar = not dims and name != grid_mapping_name(image)
             if (
                 is_uneven
+                or is_measured
                 or name in (bands.COLOURS, bands.TAGS)
                 or (is_scalar and name not in names.values())
             ):

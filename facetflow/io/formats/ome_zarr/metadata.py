@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
+from facetflow.io.formats.ome_axes import evident_kinds
 from facetflow.io.formats.ome_zarr import channels
 from facetflow.io.formats.ome_zarr.placement import Placement
 from facetflow.io.locations import Location
 from facetflow.io.store import status
 from facetflow.raster.arrays import Attributes, JsonObject
 from facetflow.raster.axes import KINDS, regular_coordinate, step_of
-from facetflow.raster.dimensions import Coordinates, Dims, numeric_axis
+from facetflow.raster.dimensions import Coordinates, Dims, map_axis, numeric_axis
 from facetflow.raster.grid.coordinates import is_evenly_spaced, unwrapped
 from facetflow.raster.ome_units import ome_unit
 from facetflow.raster.quantity import Quantity
@@ -53,17 +54,26 @@ def read_coordinates(
     An axis with no unit, scale or offset gets coordinates only if it is in `with_coordinates`.
     """
     coords: Coordinates = {}
+    depth = _depth_axis(placement)
     along_axes = zip(placement.axes, shape, placement.scale, placement.offset, strict=True)
     for axis, size, step, start in along_axes:
         name, unit = axis["name"], axis.get("unit")
         kind = {"channel": "c", "time": "t"}.get(axis.get("type") or TYPES.get(name, ""))
+        kind = "z" if name == depth else kind
         if kind == "c":
             coords |= channels.read_coordinates(ome, name, size)
         elif (step or size == 1) and (unit or step != 1 or start or name in with_coordinates):
             coords[name] = regular_coordinate(name, size, step, unit, start)
-        if kind and KINDS.get(name.lower()) != kind:  # Its name does not tell that it is no depth.
+        if kind and KINDS.get(name.lower()) != kind:  # Its name does not tell what it is.
             coords.setdefault(name, xr.Variable(name, np.arange(size))).attrs["axis"] = kind.upper()
     return tuple(axis["name"] for axis in placement.axes), coords
+
+
+def _depth_axis(placement: Placement) -> str | None:
+    """Return the one of three axes of space that is not in the plane."""
+    names = [axis["name"] for axis in placement.axes if axis.get("type") == "space"]
+    others = [name for name in names if not map_axis(name, {})]
+    return others[0] if len(names) == 3 and len(others) in (1, 3) else None
 
 
 def caveats(ome: JsonObject, placement: Placement, shape: Sequence[int]) -> Iterator[str]:
@@ -105,23 +115,35 @@ def _axis(image: xr.DataArray, dim: Hashable) -> xr.DataArray:
     return image[dim] if placed is None else placed
 
 
-def axis_names(dims: Sequence[Hashable]) -> dict[Hashable, str]:
-    """Return OME's name for each dimension of an image whose plane is last, in OME's order."""
-    names = {dims[-2]: "y", dims[-1]: "x"}
-    for known in (True, False):  # First those whose names OME knows, and then the others.
-        for dim in (each for each in dims if each not in names):
-            wanted: Sequence[str | None] = [KINDS.get(str(dim).lower())] if known else "zct"
-            if free := [name for name in wanted if name and name not in names.values()]:
-                names[dim] = free[0]
-    if len(names) < len(dims):
+def axis_names(image: xr.DataArray) -> dict[Hashable, str]:
+    """Return OME's name for each dimension of an image whose plane is last, in OME's order.
+
+    Axes of no evident kind take the free ones of z, c and t, and keep their order.
+    """
+    if image.ndim > len(ORDER):
         raise InputError(
-            f"OME-Zarr holds at most 5 dimensions, not {len(dims)}; use a .zarr target"
+            f"OME-Zarr holds at most 5 dimensions, not {image.ndim}; use a .zarr target"
         )
+    names: dict[Hashable, str] = {**evident_kinds(image), image.dims[-2]: "y", image.dims[-1]: "x"}
+    others = [dim for dim in image.dims if dim not in names]
+    free = [name for name in "zct" if name not in names.values()][: len(others)]
+    names |= zip(others, sorted(free, key=ORDER.index), strict=True)
     return dict(sorted(names.items(), key=lambda item: ORDER.index(item[1])))
 
 
-def channel_dimension(dims: Sequence[Hashable]) -> Hashable | None:
-    return next((dim for dim, name in axis_names(dims).items() if name == "c"), None)
+def order_by_names(dims: Dims) -> Dims:
+    """Return the order of the dimensions in unfinished results whose axes went by name alone."""
+    names: dict[Hashable, str] = {}
+    for dim in dims[:-2]:
+        if (kind := KINDS.get(str(dim).lower())) and kind not in names.values():
+            names[dim] = kind
+    free = [name for name in "zct" if name not in names.values()]
+    names |= zip([dim for dim in dims[:-2] if dim not in names], free, strict=False)
+    return (*sorted(names, key=lambda dim: ORDER.index(names[dim])), *dims[-2:])
+
+
+def channel_dimension(image: xr.DataArray) -> Hashable | None:
+    return next((dim for dim, name in axis_names(image).items() if name == "c"), None)
 
 
 def downsampling(quantity: Quantity) -> str:
@@ -132,7 +154,7 @@ def downsampling(quantity: Quantity) -> str:
 def multiscales(image: xr.DataArray, levels: int, version: str) -> list[JsonObject]:
     """Describe an image's pyramid, in which each level halves the one before in the plane."""
     axes, scale, offset = [], [], []
-    for dim, name in axis_names(image.dims).items():
+    for dim, name in axis_names(image).items():
         spaced = spacing(image, dim) if name != "c" else None
         start, step = spaced or (0.0, 1.0)
         unit, size = unit_of(image, dim, TYPES[name]) if spaced else (None, 1.0)

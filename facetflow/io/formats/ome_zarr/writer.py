@@ -10,9 +10,10 @@ import zarr
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
+from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
-from facetflow.io.datasets import warn_of_lost_place
+from facetflow.io.datasets import warn_of_lost_fields, warn_of_lost_place
 from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata, pyramid
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
 from facetflow.io.formats.ome_zarr.labels import LabelImage
@@ -25,7 +26,7 @@ from facetflow.io.store.result import ResultStore
 from facetflow.io.store.status import ROOT_FILES
 from facetflow.io.store.targets import check_variable_names
 from facetflow.io.zarr_array import ZarrArray
-from facetflow.raster import provenance
+from facetflow.raster import provenance, scans
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Dims
@@ -38,19 +39,25 @@ COMMONEST_CODE = pyramid.Halving(Packing(), Quantity(is_codes=True, may_be_codes
 class OmeZarrStore(ResultStore):
     label_images: Sequence[LabelImage] = ()  # These are copied into the result.
 
-    def dimension_order(self, dims: Dims) -> Dims:
-        return tuple(metadata.axis_names(dims))
+    def dimension_order(self, image: xr.DataArray) -> Dims:
+        return tuple(metadata.axis_names(image))
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         self._images = {name: dataset[name] for name in image_names(dataset)}
         check_variable_names(self._images)
-        warn_of_lost_place(next(iter(self._images.values())), "OME-Zarr")
+        first = next(iter(self._images.values()))
+        warn_of_lost_place(first, "OME-Zarr")
+        warn_of_lost_fields(first, "OME-Zarr")
+        if (views := scans.view_dimension(first)) in first.dims[:-2]:
+            name = metadata.axis_names(first)[views]
+            advice = f"OME-Zarr has no axis of angles, so {views} becomes {name}; plain Zarr has"
+            events.emit(events.Advice(advice))
         if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
             raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
         self._zarr_format = layout.zarr_format
         files: dict[str, Buffer] = {}
         for name, image in self._images.items():
-            shown = channels.describe(image, metadata.channel_dimension(image.dims))
+            shown = channels.describe(image, metadata.channel_dimension(image))
             path, ome = self._group_path(name), {"omero": {"channels": shown}}
             attrs = {} if path else {**dataset.attrs, provenance.VARIABLES: list(self._images)}
             _create_pyramid(files, path, image, layout, ome, json_attributes(attrs))
@@ -66,7 +73,7 @@ class OmeZarrStore(ResultStore):
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
         levels = dict(written)
         for name, image in self._images.items():
-            raster, dim = RasterDescription.of(image), metadata.channel_dimension(image.dims)
+            raster, dim = RasterDescription.of(image), metadata.channel_dimension(image)
             axis = None if dim is None else image.dims.index(dim)
             ranges = ChannelRanges(RangeFinder(raster.packing.nodata, axis), written[name])
             halve = pyramid.Halving(raster.packing, raster.quantity)
@@ -166,7 +173,7 @@ def _create_pyramid(
     )
     attrs = json_attributes({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
     attrs[extra_coordinates.ATTRIBUTE] = asdict(ExtraCoordinates.of(image))
-    axes = list(metadata.axis_names(image.dims).values())
+    axes = list(metadata.axis_names(image).values())
     for level, shape in enumerate(shapes):
         group.create_array(
             str(level),

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import io
 import logging
+import re
 import struct
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING
@@ -31,7 +32,17 @@ def open_tiff(location: Location) -> Iterator["TiffFile"]:
         location.file() if location.scheme else contextlib.nullcontext(location.url) as file,
         tifffile.TiffFile(file) as tiff,
     ):
+        if tiff.is_shaped and _has_stale_shape(tiff.pages.first):
+            tiff.is_shaped = False
         yield tiff
+
+
+def _has_stale_shape(page: "TiffPage") -> bool:
+    """Return whether tifffile's description is of other pages. Editors copy it as they crop."""
+    found = re.search(r'shape(?:": *\[|=\()([\d, ]*)', page.description)
+    described = [int(each) for each in re.findall(r"\d+", found[1] if found else "") if each != "1"]
+    own = [each for each in page.shape if each != 1]
+    return bool(described and own) and described[-len(own) :] != own
 
 
 @contextlib.contextmanager

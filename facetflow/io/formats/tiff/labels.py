@@ -71,6 +71,8 @@ class Labels:
             names = tuple(dimensions.RGB)
         if any(names) and len(names) == sizes.get("c"):
             coords["c"] = xr.Variable("c", np.array(names, object))
+        elif len(names) == 1 and names[0] and "c" not in sizes:
+            coords["channel"] = xr.Variable((), np.array(names[0], object))
         if len(colours) == sizes.get("c"):
             coords[CHANNEL_COLOUR] = xr.Variable("c", np.array(colours, object))
         elif len(colours) == 1 and "c" not in sizes and colours[0] != WHITE:

@@ -22,6 +22,7 @@ from facetflow.raster import dimensions
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.axes import CHANNEL_COLOUR
 from facetflow.raster.grid.crs import GRID_MAPPING
+from facetflow.raster.quantity import FILTER_CODES
 
 LEVEL_DEPTH = 3  # How many folders below its image a level is looked for, as in `scale0/image`.
 
@@ -44,6 +45,8 @@ def read_level(
     # OME's fill value is a background, not a hole.
     source = read_array(location, path, array, fill_may_be_missing=False)
     source = _with_coordinates(replace(source, levels=len(pyramid["datasets"])), ome, placement)
+    if "image-label" in ome:  # Its codes may be filtered, but no pyramid averages them.
+        source = replace(source, encoding={**source.encoding, FILTER_CODES: 1})
     if labels.names_in(location / labels.GROUP):
         source = replace(source, files=(location, location / labels.GROUP))
     return source.corrected("coordinate systems") if "coordinateSystems" in pyramid else source
