@@ -126,7 +126,9 @@ class Source:
         check_chunks(self.location, self.chunks, self.stored.shape)
         source, dims = self._as_real_numbers(options), self._dimension_names(options.axes)
         is_renamed = options.axes and dims != self.dims
-        coords = {k: v for k, v in self.coords.items() if not (is_renamed and v.dims)}
+        coords = self._coordinates_under(dims) if is_renamed else self.coords
+        if is_renamed and {"x", "y"} & set(coords):
+            source = source.corrected(PIXEL_SIZE)
         empty = np.broadcast_to(0, self.stored.shape)
         labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
         labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)
@@ -144,6 +146,15 @@ class Source:
                 **({FILTER_CODES: 1} if options.values == "codes" else {}),
             },
         )
+
+    def _coordinates_under(self, dims: Dims) -> Coordinates:
+        """Return the coordinates of the axes that keep their names, and the scalars."""
+        same = {new for new, old in zip(dims, self.dims, strict=False) if new == old}
+        return {
+            name: each
+            for name, each in self.coords.items()
+            if set(each.dims) <= same and (each.dims or name not in dims)
+        }
 
     def _as_real_numbers(self, options: ReadOptions) -> "Source":
         """Return the source with one packing of real numbers, and with a record of its type."""

@@ -173,3 +173,12 @@ def test_a_scan_warns_of_what_it_loses(tmp_path, ending):
     text = " ".join(str(each.message) for each in said)
     assert "flat_field" in text
     assert ("theta becomes z" in text) == (ending == "ome.zarr")
+
+
+@pytest.mark.parametrize("name", ["z", "channel"])
+def test_renaming_an_axis_keeps_the_pixel_size(tmp_path, name):
+    notes = {"axes": "TYX", "PhysicalSizeX": 0.5, "TimeIncrement": 5, "Channel": {"Name": ["gfp"]}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", values(5), metadata=notes)
+    image = ff.open(tmp_path / "a.ome.tif", axes=f"{name},y,x")
+    assert image.x[1] == 0.5
+    assert name not in image.coords
