@@ -142,6 +142,7 @@ def band_noise(bands: Plane, parts: Plane, tuning: Tuning) -> Plane:
     # A fit's error in a band is put down to the noise only where that is nearly all of the band.
     noisy = np.maximum(1 - signal, 1e-6)
     share = np.exp(chances @ np.log(noisy * total ** (1 - noisy**7)))
+    share = np.maximum(share, np.minimum(_least_white_noise(quiet) / quiet, 1))
 
     # A camera's own processing leaves blotches, so correlated noise may keep rising a little.
     correlation = np.clip(np.log(quiet[2] * share[2] / (quiet[-2] * share[-2])), 0, 2)
@@ -159,6 +160,15 @@ def band_noise(bands: Plane, parts: Plane, tuning: Tuning) -> Plane:
         / np.minimum(share, 1) ** tail
         * np.exp(uneven - tuning.rough_discount * roughness)
     )
+
+
+def _least_white_noise(bands: Plane) -> float:
+    """Return the white noise that the two finest bands prove, by falling less than any signal does.
+
+    The signal of a sharp lens falls faster than any power, so that no candidate fits it.
+    """
+    fall = (CENTRES[-1] / CENTRES[-2]) ** POWER.min()
+    return float(min((fall * bands[-1] - bands[-2]) / (fall - 1), bands[-2]))
 
 
 class SmallBlocks(NamedTuple):
