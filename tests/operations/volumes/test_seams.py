@@ -62,7 +62,7 @@ def test_a_mask_cuts_out_any_part(name, options, shape):
     [
         ({"op": "relax"}, (160, 512, 512), (1, 512, 512), "480MiB"),
         ({"op": "relax"}, (160, 512, 512), (32, 64, 64), "480MiB"),
-        ({"op": "denoise", "effort": "fast"}, (64, 160, 160), (1, 160, 160), "520MiB"),
+        ({"op": "denoise", "effort": "fast"}, (64, 256, 256), (1, 256, 256), "520MiB"),
         ({"op": "smooth", "sigma": 0.5, "anisotropy": 3}, (100, 160, 160), (1, 160, 160), "510MiB"),
     ],
 )
