@@ -49,6 +49,12 @@ def test_white_noise_is_found_to_be_plain():
     assert model["position_factors"] == [1, 1]
 
 
+def test_white_noise_under_a_dense_signal_without_fine_detail():
+    field = blurred(1, 2.5)
+    model = found(60 * np.tanh(field) + white(2, seed=1))
+    assert model["levels"] == pytest.approx([2] * 3, rel=0.15)
+
+
 @pytest.mark.parametrize(("gain", "offset"), [(0.3, 0), (1, 100), (7, -2000)])
 def test_photons_of_any_gain_and_offset(gain, offset):
     truth = gain * (HILLS - 35)

@@ -16,6 +16,7 @@ import numpy as np
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.denoise import z_transform
 from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.parameters import Round
 from facetflow.kernels.denoise.plane import NoisyPlane, Settings, add_estimates, frame_size
 from facetflow.kernels.denoise.volume_parameters import Runs, VolumeRound
 from facetflow.kernels.noise.model import NoiseModel
@@ -129,6 +130,6 @@ def add_run(run: Sequence[Frames], kind: Runs, model: NoiseModel, corner: tuple[
         frames = Frames(
             own, data_weight, guide, own_level, corrections[k], weights[k], like.width, unit
         )
-        estimators = kind.for_coefficient(k, len(run))
+        estimators = Round((), kind.details) if k else kind.mean
         add_estimates(frames, estimators, model.spectrum, corner, keep_plane=k == 0)
     z_transform.add_back(corrections, weights, run, kind, unit)

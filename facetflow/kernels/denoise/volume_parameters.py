@@ -22,19 +22,11 @@ class Runs(NamedTuple):
     details: tuple[Transforms, ...] = ()  # For the other coefficients.
     weight: float = 1.0  # Of these estimates among those of the round.
     taper: float = 1.0  # The power of the sine window with which runs are averaged.
-    # The details' thresholds are proportional to this power of their frequency along z.
-    frequency_exponent: float = 0.0
 
     @property
     def halo(self) -> int:
         """In the plane."""
         return self.mean._replace(transforms=self.mean.transforms + self.details).halo
-
-    def for_coefficient(self, index: int, depth: int) -> Round:
-        if index == 0:
-            return self.mean
-        factor = (3 * index / depth) ** self.frequency_exponent
-        return Round((), tuple(t._replace(threshold=t.threshold * factor) for t in self.details))
 
     def no_deeper_than(self, depth: int) -> "Runs":
         if depth >= self.depth:
@@ -61,32 +53,40 @@ class VolumeRound(NamedTuple):
 # fmt: off
 # The fields of `Transforms`: size, stride, weight, threshold, frequency exponent, sides, corners,
 # taper, misfit cost and least variance.
-PLANE_THRESHOLDS =  Transforms( 8, 4, 0.25, 11.0,  0.09, 0.34,  0.23,  1.5,  0.075,  0.0011)
-MEAN_THRESHOLDS =   Transforms( 8, 4, 0.71, 11.0,  0.65, 0.51,  0.25,  0.92, 0.87,   0.0017)
-DETAIL_THRESHOLDS = Transforms( 8, 4, 1.3,  16.0,  0.24, 0.48,  0.13,  0.76, 0.6,    0.0071)
-PLANE_WIENER =      Transforms( 8, 2, 0.23,  1.5,  0.0,  0.073, 0.067, 0.92, 0.15,   0.0017)
-MEAN_WIENER =       Transforms( 8, 2, 0.61,  1.4,  0.56, 0.061, 0.038, 0.9,  0.22,   0.0018)
-LARGE_MEAN_WIENER = Transforms(16, 8, 0.82,  3.0, -0.67, 0.34,  0.65,  1.5,  0.0046, 0.006)
-DETAIL_WIENER =     Transforms( 8, 2, 2.2,   0.97, 0.16, 0.041, 0.048, 1.5,  0.043,  0.00079)
-FAST_WIENER =       Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
+PLANE_THRESHOLDS =   Transforms( 8, 4, 0.53, 15.0,  0.06, 0.34,  0.23,  1.5,  0.075,  0.0011)
+MEAN_THRESHOLDS =    Transforms( 8, 4, 9.5,  14.0,  0.72, 0.94,  0.21,  0.92, 2.9,    0.00028)
+DETAIL_THRESHOLDS =  Transforms( 8, 4, 1.3,  15.0,  0.17, 0.88,  0.16,  0.76, 0.33,   0.0021)
+PLANE_WIENER =       Transforms( 8, 2, 0.35,  2.1,  0.0,  0.073, 0.067, 0.92, 0.15,   0.0017)
+LARGE_PLANE_WIENER = Transforms(16, 8, 0.32,  2.7, -1.4,  0.39,  1.1,   1.5,  0.0073, 0.02)
+MEAN_WIENER =        Transforms( 8, 2, 2.8,   0.96, 0.0,  0.12,  0.14,  1.1,  0.003,  0.0042)
+LARGE_MEAN_WIENER =  Transforms(16, 8, 1.3,   3.1, -0.91, 0.3,   0.73,  1.5,  0.0093, 0.0045)
+DETAIL_WIENER =      Transforms( 8, 2, 2.2,   1.3, -0.25, 0.051, 0.14,  1.4,  0.014,  0.0011)
+FAST_WIENER =        Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
 # fmt: on
 PLANE_FACETS = flat.FIRST_FACETS._replace(
-    weight=0.33, off_fit=1.4, guide_detail=0.0015, data_detail=0.05
+    weight=0.051, off_fit=0.093, guide_detail=0.056, data_detail=0.16
 )
-THRESHOLDS = Runs(4, 2, Round((), (MEAN_THRESHOLDS,)), (DETAIL_THRESHOLDS,), weight=1.1, taper=0.69)
-WIENER = Runs(
-    depth=8,
-    stride=2,
-    mean=Round((), (MEAN_WIENER, LARGE_MEAN_WIENER)),
-    details=(DETAIL_WIENER,),
-    weight=1.5,
-    taper=0.6,
-    frequency_exponent=0.46,
+MEAN_FACETS = flat.FIRST_FACETS._replace(
+    weight=0.57,
+    off_tangent=0.67,
+    off_guide=0.54,
+    off_fit=1.3,
+    slope_ridge=14.0,
+    bend_ridge=680.0,
+    guide_detail=0.0021,
+    data_detail=0.067,
 )
+THRESHOLDS = Runs(4, 2, Round((), (MEAN_THRESHOLDS,)), (DETAIL_THRESHOLDS,), weight=1.7, taper=0.69)
 ROUNDS = {
     "best": (
-        VolumeRound(Round((PLANE_FACETS,), (PLANE_THRESHOLDS,)), THRESHOLDS),
-        VolumeRound(Round((), (PLANE_WIENER,)), WIENER),
+        VolumeRound(
+            Round((PLANE_FACETS,), (PLANE_THRESHOLDS,)),
+            THRESHOLDS._replace(mean=Round((MEAN_FACETS,), (MEAN_THRESHOLDS,))),
+        ),
+        VolumeRound(
+            Round((), (PLANE_WIENER, LARGE_PLANE_WIENER)),
+            Runs(8, 2, Round((), (MEAN_WIENER, LARGE_MEAN_WIENER)), (DETAIL_WIENER,), 1.5, 1.7),
+        ),
     ),
     "fast": (
         VolumeRound(Round((), (PLANE_THRESHOLDS,)), THRESHOLDS),

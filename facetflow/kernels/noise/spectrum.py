@@ -142,7 +142,8 @@ def band_noise(bands: Plane, parts: Plane, tuning: Tuning) -> Plane:
     # A fit's error in a band is put down to the noise only where that is nearly all of the band.
     noisy = np.maximum(1 - signal, 1e-6)
     share = np.exp(chances @ np.log(noisy * total ** (1 - noisy**7)))
-    share = np.maximum(share, np.minimum(_least_white_noise(quiet) / quiet, 1))
+    if middling[-1] < WHITE * quiet[-1]:  # The finest band is as even as noise.
+        share = np.maximum(share, np.minimum(_least_white_noise(quiet) / quiet, 1))
 
     # A camera's own processing leaves blotches, so correlated noise may keep rising a little.
     correlation = np.clip(np.log(quiet[2] * share[2] / (quiet[-2] * share[-2])), 0, 2)

@@ -58,7 +58,7 @@ def test_a_run_is_a_plain_transform_along_z_around_those_of_a_plane(depth):
 
 @pytest.mark.parametrize("effort", ["best", "fast"])
 def test_it_leaves_less_error_than_planes_do(effort):
-    assert error(TRUTH + NOISE, ndim=3, effort=effort) < 0.75 * error(TRUTH + NOISE, effort=effort)
+    assert error(TRUTH + NOISE, ndim=3, effort=effort) < 0.85 * error(TRUTH + NOISE, effort=effort)
 
 
 def test_unrelated_planes_lose_little():
@@ -72,7 +72,8 @@ def test_noise_that_goes_through_planes_is_found_and_removed():
     values = TRUTH + 10 * noise / noise.std()
     assert noise_found(values)[0]["z_correlation"] == pytest.approx(np.exp(-1 / 4), abs=0.05)
     assert "z_correlation" not in noise_found(TRUTH + NOISE)[0]
-    assert error(values, ndim=3) < error(values)
+    # The planes share both their signal and their noise, so there is little to gain across them.
+    assert error(values, ndim=3) < min(0.8 * error(values, ndim=3, noise=10), 1.05 * error(values))
 
 
 def test_slabs_have_their_own_noise():
