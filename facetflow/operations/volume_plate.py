@@ -56,6 +56,9 @@ class VolumeSmoother:
         in_plane, of_mixed = (spacing.pixel_derivatives_for(each) for each in (wanted, mixed))
         names = [*in_plane, *(f"z{each}" for each in of_mixed)]
         names += [ALONG_Z[name] for name in wanted if name in ALONG_Z]
+        # Where the steps change, even a straight ramp bends from plane to plane.
+        stretch = _stretch(z_steps) if "dzz" in wanted else None
+        names += [] if stretch is None else ["z"]
         filters = {name: self._filter(name, spacing.transposed) for name in names}
         shape, at = boxes.shape_of(kept[1:]), np.add(corner, boxes.corner_of(kept[1:]))
         results = {name: np.empty(volume.shape, volume.dtype) for name in wanted}
@@ -65,6 +68,8 @@ class VolumeSmoother:
                 found[name] = volume_filters.apply(frame, (z + offset, *start), shape, each)
                 if each.z_order and z_steps is not None:
                     found[name] /= float(z_steps[first + plane]) ** each.z_order
+            if stretch is not None:
+                found["zz"] -= found["z"] * float(stretch[first + plane])
             outputs = spacing.physical_derivatives(found, wanted, *at)
             outputs |= {name: found[key] for name, key in ALONG_Z.items() if name in wanted}
             by_z = {each: found[f"z{each}"] for each in of_mixed}
@@ -79,3 +84,10 @@ class VolumeSmoother:
         if not transposed:
             return self.plate.filter(name)
         return self.plate.filter(name if name == "rc" else name.translate(SWAPPED)).transposed
+
+
+def _stretch(steps: FloatArray | None) -> FloatArray | None:
+    """Return how fast the step grows along z, as a share of itself; None if it is even."""
+    if steps is None or not np.ptp(steps):
+        return None
+    return np.gradient(steps) / steps**2

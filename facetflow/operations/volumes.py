@@ -59,11 +59,13 @@ class VolumeOperation(Operation):
                 f"{self.name} needs {self.least_planes} planes to work along z, and has {planes}"
             )
             events.emit(events.Advice(f"{advice}; use ndim=2"))
-        if self.ndim == 2 or self.anisotropy:
+        if self.ndim == 2:
             return self
         from facetflow.raster.voxels import ZAxis
 
         z = ZAxis.of(image)
+        if self.anisotropy:
+            return self
         if z.anisotropy is None:
             if z.axis.step or z.grid.has_coordinates:
                 advice = (

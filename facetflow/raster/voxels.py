@@ -53,7 +53,16 @@ class ZAxis:
 
     @classmethod
     def of(cls, image: xr.DataArray) -> "ZAxis":
-        return cls(LeadingAxis.of(image, image.dims[-3]), Grid.of(image))
+        """Describe the axis, or refuse planes that are not in the order of their positions."""
+        axis = LeadingAxis.of(image, image.dims[-3])
+        if axis.positions is not None:
+            steps = np.diff(positions := axis.positions.values.astype(float))
+            if not np.isfinite(positions).all() or ((steps > 0).any() and (steps < 0).any()):
+                raise InputError(
+                    f"for ndim=3, coordinate {axis.dim!r} must be finite, and rise or fall "
+                    "steadily; sort the planes, or drop it"
+                )
+        return cls(axis, Grid.of(image))
 
     @property
     def _length_factor(self) -> float | None:

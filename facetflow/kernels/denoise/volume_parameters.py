@@ -63,9 +63,8 @@ LARGE_MEAN_WIENER =  Transforms(16, 8, 1.3,   3.1, -0.91, 0.3,   0.73,  1.5,  0.
 DETAIL_WIENER =      Transforms( 8, 2, 2.2,   1.3, -0.25, 0.051, 0.14,  1.4,  0.014,  0.0011)
 FAST_WIENER =        Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
 # fmt: on
-PLANE_FACETS = flat.FIRST_FACETS._replace(
-    weight=0.051, off_fit=0.093, guide_detail=0.056, data_detail=0.16
-)
+PLANE_FACETS = flat.FIRST_FACETS._replace(weight=0.3)
+LARGE_PLANE_FACETS = flat.LARGE_FACETS._replace(weight=0.017)  # They keep sharp edges.
 MEAN_FACETS = flat.FIRST_FACETS._replace(
     weight=0.57,
     off_tangent=0.67,
@@ -84,7 +83,7 @@ ROUNDS = {
             THRESHOLDS._replace(mean=Round((MEAN_FACETS,), (MEAN_THRESHOLDS,))),
         ),
         VolumeRound(
-            Round((), (PLANE_WIENER, LARGE_PLANE_WIENER)),
+            Round((LARGE_PLANE_FACETS,), (PLANE_WIENER, LARGE_PLANE_WIENER)),
             Runs(8, 2, Round((), (MEAN_WIENER, LARGE_MEAN_WIENER)), (DETAIL_WIENER,), 1.5, 1.7),
         ),
     ),

@@ -64,6 +64,14 @@ def test_other_operations_refuse_in_one_line(name, refusal, tmp_path):
     assert named == {"denoise", "relax", "smooth"}
 
 
+@pytest.mark.parametrize("last", [2.5, 0, np.nan, np.inf])
+@pytest.mark.parametrize("options", [{}, {"anisotropy": 2}])
+def test_planes_out_of_order_are_refused(last, options):
+    image = with_spacing(VALUES[0]).assign_coords(z=[*range(6), last])
+    with pytest.raises(ff.InputError, match="rise or fall"):
+        ff.relax(image, ndim=3, **options)
+
+
 def test_advice():
     with pytest.warns(UserWarning, match="needs 3 planes to work along z, and has 2"):
         ff.relax(VALUES[0, :2], ndim=3)

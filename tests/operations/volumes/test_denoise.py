@@ -61,6 +61,13 @@ def test_it_leaves_less_error_than_planes_do(effort):
     assert error(TRUTH + NOISE, ndim=3, effort=effort) < 0.85 * error(TRUTH + NOISE, effort=effort)
 
 
+def test_sharp_edges_lose_nothing_to_planes():
+    z, y, x = np.indices(SHAPE)
+    truth = 150.0 * (4 * (z - 9) ** 2 + (y - 32) ** 2 + (x - 30) ** 2 < 600)
+    values = (truth + NOISE).astype("f4")
+    assert error(values, truth, ndim=3) < error(values, truth)
+
+
 def test_unrelated_planes_lose_little():
     truth = np.array([np.roll(plane, 17 * z, (0, 1)) for z, plane in enumerate(TRUTH)])
     far_apart = with_spacing(truth + NOISE, 10)

@@ -99,8 +99,10 @@ def test_the_unit_of_dz_says_what_is_known(change, anisotropy, slope, units):
 def test_uneven_planes_have_their_own_steps():
     z = np.cumsum(np.linspace(2, 3, 30))
     ramp = with_spacing(np.broadcast_to(5 * z[:, None, None], (30, 8, 8)).astype("f4"))
-    result = ff.smooth(ramp.assign_coords(z=("z", z, {"units": "um"})), ndim=3, outputs="dz")
-    assert_allclose(result["dz"][3:-3], 5, rtol=2e-3)
+    ramp = ramp.assign_coords(z=("z", z, {"units": "um"}))
+    assert_allclose(ff.smooth(ramp, ndim=3, outputs="dz")["dz"][3:-3], 5, rtol=2e-3)
+    bent = ramp + 0.05 * ramp.z**2
+    assert_allclose(ff.smooth(bent, ndim=3, outputs="dzz")["dzz"][4:-4], 0.1, rtol=0.02)
 
 
 @pytest.mark.parametrize(
