@@ -243,7 +243,7 @@ def test_nothing_is_replaced_by_accident(target, tmp_path):
     with pytest.raises(TargetExistsError, match="the source"):
         ff.save(ff.open(target), target, overwrite=True)
     with pytest.raises(ff.InputError, match="use a path"):
-        ff.save(cells(), "memory://a.ome.tif")
+        ff.save(cells(), "http://127.0.0.1:1/a.ome.tif")
 
 
 def test_a_full_disk_leaves_no_file_and_the_job_resumes(command, target, tmp_path):
@@ -253,7 +253,7 @@ def test_a_full_disk_leaves_no_file_and_the_job_resumes(command, target, tmp_pat
         raise OSError("No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(assembly, "read_tile", fill_the_disk)
+        patch.setattr(assembly, "read_range", fill_the_disk)
         with pytest.raises(OSError, match="make room"):
             ff.run(*job)
     assert not target.exists()

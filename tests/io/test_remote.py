@@ -8,6 +8,7 @@ import sys
 import time
 
 import fsspec
+import numpy as np
 import pytest
 import rioxarray  # noqa: F401
 import s3fs
@@ -18,7 +19,9 @@ from zarr.storage import ObjectStore
 import facetflow as ff
 from facetflow.io import remote_files, retries
 from facetflow.io.formats.gdal import access
+from facetflow.io.formats.tiled_tiff import assembly
 from facetflow.io.locations import Location
+from facetflow.io.store import large_files
 from tests import servers
 from tests.conventions import CONVENTIONS, UTM
 from tests.jobs.test_resume import IMAGE, STEPS, break_off
@@ -76,6 +79,34 @@ def test_s3_on_a_cluster_and_a_geotiff_there(moto, scheduler, tmp_path):
     s3fs.S3FileSystem(**moto[1]).put(str(write_tiff(tmp_path / "a.tif", IMAGE)), "bucket/a.tif")
     places = "s3://bucket/a.tif", "s3://bucket/tif.zarr"
     assert_relaxed(ff.run(STEPS, *places, scheduler=scheduler, tile=128, storage_options=moto[1]))
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.ome.tif"])
+@pytest.mark.filterwarnings("ignore:OME-TIFF has no CRS")
+def test_a_tiff_is_uploaded_whole_or_not_at_all(name, moto, scheduler, monkeypatch, tmp_path):
+    image = np.random.default_rng(0).random((1500, 1400), "f4")  # More than one part.
+    source, url = write_tiff(tmp_path / "in.tif", image), f"s3://bucket/tiffs/{name}"
+    files, read = s3fs.S3FileSystem(**moto[1], use_listings_cache=False), assembly._read
+
+    def fail_at_the_end(file, places):
+        if places["file"][0] == 3 and file.parent.name.startswith("0-"):
+            raise OSError("lost")
+        return read(file, places)
+
+    monkeypatch.setattr(large_files, "LEAST_PART", 5 * 2**20)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(assembly, "_read", fail_at_the_end)
+        with pytest.raises(ff.JobError, match="lost"):
+            ff.run("relax", source, url, scheduler=scheduler, tile=1024, storage_options=moto[1])
+    assert not files.exists(url)
+    assert not files.list_multipart_uploads("bucket")
+    assert ff.run("relax", source, url, storage_options=moto[1]).facetflow_finished
+    ff.run("relax", source, tmp_path / name)
+    assert files.cat(url) == (tmp_path / name).read_bytes()
+    assert ff.verify(url, storage_options=moto[1])
+    assert not [each for each in files.find("bucket/tiffs") if "unfinished" in each]
+    with pytest.raises(FileExistsError, match="finished result"):
+        ff.run("relax", source, url, storage_options=moto[1])
 
 
 def test_a_store_that_fails_now_and_then(moto):

@@ -1,28 +1,41 @@
 """A result that is one file.
 
 One file cannot take several writers, so the job fills a Zarr store beside the target, which can be
-resumed. That is then converted, and the file is read back before it takes the target's name.
+resumed. The workers then encode its tiles, and the client joins them. The file takes the target's
+name only once it is whole.
 """
 
+import functools
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import xarray as xr
 
-from facetflow.errors import InputError, JobError
-from facetflow.io import local_files
+from facetflow.errors import JobError
 from facetflow.io.attributes import json_attributes
+from facetflow.io.checksums import crc
+from facetflow.io.formats.tiled_tiff import assembly, encoding
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
-from facetflow.io.store import manifest, targets
+from facetflow.io.store import large_files, manifest, targets
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, image_names
 from facetflow.io.store.manifest import ArrayChecksums
-from facetflow.io.store.result import WriteRequest
+from facetflow.io.store.result import WriteRequest, job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
+from facetflow.version import __version__
+
+ENCODED_PREFIX = "encoded-"  # Of the folder of encoded tiles, in the work folder.
+EncodeImages: TypeAlias = Callable[[Sequence[encoding.Image]], list[encoding.Pyramid]]
+
+
+class FileContents(NamedTuple):
+    main: assembly.Content
+    # By the ending that is added to the file's name. One without content must not be there.
+    sidecars: Mapping[str, bytes | None]
 
 
 class SingleFileStore(ZarrStore):
@@ -32,10 +45,6 @@ class SingleFileStore(ZarrStore):
     format_name: ClassVar[str]  # With its article.
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
-        if target.scheme:
-            raise InputError(
-                f"{self.format_name} cannot be written to {target}; use a path, or .zarr"
-            )
         targets.check_apart_from_sources(target, request.sources)
         super().__init__(target, request)
 
@@ -44,10 +53,8 @@ class SingleFileStore(ZarrStore):
         """Settle how the file will hold these images, or refuse what it cannot hold."""
 
     @abstractmethod
-    def _convert(
-        self, arrays: Mapping[str, ZarrArray], file: Location, map_tasks: MapTasks
-    ) -> None:
-        """Write the file from the staged arrays."""
+    def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
+        """Have the staged arrays encoded, and return what is to be written."""
 
     @staticmethod
     def working_location(target: Location) -> Location:
@@ -79,37 +86,38 @@ class SingleFileStore(ZarrStore):
         return kept | ResultStatus(self.request.job, finished=True).attributes()
 
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
-        converted = Location(str(self.lease.private_path("converted.tif")))
+        folder, lease = self._encoded_folder(written), self.lease
+        encode = functools.partial(encoding.encode, folder=folder, lease=lease, map_tasks=map_tasks)
         try:
-            self._convert(
-                {name: each.array for name, each in written.items()}, converted, map_tasks
-            )
-            is_whole = self.find_damage(converted, map_tasks) == []
-            problem = "" if is_whole else "it does not hold what was written"
-        except Exception as error:
-            if not self._is_failure_to_write(error):
-                raise
-            problem = str(error.__cause__ or error) or type(error).__name__
-        self.lease.check()
-        if problem:
+            main, sidecars = self._convert({n: each.array for n, each in written.items()}, encode)
+            with large_files.replacing(self.target, main, main.size, lease):
+                for ending, content in sidecars.items():
+                    sidecar = self.target.beside(f"{self.target.name}{ending}")
+                    if content is None:
+                        lease.remove(sidecar)
+                    else:
+                        lease.write(sidecar, content, durable=True)
+        except JobError:
+            raise
+        except OSError as error:
+            lease.check()
             raise JobError(
-                f"cannot write {self.target} ({problem}); if the disk is full, make room, and the "
+                f"cannot write {self.target} ({error}); if the disk is full, make room, and the "
                 "same command finishes the job"
-            )
-        self.lease.flush([converted])
-        self._move_into_place(converted)
-        local_files.flush([self.target.path], self.target.path.parent)
+            ) from error
         if (job := self.attributes(self.target).get(JOB_ATTRIBUTE)) != self.request.job:
             if job is None:  # The next run would take an unreadable file for someone else's.
-                self.lease.remove(self.target)
+                lease.remove(self.target)
             raise JobError(f"{self.target} was written, and is not there; run the job again")
 
-    @staticmethod
-    def _is_failure_to_write(error: Exception) -> bool:
-        return isinstance(error, OSError) and not isinstance(error, JobError)
-
-    def _move_into_place(self, converted: Location) -> None:
-        converted.path.replace(self.target.path)
+    def _encoded_folder(self, written: Mapping[str, ArrayChecksums]) -> Location:
+        """Return the folder for the tiles of just these staged bytes, and remove any other."""
+        staged = {name: crc(each.values.tobytes()) for name, each in written.items()}
+        name = ENCODED_PREFIX + job_digest(self.request.job, staged, __version__)
+        for other in self.work.children():
+            if other.startswith(ENCODED_PREFIX) and other != name:
+                self.lease.remove(self.work / other)
+        return self.work / name
 
     def clean_up(self) -> None:
         self._delete_result()

@@ -106,4 +106,4 @@ def check_apart_from_sources(target: Location, sources: Iterable[Location]) -> N
 
 def staging_location(target: Location) -> Location:
     """Return the Zarr store in which a result that is a single file is computed."""
-    return target.parent / f"{target.name}.unfinished.zarr"
+    return target.beside(f"{target.name}.unfinished.zarr")

@@ -1,11 +1,11 @@
 """Write a result as a cloud-optimised GeoTIFF with overviews.
 
-This machine copies the staged result into a tiled BigTIFF by windows, and GDAL converts it.
-GDAL can overlook a full disk, which reading the file back shows.
+GDAL writes only the tags, into a file of one pixel, from which they are copied.
 """
 
+import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,12 +15,14 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import import_optional
 from facetflow.io.datasets import warn_of_lost_place
-from facetflow.io.formats.gdal import cog_checksums
+from facetflow.io.formats.gdal import cog_checksums, cog_structure
 from facetflow.io.formats.gdal.access import GdalFile, gdal_settings, window_of
-from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, PixelChecksums
+from facetflow.io.formats.gdal.cog_checksums import PixelChecksums
+from facetflow.io.formats.gdal.cog_pixels import CogImage
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
-from facetflow.io.formats.gdal.tags import OUR_DOMAIN, move_band_tags_to_default_domain
-from facetflow.io.formats.single_file import SingleFileStore
+from facetflow.io.formats.gdal.tags import OUR_DOMAIN
+from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
+from facetflow.io.formats.tiled_tiff.directories import CLASSIC, Tags
 from facetflow.io.locations import Location
 from facetflow.io.store.checkpoint import TileCheckpoint
 from facetflow.io.store.damage import Damage, MapTasks
@@ -32,15 +34,12 @@ from facetflow.raster.boxes import Box
 from facetflow.raster.grid.caveats import crs_caveats
 
 if TYPE_CHECKING:
-    from rasterio.io import DatasetReader, DatasetWriter
+    from rasterio.io import DatasetReader
 
-# GDAL lets these files override what a GeoTIFF itself says.
+# GDAL lets these files override what a GeoTIFF itself says. It puts a CRS that GeoTIFF's keys
+# cannot hold into the first.
 SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
-# GDAL's options for the tiled copy, and for the final file.
-TILED = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band"}
-TILED |= {"compress": "lzw", "bigtiff": "yes", "sparse_ok": True, "photometric": "minisblack"}
-FINAL = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer", "blocksize": BLOCK}
-FINAL |= {"copy_src_mdd": "yes"}  # Keeps the tag with the checksums.
+TEMPLATE = {"width": 1, "height": 1, "endianness": "little", "bigtiff": "no"}
 
 
 class CogStore(SingleFileStore):
@@ -94,74 +93,28 @@ class CogStore(SingleFileStore):
         values = file.read(bands, window=window_of(self._in_file(tile)), masked=True)
         return self._layout.from_bands(name, values).reshape(boxes.shape_of(tile))
 
-    @staticmethod
-    def _is_failure_to_write(error: Exception) -> bool:
-        """GDAL's errors have private classes, and one without a message is a `SystemError`."""
-        return type(error).__module__.startswith("rasterio") or type(error) is SystemError
+    def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
+        image, sums = CogImage.of(self._layout, arrays), PixelChecksums(self._layout.shape)
+        (bands,) = encode([image])
+        needs_mask = image.may_need_mask and bands.has_nodata_pixels
+        mask = encode([image.mask()])[0].levels if needs_mask else []
+        for level in (bands.levels[0], *mask[:1]):
+            sums.add(level.places["pixel_crc"])
+        tags, auxiliary = self._tags(sums)
+        sidecars = dict.fromkeys(SIDECARS) | {SIDECARS[0]: auxiliary}
+        return FileContents(cog_structure.content(bands.levels, mask, tags), sidecars)
 
-    def _move_into_place(self, converted: Location) -> None:
-        for ending in SIDECARS:
-            self.lease.remove(self.target.parent / f"{self.target.name}{ending}")
-        if (sidecar := converted.beside(f"{converted.name}{SIDECARS[0]}")).exists():
-            self.lease.flush([sidecar])  # GDAL has put a CRS there that GeoTIFF's keys cannot hold.
-            sidecar.path.replace(f"{self.target.path}{SIDECARS[0]}")
-        super()._move_into_place(converted)
-
-    def _convert(
-        self, arrays: Mapping[str, ZarrArray], file: Location, map_tasks: MapTasks
-    ) -> None:
-        import rasterio.shutil
-
-        converted, tiled = file.path, file.path.with_name("tiled.tif")
-        no_crs = self._rasterio.errors.NotGeoreferencedWarning
+    def _tags(self, sums: PixelChecksums) -> tuple[Tags, bytes | None]:
+        """Return the tags that GDAL gives the file, and what it puts beside it, if anything."""
+        layout, no_crs = self._layout, self._rasterio.errors.NotGeoreferencedWarning
         with (
-            gdal_settings({"GDAL_CACHEMAX": 128 * 2**20, "GDAL_TIFF_INTERNAL_MASK": True}),
+            tempfile.TemporaryDirectory() as folder,
+            gdal_settings({}),
             warnings.catch_warnings(action="ignore", category=no_crs),
         ):
-            self._write_tiled(arrays, tiled)
-            resampling = "average" if self._layout.can_be_averaged else "nearest"
-            rasterio.shutil.copy(tiled, converted, driver="COG", resampling=resampling, **FINAL)
-        tiled.unlink()
-        move_band_tags_to_default_domain(converted)
-
-    def _write_tiled(self, arrays: Mapping[str, ZarrArray], path: Path) -> None:
-        layout, sums = self._layout, PixelChecksums(self._layout.shape)
-        with self._rasterio.open(path, "w", "GTiff", **layout.profile(), **TILED) as file:
-            layout.write_header(file, self._finished_attributes(layout.dataset.attrs))
-            for name, array in arrays.items():
-                if self._copy_bands(name, array, file, sums):
-                    self._copy_mask(name, array, file, sums)
-            file.update_tags(ns=OUR_DOMAIN, **cog_checksums.tags(file, sums))
-
-    def _copy_bands(
-        self, name: str, array: ZarrArray, file: "DatasetWriter", sums: PixelChecksums
-    ) -> bool:
-        """Copy a variable's planes into their bands, and return whether they need a mask."""
-        bands, needs_mask = self._layout.bands(name), False
-        for box in _pieces(array, boxes.whole(array.shape)):
-            values, missing = self._layout.to_bands(name, array[box])
-            needs_mask |= missing is not None and bool(missing.any())
-            for plane, band in np.ndenumerate(bands[box[:-2]]):
-                file.write(values[plane], int(band), window=window_of(self._in_file(box)))
-                sums.add(int(band), self._in_file(box), values[plane])
-        return needs_mask
-
-    def _copy_mask(
-        self, name: str, array: ZarrArray, file: "DatasetWriter", sums: PixelChecksums
-    ) -> None:
-        """Mask the pixels that any band lacks, as a GeoTIFF has one mask for all."""
-        planes = boxes.whole(array.shape[:-2])
-        for part in _pieces(array, boxes.whole(array.shape[-2:])):
-            mask = np.full(boxes.shape_of(self._in_file(part)), 255, np.uint8)
-            for box in _pieces(array, (*planes, *part)):
-                missing = np.asarray(self._layout.to_bands(name, array[box])[1])
-                mask[missing.reshape(-1, *mask.shape).any(axis=0)] = 0
-            file.write_mask(mask, window=window_of(self._in_file(part)))
-            sums.add(MASK_BAND, self._in_file(part), mask)
-
-
-def _pieces(array: ZarrArray, box: Box) -> Iterator[Box]:
-    """Cut a box of an array, or of its plane, into pieces that are made of whole blocks."""
-    *planes, rows, columns = array.object_shape
-    piece = (*planes, boxes.round_up(rows, BLOCK), boxes.round_up(columns, BLOCK))
-    return boxes.split(box, piece[-len(box) :])
+            path = Path(folder, "template.tif")
+            with self._rasterio.open(path, "w", "GTiff", **layout.profile(), **TEMPLATE) as file:
+                layout.write_header(file, self._finished_attributes(layout.dataset.attrs))
+                file.update_tags(ns=OUR_DOMAIN, **cog_checksums.tags(file, sums))
+            self._rasterio.open(path).close()  # GDAL can overlook a full disk as it writes.
+            return CLASSIC.first_tags(path.read_bytes()), Location(f"{path}{SIDECARS[0]}").read()

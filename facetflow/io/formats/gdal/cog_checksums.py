@@ -36,12 +36,12 @@ class PixelChecksums:
         self.square = side, side
         self.sums = np.zeros(boxes.cell_counts(shape, self.square), ">u4")
 
-    def add(self, band: int, box: Box, values: np.ndarray) -> None:
-        """Add a band's values in a box that is made of whole blocks."""
-        for block in boxes.split(box, (BLOCK, BLOCK)):
-            index = boxes.cell_index(block, self.square)
-            total = int(self.sums[index]) + _crc(band, block, values[boxes.relative_to(block, box)])
-            self.sums[index] = total % 2**32
+    def add(self, crcs: np.ndarray) -> None:
+        """Add a `block_crc`, or a sum of them, for each block of any number of planes."""
+        sums = crcs.reshape(-1, *crcs.shape[-2:]).sum(0, np.uint32)
+        for axis, count in enumerate(sums.shape):
+            sums = np.add.reduceat(sums, range(0, count, self.square[0] // BLOCK), axis, np.uint32)
+        self.sums += sums
 
 
 def tags(raster: "DatasetWriter", pixels: PixelChecksums) -> dict[str, str]:
@@ -64,9 +64,12 @@ def _header_matches(raster: "DatasetReader") -> bool:
     return close and len(recorded) == len(found)
 
 
-def _crc(band: int, block: Box, values: np.ndarray) -> int:
+def block_crc(band: int, block: Box, values: np.ndarray) -> int:
     if values.dtype.kind == "f":  # GDAL keeps neither kind of NaN nor sign of 0 in an empty block.
-        values = np.where(np.isnan(values), np.nan, np.where(values == 0, 0, values))
+        with np.errstate(invalid="ignore"):
+            values = values + 0
+        if np.isnan(values.max()):
+            values[np.isnan(values)] = np.nan
     place = crc(f"{band} {block[0].start} {block[1].start}".encode())
     return crc(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), place)
 
@@ -111,7 +114,7 @@ def _sum_of_crcs(raster: "DatasetReader", box: Box) -> int:
     total = 0
     for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
         bands = raster.read(window=window_of(block))
-        total += sum(_crc(band, block, values) for band, values in enumerate(bands, 1))
+        total += sum(block_crc(band, block, values) for band, values in enumerate(bands, 1))
         if "per_dataset" in [flag.name for flag in raster.mask_flag_enums[0]]:
-            total += _crc(MASK_BAND, block, raster.read_masks(1, window=window_of(block)))
+            total += block_crc(MASK_BAND, block, raster.read_masks(1, window=window_of(block)))
     return total % 2**32

@@ -12,7 +12,6 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io.formats.gdal.tags import (
-    BAND_DOMAIN,
     FILE_TAGS,
     LENGTH_UNITS,
     OUR_DOMAIN,
@@ -21,8 +20,9 @@ from facetflow.io.formats.gdal.tags import (
 )
 from facetflow.io.rounding import MASKED_DTYPE
 from facetflow.raster import provenance
-from facetflow.raster.arrays import Attributes, BoolArray
+from facetflow.raster.arrays import Attributes
 from facetflow.raster.description import RasterDescription
+from facetflow.raster.dimensions import RGB
 from facetflow.raster.grid import slicing
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, STORAGE_ATTRIBUTES
@@ -81,9 +81,12 @@ class GeoTiffLayout:
         return self.grid.y.size, self.grid.x.size
 
     @property
-    def can_be_averaged(self) -> bool:
-        """Whether means suit the overviews. GDAL builds those of all bands in one way."""
-        return all(each.quantity.can_be_averaged for each in self.descriptions.values())
+    def type_with_missing(self) -> tuple[np.dtype, float | None]:
+        """A type for all bands, with its number for missing; a wider one if the file is masked."""
+        for name, image in self.dataset.items():
+            if self.keeps_numbers and MASKED_DTYPE in image.attrs:
+                return image.dtype, self.descriptions[str(name)].packing.nodata[0]
+        return self.dtype, self.nodata if self.keeps_numbers else None
 
     def bands(self, name: str) -> np.ndarray:
         """Return the band of each of a variable's planes."""
@@ -92,20 +95,8 @@ class GeoTiffLayout:
         planes = self.dataset[name].shape[:-2]
         return np.arange(first, first + math.prod(planes)).reshape(planes)
 
-    def to_bands(self, name: str, stored: np.ndarray) -> tuple[np.ndarray, BoolArray | None]:
-        """Return a box of a variable as the file holds it, and any pixels that need its mask."""
-        packing, missing = self.descriptions[name].packing, None
-        if self.grid.x_comes_first:
-            stored = stored.swapaxes(-1, -2)
-        if not self.keeps_numbers:
-            stored = packing.unpack(stored)
-        elif MASKED_DTYPE in self.dataset[name].attrs:
-            missing = stored == packing.nodata[0]
-            stored = np.where(missing, 0, stored)
-        return stored.astype(self.dtype), missing
-
     def from_bands(self, name: str, values: np.ma.MaskedArray) -> np.ndarray:
-        """Undo `to_bands`."""
+        """Return some bands of the file as the staged variable holds them."""
         image, packing = self.dataset[name], self.descriptions[name].packing
         if image.dtype.kind != "f" and not self.keeps_numbers:
             values = np.ma.masked_invalid(np.round((values - packing.offset) / packing.scale))
@@ -115,15 +106,16 @@ class GeoTiffLayout:
         return stored.swapaxes(-1, -2) if self.grid.x_comes_first else stored
 
     def profile(self) -> dict[str, object]:
-        """Return the arguments with which rasterio creates the file."""
+        """Return the arguments with which rasterio creates the file, but for its size."""
         from rasterio.transform import Affine
 
-        affine, (height, width) = self.grid.affine, self.shape
+        affine = self.grid.affine
         crs = None if _is_placed_by_points(self.grid) else self.grid.stated_crs
         count = sum(self.bands(name).size for name in self.descriptions)
-        size = {"width": width, "height": height, "count": count}
+        is_picture = next(iter(self.descriptions.values())).bands.colours[:3] == tuple(RGB)
+        bands = {"count": count, "photometric": "rgb" if is_picture else "minisblack"}
         place = {"crs": crs and crs.to_wkt(), "transform": affine and Affine.from_gdal(*affine)}
-        return size | place | {"dtype": self.dtype, "nodata": self.nodata}
+        return bands | place | {"dtype": self.dtype, "nodata": self.nodata}
 
     def write_header(self, file: "DatasetWriter", attrs: Attributes) -> None:
         """Describe the bands of a new file. `attrs` become the tags of the whole file."""
@@ -154,7 +146,7 @@ class GeoTiffLayout:
             units = image.attrs.get("units", own_units if name == "image" else "")
             file.set_band_unit(int(band), as_text(units))
             file.set_band_description(int(band), as_text(self._band_name(name, plane, number)))
-            file.update_tags(int(band), ns=BAND_DOMAIN, **as_tags(shared | tags))
+            file.update_tags(int(band), **as_tags(shared | tags))
 
     def _band_name(self, name: str, plane: tuple[int, ...], number: int) -> str:
         """Return the variable's name and the plane's labels. A lone `image` keeps its own names."""

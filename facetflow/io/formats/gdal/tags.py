@@ -1,8 +1,6 @@
 """Turn users' attributes into GeoTIFF tags that stay plain text."""
 
-import mmap
 import re
-from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
@@ -14,9 +12,6 @@ from facetflow.raster.arrays import Attributes
 RESERVED = re.compile(r"bidx|ns|self|NODATA_VALUES|GDAL_.*|INTERNAL_MASK_.*|\s.*|", re.I)
 OUR_DOMAIN = "FACETFLOW"  # Readers show only the tags of the default domain.
 LENGTH_UNITS = "length_units"  # In our domain: the unit of a geotransform that has no CRS.
-# When GDAL copies every domain, as ours needs, it leaves out the bands' default one. So their tags
-# travel in this one, until `move_band_tags_to_default_domain`.
-BAND_DOMAIN = "FACETFLOW_BAND"
 FILE_TAGS = "file_tags"  # An attribute of an image: the tags of its whole file, as JSON.
 
 
@@ -34,16 +29,3 @@ def as_tags(attrs: Attributes) -> dict[str, str]:
         name = re.sub("[=:]", lambda mark: quote(mark[0]), printable(str(key)))
         tags[f"attribute_{name}" if RESERVED.fullmatch(name) else name] = as_text(value)
     return tags
-
-
-def move_band_tags_to_default_domain(path: Path) -> None:
-    """Blank the name of `BAND_DOMAIN` in a COG's header, which GDAL's update would move."""
-    named = f'domain="{BAND_DOMAIN}"'.encode()  # Quotes in names and values are escaped.
-    if not path.stat().st_size:  # The disk is full, which reading the file back will show.
-        return
-    with path.open("r+b") as file:
-        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            start = max(content.find(b"<GDALMetadata>"), 0)
-            xml = content[start : max(content.find(b"</GDALMetadata>", start), start)]
-        file.seek(start)
-        file.write(xml.replace(named, b" " * len(named)))

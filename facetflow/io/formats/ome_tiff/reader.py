@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facetflow.io.formats import tiff
-from facetflow.io.formats.ome_tiff import document
+from facetflow.io.formats.ome_tiff import document, index
 from facetflow.io.formats.ome_tiff.labels import Labels
-from facetflow.io.formats.tiled_tiff import index
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions, provenance

@@ -10,12 +10,12 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import import_optional
 from facetflow.io.datasets import warn_of_lost_fields
-from facetflow.io.formats.ome_tiff import document
+from facetflow.io.formats.ome_tiff import document, index, structure
 from facetflow.io.formats.ome_tiff.series import Series
 from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
-from facetflow.io.formats.single_file import SingleFileStore
-from facetflow.io.formats.tiled_tiff import assembly, encoding, index
-from facetflow.io.formats.tiled_tiff.directories import Tag, Tags
+from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
+from facetflow.io.formats.tiled_tiff import encoding
+from facetflow.io.formats.tiled_tiff.directories import Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff.levels import DamagedTileError, EncodedLevel
 from facetflow.io.locations import Location
 from facetflow.io.store.checkpoint import TileCheckpoint
@@ -26,13 +26,14 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
 
+ROWS_AT_ONCE = 128  # So many are halved at a time, to bound the memory.
+
 
 class OmeTiffStore(SingleFileStore):
     format_name = "an OME-TIFF"
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
-        for module in ("tifffile", "imagecodecs"):
-            import_optional(module, "micro", f"writing {target}")
+        import_optional("tifffile", "micro", f"writing {target}")
         super().__init__(target, request)
 
     @classmethod
@@ -50,20 +51,19 @@ class OmeTiffStore(SingleFileStore):
         warn_of_lost_fields(next(iter(images.values())), "OME-TIFF")
         attrs = self._finished_attributes(images.attrs)
         description = document.write(list(self._series.values()), attrs)
-        self._tags: Tags = {Tag.DESCRIPTION: description, Tag.SOFTWARE: document.CREATOR}
+        texts = {Tag.DESCRIPTION: description, Tag.SOFTWARE: document.CREATOR}
+        self._tags: Tags = {tag: Field.text(text) for tag, text in texts.items()}
 
-    def _convert(
-        self, arrays: Mapping[str, ZarrArray], file: Location, map_tasks: MapTasks
-    ) -> None:
-        images = [_image(series, arrays[name]) for name, series in self._series.items()]
-        pyramids = encoding.encode(images, self.lease, map_tasks)
-        assembly.assemble(pyramids, self._tags, file)
+    def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
+        images = [_Image.of(series, arrays[name]) for name, series in self._series.items()]
+        pyramids, nodata = encode(images), [each.nodata for each in images]
         events.advise(
             f"OME-TIFF has no mark for missing integers, so viewers show those of {each.name} as "
-            f"{each.nodata}; floats have NaN"
-            for each in pyramids
+            f"{number}; floats have NaN"
+            for each, number in zip(pyramids, nodata, strict=True)
             if each.has_nodata_pixels
         )
+        return FileContents(structure.content(pyramids, nodata, self._tags), sidecars={})
 
     def recover_tiles(self, checkpoint: TileCheckpoint) -> None:
         """Copy the intact tiles of a file that is being repaired into the Zarr store."""
@@ -80,12 +80,23 @@ class OmeTiffStore(SingleFileStore):
                 checkpoint.commit(checkpoint.index_of(tile), results)
 
 
-def _image(series: Series, staged: ZarrArray) -> encoding.Image:
-    pages, raster = _Pages.of(series, staged), series.description
-    nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
-    halve = Halving(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
-    chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
-    return encoding.Image(str(series.image.name), pages, chunks, shapes, halve, series.nodata)
+@dataclass(frozen=True)
+class _Image(encoding.Image):
+    halve: Halving
+
+    @classmethod
+    def of(cls, series: Series, staged: ZarrArray) -> "_Image":
+        pages, raster = _Pages.of(series, staged), series.description
+        nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
+        halve = Halving(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
+        chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
+        return cls(str(series.image.name), pages, chunks, shapes, series.nodata, halve)
+
+    def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
+        halved, whole = np.empty(boxes.shape_of(box), values.dtype), boxes.whole(values.shape)
+        for band in boxes.split(whole, (*values.shape[:-2], ROWS_AT_ONCE, values.shape[-1])):
+            halved[boxes.coarsened(band, 2)] = self.halve(values[band])
+        return halved
 
 
 @dataclass(frozen=True)

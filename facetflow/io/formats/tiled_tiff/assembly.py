@@ -1,63 +1,83 @@
-"""Join encoded tiles into one file: the header, the index, the directories, and then the tiles.
+"""Join encoded tiles into the bytes of one file, behind a header.
 
-Coarse levels come first, and the tiles of each in order. So the bytes of a file depend neither on
-the workers nor on how the result was cut up.
+The tiles of each level come in order. So the bytes depend neither on the workers nor on how the
+result was cut up.
 """
 
+import itertools
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import BinaryIO
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from facetflow import events
-from facetflow.io.checksums import crc
-from facetflow.io.formats.tiled_tiff import directories, index
-from facetflow.io.formats.tiled_tiff.directories import Tags
-from facetflow.io.formats.tiled_tiff.encoding import Pyramid
-from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, read_tile
+from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, check_tile
 from facetflow.io.locations import Location
+from facetflow.io.raw_array import read_range
+
+READ_AHEAD = 4  # Requests, to hide an object store's delay.
+LONGEST_READ = 2**22  # In bytes, unless one tile is longer.
 
 
-def assemble(pyramids: Sequence[Pyramid], tags: Tags, file: Location) -> None:
-    """Write the file, with `tags` on its first page. The files of tiles are used up."""
-    first_directory = index.START + len(index.as_bytes(pyramids))
-    directory_bytes = sum(map(len, directories.directories(pyramids, tags, first_directory)))
-    total = sum(math.prod(level.shape) for each in pyramids for level in each.levels)
-    with file.path.open("wb") as output, events.track("joining tiles", total) as advance:
-        output.seek(first_directory + directory_bytes)
-        placed = [
-            replace(
-                each, levels=[_copy(level, output, advance) for level in each.levels[::-1]][::-1]
-            )
-            for each in pyramids
-        ]
-        output.seek(index.START)
-        output.write(listed := index.as_bytes(placed))
-        header, summed = directories.header(first_directory), 0
-        for directory in directories.directories(placed, tags, first_directory):
-            output.write(directory)
-            summed = crc(directory, summed)
-        seal = index.Seal(len(listed), directory_bytes, crc(listed), crc(header, summed))
-        output.seek(0)
-        output.write(header + seal.as_bytes())
+def placed(levels: Sequence[EncodedLevel], start: int) -> list[EncodedLevel]:
+    """Return the levels with the places that their tiles have in a file, from `start` on."""
+    moved = []
+    for level in levels:
+        places, sizes = level.places.copy(), level.places["size"].astype(np.uint64)
+        places["file"], places["offset"] = 0, start + sizes.cumsum().reshape(sizes.shape) - sizes
+        moved.append(replace(level, files={}, places=places))
+        start += int(sizes.sum())
+    return moved
 
 
-def _copy(level: EncodedLevel, output: BinaryIO, advance: Callable[[int], None]) -> EncodedLevel:
-    """Append a level's tiles, and return it with the places that they now have."""
-    waiting = Counter(level.places["file"].flat)
-    places, sizes = level.places.copy(), level.places["size"].astype(np.uint64)
-    places["file"], places["offset"] = (
-        0,
-        output.tell() + sizes.cumsum().reshape(sizes.shape) - sizes,
-    )
-    for place in level.places.flat:
-        number = place["file"]
-        output.write(read_tile(level.files[number], place))
-        waiting[number] -= 1
-        if not waiting[number]:
-            level.files[number].remove()
-        advance(math.prod(level.shape) // places.size)
-    return replace(level, files={}, places=places)
+@dataclass(frozen=True)
+class Content:
+    """The bytes of a file, which are read from the files of tiles as they are iterated over."""
+
+    header: bytes
+    levels: Sequence[EncodedLevel]  # In the file's order.
+
+    @property
+    def size(self) -> int:
+        return len(self.header) + sum(int(each.places["size"].sum()) for each in self.levels)
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield self.header
+        total = sum(math.prod(level.shape) for level in self.levels)
+        pool, reading = ThreadPoolExecutor(READ_AHEAD), deque[tuple[Future[bytes], int]]()
+        requests = (
+            (pool.submit(_read, file, places), pixels)
+            for level in self.levels
+            for file, places, pixels in _runs(level)
+        )
+        with pool, events.track("joining tiles", total) as advance:
+            reading.extend(itertools.islice(requests, READ_AHEAD))
+            while reading:
+                request, pixels = reading.popleft()
+                yield request.result()
+                advance(pixels)
+                reading.extend(itertools.islice(requests, 1))
+
+
+def _runs(level: EncodedLevel) -> Iterator[tuple[Location, np.ndarray, int]]:
+    """Yield tiles that follow each other in a file, with their share of the level's pixels."""
+    places, pixels = level.places.ravel(), math.prod(level.shape)
+    ends = places["offset"] + places["size"]
+    goes_on = (places["file"][1:] == places["file"][:-1]) & (places["offset"][1:] == ends[:-1])
+    goes_on &= ends[1:] // LONGEST_READ == ends[:-1] // LONGEST_READ
+    for start, stop in itertools.pairwise([0, *(np.flatnonzero(~goes_on) + 1), len(places)]):
+        share = pixels * int(stop) // len(places) - pixels * int(start) // len(places)
+        yield level.files[int(places["file"][start])], places[start:stop], share
+
+
+def _read(file: Location, places: np.ndarray) -> bytes:
+    start = int(places["offset"][0])
+    content = read_range(file, start, int(places["size"].sum()))
+    for place in places:
+        check_tile(
+            memoryview(content)[int(place["offset"]) - start :][: place["size"]], place, file
+        )
+    return content

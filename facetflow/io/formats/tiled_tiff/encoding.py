@@ -1,17 +1,21 @@
-"""Have the workers encode a pyramid, level by level. Each task leaves one file of tiles."""
+"""Have the workers encode a pyramid. Each task leaves one file of tiles, which a later run keeps.
+
+A task reads a piece of a level, and encodes it and as many coarser levels as it has whole tiles
+of. It leaves the next level's small part unencoded, and those parts are the next pass's image.
+"""
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from facetflow import events
 from facetflow.io.checksums import crc
-from facetflow.io.chunking import default_tile
-from facetflow.io.formats.tiled_tiff.levels import PLACE, EncodedLevel, Level
+from facetflow.io.formats.tiled_tiff.levels import PLACE, EncodedLevel, Level, RawLevel
 from facetflow.io.locations import Location
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.lease import Lease
@@ -20,121 +24,213 @@ from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
 
 PIECE_SIDE = 1024  # A task encodes about the square of this, or one chunk if that is more.
-Halve: TypeAlias = Callable[[np.ndarray], np.ndarray]  # Makes one pixel of each 2 x 2.
+# A task's file holds its tiles, then one of these for each, and then the CRC of all that.
+RECORD = np.dtype([*PLACE.descr, ("pixel_crc", "<u4"), ("has_nodata", "?")])
+CRC_BYTES = 4
 
 
 @dataclass(frozen=True)
-class Image:
-    """What is to be written as a run of pages."""
+class Image(ABC):
+    """What is to be written as a run of pages. It is sent to the workers."""
 
     name: str
     pixels: ReadableArray  # With the axes of a `Level`.
     chunks: Shape  # The pieces in which those are decoded.
     shapes: Sequence[Shape]  # Of its levels. Each has half the sides of the last, rounded up.
-    halve: Halve
-    nodata: int | None = None
+    nodata: float | None  # The number among the `pixels` that means missing, unless NaN does.
+
+    @abstractmethod
+    def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
+        """Return a box of a level, from the values `under` it in the level of the shape `finer`."""
+
+    def under(self, box: Box, finer: Shape) -> Box:
+        """Return the part of the finer level that a box is made from."""
+        return boxes.intersect(boxes.zoomed(box, 2), boxes.whole(finer))
+
+    def level(self, shape: Shape) -> Level:
+        return Level(shape, self.pixels.dtype)
+
+    def in_file(self, values: np.ndarray) -> np.ndarray:
+        """Return some values as the file is to hold them."""
+        return values
+
+    def pixel_crc(self, tile: Box, values: np.ndarray) -> int:
+        """Return a checksum of what the file holds in a tile of the first level, if wanted."""
+        return 0
 
 
 @dataclass(frozen=True)
 class Pyramid:
     name: str
     levels: list[EncodedLevel]
-    nodata: int | None = None
-    has_nodata_pixels: bool = False
+
+    @property
+    def has_nodata_pixels(self) -> bool:
+        return bool(self.levels[0].places["has_nodata"].any())
+
+
+def encode(
+    images: Sequence[Image], folder: Location, lease: Lease, map_tasks: MapTasks
+) -> list[Pyramid]:
+    """Encode every level into a folder. What that already holds must be of the same pixels."""
+    total = sum(math.prod(shape) for image in images for shape in image.shapes)
+    with events.track("encoding tiles", total) as advance:
+        return [_encode_pyramid(each, folder, lease, map_tasks, advance) for each in images]
+
+
+def _encode_pyramid(
+    image: Image,
+    folder: Location,
+    lease: Lease,
+    map_tasks: MapTasks,
+    advance: Callable[[int], None],
+) -> Pyramid:
+    levels: list[EncodedLevel] = []
+    handed_on: EncodedLevel | None = None
+    while len(levels) < len(image.shapes):
+        chunks = handed_on.level.tile if handed_on else image.chunks
+        step = _Pass.of(image, len(levels), chunks, folder, lease)
+        places = [np.zeros(each.tile_counts, RECORD) for each in step.levels]
+        files: dict[int, Location] = {}
+        for number, box, records in map_tasks(step.encode, step.pieces(handed_on)):
+            files[number] = step.file(number)
+            for level, own, part in zip(step.levels, places, step.parts(box), strict=True):
+                tiles = own[boxes.cells_under(part, level.tile)]
+                tiles.flat[:], records = records[: tiles.size], records[tiles.size :]
+                advance(0 if isinstance(level, RawLevel) else boxes.size_of(part))
+        for level, own in zip(step.levels, places, strict=True):
+            handed_on = EncodedLevel(level, files, own, boxes.whole(own.shape))
+            levels += [] if isinstance(level, RawLevel) else [handed_on]
+    return Pyramid(image.name, levels)
 
 
 class _Piece(NamedTuple):
     number: int
     box: Box
-    source: ReadableArray
-    file: Location
-
-
-class _EncodedPiece(NamedTuple):
-    tiles: Box
-    places: np.ndarray
-    has_nodata_pixels: bool
-
-
-def encode(images: Sequence[Image], lease: Lease, map_tasks: MapTasks) -> list[Pyramid]:
-    """Encode every level into the lease's own folder."""
-    total = sum(math.prod(shape) for image in images for shape in image.shapes)
-    with events.track("encoding tiles", total) as advance:
-        return [
-            _encode_pyramid(image, f"tiles-{number}", lease, map_tasks, advance)
-            for number, image in enumerate(images)
-        ]
-
-
-def _encode_pyramid(
-    image: Image, name: str, lease: Lease, map_tasks: MapTasks, advance: Callable[[int], None]
-) -> Pyramid:
-    levels: list[EncodedLevel] = []
-    has_nodata_pixels = False
-    for shape in image.shapes:
-        level, files = Level(shape, image.pixels.dtype), dict[int, Location]()
-        folder = Location(str(lease.private_path(f"{name}-{len(levels)}")))
-        places = np.zeros(level.tile_counts, PLACE)
-        pieces = _pieces(image, level, levels[-1] if levels else None, folder)
-        task = functools.partial(_encode_piece, level, image.nodata, lease)
-        for done in map_tasks(task, pieces):
-            places[done.tiles], number = done.places, int(done.places["file"].flat[0])
-            files[number] = folder / str(number)
-            has_nodata_pixels |= done.has_nodata_pixels
-            advance(done.places.size * math.prod(shape) // places.size)
-        levels.append(EncodedLevel(level, files, places, boxes.whole(places.shape)))
-    return Pyramid(image.name, levels, image.nodata, has_nodata_pixels)
-
-
-def _pieces(
-    image: Image, level: Level, finer: EncodedLevel | None, folder: Location
-) -> Iterator[_Piece]:
-    shape = _piece_shape(level, level.tile if finer else image.chunks)
-    for number, box in enumerate(boxes.split(boxes.whole(level.shape), shape)):
-        source: ReadableArray = image.pixels
-        if finer:
-            source = _Halved(finer.part(_under(box, finer)), image.halve, level.shape, level.dtype)
-        yield _Piece(number, box, source, folder / str(number))
-
-
-def _piece_shape(level: Level, chunks: Shape) -> Shape:
-    """Return whole tiles that cover a chunk, or a part of it if they would be far more."""
-    counts = list(boxes.cell_counts(tuple(map(min, chunks, level.shape)), level.tile))
-    most = max(2 * math.prod(chunks), 4 * PIECE_SIDE**2) // math.prod(level.tile)
-    while math.prod(counts) > max(most, 1):
-        longest = counts.index(max(counts))
-        counts[longest] = boxes.ceil_div(counts[longest], 2)
-    whole_tiles = np.multiply(level.tile_counts, level.tile).tolist()
-    return default_tile(whole_tiles, np.multiply(counts, level.tile).tolist(), PIECE_SIDE)
-
-
-def _encode_piece(level: Level, nodata: int | None, lease: Lease, piece: _Piece) -> _EncodedPiece:
-    values, tiles = piece.source[piece.box], boxes.cells_under(piece.box, level.tile)
-    content, places = bytearray(), []
-    for tile in boxes.split(piece.box, level.tile):
-        encoded = level.encode(values[boxes.relative_to(tile, piece.box)])
-        places.append((piece.number, len(content), len(encoded), crc(encoded)))
-        content += encoded
-    lease.write(piece.file, np.frombuffer(content, np.uint8))
-    has_nodata = nodata is not None and bool((values == nodata).any())
-    return _EncodedPiece(tiles, np.array(places, PLACE).reshape(boxes.shape_of(tiles)), has_nodata)
-
-
-def _under(box: Box, finer: EncodedLevel) -> Box:
-    return boxes.intersect(boxes.zoomed(box, 2), boxes.whole(finer.shape))
+    source: EncodedLevel | None  # If not the image's own pixels.
 
 
 @dataclass(frozen=True)
-class _Halved:
-    """The level after `finer`. It is computed tile by tile, to bound the memory."""
+class _Pass:
+    """The tasks that encode some consecutive levels."""
 
-    finer: EncodedLevel
-    halve: Halve
-    shape: Shape
-    dtype: np.dtype
+    image: Image
+    first: int
+    levels: list[Level]  # Unless they end the pyramid, the last is a `RawLevel`.
+    piece: Shape
+    folder: Location
+    lease: Lease
 
-    def __getitem__(self, box: Box) -> np.ndarray:
-        values = np.empty(boxes.shape_of(box), self.dtype)
-        for tile in boxes.split(_under(box, self.finer), self.finer.level.tile):
-            values[boxes.relative_to(boxes.coarsened(tile, 2), box)] = self.halve(self.finer[tile])
-        return values
+    @classmethod
+    def of(cls, image: Image, first: int, chunks: Shape, folder: Location, lease: Lease) -> "_Pass":
+        levels = list(map(image.level, image.shapes[first:]))
+        piece = _piece_shape(levels[0], chunks)
+        sides = zip(piece[-2:], levels[0].tile[-2:], levels[0].shape[-2:], strict=True)
+        count = min(
+            ((side // tile).bit_length() for side, tile, size in sides if side < size),
+            default=len(levels),
+        )
+        if count < len(levels):
+            block = boxes.shape_of(boxes.coarsened(boxes.whole(piece), 2**count))
+            levels[count:] = [RawLevel(levels[count].shape, image.pixels.dtype, block)]
+        name = crc(repr((image.name, first, piece, levels[0].tile)).encode())
+        return cls(image, first, levels, piece, folder / f"{first}-{name:08x}", lease)
+
+    def file(self, number: int) -> Location:
+        return self.folder / str(number)
+
+    def parts(self, box: Box) -> list[Box]:
+        """Return what a piece is in each level."""
+        return [boxes.coarsened(box, 2**number) for number in range(len(self.levels))]
+
+    def _needed(self, box: Box) -> list[Box]:
+        """Return those parts, with any margin that the coarser ones are made from."""
+        needed = self.parts(box)
+        for number in reversed(range(len(needed) - 1)):
+            under = self.image.under(needed[number + 1], self.levels[number].shape)
+            needed[number] = boxes.bounding_box([needed[number], under])
+        return needed
+
+    def pieces(self, source: EncodedLevel | None) -> Iterator[_Piece]:
+        for number, box in enumerate(boxes.split(boxes.whole(self.levels[0].shape), self.piece)):
+            yield _Piece(number, box, source and source.part(self._needed(box)[0]))
+
+    def encode(self, piece: _Piece) -> tuple[int, Box, np.ndarray]:
+        """Write a piece's file, unless an intact one is there, and return its records."""
+        parts = zip(self.parts(piece.box), self.levels, strict=True)
+        count = sum(boxes.size_of(boxes.cells_under(part, level.tile)) for part, level in parts)
+        content = self.file(piece.number).read() or b""
+        if not _is_intact(content):
+            self.lease.write(self.file(piece.number), content := self._content(piece))
+        records = np.frombuffer(content[-CRC_BYTES - count * RECORD.itemsize :], RECORD, count)
+        return piece.number, piece.box, records
+
+    def _content(self, piece: _Piece) -> bytes:
+        image, tiles, records, offset = self.image, list[bytes](), [], 0
+        for level, tile, values in self._tiles(piece):
+            is_first = self.first == 0 and level is self.levels[0]
+            has_nodata = is_first and image.nodata is not None and (values == image.nodata).any()
+            values = values if isinstance(level, RawLevel) else image.in_file(values)
+            tiles.append(encoded := _encode(level, values))
+            pixel_crc = image.pixel_crc(tile, values) if is_first else 0
+            records.append(
+                (piece.number, offset, len(encoded), crc(encoded), pixel_crc, has_nodata)
+            )
+            offset += len(encoded)
+        tiles.append(np.array(records, RECORD).tobytes())
+        total = functools.reduce(lambda before, each: crc(each, before), tiles, 0)
+        return b"".join([*tiles, total.to_bytes(CRC_BYTES, "little")])
+
+    def _tiles(self, piece: _Piece) -> Iterator[tuple[Level, Box, np.ndarray]]:
+        parts, needed = self.parts(piece.box), self._needed(piece.box)
+        values = (piece.source or self.image.pixels)[needed[0]]
+        for number, level in enumerate(self.levels):
+            if number:
+                finer = self.levels[number - 1].shape
+                under = boxes.relative_to(
+                    self.image.under(needed[number], finer), needed[number - 1]
+                )
+                values = self.image.halved(values[under], needed[number], finer)
+            for tile in boxes.split(parts[number], level.tile):
+                yield level, tile, values[boxes.relative_to(tile, needed[number])]
+
+
+def _is_intact(content: bytes) -> bool:
+    if len(content) <= CRC_BYTES:
+        return False
+    total = crc(np.frombuffer(content, np.uint8)[:-CRC_BYTES])
+    return total == int.from_bytes(content[-CRC_BYTES:], "little")
+
+
+def _encode(level: Level, values: np.ndarray) -> bytes:
+    """Encode a tile. The empty ones of a sparse mosaic are compressed only once."""
+    is_empty = values.dtype.kind == "f" and np.isnan(values.flat[0]) and np.isnan(values).all()
+    if is_empty and not isinstance(level, RawLevel):
+        return _empty_tile(level, values.shape)
+    return level.encode(values)
+
+
+@functools.lru_cache(16)
+def _empty_tile(level: Level, shape: Shape) -> bytes:
+    return level.encode(np.full(shape, np.nan, level.dtype))
+
+
+def _piece_shape(level: Level, chunks: Shape) -> Shape:
+    """Return whole tiles that cover a chunk, or a part of it if they would be far more.
+
+    Down and across, their numbers are powers of two.
+    """
+    least = max(PIECE_SIDE**2 // math.prod(level.tile), 1)
+    most = max(2 * math.prod(chunks) // math.prod(level.tile), 4 * least)
+    counts = list(boxes.cell_counts(tuple(map(min, chunks, level.shape)), level.tile))
+    counts[-2:] = (1 << (count - 1).bit_length() for count in counts[-2:])
+    while math.prod(counts) > most:
+        longest = counts.index(max(counts))
+        counts[longest] = boxes.ceil_div(counts[longest], 2)
+    while math.prod(counts) < least:  # The plane grows first, and about square.
+        short = [k for k, count in enumerate(counts) if count < level.tile_counts[k]]
+        if not short:
+            break
+        in_plane = [axis for axis in short if axis >= len(counts) - 2]
+        counts[min(in_plane, key=counts.__getitem__) if in_plane else short[-1]] *= 2
+    return tuple(count * side for count, side in zip(counts, level.tile, strict=True))

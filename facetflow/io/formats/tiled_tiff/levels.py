@@ -1,8 +1,11 @@
 """One resolution of an image in a tiled TIFF: how it is cut into tiles, and how they are coded."""
 
+import functools
 import math
-from collections.abc import Mapping
+import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +19,7 @@ TILE_SIDE, TILE_STEP = 512, 16  # TIFF wants multiples of the second.
 DEFLATE_LEVEL = 1  # On noisy images, higher ones cost much time and save few bytes.
 # Where an encoded tile lies: in which of some numbered files, and at which bytes.
 PLACE = np.dtype([("file", "<u4"), ("offset", "<u8"), ("size", "<u4"), ("crc", "<u4")])
+NO_PREDICTOR, DIFFERENCES, FLOAT_PREDICTOR = 1, 2, 3  # TIFF's codes.
 
 
 class DamagedTileError(OSError):
@@ -28,6 +32,7 @@ class Level:
 
     shape: Shape
     dtype: np.dtype
+    frame_bytes: ClassVar[int] = 0  # Before and after each tile, unknown to the directories.
 
     @property
     def tile(self) -> Shape:
@@ -43,9 +48,9 @@ class Level:
         return math.prod(self.shape[:-3])
 
     @property
-    def has_predictor(self) -> bool:
-        """Whether differences along the rows are stored. Bio-Formats undoes no float predictor."""
-        return self.dtype.kind != "f"
+    def predictor(self) -> int:
+        """Bio-Formats undoes none for floats."""
+        return DIFFERENCES if self.dtype.kind in "iu" else NO_PREDICTOR
 
     def tile_box(self, index: Index) -> Box:
         spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.tile, strict=True))
@@ -53,33 +58,84 @@ class Level:
 
     def encode(self, values: np.ndarray) -> bytes:
         """Compress the pixels of one tile. A tile at an edge is filled up with zeros."""
-        import imagecodecs
-
         samples, rows, columns = values.shape[-3:]
         tile = np.zeros((*self.tile[-2:], samples), self.dtype.newbyteorder("<"))
-        tile[:rows, :columns] = np.moveaxis(values.reshape(samples, rows, columns), 0, -1)
-        if self.has_predictor:
-            tile[:, 1:] = np.diff(tile, axis=1)
-        return bytes(imagecodecs.deflate_encode(tile.tobytes(), level=DEFLATE_LEVEL))
+        for sample, plane in enumerate(values.reshape(samples, rows, columns)):
+            tile[:rows, :columns, sample] = plane
+        if self.dtype.kind == "b":
+            tile = np.packbits(tile, axis=1)
+        if self.predictor == FLOAT_PREDICTOR:
+            tile = _by_significance(tile)
+        return _deflate()(
+            (tile if self.predictor == NO_PREDICTOR else _differences(tile)).data, DEFLATE_LEVEL
+        )
 
     def decode(self, content: bytes) -> np.ndarray:
-        """Return a whole tile, with what it was filled up with."""
-        import imagecodecs
-
+        """Return a whole tile of numbers, with what it was filled up with."""
         samples, rows, columns = self.tile[-3:]
-        plain = imagecodecs.deflate_decode(content, out=math.prod(self.tile) * self.dtype.itemsize)
+        plain = zlib.decompress(content, bufsize=math.prod(self.tile) * self.dtype.itemsize)
         tile = np.frombuffer(plain, self.dtype.newbyteorder("<")).reshape(rows, columns, samples)
-        if self.has_predictor:
+        if self.predictor == DIFFERENCES:
             tile = tile.cumsum(axis=1, dtype=self.dtype)
         return np.moveaxis(tile, -1, 0).reshape(self.tile)
+
+
+@functools.cache
+def _deflate() -> Callable[[memoryview, int], bytes]:
+    """Return ISA-L's compressor, which is six times as fast as zlib's; or else that one."""
+    try:
+        from isal import isal_zlib
+    except ImportError:
+        return zlib.compress
+    return isal_zlib.compress
+
+
+def _by_significance(tile: np.ndarray) -> np.ndarray:
+    """Sort the bytes of each row: the highest of every number, then the next, and so on."""
+    rows, columns, samples = tile.shape
+    planes = np.empty((rows, tile.itemsize, columns, samples), np.uint8)
+    bits = tile.view(f"<u{tile.itemsize}")
+    for place in range(tile.itemsize):
+        np.right_shift(bits, 8 * place, out=planes[:, -1 - place], casting="unsafe")
+    return planes.reshape(rows, -1, samples)
+
+
+def _differences(tile: np.ndarray) -> np.ndarray:
+    differences = np.empty_like(tile)
+    differences[:, 0] = tile[:, 0]
+    np.subtract(tile[:, 1:], tile[:, :-1], out=differences[:, 1:])
+    return differences
+
+
+@dataclass(frozen=True)
+class RawLevel(Level):
+    """A level that tasks hand on to others, uncompressed, in blocks of any shape."""
+
+    block: Shape
+
+    @property
+    def tile(self) -> Shape:
+        return self.block
+
+    def encode(self, values: np.ndarray) -> bytes:
+        tile = np.zeros(self.block, self.dtype)
+        tile[boxes.whole(values.shape)] = values
+        return tile.tobytes()
+
+    def decode(self, content: bytes) -> np.ndarray:
+        return np.frombuffer(content, self.dtype).reshape(self.block)
 
 
 def read_tile(file: Location, place: np.void) -> bytes:
     """Return an encoded tile, or raise an error if it does not match its checksum."""
     content = read_range(file, int(place["offset"]), int(place["size"]))
-    if len(content) != place["size"] or crc(content) != place["crc"]:
-        raise DamagedTileError(f"{file} does not hold what was written")
+    check_tile(content, place, file)
     return content
+
+
+def check_tile(content: bytes | memoryview, place: np.void, file: Location) -> None:
+    if len(content) != place["size"] or crc(np.frombuffer(content, np.uint8)) != place["crc"]:
+        raise DamagedTileError(f"{file} does not hold what was written")
 
 
 @dataclass(frozen=True)

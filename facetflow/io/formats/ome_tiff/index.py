@@ -1,4 +1,4 @@
-"""The checksums of a tiled TIFF, in bytes after its header that no directory points to.
+"""The checksums of an OME-TIFF, in bytes after its header that no directory points to.
 
 They are a `Seal`, the shapes of the levels as JSON, and a `PLACE` for each tile. So the tiles can
 be checked and recovered whatever has become of the directories.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.io.checksums import crc
-from facetflow.io.formats.tiled_tiff.directories import HEADER_BYTES, WORD
+from facetflow.io.formats.tiled_tiff.directories import BIG
 from facetflow.io.formats.tiled_tiff.encoding import Pyramid
 from facetflow.io.formats.tiled_tiff.levels import (
     PLACE,
@@ -29,6 +29,7 @@ from facetflow.io.raw_array import LARGE_READ, read_range
 from facetflow.io.store.damage import Damage, MapTasks
 from facetflow.raster import boxes
 
+HEADER_BYTES = len(BIG.header(0))
 MARK = b"facetflow tiles1"
 SEAL = struct.Struct("<16sQQII")
 START = HEADER_BYTES + SEAL.size  # Of the index. The directories follow it.
@@ -52,9 +53,10 @@ def is_sealed(head: bytes) -> bool:
 
 def as_bytes(pyramids: Sequence[Pyramid]) -> bytes:
     shapes = [[p.name, p.levels[0].dtype.name, [each.shape for each in p.levels]] for p in pyramids]
-    places = (level.places.tobytes() for each in pyramids for level in each.levels)
+    levels = (level.places[list(PLACE.names or ())] for each in pyramids for level in each.levels)
+    places = (each.astype(PLACE).tobytes() for each in levels)
     content = b"".join([json.dumps(shapes).encode(), b"\n", *places])
-    return content.ljust(boxes.round_up(len(content), WORD), b"\0")
+    return content.ljust(boxes.round_up(len(content), BIG.word), b"\0")
 
 
 def _seal_of(file: Location) -> Seal | None:
