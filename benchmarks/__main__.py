@@ -15,6 +15,7 @@ SUITES = (
     "solve",
     "tomography",
     "store",
+    "cog",
     "startup",
     "jobs",
     "cluster",

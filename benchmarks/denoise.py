@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates
 from benchmarks.startup import python
 
 
@@ -42,6 +42,9 @@ def measure() -> Iterator[Row]:
         for effort, ours, target in (("best", best, 1), ("fast", fast, 6)):
             label = f"denoise, {effort}, over OpenCV's NL-means"
             yield Row(label, peer / ours, target, detail=rates(frame.size, ours, peer))
+        fast_only = {"denoise, fast,": partial(ff.denoise, frame, effort="fast")}
+        bilateral = {"OpenCV's bilateral filter": partial(cv2.bilateralFilter, frame, 11, 30, 3)}
+        yield from against(fast_only, bilateral, frame.size)
 
         image = noisy_terrain(1024)
         tracemalloc.start()

@@ -31,11 +31,12 @@ def measure() -> Iterator[Row]:
         distance = math.ceil(ndimage.distance_transform_edt(void).max())
         label = f"{share:.0%} in voids of {void.sum() / ndimage.label(void)[1]:,.0f} pixels"
         with cores(1):
-            plate, peer = race(partial(ff.fill, holed), partial(gdal, holed, distance))
-            steered, guided = race(
+            peer, plate, steered, guided = race(
+                partial(gdal, holed, distance),
+                partial(ff.fill, holed),
                 partial(ff.fill, holed, method="steered"),
                 partial(ff.fill, holed, guide=ground),
-                rounds=1,
+                rounds=2,
             )
         yield Row(label, peer / plate, target, detail=rates(ground.size, plate, peer))
         yield Row("  steered", peer / steered, detail=rates(ground.size, steered))

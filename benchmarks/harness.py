@@ -3,9 +3,8 @@
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,13 +59,38 @@ def race(*runners: Callable[[], object], rounds: int = 5) -> list[float]:
     return best
 
 
+def against(
+    ours: Mapping[str, Callable[[], object]],
+    peers: Mapping[str, Callable[[], object]],
+    pixels: int,
+    at_least: float | None = None,
+    rounds: int = 5,
+) -> Iterator[Row]:
+    """Yield the speed of each of ours over that of the fastest peer, all in one race."""
+    times = race(*ours.values(), *peers.values(), rounds=rounds)
+    (peer, name), *others = sorted(zip(times[len(ours) :], peers, strict=True))
+    slower = "".join(f"; {other} {rates(pixels, seconds)}" for seconds, other in others)
+    for label, seconds in zip(ours, times, strict=False):
+        detail = f"{rates(pixels, seconds, peer)} ({seconds:.3g} s, {peer:.3g} s){slower}"
+        yield Row(f"{label} over {name}", peer / seconds, at_least, detail=detail)
+
+
+def rms(error: NDArray[np.floating]) -> float:
+    return float(np.sqrt(np.nanmean(np.square(error, dtype=float))))
+
+
 def rates(pixels: int, *seconds: float) -> str:
     return " against ".join(f"{pixels / each / 1e6:.3g}" for each in seconds) + " Mpx/s"
 
 
-def noisy_terrain(side: int, top: int = 0, left: int = 0) -> NDArray[Any]:
-    """Return float32 hills with terraces and unit noise, as a piece of an endless mosaic."""
+def terraces(side: int, top: int = 0, left: int = 0) -> NDArray[np.float32]:
+    """Return hills with terraces, as a piece of an endless mosaic."""
     y, x = np.ogrid[top : top + side, left : left + side]
     ground = 500 + 60 * np.sin(x / 150) * np.cos(y / 210) + 15 * ((x // 97 + y // 61) % 3)
+    return ground.astype(np.float32)
+
+
+def noisy_terrain(side: int, top: int = 0, left: int = 0) -> NDArray[np.float32]:
+    """Return the terraces with unit noise."""
     noise = np.random.default_rng([top, left]).standard_normal((side, side), np.float32)
-    return ground.astype(np.float32) + noise
+    return terraces(side, top, left) + noise

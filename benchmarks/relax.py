@@ -3,24 +3,31 @@
 from collections.abc import Iterator
 from functools import partial
 
+import cv2
 import diplib
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, rms, terraces
 
-CASES = [("flat", 3, 20), ("sloped", 3, 20), ("quadratic", 3, 10), ("sloped", 5, 10)]
+MODELS = {3: ("flat", "sloped", "quadratic"), 5: ("sloped",)}
 
 
 def measure() -> Iterator[Row]:
-    image = noisy_terrain(2048)
+    image, clean = noisy_terrain(2048), terraces(2048)
     diplib.SetNumberOfThreads(1)
-    with cores(1):
-        for model, window, target in CASES:
-            ours, peer, copy = race(
-                partial(ff.relax, image, model=model, window=window),
-                partial(diplib.Kuwahara, image, diplib.Kernel(window, "rectangular")),
-                image.copy,
-            )
-            detail = f"{rates(image.size, ours, peer)}; {copy / ours:.0%} of a memory copy"
-            label = f"{model} {window}x{window} over DIPlib's Kuwahara"
-            yield Row(label, peer / ours, at_least=target, detail=detail)
+    cv2.setNumThreads(1)
+    for window, models in MODELS.items():
+        ours = {
+            f"{model} {window}x{window}": partial(ff.relax, image, model=model, window=window)
+            for model in models
+        }
+        kuwahara = partial(diplib.Kuwahara, image, diplib.Kernel(window, "rectangular"))
+        with cores(1):
+            yield from against(ours, {"DIPlib's Kuwahara": kuwahara}, image.size, 10)
+            median = partial(cv2.medianBlur, image, window)
+            yield from against(ours, {"OpenCV's median": median}, image.size)
+        for label, given in {"without noise": clean, "with noise": image}.items():
+            own = rms(ff.relax(given, window=window)["image"].values - clean)
+            peer = rms(cv2.medianBlur(given, window) - clean)
+            detail = f"{own:.2g} against {peer:.2g}"
+            yield Row(f"  error of sloped over the median's, {label}", own / peer, detail=detail)

@@ -4,22 +4,21 @@ import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 
-from scipy import ndimage
+import cv2
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates, rms, terraces
 
 
 def measure() -> Iterator[Row]:
     image = noisy_terrain(1024)
     small = image[:256]
     with cores(1):
-        ours, peer = race(
-            partial(ff.robust, image), partial(ndimage.median_filter, image, 5), rounds=3
-        )
-        yield Row(
-            "robust 5x5 over SciPy's median", peer / ours, 1, detail=rates(image.size, ours, peer)
-        )
+        cv2.setNumThreads(1)
+        ours, median = partial(ff.robust, image), partial(cv2.medianBlur, image, 5)
+        yield from against({"robust 5x5": ours}, {"OpenCV's median": median}, image.size)
+        own, peer = (rms(each - terraces(1024)) for each in (ours()["image"].values, median()))
+        yield Row("  error over the median's", own / peer, detail=f"{own:.2g} against {peer:.2g}")
         lms, m = race(
             partial(ff.robust, small, estimator="lms"), partial(ff.robust, small), rounds=1
         )

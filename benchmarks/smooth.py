@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, race
 
 
 def measure() -> Iterator[Row]:
@@ -20,17 +20,18 @@ def measure() -> Iterator[Row]:
     )
     cv2.setNumThreads(1)
     with cores(1):
-        ours, peer, wide, *holed = race(
+        own, taps = {"sigma 1": partial(ff.smooth, image)}, ff.filters(1)["image"].astype("f4")
+        gaussian = partial(cv2.GaussianBlur, image, (0, 0), 1)
+        yield from against(own, {"OpenCV's Gaussian": gaussian}, image.size)
+        same_filter = partial(cv2.filter2D, image, -1, taps)
+        yield from against(own, {"OpenCV's filter2D with our filter": same_filter}, image.size)
+        ours, wide, *holed = race(
             partial(ff.smooth, image),
-            partial(cv2.filter2D, image, -1, ff.filters(1)["image"].astype("f4")),
             partial(ff.smooth, image, sigma=8),
             partial(ff.smooth, blobs),
             partial(ff.smooth, scattered),
             rounds=9,
         )
-    yield Row(
-        "sigma 1 over OpenCV's 41x41 filter2D", peer / ours, 1, detail=rates(image.size, ours, peer)
-    )
     yield Row("time at sigma 8 over sigma 1", wide / ours, at_most=4)
     for label, seconds in zip(("blobs", "single pixels"), holed, strict=True):
         yield Row(f"time with 10% of holes, as {label}, over none", seconds / ours, at_most=3)

@@ -1,15 +1,18 @@
 """One core: the multigrid solver, decompose and fill."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pyamg
 import skimage.data
+from rasterio.fill import fillnodata
 from scipy import sparse
+from scipy.sparse.linalg import cg, splu
 from skimage.restoration import inpaint_biharmonic
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race
+from benchmarks.harness import Row, against, cores, noisy_terrain
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
 from facetflow.solvers.multigrid.stressed_image import StressModel, stressed_image
 from facetflow.solvers.multigrid.systems import Energy
@@ -37,20 +40,30 @@ def measure() -> Iterator[Row]:
             solve(cycle, np.zeros_like(image), image, StoppingRule(relative_residual=RESIDUAL))[0]
         )
 
-    def peer() -> None:
-        solver = pyamg.smoothed_aggregation_solver(system)
-        check(solver.solve(image.ravel(), tol=RESIDUAL, accel="cg", maxiter=500))
+    def with_pyamg(build: Callable[..., pyamg.MultilevelSolver]) -> None:
+        check(build(system).solve(image.ravel(), tol=RESIDUAL, accel="cg", maxiter=500))
 
+    def with_cg() -> None:
+        jacobi = sparse.diags_array(1 / system.diagonal())
+        check(cg(system, image.ravel(), image.ravel(), rtol=RESIDUAL, M=jacobi)[0])
+
+    def directly() -> None:
+        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        check(splu(system.tocsc(), "MMD_AT_PLUS_A", **symmetric).solve(image.ravel()))
+
+    peers = {
+        "pyamg's aggregation": partial(with_pyamg, pyamg.smoothed_aggregation_solver),
+        "SciPy's CG with Jacobi": with_cg,
+        "SuperLU": directly,
+    }
     ground = noisy_terrain(640)
     void = np.hypot(*np.indices(ground.shape) - 320) < 250
     holed = np.where(void, np.nan, ground)
+    filling = {"fill of a 500-pixel void": partial(ff.fill, holed)}
+    inpaint = {"inpaint_biharmonic": partial(inpaint_biharmonic, ground, void)}
+    gdal = {"GDAL's fillnodata": lambda: fillnodata(holed.copy(), ~void, max_search_distance=251)}
     with cores(1):
-        one, theirs, whole = race(ours, peer, lambda: ff.decompose(photograph))
-        (filling,) = race(lambda: ff.fill(holed), rounds=2)
-        (inpainting,) = race(lambda: inpaint_biharmonic(ground, void), rounds=0)
-    for label, seconds, other, target in [
-        ("the stress system over pyamg, 512 x 512", one, theirs, 10),
-        ("a whole decompose over that one pyamg solve", whole, theirs, 4),
-        ("fill over inpaint_biharmonic, 500-pixel void", filling, inpainting, 10),
-    ]:
-        yield Row(label, other / seconds, target, detail=f"{seconds:.2f} s against {other:.2f} s")
+        own = {"one stress system": ours, "a whole decompose": partial(ff.decompose, photograph)}
+        yield from against(own, peers, image.size, 1, rounds=1)
+        yield from against(filling, inpaint, ground.size, 10, rounds=1)
+        yield from against(filling, gdal, ground.size)

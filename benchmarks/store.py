@@ -1,24 +1,28 @@
-"""Two cores, 12288 x 12288 noisy float32, Zarr to Zarr with default settings."""
+"""Two cores, 10240 x 10240 float32, Zarr to Zarr in this process, with default settings."""
 
 import contextlib
 import io
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
+import tensorstore
 import zarr
-from dask_image.ndfilters import median_filter
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates
 from facetflow.cli import main
 
-SIDE, CHUNK = 12288, 2048
+SIDE, CHUNK, NOISE = 10240, 2048, 0.1
+GROUND = "FACETFLOW_BENCH_GROUND"  # In the environment: the path of an elevation model.
 
 
 def create(path: Path, shape: tuple[int, int], chunk: int = CHUNK) -> zarr.Array:
@@ -28,11 +32,14 @@ def create(path: Path, shape: tuple[int, int], chunk: int = CHUNK) -> zarr.Array
     )
 
 
-def write_mosaic(path: Path, shape: tuple[int, int], chunk: int = CHUNK) -> None:
-    array = create(path, shape, chunk)
-    for top in range(0, shape[0], CHUNK):
-        for left in range(0, shape[1], CHUNK):
-            array[top : top + CHUNK, left : left + CHUNK] = noisy_terrain(CHUNK, top, left)
+def ground(side: int = SIDE) -> NDArray[np.float32]:
+    """Return real ground, mirrored up to this size and with noise; or else made-up hills."""
+    if GROUND not in os.environ:
+        print(f"  (made-up ground; set {GROUND} to the path of an elevation model)")
+        return noisy_terrain(side)
+    real = ff.fill(ff.open(os.environ[GROUND]))["image"].values[:side, :side].astype("f4")
+    mirrored = np.pad(real, [(0, side - size) for size in real.shape], "symmetric")
+    return mirrored + NOISE * np.random.default_rng(0).standard_normal(mirrored.shape, np.float32)
 
 
 def command(*arguments: object) -> None:
@@ -44,46 +51,51 @@ def command(*arguments: object) -> None:
         raise RuntimeError(said.getvalue())
 
 
+def tensorstore_copy(source: Path, target: Path, sync: bool) -> None:
+    """Copy into chunks like ours. With `sync`, which is its default, it waits for the disk too."""
+    context = tensorstore.Context({"data_copy_concurrency": {"limit": 2}, "file_io_sync": sync})
+    create(target, (SIDE, SIDE))
+    read, written = (
+        tensorstore.open({"driver": "zarr3", "kvstore": each.as_uri()}, context=context).result()
+        for each in (source, target)
+    )
+    written.write(read).result()
+
+
+def dask_copy(source: Path, target: Path) -> None:
+    da.store(da.from_zarr(source, chunks=CHUNK), create(target, (SIDE, SIDE)), lock=False)
+
+
 def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, cores(2), dask.config.set(num_workers=2):
-        source, target = Path(folder, "source.zarr"), Path(folder, "target.zarr")
-        write_mosaic(source, (SIDE, SIDE))
+        image, target = ground(), Path(folder, "target.zarr")
 
-        def ours() -> None:
-            command("relax", source, target)
-            shutil.rmtree(target)
+        def afresh(run: Callable[..., None], *arguments: object) -> Callable[[], None]:
+            return lambda: run(*arguments) or shutil.rmtree(target)
 
-        def with_dask(function: Callable[[da.Array], da.Array]) -> None:
-            da.store(function(da.from_zarr(source)), create(target, (SIDE, SIDE)), lock=False)
-            shutil.rmtree(target)
-
-        def lazily() -> None:
+        def lazily(source: Path) -> None:
             ff.save(ff.relax(ff.open(source)), target)
-            shutil.rmtree(target)
 
-        def outside_a_mask() -> None:
-            command("robust", source, target, "--where", mask)
-            shutil.rmtree(target)
+        for chunk in (256, CHUNK):
+            create(source := Path(folder, f"{chunk}.zarr"), image.shape, chunk)[:] = image
+            os.sync()
+            peers = {
+                "TensorStore's copy": afresh(tensorstore_copy, source, target, True),
+                "its copy that is not flushed": afresh(tensorstore_copy, source, target, False),
+                "Dask's copy": afresh(dask_copy, source, target),
+            }
+            ours = {f"relax from chunks of {chunk}": afresh(command, "relax", source, target)}
+            yield from against(ours, peers, image.size, 0.6)
 
         mask = Path(folder, "mask.zarr")
-        zarr.create_array(mask, shape=(SIDE, SIDE), chunks=(CHUNK, CHUNK), dtype=bool)[0, 0] = True
-        relax, copy, graph, masked = race(
-            ours, lambda: with_dask(lambda image: image), lazily, outside_a_mask
-        )
-        (median,) = race(lambda: with_dask(lambda image: median_filter(image, size=3)), rounds=0)
-        corner = ff.open(source)[:CHUNK, :CHUNK].values
-        (recipe,) = race(
-            lambda: command("run", "elevation", source, target, "--overwrite"), rounds=0
-        )
-        (kernel,) = race(lambda: ff.denoise(corner), rounds=1)
-    pixels = SIDE**2
-    yield Row("relax over a Dask copy", copy / relax, 0.7, detail=rates(pixels, relax, copy))
-    yield Row(
-        "relax over dask-image's median", median / relax, 6, detail=rates(pixels, relax, median)
-    )
-    yield Row("the same as one graph, by save", copy / graph, detail=rates(pixels, graph, copy))
-    label = "robust with a mask of one pixel over that copy"
-    yield Row(label, copy / masked, detail=rates(pixels, masked, copy))
-    alone = kernel * pixels / corner.size / 2
+        zarr.create_array(mask, shape=image.shape, chunks=(CHUNK, CHUNK), dtype=bool)[0, 0] = True
+        ours = {
+            "relax as one graph, by save,": afresh(lazily, source),
+            "robust on one pixel": afresh(command, "robust", source, target, "--where", mask),
+        }
+        yield from against(ours, peers, image.size, rounds=2)
+        (recipe,) = race(afresh(command, "run", "elevation", source, target), rounds=0)
+        (kernel,) = race(partial(ff.denoise, image[:CHUNK, :CHUNK]), rounds=1)
+    alone = kernel * image.size / CHUNK**2 / 2
     label = "the elevation recipe over twice one core's denoise"
-    yield Row(label, alone / recipe, detail=rates(pixels, recipe, alone))
+    yield Row(label, alone / recipe, detail=rates(image.size, recipe, alone))

@@ -3,27 +3,36 @@
 from collections.abc import Iterator
 from functools import partial
 
+import cv2
 import numpy as np
 import xarray as xr
 import xrspatial
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, noisy_terrain, race, rates
+from benchmarks.harness import Row, against, cores, noisy_terrain, race
 
 SIDE = 4096
+
+
+def opencv_slope(heights: np.ndarray) -> np.ndarray:
+    """Return Horn's slope. It is missing beside every hole."""
+    dx, dy = (cv2.Sobel(heights, -1, k, 1 - k, scale=1 / 8) for k in (1, 0))
+    return cv2.phase(np.ones_like(dx), cv2.magnitude(dx, dy, dx), dy, angleInDegrees=True)
 
 
 def measure() -> Iterator[Row]:
     metres = np.arange(float(SIDE))
     image = xr.DataArray(noisy_terrain(SIDE), {"y": -metres, "x": metres})
     holed = image.where(np.random.default_rng(0).random(image.shape) > 0.1)
+    cv2.setNumThreads(1)
     for label, heights in {"horn": image, "horn with 10% of holes": holed}.items():
+        ours = {label: partial(ff.terrain, heights, method="horn")}
+        peers = {
+            "xarray-spatial": partial(xrspatial.slope, heights),
+            "OpenCV's Sobel": partial(opencv_slope, heights.values),
+        }
         with cores(1):
-            ours, peer = race(
-                partial(ff.terrain, heights, method="horn"), partial(xrspatial.slope, heights)
-            )
-        detail = rates(image.size, ours, peer)
-        yield Row(f"{label} over xarray-spatial's slope", peer / ours, 1, detail=detail)
+            yield from against(ours, peers, image.size, 1)
     for method in ("plate", "facet"):
         with cores(1):
             (seconds,) = race(partial(ff.terrain, image, method=method), rounds=2)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from skimage.transform import iradon_sart, radon
+from skimage.transform import iradon, iradon_sart, radon
 
 import facetflow as ff
 from benchmarks.harness import Row, cores, race
@@ -16,10 +16,11 @@ def measure() -> Iterator[Row]:
     sinogram = radon(truth, angles)
     scan = ParallelBeamScan(sinogram, angles)
     with cores(1):
-        ours, peer, steered = race(
+        ours, peer, steered, direct = race(
             lambda: scan.sweep(truth / 2),
             lambda: iradon_sart(sinogram, angles),
             lambda: ff.reconstruct(sinogram, angles, sweeps=4),
+            lambda: iradon(sinogram, angles),
             rounds=1,
         )
     yield Row(
@@ -29,3 +30,4 @@ def measure() -> Iterator[Row]:
         detail=f"{ours:.2f} s against {peer:.2f} s",
     )
     yield Row("the same with perturbation and proximity", peer / (steered / 4))
+    yield Row("four such sweeps over filtered back-projection", direct / steered)

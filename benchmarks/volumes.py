@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import diplib
 import numpy as np
 import zarr
 from numpy.typing import NDArray
@@ -13,8 +14,9 @@ from scipy import ndimage
 from skimage.restoration import denoise_nl_means
 
 import facetflow as ff
-from benchmarks.harness import Row, cores, race, rates
+from benchmarks.harness import Row, against, cores, rates
 from benchmarks.jobs import metered
+from facetflow.kernels.denoise.parameters import EFFORTS
 
 NOISE = 10.0
 
@@ -30,28 +32,27 @@ def cells(shape: tuple[int, int, int]) -> NDArray[np.float32]:
 
 def kernels() -> Iterator[Row]:
     volume = cells((64, 256, 256))
-    ours = partial(ff.relax, volume, ndim=3)
-    median, *times = race(
-        partial(ndimage.median_filter, volume, 3), ours, partial(ours, model="quadratic")
-    )
-    for model, seconds in zip(("sloped", "quadratic"), times, strict=True):
-        label = f"relax, {model} 3x3x3, over SciPy's median"
-        yield Row(label, median / seconds, at_least=10, detail=rates(volume.size, seconds, median))
+    diplib.SetNumberOfThreads(1)
+    ours = {
+        f"relax, {model} 3x3x3,": partial(ff.relax, volume, ndim=3, model=model)
+        for model in ("sloped", "quadratic")
+    }
+    peers = {
+        "SciPy's median": partial(ndimage.median_filter, volume, 3),
+        "DIPlib's median": partial(diplib.MedianFilter, volume, diplib.Kernel(3, "rectangular")),
+    }
+    yield from against(ours, peers, volume.size, 10, rounds=2)
 
-    ours = partial(ff.denoise, volume, ndim=3)
+    ours = {f"denoise, {e},": partial(ff.denoise, volume, ndim=3, effort=e) for e in EFFORTS}
     # Its default patches and search are far larger, and slower.
     nl_means = partial(denoise_nl_means, volume, patch_size=3, patch_distance=3, h=NOISE)
-    peer, *times = race(nl_means, ours, partial(ours, effort="fast"), rounds=2)
-    for effort, seconds in zip(("best", "fast"), times, strict=True):
-        label = f"denoise, {effort}, over scikit-image's NL-means"
-        yield Row(label, peer / seconds, at_least=1, detail=rates(volume.size, seconds, peer))
+    yield from against(ours, {"scikit-image's NL-means": nl_means}, volume.size, 1, rounds=1)
 
-    peer, seconds = race(
-        partial(ndimage.gaussian_filter, volume, 1), partial(ff.smooth, volume, ndim=3)
-    )
-    yield Row(
-        "smooth over SciPy's Gaussian", peer / seconds, detail=rates(volume.size, seconds, peer)
-    )
+    peers = {
+        "SciPy's Gaussian": partial(ndimage.gaussian_filter, volume, 1),
+        "DIPlib's Gaussian": partial(diplib.Gauss, volume, [1.0]),
+    }
+    yield from against({"smooth": partial(ff.smooth, volume, ndim=3)}, peers, volume.size)
 
 
 def job(folder: Path) -> Iterator[Row]:

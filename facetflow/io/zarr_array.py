@@ -2,11 +2,15 @@
 
 Zarr hands every step to one event loop and on to a thread pool. With as many tasks as cores, those
 hand-overs leave cores idle a quarter of the time, and they decode chunks side by side, which takes
-memory that no plan counts. So for local stores, Zarr's coroutines run in the calling thread.
+memory that no plan counts. So for local stores, Zarr's coroutines run in the calling thread, and
+common chunks do without them.
 """
 
 import asyncio
+import contextlib
+import functools
 import operator
+import os
 import re
 import socket
 from collections.abc import Callable, Container, Coroutine
@@ -24,6 +28,7 @@ from zarr.storage import MemoryStore, StorePath, WrapperStore
 
 from facetflow.errors import DamagedChunkError, JobError
 from facetflow.io.locations import Location
+from facetflow.io.zarr_chunks import ChunkCodec, is_cut_blosc
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
@@ -91,7 +96,38 @@ class ZarrArray:
         spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.object_shape, strict=True))
         return boxes.intersect(tuple(spans), boxes.whole(self.shape))
 
+    @functools.cached_property
+    def _codec(self) -> ChunkCodec | None:
+        return ChunkCodec.of(self.metadata)
+
     def __getitem__(self, box: Box) -> np.ndarray:
+        if self._codec and not (self.location.scheme or self.tries_nested_keys):
+            # Whatever goes wrong is tried again through Zarr, and named there.
+            with contextlib.suppress(Exception):
+                return self._read_files(box, self._codec)
+        return self._read_through_zarr(box)
+
+    def _read_files(self, box: Box, codec: ChunkCodec) -> np.ndarray:
+        values, shape = np.empty(boxes.shape_of(box), self.dtype), self.object_shape
+        for part in boxes.split(box, shape):
+            out, index = values[boxes.relative_to(part, box)], boxes.cell_index(part, shape)
+            path = f"{self.location.url}/{self.key(index)}"
+            try:
+                with open(path, "rb") as file:  # noqa: PTH123 - A `Path` takes as long to make.
+                    codec.decode_into(out, file, part)
+            except FileNotFoundError:
+                is_listed = self.listed is not None and index in self.listed
+                described = f"{self.location.url}/{self.metadata_name}"
+                if is_listed or os.path.lexists(path) or not os.path.lexists(described):
+                    raise
+                out[...] = codec.fill
+        return values
+
+    @property
+    def metadata_name(self) -> str:
+        return ".zarray" if isinstance(self.metadata, ArrayV2Metadata) else "zarr.json"
+
+    def _read_through_zarr(self, box: Box) -> np.ndarray:
         try:
             return np.asarray(self._run(lambda array: array.getitem(box), self._reading_store()))
         except (OSError, MemoryError) as error:
@@ -113,11 +149,13 @@ class ZarrArray:
         """Return the new bytes of each object under a block, or None for one that is now empty."""
         parts = boxes.split(box, self.object_shape)
         are_whole = all(p == self.object_box(boxes.cell_index(p, self.object_shape)) for p in parts)
-        # What is replaced whole is not read, as it may be damaged.
-        store = _CapturingStore(MemoryStore() if are_whole else self._reading_store())
         # Zarr takes three passes to see if a chunk is empty; one number often shows it is not.
         is_sharded = self.object_shape != self.chunks
         occupied = not is_sharded and block.dtype.kind == "f" and np.isfinite(block.flat[0])
+        if self._codec and occupied and are_whole and block.shape == self.chunks:
+            return {self.key(boxes.cell_index(box, self.chunks)): self._codec.encode(block)}
+        # What is replaced whole is not read, as it may be damaged.
+        store = _CapturingStore(MemoryStore() if are_whole else self._reading_store())
         self._run(
             lambda array: array.setitem(box, block),
             store,
@@ -159,8 +197,7 @@ class _GuardedStore(WrapperStore[Store]):
             raise self._gone() from None
         if value is None:
             await self._check_never_written(key, prototype)
-        # Blosc trusts the length in its header, and would read past the end of a cut chunk.
-        elif self._is_blosc and len(value) < max(16, _blosc_length(value)):
+        elif self._is_blosc and is_cut_blosc(value.as_numpy_array()):
             raise ValueError("it is cut short")
         return value
 
@@ -174,8 +211,7 @@ class _GuardedStore(WrapperStore[Store]):
             return
         else:
             self._array_was_found = True
-            name = ".zarray" if isinstance(array.metadata, ArrayV2Metadata) else "zarr.json"
-            is_gone = await self._store.get(name, prototype) is None
+            is_gone = await self._store.get(array.metadata_name, prototype) is None
         if is_gone:
             raise self._gone()
 
@@ -184,10 +220,6 @@ class _GuardedStore(WrapperStore[Store]):
             f"{self._array.location} is gone, or cannot be seen from {socket.gethostname()}; use "
             "storage that stays in place and that all workers share"
         )
-
-
-def _blosc_length(chunk: Buffer) -> int:
-    return int.from_bytes(chunk[12:16].to_bytes(), "little")
 
 
 class _CapturingStore(WrapperStore[Store]):

@@ -237,8 +237,7 @@ class Job:
 
     def batches(self, tiling: Tiling, workers: int) -> Iterator[list[Box]]:
         """Yield the tiles of each batch, leaving out those that are certainly empty."""
-        for batch in filter(self.may_hold_data, tiling.batches(workers)):
-            yield list(filter(self.may_hold_data, tiling.tiles(batch)))
+        return tiling.batches(workers, self.may_hold_data)
 
 
 def _locate(source: Location, options: JobOptions, path: str) -> Location:

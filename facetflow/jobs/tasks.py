@@ -43,7 +43,7 @@ class BatchTask:
     def _compute_all(self, tiles: Sequence[Tile]) -> Iterator[StoredTile]:
         wanted = [self.tiling.with_halo(tile.source) for tile in tiles]
         cell = read_size(self.tiling.tile, self.pixels.chunks, self.tiling.halo)
-        image = read_windows(self.pixels, wanted, cell)
+        image = read_windows(self.pixels, wanted, cell, self.pixels.chunks)
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
         for tile in tiles:
             # No variable here holds a window, so each is freed before the next is read.
@@ -54,7 +54,7 @@ class BatchTask:
         tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
         on_its_grid = [side.regridding.result_box(box) for box in wanted]
         cell = read_size(tile, side.raster.chunks, self.tiling.halo)
-        return read_windows(side.raster, on_its_grid, cell)
+        return read_windows(side.raster, on_its_grid, cell, side.raster.chunks)
 
     def _compute(self, tile: Tile, image: Window, rasters: dict[str, Window]) -> StoredTile:
         pixels = image[tile.source]

@@ -5,8 +5,9 @@ read. A batch is one task with a known peak of memory. It decodes each stored ch
 row of them, so only the chunks around its border are decoded by other tasks too.
 """
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,27 +52,26 @@ class Tiling:
         length = max(shared_with_neighbours / (MAX_DECODES[axis] - 1), chunk)
         return math.ceil(length / self.tile[axis])
 
-    def batch_shape(self, workers: int) -> Shape:
-        """Return the smallest batch that wastes little decoding and leaves no worker idle."""
-        *leading, down, across = boxes.cell_counts(boxes.shape_of(self.region), self.tile)
-        rows = ceil_div(down, self.tiles_down)
-        columns = ceil_div(across, self.tiles_across)
-        # With few batches, a number that the workers share evenly matters more than decoding.
-        while (count := math.prod(leading) * rows * columns) < 4 * workers and count % workers:
-            if rows < down:
-                rows += 1
-            elif columns < across:
-                columns += 1
-            else:
-                break
-        height = ceil_div(down, rows) * self.tile[-2]
-        return (*self.tile[:-2], height, ceil_div(across, columns) * self.tile[-1])
+    @property
+    def batch_shape(self) -> Shape:
+        """The smallest box of tiles that wastes little decoding, and divides the region evenly."""
+        down, across = boxes.cell_counts(boxes.shape_of(self.region), self.tile)[-2:]
+        rows = ceil_div(down, ceil_div(down, self.tiles_down))
+        columns = ceil_div(across, ceil_div(across, self.tiles_across))
+        return (*self.tile[:-2], rows * self.tile[-2], columns * self.tile[-1])
 
-    def batches(self, workers: int) -> Iterator[Box]:
-        return self._split(self.region, self.batch_shape(workers))
-
-    def tiles(self, batch: Box) -> Iterator[Box]:
-        return self._split(batch, self.tile)
+    def batches(
+        self, workers: int, is_wanted: Callable[[Box], bool] = lambda box: True
+    ) -> Iterator[list[Box]]:
+        """Yield the tiles of each batch, row by row. No tile is wanted in a box that is not."""
+        shape = self.batch_shape
+        count = math.prod(boxes.cell_counts(boxes.shape_of(self.region), shape))
+        # With few batches, equal shares for the workers matter more than decoding.
+        shares = workers // math.gcd(count, workers) if count < 4 * workers else 1
+        for box in filter(is_wanted, self._split(self.region, shape)):
+            tiles = list(filter(is_wanted, self._split(box, self.tile)))
+            ends = sorted({ceil_div(k * len(tiles), shares) for k in range(shares + 1)})
+            yield from (tiles[start:stop] for start, stop in itertools.pairwise(ends))
 
     def _split(self, box: Box, cell: Shape) -> Iterator[Box]:
         parts = boxes.split(boxes.relative_to(box, self.region), cell)
@@ -93,19 +93,29 @@ def read_size(tile: Shape, chunks: Shape, halo: Halo = ()) -> Shape:
     return tuple(size)
 
 
-def read_windows(array: ReadableArray, wanted: Sequence[Box], cell: Shape) -> Iterator[Window]:
+def read_windows(
+    array: ReadableArray, wanted: Sequence[Box], cell: Shape, chunks: Shape
+) -> Iterator[Window]:
     """Yield overlapping boxes of an array in turn, without reading any pixel twice.
 
-    The array is read in a grid of cells. Each is kept for as long as a later box needs it.
+    The array is read in a grid of cells. Each is kept for as long as a later box needs it. In the
+    plane, one ends with the chunks under the first box, so that little is read before its turn.
     """
+    ends = (
+        round_up(span.stop, n) for box in wanted[:1] for span, n in zip(box, chunks, strict=True)
+    )
+    shift = boxes.padded([-end % n for end, n in zip(ends, cell, strict=False)][-2:], len(cell), 0)
+
+    def parts(box: Box) -> Iterator[tuple[Index, Box]]:
+        for part in boxes.split(boxes.moved(box, shift), cell):
+            yield boxes.cell_index(part, cell), boxes.moved(part, [-each for each in shift])
+
     pending: dict[Index, list[Box]] = {}  # The parts of each cell that are still to be copied.
-    for box in wanted:
-        for part in boxes.split(box, cell):
-            pending.setdefault(boxes.cell_index(part, cell), []).append(part)
+    for index, part in itertools.chain.from_iterable(map(parts, wanted)):
+        pending.setdefault(index, []).append(part)
     cache: dict[Index, Window] = {}
 
-    def take(part: Box) -> np.ndarray:
-        index = boxes.cell_index(part, cell)
+    def take(index: Index, part: Box) -> np.ndarray:
         window = cache.pop(index, None) or Window.read(array, boxes.bounding_box(pending[index]))
         del pending[index][0]
         if pending[index]:
@@ -114,8 +124,8 @@ def read_windows(array: ReadableArray, wanted: Sequence[Box], cell: Shape) -> It
 
     def assemble(box: Box) -> Window:
         window = Window(box, np.empty(boxes.shape_of(box), array.dtype))
-        for part in boxes.split(box, cell):
-            window[part][...] = take(part)
+        for index, part in parts(box):
+            window[part][...] = take(index, part)
         return window
 
     return map(assemble, wanted)

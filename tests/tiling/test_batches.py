@@ -26,10 +26,11 @@ class Counted:
 def read_all(tiling, workers):
     image = Counted(np.arange(np.prod(tiling.shape)).reshape(tiling.shape), tiling.chunks)
     covered = np.zeros(tiling.shape, int)
-    for batch in tiling.batches(workers):
-        tiles = list(tiling.tiles(batch))
+    for tiles in tiling.batches(workers):
         cell = read_size(tiling.tile, tiling.chunks)
-        windows = read_windows(image, [tiling.with_halo(tile) for tile in tiles], cell)
+        windows = read_windows(
+            image, [tiling.with_halo(tile) for tile in tiles], cell, tiling.chunks
+        )
         for tile, window in zip(tiles, windows, strict=True):
             halo = (0,) * (len(tile) - len(tiling.halo)) + tiling.halo
             wider = tuple(
@@ -61,3 +62,17 @@ def test_chunks_are_seldom_decoded_twice(tile, stored):
     assert (
         read_all(Tiling((800, 640), tile, stored, (2, 2), boxes.whole((800, 640))), 2).mean() <= 1.5
     )
+
+
+@pytest.mark.parametrize(("workers", "sizes"), [(1, [25]), (2, [13, 12]), (4, [7, 6, 6, 6])])
+def test_few_tiles_are_shared_evenly(workers, sizes):
+    tiling = Tiling((80, 80), (16, 16), (16, 16), (2, 2), boxes.whole((80, 80)))
+    assert list(map(len, tiling.batches(workers))) == sizes
+
+
+def test_small_chunks_are_not_read_long_before_their_tile():
+    tiling = Tiling((64, 64), (32, 32), (4, 4), (2, 2), boxes.whole((64, 64)))
+    image = Counted(np.zeros(tiling.shape), tiling.chunks)
+    wanted = list(map(tiling.with_halo, boxes.split(tiling.region, tiling.tile)))
+    next(read_windows(image, wanted, tiling.tile, tiling.chunks))
+    assert image.decoded.sum() == 9 * 9
