@@ -112,8 +112,9 @@ def fit_weighted(
             weight, c, power = weights[i * window + j], position(j, window), 1.0
             weighted = where(weight > 0, weight * values[i * window + j], 0)
             for b in range(2 * degree + 1):
-                row_moments[b] = fma(weight, power, row_moments[b])
-                row_right_side[b] = fma(weighted, power, row_right_side[b])
+                if power != 0:  # The compiler keeps a product with 0, which could be NaN.
+                    row_moments[b] = fma(weight, power, row_moments[b])
+                    row_right_side[b] = fma(weighted, power, row_right_side[b])
                 power *= c
         r, power = splat(position(i, window), zero), zero + 1
         for a in range(2 * degree + 1):

@@ -44,10 +44,15 @@ def relax(plane: Plane, order: int, window: int, *, with_error: bool) -> tuple[P
         plane = np.pad(plane, ((0, 0), (0, width - columns)), constant_values=np.nan)
     relaxed = np.empty((rows, width), plane.dtype)
     error = np.empty((rows if with_error else 0, width), plane.dtype)
-    rings = aligned((2, window - 1, LINE_FIELDS, width), plane.dtype, np.inf)
+    rings = (ring_buffer(window, LINE_FIELDS, width, plane.dtype) for _ in range(2))
     blocks = aligned((1, BLOCK_FIELDS, MARGIN + width), plane.dtype, np.inf)
     relaxation(order, window)(np.ascontiguousarray(plane), relaxed, error, *rings, blocks)
     return relaxed[:, :columns], error[:, :columns]
+
+
+def ring_buffer(window: int, fields: int, width: int, dtype: np.dtype) -> Plane:
+    """Return room for `window - 1` rows of strips, with an infinite error."""
+    return aligned((window - 1, fields * (width + lanes_for(dtype))), dtype, np.inf)
 
 
 @Kernel
@@ -96,21 +101,27 @@ def relaxation(order: int, window: int) -> Callable[..., None]:
 
 
 @inline
+def in_ring(ring: Plane, slot: int, strip: int, field: int, fields: int) -> tuple[int, int]:
+    """Return an index. A strip's fields lie together, so that one address serves them all."""
+    rows = len(ring)
+    return slot if slot < rows else slot - rows, fields * strip + field * lane_count(ring)
+
+
+@inline
 def read_ring(
     ring: Plane, line: Stack, oldest: int, at: int, row: int, field: int, window: int
 ) -> Lanes:
     """Return a field of one of the last `window` lines, of which `line` is the newest."""
     if row == window - 1:
         return line[field]
-    slot = oldest + row
-    return load(ring, (slot if slot < window - 1 else slot - (window - 1), field, at))
+    return load(ring, in_ring(ring, oldest + row, at, field, LINE_FIELDS))
 
 
 @inline
 def write_ring(ring: Plane, slot: int, at: int, line: Stack, order: int) -> None:
     """Store those fields of a fitted line that its order needs."""
     for field in range(SLOPE + order):
-        store(ring, (slot, field, at), line[field])
+        store(ring, in_ring(ring, slot, at, field, LINE_FIELDS), line[field])
 
 
 @inline
@@ -209,7 +220,8 @@ def fit_block(
             store(blocks, (0, TWIST, at), twist)
             store(blocks, (0, BEND_ACROSS, at), bend_across)
     middle[ERROR], middle[CENTRE] = error, centre
-    write_ring(blocks, 0, at, middle, order)
+    for field in range(SLOPE + order):
+        store(blocks, (0, field, at), middle[field])
 
 
 @inline

@@ -20,8 +20,9 @@ from facetflow.kernels.facet.relax import (
     along,
     fit_block,
     fit_line,
+    in_ring,
     norm,
-    read_ring,
+    ring_buffer,
     write_ring,
 )
 from facetflow.kernels.simd.frames import aligned
@@ -57,7 +58,7 @@ def relax_volume(
         volume = np.pad(volume, padding, constant_values=np.nan)
     width, relaxed = volume.shape[2], np.empty(volume.shape, volume.dtype)
     least = np.empty((len(volume) if with_error else depth, rows, width), volume.dtype)
-    rings = aligned((2, window - 1, SECTION_FIELDS, width + lanes), volume.dtype)
+    rings = (ring_buffer(window, n, width, volume.dtype) for n in (LINE_FIELDS, SECTION_FIELDS))
     buffers = aligned((2, 1, BLOCK_FIELDS, MARGIN + width + window + lanes), volume.dtype, np.inf)
     relaxation(order, window, depth)(np.ascontiguousarray(volume), relaxed, least, *rings, *buffers)
     error = least[: planes if with_error else 0, :, :columns]
@@ -92,7 +93,8 @@ def relaxation(order: int, window: int, depth: int) -> Callable[..., None]:
             for bottom in range(height + window - 1):
                 top, oldest = bottom - window + 1, bottom % (window - 1)
                 if bottom == height:
-                    rule_out(blocks)
+                    for column in range(blocks.shape[2]):
+                        blocks[0, ERROR, column] = np.inf
                 if bottom < height:
                     for strip in range(0, width, lanes):
                         at = min(strip, width - lanes)
@@ -107,7 +109,8 @@ def relaxation(order: int, window: int, depth: int) -> Callable[..., None]:
                     select_down(best, section, oldest, strip, chosen, order, window)
                     for field in range(SECTION_FIELDS):
                         if is_used(field, order):
-                            store(best, (oldest, field, strip), section[field])
+                            place = in_ring(best, oldest, strip, field, SECTION_FIELDS)
+                            store(best, place, section[field])
                     offer(volume, relaxed, least, (first, top, at), chosen, order, depth)
 
     return volume_relaxation
@@ -117,8 +120,8 @@ def relaxation(order: int, window: int, depth: int) -> Callable[..., None]:
 def rule_out(buffer: Plane) -> None:
     """Give an infinite error to what a buffer holds, as it lies outside the volume."""
     for row in range(len(buffer)):
-        for column in range(buffer.shape[2]):
-            buffer[row, ERROR, column] = np.inf
+        for column in range(buffer.shape[1]):
+            buffer[row, column] = np.inf
 
 
 @inline
@@ -218,7 +221,8 @@ def select_down(
     section = stack(SECTION_FIELDS, newest[0])
     for r in range(window):
         for field in range(SECTION_FIELDS):
-            section[field] = read_ring(best, newest, oldest, strip, r, field, window)
+            place = in_ring(best, oldest + r, strip, field, SECTION_FIELDS)
+            section[field] = newest[field] if r == window - 1 else load(best, place)
         offset = window // 2 - r
         section[LEVEL] = along(section[LEVEL], section[Y], section[YY], offset, order, window)
         if order == 2:

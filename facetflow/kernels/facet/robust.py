@@ -51,7 +51,7 @@ from facetflow.kernels.simd.lanes import (
 
 # A fit's record is its facet, relative to BASE, and then these. ETA is the root of the paper's
 # measure, so that no scale of values overflows; MERIT is the measure that the paradigm goes by.
-BASE, EXACT, ORDER, SCALE, ETA, GAMMA, WRMS, MERIT = range(QUADRIC, QUADRIC + 8)
+BASE, EXACT, ORDER, SCALE, INVERSE_SCALE, ETA, GAMMA, WRMS, MERIT = range(QUADRIC, QUADRIC + 9)
 FIELDS = MERIT + 1
 RESULTS = ("image", "weight", "order", "scale", "eta", "gamma", "wrms", "r", "c", "rr", "rc", "cc")
 RESULT_COUNT = len(RESULTS)
@@ -98,6 +98,9 @@ def robust_pass(window: int, lms: bool) -> Callable[..., None]:
         height, like = results.shape[1], load(frame, (0, 0))
         values, residuals = stack(size, like), stack(size, like)
         fit, chosen, outputs = stack(FIELDS, like), stack(FIELDS, like), stack(RESULT_COUNT, like)
+        describes = False  # Whether more is wanted than the image and the weight.
+        for k in range(len(which)):
+            describes |= which[k] > 1
         for row in range(height + half):
             for column in range(0, width, lane_count(frame)):
                 chosen[MERIT] = splat(np.nan, like)
@@ -116,7 +119,9 @@ def robust_pass(window: int, lms: bool) -> Callable[..., None]:
                     store(ring, (row % window, field, column + half), chosen[field])
             if row >= half:
                 for column in range(0, width, lane_count(frame)):
-                    select(frame, ring, row - half, column, outputs, psi, rules, window)
+                    place = select(frame, ring, row - half, column, outputs, psi, rules, window)
+                    if describes:
+                        describe(ring, row - half, column, place, outputs, window)
                     for k in range(len(which)):
                         store(results, (k, row - half, column), outputs[which[k]])
 
@@ -214,6 +219,7 @@ def assess(residuals: Stack, count: Lanes, fit: Stack, terms: int, psi: Psi, siz
     eta = count * sqrt(psi_squares / (count - terms)) / abs(slopes)
     wrms = sqrt(squares / (gamma - terms))
     fit[GAMMA], fit[SCALE] = gamma, where(perfect, 0, fit[SCALE])
+    fit[INVERSE_SCALE] = inverse_scale
     fit[ETA] = where(perfect, 0, minimum(fit[SCALE] * eta, np.inf))
     fit[WRMS] = where(perfect, 0, minimum(fit[SCALE] * wrms, np.inf))
 
@@ -263,8 +269,10 @@ def select(
     psi: Psi,
     rules: Rules,
     window: int,
-) -> None:
-    """Give pixels the `RESULTS` of the window that minimises (5.1), or else of their own.
+) -> Lanes:
+    """Output the image and the weight, by the window that minimises (5.1) or else the pixel's own.
+
+    Return that window's place among those that cover the pixel.
 
     A window that rejects the pixel loses to any that does not. Without that rule, the zero eta of
     a perfect fit would move edges. Ties go to the larger gamma, then to the upper left window.
@@ -272,10 +280,8 @@ def select(
     half = window // 2
     reach = half if rules.postprocess else 0
     value = load(frame, (row + half, column + half))
-    fit, best = stack(FIELDS, value), stack(FIELDS, value)
-    for field in range(FIELDS):
-        best[field] = splat(np.nan, value)
-    least = best_weight = best_r = best_c = fitted = splat(np.nan, value)
+    fit = stack(FIELDS, value)
+    least = best_weight = best_gamma = best_scale = best_place = fitted = splat(np.nan, value)
     for i in range(half - reach, half + reach + 1):
         slot, r = (row + i - half) % window, -position(i, window)
         for j in range(half - reach, half + reach + 1):
@@ -283,30 +289,46 @@ def select(
                 fit[field] = load(ring, (slot, field, column + j))
             c = -position(j, window)
             level, slope = row_of(fit, r, QUADRIC)
-            rise, inverse_scale = (
-                in_row(fit, level, slope, c, QUADRIC),
-                1 / maximum(fit[SCALE], fit[EXACT]),
-            )
-            _, weight, _ = inlier_weight(
-                value - fit[BASE] - rise, inverse_scale, fit[SCALE] == 0, psi
-            )
+            rise = in_row(fit, level, slope, c, QUADRIC)
+            residual = value - fit[BASE] - rise
+            _, weight, _ = inlier_weight(residual, fit[INVERSE_SCALE], fit[SCALE] == 0, psi)
             power = splat(1, value)
             for _ in range(rules.exponent):
                 power *= weight
             cost = fit[MERIT] / sqrt(power + 0.001)
-            ahead = (cost < least) | ((cost == least) & (fit[GAMMA] > best[GAMMA]))
+            ahead = (cost < least) | ((cost == least) & (fit[GAMMA] > best_gamma))
             accepts, accepted = weight > 0, best_weight > 0
             better = (least != least) | (accepts & ~accepted) | (ahead & (accepts | ~accepted))
             better = better & (cost == cost) & (value == value)
             least, best_weight = where(better, cost, least), where(better, weight, best_weight)
-            best_r, best_c = where(better, r, best_r), where(better, c, best_c)
+            best_place = where(better, i * window + j, best_place)
+            best_gamma = where(better, fit[GAMMA], best_gamma)
+            best_scale = where(better, fit[SCALE], best_scale)
             fitted = where(better, fit[BASE] + rise, fitted)
-            for field in range(FIELDS):
-                best[field] = where(better, fit[field], best[field])
 
     # A perfect fit agrees with its inliers to within rounding, so they keep their very bits.
-    outputs[0] = where((best[SCALE] == 0) & (best_weight > 0), value, fitted)
-    outputs[1], outputs[2], outputs[3] = best_weight, best[ORDER], best[SCALE]
+    outputs[0] = where((best_scale == 0) & (best_weight > 0), value, fitted)
+    outputs[1] = best_weight
+    return best_place
+
+
+@subroutine
+def describe(ring: Plane, row: int, column: int, place: Lanes, outputs: Stack, window: int) -> None:
+    """Output the other `RESULTS`, which are those of the selected window."""
+    half, best = window // 2, stack(FIELDS, place)
+    best_r = best_c = splat(np.nan, place)
+    for field in range(FIELDS):
+        best[field] = best_r
+    for i in range(window):
+        for j in range(window):
+            chosen = place == splat(i * window + j, place)
+            if any_lane(chosen):
+                best_r = where(chosen, -position(i, window), best_r)
+                best_c = where(chosen, -position(j, window), best_c)
+                for field in range(FIELDS):
+                    own = load(ring, ((row + i - half) % window, field, column + j))
+                    best[field] = where(chosen, own, best[field])
+    outputs[2], outputs[3] = best[ORDER], best[SCALE]
     outputs[4], outputs[5], outputs[6] = best[ETA] * best[ETA], best[GAMMA], best[WRMS]
     outputs[7] = fma(2 * best[3], best_r, fma(best[4], best_c, best[1])) / half
     outputs[8] = fma(2 * best[5], best_c, fma(best[4], best_r, best[2])) / half

@@ -64,7 +64,7 @@ class Terrain(PlateOperation):
     """
 
     name = "terrain"
-    revision = 2  # Revision 1 gave an aspect to level ground near a slope.
+    revision = 2  # Revision 1 gave an aspect to level ground, and rounded slopes otherwise.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
         "aspect": Output(
@@ -185,7 +185,7 @@ class Terrain(PlateOperation):
         formulas["hillshade"] = partial(
             measures.hillshade, azimuth=self.azimuth, altitude=self.altitude
         )
-        if self.method == "horn":  # The other methods spend little of their time on it.
+        if self.revision >= 2:
             formulas["slope"] = fast_slope.slope
         return {name: formulas[name](derivatives) for name in outputs}
 
