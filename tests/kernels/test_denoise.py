@@ -104,7 +104,9 @@ def test_a_clump_becomes_the_plane_beneath_it():
 def test_spots_are_the_thresholded_blur_of_what_was_removed():
     removed = np.pad(np.random.default_rng(0).normal(0, 3, (SHAPE[0] - 4, SHAPE[1] - 4)), 2)
     result = frame(np.zeros(SHAPE))
-    restore_spots(frames(removed, None, np.ones(SHAPE)), result, np.ones((16, 16)), 0.0)
+    data = frames(removed, None, np.ones(SHAPE))
+    given = data.values, data.data_weight, data.level
+    restore_spots(*given, result, data.width, np.ones((16, 16)), 0.0)
     binomial = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
     blurred = ndimage.correlate(removed, binomial, mode="constant")
     ratio = (blurred / (THRESHOLD * np.linalg.norm(binomial))) ** 8
