@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from facetflow.io.checksums import Checksum
 from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder, ValueRange
@@ -15,10 +16,11 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index, Shape
-from facetflow.raster.packing import Packing
+from facetflow.raster.packing import Packing, working_dtype
 from facetflow.raster.quantity import Quantity
 
 SMALLEST_SIDE = 256  # The pyramid ends with a level no larger than this.
+STRIP_PIXELS = 2**17
 
 
 def level_shapes(shape: Shape) -> list[Shape]:
@@ -71,31 +73,82 @@ class Halving:
     quantity: Quantity
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
+        """Work in strips of rows, so that every pass finds its numbers in the processor's cache."""
+        rows = 2 * max(1, STRIP_PIXELS * stored.shape[-2] // max(1, 2 * stored.size))
+        tops = range(0, max(1, stored.shape[-2]), rows)
+        return np.concatenate([self._halve(stored[..., k : k + rows, :]) for k in tops], axis=-2)
+
+    def _halve(self, stored: np.ndarray) -> np.ndarray:
         packing, period = self.packing, self.quantity.period
-        padding = [(0, 0)] * (stored.ndim - 2) + [(0, size % 2) for size in stored.shape[-2:]]
-        values = _corners(np.pad(packing.unpack(stored), padding, constant_values=np.nan))
         if self.quantity.can_be_averaged:
-            halved = _mean(values)
+            is_plain = packing == Packing() and not np.ma.isMaskedArray(stored)
+            if is_plain and stored.dtype.kind in "iu" and stored.itemsize <= 4:
+                return _rounded_mean(stored)
+            halved = _mean(packing.as_floats(stored))
         elif period:
-            radians = [each * (math.tau / period) for each in values]
-            sine, cosine = (_mean(list(map(part, radians))) for part in (np.sin, np.cos))
-            halved = np.arctan2(sine, cosine) * (period / math.tau)
-            is_signed = np.any([each < 0 for each in values], axis=0)
-            halved = np.where(is_signed, halved, halved % period % period)
+            values = packing.unpack(stored)
+            radians = values * (math.tau / period)
+            halved = np.arctan2(_mean(np.sin(radians)), _mean(np.cos(radians)))
+            halved *= period / math.tau
+            halved = np.where(_sum(values < 0), halved, halved % period % period)
         else:  # The commonest valid code; NaN equals nothing.
-            votes = [sum(each == other for other in values) for each in values]
-            return np.choose(np.argmax(votes, axis=0), _corners(np.pad(stored, padding)))
+            codes = _corners(packing.unpack(stored), np.nan)
+            votes = [sum(each == other for other in codes) for each in codes]
+            return np.choose(np.argmax(votes, axis=0), _corners(stored, 0))
         if stored.dtype.kind == "f":
             return halved
         numbers = np.floor((halved - packing.offset) / packing.scale + 0.5)
-        return np.nan_to_num(numbers, nan=next(iter(packing.nodata), 0))
+        np.copyto(numbers, next(iter(packing.nodata), 0), where=np.isnan(numbers))
+        return numbers
 
 
-def _corners(values: np.ndarray) -> list[np.ndarray]:
-    return [values[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
+def _corners(values: np.ndarray, beyond: float) -> list[np.ndarray]:
+    padding = [(0, 0)] * (values.ndim - 2) + [(0, size % 2) for size in values.shape[-2:]]
+    padded = np.pad(values, padding, constant_values=beyond)
+    return [padded[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
 
 
-def _mean(corners: list[FloatArray]) -> FloatArray:
-    """Return the mean of those that are valid; NaN where there are none."""
-    count = sum(np.isfinite(each).astype(each.dtype) for each in corners)
-    return sum(np.nan_to_num(each) / 4 for each in corners) * (4 / np.where(count, count, np.nan))
+def _sum(values: np.ndarray) -> np.ndarray:
+    """Add up each square in the order of reading. Those at an odd edge have fewer pixels."""
+    total = values[..., ::2, ::2] + values.dtype.type(0)  # No sum is a negative zero.
+    for row, column in ((0, 1), (1, 0), (1, 1)):
+        corner = values[..., row::2, column::2]
+        total[..., : corner.shape[-2], : corner.shape[-1]] += corner
+    return total
+
+
+def _exact_sum(numbers: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Like `_sum`, for integers. Their order is free, and whole rows are the fastest to add."""
+    rows = numbers[..., ::2, :].astype(dtype)
+    rows[..., : numbers.shape[-2] // 2, :] += numbers[..., 1::2, :]
+    total = rows[..., ::2].copy()
+    total[..., : numbers.shape[-1] // 2] += rows[..., 1::2]
+    return total
+
+
+def _double_odd_edges(total: np.ndarray, shape: Shape) -> np.ndarray:
+    """Make up for the pixels that the last squares lack, in the sums of an array of this shape."""
+    total[..., shape[-2] // 2 :, :] *= 2
+    total[..., shape[-1] // 2 :] *= 2
+    return total
+
+
+def _mean(values: FloatArray) -> FloatArray:
+    """Return the mean of the finite values of each square; NaN where there are none."""
+    quarters, valid = values * 0.25, np.isfinite(values)  # Their sum cannot overflow.
+    if valid.all():
+        return _double_odd_edges(_sum(quarters), values.shape)
+    bits = quarters.view(f"i{quarters.itemsize}")
+    bits *= valid  # Unlike `where`, this has no branch to mispredict.
+    factors = 4 / np.array([np.nan, 1, 2, 3, 4], values.dtype)
+    return _sum(quarters) * factors.take(_exact_sum(valid.view(np.uint8), np.uint8))
+
+
+def _rounded_mean(numbers: np.ndarray) -> FloatArray:
+    """Return the mean of each square of integers of up to 32 bits. Halves are rounded up."""
+    total = _double_odd_edges(
+        _exact_sum(numbers, f"i{max(4, 2 * numbers.itemsize)}"), numbers.shape
+    )
+    total += 2
+    total >>= 2
+    return total.astype(working_dtype(numbers.dtype))
