@@ -1,20 +1,20 @@
 """Label images: the segmentations that an OME-Zarr image keeps in its group `labels`."""
 
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from facetflow import events
-from facetflow.io.checksums import Checksum
+from facetflow.io.checksums import checksum
 from facetflow.io.formats.ome_zarr import metadata
+from facetflow.io.formats.ome_zarr.records import RecordedArray, StoredObject
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
 from facetflow.io.store.damage import MapTasks
-from facetflow.io.store.leased_array import LeasedArray
-from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.raster import boxes
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.boxes import Box, Index, Shape
@@ -59,19 +59,24 @@ class LabelImage:
         source = {"image": "../" * (self.name.count("/") + 2)}
         return metadata.versioned(self.described | {"source": source}, version)
 
-    def copy_to(self, target: LeasedArray, map_tasks: MapTasks) -> ArrayChecksums:
-        written = ArrayChecksums(target.array)
+    def copy_to(self, target: RecordedArray, map_tasks: MapTasks) -> Iterator[StoredObject]:
         task = functools.partial(_copy, self.pixels, boxes.corner_of(self.box), target)
-        for index, checksum in map_tasks(task, np.ndindex(target.array.object_counts)):
-            written.values[index] = checksum
-        return written
+        groups = target.in_groups(np.ndindex(target.array.object_counts))
+        return itertools.chain.from_iterable(map_tasks(task, groups))
 
 
 def _copy(
-    pixels: Pixels, corner: Index, target: LeasedArray, index: Index
-) -> tuple[Index, Checksum]:
-    """Copy the stored integers, as floats would round the large ones."""
-    box = boxes.moved(target.array.object_box(index), corner)
-    stored = pixels.stored[tuple(box[axis] for axis in np.argsort(pixels.axes))]
-    codes = stored.transpose(pixels.axes).astype(target.array.dtype, order="C")
-    return index, target.write_durably(index, codes)
+    pixels: Pixels, corner: Index, target: RecordedArray, indices: Sequence[Index]
+) -> list[StoredObject]:
+    """Copy the stored integers, as floats would round the large ones.
+
+    Labels are no part of a job's identity, so they are read even to keep an earlier run's copy.
+    """
+    copied = []
+    for index in indices:
+        box = boxes.moved(target.array.object_box(index), corner)
+        stored = pixels.stored[tuple(box[axis] for axis in np.argsort(pixels.axes))]
+        codes = stored.transpose(pixels.axes).astype(target.array.dtype, order="C")
+        made_from = [checksum(codes)]
+        copied.append(target.find(index, made_from) or target.write(index, codes, made_from))
+    return target.flushed(copied)

@@ -1,21 +1,14 @@
-"""Build the levels of an image pyramid, each from squares of 2 x 2 pixels of the one before."""
+"""The levels of an image pyramid, each made from squares of 2 x 2 pixels of the one before."""
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from facetflow.io.checksums import Checksum
-from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder, ValueRange
-from facetflow.io.store.damage import MapTasks
-from facetflow.io.store.leased_array import LeasedArray
-from facetflow.io.store.manifest import ArrayChecksums
-from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
-from facetflow.raster.boxes import Index, Shape
+from facetflow.raster.boxes import Shape
 from facetflow.raster.packing import Packing, working_dtype
 from facetflow.raster.quantity import Quantity
 
@@ -28,41 +21,6 @@ def level_shapes(shape: Shape) -> list[Shape]:
     while max(shapes[-1][-2:]) > SMALLEST_SIDE:
         shapes.append((*shape[:-2], *boxes.cell_counts(shapes[-1][-2:], (2, 2))))
     return shapes
-
-
-def build_level(
-    fine: ArrayChecksums,
-    coarse: LeasedArray,
-    halve: "Halving",
-    map_tasks: MapTasks,
-    ranges: ChannelRanges | None = None,
-) -> ArrayChecksums:
-    """Write a level from the one before it. Where that has no chunks, nothing is written.
-
-    As the tasks read all of the finer level, they can add its values to `ranges` on the way.
-    """
-    wanted = {(*index[:-2], index[-2] // 2, index[-1] // 2) for index, _ in fine.stored()}
-    written = ArrayChecksums(coarse.array)
-    task = functools.partial(_write, fine.array, coarse, halve, ranges.finder if ranges else None)
-    for index, checksum, found in map_tasks(task, sorted(wanted)):
-        written.values[index] = checksum
-        if ranges:
-            ranges.add(found)
-    return written
-
-
-def _write(
-    fine: ZarrArray, coarse: LeasedArray, halve: "Halving", finder: RangeFinder | None, index: Index
-) -> tuple[Index, Checksum, list[ValueRange]]:
-    """Write one tile of the coarse level. It is computed in quarters, to bound the memory."""
-    tile, found = coarse.array.object_box(index), []
-    result = np.empty(boxes.shape_of(tile), coarse.array.dtype)
-    quarter = boxes.shape_of(boxes.coarsened(boxes.whole(coarse.array.object_shape), 2))
-    for part in boxes.split(tile, quarter):
-        stored = fine[box := boxes.intersect(boxes.zoomed(part, 2), boxes.whole(fine.shape))]
-        result[boxes.relative_to(part, tile)] = halve(stored)
-        found += finder(box, stored) if finder else []
-    return index, coarse.write_durably(index, result), found
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The lowest and highest value of each channel, gathered from the tasks that read an array."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,11 +29,18 @@ class RangeFinder:
     channel_axis: int | None
 
     def __call__(self, box: Box, stored: np.ndarray) -> list[ValueRange]:
-        axis, values = self.channel_axis, Packing(self.nodata).unpack(stored)
-        others = tuple(each for each in range(values.ndim) if each != axis)
-        lows, highs = (np.ravel(each.reduce(values, others)) for each in (np.fmin, np.fmax))
-        found = enumerate(zip(lows, highs, strict=True), 0 if axis is None else box[axis].start)
-        return [ValueRange(k, float(low), float(high)) for k, (low, high) in found if low <= high]
+        axis, packing = self.channel_axis, Packing(self.nodata)
+        ends = self._ends(packing.unpack(stored) if self.nodata else stored)
+        if np.isinf(ends).any():  # Only then is a pass to take those out worth its time.
+            ends = self._ends(packing.unpack(stored))
+        found = enumerate(ends.T.tolist(), 0 if axis is None else box[axis].start)
+        return [ValueRange(k, low, high) for k, (low, high) in found if low <= high]
+
+    def _ends(self, values: np.ndarray) -> np.ndarray:
+        """Return the channels' lows and highs. No zero is negative, as tasks end in any order."""
+        others = tuple(each for each in range(values.ndim) if each != self.channel_axis)
+        ends = [np.ravel(each.reduce(values, others)) for each in (np.fmin, np.fmax)]
+        return np.array(ends, np.float64) + 0.0
 
 
 class ChannelRanges:
@@ -51,7 +59,7 @@ class ChannelRanges:
             shape = [each.stop - each.start if k == axis else 1 for k, each in enumerate(box)]
             self.add(finder(box, np.full(shape, array.metadata.fill_value, array.dtype)))
 
-    def add(self, ranges: list[ValueRange]) -> None:
+    def add(self, ranges: Iterable[ValueRange]) -> None:
         for channel, low, high in ranges:
             lowest, highest = self.by_channel.get(channel, (low, high))
             self.by_channel[channel] = min(low, lowest), max(high, highest)

@@ -1,8 +1,11 @@
 """Write a result as OME-Zarr with a pyramid. Further variables get groups of their own."""
 
+import itertools
 import json
+import math
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 
 import xarray as xr
@@ -17,15 +20,14 @@ from facetflow.io.datasets import warn_of_lost_fields, warn_of_lost_place
 from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata, pyramid
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
 from facetflow.io.formats.ome_zarr.labels import LabelImage
+from facetflow.io.formats.ome_zarr.levels import PyramidBuilder, pixels_to_build
 from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
-from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.status import ROOT_FILES
 from facetflow.io.store.targets import check_variable_names
-from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import provenance, scans
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.description import RasterDescription
@@ -33,6 +35,7 @@ from facetflow.raster.dimensions import Dims
 from facetflow.raster.packing import Packing
 from facetflow.raster.quantity import Quantity
 
+RECORDS = "levels"  # In the work folder.
 COMMONEST_CODE = pyramid.Halving(Packing(), Quantity(is_codes=True, may_be_codes=True))
 
 
@@ -71,35 +74,30 @@ class OmeZarrStore(ResultStore):
         return "0" if is_first else f"{name}/0"
 
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
-        levels = dict(written)
-        for name, image in self._images.items():
-            raster, dim = RasterDescription.of(image), metadata.channel_dimension(image)
-            axis = None if dim is None else image.dims.index(dim)
-            ranges = ChannelRanges(RangeFinder(raster.packing.nodata, axis), written[name])
-            halve = pyramid.Halving(raster.packing, raster.quantity)
-            if not (coarser := self._build_levels(written[name], halve, map_tasks, ranges)):
-                ranges.read_all(map_tasks)
-            levels |= coarser
-            self._set_display_windows(name, ranges)
+        arrays = dict(written)
+        total = sum(map(pixels_to_build, written.values()))
+        stage = events.track("building the pyramid", total) if total else nullcontext(events.ignore)
+        with stage as advance:
+            builder = self._builder(map_tasks, advance)
+            for name, image in self._images.items():
+                raster, dim = RasterDescription.of(image), metadata.channel_dimension(image)
+                axis = None if dim is None else image.dims.index(dim)
+                ranges = ChannelRanges(RangeFinder(raster.packing.nodata, axis), written[name])
+                halve = pyramid.Halving(raster.packing, raster.quantity)
+                if not (coarser := builder.levels_above(written[name], halve, ranges)):
+                    ranges.read_all(map_tasks)
+                arrays |= coarser
+                self._set_display_windows(name, ranges)
         if self.label_images:
-            levels |= self._copy_labels(map_tasks)
-        super()._publish(levels, map_tasks)
+            arrays |= self._copy_labels(map_tasks)
+        super()._publish(arrays, map_tasks)
 
-    def _build_levels(
-        self,
-        level: ArrayChecksums,
-        halve: pyramid.Halving,
-        map_tasks: MapTasks,
-        ranges: ChannelRanges | None = None,
-    ) -> dict[str, ArrayChecksums]:
-        """Write the levels that follow the first, and return them by their URLs."""
-        group, levels = level.array.location.parent, dict[str, ArrayChecksums]()
-        for number in range(1, len(pyramid.level_shapes(level.array.shape))):
-            coarse = LeasedArray(ZarrArray.open(group / str(number)), self.lease)
-            level = pyramid.build_level(level, coarse, halve, map_tasks, None if levels else ranges)
-            self._confirm(level)
-            levels[coarse.array.location.url] = level
-        return levels
+    def _builder(self, map_tasks: MapTasks, advance: Callable[[int], None]) -> PyramidBuilder:
+        records = self.work / RECORDS if self.request.command else None
+        earlier = self._earlier_manifest() if self.resumable else None
+        return PyramidBuilder(
+            self.location, self.lease, records, earlier, map_tasks, advance, self._confirm
+        )
 
     def _set_display_windows(self, name: str, ranges: ChannelRanges) -> None:
         """Set the range that a viewer shows for each channel to that of its values."""
@@ -120,14 +118,17 @@ class OmeZarrStore(ResultStore):
         for name, content in sorted(self._label_files().items(), key=lambda each: len(each[0])):
             self._files[name] = content
             self.lease.write(self.location / name, content)
-        levels = {}
-        for label in self.label_images:
-            array = ZarrArray.open(self.location / labels.GROUP / label.name / "0")
-            first = label.copy_to(LeasedArray(array, self.lease), map_tasks)
-            self._confirm(first)
-            levels[array.location.url] = first
-            levels |= self._build_levels(first, COMMONEST_CODE, map_tasks)
-        return levels
+        arrays = {}
+        shapes = (pyramid.level_shapes(each.template.shape) for each in self.label_images)
+        total = sum(map(math.prod, itertools.chain.from_iterable(shapes)))
+        with events.track("copying labels", total) as advance:
+            builder = self._builder(map_tasks, advance)
+            for label in self.label_images:
+                target = builder.open(self.location / labels.GROUP / label.name / "0")
+                first = builder.gather(target, label.copy_to(target, map_tasks))
+                arrays[first.array.location.url] = first
+                arrays |= builder.levels_above(first, COMMONEST_CODE)
+        return arrays
 
     def _label_files(self) -> dict[str, bytes]:
         files: dict[str, Buffer] = {}
