@@ -95,9 +95,9 @@ def test_bands_mask_scale_and_overviews_of_a_tiff(tmp_path):
 def test_only_the_window_asked_for_is_read(tmp_path, monkeypatch):
     image = scene((512, 512))
     path = write_tiff(tmp_path / "a.tif", image, tiled=True, blockxsize=64, blockysize=64)
-    windows, read = [], reader._GdalArray.__getitem__
+    windows, read = [], reader.GdalArray.__getitem__
     monkeypatch.setattr(
-        reader._GdalArray, "__getitem__", lambda *a: windows.append(a[1]) or read(*a)
+        reader.GdalArray, "__getitem__", lambda *a: windows.append(a[1]) or read(*a)
     )
     result = ff.relax(ff.open(path, chunks=64))["image"]
     assert windows == []

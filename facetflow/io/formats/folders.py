@@ -5,9 +5,12 @@ import glob
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io.formats import mosaic, slice_names, slices, tile_names
+from facetflow.io.formats.alike_tiles import open_tiles
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import OpenFile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
@@ -49,17 +52,15 @@ def _first_centre(grid: Grid) -> tuple[float, ...]:
 
 
 def _mosaic(location: Location, folder: Location, names: TileNames, open_file: OpenFile) -> Source:
-    def tile(name: str) -> Tile:
-        return Tile.of(str(folder / name), open_file(folder / name))
-
-    tiles = {name: tile(name) for name in names.certain or names.pictures}
+    tiles = open_tiles(folder, names.certain or names.pictures, open_file)
+    corners = np.array([each.corners for each in tiles.values()])
     for name in names.possible:
         try:
-            found = tile(name)
+            found = Tile.of(str(folder / name), open_file(folder / name))
             found.check_fits(next(iter(tiles.values())))
-            if hidden := next(filter(found.covers, tiles.values()), None):
-                raise InputError(f"it would hide {hidden.name}")
-            tiles[name] = found
+            if (hidden := found.covers(corners)).any():
+                raise InputError(f"it would hide {list(tiles.values())[hidden.argmax()].name}")
+            tiles[name], corners = found, np.concatenate([corners, [found.corners]])
         except InputError as error:
             events.emit(events.Advice(f"{name} is left out of the mosaic: {error}"))
     return mosaic.join(location, [tiles[name] for name in sorted(tiles)])

@@ -9,9 +9,11 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.io.formats.box_index import BoxIndex
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
+from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.pixels import Pixels
 from facetflow.io.source import Source
 from facetflow.raster import boxes, dimensions
@@ -39,17 +41,18 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
     _warn_of_layers(tiles, placed)
     _warn_of_names(tiles)
     dtype = np.result_type(*{tile.pixels.dtype for tile in tiles})
+    files = dict.fromkeys(file for tile in tiles for file in tile.files)
     is_listed = any(tile.list_chunks for tile in tiles)
     return Source(
         first.pixels.location,
-        _MosaicArray(tuple(placed), shape, dtype),
+        _MosaicArray(PickledOnce((placed, BoxIndex([each.box for each in placed]))), shape, dtype),
         chunks=(*first.pixels.chunks[:-2], CHUNK, CHUNK),
         dims=(*first.leading_dims, "y", "x"),
         coords=_coordinates(tiles, transform, shape),
         attrs={**_attributes(tiles), "grid_mapping": GRID_MAPPING},
         encoding=_common_packing(tiles),
         name=first.variable,
-        files=(location, *dict.fromkeys(file for tile in tiles for file in tile.files)),
+        files=ListPickledOnce([location, *files]),
         is_mosaic=True,
         levels=min(tile.levels for tile in tiles),
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,
@@ -79,16 +82,17 @@ class _Placed:
 
 @dataclass(frozen=True)
 class _MosaicArray:
-    tiles: tuple[_Placed, ...]
+    tiles: PickledOnce[tuple[list[_Placed], BoxIndex]]
     shape: Shape
     dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         window = Window(box, np.full(boxes.shape_of(box), np.nan, self.dtype))
-        for tile in self.tiles:
-            if boxes.size_of(part := boxes.intersect(tile.box, box[-2:])):
-                values = tile.read(box[:-2], part)
-                np.copyto(window[(*box[:-2], *part)], values, where=~np.isnan(values))
+        tiles, index = self.tiles.value
+        for number in index.meeting(box[-2:]):
+            part = boxes.intersect(tiles[number].box, box[-2:])
+            values = tiles[number].read(box[:-2], part)
+            np.copyto(window[(*box[:-2], *part)], values, where=~np.isnan(values))
         return window.values
 
 

@@ -11,7 +11,7 @@ from facetflow.io.inventory import Inventory
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
 from facetflow.io.source import Source
-from facetflow.raster.arrays import Attributes
+from facetflow.raster.arrays import Attributes, BoolArray, FloatArray
 from facetflow.raster.dimensions import Coordinates, Dims
 from facetflow.raster.grid import slicing
 from facetflow.raster.grid.crs import crs_name, same_horizontal_crs
@@ -88,11 +88,16 @@ class Tile:
         """By how many pixels it may lie off the mosaic's grid."""
         return MISALIGNMENT + self.rounding
 
-    def covers(self, other: "Tile") -> bool:
-        """Return whether all of another tile lies within this one."""
-        to_pixels = self.transform.inverse().after(other.transform).matrix
-        corners = to_pixels @ [[1, 1], [0, other.size[0]], [0, other.size[1]]]
-        return bool(((corners > -0.5) & (corners < np.add(self.size, 0.5)[:, None])).all())
+    @property
+    def corners(self) -> FloatArray:
+        """The map coordinates of its first and its last corner, with a row for each."""
+        return np.array([[1, 0, 0], [1, *self.size]]) @ self.transform.matrix.T
+
+    def covers(self, corners: FloatArray) -> BoolArray:
+        """Return which of the tiles with these `corners` lie all within this one."""
+        to_pixels = self.transform.inverse().matrix
+        pixels = corners @ to_pixels[:, 1:].T + to_pixels[:, 0]
+        return np.all((pixels > -0.5) & (pixels < np.add(self.size, 0.5)), axis=(1, 2))
 
     def check_fits(self, other: "Tile") -> None:
         """Raise an error unless two tiles can be parts of one image."""

@@ -17,6 +17,7 @@ from facetflow.io.formats.tiff import single_page
 from facetflow.io.formats.tiff.single_page import SinglePage
 from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
+from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.source import Source
 from facetflow.raster import axes, boxes
 from facetflow.raster.arrays import ReadableArray
@@ -62,7 +63,7 @@ def stack(
     listed = [each.list_chunks for each in models if each.list_chunks]
     return Source(
         first.location,
-        _StackArray(slices, counts, shape, dtype),
+        _StackArray(PickledOnce(slices), counts, shape, dtype),
         chunks=(*[1] * len(counts), *first.pixels.chunks),
         dims=(*numbering.sizes, *image.dims),
         coords=_coordinates(models, numbering),
@@ -71,7 +72,7 @@ def stack(
         encoding=_shared([each.encoding for each in models]),
         list_chunks=functools.partial(_inventory, read, listed, numbering.places, occupancy),
         levels=min(each.levels for each in models),
-        files=(location, *read),
+        files=ListPickledOnce([location, *read]),
         is_mosaic=True,
     )
 
@@ -142,17 +143,17 @@ class _Unopened:
 
 @dataclass(frozen=True)
 class _StackArray:
-    slices: Mapping[Index, ReadableArray]
+    slices: PickledOnce[dict[Index, ReadableArray]]
     counts: Shape  # Of slices, along the first axes.
     shape: Shape
     dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         along, part = box[: len(self.counts)], box[len(self.counts) :]
-        values = np.empty(boxes.shape_of(box), self.dtype)
+        values, slices = np.empty(boxes.shape_of(box), self.dtype), self.slices.value
         for index in np.ndindex(boxes.shape_of(along)):
             place = tuple(each.start + k for each, k in zip(along, index, strict=True))
-            values[index] = self.slices[place][part] if place in self.slices else np.nan
+            values[index] = slices[place][part] if place in slices else np.nan
         return values
 
 

@@ -52,11 +52,25 @@ class GdalFile:
     def __str__(self) -> str:
         return str(self.location / self.member)
 
+    @property
+    def takes_xml(self) -> bool:
+        """Whether GDAL can find the sources of a VRT here by the name of its folder."""
+        location = self.location
+        is_known = location.is_http or s3.suits_gdal(location) or not location.scheme
+        return is_known and not location.is_signed_link and self.archive != "gzip"
+
     @contextlib.contextmanager
-    def open(self, level: int = 0) -> Iterator["DatasetReader"]:
+    def open(self, level: int = 0, xml: str = "", **options: object) -> Iterator["DatasetReader"]:
+        """`xml` takes the place of a VRT's own, and `options` are those of the driver."""
+        with self.left_open(level, xml, **options) as raster, raster:
+            yield raster
+
+    @contextlib.contextmanager
+    def left_open(self, level: int, xml: str, **options: object) -> Iterator["DatasetReader"]:
+        """Like `open`, but only GDAL's settings end with the context."""
         rasterio = import_optional("rasterio", "geo", f"reading {self}")
         warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-        overview = {"overview_level": level - 1} if level else {}
+        options |= {"overview_level": level - 1} if level else {}
         location, settings, opener = self.location, SETTINGS | REMOTE_SETTINGS, None
         name, sidecars = location.url, "TRUE"  # GDAL then asks for each by name.
         if location.is_http:
@@ -77,8 +91,12 @@ class GdalFile:
                 logging.getLogger(logger).addFilter(_without_secrets)
         if self.archive:
             name = f"/vsizip/{{{name}}}/{self.member}" if self.member else f"/vsigzip/{name}"
-        with gdal_settings(settings), rasterio.open(name, opener=opener, **overview) as raster:
-            yield raster
+        if xml:  # GDAL follows a link to a VRT before it resolves the paths in that.
+            is_path = not (location.scheme or self.archive)
+            folder = location.path.resolve().parent if is_path else posixpath.dirname(name)
+            name, options["ROOT_PATH"] = xml, str(folder)
+        with gdal_settings(settings):
+            yield rasterio.open(name, opener=opener, **options)
 
 
 def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextManager[object]:

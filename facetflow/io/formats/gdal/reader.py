@@ -1,6 +1,8 @@
 """Read GeoTIFF, and whatever else GDAL reads, through rasterio and window by window."""
 
 import json
+import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,12 +10,14 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.gdal import labels, sidecars, vrt
+from facetflow.io.formats.gdal import handles, labels, sidecars, vrt
 from facetflow.io.formats.gdal.access import GdalFile, window_of
 from facetflow.io.formats.gdal.completeness import check_complete
+from facetflow.io.formats.gdal.vrt_parts import VrtParts
 from facetflow.io.locations import Location
+from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.source import ReadOptions, Source, check_chunks
-from facetflow.raster import dimensions, provenance
+from facetflow.raster import boxes, dimensions, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import RANGE_ATTRIBUTES, Packing
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
     from rasterio import DatasetReader
 
 SURVEYS = ("BAG", "S102")  # Their bands are different quantities, of which the first is the bed.
+# With these, GDAL neither looks up a CRS nor lists the folder in search of sidecars.
+ONLY_PIXELS = {"driver": "GTiff", "GEOREF_SOURCES": "NONE"}
 
 
 def read(location: Location, options: ReadOptions) -> Source:
@@ -43,9 +49,9 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         file = replace(file, may_have_sidecars=len(raster.files) > 1 or raster.driver == "VRT")
         if options.level:
             with file.open(options.level) as overview:
-                stored = _GdalArray.of(overview, file, options.level, bands)
+                stored = GdalArray.of(overview, file, options.level, bands)
         else:
-            stored = _GdalArray.of(raster, file, 0, bands)
+            stored = GdalArray.of(raster, file, 0, bands)
         coords, attrs = labels.band_labels(raster, bands, name if variables else "")
         coords |= labels.plane_coordinates(raster, file, stored.shape[-2:])
         attrs = {**_implied_attributes(raster, file, options), **attrs}
@@ -67,7 +73,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         band_packings=packings if len(set(packings)) > 1 else (),
         levels=levels,
         variables=list(variables),
-        files=files,
+        files=ListPickledOnce(files) if len(files) > 1 else files,
         result_attrs=ours,
     )
 
@@ -150,7 +156,7 @@ def _packings(
 
 
 @dataclass(frozen=True)
-class _GdalArray:
+class GdalArray:
     """Some bands of one level of a raster."""
 
     file: GdalFile
@@ -161,11 +167,13 @@ class _GdalArray:
     shape: Shape
     chunks: Shape
     dtype: np.dtype
+    is_lone_tiff: bool
+    parts: PickledOnce[VrtParts] | None  # Of a VRT with many sources.
 
     @classmethod
     def of(
         cls, raster: "DatasetReader", file: GdalFile, level: int, bands: tuple[int, ...]
-    ) -> "_GdalArray":
+    ) -> "GdalArray":
         types, masks = raster.dtypes, raster.mask_flag_enums
         dtype = np.result_type(*{types[band - 1].replace("_int16", "64") for band in bands})
         alpha = next(iter(set(raster.indexes) - set(_data_bands(raster))), None)
@@ -175,11 +183,23 @@ class _GdalArray:
         shape = (len(bands), *raster.shape) if len(bands) > 1 else raster.shape
         by_band = raster.interleaving is not None and raster.interleaving.name == "band"
         chunks = (1 if by_band else len(bands), *raster.block_shapes[0])[-len(shape) :]
-        return cls(file, level, bands, alpha, masked, shape, chunks, dtype)
+        parts = raster.driver == "VRT" and not level and file.takes_xml and VrtParts.of(raster)
+        is_lone_tiff = raster.driver == "GTiff" and not file.may_have_sidecars
+        shared = PickledOnce(parts) if parts else None
+        return cls(file, level, bands, alpha, masked, shape, chunks, dtype, is_lone_tiff, shared)
+
+    def _open_for(self, box: Box) -> AbstractContextManager["DatasetReader"]:
+        file = self.file
+        if not self.is_lone_tiff:
+            return file.open(self.level, self.parts.value.under(box[-2:]) if self.parts else "")
+        blocks = math.prod(boxes.cell_counts(self.shape, self.chunks))
+        if blocks >= handles.MANY_BLOCKS and not (file.location.scheme or file.archive):
+            return handles.borrowed(file, self.level, **ONLY_PIXELS)
+        return file.open(self.level, "", **ONLY_PIXELS)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         bands, window = self.bands[box[0]] if len(box) > 2 else self.bands, window_of(box)
-        with self.file.open(self.level) as raster:
+        with self._open_for(box) as raster:
             if len(set(raster.dtypes)) == 1:
                 values = raster.read(bands, window=window, masked=self.masked)
             else:  # rasterio reads together only bands of one type.

@@ -92,7 +92,7 @@ class PyramidBuilder:
 def _wanted_objects(fine: ArrayChecksums, earlier: Sequence[ArrayChecksums]) -> Iterator[Wanted]:
     """Yield the objects above any that is stored. `earlier` is a manifest's view of both levels."""
     for index in nonzero_indices(_above(fine.values.astype(bool))):
-        under = (*index[:-2], *(slice(2 * k, 2 * k + 2) for k in index[-2:]))
+        under = boxes.zoomed(boxes.at(index), 2)
         made_from = fine.values[under]
         is_same = earlier and np.array_equal(earlier[0].values[under], made_from)
         checksum = int(earlier[1].values[index]) if is_same else None

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import math
-from collections.abc import Sequence
+import os
+import uuid
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, NamedTuple
 
@@ -11,7 +13,10 @@ import numpy as np
 
 from facetflow.errors import InputError
 from facetflow.io.formats.tiff import access
+from facetflow.io.formats.tiff.layouts import PageLayout, RecentLayouts, segment_shape
 from facetflow.io.locations import Location
+from facetflow.io.pickled_once import PickledOnce
+from facetflow.io.remote_files import version_of
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box, Shape
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
 
 BAND_BYTES = 2**22  # Of whole rows that are read at once.
 SEEK_BYTES = 2**14  # To read so many takes about as long as to skip them.
+_layouts = RecentLayouts()
 
 
 class Page(NamedTuple):
@@ -34,7 +40,7 @@ class Page(NamedTuple):
 
 
 class PageIndex:
-    """A list of pages that pickles quickly, as each task of a job takes it along."""
+    """A list of pages that takes little memory."""
 
     def __init__(self, pages: Sequence[Page | None]) -> None:
         self._files = list(dict.fromkeys(page.file for page in pages if page))
@@ -60,7 +66,7 @@ class PageIndex:
 class PageArray:
     """Pages as one array, masked where a page or a tile is absent. Each read opens the files."""
 
-    pages: PageIndex  # In row-major order.
+    pages: PickledOnce[PageIndex]  # In row-major order.
     shape: Shape
     dtype: np.dtype
     page_shape: Shape  # Separate samples, depth, rows, columns and interleaved samples.
@@ -68,6 +74,7 @@ class PageArray:
     chunks: Shape
     byte_order: str
     is_ome: bool
+    opening: bytes  # What was seen of a file before it was opened again is not used.
 
     @classmethod
     def of(
@@ -80,14 +87,15 @@ class PageArray:
         fits = model.shaped == tuple(1 if axis is None else shape[axis] for axis in page_axes)
         if model.dtype is None or not fits or len(pages) * model.size != math.prod(shape):
             raise InputError(f"the pages of {location} do not make up an image of shape {shape}")
-        segment = _segment_shape(model)
+        segment = segment_shape(model)
         if model.is_final:  # Any box can be read by itself, but a server is asked for whole rows.
             segment = (1, 1, 1, model.imagewidth if location.scheme else 1, segment[-1])
         along = dict(zip(page_axes, segment, strict=True))
         chunks = tuple(along.get(axis, 1) for axis in range(len(shape)))
         order, is_ome = model.parent.byteorder, model.parent.is_ome
+        index, opening = PickledOnce(PageIndex(pages)), uuid.uuid4().bytes[:8]
         return cls(
-            PageIndex(pages), shape, model.dtype, model.shaped, page_axes, chunks, order, is_ome
+            index, shape, model.dtype, model.shaped, page_axes, chunks, order, is_ome, opening
         )
 
     @property
@@ -100,7 +108,7 @@ class PageArray:
 
     @property
     def occupancy(self) -> Occupancy:
-        exists = self.pages.exists
+        exists = self.pages.value.exists
         counts = boxes.cell_counts(self.shape, self._whole_page)
         return Occupancy(None if exists.all() else exists.reshape(counts), self._whole_page, True)
 
@@ -110,7 +118,7 @@ class PageArray:
         counts = boxes.cell_counts(self.shape, self._whole_page)
         numbers = np.ravel_multi_index(np.ix_(*(range(e.start, e.stop) for e in cells)), counts)
         values = np.ma.zeros((numbers.size, *boxes.shape_of(part)), self.dtype)
-        wanted = enumerate(self.pages[number] for number in numbers.ravel().tolist())
+        wanted = enumerate(self.pages.value[number] for number in numbers.ravel().tolist())
         by_file: dict[Location, dict[int, Page]] = {}
         for place, page in wanted:
             if page is None:
@@ -135,18 +143,29 @@ class PageArray:
                 if page.start:
                     _read_rows(file, page.start, self, self.byte_order, part, values.data[place])
                     continue
-                if tiff is None:
-                    first = page.ifd if self.is_ome else 0
-                    tiff = stack.enter_context(access.open_for_pixels(file, location.name, first))
-                tags = access.page_at(tiff, page.ifd)
-                if (tags.shaped, tags.dtype) != (self.page_shape, self.dtype):
+                key = self.opening, location.url, _version(location, file), page.ifd
+                if not (layout := _layouts.get(key)):
+                    if tiff is None:
+                        first = page.ifd if self.is_ome else 0
+                        opened = access.open_for_pixels(file, location.name, first)
+                        tiff = stack.enter_context(opened)
+                    layout = _layouts.add(key, PageLayout.of(access.page_at(tiff, page.ifd)))
+                if (layout.shape, layout.dtype) != (self.page_shape, self.dtype):
                     raise InputError(f"a page of {location} differs from the rest in size or type")
-                segments = page.segments or (tags.dataoffsets, tags.databytecounts)
-                if tags.is_final and not page.segments and segments[0][0] and segments[1][0]:
-                    _read_rows(file, segments[0][0], self, tiff.byteorder, part, values.data[place])
+                if layout.is_plain and not page.segments and layout.offsets[0] and layout.sizes[0]:
+                    start = int(layout.offsets[0])
+                    _read_rows(file, start, self, layout.byte_order, part, values.data[place])
                     continue
-                for absent in _decode(file, tags, segments, part, values.data[place]):
+                for absent in _decode(file, layout, page, part, values.data[place]):
                     values[(slice(place, place + 1), *absent)] = np.ma.masked
+
+
+def _version(location: Location, file: IO[bytes]) -> Hashable:
+    """Return what shows that an open file has been rewritten."""
+    if location.scheme:
+        return file.seek(0, os.SEEK_END), version_of(getattr(file, "details", None) or {})
+    status = os.fstat(file.fileno())
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _read_rows(
@@ -176,36 +195,23 @@ def _read_rows(
 
 
 def _decode(
-    file: IO[bytes],
-    tags: "TiffPage",
-    segments: tuple[Sequence[int], Sequence[int]],
-    part: Box,
-    out: np.ndarray,
+    file: IO[bytes], layout: PageLayout, page: Page, part: Box, out: np.ndarray
 ) -> list[Box]:
     """Decode the strips or tiles under a part of a page. Return where `out` lacks one."""
-    shape, absent = _segment_shape(tags), []
-    counts = boxes.cell_counts(tags.shaped, shape)
+    shape, absent = layout.segment_shape, []
+    offsets, sizes = page.segments or (layout.offsets, layout.sizes)
+    counts = boxes.cell_counts(layout.shape, shape)
     for piece in boxes.split(part, shape):
         cell = boxes.cell_index(piece, shape)
         number = int(np.ravel_multi_index(cell, counts))
-        offset, size = segments[0][number], segments[1][number]
+        offset, size = int(offsets[number]), int(sizes[number])
         if not (offset and size):
             absent.append(boxes.relative_to(piece, part))
             continue
-        content = _read_exactly(file, offset, size)
-        decoded = tags.decode(
-            content, number, jpegtables=tags.jpegtables, jpegheader=tags.jpegheader
-        )[0]
+        decoded = layout.decode(_read_exactly(file, offset, size), number)[0]
         within = boxes.moved(piece, [-index * n for index, n in zip(cell, shape, strict=True)])
         out[boxes.relative_to(piece, part)] = np.asarray(decoded)[within[1:]]
     return absent
-
-
-def _segment_shape(page: "TiffPage") -> Shape:
-    """Return the shape of a page's tiles or strips, along the axes of `page_shape`."""
-    if page.is_tiled:
-        return 1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[-1]
-    return 1, 1, page.rowsperstrip, page.imagewidth, page.shaped[-1]
 
 
 def _read_exactly(file: IO[bytes], offset: int, size: int) -> bytes:

@@ -21,6 +21,7 @@ from facetflow.io.formats.tiff.pages import PageArray, WithoutAlpha
 from facetflow.io.formats.tiff.series import Level, Series
 from facetflow.io.inventory import inventory_of_set
 from facetflow.io.locations import Location
+from facetflow.io.pickled_once import ListPickledOnce
 from facetflow.io.source import PIXEL_SIZE, ReadOptions, Source
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import ReadableArray
@@ -185,7 +186,7 @@ def _describe(
         list_chunks=functools.partial(inventory_of_set, files, pages.occupancy),
         levels=level.levels,
         variables=names,
-        files=files,
+        files=ListPickledOnce(files),
         lone_axes={dim: e.coordinate(dim, 1) for dim, e in labels.steps.items() if dim not in dims},
         corrections=tuple(name for name, applies in corrections.items() if applies),
     )
