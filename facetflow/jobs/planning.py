@@ -14,8 +14,12 @@ from dask.utils import format_bytes
 
 from facetflow.api import array_rasters
 from facetflow.io.formats.ome_zarr.plates import WholePlateError
+from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
+from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place
+from facetflow.io.store.result import ResultStore
 from facetflow.io.store.scratch import MemoryScratch
+from facetflow.io.writing import store_type
 from facetflow.jobs import cluster, geometry
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
@@ -23,6 +27,7 @@ from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.progress import duration
 from facetflow.jobs.trial_run import Trial, run_trial
+from facetflow.jobs.trial_write import WriteTrial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
@@ -32,6 +37,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 PLANES_SHOWN = 4
+START_SECONDS = 1.0  # For Python to start, and to load the modules and the compiled kernels.
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class Plan:
     peak_memory: int  # Of the process, or of each worker process of a cluster.
     memory_limit: int
     output_bytes: int
-    stored_bytes: int  # An estimate, from the sample's compression.
+    stored_bytes: int  # An estimate, from the sample's compression and the target's format.
     scratch_bytes: int
     seconds: float
     # The noise that each `denoise` step finds, in a few planes.
@@ -85,26 +91,43 @@ class Plan:
 
 
 def plan(
-    pipeline: PipelineLike, source: Place, client: Client | None = None, **options: object
+    pipeline: PipelineLike,
+    source: Place,
+    client: Client | None = None,
+    *,
+    target: Place | None = None,
+    **options: object,
 ) -> Plan:
-    """Return the tiles, memory, sizes, time and noise of a job, without writing anything.
+    """Return the tiles, memory, sizes, time and noise of a job. Nothing that it writes stays.
 
     The arguments are those of `run`. The time is scaled up from a piece of one tile, which is read,
-    computed and compressed on this machine. It leaves out writing, and what `where` would save.
-    Of a plate, one field of each shape is tried.
+    computed and stored on this machine, in a temporary folder beside `target`. That is not touched,
+    and adds the cost of its format; without it, the plan is for plain Zarr. The time leaves out
+    what `where` would save. Of a plate, one field of each shape is tried.
     """
     steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
+    location = None if target is None else Location.of(target, settings.storage_options)
+    kind = ZarrStore if location is None or target is None else store_type(location, target)
     with cluster.connect(client, settings.scheduler, settings.workers) as executor:
+        started = time.perf_counter()
         try:
             job = Job(steps, source, settings, executor)
         except WholePlateError as error:
+            if location and kind is not OmeZarrStore:
+                raise
             plate = error.plate_at(Location.of(source, settings.storage_options))
-            return _plan_plate(PlateJob(steps, plate, settings, executor))
-        return _plan_image(job)
+            fields = PlateJob(steps, plate, settings, executor)
+            kinds = fields.kinds_of_field()
+            opening = 2 * (time.perf_counter() - started)  # To check them all, and to write each.
+            found = _plan_plate(fields, kinds, location)
+        else:
+            opening = time.perf_counter() - started
+            found = _plan_image(job, kind, location)
+    return replace(found, seconds=START_SECONDS + opening + found.seconds)
 
 
-def _plan_plate(plate: PlateJob) -> Plan:
-    plans = [(_plan_image(job), count) for job, count in plate.kinds_of_field()]
+def _plan_plate(plate: PlateJob, kinds: Sequence[tuple[Job, int]], target: Location | None) -> Plan:
+    plans = [(_plan_image(job, OmeZarrStore, target), count) for job, count in kinds]
     largest = max((each for each, _ in plans), key=lambda each: each.output_bytes)
     # The time of a field is for as many workers as its tiles can keep busy.
     work = sum(n * each.seconds * min(each.workers, each.occupied_tiles) for each, n in plans)
@@ -123,7 +146,7 @@ def _plan_plate(plate: PlateJob) -> Plan:
     )
 
 
-def _plan_image(job: Job) -> Plan:
+def _plan_image(job: Job, kind: type[ResultStore], target: Location | None) -> Plan:
     steps, workers = job.pipeline, job.executor.workers
     tiling, budget, memory_limit = job.tiling(), job.budget, job.memory_limit
 
@@ -138,7 +161,11 @@ def _plan_image(job: Job) -> Plan:
     noise, noise_seconds = _estimate_noise(job, trial)
     seconds = trial.seconds_per_pixel * pixels_with_halos
     output_bytes = sum(each.nbytes for each in job.result.values())
-    occupied_share = pixels / boxes.size_of(job.region)
+    share = pixels / boxes.size_of(job.region)
+    writing = WriteTrial(job.result, job.layout(tiling), kind, target, count, share).cost(
+        trial.samples
+    )
+    seconds += noise_seconds + writing.task_seconds
     return Plan(
         shape=tiling.shape,
         steps=[step.operation.name for step in steps.steps],
@@ -152,9 +179,9 @@ def _plan_image(job: Job) -> Plan:
         peak_memory=budget.peak(tiling),
         memory_limit=memory_limit,
         output_bytes=output_bytes,
-        stored_bytes=int(output_bytes * occupied_share * trial.compression_ratio),
+        stored_bytes=int(writing.stored_bytes),
         scratch_bytes=_scratch_bytes(job),
-        seconds=(seconds + noise_seconds) / max(1, min(workers, count)),
+        seconds=seconds / max(1, min(workers, count)) + writing.client_seconds,
         noise=noise,
         halos=tiling.halo,
     )

@@ -1,9 +1,10 @@
-"""Run a job on a small piece of its source, to measure its speed and how well it compresses."""
+"""Run a job on a small piece of its source, to measure its speed and to sample its result."""
 
+import contextlib
 import itertools
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.api.evaluation import context_of
-from facetflow.io.store.layout import compressed_size
+from facetflow.errors import InputError, JobError
 from facetflow.jobs import geometry
 from facetflow.jobs.job import Job
 from facetflow.operations.binding import bind
@@ -31,8 +32,8 @@ TILES_TRIED = 5
 
 @dataclass(frozen=True)
 class Trial:
-    seconds_per_pixel: float = 0.0  # To read, compute and compress one pixel of the source.
-    compression_ratio: float = 0.0  # Compressed bytes over raw ones.
+    seconds_per_pixel: float = 0.0  # To read and compute one pixel of the source.
+    samples: Mapping[str, np.ndarray] = field(default_factory=dict)  # Of each variable, as stored.
     contexts: Sequence[ImageContext] = ()  # Each step's input on the piece.
 
 
@@ -69,12 +70,15 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
             result, taken = _timed(operation, image, contexts[-1])
         results.append(result)
         seconds += taken
-    written = [results[number][name].values for name, number in job.pipeline.writers.items()]
-    started = time.perf_counter()
-    stored = sum(map(compressed_size, written))
-    seconds += time.perf_counter() - started
+    samples = {name: results[number][name].values for name, number in job.pipeline.writers.items()}
+    if job.rounding:
+        started, values = time.perf_counter(), samples["image"]
+        samples["image"] = np.zeros(values.shape, job.result["image"].dtype)
+        with contextlib.suppress(InputError, JobError):  # Only the job knows if its values fit.
+            samples["image"] = job.rounding(values)
+        seconds += time.perf_counter() - started
     per_pixel = piece.read_seconds_per_pixel + seconds / piece.window.values.size
-    return Trial(per_pixel, stored / sum(each.nbytes for each in written), contexts)
+    return Trial(per_pixel, samples, contexts)
 
 
 def _fullest_piece(job: Job, tiles: Iterable[Box]) -> _Piece:
