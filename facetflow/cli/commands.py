@@ -28,13 +28,15 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
     print(printable(f"Wrote {', '.join(steps.writers)} to {location}"))
 
 
-def plan(pipeline: str, source: str, json: bool = False, **options: object) -> None:
+def plan(
+    pipeline: str, source: str, json: bool = False, target: str | None = None, **options: object
+) -> None:
     """Say what a pipeline will cost: tiles, memory, storage and time."""
     steps = Pipeline.of(pipeline)
 
     from facetflow.jobs.planning import plan
 
-    found = plan(steps, source, None, **options)
+    found = plan(steps, source, None, target=target, **options)
     print(json_module.dumps(dataclasses.asdict(found), indent=2) if json else found)
 
 

@@ -176,6 +176,7 @@ def _add_job_arguments(parser: _Parser, writes: bool) -> None:
             "target", help="the result, a name that ends in .zarr, .ome.zarr, .tif or .ome.tif"
         )
     else:
+        parser.add_argument("target", nargs="?", help="the result, to count its format and disk")
         parser.add_argument("--json", action="store_true", help="Print the plan as JSON.")
     _add_source_options(parser, croppable=True)
     job = parser.add_argument_group("job")
