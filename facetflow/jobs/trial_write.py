@@ -16,8 +16,10 @@ import zarr
 from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore
 
-from facetflow.errors import JobError, import_optional
+from facetflow.errors import JobError
 from facetflow.io.chunking import default_tile
+from facetflow.io.formats.gdal.cog import CogStore
+from facetflow.io.formats.gdal.cog_pixels import CogLevel
 from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.single_file import SingleFileStore
@@ -102,14 +104,16 @@ class WriteTrial:
         if issubclass(self.kind, OmeZarrStore):
             seconds += coarser * tiles.task_seconds
             return WriteCost(seconds, 0, (1 + coarser) * tiles.stored_bytes)
-        return WriteCost(seconds) + _cost_of_tiff(values, (1 + coarser) * pixels, target)
+        coding = CogLevel if issubclass(self.kind, CogStore) else Level
+        return WriteCost(seconds) + _cost_of_tiff(values, (1 + coarser) * pixels, target, coding)
 
 
-def _cost_of_tiff(values: np.ndarray, pixels: float, beside: LeasedArray) -> WriteCost:
+def _cost_of_tiff(
+    values: np.ndarray, pixels: float, beside: LeasedArray, coding: type[Level]
+) -> WriteCost:
     """Tasks encode, write and check the tiles, and the client copies them into one file."""
-    import_optional("imagecodecs", "micro", "planning a TIFF")
-    plane = values.reshape(1, -1, values.shape[-1])
-    level, file = Level(plane.shape, plane.dtype), beside.array.location / "tiles"
+    plane = values.reshape(1, 1, -1, values.shape[-1])
+    level, file = coding(plane.shape, plane.dtype), beside.array.location / "tiles"
     tile = plane[boxes.whole(np.minimum(level.tile, plane.shape).tolist())]
     encoding, encoded = _timed(lambda: level.encode(tile))
     content = encoded * COPIED_TILES

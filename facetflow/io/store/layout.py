@@ -23,12 +23,6 @@ def compressor(zarr_format: int) -> numcodecs.Blosc | BloscCodec:
     return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
-def compressed_size(values: np.ndarray) -> int:
-    """Return the bytes that these values take as one stored chunk."""
-    codec: numcodecs.Blosc = compressor(zarr_format=2)
-    return len(codec.encode(np.ascontiguousarray(values)))
-
-
 def fill_value(image: xr.Variable) -> float | None:
     """Return the stored number that means missing, if the image has one."""
     return np.nan if image.dtype.kind == "f" else image.attrs.get("_FillValue")
