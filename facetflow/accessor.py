@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import functools
-import importlib.util
-import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from facetflow.api.functions import FUNCTIONS
+from facetflow.api.import_hook import when_imported
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,37 +32,10 @@ class Accessor:
 
 
 def register() -> None:
-    """Add the accessor now if xarray is loaded, and otherwise as soon as it is."""
-    if "xarray" in sys.modules:
-        _attach(sys.modules["xarray"])
-    else:
-        sys.meta_path.insert(0, _XarrayImportHook())
+    """Add the accessor once xarray is loaded. Importing it here would slow down `--help`."""
+    when_imported("xarray", _attach)
 
 
 def _attach(xarray: ModuleType) -> None:
     xarray.register_dataarray_accessor("ff")(Accessor)
     xarray.register_dataset_accessor("ff")(Accessor)
-
-
-class _XarrayImportHook:
-    """Attaches the accessor once xarray loads. Importing xarray here would slow down `--help`."""
-
-    searching = False
-
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name != "xarray" or self.searching:
-            return None
-        self.searching = True
-        try:
-            spec = importlib.util.find_spec(name)
-        finally:
-            self.searching = False
-        if spec is not None and spec.loader is not None:
-            execute = spec.loader.exec_module
-
-            def execute_then_attach(module: ModuleType) -> None:
-                execute(module)
-                _attach(module)
-
-            spec.loader.exec_module = execute_then_attach  # type: ignore[method-assign]
-        return spec

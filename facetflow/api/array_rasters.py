@@ -1,19 +1,25 @@
 """Raster options that are given as arrays: tasks have no file to identify them by or to read."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 
 from facetflow.io.chunking import default_tile
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Shape
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.context import Scratch
 from facetflow.tiling.executors import Executor
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 CHUNK = 512  # The side of the chunks of a copy in scratch storage.
 
@@ -35,7 +41,7 @@ def _hash_piece(values: np.ndarray) -> np.ndarray:
 def needs_copy(raster: AlignedRaster, executor: Executor) -> bool:
     """Return whether tasks cannot simply index the array: it is lazy, or they run elsewhere."""
     on_cluster = isinstance(raster.stored, np.ndarray) and isinstance(executor, Cluster)
-    return on_cluster or isinstance(raster.stored, da.Array)
+    return on_cluster or is_dask_array(raster.stored)
 
 
 def as_copied(raster: AlignedRaster) -> AlignedRaster:
@@ -55,6 +61,8 @@ def readable_by_tasks(
 
 def _copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor) -> AlignedRaster:
     """Store an array where every task can read it, and return the raster that reads from there."""
+    import dask.array as da
+
     name = f"option-{raster.decoder.name}"
     copy = scratch.array(name, raster.stored.shape, raster.dtype, _copy_chunks(raster))
     # A resumed job copies it again, which costs no more than checking the earlier copy would.
@@ -75,6 +83,6 @@ def _in_fixed_pieces(raster: AlignedRaster) -> da.Array:
 
 def _scheduler(raster: AlignedRaster, executor: Executor) -> object:
     """Return where to compute: an array in memory here, and a lazy one on the job's cluster."""
-    if not isinstance(raster.stored, da.Array):
+    if not is_dask_array(raster.stored):
         return "synchronous"
     return executor.client if isinstance(executor, Cluster) else None

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from facetflow import events
 from facetflow.cli.malloc_tuning import reuse_freed_memory
 from facetflow.cli.parser import build_parser
+from facetflow.cli.short_start import shorten_start_and_end
 from facetflow.errors import InputError, UnfinishedWarning, printable
 
 REFUSED, FAILED, INTERRUPTED = 2, 1, 130
@@ -37,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def script() -> int:
     """Run as a program of its own, where a batch system's request to stop acts like Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    shorten_start_and_end()
     return main()
 
 

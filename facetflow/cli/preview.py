@@ -39,7 +39,7 @@ def preview(
     first = any_image(source, options)
     if result and is_plate(group_attributes(result)):  # Compare with the same row, well and field.
         result = result / "/".join(first.location.url.replace("\\", "/").split("/")[-3:])
-    sizes = first.lazy(-1).sizes
+    sizes = first.template.sizes
     panels: dict[str, NDArray[np.uint8]] = {}
     if result is None:
         box = boxes.middle_plane(regions.region_box(region, sizes))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
-import dask.array as da
 import numpy as np
 
 from facetflow.errors import InputError
@@ -40,6 +39,8 @@ def default_tile(shape: Sequence[int], stored: Sequence[int], side: int = TILE_S
 
 def dask_chunks(asked: ChunkRequest | None, dims: Dims, shape: Shape, stored: Shape) -> Chunks:
     """Return the chunks that the user asked for, with `default_tile` along the other axes."""
+    from dask.array.core import normalize_chunks
+
     default = default_tile(shape, stored)
     if asked is None:
         return default
@@ -54,6 +55,6 @@ def dask_chunks(asked: ChunkRequest | None, dims: Dims, shape: Shape, stored: Sh
     try:
         if any(isinstance(size, int) and size < 1 and size != -1 for size in sizes):
             raise ValueError
-        return da.core.normalize_chunks(tuple(sizes), shape, dtype=np.float32)
+        return normalize_chunks(tuple(sizes), shape, dtype=np.float32)
     except (ValueError, TypeError) as error:
         raise InputError(f"chunks={asked!r} does not fit an image of shape {shape}") from error

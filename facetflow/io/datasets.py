@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Collection
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -86,6 +85,8 @@ def _with_plain_chunks(image: xr.Variable) -> xr.Variable:
         else:
             image.attrs["_FillValue"] = spare
     if image.chunks is not None:
+        import dask.array as da
+
         convert: Callable[[np.ndarray], np.ndarray]
         convert = functools.partial(_fill_masked, fill=fill_value(image))
         meta = np.empty((0,) * image.ndim, image.dtype)

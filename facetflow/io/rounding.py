@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError, unknown_name
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING
+from facetflow.raster.placeholder import Placeholder
 
 NAMES = ("source", "uint8", "int8", "uint16", "int16", "uint32", "int32")
 WIDER = "a wider dtype and overwrite"
@@ -103,8 +103,14 @@ class Rounding:
     def applied_to(self, dataset: xr.Dataset) -> xr.Dataset:
         """Return the dataset with its `image` rounded lazily."""
         image = dataset["image"]
-        meta = np.empty((0,) * image.ndim, self.stored_dtype)
-        image = image.copy(deep=False, data=da.asarray(image.data).map_blocks(self, meta=meta))
+        if isinstance(image.data, Placeholder):
+            rounded = Placeholder(image.shape, self.stored_dtype)
+        else:
+            import dask.array as da
+
+            meta = np.empty((0,) * image.ndim, self.stored_dtype)
+            rounded = da.asarray(image.data).map_blocks(self, meta=meta)
+        image = image.copy(deep=False, data=rounded)
         attrs: dict[str, object] = {} if self.fill is None else {"_FillValue": self.fill}
         if (self.scale, self.offset) != (1, 0):
             attrs |= {"scale_factor": self.scale, "add_offset": self.offset}

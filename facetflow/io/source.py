@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -33,6 +32,7 @@ from facetflow.raster.packing import (
     source_packing,
     without_storage_attributes,
 )
+from facetflow.raster.placeholder import Placeholder
 from facetflow.raster.quantity import FILTER_CODES, WRAPPED_PHASE
 
 LARGEST_CHUNK = 2**29  # In values.
@@ -245,8 +245,15 @@ class Source:
     def description(self) -> RasterDescription:
         return replace(RasterDescription.of(self.template), packing=self.packing)
 
+    def without_pixels(self) -> xr.DataArray:
+        """Return the labelled image with a `Placeholder` for its values."""
+        template = self.template
+        return template.copy(deep=False, data=Placeholder(template.shape, template.dtype))
+
     def lazy(self, chunks: ChunkRequest | None = None) -> xr.DataArray:
         """Return the values as a labelled Dask array. With `chunks=-1`, a plane is one chunk."""
+        import dask.array as da
+
         pixels = self.pixels
         sizes = dask_chunks(chunks, self.template.dims, pixels.shape, pixels.chunks)
         # The name is unique: one made from the path would let a cluster serve stale pixels.

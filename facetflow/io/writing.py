@@ -6,8 +6,6 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Generic
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -109,6 +107,9 @@ def _write_images(
     dataset: xr.Dataset, arrays: Mapping[str, LeasedArray]
 ) -> dict[str, ArrayChecksums]:
     """Compute and store the images with one task for each object, and return their checksums."""
+    import dask
+    import dask.array as da
+
     lazy = {}
     for name, target in arrays.items():
         if dataset[name].size:
@@ -138,6 +139,8 @@ class _ObjectWriter:
 
 def _map_with_dask(task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
     """Run a task for each item on the current Dask scheduler."""
+    import dask
+
     queue = iter(items)
     while batch := list(itertools.islice(queue, TASKS_PER_GRAPH)):
         yield from dask.compute(*(dask.delayed(_Call(task, item))() for item in batch))

@@ -4,9 +4,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import psutil
-from dask.utils import format_bytes
-
 from facetflow.errors import InputError
 from facetflow.io.chunking import TILE_SIDE, default_tile
 from facetflow.io.pixels import Pixels
@@ -19,6 +16,7 @@ from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape, round_up
 from facetflow.tiling.batches import Tiling, read_size
+from facetflow.tiling.machine import usable_memory
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
 SLACK = 1.25  # For the gaps that freed arrays leave in the heap.
@@ -29,9 +27,7 @@ HALOS_PER_TILE = 8  # A tile should be this many halos long, or the halos cost t
 
 def machine_limit() -> int:
     """Return the share of this machine's memory, or its container's, that a job may plan for."""
-    from distributed.system import MEMORY_LIMIT
-
-    return int(WORKER_SHARE * min(MEMORY_LIMIT, psutil.virtual_memory().total))
+    return int(WORKER_SHARE * usable_memory())
 
 
 @dataclass(frozen=True)
@@ -141,6 +137,8 @@ class Budget:
                 if self.peak(tiling) <= limit:
                     return tiling
                 least = min(least, self.peak(tiling))
+        from dask.utils import format_bytes
+
         remedies = {"smaller tiles": tile, "fewer workers": self.tasks > 1, "more memory": True}
         tasks = f"{self.tasks} tasks at once" if self.tasks > 1 else "a task"
         raise InputError(

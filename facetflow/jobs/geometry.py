@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import dask.array as da
 import xarray as xr
 
 from facetflow import events
@@ -14,12 +13,13 @@ from facetflow.raster import boxes, provenance
 from facetflow.raster.boxes import Box, Halo, ceil_div
 from facetflow.raster.images import as_image
 from facetflow.raster.occupancy import Occupancy
+from facetflow.raster.placeholder import Placeholder
 
 
 def infer_metadata(
     pipeline: Pipeline, image: xr.DataArray
 ) -> tuple[list[xr.DataArray], xr.Dataset]:
-    """Return each step's input, and the pipeline's result, as lazy arrays that hold no pixels."""
+    """Return each step's input, and the pipeline's result, with placeholders for pixels."""
     inputs: list[xr.DataArray] = []
     results: list[xr.Dataset] = []
     for step in pipeline.steps:
@@ -27,7 +27,7 @@ def infer_metadata(
         check_input(step.operation, inputs[-1])
         shape = step.operation.result_shape(inputs[-1].shape)
         dtypes = output_dtypes(step.operation, inputs[-1])
-        empty = {name: da.empty(shape, dtype=dtype, chunks=-1) for name, dtype in dtypes.items()}
+        empty = {name: Placeholder(shape, dtype) for name, dtype in dtypes.items()}
         results.append(as_dataset(step.operation, inputs[-1], empty))
     variables = {name: results[number][name].variable for name, number in pipeline.writers.items()}
     records = [

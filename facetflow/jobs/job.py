@@ -10,6 +10,7 @@ import xarray as xr
 from facetflow.api import array_rasters
 from facetflow.errors import InputError, JobError
 from facetflow.io import reading
+from facetflow.io.chunking import default_tile
 from facetflow.io.locations import Location, Place
 from facetflow.io.rounding import Rounding
 from facetflow.io.source import ReadOptions, Source
@@ -41,7 +42,7 @@ class Job:
         self.read_options = ReadOptions.of({**pipeline.source, **given})
         self.location = Location.of(source, options.storage_options)
         self.source = reading.find_source(self.location, self.read_options)
-        self.image = self.source.lazy(-1)
+        self.image = self._labelled_source()
         self.region = regions.region_box(options.region, self.image.sizes)
         self.inventory = self.source.inventory()
         self.source = self.source.as_listed(self.inventory)
@@ -56,6 +57,13 @@ class Job:
         self._infer_result()
         self.raster_options = [self._open_rasters(number) for number in range(len(self.inputs))]
         self.raster_inventories = [source.inventory() for source in self._sources[1:]]
+
+    def _labelled_source(self) -> xr.DataArray:
+        """Return the source's metadata. Only `survey` may read pixels from its image."""
+        kinds = (type(step.operation) for step in self.pipeline.steps)
+        if any(kind.survey is not Operation.survey for kind in kinds):
+            return self.source.lazy(-1)
+        return self.source.without_pixels()
 
     def _order_for(self, step_number: int, operation: Operation) -> None:
         dims = operation.dimension_order(self.image)
@@ -94,7 +102,7 @@ class Job:
             return
         axes = [self.image.dims.index(dim) for dim in dims]
         self.source = replace(self.source, order=dims)
-        self.image = self.source.lazy(-1)
+        self.image = self._labelled_source()
         self.region = tuple(self.region[axis] for axis in axes)
         self.inventory = self.inventory.transposed(axes)
 
@@ -195,7 +203,9 @@ class Job:
                 raise InputError(
                     f"tile has {len(asked)} sizes, and the image has {self.image.ndim} axes"
                 )
-            tile = self.source.lazy(asked).data.chunksize
+            sizes = asked if isinstance(asked, tuple) else (asked, asked)
+            default = default_tile(self.image.shape, self.source.pixels.chunks)
+            tile = tuple(map(min, (*default[: -len(sizes)], *sizes), self.image.shape))
         if tile and self.whole_planes:
             tile = (*tile[:-2], *self.image.shape[-2:])
         chunk = 1 if stored_tile else self.options.chunk or 1

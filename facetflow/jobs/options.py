@@ -5,8 +5,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from dask.utils import parse_bytes
-
 from facetflow.errors import InputError, unknown_name
 from facetflow.events import Progress
 from facetflow.io.locations import StorageOptions
@@ -59,6 +57,8 @@ class JobOptions:
         """Return `memory`, which may be a text such as "2GB", in bytes."""
         if self.memory is None:
             return None
+        from dask.utils import parse_bytes
+
         try:
             limit = parse_bytes(self.memory)
         except (ValueError, AttributeError):

@@ -76,12 +76,37 @@ class Kernel:
     def _compile(self, constants: tuple[int, ...], dtype: str, signature: Any) -> Any:
         loop = self._make(*constants)
         loop.__qualname__ = "_".join(map(str, (loop.__name__, *constants, dtype, _build_digest())))
+        if cached := _load_from_cache(loop, signature):
+            return cached
         compile_ = functools.partial(numba.njit, signature, nogil=True, **_OPTIONS)
         with event.install_listener("numba:compile", _Announcer(loop, dtype)):
             try:
                 return compile_(cache=True)(loop)
             except (RuntimeError, OSError):  # No writable place for the cache, or a full disk.
                 return compile_(cache=False)(loop)
+
+
+def _load_from_cache(loop: Callable[..., None], signature: Any) -> Callable[..., None] | None:
+    """Return the loop if it is in numba's cache, without setting up the compiler.
+
+    numba's own way first imports all that it can compile, SciPy too, which takes longer than a
+    small job. This way is not public, so whatever goes wrong leaves the loading to numba.
+    """
+    try:
+        from numba.core.compiler_lock import global_compiler_lock
+        from numba.core.runtime import rtsys
+
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(loop)
+        with global_compiler_lock:
+            rtsys.initialize(dispatcher.targetctx)  # The machine code may refer to its symbols.
+            compiled = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+            if compiled is None:
+                return None
+            dispatcher.add_overload(compiled)
+        dispatcher.disable_compile()
+    except Exception:
+        return None
+    return dispatcher
 
 
 class _Announcer(event.Listener):

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -17,6 +16,7 @@ from facetflow.operations.quantities import OnCircle, check_codes, lowest_angle
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box, Halo
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.grid.grid import Grid
 from facetflow.tiling.blocks import (
@@ -49,7 +49,7 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     if description.quantity.period and lowest is not None:
         compute = OnCircle(compute, description.quantity.period, lowest)
     if period := _period(operation, description.grid):
-        pixels = None if isinstance(context.pixels, da.Array) else context.pixels
+        pixels = None if is_dask_array(context.pixels) else context.pixels
         compute = WithWrappedHalo(compute, period, halo[period.axis], pixels)
     if MASK_OPTION in context.rasters:
         compute = InsideMask(compute, light, dtypes)

@@ -16,6 +16,7 @@ from facetflow.raster.dimensions import Coordinates, Dims, map_axis, numeric_axi
 from facetflow.raster.grid.coordinates import finer_coordinates, is_evenly_spaced
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import SOURCE_PACKING
+from facetflow.raster.placeholder import Placeholder
 from facetflow.raster.quantity import CODE_ATTRIBUTES
 from facetflow.raster.voxels import ZAxis
 
@@ -27,7 +28,7 @@ def output_dtypes(operation: Operation, image: xr.DataArray) -> dict[str, np.dty
 
 
 def as_dataset(
-    operation: Operation, image: xr.DataArray, outputs: Mapping[str, np.ndarray]
+    operation: Operation, image: xr.DataArray, outputs: Mapping[str, np.ndarray | Placeholder]
 ) -> xr.Dataset:
     """Label an operation's NumPy or Dask outputs with coordinates, units and provenance."""
     history = provenance.record(image.attrs, [operation.recorded_settings()], [operation.revision])

@@ -1,12 +1,14 @@
 """Open the options that are rasters, and match them to the image before any work is done."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -25,10 +27,14 @@ from facetflow.raster import boxes, images, scans
 from facetflow.raster.aligned_raster import AlignedRaster, Content, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.matching import ImageToMatch, Matching, match_by_name, match_by_position
 from facetflow.raster.resampling.resampled_raster import ResampledRaster
 from facetflow.raster.resampling.resampler import Resampler
 from facetflow.raster.surfaces import Match, match_surface, obstacle_to_resampling, value_factor
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 FINE_ENOUGH = 0.95  # The fewest pixels of a pyramid's level that one of the image's may span.
 
@@ -56,7 +62,7 @@ class OpenRaster:
         raster = (
             ResampledRaster(*fields, self.resampler) if self.resampler else AlignedRaster(*fields)
         )
-        is_lazy_surface = self.decoder.content == "surface" and isinstance(self.stored, da.Array)
+        is_lazy_surface = self.decoder.content == "surface" and is_dask_array(self.stored)
         if is_lazy_surface and isinstance(image.data, np.ndarray):
             return raster.cropped(boxes.whole(image.shape))
         return raster
@@ -107,7 +113,7 @@ def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> Op
 
 def _labels_of(source: Source) -> tuple[xr.DataArray, Match]:
     """Return a file's labels, and the way to match them."""
-    labelled = source.lazy(-1)
+    labelled = source.without_pixels()
     if source.dims_are_guessed:
         return labelled, _match_by_shape
     if "band" in labelled.coords and labelled["band"].dtype.kind in "iu":
@@ -131,7 +137,8 @@ def _matched(
         return OpenRaster(stored, chunks, decoder, match(labelled, target))
     decoder = replace(decoder, factor=value_factor(labelled, target.image))
     matching, resampler = match_surface(labelled, target, match)
-    if resampler and isinstance(stored, np.ndarray | da.Array):  # It may be hashed and copied.
+    is_array = isinstance(stored, np.ndarray) or is_dask_array(stored)  # It is hashed and copied.
+    if resampler and is_array:
         resampler, needed = resampler.trimmed()
         spans = dict(zip(target.image.dims[-2:], needed, strict=True))
         stored = stored[tuple(spans.get(dim, slice(None)) for dim in matching)]
@@ -190,7 +197,7 @@ def _open_array(value: object, decoder: Decoder, target: ImageToMatch) -> OpenRa
         stored = _as_array(value)
         images.check_array(stored)
         labelled, match = xr.DataArray(np.broadcast_to(0.0, stored.shape)), _match_by_shape
-        files = sources_of(xr.DataArray(stored)) if isinstance(stored, da.Array) else []
+        files = sources_of(xr.DataArray(stored)) if is_dask_array(stored) else []
     chunks = getattr(stored, "chunksize", (1,) * stored.ndim)
     return replace(_matched(stored, chunks, decoder, labelled, match, target), files=files)
 
@@ -215,9 +222,11 @@ def _open_frames(value: object, decoder: Decoder, target: ImageToMatch) -> OpenR
 
 def _as_array(value: object) -> np.ndarray | da.Array:
     """Return a NumPy or Dask array. A chunked array of Zarr or h5py stays lazy."""
-    if isinstance(value, da.Array):
+    if is_dask_array(value):
         return value
     if chunks := getattr(value, "chunks", None):
+        import dask.array as da
+
         return da.from_array(value, default_tile(np.shape(value), chunks))  # type: ignore[call-overload]
     return images.as_numpy(value)
 

@@ -10,15 +10,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
-import dask.array as da
-
 from facetflow import events
 from facetflow.errors import JobError
 from facetflow.outofcore.cells import Cell, cell_box, cell_shape, occupied_cells
 from facetflow.raster import boxes
 from facetflow.raster.arrays import JsonObject, ReadableArray, Window
 from facetflow.raster.boxes import Box
-from facetflow.tiling import overlap
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.tiling.context import ImageContext, Scratch
 
 Result = TypeVar("Result")
@@ -143,10 +141,12 @@ def read_cells(
     A lazy image is computed once for all cells, and is not stored.
     """
     pixels = context.pixels
-    if not isinstance(pixels, da.Array):
+    if not is_dask_array(pixels):
         task = functools.partial(_read_cell, pixels, summarise, halo)
         cells = occupied_cells(pixels.shape, context.occupancy)
         return run_pass(context, name, task, cells, from_json).results
+    from facetflow.tiling import overlap  # It imports Dask.
+
     sides = cell_shape(pixels.ndim)
     results = overlap.summarise_boxes(pixels, sides, halo, summarise)
     return {boxes.cell_index(box, sides): result for box, result in results}

@@ -1,17 +1,22 @@
 """A second raster, read in the image's own shape and axis order."""
 
+from __future__ import annotations
+
 import uuid
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-import dask.array as da
 import numpy as np
 
 from facetflow.errors import InputError
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.packing import Packing
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 Content: TypeAlias = Literal["any", "non-negative", "mask", "surface"]
 Chunks: TypeAlias = tuple[int | tuple[int, ...], ...]  # As Dask takes them.
@@ -26,7 +31,7 @@ class Decoder:
     packing: Packing = Packing()
     factor: float = 1.0  # Takes a surface's values to the image's unit and direction.
 
-    def for_decoded(self) -> "Decoder":
+    def for_decoded(self) -> Decoder:
         """Return the decoder for a copy of the values that this one gave."""
         return Decoder(self.name, self.content)
 
@@ -75,23 +80,27 @@ class AlignedRaster:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         part = self.stored[self._stored_box(box)]
-        values = self.decoder(part.compute() if isinstance(part, da.Array) else part)
+        values = self.decoder(part.compute() if is_dask_array(part) else part)
         return np.broadcast_to(self._along_image_axes(values), boxes.shape_of(box))
 
-    def cropped(self, box: Box) -> "AlignedRaster":
+    def cropped(self, box: Box) -> AlignedRaster:
         """Read a box into memory, as the raster for that box of the image."""
         values, decoder = self[box], self.decoder.for_decoded()
         return AlignedRaster(values, values.shape, decoder, tuple(range(len(box))), values.shape)
 
     def lazy(self, chunks: Chunks) -> da.Array:
         """Return a Dask array with the image's shape and these chunks."""
+        import dask.array as da
+
         values = self.decoded(tuple(1 if a is None else chunks[a] for a in self.image_axes))
         return da.broadcast_to(self._along_image_axes(values), self.shape, chunks)
 
     def decoded(self, chunks: Chunks) -> da.Array:
         """Return a Dask array of the values in the raster's own axis order, with these chunks."""
+        import dask.array as da
+
         meta = np.empty((0,) * len(self.image_axes), self.dtype)
-        if isinstance(self.stored, da.Array):
+        if is_dask_array(self.stored):
             return self.stored.map_blocks(self.decoder, meta=meta).rechunk(chunks)
         name = f"{self.decoder.name}-{uuid.uuid4().hex}"  # Spares Dask from hashing the values.
         stored_meta = meta.astype(self.stored.dtype)

@@ -2,9 +2,8 @@
 
 import os
 import re
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.raster import dimensions
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.packing import (
     RANGE_ATTRIBUTES,
@@ -20,6 +20,7 @@ from facetflow.raster.packing import (
     source_packing,
     without_storage_attributes,
 )
+from facetflow.raster.placeholder import Placeholder
 
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
 READING_TASKS = "(original-)?(open_dataset|open_rasterio|xarray|array)|getitem|transpose|rechunk"
@@ -32,7 +33,8 @@ def as_labelled(source: ImageLike) -> xr.DataArray:
         raise InputError(f"pass an image, not a path: facetflow.open({os.fspath(source)!r})")
     if isinstance(source, xr.Dataset):
         source = only_image(source)
-    array = source if isinstance(source, xr.DataArray | da.Array) else as_numpy(source)
+    is_lazy_or_labelled = isinstance(source, xr.DataArray) or is_dask_array(source)
+    array = cast(xr.DataArray, source) if is_lazy_or_labelled else as_numpy(source)
     check_array(array)
     if isinstance(array, xr.DataArray):
         return array
@@ -64,7 +66,7 @@ def as_numpy(source: object) -> np.ndarray:
     """Convert to a NumPy array. Masks are kept, also those of the items of a list."""
     if isinstance(source, list | tuple) and _holds_masked_array(source):
         return np.ma.stack([as_numpy(each) for each in source])
-    return np.asanyarray(source.compute() if isinstance(source, da.Array) else source)
+    return np.asanyarray(source.compute() if is_dask_array(source) else source)
 
 
 def _holds_masked_array(item: object) -> bool:
@@ -72,17 +74,19 @@ def _holds_masked_array(item: object) -> bool:
         has_only_numbers = set(map(type, item)) <= {bool, int, float}  # Much faster to ask first.
         return not has_only_numbers and any(map(_holds_masked_array, item))
     # The chunks of a Dask array may be masked, whatever the array says of itself.
-    return isinstance(item, np.ma.MaskedArray | da.Array)
+    return isinstance(item, np.ma.MaskedArray) or is_dask_array(item)
 
 
 def as_image(source: ImageLike) -> xr.DataArray:
     """Return floats with NaN for missing, and with the image plane in the last two dimensions."""
     image = standardised(as_labelled(source))
     packing = packing_in_memory(image)
-    if isinstance(image.data, da.Array):
+    if is_dask_array(image.data):
         # This is done even for floats, since only a computed chunk shows whether it has a mask.
         meta = np.empty((0,) * image.ndim, packing.dtype(image.dtype))
         values = image.data.map_blocks(packing.as_floats, meta=meta)
+    elif isinstance(image.data, Placeholder):
+        values = Placeholder(image.shape, packing.dtype(image.dtype))
     else:
         values = packing.as_floats(image.data)
     was_packed, stored = packing, image.dtype
@@ -126,8 +130,10 @@ def packing_in_memory(image: xr.DataArray) -> Packing:
 
 def _seems_unchanged(image: xr.DataArray, plain: Packing, limited: Packing) -> bool:
     """Return whether a lazy image is only read, or whether a valid range suits another's values."""
-    if isinstance(image.data, da.Array):
+    if is_dask_array(image.data):
         return all(re.match(READING_TASKS, str(name)) for name in image.data.dask.layers)
+    if isinstance(image.data, Placeholder):
+        return False
     values, is_valid = plain.unpack(image.data), np.isfinite(limited.unpack(image.data))
     invalid = values[np.isfinite(values) & ~is_valid]
     return bool(is_valid.any()) and (

@@ -4,9 +4,8 @@ import math
 import unicodedata
 from typing import Literal, NamedTuple
 
-from scipy import constants
-
-from facetflow.raster.units import SI_PREFIXES, metres_in
+from facetflow.raster import constants
+from facetflow.raster.units import metres_in
 
 
 class OmeUnit(NamedTuple):
@@ -20,27 +19,27 @@ class OmeUnit(NamedTuple):
 def _with_prefixes(name: str, symbol: str, kind: Literal["space", "time"]) -> list[OmeUnit]:
     return [
         OmeUnit(prefix + name, letter + symbol, kind, size, in_ome_zarr=prefix != "deka")
-        for prefix, (letter, size) in {"": ("", 1.0), **SI_PREFIXES}.items()
+        for prefix, (letter, size) in {"": ("", 1.0), **constants.PREFIXES}.items()
     ]
 
 
 UNITS = (
     *_with_prefixes("meter", "m", "space"),
-    OmeUnit("angstrom", "\u00c5", "space", constants.angstrom),
-    OmeUnit("inch", "in", "space", constants.inch),
+    OmeUnit("angstrom", "\u00c5", "space", constants.ANGSTROM),
+    OmeUnit("inch", "in", "space", constants.INCH),
     OmeUnit("foot", "ft", "space", 0.3048),
-    OmeUnit("yard", "yd", "space", constants.yard),
-    OmeUnit("mile", "mi", "space", constants.mile),
-    OmeUnit("parsec", "pc", "space", constants.parsec),
-    OmeUnit("thou", "thou", "space", constants.mil, in_ome_zarr=False),
-    OmeUnit("line", "li", "space", constants.inch / 12, in_ome_zarr=False),
-    OmeUnit("point", "pt", "space", constants.point, in_ome_zarr=False),
-    OmeUnit("astronomical_unit", "ua", "space", constants.au, in_ome_zarr=False),
-    OmeUnit("light_year", "ly", "space", constants.light_year, in_ome_zarr=False),
+    OmeUnit("yard", "yd", "space", constants.YARD),
+    OmeUnit("mile", "mi", "space", constants.MILE),
+    OmeUnit("parsec", "pc", "space", constants.PARSEC),
+    OmeUnit("thou", "thou", "space", constants.MIL, in_ome_zarr=False),
+    OmeUnit("line", "li", "space", constants.INCH / 12, in_ome_zarr=False),
+    OmeUnit("point", "pt", "space", constants.POINT, in_ome_zarr=False),
+    OmeUnit("astronomical_unit", "ua", "space", constants.ASTRONOMICAL_UNIT, in_ome_zarr=False),
+    OmeUnit("light_year", "ly", "space", constants.LIGHT_YEAR, in_ome_zarr=False),
     *_with_prefixes("second", "s", "time"),
-    OmeUnit("minute", "min", "time", constants.minute),
-    OmeUnit("hour", "h", "time", constants.hour),
-    OmeUnit("day", "d", "time", constants.day),
+    OmeUnit("minute", "min", "time", constants.MINUTE),
+    OmeUnit("hour", "h", "time", constants.HOUR),
+    OmeUnit("day", "d", "time", constants.DAY),
 )
 _OTHER_SPELLINGS = {"sec": "second", "msec": "millisecond", "usec": "microsecond", "hr": "hour"}
 _OTHER_SPELLINGS |= {"us": "microsecond"}

@@ -1,6 +1,6 @@
 """Units of length and of angle, as files spell them.
 
-The sizes come from SciPy's constants and, for the units of surveying, from PROJ's database.
+The sizes come from `constants` and, for the units of surveying, from PROJ's database.
 """
 
 import functools
@@ -9,28 +9,25 @@ import math
 import re
 import unicodedata
 
-from scipy import constants
+from facetflow.raster import constants
 
-_LETTERS = {"yotta": "Y", "zetta": "Z", "exa": "E", "peta": "P", "tera": "T", "giga": "G"}
-_LETTERS |= {"mega": "M", "kilo": "k", "hecto": "h", "deka": "da", "deci": "d", "centi": "c"}
-_LETTERS |= {"milli": "m", "micro": "\u00b5", "nano": "n", "pico": "p", "femto": "f", "atto": "a"}
-_LETTERS |= {"zepto": "z", "yocto": "y"}
-SI_PREFIXES = {name: (letter, getattr(constants, name)) for name, letter in _LETTERS.items()}
 # These symbols are read whatever their case, so "Mm" is a millimetre.
 _SYMBOLS = {"km": "kilo", "dm": "deci", "cm": "centi", "mm": "milli", "um": "micro"}
 _SYMBOLS |= {"nm": "nano", "pm": "pico", "fm": "femto"}
 _SURVEY_FOOT = ("ussurveyfoot", "surveyfoot", "usfoot", "footus", "footussurvey", "sfoot")
 _METRES = {
     **dict.fromkeys(["m", "metre"], 1.0),
-    **{symbol: getattr(constants, name) for symbol, name in _SYMBOLS.items()},
-    **{f"{name}metre": size for name, (_, size) in SI_PREFIXES.items()},
-    "micron": constants.micron,
-    **dict.fromkeys(["angstrom", "\u00e5", "\u00e5ngstr\u00f6m"], constants.angstrom),
+    **{symbol: constants.PREFIXES[name][1] for symbol, name in _SYMBOLS.items()},
+    **{f"{name}metre": size for name, (_, size) in constants.PREFIXES.items()},
+    "micron": constants.MICRON,
+    **dict.fromkeys(["angstrom", "\u00e5", "\u00e5ngstr\u00f6m"], constants.ANGSTROM),
     **dict.fromkeys(["foot", "internationalfoot", "intlfoot", "footintl", "ifoot"], 0.3048),
-    **dict.fromkeys(_SURVEY_FOOT, constants.survey_foot),
-    **dict.fromkeys(["inch", "inches"], constants.inch),
-    **{name: getattr(constants, name) for name in ("yard", "mile", "parsec")},
-    "thou": constants.mil,
+    **dict.fromkeys(_SURVEY_FOOT, constants.SURVEY_FOOT),
+    **dict.fromkeys(["inch", "inches"], constants.INCH),
+    "yard": constants.YARD,
+    "mile": constants.MILE,
+    "parsec": constants.PARSEC,
+    "thou": constants.MIL,
 }
 # What heights are measured from, as in "ft NAVD88", which does not change their unit.
 _DATUM = re.compile(

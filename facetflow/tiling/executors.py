@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
-from dask.system import cpu_count
-
 from facetflow import events
+from facetflow.tiling.machine import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -72,7 +71,7 @@ class Threads:
     """A pool of threads; the kernels and the codecs release the GIL."""
 
     def __init__(self, workers: int | None = None) -> None:
-        self.workers: int = workers or cpu_count()
+        self.workers: int = workers or usable_cores()
         self.expected_workers = self.workers
 
     def map(

@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-import dask
 import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling import scattered_order
 
@@ -190,8 +190,12 @@ def _read_cells(
 ) -> Iterator[list[FloatArray]]:
     """Yield each cell of all the arrays. Those of a Dask image are computed several at a time."""
     image, *others = arrays
-    lazy = dask.is_dask_collection(image)
-    while group := list(itertools.islice(cells, CELLS if lazy else 1)):
-        parts = [image[cell] for cell in group]
-        for cell, values in zip(group, dask.compute(*parts) if lazy else parts, strict=True):
+    if not is_dask_array(image):
+        yield from ([each[cell] for each in arrays] for cell in cells)
+        return
+    import dask
+
+    while group := list(itertools.islice(cells, CELLS)):
+        parts = dask.compute(*(image[cell] for cell in group))
+        for cell, values in zip(group, parts, strict=True):
             yield [values, *(each[cell] for each in others)]

@@ -1,14 +1,19 @@
 """Halos that go around a global grid, from its last column on to its first."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 
 from facetflow.raster.arrays import Arrays, ReadableArray, Window
 from facetflow.raster.boxes import Box
 from facetflow.tiling.blocks import Compute, Period
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class WithWrappedHalo:
 
 def padded(array: da.Array, period: Period, halo: int) -> da.Array:
     """Return an array with one more chunk at each end of the axis, which holds the halo."""
+    import dask.array as da
+
     axis, length = period
     beyond = array.shape[axis] - length  # The last pixels may repeat the first.
 

@@ -8,7 +8,6 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from typing import cast
 
-import dask
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike
@@ -29,6 +28,8 @@ from facetflow.raster.boxes import Box, Shape
 
 def temporary_folder() -> Location:
     """Return a new folder under Dask's `temporary-directory`, kept until Python exits."""
+    import dask
+
     parent = dask.config.get("temporary-directory", None)
     folder = tempfile.mkdtemp(prefix="facetflow-", dir=parent)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -1,23 +1,27 @@
 """`ResampledRaster`: a surface on another grid, read as if it were on the image's."""
 
+from __future__ import annotations
+
 import functools
 import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-import dask
-import dask.array as da
 import numpy as np
 
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster, Chunks
 from facetflow.raster.arrays import FloatArray, read_chunk
 from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.resampling.resampler import POINTS_AT_ONCE, Resampler
 
-Plane: TypeAlias = np.ndarray | da.Array  # Lazy if the surface is.
+if TYPE_CHECKING:
+    import dask.array as da
+
+Plane: TypeAlias = "np.ndarray | da.Array"  # Lazy if the surface is.
 WINDOW = 2**21  # The most pixels, or blocks, of the surface that are held at once.
 BYTES_PER_POINT = 400  # Of the positions, taps and samples, while a point is interpolated.
 
@@ -48,7 +52,10 @@ class ResampledRaster(AlignedRaster):
         return np.broadcast_to(np.asarray(self._planes(box)), boxes.shape_of(box))
 
     def lazy(self, chunks: Chunks) -> da.Array:
-        if isinstance(self.stored, da.Array):
+        import dask
+        import dask.array as da
+
+        if is_dask_array(self.stored):
             planes = self._planes(boxes.whole(self.shape))
             return da.broadcast_to(planes, self.shape).rechunk(chunks)
         name = f"{self.decoder.name}-{uuid.uuid4().hex}"
@@ -67,12 +74,18 @@ class ResampledRaster(AlignedRaster):
     def _resampled(self, plane: Box, box: Box) -> Plane:
         footprint, shape = self.resampler.footprint(box), boxes.shape_of(box)
         if not boxes.size_of(footprint):
-            full = da.full if isinstance(self.stored, da.Array) else np.full
-            return full(shape, np.nan, dtype=self.dtype)
+            return self._missing(shape)
         if max(boxes.size_of(footprint), boxes.size_of(box)) > WINDOW and max(shape) > 1:
             return _in_halves(functools.partial(self._resampled, plane), box, shape)
         interpolate = functools.partial(self.resampler.interpolate, box, footprint)
         return _applied(interpolate, self._means(plane, footprint), shape)
+
+    def _missing(self, shape: Shape) -> Plane:
+        if not is_dask_array(self.stored):
+            return np.full(shape, np.nan, self.dtype)
+        import dask.array as da
+
+        return da.full(shape, np.nan, dtype=self.dtype)
 
     def _means(self, plane: Box, blocks: Box) -> Plane:
         pixels, shape = self.resampler.pixels_of(blocks), boxes.shape_of(blocks)
@@ -86,7 +99,7 @@ class ResampledRaster(AlignedRaster):
     def _read(self, box: Box) -> Plane:
         """Return the values in a box of one plane of the surface's own grid."""
         part = self.stored[self._stored_box(box)]
-        if isinstance(part, da.Array):
+        if is_dask_array(part):
             values = part.map_blocks(self.decoder, meta=np.empty((0,) * part.ndim, self.dtype))
         else:
             values = self.decoder(part)
@@ -100,7 +113,7 @@ def _in_halves(compute: Callable[[Box], Plane], box: Box, shape: Shape) -> Plane
 
 def _applied(function: Callable[[FloatArray], FloatArray], values: Plane, shape: Shape) -> Plane:
     """Return a function of all the values, which has this shape. It is lazy if they are."""
-    if not isinstance(values, da.Array):
+    if not is_dask_array(values):
         return function(values)
     name, meta = f"resample-{uuid.uuid4().hex}", np.empty((0, 0), values.dtype)
     return values.rechunk(-1).map_blocks(function, chunks=shape, meta=meta, name=name)

@@ -5,16 +5,14 @@ import functools
 import warnings
 from collections.abc import Hashable, Mapping
 
-import dask.array as da
 import numpy as np
 import xarray as xr
-from zarr.core.buffer import Buffer
-from zarr.storage import MemoryStore
 
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.checksums import Checksum
+from facetflow.io.formats.zarr.metadata_only import encoded_files
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.leased_array import LeasedArray
@@ -25,6 +23,7 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.axes import STEP, step_of
 from facetflow.raster.boxes import Index
 from facetflow.raster.grid.grid import Grid
+from facetflow.raster.placeholder import Placeholder
 
 
 class ZarrStore(ResultStore):
@@ -36,23 +35,15 @@ class ZarrStore(ResultStore):
             raise InputError("Icechunk holds only Zarr v3; leave out zarr_format")
         if not self.holds_only_images and (names := image_names(dataset)):
             dataset = _for_gis(dataset, Grid.of(dataset[names[0]]))
-        files: dict[str, Buffer] = {}
         self._large = _large_variables(dataset)
         template = _template(dataset, layout)
         with warnings.catch_warnings():
             # Zarr warns that v3 does not specify consolidated metadata; xarray warns without it.
             warnings.filterwarnings("ignore", "Consolidated metadata")
             try:
-                template.to_zarr(
-                    MemoryStore(files),
-                    compute=False,
-                    safe_chunks=False,
-                    consolidated=True,
-                    zarr_format=layout.zarr_format,
-                )
+                return encoded_files(template, layout.zarr_format)
             except (TypeError, ValueError) as error:
                 raise InputError(f"the dataset cannot be stored in Zarr: {error}") from error
-        return {name: content.to_bytes() for name, content in files.items()}
 
     def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
         others = {}
@@ -94,7 +85,7 @@ def _write_piece(target: LeasedArray, piece: tuple[Index, xr.Variable]) -> tuple
 
 
 def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """Return the dataset with an empty lazy array for each image, and without old encodings."""
+    """Return the dataset with a placeholder for each image, and without old encodings."""
     layouts = dict.fromkeys(_large_variables(dataset), Layout(layout.zarr_format))
     layouts |= dict.fromkeys(image_names(dataset), layout)
     variables: dict[Hashable, xr.Variable] = {}
@@ -104,7 +95,7 @@ def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
             attrs["grid_mapping"] = variable.encoding["grid_mapping"]
         if name in layouts:
             attrs.pop("_FillValue", None)
-            empty = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
+            empty = Placeholder(variable.shape, variable.dtype)
             encoding = _encoding(variable, layouts[str(name)])
             variables[name] = xr.Variable(variable.dims, empty, attrs, encoding)
         else:

@@ -1,0 +1,46 @@
+"""Shorten the start and the end of the command's own process. The library does none of this."""
+
+import atexit
+import gc
+import sys
+from types import ModuleType
+
+from facetflow.api.import_hook import when_imported
+
+
+def shorten_start_and_end() -> None:
+    gc.callbacks.append(_ImportFreezer())
+    atexit.register(gc.freeze)  # This runs last, and spares the collections of Python's shutdown.
+    when_imported("xarray", _ask_dask_only_if_imported)
+
+
+class _ImportFreezer:
+    """Keeps the garbage collector from searching, again and again, what imports have made.
+
+    A collection that follows an import sets all objects aside instead. Any other is as usual.
+    """
+
+    def __init__(self) -> None:
+        self._module_count = 0
+
+    def __call__(self, phase: str, details: object) -> None:
+        if phase == "start" and len(sys.modules) != self._module_count:
+            self._module_count = len(sys.modules)
+            gc.freeze()
+
+
+def _ask_dask_only_if_imported(xarray: ModuleType) -> None:
+    """Keep xarray from importing Dask, and SciPy with it, to learn that an array is not Dask's.
+
+    The answers stay the same. A version of xarray that asks in other ways only starts slower.
+    """
+    variables = sys.modules.get("xarray.core.variable")
+    if variables and (array_type := getattr(variables, "array_type", None)):
+        vars(variables)["array_type"] = lambda name: (
+            () if name == "dask" and "dask.array" not in sys.modules else array_type(name)
+        )
+    utilities = sys.modules.get("xarray.namedarray.utils")
+    if utilities and (is_collection := getattr(utilities, "is_dask_collection", None)):
+        vars(utilities)["is_dask_collection"] = lambda value: (
+            "dask" in sys.modules and is_collection(value)
+        )
