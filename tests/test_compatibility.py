@@ -187,6 +187,23 @@ def test_an_operation_may_still_prepare_in_a_method_named_survey():
     same(result[:, :, 0], [[0.0, 1, 2, 3, 4, 5], [30, 31, 32, 33, 34, 35]])
 
 
+def test_survey_may_still_read_the_pixels_of_its_image_in_a_job(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Lower(Operation):
+        name, halo = "lower", 0
+        variables = {"image": Output("the height above the lowest pixel", default=True)}
+
+        def survey(self, image, whole):
+            return float(image.min())
+
+        def block(self, plane, place, survey):
+            return {"image": plane - survey}
+
+    monkeypatch.setitem(OPERATIONS, "lower", Lower)
+    result = ff.run(["lower"], write_zarr(tmp_path / "in.zarr", scene()), tmp_path / "out.zarr")
+    same(result["image"], scene() - np.nanmin(scene()))
+
+
 def test_an_operation_may_still_read_an_array_option_itself_and_declare_its_memory(
     tmp_path, monkeypatch
 ):

@@ -2,16 +2,18 @@
 
 import atexit
 import gc
+import importlib.util
 import sys
 from types import ModuleType
 
-from facetflow.api.import_hook import when_imported
+from facetflow.api.import_hook import Action, around_import, when_imported
 
 
 def shorten_start_and_end() -> None:
     gc.callbacks.append(_ImportFreezer())
     atexit.register(gc.freeze)  # This runs last, and spares the collections of Python's shutdown.
     when_imported("xarray", _ask_dask_only_if_imported)
+    around_import("rasterio.session", _put_off_boto3)
 
 
 class _ImportFreezer:
@@ -27,6 +29,28 @@ class _ImportFreezer:
         if phase == "start" and len(sys.modules) != self._module_count:
             self._module_count = len(sys.modules)
             gc.freeze()
+
+
+def _put_off_boto3(execute: Action, module: ModuleType) -> None:
+    """Give rasterio a stand-in for boto3, which imports the package once it is used."""
+    if "boto3" in sys.modules or not importlib.util.find_spec("boto3"):
+        execute(module)
+        return
+
+    def forward(name: str) -> object:
+        withdraw()
+        return getattr(importlib.import_module("boto3"), name)
+
+    def withdraw() -> None:
+        if sys.modules.get("boto3") is stand_in:
+            del sys.modules["boto3"]
+
+    stand_in = sys.modules["boto3"] = ModuleType("boto3")
+    vars(stand_in)["__getattr__"] = forward
+    try:
+        execute(module)
+    finally:
+        withdraw()
 
 
 def _ask_dask_only_if_imported(xarray: ModuleType) -> None:

@@ -6,22 +6,19 @@ import re
 import struct
 import zlib
 from collections.abc import Callable
+from typing import TypeAlias
 
 import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError, redact
 from facetflow.io.chunking import ChunkRequest
-from facetflow.io.formats import archives, folders, mrc, netcdf, npy, tiff
-from facetflow.io.formats.gdal import reader as gdal
-from facetflow.io.formats.hdf5 import reader as hdf5
-from facetflow.io.formats.ome_tiff import reader as ome_tiff_result
 from facetflow.io.formats.tile_names import ESRI_HEADER
-from facetflow.io.formats.zarr import reader as zarr
 from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
 
+Reader: TypeAlias = Callable[[Location, ReadOptions], Source]
 # What the libraries raise when a header makes no sense.
 DAMAGE = (
     ValueError,
@@ -93,9 +90,15 @@ def find_source(location: Location, options: ReadOptions | None = None) -> Sourc
         raise InputError(redact(f"{location} is not a readable image: {error}")) from None
 
 
-def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]:
+def _reader_for(location: Location) -> Reader:
+    """Choose a reader. They are imported late, so that a job loads few besides its own."""
     if is_zarr(location):
+        from facetflow.io.formats.zarr import reader as zarr
+
         return zarr.read
+    from facetflow.io.formats import archives
+    from facetflow.io.formats.gdal import reader as gdal
+
     if zipped := archives.split(location):
         return lambda _, options: archives.read_zip(zipped[0], options, zipped[1])
     info = location.info()
@@ -111,7 +114,18 @@ def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]
     if ESRI_HEADER in children:
         return lambda _, options: gdal.read(location / ESRI_HEADER, options)
     if info is None or not info.is_file:
+        from facetflow.io.formats import folders
+
         return functools.partial(folders.read, find_source=find_source)
+    return _reader_for_file(location)
+
+
+def _reader_for_file(location: Location) -> Reader:
+    from facetflow.io.formats import archives, mrc, netcdf, npy, tiff
+    from facetflow.io.formats.gdal import reader as gdal
+    from facetflow.io.formats.hdf5 import reader as hdf5
+    from facetflow.io.formats.ome_tiff import reader as ome_tiff_result
+
     head = location.with_retries(lambda: location.head(2**14))
     if head.startswith(b"\x93NUMPY"):
         return npy.read

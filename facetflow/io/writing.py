@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pkgutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Generic
@@ -12,13 +13,8 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.datasets import standardised_dataset
-from facetflow.io.formats.gdal.cog import CogStore
-from facetflow.io.formats.ome_tiff import reader as ome_tiff
-from facetflow.io.formats.ome_tiff.writer import OmeTiffStore
 from facetflow.io.formats.ome_zarr import labels
-from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.single_file import SingleFileStore
-from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
@@ -32,13 +28,14 @@ from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Index
 from facetflow.raster.provenance import recorded_steps
 
-FORMATS: dict[str, type[ResultStore]] = {
-    ".ome.zarr": OmeZarrStore,
-    ".zarr": ZarrStore,
-    ".ome.tif": OmeTiffStore,
-    ".ome.tiff": OmeTiffStore,
-    ".tif": CogStore,
-    ".tiff": CogStore,
+# For each ending, a class in `io.formats`. Only the one that a target needs is imported.
+FORMATS = {
+    ".ome.zarr": "ome_zarr.writer:OmeZarrStore",
+    ".zarr": "zarr.writer:ZarrStore",
+    ".ome.tif": "ome_tiff.writer:OmeTiffStore",
+    ".ome.tiff": "ome_tiff.writer:OmeTiffStore",
+    ".tif": "gdal.cog:CogStore",
+    ".tiff": "gdal.cog:CogStore",
 }
 TASKS_PER_GRAPH = 1024
 
@@ -161,10 +158,10 @@ def store_type(target: Location, given: Place) -> type[ResultStore]:
     if not isinstance(given, str | os.PathLike):
         if given.read_only:
             raise InputError(f"cannot write to {target}; the store is read-only")
-        return OmeZarrStore if target.name.lower().endswith(".ome.zarr") else ZarrStore
-    for ending, kind in FORMATS.items():
+        return _format(".ome.zarr" if target.name.lower().endswith(".ome.zarr") else ".zarr")
+    for ending in FORMATS:
         if target.name.lower().endswith(ending):
-            return kind
+            return _format(ending)
     raise InputError(
         f"cannot tell the format of {target}; end it in .zarr, .ome.zarr, .tif or .ome.tif"
     )
@@ -172,10 +169,16 @@ def store_type(target: Location, given: Place) -> type[ResultStore]:
 
 def type_of_file(result: Location) -> type[ResultStore]:
     """Return the format of a result that is one file, even if it has been renamed."""
+    from facetflow.io.formats.ome_tiff import reader as ome_tiff
+
     head = result.with_retries(lambda: result.head(2**10))
     if ome_tiff.is_result(head) or result.name.lower().endswith((".ome.tif", ".ome.tiff")):
-        return OmeTiffStore
-    return CogStore
+        return _format(".ome.tif")
+    return _format(".tif")
+
+
+def _format(ending: str) -> type[ResultStore]:
+    return pkgutil.resolve_name(f"facetflow.io.formats.{FORMATS[ending]}")
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

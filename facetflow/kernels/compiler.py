@@ -7,6 +7,7 @@ name holds all that the machine code depends on, and the cache is optional.
 
 import functools
 import hashlib
+import pickle
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -94,15 +95,15 @@ def _load_from_cache(loop: Callable[..., None], signature: Any) -> Callable[...,
     """
     try:
         from numba.core.compiler_lock import global_compiler_lock
-        from numba.core.runtime import rtsys
 
         dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(loop)
+        cache, context = dispatcher._cache, dispatcher.targetctx
         with global_compiler_lock:
-            rtsys.initialize(dispatcher.targetctx)  # The machine code may refer to its symbols.
-            compiled = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
-            if compiled is None:
+            stored = cache._cache_file.load(cache._index_key(signature, context.codegen()))
+            # Machine code that calls numba's runtime cannot be linked until that is set up.
+            if stored is None or b"NRT_" in pickle.dumps(stored[0]):
                 return None
-            dispatcher.add_overload(compiled)
+            dispatcher.add_overload(cache._impl.rebuild(context, stored))
         dispatcher.disable_compile()
     except Exception:
         return None

@@ -26,6 +26,16 @@ def test_processes_share_an_empty_cache_and_later_ones_do_not_compile(tmp_path):
     assert error == ""
 
 
+def test_numba_loads_the_cache_itself_if_its_internals_have_changed():
+    changed = f"""
+import numba
+numba.njit(lambda: 0)()  # Its own modules take what they need first.
+del numba.core.compiler_lock.global_compiler_lock
+{DIGESTS}"""
+    expected, _ = finish(start_python(DIGESTS, "f4"))
+    assert finish(start_python(changed, "f4")) == (expected, "")
+
+
 def test_no_place_for_the_cache(tmp_path):
     # Permissions do not stop root, so files stand where the cache's folders would go.
     ignore = shutil.ignore_patterns("__pycache__")

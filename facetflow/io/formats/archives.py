@@ -9,10 +9,9 @@ from dataclasses import replace
 
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
-from facetflow.io.formats import mosaic, tile_names
+from facetflow.io.formats import tile_names
 from facetflow.io.formats.gdal import reader
 from facetflow.io.formats.gdal.access import GdalFile
-from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.zarr import reader as zarr
 from facetflow.io.formats.zarr import zipped
 from facetflow.io.locations import Location
@@ -72,6 +71,9 @@ def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Sour
     sources = [_describe(GdalFile(location, "zip", n), options, sizes[n]) for n in names]
     if len(sources) == 1:
         return sources[0]
+    from facetflow.io.formats import mosaic
+    from facetflow.io.formats.mosaic_tiles import Tile
+
     tiles = zip(names, sources, strict=True)
     return mosaic.join(location, [Tile.of(n, each.with_options(options)) for n, each in tiles])
 

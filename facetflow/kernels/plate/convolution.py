@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.simd.frames import aligned
@@ -120,6 +119,8 @@ def apply(
 def _by_fft(
     frame: Plane, shape: tuple[int, int], filters: Mapping[str, Filter]
 ) -> dict[str, Plane]:
+    from scipy import fft  # Slow to import, and only wide filters need it.
+
     radius = next(iter(filters.values())).radius
     height, width = (size + 2 * radius for size in shape)
     rows, columns = (fft.next_fast_len(size, real=True) for size in (height, width))

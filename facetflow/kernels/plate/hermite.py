@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
-from scipy import fft
 
+from facetflow.kernels.plate import transforms
 from facetflow.kernels.plate.convolution import ORDERS, Filter
 
 # The stiffness along rows (cc), of twisting (rc), and along columns (rr), in pixel units.
@@ -43,7 +43,7 @@ def design(stiffness: Stiffness, tolerance: float) -> dict[str, Filter]:
 def grid_size(stiffness: float, tolerance: float) -> int:
     """Return the half side of a periodic grid on which the filters' tails do not meet."""
     sigma = (stiffness / 4) ** 0.25
-    return fft.next_fast_len(int((3 * max(sigma, 0.5) + 1) * np.log(10 / tolerance)))
+    return transforms.fast_length(int((3 * max(sigma, 0.5) + 1) * np.log(10 / tolerance)))
 
 
 def transpose(filters: dict[str, Filter]) -> dict[str, Filter]:
@@ -90,8 +90,8 @@ def quadrant_of(spectrum: NDArray[Any], orders: tuple[int, int]) -> NDArray[Any]
 def taps_of(spectrum: NDArray[Any], order: int) -> NDArray[Any]:
     """Transform the first axis back, as a sine series for a first derivative."""
     if order == 1:
-        return np.pad(fft.idst(spectrum[1:-1], 1, axis=0), ((1, 1), (0, 0)))
-    return fft.idct(spectrum, 1, axis=0)
+        return np.pad(transforms.inverse_sine_transform(spectrum[1:-1]), ((1, 1), (0, 0)))
+    return transforms.inverse_cosine_transform(spectrum)
 
 
 def _radius(quadrant: NDArray[Any], tolerance: float) -> int:
