@@ -1,6 +1,7 @@
 """Shorten the start and the end of the command's own process. The library does none of this."""
 
 import atexit
+import functools
 import gc
 import importlib.util
 import sys
@@ -13,6 +14,7 @@ def shorten_start_and_end() -> None:
     gc.callbacks.append(_ImportFreezer())
     atexit.register(gc.freeze)  # This runs last, and spares the collections of Python's shutdown.
     when_imported("xarray", _ask_dask_only_if_imported)
+    when_imported("importlib.metadata", _list_plugins_once)
     around_import("rasterio.session", _put_off_boto3)
 
 
@@ -29,6 +31,11 @@ class _ImportFreezer:
         if phase == "start" and len(sys.modules) != self._module_count:
             self._module_count = len(sys.modules)
             gc.freeze()
+
+
+def _list_plugins_once(metadata: ModuleType) -> None:
+    """fsspec, numcodecs and Zarr would each read the entry points of every installed package."""
+    vars(metadata)["entry_points"] = functools.cache(metadata.entry_points)
 
 
 def _put_off_boto3(execute: Action, module: ModuleType) -> None:

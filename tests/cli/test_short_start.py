@@ -79,6 +79,18 @@ assert found is boto3.Session and isinstance(found, type)
     finish(start_python(TUNED + code))
 
 
+def test_plugins_are_listed_once():
+    code = """
+from importlib import metadata
+searches, search = [], metadata.distributions
+metadata.distributions = lambda **given: searches.append(given) or search(**given)
+import fsspec, numcodecs, zarr
+assert len(searches) == 1
+assert "dask" in metadata.entry_points(group="xarray.chunkmanagers").names
+"""
+    finish(start_python(TUNED + code))
+
+
 def test_cycles_are_still_collected():
     code = """
 import weakref
