@@ -30,7 +30,7 @@ def output_dtypes(operation: Operation, image: xr.DataArray) -> dict[str, np.dty
 def as_dataset(
     operation: Operation, image: xr.DataArray, outputs: Mapping[str, np.ndarray | Placeholder]
 ) -> xr.Dataset:
-    """Label an operation's NumPy or Dask outputs with coordinates, units and provenance."""
+    """Label an operation's outputs, or placeholders, with coordinates, units and provenance."""
     history = provenance.record(image.attrs, [operation.recorded_settings()], [operation.revision])
     if operation.whole_planes:
         image = _with_new_plane(image, operation.result_shape(image.shape))

@@ -109,6 +109,6 @@ import gc, sys, facetflow as ff
 before = gc.get_freeze_count(), list(gc.callbacks)
 ff.run(["relax"], *sys.argv[1:])
 assert (gc.get_freeze_count(), gc.callbacks) == before
-assert sys.modules["xarray.core.variable"].array_type.__module__.startswith("xarray")
+assert sys.modules["xarray.namedarray.utils"].is_dask_collection.__module__.startswith("xarray")
 """
     finish(start_python(code, write_zarr(tmp_path / "in.zarr", scene()), tmp_path / "out.zarr"))
