@@ -23,12 +23,15 @@ class Backoff:
         """Return the seconds to wait before the next attempt, or raise if there is to be none."""
         from_network = type(error).__module__.startswith(NETWORK_LIBRARIES)
         is_an_answer = isinstance(error, FileNotFoundError | FileExistsError | JobError)
-        if is_an_answer or not (from_network or isinstance(error, OSError)):
-            raise error
-        if self._is_transient(error) and (pause := next(self._pauses, None)) is not None:
+        is_failure = not is_an_answer and (from_network or isinstance(error, OSError))
+        pause = next(self._pauses, None) if is_failure and self._is_transient(error) else None
+        if pause is not None:
             return pause
-        if not self._is_remote:
-            raise error
+        if not (is_failure and self._is_remote):
+            try:
+                raise error
+            finally:
+                del error  # A cycle through the traceback would keep the callers' arrays alive.
         is_denied = isinstance(error, PermissionError) or getattr(error, "status", None) == 403
         kind = DeniedError if is_denied else JobError
         raise kind(redact(f"cannot use {self._url} ({error})")) from None

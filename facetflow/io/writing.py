@@ -14,7 +14,6 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.datasets import standardised_dataset
 from facetflow.io.formats.ome_zarr import labels
-from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
@@ -96,8 +95,7 @@ def save(
     with store.locked():
         store.begin(files)
         arrays = {n: LeasedArray(each, store.lease) for n, each in store.arrays(names).items()}
-        map_tasks = _map_with_dask if isinstance(store, SingleFileStore) else map
-        store.finish(_write_images(dataset, arrays), map_tasks)
+        store.finish(_write_images(dataset, arrays), _map_with_dask)
 
 
 def _write_images(

@@ -141,10 +141,11 @@ def _write_result(job: Job, store: ResultStore) -> None:
     tiling = job.tiling(begun.object_shape if begun else None)
     layout = job.layout(tiling, begun)
     # This refuses, before any work, what the format cannot hold.
-    store.metadata_files(job.result, layout)
+    files = store.metadata_files(job.result, layout)
     function = fuse(job.pipeline, job.inputs, _contexts(job, tiling, store.scratch()))
-    # An earlier result is deleted only now, after every check.
-    store.begin(store.metadata_files(job.result.assign_attrs(function.attrs), layout))
+    if function.attrs:
+        files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)
+    store.begin(files)  # An earlier result is deleted only now, after every check.
     checkpoint = store.checkpoint(names)
     tiles = ResultTiles(job, replace(tiling, halo=function.halo), checkpoint)
     store.recover_tiles(checkpoint)
