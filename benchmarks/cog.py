@@ -8,12 +8,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import rasterio
-from numpy.typing import NDArray
 from rio_cogeo import cog_validate
 
-from benchmarks.harness import Row, against, cores
+from benchmarks.harness import Row, against, cores, write_geotiff
 from benchmarks.jobs import metered
 from benchmarks.startup import launch, python
 from benchmarks.store import SIDE, ground
@@ -26,16 +23,6 @@ pyvips.Image.new_from_file(sys.argv[1], access="sequential").median(3).tiffsave(
     compression="deflate", level=1, predictor="float")
 """
 GDAL_OPTIONS = "COMPRESS=DEFLATE", "LEVEL=1", "PREDICTOR=YES", "NUM_THREADS=2", "RESAMPLING=AVERAGE"
-
-
-def write_geotiff(path: Path, image: NDArray[np.float32], down: int = 1, across: int = 1) -> None:
-    """Write an uncompressed file of so many copies of a square image."""
-    side, place = len(image), rasterio.Affine(1, 0, 500_000, 0, -1, 5_000_000)
-    size = across * side, down * side, 1
-    with rasterio.open(path, "w", "GTiff", *size, "EPSG:32633", place, "f4", tiled=True) as file:
-        for top, left in side * np.array(list(np.ndindex(down, across))):
-            file.write(image, 1, window=((top, top + side), (left, left + side)))
-    os.sync()
 
 
 def gdaldem_slope(source: Path, target: Path) -> None:

@@ -5,8 +5,10 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import rasterio
 from numpy.typing import NDArray
 
 
@@ -94,3 +96,13 @@ def noisy_terrain(side: int, top: int = 0, left: int = 0) -> NDArray[np.float32]
     """Return the terraces with unit noise."""
     noise = np.random.default_rng([top, left]).standard_normal((side, side), np.float32)
     return terraces(side, top, left) + noise
+
+
+def write_geotiff(path: Path, image: NDArray[np.float32], down: int = 1, across: int = 1) -> None:
+    """Write an uncompressed file of so many copies of a square image."""
+    side, place = len(image), rasterio.Affine(1, 0, 500_000, 0, -1, 5_000_000)
+    size = across * side, down * side, 1
+    with rasterio.open(path, "w", "GTiff", *size, "EPSG:32633", place, "f4", tiled=True) as file:
+        for top, left in side * np.array(list(np.ndindex(down, across))):
+            file.write(image, 1, window=((top, top + side), (left, left + side)))
+    os.sync()

@@ -79,7 +79,7 @@ def dense(folder: Path) -> Iterator[Row]:
     for down, across in ((10, 12), (30, 40)):
         source, target = folder / "dense.zarr", folder / "dense-result.zarr"
         dense_mosaic(source, down, across)
-        plan = ff.plan(["relax"], source, memory="2GB", workers=2)
+        plan = ff.plan(["relax"], source, target=target, memory="2GB", workers=2)
         runs.append(metered("relax", source, target) | {"tiles": down * across})
         shutil.rmtree(source)
         shutil.rmtree(target)
