@@ -102,7 +102,9 @@ def write_geotiff(path: Path, image: NDArray[np.float32], down: int = 1, across:
     """Write an uncompressed file of so many copies of a square image."""
     side, place = len(image), rasterio.Affine(1, 0, 500_000, 0, -1, 5_000_000)
     size = across * side, down * side, 1
-    with rasterio.open(path, "w", "GTiff", *size, "EPSG:32633", place, "f4", tiled=True) as file:
+    with rasterio.open(
+        path, "w", "GTiff", *size, "EPSG:32633", place, "float32", tiled=True
+    ) as file:
         for top, left in side * np.array(list(np.ndindex(down, across))):
             file.write(image, 1, window=((top, top + side), (left, left + side)))
     os.sync()

@@ -1,6 +1,7 @@
 """The COGs that workers encode, as GDAL and other readers see them."""
 
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -11,14 +12,15 @@ from numpy.testing import assert_allclose
 from rio_cogeo import cog_validate
 
 import facetflow as ff
-from facetflow.io.formats.gdal import cog_structure
+from facetflow.io.formats.gdal import cog_pixels, cog_structure
 from facetflow.io.formats.tiled_tiff import assembly, encoding, levels
 from facetflow.io.store import large_files
 from tests.support import same, scene, write_tiff, write_zarr
 
 
 @pytest.fixture
-def target(tmp_path):
+def target(tmp_path, monkeypatch):
+    monkeypatch.setattr(cog_pixels, "LARGEST_TILE", 2**22)  # Four bands of floats.
     return tmp_path / "a.tif"
 
 
@@ -98,13 +100,32 @@ def test_each_variable_has_overviews_of_its_own_kind(target, tmp_path):
     same(coarse[1], aspect[::2, ::2])
 
 
+def test_the_largest_floats_stay_finite(target):
+    ff.save(xr.DataArray(np.full((515, 71), lowest := np.finfo("f4").min)), target)
+    assert_allclose(pyramid(target)[1], lowest, rtol=1e-6)
+
+
+def test_compression_gives_the_same_bytes_in_every_thread():
+    samples = [np.random.default_rng(k).integers(0, k, 6000, "u1") for k in (3, 4, 6, 8, 10, 12)]
+    found, all_alive = set(), threading.Barrier(300)  # Each then has memory of its own.
+
+    def compress():
+        found.add(tuple(map(levels.deflate, samples)))
+        all_alive.wait()
+
+    threads = [threading.Thread(target=compress) for _ in range(all_alive.parties)]
+    for action in (threading.Thread.start, threading.Thread.join):
+        list(map(action, threads))
+    assert len(found) == 1
+
+
 def test_a_mean_is_never_the_nodata_value(target):
     values = np.tile(np.array([-1, 1, 0, 0, 0, 6], "i2"), (4, 100))
     ff.save(xr.DataArray(values, attrs={"_FillValue": 0}), target)
     assert pyramid(target)[1][0, 0, :3].tolist() == [1, 0, 6]
 
 
-@pytest.mark.parametrize("bands", [3, 9])
+@pytest.mark.parametrize("bands", [3, 17])
 def test_masked_pixels_stay_out_of_the_overviews(bands, target, tmp_path):
     image = ff.open(write_tiff(tmp_path / "in.tif", np.full((bands, 11, 4300), 200, "u1")))
     hole = (image.x > 500_203) & (image.x < 504_505)
@@ -126,8 +147,8 @@ def test_a_large_file_is_a_bigtiff(target, monkeypatch):
 
 
 def test_zlib_serves_without_isal(target, monkeypatch):
-    monkeypatch.setitem(sys.modules, "isal", None)
-    monkeypatch.setattr(levels, "_deflate", levels._deflate.__wrapped__)
+    monkeypatch.setitem(sys.modules, "isal.isal_zlib", None)
+    monkeypatch.setattr(levels, "_compressor", levels._compressor.__wrapped__)
     ff.save(xr.DataArray(scene()), target)
     same(pyramid(target)[0][0], scene())
 

@@ -117,3 +117,15 @@ def test_a_changed_tile_of_zarr_starts_a_job_afresh(tmp_path):
         return find_source(Location.of(tmp_path / "tiles")).inventory().digest
 
     assert digest(9) != digest(10)
+
+
+def test_a_sparse_tile_that_is_cut_short_is_refused_at_once(tmp_path):
+    profile = {"tiled": True, "blockxsize": 16, "blockysize": 16, "sparse_ok": True}
+    for k in range(3):
+        place = rasterio.Affine(1, 0, 32 * k, 0, -1, 1e6)
+        shape = 32, 32, 1, "EPSG:32633", place, "float32"
+        with rasterio.open(path := tmp_path / f"{k}.tif", "w", "GTiff", *shape, **profile) as file:
+            file.write(np.ones((16, 32), "f4"), 1, window=((0, 16), (0, 32)))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ff.InputError, match="cut short"):
+        ff.open(tmp_path)

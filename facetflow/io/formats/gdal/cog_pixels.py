@@ -16,7 +16,7 @@ from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import Packing
 
-MOST_INTERLEAVED = 8  # More bands get tiles of their own, so that a tile stays small.
+LARGEST_TILE = 2**25  # In bytes. Bands that would make a larger one get tiles of their own.
 
 
 class CogLevel(Level):
@@ -116,7 +116,7 @@ class CogImage(Image):
             are_averaged += [description.quantity.can_be_averaged] * len(bands)
         count, (*leading, rows, columns) = len(are_averaged), variables[0].staged.object_shape
         plane = (columns, rows) if layout.grid.x_comes_first else (rows, columns)
-        if count <= MOST_INTERLEAVED:
+        if count * layout.dtype.itemsize * BLOCK**2 <= LARGEST_TILE:
             pages, chunks = (1, count), (1, len(variables) * math.prod(leading), *plane)
         else:
             pages, chunks = (count, 1), (math.prod(leading[-1:]), 1, *plane)

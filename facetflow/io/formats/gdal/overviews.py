@@ -27,10 +27,13 @@ def nearest(values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
 def mean(values: np.ndarray, box: Box, finer: Shape, nodata: float | None) -> np.ndarray:
     """Like `nearest`, with the mean of the valid pixels."""
     if values.dtype.kind == "f":
-        means = _area_mean(values, box, finer)
-        if not (beside_holes := np.isnan(means)).any():
-            return means
-        return np.where(beside_holes, _valid_mean(values, ~np.isnan(values), box, finer), means)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.isfinite(means := _area_mean(values, box, finer)).all():
+                return means
+            means = np.where(
+                np.isnan(means), _valid_mean(values, ~np.isnan(values), box, finer), means
+            )
+        return means.clip(np.finfo(values.dtype).min, np.finfo(values.dtype).max)
     floats: FloatArray = values.astype(np.float32 if values.itemsize < 3 else np.float64)
     is_whole = nodata is None or (valid := values != nodata).all()
     means = _area_mean(floats, box, finer) if is_whole else _valid_mean(floats, valid, box, finer)
@@ -54,7 +57,7 @@ def _area_mean(values: FloatArray, box: Box, finer: Shape) -> FloatArray:
 
 
 def _halved(values: FloatArray, wanted: slice, size: int) -> FloatArray:
-    """Halve the rows. Each term is weighted before the sum, which so cannot overflow."""
+    """Halve the rows. Terms are weighted before the sum, so only its rounding can overflow."""
     if size % 2 == 0:
         means = values[..., ::2, :] * 0.5
         means += values[..., 1::2, :] * 0.5

@@ -4,7 +4,9 @@ import hashlib
 import re
 import struct
 from collections.abc import Iterator
-from typing import IO, Literal, NamedTuple
+from typing import IO, NamedTuple
+
+import numpy as np
 
 from facetflow.io.formats.tiff import access
 from facetflow.io.locations import Location
@@ -34,17 +36,19 @@ def look_at(location: Location) -> MapHeader | None:
         size, likeness, place = file.seek(0, 2), hashlib.sha256(), None
         file.seek(0)
         start = file.read(4)
-        order: Literal["little", "big"] = "little" if start.startswith(b"II") else "big"
+        order = "<" if start.startswith(b"II") else ">"
         try:
             for tags in _pages(file, start):
                 for code in SEGMENT_TAGS.keys() & tags.keys():
                     pair = tags.pop(code), tags.pop(SEGMENT_TAGS[code])
-                    last = (each.content[-TYPE_SIZES[each.kind] :] for each in pair)
-                    if sum(int.from_bytes(each, order) for each in last) > size:
+                    starts, lengths = (
+                        np.frombuffer(each.content, f"{order}u{TYPE_SIZES[each.kind]}")
+                        for each in pair
+                    )
+                    if (starts.astype(np.uint64) + lengths).max() > size:
                         return None
                 if place is None:
-                    form = "<6d" if order == "little" else ">6d"
-                    place = struct.unpack(form, tags.pop(TIE_POINTS).content)
+                    place = struct.unpack(f"{order}6d", tags.pop(TIE_POINTS).content)
                 if notes := tags.get(GDAL_METADATA):
                     tags[GDAL_METADATA] = notes._replace(content=STATISTICS.sub(b"", notes.content))
                 likeness.update(repr((start, place[:3], place[5], tags)).encode())

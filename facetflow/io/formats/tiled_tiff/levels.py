@@ -1,10 +1,12 @@
 """One resolution of an image in a tiled TIFF: how it is cut into tiles, and how they are coded."""
 
 import functools
+import importlib
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import ClassVar
 
 import numpy as np
@@ -17,6 +19,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 
 TILE_SIDE, TILE_STEP = 512, 16  # TIFF wants multiples of the second.
 DEFLATE_LEVEL = 1  # On noisy images, higher ones cost much time and save few bytes.
+FIRST_BLOCK = 4  # In bytes.
 # Where an encoded tile lies: in which of some numbered files, and at which bytes.
 PLACE = np.dtype([("file", "<u4"), ("offset", "<u8"), ("size", "<u4"), ("crc", "<u4")])
 NO_PREDICTOR, DIFFERENCES, FLOAT_PREDICTOR = 1, 2, 3  # TIFF's codes.
@@ -66,9 +69,7 @@ class Level:
             tile = np.packbits(tile, axis=1)
         if self.predictor == FLOAT_PREDICTOR:
             tile = _by_significance(tile)
-        return _deflate()(
-            (tile if self.predictor == NO_PREDICTOR else _differences(tile)).data, DEFLATE_LEVEL
-        )
+        return deflate(tile if self.predictor == NO_PREDICTOR else _differences(tile))
 
     def decode(self, content: bytes) -> np.ndarray:
         """Return a whole tile of numbers, with what it was filled up with."""
@@ -80,14 +81,20 @@ class Level:
         return np.moveaxis(tile, -1, 0).reshape(self.tile)
 
 
+def deflate(values: np.ndarray) -> bytes:
+    plain, compressor = np.frombuffer(values, np.uint8), _compressor().compressobj(DEFLATE_LEVEL)
+    # How ISA-L begins a long stream depends on its state's address. A short first block does not.
+    start = compressor.compress(plain[:FIRST_BLOCK]) + compressor.flush(zlib.Z_SYNC_FLUSH)
+    return b"".join([start, compressor.compress(plain[FIRST_BLOCK:]), compressor.flush()])
+
+
 @functools.cache
-def _deflate() -> Callable[[memoryview, int], bytes]:
-    """Return ISA-L's compressor, which is six times as fast as zlib's; or else that one."""
+def _compressor() -> ModuleType:
+    """Return ISA-L, which is six times as fast as zlib; or else that."""
     try:
-        from isal import isal_zlib
+        return importlib.import_module("isal.isal_zlib")
     except ImportError:
-        return zlib.compress
-    return isal_zlib.compress
+        return zlib
 
 
 def _by_significance(tile: np.ndarray) -> np.ndarray:
