@@ -50,14 +50,20 @@ def cores(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, allowed)
 
 
-def race(*runners: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Return each runner's best time. They take turns, so that a busy spell hits them alike."""
+def race(
+    *runners: Callable[[], object], rounds: int = 5, tidy: Callable[[], object] = tuple
+) -> list[float]:
+    """Return each runner's best time. They take turns, so that a busy spell hits them alike.
+
+    `tidy` is called after each run, and is not timed.
+    """
     best = [np.inf] * len(runners)
     for _ in range(rounds + 1):  # The first round also compiles and fills caches.
         for place, runner in enumerate(runners):
             started = time.perf_counter()
             runner()
             best[place] = min(best[place], time.perf_counter() - started)
+            tidy()
     return best
 
 
@@ -67,9 +73,10 @@ def against(
     pixels: int,
     at_least: float | None = None,
     rounds: int = 5,
+    tidy: Callable[[], object] = tuple,
 ) -> Iterator[Row]:
     """Yield the speed of each of ours over that of the fastest peer, all in one race."""
-    times = race(*ours.values(), *peers.values(), rounds=rounds)
+    times = race(*ours.values(), *peers.values(), rounds=rounds, tidy=tidy)
     (peer, name), *others = sorted(zip(times[len(ours) :], peers, strict=True))
     slower = "".join(f"; {other} {rates(pixels, seconds)}" for seconds, other in others)
     for label, seconds in zip(ours, times, strict=False):

@@ -5,7 +5,7 @@ import io
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -70,8 +70,9 @@ def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, cores(2), dask.config.set(num_workers=2):
         image, target = ground(), Path(folder, "target.zarr")
 
-        def afresh(run: Callable[..., None], *arguments: object) -> Callable[[], None]:
-            return lambda: run(*arguments) or shutil.rmtree(target)
+        def tidy() -> None:
+            shutil.rmtree(target)
+            os.sync()
 
         def lazily(source: Path) -> None:
             ff.save(ff.relax(ff.open(source)), target)
@@ -79,22 +80,25 @@ def measure() -> Iterator[Row]:
         for chunk in (256, CHUNK):
             create(source := Path(folder, f"{chunk}.zarr"), image.shape, chunk)[:] = image
             os.sync()
-            peers = {
-                "TensorStore's copy": afresh(tensorstore_copy, source, target, True),
-                "its copy that is not flushed": afresh(tensorstore_copy, source, target, False),
-                "Dask's copy": afresh(dask_copy, source, target),
+            copy = {"TensorStore's copy": partial(tensorstore_copy, source, target, True)}
+            unflushed = {
+                "TensorStore's unflushed copy": partial(tensorstore_copy, source, target, False),
+                "Dask's unflushed copy": partial(dask_copy, source, target),
             }
-            ours = {f"relax from chunks of {chunk}": afresh(command, "relax", source, target)}
-            yield from against(ours, peers, image.size, 0.6)
+            ours = {f"relax from chunks of {chunk}": partial(command, "relax", source, target)}
+            yield from against(ours, copy, image.size, 0.6, tidy=tidy)
+            yield from against(ours, unflushed, image.size, rounds=2, tidy=tidy)
 
         mask = Path(folder, "mask.zarr")
         zarr.create_array(mask, shape=image.shape, chunks=(CHUNK, CHUNK), dtype=bool)[0, 0] = True
         ours = {
-            "relax as one graph, by save,": afresh(lazily, source),
-            "robust on one pixel": afresh(command, "robust", source, target, "--where", mask),
+            "relax as one graph, by save,": partial(lazily, source),
+            "robust on one pixel": partial(command, "robust", source, target, "--where", mask),
         }
-        yield from against(ours, peers, image.size, rounds=2)
-        (recipe,) = race(afresh(command, "run", "elevation", source, target), rounds=0)
+        yield from against(ours, copy, image.size, rounds=2, tidy=tidy)
+        elevation = partial(command, "run", "elevation", source, target, "--overwrite")
+        elevation("--region", "0:64,0:64")  # Compiles, if need be.
+        (recipe,) = race(elevation, rounds=0)
         (kernel,) = race(partial(ff.denoise, image[:CHUNK, :CHUNK]), rounds=1)
     alone = kernel * image.size / CHUNK**2 / 2
     label = "the elevation recipe over twice one core's denoise"

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,8 +37,19 @@ class BatchTask:
         """Return the checksums of the tiles, once all are on the disk."""
         found = (self.checkpoint.read(tile.grid_index) for tile in tiles)
         stored = list(itertools.takewhile(self.checkpoint.has_record, found))
-        stored += self._compute_all(tiles[len(stored) :])
-        self.checkpoint.flush(stored)
+        # Another thread waits for the disk, so that this one goes on computing.
+        with ThreadPoolExecutor(1) as disk:
+            flush, flushed = disk.submit(self.checkpoint.flush, stored[:]), len(stored)
+            for tile in self._compute_all(tiles[len(stored) :]):
+                stored.append(tile)
+                if flush.done():
+                    flush.result()
+                    flush, flushed = (
+                        disk.submit(self.checkpoint.flush, stored[flushed:]),
+                        len(stored),
+                    )
+            self.checkpoint.flush(stored[flushed:])
+            flush.result()
         return stored
 
     def _compute_all(self, tiles: Sequence[Tile]) -> Iterator[StoredTile]:

@@ -19,6 +19,7 @@ from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
 # By axis, how often a stored chunk may be decoded on average because of the halos between batches.
 MAX_DECODES = {-2: 1.125, -1: 1.25}
 MAX_TILES_DOWN = 32
+LEAST_TILES = 4  # Along each side of a batch of planes, so that its last flush weighs little.
 VOLUME_READ = 2**21  # How many voxels of a volume are read at once, if its chunks allow.
 
 
@@ -50,7 +51,7 @@ class Tiling:
         chunk = self.chunks[axis]
         shared_with_neighbours = 2 * round_up(self.halo[axis], chunk)
         length = max(shared_with_neighbours / (MAX_DECODES[axis] - 1), chunk)
-        return math.ceil(length / self.tile[axis])
+        return max(math.ceil(length / self.tile[axis]), LEAST_TILES if len(self.halo) == 2 else 1)
 
     @property
     def batch_shape(self) -> Shape:
@@ -67,7 +68,7 @@ class Tiling:
         shape = self.batch_shape
         count = math.prod(boxes.cell_counts(boxes.shape_of(self.region), shape))
         # With few batches, equal shares for the workers matter more than decoding.
-        shares = workers // math.gcd(count, workers) if count < 4 * workers else 1
+        shares = min(workers, ceil_div(4 * workers, count))
         for box in filter(is_wanted, self._split(self.region, shape)):
             tiles = list(filter(is_wanted, self._split(box, self.tile)))
             ends = sorted({ceil_div(k * len(tiles), shares) for k in range(shares + 1)})

@@ -64,7 +64,7 @@ class Terrain(PlateOperation):
     """
 
     name = "terrain"
-    revision = 2  # Revision 1 gave an aspect to level ground, and rounded slopes otherwise.
+    revision = 2  # Revision 1 gave an aspect to level ground, and rounded angles otherwise.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
         "aspect": Output(
@@ -179,14 +179,14 @@ class Terrain(PlateOperation):
         return results
 
     def _measures(self, outputs: Sequence[str], derivatives: Arrays) -> Arrays:
-        from facetflow.kernels.terrain import fast_slope, measures
+        from facetflow.kernels.terrain import angles, measures
 
         formulas = {name: getattr(measures, name) for name in self.variables}
         formulas["hillshade"] = partial(
             measures.hillshade, azimuth=self.azimuth, altitude=self.altitude
         )
         if self.revision >= 2:
-            formulas["slope"] = fast_slope.slope
+            formulas |= {"slope": angles.slope, "aspect": angles.aspect}
         return {name: formulas[name](derivatives) for name in outputs}
 
 

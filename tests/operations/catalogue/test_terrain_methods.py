@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import facetflow as ff
-from facetflow.kernels.terrain import fast_slope, measures
+from facetflow.kernels.terrain import angles, measures
 from facetflow.operations.catalogue import terrain
 from facetflow.operations.catalogue.terrain import CURVATURES, Terrain
 from studies.walls import slope_errors
@@ -43,7 +43,7 @@ def test_horn_fits_its_plane_to_the_pixels_that_are_present():
 def test_the_fast_arctangent_is_right_to_rounding(dtype):
     dx = np.array([[0, *np.geomspace(1e-15, 1e15, 999), *np.linspace(0, 3, 999), np.inf]], dtype)
     expected = np.degrees(np.arctan(dx.astype(float)))
-    found = fast_slope.slope({"dx": dx, "dy": np.zeros_like(dx)})
+    found = angles.slope({"dx": dx, "dy": np.zeros_like(dx)})
     assert_allclose(found, expected, rtol=3 * np.finfo(dtype).eps)
 
 
@@ -158,3 +158,13 @@ def test_a_halo_one_pixel_smaller_leaves_seams(method, monkeypatch):
 def test_refusals(settings, message):
     with pytest.raises(ff.InputError, match=message):
         ff.terrain(scene(), **settings)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 5e-5), ("f8", 1e-12)])
+def test_the_simd_aspect_is_numpys(dtype, tolerance):
+    parts = np.array([0.0, 1e-30, 1e-3, 0.3, 1, 2.5, 7, 1e6, np.nan], dtype)
+    gradient = dict(zip(("dx", "dy"), np.meshgrid(*[np.r_[parts, -parts]] * 2), strict=True))
+    found, expected = angles.aspect(gradient), measures.aspect(gradient)
+    assert (np.isnan(found) == np.isnan(expected)).all()
+    assert np.nanmax(abs((found - expected + 180) % 360 - 180)) < tolerance
+    assert 0 <= np.nanmin(found) <= np.nanmax(found) < 360

@@ -1,4 +1,4 @@
-"""Slope by a SIMD arctangent. NumPy has one only for AVX-512, and else calls C for each pixel."""
+"""Slope and aspect by a SIMD arctangent. NumPy has one only for AVX-512."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.simd.frames import aligned
+from facetflow.kernels.simd.frames import aligned, framed
 from facetflow.kernels.simd.lanes import Lanes, fma, lane_count, load, splat, sqrt, store, where
 from facetflow.kernels.terrain.measures import Derivatives
 
@@ -24,9 +24,37 @@ def slope(d: Derivatives) -> Plane:
     return squares
 
 
+def aspect(d: Derivatives) -> Plane:
+    """Return `measures.aspect`, to within rounding."""
+    east, north = (framed(d[name], 0) for name in ("dx", "dy"))
+    aspect_pass(SERIES_TERMS[east.dtype.name])(north, east)
+    return east[:, : d["dx"].shape[1]]
+
+
+def _series(terms: int) -> tuple[float, ...]:
+    return tuple(math.degrees((-1) ** k / (2 * k + 1)) for k in reversed(range(terms)))
+
+
+@Kernel
+def aspect_pass(terms: int) -> Callable[..., None]:
+    series = _series(terms)
+
+    def aspect_angle(north: Plane, east: Plane) -> None:
+        """Replace the gradient's part towards east by the bearing down the gradient."""
+        for row in range(east.shape[0]):
+            for column in range(0, east.shape[1], lane_count(east)):
+                dx, dy = load(east, (row, column)), load(north, (row, column))
+                angle = arctan_in_degrees(abs(dx / dy), series)
+                angle = where(dy > 0, 180 - angle, angle)
+                bearing = where(dx > 0, 360 - angle, angle)
+                store(east, (row, column), where(bearing >= 360, 0, bearing))
+
+    return aspect_angle
+
+
 @Kernel
 def slope_pass(terms: int) -> Callable[..., None]:
-    series = tuple(math.degrees((-1) ** k / (2 * k + 1)) for k in reversed(range(terms)))
+    series = _series(terms)
 
     def slope_angle(squared_gradient: Plane, angles: Plane) -> None:
         for row in range(angles.shape[0]):
