@@ -10,6 +10,7 @@ demo: .venv/has-geo
 # Bytecode saves each of the many processes that tests start a second, where Python writes none.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q facetflow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.compile_kernels
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: .venv/has-lint

@@ -76,4 +76,5 @@ class BatchTask:
             self.rounding(pixels)  # Raises an error if the type has no value for missing.
         elif self.rounding:
             results["image"] = self.rounding(results["image"])
+        del image, pixels  # Their memory then serves the encoding.
         return self.checkpoint.commit(tile.grid_index, results)
