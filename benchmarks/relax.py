@@ -1,6 +1,7 @@
 """One core, 2048 x 2048 float32, through the public function."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import cv2
@@ -9,7 +10,8 @@ import diplib
 import facetflow as ff
 from benchmarks.harness import Row, against, cores, noisy_terrain, rms, terraces
 
-MODELS = {3: ("flat", "sloped", "quadratic"), 5: ("sloped",)}
+# By window: the models, with their targets over Kuwahara's filter.
+MODELS = {3: {"flat": 20, "sloped": 20, "quadratic": 10}, 5: {"sloped": 10}}
 
 
 def measure() -> Iterator[Row]:
@@ -23,7 +25,9 @@ def measure() -> Iterator[Row]:
         }
         kuwahara = partial(diplib.Kuwahara, image, diplib.Kernel(window, "rectangular"))
         with cores(1):
-            yield from against(ours, {"DIPlib's Kuwahara": kuwahara}, image.size, 10)
+            rows = against(ours, {"DIPlib's Kuwahara": kuwahara}, image.size)
+            for row, target in zip(rows, models.values(), strict=True):
+                yield replace(row, at_least=target)
             median = partial(cv2.medianBlur, image, window)
             yield from against(ours, {"OpenCV's median": median}, image.size)
         for label, given in {"without noise": clean, "with noise": image}.items():

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 
 import cv2
+import numpy as np
 
 import facetflow as ff
-from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates, rms, terraces
+from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates, terraces
 
 
 def measure() -> Iterator[Row]:
@@ -17,8 +18,13 @@ def measure() -> Iterator[Row]:
         cv2.setNumThreads(1)
         ours, median = partial(ff.robust, image), partial(cv2.medianBlur, image, 5)
         yield from against({"robust 5x5": ours}, {"OpenCV's median": median}, image.size)
-        own, peer = (rms(each - terraces(1024)) for each in (ours()["image"].values, median()))
-        yield Row("  error over the median's", own / peer, detail=f"{own:.2g} against {peer:.2g}")
+        clean = terraces(1024)
+        spiked = clean + np.float32(50) * (np.random.default_rng(0).random(clean.shape) < 0.05)
+        for label, given in {"5% of spikes": spiked, "noise": image}.items():
+            own = np.mean(abs(ff.robust(given)["image"].values - clean))
+            peer = np.mean(abs(cv2.medianBlur(given, 5) - clean))
+            detail = f"{own:.2g} against {peer:.2g}"
+            yield Row(f"  mean error over the median's, with {label}", own / peer, detail=detail)
         lms, m = race(
             partial(ff.robust, small, estimator="lms"), partial(ff.robust, small), rounds=1
         )

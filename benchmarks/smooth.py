@@ -24,7 +24,7 @@ def measure() -> Iterator[Row]:
         gaussian = partial(cv2.GaussianBlur, image, (0, 0), 1)
         yield from against(own, {"OpenCV's Gaussian": gaussian}, image.size)
         same_filter = partial(cv2.filter2D, image, -1, taps)
-        yield from against(own, {"OpenCV's filter2D with our filter": same_filter}, image.size)
+        yield from against(own, {"OpenCV's filter2D with our filter": same_filter}, image.size, 1)
         ours, wide, *holed = race(
             partial(ff.smooth, image),
             partial(ff.smooth, image, sigma=8),

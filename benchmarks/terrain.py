@@ -27,12 +27,11 @@ def measure() -> Iterator[Row]:
     cv2.setNumThreads(1)
     for label, heights in {"horn": image, "horn with 10% of holes": holed}.items():
         ours = {label: partial(ff.terrain, heights, method="horn")}
-        peers = {
-            "xarray-spatial": partial(xrspatial.slope, heights),
-            "OpenCV's Sobel": partial(opencv_slope, heights.values),
-        }
         with cores(1):
-            yield from against(ours, peers, image.size, 1)
+            spatial = {"xarray-spatial": partial(xrspatial.slope, heights)}
+            yield from against(ours, spatial, image.size, 1)
+            sobel = {"OpenCV's Sobel": partial(opencv_slope, heights.values)}
+            yield from against(ours, sobel, image.size)
     for method in ("plate", "facet"):
         with cores(1):
             (seconds,) = race(partial(ff.terrain, image, method=method), rounds=2)

@@ -34,6 +34,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
+NUMBER = re.compile(r"\d+")
 OBJECT_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
 
 
@@ -67,12 +68,12 @@ class ZarrArray:
     def chunks(self) -> Shape:
         return tuple(self.metadata.chunks)
 
-    @property
+    @functools.cached_property
     def object_shape(self) -> Shape:
         """The shape of a stored object: a shard if there are any, or else a chunk."""
         return tuple(self.metadata.shards or self.metadata.chunks)
 
-    @property
+    @functools.cached_property
     def object_counts(self) -> Shape:
         """The number of objects along each axis."""
         return boxes.cell_counts(self.shape, [max(size, 1) for size in self.object_shape])
@@ -85,7 +86,7 @@ class ZarrArray:
         """Return the index of the object with this relative path, or None for any other file."""
         if not OBJECT_KEY.fullmatch(key):
             return None
-        index, counts = tuple(map(int, re.findall(r"\d+", key))), self.object_counts
+        index, counts = tuple(map(int, NUMBER.findall(key))), self.object_counts
         inside = len(index) == len(counts) and all(map(operator.lt, index, counts))
         return index if inside else None
 
@@ -113,7 +114,7 @@ class ZarrArray:
             out, index = values[boxes.relative_to(part, box)], boxes.cell_index(part, shape)
             path = f"{self.location.url}/{self.key(index)}"
             try:
-                with open(path, "rb") as file:  # noqa: PTH123 - A `Path` takes as long to make.
+                with open(path, "rb", buffering=0) as file:  # noqa: PTH123 - A `Path` is slow.
                     codec.decode_into(out, file, part)
             except FileNotFoundError:
                 is_listed = self.listed is not None and index in self.listed

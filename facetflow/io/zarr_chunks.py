@@ -22,6 +22,7 @@ from facetflow.raster.boxes import Box, Shape
 
 SHUFFLES = "noshuffle", "shuffle", "bitshuffle"  # In the order of Blosc's codes.
 PLAIN_INDEX = ["bytes", "crc32c"]
+HEADER_ROOM = 4096  # Few chunks grow by more bytes when they are compressed.
 NOT_STORED = 2**64 - 1  # In a shard's index.
 
 
@@ -67,21 +68,27 @@ class ChunkCodec:
     def decode_into(self, out: np.ndarray, file: BinaryIO, box: Box) -> None:
         """Read a box of a stored chunk or shard. Raise an error if that is damaged."""
         for part, content in self._chunks(file, box):
-            target = out[boxes.relative_to(part, box)]
+            target = out[boxes.relative_to(part, box)] if self.shard else out
             if content is None:
                 target[...] = self.fill
             elif target.shape == self.shape and target.flags.c_contiguous:
                 self._decode(content, target)
             else:
-                within = tuple(
-                    slice(s.start % n, s.start % n + s.stop - s.start)
-                    for s, n in zip(part, self.shape, strict=True)
-                )
-                target[...] = self._decode(content, np.empty(self.shape, self.dtype))[within]
+                chunk = self._decode(content, np.empty(self.shape, self.dtype))
+                target[...] = chunk if target.shape == self.shape else chunk[self._within(part)]
+
+    def _within(self, part: Box) -> Box:
+        """Return where a box lies in its chunk."""
+        return boxes.moved(
+            part, [-(s.start // n * n) for s, n in zip(part, self.shape, strict=True)]
+        )
 
     def _chunks(self, file: BinaryIO, box: Box) -> Iterator[tuple[Box, bytes | None]]:
         if not self.shard:
-            yield box, file.read()
+            # With a size, it takes one system call, and so gives up the GIL only once.
+            usual = math.prod(self.shape) * self.dtype.itemsize + HEADER_ROOM
+            content = file.read(usual)
+            yield box, content + file.read() if len(content) == usual else content
             return
         counts = boxes.cell_counts(self.shard, self.shape)
         file.seek(-16 * math.prod(counts) - 4, os.SEEK_END)

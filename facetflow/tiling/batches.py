@@ -19,7 +19,7 @@ from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
 # By axis, how often a stored chunk may be decoded on average because of the halos between batches.
 MAX_DECODES = {-2: 1.125, -1: 1.25}
 MAX_TILES_DOWN = 32
-LEAST_TILES = 4  # Along each side of a batch of planes, so that its last flush weighs little.
+LEAST_TILES = 8  # Along each side of a batch of planes, so that its last flush weighs little.
 VOLUME_READ = 2**21  # How many voxels of a volume are read at once, if its chunks allow.
 
 

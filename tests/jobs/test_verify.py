@@ -100,7 +100,8 @@ def test_a_geotiff_is_verified_and_repaired(options, tmp_path, computed):
     with rasterio.open(target) as file:
         assert "checksums" not in str(file.tags())
         offset = int(file.get_tag_item("BLOCK_OFFSET_1_0", "TIFF", 1))
-    flip_a_bit(target, offset + 1000)
+    for position in range(1000, 1050):  # A single bit might change only the padding of the tile.
+        flip_a_bit(target, offset + position)
     assert [each.box for each in ff.verify(target).damaged] == [np.s_[0:512, 512:530]]
     computed.clear()
     ff.run(STEPS, source, target, tile=256, repair=True, **options)
