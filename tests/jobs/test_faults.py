@@ -5,6 +5,7 @@ import os
 import random
 import re
 import shutil
+import threading
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,7 +100,11 @@ def job(request, tmp_path, monkeypatch, small_cells):
 
 
 def intercept(patch, folder, hook):
-    """Have `hook(kind, call, arguments)` make each storage call on a path in the folder."""
+    """Have `hook(kind, call, arguments)` make each storage call on a path in the folder.
+
+    Threads make their calls in turn, so that a hook sees the folder at one instant.
+    """
+    one_at_a_time = threading.RLock()
 
     def wrap(name, original, path_of):
         def wrapper(*arguments, **options):
@@ -107,7 +112,8 @@ def intercept(patch, folder, hook):
             if not path.startswith(str(folder)):
                 return original(*arguments, **options)
             kind = name, re.sub(r"[0-9a-f]{8,}|\d+", "N", path.removeprefix(str(folder)))
-            return hook(kind, lambda: original(*arguments, **options), arguments)
+            with one_at_a_time:
+                return hook(kind, lambda: original(*arguments, **options), arguments)
 
         return wrapper
 
