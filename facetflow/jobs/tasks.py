@@ -44,10 +44,8 @@ class BatchTask:
                 stored.append(tile)
                 if flush.done():
                     flush.result()
-                    flush, flushed = (
-                        disk.submit(self.checkpoint.flush, stored[flushed:]),
-                        len(stored),
-                    )
+                    flush = disk.submit(self.checkpoint.flush, stored[flushed:])
+                    flushed = len(stored)
             self.checkpoint.flush(stored[flushed:])
             flush.result()
         return stored
