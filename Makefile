@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/has-geo
 	$(BIN)/facetflow demo
@@ -18,6 +18,12 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+# From scratch, as Sphinx does not see that a change of the package outdates the gallery.
+docs: .venv/has-docs
+	rm -rf build/docs docs/api docs/gallery
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks

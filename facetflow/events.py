@@ -20,12 +20,30 @@ from facetflow.errors import AdviceWarning, printable
 
 @dataclass(frozen=True)
 class Progress:
-    """How far one pass over the image is, in pixels. A pass's last event has `done == total`."""
+    """How far one pass over the image is. A pass's last event has `done == total`.
 
-    stage: str  # The pass's name, such as "finding voids" or "computing tiles".
+    Attributes
+    ----------
+    stage : str
+        The pass's name, such as "finding voids" or "computing tiles".
+    done, total : int
+        In pixels.
+    reused_tiles : int
+        The tiles that an earlier run finished; `total` leaves them out.
+
+    Examples
+    --------
+    >>> np.save("image.npy", np.eye(64))
+    >>> seen = []
+    >>> result = ff.run("relax", "image.npy", "relaxed.zarr", progress=seen.append)
+    >>> seen[-1].stage, seen[-1].done
+    ('computing tiles', 4096)
+    """
+
+    stage: str
     done: int
     total: int
-    reused_tiles: int = 0  # Those that an earlier run finished; `total` leaves them out.
+    reused_tiles: int = 0
 
 
 @dataclass(frozen=True)

@@ -40,8 +40,22 @@ def contours(
     """Write the `contours` output of `decompose` as GeoJSON, and return the number of lines.
 
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
-    and y the row. Each has its plane's indices as properties. `path` must end in .geojson or
-    .json, and `overwrite` replaces only a file that this function wrote.
+    and y the row. Each has its plane's indices as properties.
+
+    Parameters
+    ----------
+    result : Dataset, DataArray, path or URL
+        A result of `decompose` that has the output `contours`.
+    path : path
+        The file to write, which ends in .geojson or .json.
+    overwrite : bool
+        Whether to replace a file that this function wrote. No other is ever replaced.
+
+    Examples
+    --------
+    >>> step = np.tile(np.repeat([0.0, 90.0], 16), (32, 1))
+    >>> ff.contours(ff.decompose(step, outputs=["contours"]), "top-and-foot.geojson")
+    2
     """
     if isinstance(result, str | os.PathLike):
         result = reading.open(result, "contours")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, cast
 
 from facetflow.operations import OPERATIONS
-from facetflow.operations.declaration import Operation
+from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import options_of
 
 if TYPE_CHECKING:
@@ -49,18 +50,29 @@ def as_function(
 
 
 def _docstring(operation: type[Operation]) -> str:
-    """Return the class's docstring, with sections for parameters and results before its example."""
+    """Return the class's docstring, with the other sections of NumPy's style before its example."""
     summary, separator, examples = (inspect.getdoc(operation) or "").partition("\nExamples\n")
     lines = [summary.rstrip(), "", "Parameters", "----------"]
-    lines += [f"{operation.positional[0]} : array or DataArray"]
-    lines += ["    NumPy, Dask or xarray; NaN is missing. Dask input gives a lazy result."]
+    lines += [f"{operation.positional[0]} : array, DataArray or Dataset"]
+    lines += ["    NumPy, Dask, xarray or an earlier result. NaN is missing; Dask stays lazy."]
     for each in options_of(operation):
         lines += [f"{each.name} : {each.kind}, default {each.default!r}", f"    {each.help}"]
     lines += ["outputs : list of str, optional", "    The variables to return."]
     lines += ["", "Returns", "-------", "xarray.Dataset"]
     for name, output in operation.all_variables().items():
-        lines += [f"    `{name}`{'' if output.default else ' (on request)'}: {output.description}."]
+        notes = filter(None, [_unit_in_words(output), "" if output.default else "on request"])
+        remark = f" ({text})" if (text := "; ".join(notes)) else ""
+        lines += [f"    - `{name}`: {output.description}{remark}."]
+    if operation.references:
+        lines += ["", "References", "----------", *(f"| {each}" for each in operation.references)]
     return "\n".join(lines) + "\n" + separator + examples
+
+
+def _unit_in_words(output: Output) -> str:
+    if "{" not in output.units:
+        return {"1": "", "degree": "in degrees"}.get(output.units, f"in {output.units}")
+    units = re.sub(r"\((\{\w+\})\)", r"\1", output.units)
+    return "in " + units.format(value="image units", length="map unit", depth="z unit")
 
 
 FUNCTIONS: dict[str, Callable[..., xr.Dataset]] = {

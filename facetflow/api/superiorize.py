@@ -43,10 +43,14 @@ def superiorize(
         that `relax` makes), "tv" or "none". A callable returns an image's objective, and a
         direction of length up to 1 that lowers it.
     epsilon : float
-        The proximity at which to stop.
-    step, decay, steps : optional
-        The first perturbation's length, by default 2% of the norm of the first sweep's image; what
-        each sweep shrinks it by; and how many are made before a sweep.
+        The proximity at which to stop, in the units of `proximity`.
+    step : float, optional
+        The first perturbation's length, as a norm over all pixels in the image's units; by default
+        2% of the norm of the first sweep's image.
+    decay : float
+        The factor on that length after each sweep.
+    steps : int
+        How many perturbations are made before a sweep.
     sweeps : int
         The most sweeps, those that are tried and thrown away included.
 
@@ -55,6 +59,16 @@ def superiorize(
     xarray.Dataset
         `image`; `proximity` and `objective` of each accepted iterate; and the attribute `stopped`,
         which is "epsilon", "stalled" or "sweeps".
+
+    Examples
+    --------
+    Find an image of which every third pixel is known:
+
+    >>> ramp = np.add.outer(np.arange(8.0), np.arange(8.0))
+    >>> system = ff.LinearSystem(np.eye(64)[::3], ramp.ravel()[::3])
+    >>> result = ff.superiorize(np.zeros((8, 8)), system.art, system.proximity, epsilon=1e-6)
+    >>> result.attrs["stopped"]
+    'epsilon'
     """
     image = np.ma.filled(as_numpy(start).astype(float), np.nan)
     if image.ndim != 2 or not np.isfinite(image).all():

@@ -86,6 +86,13 @@ def verify(result: str, workers: int | None = None, scheduler: str | None = None
     print(printable(found.verdict))
 
 
+def sample(kind: str, path: Path, size: int | None = None) -> None:
+    """Write a made-up source with noise, to try facetflow on."""
+    from facetflow.cli.samples import write_sample
+
+    print(printable(f"Wrote {write_sample(kind, path, size)} to {path}"))
+
+
 def demo(folder: Path) -> None:
     """Clean a made-up lidar mosaic, and draw it before and after."""
     from facetflow.cli.demo import demo

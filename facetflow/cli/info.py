@@ -66,6 +66,7 @@ class Description:
 
     def __str__(self) -> str:
         pixel = " x ".join(f"{each:.6g}" for each in self.pixel_size or ())
+        chunks = " x ".join(map(str, self.chunks))
         status = {True: "yes", False: "no; run the same command to finish it", None: None}
         rows = {
             "variable": self.variable,
@@ -73,7 +74,7 @@ class Description:
             "shape": " x ".join(f"{size} ({dim})" for dim, size in self.shape.items()),
             "channels": ", ".join(map(str, self.channels or ())),
             "labels": ", ".join(self.labels),
-            "chunks": " x ".join(map(str, self.chunks)),
+            "chunks": chunks if max(self.chunks) > 1 else "none; any pixel can be read by itself",
             "levels": self.levels,
             "type": self.type,
             "nodata": ", ".join(map(str, self.nodata)) or "none but NaN",

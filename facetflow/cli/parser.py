@@ -51,6 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "folder", nargs="?", type=Path, default=Path("facetflow-demo"), help="where to write"
     )
+    _add_sample(choices)
     for operation in OPERATIONS.values():
         _add_operation(choices, operation)
     jobs: dict[str, Callable[..., None]] = {"run": commands.run, "plan": commands.plan}
@@ -86,6 +87,15 @@ def _add_command(
     parser = choices.add_parser(name, help=text.partition("\n")[0], description=text)
     parser.set_defaults(command=command)
     return parser
+
+
+def _add_sample(choices: Commands) -> None:
+    sample = _add_command(choices, "sample", commands.sample, commands.sample.__doc__)
+    sample.add_argument(
+        "kind", choices=("tiles", "stack"), help="GeoTIFF tiles of heights, or a microscope stack"
+    )
+    sample.add_argument("path", type=Path, help="a new folder, or a new .ome.tif")
+    sample.add_argument("--size", type=_count, metavar="N", help="The image's side, in pixels.")
 
 
 def _add_operation(choices: Commands, operation: type[Operation]) -> None:

@@ -63,8 +63,8 @@ def open(
     nodata : float, optional
         A stored value that means missing, besides those that the file declares.
     chunks : int, tuple or dict, optional
-        The side of a tile, or sizes for the last dimensions, or sizes by name. By default a tile
-        is about 2048 by 2048 pixels and made of whole stored chunks.
+        The side of a tile in pixels, or sizes for the last dimensions, or sizes by name. By
+        default a tile is about 2048 by 2048 pixels and made of whole stored chunks.
     axes : str, optional
         Names for the stored axes, such as "yxc" or "time,y,x".
     values : str, optional
@@ -72,6 +72,19 @@ def open(
         codes as if they were measurements.
     storage_options : dict, optional
         fsspec's options for a URL, such as `anon` or `endpoint_url` for S3.
+
+    Returns
+    -------
+    xarray.DataArray
+        Backed by Dask, with the file's coordinates, CRS, units and channel names. Its values are
+        in physical units: any scale and offset are applied.
+
+    Examples
+    --------
+    >>> np.save("depth.npy", np.array([[5, 0], [7, 8]], "uint16"))
+    >>> ff.open("depth.npy", nodata=0).values
+    array([[ 5., nan],
+           [ 7.,  8.]], dtype=float32)
     """
     options = ReadOptions(variable, level, nodata, axes, values)
     return find_source(Location.of(source, storage_options), options).lazy(chunks)

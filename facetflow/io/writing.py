@@ -70,10 +70,16 @@ def save(
     zarr_format : 2 or 3
         GDAL 3.10, and so QGIS, reads only version 2.
     chunks, shards : int or tuple, optional
-        The side of a stored chunk or shard, or sizes for the last dimensions. By default the
-        chunks are the dataset's own, without shards.
+        The side of a stored chunk or shard in pixels, or sizes for the last dimensions. By
+        default the chunks are the dataset's own, without shards.
     storage_options : dict, optional
         fsspec's options for a URL.
+
+    Examples
+    --------
+    >>> ff.save(ff.terrain(np.eye(8), outputs=["slope", "aspect"]), "terrain.zarr")
+    >>> ff.open("terrain.zarr", "slope").attrs["units"]
+    'degree'
     """
     dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)

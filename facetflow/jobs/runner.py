@@ -62,16 +62,39 @@ def run(
         The cluster to run on. By default the job runs on this machine's threads.
     **options
         `variable`, `level`, `nodata`, `axes`, `values` and `storage_options`, as for `open`;
-        `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and:
+        `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and these:
 
-        - `region`: the part to compute, as slices, a dict of them, or text like "0:500,0:500".
-        - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.
-        - `memory`: the limit of this process, or of each worker process, such as "2GB".
-        - `tile`: the side of a tile, or its sizes along the last axes.
-        - `repair`: check a finished result of this very job, and compute what is damaged again.
-        - `chunk`: store each tile as a shard of chunks of this side.
-        - `progress`: whether to report on standard error; or a function, which is called with
-          each `Progress`, one call at a time but from any thread.
+    Other Parameters
+    ----------------
+    region : str, tuple of slices or dict, optional
+        The part to compute, in pixels of the source, such as "0:500,0:500" or `{"z": slice(8)}`.
+    workers : int, optional
+        The number of threads; by default one for each core.
+    scheduler : str or path, optional
+        A cluster's address or scheduler file, in place of `client`.
+    memory : str or int, optional
+        The limit of this process, or of each worker process, such as "2GB" or a number of bytes.
+    tile : int or tuple, optional
+        The side of a tile in pixels, or its sizes along the last axes; by default the plan's.
+    chunk : int, optional
+        Store each tile as a shard of chunks of this side, in pixels.
+    repair : bool, default False
+        Check a finished result of this very job, and compute what is damaged again.
+    progress : bool or callable, default True
+        Whether to report on standard error; or a function, which is called with each `Progress`,
+        one call at a time but from any thread.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        The `outputs` of all steps.
+
+    Examples
+    --------
+    >>> np.save("dem.npy", np.tile(np.arange(64.0), (64, 1)))
+    >>> result = ff.run(["relax", "terrain"], "dem.npy", "slope.zarr", progress=False)
+    >>> round(float(result["slope"].mean()), 3)
+    45.0
     """
     steps = Pipeline.of(pipeline)
     location = execute(steps, source, target, JobOptions.of(options), client)

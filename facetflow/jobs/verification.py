@@ -69,6 +69,17 @@ def verify(
         What `run` or `save` wrote, in any format. A Zarr result may since have been zipped.
     client, workers, scheduler, storage_options
         As for `run`.
+
+    Returns
+    -------
+    Verification
+        True if the result is intact.
+
+    Examples
+    --------
+    >>> ff.save(ff.relax(np.eye(8)), "clean.zarr")
+    >>> bool(ff.verify("clean.zarr"))
+    True
     """
     location = Location.of(result, storage_options)
     threads = None if workers is None else COUNT.check("workers", workers)

@@ -60,6 +60,7 @@ class Operation(ABC):
     name: ClassVar[str]
     variables: ClassVar[Mapping[str, Output]]
     volume_variables: ClassVar[Mapping[str, Output]] = {}  # Further ones, with `ndim=3`.
+    references: ClassVar[Sequence[str]] = ()  # The papers that it builds on, as citations.
 
     # Raised whenever the same options come to give another result, so that no result mixes two.
     revision: ClassVar[int] = 1

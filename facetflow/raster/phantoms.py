@@ -1,13 +1,14 @@
-"""Synthetic images whose true values are known, for the demo, the studies and the tests."""
+"""Synthetic images whose true values are known, for the manual, the studies and the tests."""
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Shape
 
 PLOT = 64  # The side of the square on which each building of `town` stands.
+CELL = 72  # The mean distance between the centres of `cells`, in pixels.
 
 
 def contaminate(
@@ -57,6 +58,34 @@ def town(side: int, random: np.random.Generator) -> FloatArray:
         ][random.choice(5, p=[0.3, 0.3, 0.2, 0.13, 0.07])]
         plot[:] = np.where(outline, plot.mean() + roof, plot)
     return heights
+
+
+def mountains(side: int, random: np.random.Generator) -> FloatArray:
+    """Return ridges and valleys from 0 up to some hundreds, which repeat without a step."""
+    heights, relief = np.zeros((side, side)), 1.0
+    for width in (192, 96, 48, 24, 12, 6, 3):
+        spectrum = np.fft.rfft2(random.standard_normal((side, side)))
+        waves = np.fft.irfft2(ndimage.fourier_gaussian(spectrum, width / 2, side), (side, side))
+        ridges = np.exp(-abs(waves) / waves.std())
+        heights += 0.12 * width**1.4 * relief * ridges
+        relief = np.minimum(1, 0.1 + 1.6 * relief * ridges)  # Valleys are smoother than ridges.
+    return heights
+
+
+def cells(shape: Shape, anisotropy: float, random: np.random.Generator) -> FloatArray:
+    """Return two channels of a z stack, from 0 to about 1: nuclei, and the membranes between."""
+    voxel = np.array([anisotropy, 1, 1])
+    grid = np.indices(np.ceil(np.array(shape[1:]) / CELL).astype(int) + 1).reshape(2, -1).T
+    depths = random.uniform(0.4, 0.6, len(grid)) * shape[0] * anisotropy
+    centres = np.column_stack([depths, (grid + random.uniform(-0.27, 0.27, grid.shape)) * CELL])
+    points = np.moveaxis(np.indices(shape), 0, -1) * voxel
+    distances, nearest = spatial.KDTree(centres).query(points, 2)
+    radius = random.uniform(0.25, 0.33, len(centres))[nearest[..., 0]] * CELL
+    grain = ndimage.gaussian_filter(random.standard_normal(shape), 2.5 / voxel)
+    grain /= grain.std()
+    nuclei = (distances[..., 0] < radius) * np.clip(0.7 + 0.15 * grain, 0, None)
+    membranes = (distances[..., 1] - distances[..., 0] < 2.5) * np.exp(0.25 * grain)
+    return ndimage.gaussian_filter(np.stack([nuclei, membranes]), (0, 0.7, 1, 1))
 
 
 def disc_among_rings(side: int = 256) -> FloatArray:

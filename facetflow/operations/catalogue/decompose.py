@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option
 from facetflow.operations.whole_image import WholeImageOperation
@@ -39,6 +40,7 @@ class Decompose(WholeImageOperation):
     """
 
     name = "decompose"
+    references = (papers.THREE_COMPONENTS,)
     revision = 2  # In revision 1, the primary image ran on through cells without any data.
     variables = {
         "primary": Output("the flattest surface through the brims of strong edges", default=True),
@@ -61,14 +63,23 @@ class Decompose(WholeImageOperation):
     contrast: float | None = option(
         None,
         POSITIVE,
-        "The span of values that counts as 255; estimated for each plane if not given.",
+        "The span of values, in the image's units, that counts as 255 grey levels; estimated for "
+        "each plane if not given.",
     )
-    fidelity: float = option(0.0, Real(), "The weight of the primary image's misfit to the image.")
+    fidelity: float = option(
+        0.0,
+        Real(),
+        "The weight of the primary image's misfit to the image, beside 1 for its slopes.",
+    )
     stiffness: float = option(
-        100.0, Real(0.01, 1e4), "The smoothing weight where the image is not curved."
+        100.0,
+        Real(0.01, 1e4),
+        "The smoothing weight where the image is not curved, beside 1 for the misfit.",
     )
     beta: float = option(
-        30.0, POSITIVE, "At squared curvature C, that weight falls to at most beta / C."
+        30.0,
+        POSITIVE,
+        "At curvature C, in squared grey levels, that weight falls to at most beta / C.",
     )
     rounds: int = option(
         10,
@@ -81,8 +92,14 @@ class Decompose(WholeImageOperation):
         "`bars` lowers the smoothing weight at edges (the paper's equation III.16); `springs` "
         "raises the data weight (its section V).",
     )
-    threshold: float = option(512.0, POSITIVE, "The squared curvature that makes a brim point.")
-    variation: float = option(32.0, POSITIVE, "How far a contour's values may be from their mean.")
+    threshold: float = option(
+        512.0,
+        POSITIVE,
+        "The curvature that makes a brim point, as a second difference in grey levels, squared.",
+    )
+    variation: float = option(
+        32.0, POSITIVE, "How far a contour's values may be from their mean, in grey levels."
+    )
     min_length: int = option(
         16, Whole(3, 64), "The fewest pixels in a contour, and the fewest of them near another."
     )

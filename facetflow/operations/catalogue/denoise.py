@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.kernels.denoise import parameters, volume_parameters
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Flag, Raster, Real, option, where_option
 from facetflow.operations.volumes import VolumeOperation
@@ -68,6 +69,7 @@ class Denoise(VolumeOperation):
     """
 
     name = "denoise"
+    references = (papers.FACET_MODEL, papers.ROBUST_FACETS)
     revision = oldest_revision = 2
     variables = {
         "image": Output("the cleaned image", default=True),
@@ -90,7 +92,9 @@ class Denoise(VolumeOperation):
         Choice(*parameters.EFFORTS),
         "`fast` leaves out the facets and the largest blocks, and leaves more noise at edges.",
     )
-    max_change: float | None = option(None, Real(), "The most that any pixel may move.")
+    max_change: float | None = option(
+        None, Real(), "The most that any pixel may change, in the image's units."
+    )
     keep_mean: bool = option(
         False,
         Flag(),

@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow.operations import papers
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Real, option
 
@@ -24,7 +25,8 @@ class Edges(Operation):
     """Find edges as zero crossings of the Laplacian of a Gaussian, where the gradient is strong.
 
     Without a threshold, each plane's is three times its median gradient, from a fixed sample that
-    is read when the function is called.
+    is read when the function is called. This is Marr and Hildreth's detector, with which the
+    paper of `decompose` compares its contours.
 
     Examples
     --------
@@ -34,11 +36,14 @@ class Edges(Operation):
     """
 
     name = "edges"
+    references = (papers.THREE_COMPONENTS,)
     variables = {"edges": Output("1 on an edge, else 0", "1", True, dtype="uint8", missing=MISSING)}
 
     sigma: float = option(2.0, Real(0.5, 32), "The Gaussian's standard deviation, in pixels.")
     threshold: float | None = option(
-        None, Real(), "The smoothed gradient that an edge must exceed, in image units per pixel."
+        None,
+        Real(),
+        "The smoothed gradient that an edge must exceed, in the image's units per pixel.",
     )
 
     @property

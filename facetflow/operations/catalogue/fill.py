@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Raster, Real, Whole, option, where_option
 from facetflow.operations.whole_image import WholeImageOperation
@@ -50,6 +51,7 @@ class Fill(WholeImageOperation):
     """
 
     name = "fill"
+    references = (papers.MINIMAL_CURVATURE,)
     variables = {
         "image": Output("the image with its voids filled", default=True),
         "filled": Output(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.operations import papers
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Choice, Flag, Frames, OrAuto, Real, Series, Whole, option
 
@@ -56,6 +57,7 @@ class Reconstruct(Operation):
     """
 
     name = "reconstruct"
+    references = (papers.SUPERIORIZATION,)
     variables = {"image": Output("the reconstructed image", default=True)}
     whole_planes, positional = True, ("sinogram", "angles")
     revision = 2  # Revision 1 took smooth errors for noise.
@@ -68,12 +70,17 @@ class Reconstruct(Operation):
     center: float | str | None = option(
         None,
         OrAuto(Real()),
-        "The detector position of the axis; by default half the detectors, rounded down.",
+        "The axis's position on the detector, in pixels from the first; by default half their "
+        "number, rounded down.",
     )
     perturbation: str = option(
         "facets", PERTURBATION, "The objective that is lowered between sweeps."
     )
-    epsilon: float | None = option(None, Real(), "The RMS misfit at which to stop; else estimated.")
+    epsilon: float | None = option(
+        None,
+        Real(),
+        "The RMS misfit of the line integrals at which to stop; by default their noise.",
+    )
     sweeps: int = option(600, Whole(1, 100_000), "The most sweeps through the rays.")
     nonnegative: bool = option(True, Flag(), "Keep values from falling below zero.")
     flat: RasterLike | float | None = option(

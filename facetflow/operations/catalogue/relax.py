@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow.operations import papers
 from facetflow.operations.declaration import MAX_HALO, Output
 from facetflow.operations.options import Choice, Whole, option, where_option
 from facetflow.operations.volumes import VolumeOperation
@@ -36,6 +37,7 @@ class Relax(VolumeOperation):
     """
 
     name = "relax"
+    references = (papers.FACET_MODEL,)
     copies = 2
     variables = {
         "image": Output("the relaxed image", default=True),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
+from facetflow.operations import papers
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.derivative_outputs import DERIVATIVES, spacing_for
 from facetflow.operations.options import Choice, Flag, Numbers, Real, Whole, option, where_option
@@ -40,6 +41,7 @@ class Robust(Operation):
     """
 
     name = "robust"
+    references = (papers.ROBUST_FACETS,)
     variables = {
         "image": Output("the fitted surface", default=True),
         "order": Output("order of the fit: 0, 1 or 2", "1", dtype="int8", missing=-1),
@@ -55,14 +57,20 @@ class Robust(Operation):
     estimator: str = option("m", Choice("m", "lms"), "M-estimation, or least median of squares.")
     paradigm: int = option(5, Whole(1, 5), "The paper's rule for choosing the order.")
     postprocess: bool = option(True, Flag(), "Use the best covering window, not the centred one.")
-    exponent: int = option(4, Whole(0, 16), "How much a low weight counts against a window.")
+    exponent: int = option(
+        4, Whole(0, 16), "The power to which a low weight counts against a window."
+    )
     passes: int = option(1, Whole(1, 100), "How many times to apply the whole method.")
     max_order: int = option(2, Whole(0, 2), "The highest order to fit.")
-    threshold: float = option(0.0, Real(), "The scale up to which paradigms 1 to 3 stop early.")
+    threshold: float = option(
+        0.0, Real(), "The scale, in the image's units, up to which paradigms 1 to 3 stop early."
+    )
     huber: float = option(1.5, CUTOFF, "The cut-off of Huber's function, in scales.")
-    huber_steps: int = option(2, Whole(0, 100), "Reweightings with Huber's function.")
+    huber_steps: int = option(2, Whole(0, 100), "How many reweightings use Huber's function.")
     psi: str = option("bisquare", Choice("bisquare", "hampel"), "The redescending function.")
-    psi_steps: int = option(2, Whole(0, 100), "Reweightings with the redescending function.")
+    psi_steps: int = option(
+        2, Whole(0, 100), "How many reweightings use the redescending function."
+    )
     bisquare: float = option(6.0, CUTOFF, "The cut-off of the bisquare, in scales.")
     hampel: tuple[float, ...] = option(
         (1.5, 3.0, 4.5), Numbers(3, CUTOFF), "The three cut-offs of Hampel's function, in scales."

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.derivative_outputs import DERIVATIVES, Z_DERIVATIVES, spacing_for
 from facetflow.operations.options import Raster, option, where_option
@@ -58,6 +59,7 @@ class Smooth(PlateOperation, VolumeOperation):
     """
 
     name = "smooth"
+    references = (papers.MINIMAL_CURVATURE,)
     variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
     volume_variables = Z_DERIVATIVES
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option
 from facetflow.operations.thin_plate import PlateOperation, with_holes
@@ -64,6 +65,7 @@ class Terrain(PlateOperation):
     """
 
     name = "terrain"
+    references = (papers.MINIMAL_CURVATURE, papers.ROBUST_FACETS)
     revision = 2  # Revision 1 gave an aspect to level ground, and rounded angles otherwise.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
@@ -81,14 +83,18 @@ class Terrain(PlateOperation):
         Choice("plate", "facet", "horn"),
         "How derivatives are found; sigma, stiffness and tolerance are for plate alone.",
     )
-    window: int = option(5, Whole(3, 11, odd=True), "The side of a facet, for the method facet.")
+    window: int = option(
+        5, Whole(3, 11, odd=True), "The side of a facet in pixels, for the method facet."
+    )
     z_factor: float | None = option(
         None,
         Real(above=True),
         "Map units (metres, on a grid in degrees) per unit of height, in place of the conversion.",
     )
-    azimuth: float = option(315.0, Real(0, 360), "The sun's direction, clockwise from north.")
-    altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon.")
+    azimuth: float = option(
+        315.0, Real(0, 360), "The sun's direction, in degrees clockwise from north."
+    )
+    altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon, in degrees.")
 
     def check(self) -> None:
         defaults = self.defaults()

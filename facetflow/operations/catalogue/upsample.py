@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.derivative_outputs import spacing_for
 from facetflow.operations.options import Whole, option
@@ -33,6 +34,7 @@ class Upsample(PlateOperation):
     """
 
     name = "upsample"
+    references = (papers.MINIMAL_CURVATURE,)
     variables = {"image": Output("the surface on the finer grid", default=True)}
 
     factor: int = option(2, Whole(1, 16), "How many times finer the grid becomes.")

@@ -13,7 +13,24 @@ class LinearSystem:
     """The equations `matrix @ image.ravel() == readings`, with `lower <= image <= upper`.
 
     Equations with a missing, masked or infinite reading, or without unknowns, are left out.
-    `relaxation`, between 0 and 2, scales every step.
+
+    Parameters
+    ----------
+    matrix : 2-D array, dense or sparse
+        A row for each reading, and a column for each pixel.
+    readings : array
+        The right-hand sides.
+    lower, upper : float or array
+        The bounds of the pixels, in the image's units.
+    relaxation : float
+        A factor between 0 and 2 on every step.
+
+    Examples
+    --------
+    >>> system = ff.LinearSystem([[1, 1, 0, 0], [0, 0, 1, 1]], [2, 6])
+    >>> system.art(np.zeros((2, 2)))
+    array([[1., 1.],
+           [3., 3.]])
     """
 
     def __init__(

@@ -1,0 +1,47 @@
+"""Sphinx's settings for the manual, which `make docs` builds."""
+
+import sys
+from pathlib import Path
+
+import facetflow
+
+sys.path.insert(0, str(Path(__file__).with_name("examples")))  # For the gallery's own modules.
+
+project, release = "facetflow", facetflow.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["examples"]
+templates_path = ["_templates"]
+default_role = "code"
+myst_heading_anchors = 3
+
+autodoc_typehints = "none"  # The docstrings give each type in words, with its unit.
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+napoleon_use_param = napoleon_use_rtype = False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "ignore_pattern": r"(^|[/\\])_[^/\\]*$",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "notebook_extensions": set(),
+    "remove_config_comments": True,
+    "show_signature": False,
+    "write_computation_times": False,
+}
+
+html_theme = "furo"
+html_title = "facetflow"
+html_static_path, html_css_files = ["_static"], ["manual.css"]
+html_copy_source = html_show_copyright = False
+copybutton_exclude = ".linenos, .gp, .go"
