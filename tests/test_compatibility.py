@@ -4,9 +4,7 @@
 manual, and jobs that it finished or broke off.
 """
 
-import argparse
 import dataclasses
-import inspect
 import json
 import runpy
 import tarfile
@@ -20,16 +18,16 @@ from scipy import ndimage
 
 import facetflow as ff
 from facetflow.api.functions import as_function
-from facetflow.cli.parser import build_parser
 from facetflow.jobs.options import JobOptions
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Raster, option
 from facetflow.outofcore.passes import FinishedPass
+from tests.record_version import command_words, signature_of
 from tests.support import STORED, same, scene, write_zarr
 
 RELEASE = STORED / "release-9ecd05c"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+INTERFACES = [json.loads(path.read_text()) for path in sorted(STORED.glob("*/interface.json"))]
 
 
 def extract(archive, folder):
@@ -131,31 +129,29 @@ def test_a_save_that_failed_can_be_repeated_but_not_replaced_by_another(jobs):
     same(ff.open("save-in-tiles.zarr"), ff.relax(image)["image"])
 
 
-def test_every_name_option_and_field_is_still_there():
-    assert set(INTERFACE["names"]) <= set(ff.__all__)
+def recorded(part):
+    return [item for interface in INTERFACES for item in interface[part].items()]
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_every_name_option_and_field_is_still_there(interface):
+    assert set(interface["names"]) <= set(ff.__all__)
     for name, kind in {"job_options": JobOptions, "plan_fields": ff.Plan}.items():
-        assert set(INTERFACE[name]) <= {each.name for each in dataclasses.fields(kind)}
+        assert set(interface[name]) <= {each.name for each in dataclasses.fields(kind)}
 
 
-@pytest.mark.parametrize(("name", "released"), INTERFACE["signatures"].items())
+@pytest.mark.parametrize(("name", "released"), recorded("signatures"))
 def test_a_function_takes_the_released_arguments(name, released):
-    owner, _, member = name.rpartition(".")
-    function = getattr(getattr(ff, owner) if owner else ff, member)
-    current = [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
-    ]
+    current = signature_of(name)
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert current[: len(positional)] == positional
     assert all(each in current for each in released)
     assert all(each in released for each in current if each[2] is None)
 
 
-@pytest.mark.parametrize(("name", "released"), INTERFACE["commands"].items())
+@pytest.mark.parametrize(("name", "released"), recorded("commands"))
 def test_a_command_takes_the_released_flags(name, released):
-    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
-    actions = commands.choices[name]._actions
-    assert set(released) <= {word for a in actions for word in a.option_strings or [a.dest]}
+    assert set(released) <= set(command_words()[name])
 
 
 def test_the_released_example_of_an_operation_runs_as_function_and_job(tmp_path, monkeypatch):

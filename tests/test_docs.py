@@ -1,8 +1,9 @@
 """The examples in the docs run."""
 
+import doctest
+import inspect
 import pkgutil
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -11,42 +12,32 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tifffile
 from rasterio.transform import Affine
 
 import facetflow as ff
 from facetflow.jobs.pipelines import Pipeline, recipes
+from facetflow.operations import OPERATIONS
+from tests import tutorials
 from tests.support import UTM, scene, write_tiff
 
 ROOT = Path(__file__).parents[1]
 
 
 def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
+    return tutorials.blocks(ROOT / page)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/elevation.md", "docs/microscopy.md", "docs/rasters.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", "docs/elevation.md", "docs/rasters.md"])
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_tiff("dem.tif", scene())
     write_tiff("srtm.tif", scene((40, 40), holes=0), transform=UTM * Affine.scale(3))
     write_tiff("land.tif", np.tri(96, 80, dtype="u1"))
     write_tiff("sigma.tif", np.ones((96, 80), "f4"))
-    metadata = {
-        "axes": "CYX",
-        "PhysicalSizeX": 0.5,
-        "PhysicalSizeY": 0.5,
-        "Channel": {"Name": ["dapi", "gfp"]},
-    }
-    tifffile.imwrite("cells.ome.tif", scene((2, 60, 50), "u2", holes=0), metadata=metadata)
     namespace = {}
     for language, text in blocks(page):
         if language == "python":
             exec(text, namespace)
-        elif language == "toml":
-            Path("terrain.toml").write_text(text)
         for line in re.findall("^facetflow (.*)", text, re.M):
             command(*shlex.split(line))
     made = set(tmp_path.glob("*.zarr")) | set(tmp_path.glob("terrain.tif"))
@@ -70,10 +61,25 @@ def test_the_path_of_a_tile_names_what_exists():
         pkgutil.resolve_name(f"facetflow.{name}")
 
 
-def test_the_reference_is_up_to_date():
-    assert runpy.run_path(ROOT / "docs/reference.py")["page"]() == (
-        ROOT / "docs/operations.md"
-    ).read_text("utf-8")
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(set(ff.__all__) - {"__version__"})
+
+
+@pytest.mark.parametrize("name", sorted(set(ff.__all__) - {"__version__", *OPERATIONS}))
+def test_help_names_every_argument_and_its_example_runs(name, namespace, tmp_path, monkeypatch):
+    documented = getattr(ff, name)
+    if isinstance(documented, type) and issubclass(documented, Exception):
+        assert documented.__doc__
+        return
+    text = inspect.getdoc(documented)
+    headings = re.findall(r"^(\*{0,2}\w+(?:, \w+)*)(?: : .*)?\n    \S", text, re.M)
+    described = {word for heading in headings for word in re.findall(r"\w+", heading)}
+    assert set(inspect.signature(documented).parameters) <= described
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
+    assert examples.examples
+    assert doctest.DocTestRunner().run(examples).failed == 0
 
 
 def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):

@@ -2,14 +2,15 @@
 
 It needs nothing but Python and bash, so that it can try any installation:
 
-    python -m tests.tutorials docs/tutorials/elevation.md
+    python CLONE/tests/tutorials.py CLONE/docs/tutorials/elevation.md
 
 A block of TOML is saved under the name in its first comment. A command may end in one of the
 comments `# press Ctrl-C ...` and `# exits with N`. Blocks of other languages are not run.
 """
 
+import os
 import re
-import subprocess
+import signal
 import sys
 from pathlib import Path
 
@@ -47,4 +48,5 @@ def as_script(page):
 
 
 if __name__ == "__main__":
-    sys.exit(subprocess.call(["bash", "-c", as_script(sys.argv[1])]))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # It is ignored if this runs in the background.
+    os.execvp("bash", ["bash", "-c", as_script(sys.argv[1])])
