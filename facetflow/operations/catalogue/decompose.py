@@ -28,8 +28,9 @@ class Decompose(WholeImageOperation):
 
     The three add up to the image. An edge is kept as two contours, along its top and its foot,
     which the paper calls brims. Thresholds are for a contrast of 255: an edge is strong if it
-    rises by about a third of `contrast`, so lower that to find more. All is solved when the
-    function is called; for a Dask array it is kept under Dask's `temporary-directory`.
+    rises by about a third of `contrast`. Set that for the height of your edges; to find weaker
+    ones beside them, lower `threshold`. All is solved when the function is called; for a Dask
+    array it is kept under Dask's `temporary-directory`.
 
     Examples
     --------

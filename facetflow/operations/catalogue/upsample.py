@@ -25,7 +25,8 @@ class Upsample(PlateOperation):
     """Make pixels smaller, by evaluating the smooth bicubic surface of `smooth` between them.
 
     Each pixel becomes `factor` by `factor` pixels on the same ground, all missing if it was.
-    With sigma 0 the surface passes through the pixels' values.
+    The default `sigma` smooths a little; with 0 the surface passes through the pixels' values,
+    which is more accurate on data without noise.
 
     Examples
     --------
