@@ -23,7 +23,7 @@ def standardised_dataset(
     """Return the dataset with a CF grid mapping, native number types, and no masked arrays.
 
     Of packed integers, the numbers stay as they are, unless the variable is among `unpacked`,
-    or has a valid range and the target is none that `keeps_ranges`.
+    or has a valid range and the target cannot hold one, as `keeps_ranges` says.
     """
     for name, each in dataset.variables.items():
         if each.dtype.kind in "fc" and np.finfo(each.dtype).bits > 64:
@@ -43,15 +43,15 @@ def standardised_dataset(
 def warn_of_lost_place(image: xr.DataArray, format_name: str) -> None:
     """Warn if an image is placed by 2-D coordinates, for a format that has none."""
     if Grid.of(image).latitude_and_longitude:
-        advice = f"{format_name} has no place for a 2-D latitude and longitude; plain Zarr has"
-        events.emit(events.Advice(advice))
+        advice = f"{format_name} has no place for a 2-D latitude and longitude"
+        events.emit(events.Advice(f"{advice}; a plain .zarr target keeps them"))
 
 
 def warn_of_lost_fields(image: xr.DataArray, format_name: str) -> None:
     """Warn if a CT scan has flat or dark fields, for a format that has no place for them."""
     if names := " and ".join(name for name in scans.FIELDS.values() if name in image.coords):
-        advice = f"{format_name} has no place for the scan's {names}; plain Zarr has"
-        events.emit(events.Advice(advice))
+        advice = f"{format_name} has no place for the scan's {names}"
+        events.emit(events.Advice(f"{advice}; a plain .zarr target keeps a scan's fields"))
 
 
 def _with_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:

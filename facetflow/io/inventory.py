@@ -59,15 +59,15 @@ def inventory_of_files(files: Sequence[Location]) -> Inventory:
 
 
 def inventory_of_set(files: Sequence[Location], occupancy: Occupancy) -> Inventory:
-    """List the files of one image. Earlier jobs knew it by the first, the one that was opened."""
+    """List the files of one image. The digest of result format 1 covers only the first."""
     first = inventory_of_files(files[:1])
     return replace(inventory_of_files(files), format_1_digest=first.digest, occupancy=occupancy)
 
 
-def inventory_of_parts(parts: Sequence[Inventory], layout: object) -> Inventory:
-    """Join the inventories of an image's parts. `layout` says where each lies."""
+def inventory_of_parts(parts: Sequence[Inventory], *layout: object) -> Inventory:
+    """Join the inventories of an image's parts. Any `layout` says where each lies."""
     return replace(
-        _inventory_of([layout, *(each.digest for each in parts)]),
+        _inventory_of([*layout, *(each.digest for each in parts)]),
         file_count=sum(each.file_count for each in parts),
         shows_changes=all(each.shows_changes for each in parts),
     )

@@ -9,11 +9,13 @@ from xarray.core import indexing
 
 from facetflow.io.pixels import split_index
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import Attributes, ReadableArray
 
 
-def lazy_variable(dims: Sequence[Hashable], array: ReadableArray) -> xr.Variable:
-    return xr.Variable(dims, indexing.LazilyIndexedArray(_ByBoxes(array)))
+def lazy_variable(
+    dims: Sequence[Hashable], array: ReadableArray, attrs: Attributes | None = None
+) -> xr.Variable:
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_ByBoxes(array)), attrs)
 
 
 class _ByBoxes(BackendArray):
@@ -25,6 +27,7 @@ class _ByBoxes(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        box, remainder = zip(*map(split_index, key, self.shape), strict=True)
+        parts = list(map(split_index, key, self.shape))
+        box, remainder = tuple(span for span, _ in parts), tuple(rest for _, rest in parts)
         values = self.stored[box] if boxes.size_of(box) else np.empty(boxes.shape_of(box))
         return np.asarray(values[remainder], self.dtype)

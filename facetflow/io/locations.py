@@ -1,37 +1,31 @@
 """Local paths, URLs and Zarr store objects. Printing one shows no credential."""
 
-import base64
 import contextlib
 import io
 import os
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any, TypeAlias
-from urllib.parse import unquote, urlsplit
-from urllib.request import url2pathname
+from typing import IO, TypeAlias
 
 import fsspec
 import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import Store
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
 
-from facetflow.errors import DeniedError, InputError, JobError, import_optional, redact
-from facetflow.io import checksums, local_files, remote_files, zarr_stores
+from facetflow.errors import DeniedError, InputError, JobError, redact
+from facetflow.io import checksums, local_files, remote_files, urls, zarr_stores
 from facetflow.io.checksums import Checksum
 from facetflow.io.gdal_paths import without_gdal_prefixes
 from facetflow.io.remote_files import Listed
 from facetflow.io.retries import Result, with_retries
+from facetflow.io.urls import StorageOptions
 from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, Subfolder
-
-CLOUD_EXTRA = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}  # The drivers that it brings.
 
 PathOrUrl: TypeAlias = str | os.PathLike[str]
 Place: TypeAlias = PathOrUrl | Store | StorePath | zarr.Group  # A source or a target, as given.
-StorageOptions: TypeAlias = Mapping[str, Any]  # Whatever fsspec takes for the URL's scheme.
 
 
 @dataclass(frozen=True)
@@ -74,10 +68,11 @@ class Location:
         if not isinstance(place, str | os.PathLike):
             raise InputError(f"expected a path, a URL or a Zarr store, not {type(place).__name__}")
         text = without_gdal_prefixes(os.fspath(place))
-        if re.match(r"\w\w+(://[^:]*)?::", text) and "://" in text and not text.startswith("http"):
+        if urls.is_chained(text):
             return _of_chained_url(text, options or {})
-        if re.match(r"\w\w+://", text):
-            return _of_url(text, options or {})
+        if urls.is_url(text):
+            path = urls.local_path(text)
+            return cls(*urls.parse(text, options or {})) if path is None else cls.of(path)
         return cls(str(Path(text).expanduser().resolve()))
 
     def __repr__(self) -> str:
@@ -170,7 +165,13 @@ class Location:
 
     def head(self, size: int) -> bytes:
         """Return the file's first bytes."""
-        return bytes(self.files.cat_file(self.key, start=0, end=size))[:size]
+        return self.read_range(0, size)
+
+    def read_range(self, start: int, size: int) -> bytes:
+        """Return some bytes of a file; fewer if it ends before them."""
+        end = start + size
+        content = self.with_retries(lambda: self.files.cat_file(self.key, start=start, end=end))
+        return bytes(content[start:end] if len(content) > size else content)  # A server sent all.
 
     def tail(self, size: int) -> bytes | None:
         """Return the last bytes of a file that has at least so many, or None if there is none."""
@@ -322,46 +323,7 @@ def _lacks_host(location: Location) -> bool:
     return location.url.startswith(f"{location.scheme}:///")
 
 
-def _of_url(text: str, options: StorageOptions) -> Location:
-    """Resolve a URL. Any login in it moves into the options."""
-    scheme, _, rest = text.partition("://")
-    scheme, settings = {"s3a": "s3"}.get(scheme.lower(), scheme.lower()), dict(options)
-    if scheme in ("file", "local"):
-        return Location.of(url2pathname(urlsplit(text).path))
-    kind, authority = _file_system_type(scheme, text), re.split("[/?]", rest, maxsplit=1)[0]
-    login, _, host = authority.rpartition("@")
-    path = rest.removeprefix(authority)
-    if scheme in ("http", "https"):
-        name, mark, query = path.partition("?")
-        path = name.rstrip("/") + mark + query
-        if login:
-            basic = base64.b64encode(unquote(login).encode()).decode()
-            settings["headers"] = {**settings.get("headers", {}), "Authorization": f"Basic {basic}"}
-    elif scheme == "s3":
-        if login:
-            raise InputError("put S3 credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-        path = path.rstrip("/")
-    else:
-        settings, path = kind._get_kwargs_from_urls(text) | settings, path.rstrip("/")
-        host = host if ":" in login else authority  # Without a password, it may be a container.
-    return Location(f"{scheme}://{host}{path}", settings | {"use_listings_cache": False})
-
-
-def _file_system_type(scheme: str, url: str) -> type[fsspec.AbstractFileSystem]:
-    if scheme in CLOUD_EXTRA:
-        import_optional(CLOUD_EXTRA[scheme], "cloud", f"reaching {redact(url)}")
-    try:
-        return fsspec.get_filesystem_class(scheme)
-    except ImportError as error:
-        raise InputError(f"cannot reach {redact(url)} ({error})") from None
-    except ValueError:
-        raise InputError(
-            f"cannot reach {redact(url)}; use a path, or a URL that fsspec knows, such as s3://"
-        ) from None
-
-
 def _of_chained_url(text: str, options: StorageOptions) -> Location:
-    """Resolve a URL such as `zip://image.zarr::s3://bucket/a.zip`."""
     try:
         files, path = fsspec.url_to_fs(text, **options)
     except (OSError, ValueError, ImportError) as error:
@@ -376,14 +338,8 @@ def _of_store(store: Store) -> Location:
     """Resolve a store object. One that only wraps a path or a URL gives way to that."""
     if isinstance(store, Subfolder):
         return _of_store(store._store) / store.path
-    if isinstance(store, LocalStore):
-        return Location.of(store.root)
-    if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore":
-        return Location.of(store.store.prefix or "/")
-    if isinstance(store, FsspecStore):
-        files = getattr(store.fs, "sync_fs", store.fs)
-        options = {k: v for k, v in files.storage_options.items() if k != "asynchronous"}
-        return Location.of(files.unstrip_protocol(store.path), options)
+    if address := zarr_stores.address_of(store):
+        return Location.of(*address)
     sync(store._ensure_open())
     root = f"store://[{zarr_stores.store_name(store)}]"
     return Location(root, mount=Mount(root, StoreFileSystem(store), origin=_origin_of(store)))
@@ -395,7 +351,6 @@ def _origin_of(store: Store) -> Location | None:
     if isinstance(store, ZipStore):
         return Location.of(store.path)
     if isinstance(store, ObjectStore) and type(inner := store.store).__name__ == "S3Store":
-        return Location(f"s3://{getattr(inner, 'config', {}).get('bucket')}") / str(
-            inner.prefix or ""
-        )
+        bucket = getattr(inner, "config", {}).get("bucket")
+        return Location(f"s3://{bucket}") / str(inner.prefix or "")
     return None

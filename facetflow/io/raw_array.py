@@ -1,7 +1,6 @@
 """An array whose numbers lie one after another in a file, on a disk or behind a URL."""
 
 import contextlib
-import functools
 import gzip
 import math
 from collections.abc import Callable, Iterator
@@ -16,13 +15,6 @@ from facetflow.raster.boxes import Box, Shape
 # A request for bytes costs about as much as the first of these. None asks for more than the last.
 SMALL_READ, LARGE_READ = 2**20, 2**25
 WASTE = 4  # One request may fetch this many times the bytes that are wanted.
-
-
-def read_range(file: Location, start: int, size: int) -> bytes:
-    """Return some bytes of a file; fewer if it ends before them."""
-    end = start + size
-    content = bytes(file.with_retries(lambda: file.files.cat_file(file.key, start=start, end=end)))
-    return content[start:end] if len(content) > size else content  # A server may send it all.
 
 
 @dataclass(frozen=True)
@@ -59,7 +51,7 @@ class RawArray:
     @contextlib.contextmanager
     def _reader(self) -> Iterator[Callable[[int, int], bytes]]:
         if not self.is_gzipped:
-            yield functools.partial(read_range, self.location)
+            yield self.location.read_range
             return
         with self.location.file() as packed, gzip.open(packed) as file:
 

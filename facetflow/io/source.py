@@ -114,7 +114,8 @@ class Source:
     dims_are_guessed: bool = False
     is_mosaic: bool = False  # Or a stack of slices: its values are those of other sources.
     lone_axes: Coordinates = field(default_factory=dict)  # Steps along which it is one sample.
-    corrections: tuple[str, ...] = ()  # What is honoured here, and was not by every version.
+    # Conventions of this file that some versions ignore, so that their jobs get another identity.
+    corrections: tuple[str, ...] = ()
     order: Dims | None = None  # In which to present the dimensions; by default the plane is last.
 
     def corrected(self, convention: str) -> "Source":
@@ -174,7 +175,7 @@ class Source:
         elif self.band_packings:
             packings = tuple(replace(p, nodata=(*given, *p.nodata)) for p in self.band_packings)
             stored, packing, given = UnpackedBands(stored, packings), Packing(), ()
-        if not self.is_mosaic:  # Its tiles have had all this.
+        if not self.is_mosaic:  # Its parts have applied these already.
             attrs = {k: v for k, v in attrs.items() if k not in (SOURCE_DTYPE, SOURCE_NODATA)}
             packing = replace(packing, nodata=(*given, *packing.nodata))
         packing.dtype(stored.dtype)  # Refuses what does not hold real numbers.
@@ -217,9 +218,9 @@ class Source:
         def checked(array: ReadableArray) -> ReadableArray:
             if isinstance(array, ComplexPart):
                 return replace(array, numbers=checked(array.numbers))
-            return (
-                replace(array, listed=inventory.listed) if isinstance(array, ZarrArray) else array
-            )
+            if isinstance(array, ZarrArray):
+                return replace(array, listed=inventory.listed)
+            return array
 
         return replace(self, stored=checked(self.stored))
 

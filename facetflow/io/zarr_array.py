@@ -1,12 +1,9 @@
 """Read and encode boxes of a Zarr array from tasks.
 
-Zarr hands every step to one event loop and on to a thread pool. With as many tasks as cores, those
-hand-overs leave cores idle a quarter of the time, and they decode chunks side by side, which takes
-memory that no plan counts. So for local stores, Zarr's coroutines run in the calling thread, and
-common chunks do without them.
+On a mounted disk, common chunks are decoded by `zarr_chunks`, and for the others Zarr's coroutines
+run in the calling thread.
 """
 
-import asyncio
 import contextlib
 import functools
 import operator
@@ -14,9 +11,7 @@ import os
 import re
 import socket
 from collections.abc import Callable, Container, Coroutine
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 import zarr
@@ -27,13 +22,12 @@ from zarr.core.sync import sync
 from zarr.storage import MemoryStore, StorePath, WrapperStore
 
 from facetflow.errors import DamagedChunkError, JobError
+from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
 from facetflow.io.zarr_chunks import ChunkCodec, is_cut_blosc
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
-Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
 NUMBER = re.compile(r"\d+")
 OBJECT_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
 
@@ -94,8 +88,7 @@ class ZarrArray:
         return self.location / self.key(index)
 
     def object_box(self, index: Index) -> Box:
-        spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.object_shape, strict=True))
-        return boxes.intersect(tuple(spans), boxes.whole(self.shape))
+        return boxes.cell_at(index, self.object_shape, self.shape)
 
     @functools.cached_property
     def _codec(self) -> ChunkCodec | None:
@@ -112,17 +105,23 @@ class ZarrArray:
         values, shape = np.empty(boxes.shape_of(box), self.dtype), self.object_shape
         for part in boxes.split(box, shape):
             out, index = values[boxes.relative_to(part, box)], boxes.cell_index(part, shape)
-            path = f"{self.location.url}/{self.key(index)}"
+            key = self.key(index)
+            path = f"{self.location.url}/{key}"
             try:
                 with open(path, "rb", buffering=0) as file:  # noqa: PTH123 - A `Path` is slow.
                     codec.decode_into(out, file, part)
             except FileNotFoundError:
-                is_listed = self.listed is not None and index in self.listed
                 described = f"{self.location.url}/{self.metadata_name}"
-                if is_listed or os.path.lexists(path) or not os.path.lexists(described):
+                if self.was_stored(key) or not os.path.lexists(described):
                     raise
                 out[...] = codec.fill
         return values
+
+    def was_stored(self, key: str) -> bool:
+        """Return whether an object that is not found was `listed`, or is a link to nothing."""
+        if self.listed is not None and self.index_of(key) in self.listed:
+            return True
+        return not self.location.scheme and os.path.islink(f"{self.location.url}/{key}")  # noqa: PTH114
 
     @property
     def metadata_name(self) -> str:
@@ -204,17 +203,12 @@ class _GuardedStore(WrapperStore[Store]):
 
     async def _check_never_written(self, key: str, prototype: BufferPrototype) -> None:
         array = self._array
-        if not array.location.scheme and (array.location.path / key).is_symlink():
-            is_gone = True
-        elif array.listed is not None:
-            is_gone = array.index_of(key) in array.listed
-        elif self._array_was_found:
-            return
-        else:
-            self._array_was_found = True
-            is_gone = await self._store.get(array.metadata_name, prototype) is None
-        if is_gone:
+        if array.was_stored(key):
             raise self._gone()
+        if array.listed is None and not self._array_was_found:
+            self._array_was_found = True
+            if await self._store.get(array.metadata_name, prototype) is None:
+                raise self._gone()
 
     def _gone(self) -> JobError:
         return JobError(
@@ -239,43 +233,3 @@ class _CapturingStore(WrapperStore[Store]):
 
     async def delete(self, key: str) -> None:
         self.captured[key] = None
-
-
-def run_in_this_thread(work: Coroutine[None, None, Result]) -> Result:
-    """Run one of Zarr's coroutines in this thread, unless that has an event loop already."""
-    if _has_event_loop():
-        return sync(work)
-    loop = asyncio.new_event_loop()
-    loop.set_default_executor(_InlineExecutor())
-    try:
-        return loop.run_until_complete(work)
-    finally:
-        if pending := asyncio.all_tasks(loop):  # After a failure, the other chunks' steps.
-            loop.run_until_complete(asyncio.gather(*pending, return_exceptions=True))
-        loop.close()
-
-
-def _has_event_loop() -> bool:
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return False
-    return True
-
-
-class _InlineExecutor(ThreadPoolExecutor):
-    """Runs each call at once, in the thread that submits it."""
-
-    def submit(
-        self,
-        function: Callable[Arguments, Result],
-        /,
-        *arguments: Arguments.args,
-        **keywords: Arguments.kwargs,
-    ) -> Future[Result]:
-        future: Future[Result] = Future()
-        try:
-            future.set_result(function(*arguments, **keywords))
-        except Exception as error:
-            future.set_exception(error)
-        return future

@@ -75,13 +75,8 @@ class ChunkCodec:
                 self._decode(content, target)
             else:
                 chunk = self._decode(content, np.empty(self.shape, self.dtype))
-                target[...] = chunk if target.shape == self.shape else chunk[self._within(part)]
-
-    def _within(self, part: Box) -> Box:
-        """Return where a box lies in its chunk."""
-        return boxes.moved(
-            part, [-(s.start // n * n) for s, n in zip(part, self.shape, strict=True)]
-        )
+                is_whole = target.shape == self.shape
+                target[...] = chunk if is_whole else chunk[boxes.within_cell(part, self.shape)]
 
     def _chunks(self, file: BinaryIO, box: Box) -> Iterator[tuple[Box, bytes | None]]:
         if not self.shard:

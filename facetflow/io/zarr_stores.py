@@ -9,11 +9,12 @@ from fsspec import AbstractFileSystem
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, ObjectStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, WrapperStore
 
 from facetflow.errors import DeniedError
 from facetflow.io.checksums import crc
 from facetflow.io.retries import Backoff
+from facetflow.io.urls import StorageOptions
 from facetflow.raster.arrays import JsonObject
 
 ZARR_3_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
@@ -90,6 +91,19 @@ def is_icechunk(store: Store) -> bool:
 def can_hold(store: Store, key: str) -> bool:
     """Return False for a key of which the store would raise an error, rather than lack it."""
     return bool(ZARR_3_KEY.fullmatch(key) if is_icechunk(store) else key)
+
+
+def address_of(store: Store) -> tuple[str, StorageOptions] | None:
+    """Return the path or URL that a store only wraps, with its options; None for other stores."""
+    if isinstance(store, LocalStore):
+        return str(store.root), {}
+    if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore":
+        return str(store.store.prefix or "/"), {}
+    if isinstance(store, FsspecStore):
+        files = getattr(store.fs, "sync_fs", store.fs)
+        options = {k: v for k, v in files.storage_options.items() if k != "asynchronous"}
+        return files.unstrip_protocol(store.path), options
+    return None
 
 
 def store_name(store: Store) -> str:

@@ -111,16 +111,13 @@ class ZipFiles(AbstractFileSystem):
             return file.read()[first:last]
 
     def _bytes(self, start: int, end: int) -> bytes:
-        archive = self._archive
-        read = functools.partial(archive.files.cat_file, archive.key, start=start, end=end)
         try:
-            found = archive.with_retries(read)
+            found = self._archive.read_range(start, end - start)
         except FileNotFoundError:  # That must not pass for an absent chunk.
             raise self._gone() from None
-        found = found[start:end] if len(found) > end - start else found  # A server sent it all.
         if len(found) < end - start:
             raise zipfile.BadZipFile("the archive is cut short")
-        return bytes(found)
+        return found
 
     def info(self, path: str, **unused: object) -> JsonObject:
         if member := self.index.members.get(path := path.strip("/")):

@@ -90,7 +90,7 @@ def joined_to(seeds: Iterable[Cell], cells: Iterable[Cell]) -> set[Cell]:
 def scratch_image(context: ImageContext, name: str, dtype: DTypeLike) -> WritableArray:
     """Return an array of the image's shape in scratch storage.
 
-    Jobs that an earlier version began look the name up there, so it must not change.
+    A job that another version resumes looks the name up there, so it must not change.
     """
     return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK))
 

@@ -178,10 +178,8 @@ class CoarseLevel(Level):
     def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         box = self.subdomain(cell)
         outer = self.with_rim(box)
-        interior, free = (
-            boxes.relative_to(box, outer)[-2:],
-            np.zeros(boxes.shape_of(outer)[-2:], bool),
-        )
+        interior = boxes.relative_to(box, outer)[-2:]
+        free = np.zeros(boxes.shape_of(outer)[-2:], bool)
         free[interior] = True
         matrix, start, b = self.system(outer, free)
         x, _ = solve(Cycle(matrix), start, b, StoppingRule(tolerance / 10, ROUGH_TOLERANCE))

@@ -50,10 +50,8 @@ def weighted_plate(
     """
     shape, cells = context.pixels.shape, all_cells(context.pixels.shape)
     x, roles = scratch_image(context, "values", float), scratch_image(context, "state", "i1")
-    data, data_weight = (
-        scratch_image(context, "data", float),
-        scratch_image(context, "trust", float),
-    )
+    data = scratch_image(context, "data", float)
+    data_weight = scratch_image(context, "trust", float)
     bending = dict(zip((BEND_ACROSS, TWIST, BEND_DOWN), stiffness, strict=True))
     problem, writes = Problem(x, roles, bending, data, data_weight), [x, roles, data, data_weight]
     set_up = functools.partial(_set_up, context.pixels, weights, problem, data, data_weight)

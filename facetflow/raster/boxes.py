@@ -51,6 +51,11 @@ def corner_of(box: Box) -> Index:
     return tuple([each.start for each in box])
 
 
+def indices(box: Box) -> Iterator[Index]:
+    """Yield the index of each element of a box, in row-major order."""
+    return itertools.product(*(range(each.start, each.stop) for each in box))
+
+
 def intersect(one: Box, other: Box) -> Box:
     """Return the common part, which is empty along some axis if there is none."""
     starts = (max(a.start, b.start) for a, b in zip(one, other, strict=True))
@@ -129,6 +134,17 @@ def cells_under(box: Box, cell: Sequence[int]) -> Box:
 def cell_counts(shape: Sequence[int], cell: Sequence[int]) -> Shape:
     """Return how many cells it takes to cover each axis."""
     return tuple(ceil_div(size, step) for size, step in zip(shape, cell, strict=True))
+
+
+def cell_at(index: Sequence[int], cell: Sequence[int], shape: Sequence[int]) -> Box:
+    """Return a cell of a regular grid, cut off at the array's end."""
+    spans = (slice(k * size, (k + 1) * size) for k, size in zip(index, cell, strict=True))
+    return intersect(tuple(spans), whole(shape))
+
+
+def within_cell(box: Box, cell: Sequence[int]) -> Box:
+    """Return where a box lies in the cell of a regular grid that holds it."""
+    return moved(box, [-(each.start // size * size) for each, size in zip(box, cell, strict=True)])
 
 
 def square_cell(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from facetflow.errors import InputError
+from facetflow.raster import bands
 from facetflow.raster.boxes import Shape
 from facetflow.raster.dimensions import Dims, map_axis
 from facetflow.raster.grid.crs import crs_name, same_horizontal_crs
@@ -138,8 +139,8 @@ def _check_labels(
     raster: xr.DataArray, raster_dim: Hashable, image: xr.DataArray, image_dim: Hashable
 ) -> None:
     """Refuse a leading dimension, such as channel or time, whose coordinates differ."""
-    if "band_name" in raster.coords and "band_name" in image.coords:
-        our_names, their_names = (each["band_name"].values.tolist() for each in (raster, image))
+    if bands.NAMES in raster.coords and bands.NAMES in image.coords:
+        our_names, their_names = (each[bands.NAMES].values.tolist() for each in (raster, image))
         if our_names != their_names and sorted(our_names) == sorted(their_names):
             raise InputError("its bands are in another order than the image's")
     if raster_dim not in raster.coords or image_dim not in image.coords:

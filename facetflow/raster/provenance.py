@@ -11,6 +11,16 @@ REGION = "facetflow_region"  # The part of its source that a result covers, as t
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
 
 
+def own_attributes(attrs: Attributes) -> JsonObject:
+    """Return facetflow's own attributes among the tags of a file."""
+    return {name: value for name, value in attrs.items() if name.startswith("facetflow_")}
+
+
+def history(attrs: Attributes) -> JsonObject:
+    """Return the attributes of a result that its images carry on: the steps and their revisions."""
+    return {name: attrs[name] for name in (STEPS, REVISIONS) if name in attrs}
+
+
 def recorded_steps(attrs: Attributes) -> list[JsonObject]:
     """Return the operations, with their options, that made an array or dataset."""
     return list(json.loads(attrs.get(STEPS, "[]")))

@@ -85,12 +85,8 @@ class ImageContext:
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
         task = functools.partial(sampling.estimate, arrays, self.occupancy, statistic)
         all_groups = boxes.split(boxes.whole(self.pixels.shape[:-2]), self.planes_per_read)
-        found: dict[Index, Estimate] = {}
-        for group in self.executor.map(
-            task, all_groups if planes is None else map(boxes.at, planes)
-        ):
-            found |= group
-        return found
+        wanted = all_groups if planes is None else map(boxes.at, planes)
+        return {k: v for found in self.executor.map(task, wanted) for k, v in found.items()}
 
     def sample_slabs(
         self,

@@ -54,10 +54,8 @@ class Sampling:
             if all(sample.is_complete for sample in samples.values()):
                 break
         return {
-            boxes.corner_of(boxes.moved(boxes.at(index), boxes.corner_of(planes))): statistic(
-                *sample.stacks(len(arrays), arrays[0].dtype)
-            )
-            for index, sample in samples.items()
+            plane: statistic(*sample.stacks(len(arrays), arrays[0].dtype))
+            for plane, sample in zip(boxes.indices(planes), samples.values(), strict=True)
         }
 
     def estimate_slab(
@@ -80,8 +78,7 @@ class Sampling:
             if sample.is_complete:
                 break
         estimate = statistic(*sample.stacks(len(arrays), arrays[0].dtype))
-        planes = boxes.split(slab, (1,) * len(slab))
-        return dict.fromkeys(map(boxes.corner_of, planes), estimate)
+        return dict.fromkeys(boxes.indices(slab), estimate)
 
     def _cells(
         self, arrays: Sequence[ReadableArray], occupancy: Occupancy, planes: Box

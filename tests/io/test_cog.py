@@ -169,7 +169,7 @@ def test_encoded_pieces_are_kept_unless_they_are_damaged(name, tmp_path, monkeyp
         raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(assembly, "read_range", interrupt)
+        patch.setattr(assembly, "_read", interrupt)
         with pytest.raises(KeyboardInterrupt):
             ff.run(*job, tmp_path / name, tile=512)
     assert not (tmp_path / name).exists()

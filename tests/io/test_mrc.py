@@ -175,15 +175,12 @@ def test_a_job_from_a_web_server(tmp_path):
 
 
 def test_a_remote_box_fetches_little_besides_its_bytes(monkeypatch):
-    data, sizes, read = (
-        np.arange(8 * 50 * 60, dtype=">u2").reshape(8, 50, 60),
-        [],
-        raw_array.read_range,
-    )
+    data = np.arange(8 * 50 * 60, dtype=">u2").reshape(8, 50, 60)
+    sizes, read = [], Location.read_range
     (file := Location.of("memory://raw/numbers")).write(b"head" + data.tobytes())
     monkeypatch.setattr(raw_array, "SMALL_READ", 64)
     monkeypatch.setattr(raw_array, "LARGE_READ", 2000)
-    monkeypatch.setattr(raw_array, "read_range", lambda *a: sizes.append(a[2]) or read(*a))
+    monkeypatch.setattr(Location, "read_range", lambda *a: sizes.append(a[2]) or read(*a))
     for box in np.s_[2:7, 10:30, 5:9], np.s_[0:8, 0:50, 0:60], np.s_[7:8, 49:50, 0:60]:
         sizes.clear()
         same(RawArray(file, 4, data.shape, data.dtype)[box], data[box].astype("u2"))

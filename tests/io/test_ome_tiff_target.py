@@ -253,7 +253,7 @@ def test_a_full_disk_leaves_no_file_and_the_job_resumes(command, target, tmp_pat
         raise OSError("No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(assembly, "read_range", fill_the_disk)
+        patch.setattr(assembly, "_read", fill_the_disk)
         with pytest.raises(OSError, match="make room"):
             ff.run(*job)
     assert not target.exists()

@@ -24,9 +24,9 @@ def open_tiles(folder: Location, names: Sequence[str], open_file: OpenFile) -> d
     tiles, models = dict[str, Tile](), dict[bytes, tuple[Tile, MapHeader]]()
     for name, header in zip(names, _headers(folder, names), strict=True):
         file = folder / name
-        twin = (
-            header and header.likeness in models and _twin(*models[header.likeness], file, header)
-        )
+        twin = None
+        if header and header.likeness in models:
+            twin = _twin(*models[header.likeness], file, header)
         tiles[name] = twin or Tile.of(str(file), open_file(file))
         if header:
             models.setdefault(header.likeness, (tiles[name], header))
@@ -62,7 +62,7 @@ def _stems(path: str) -> Iterator[str]:
 
 
 def _twin(model: Tile, seen: MapHeader, file: Location, header: MapHeader) -> Tile | None:
-    """Return a tile like the model, unless more than its tags went into that."""
+    """Return a tile like the model, or None unless the tags alone describe that."""
     stored, grid = model.pixels.stored, model.transform
     if not isinstance(stored, GdalArray) or stored.file.may_have_sidecars or not model.crs:
         return None

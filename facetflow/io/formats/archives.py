@@ -1,14 +1,17 @@
 """Read rasters and Zarr stores in zip and gzip archives, without unpacking them to the disk."""
 
+import contextlib
 import fnmatch
 import gzip
 import os
 import re
 import zipfile
+from collections.abc import Iterator
 from dataclasses import replace
 
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
+from facetflow.io import zip_files
 from facetflow.io.formats import tile_names
 from facetflow.io.formats.gdal import reader
 from facetflow.io.formats.gdal.access import GdalFile
@@ -17,9 +20,9 @@ from facetflow.io.formats.zarr import zipped
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 
-ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"  # Their first bytes.
+ZIP, GZIP = zip_files.SIGNATURE, b"\x1f\x8b"  # Their first bytes.
 NEEDS_OWN_READER = (b"\x89HDF", b"CDF", b"\x93NUMPY")  # These readers take only plain files.
-LARGE = 2**29  # In bytes, unpacked.
+SLOW_TO_UNPACK = 2**29  # In bytes, unpacked.
 
 
 def split(location: Location) -> tuple[Location, str] | None:
@@ -36,18 +39,30 @@ def zarr_store_at(location: Location) -> Location | None:
     if found := split(location):
         return zipped.store_in(*found)
     is_file = (info := location.info()) and info.is_file
-    is_zip = is_file and location.with_retries(lambda: location.head(len(ZIP))) == ZIP
+    is_zip = is_file and location.head(len(ZIP)) == ZIP
     return zipped.store_in(location) if is_zip else None
 
 
-def read_gzip(location: Location, options: ReadOptions) -> Source:
+@contextlib.contextmanager
+def open_gzip(location: Location) -> Iterator[gzip.GzipFile]:
+    """Open a gzip file. To read or seek past the end of a cut one raises an `InputError`."""
     try:
         with location.file() as packed, gzip.open(packed) as file:
-            head = file.read(262)
-            _check_content(location, head, is_tar=head.endswith(b"ustar"))
-            size = file.seek(0, os.SEEK_END)
+            yield file
     except EOFError:
         raise InputError(f"{location} is cut short; copy it again") from None
+
+
+def warn_if_slow_to_unpack(name: object, size: int) -> None:
+    if size > SLOW_TO_UNPACK:
+        events.emit(events.Advice(f"every tile of {name} unpacks it again; unpack it for speed"))
+
+
+def read_gzip(location: Location, options: ReadOptions) -> Source:
+    with open_gzip(location) as file:
+        head = file.read(262)
+        _check_content(location, head, is_tar=head.endswith(b"ustar"))
+        size = file.seek(0, os.SEEK_END)
     return _describe(GdalFile(location, "gzip"), options, size)
 
 
@@ -95,6 +110,5 @@ def _check_content(location: Location, head: bytes, is_tar: bool = False) -> Non
 
 
 def _describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
-    if size > LARGE:
-        events.emit(events.Advice(f"every tile of {file} unpacks it again; unpack it for speed"))
+    warn_if_slow_to_unpack(file, size)
     return replace(reader.describe(file, options, size), files=(file.location,))

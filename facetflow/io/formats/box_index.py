@@ -1,8 +1,7 @@
 """Find which of many boxes in a plane meet another, without a look at them all."""
 
-import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
@@ -16,7 +15,7 @@ class BoxIndex:
         self._grids: dict[Shape, dict[Index, list[int]]] = defaultdict(dict)
         for number, part in enumerate(parts):
             cell = tuple(1 << max(size - 1, 0).bit_length() for size in boxes.shape_of(part))
-            for index in _indices(boxes.cells_under(part, cell)):
+            for index in boxes.indices(boxes.cells_under(part, cell)):
                 self._grids[cell].setdefault(index, []).append(number)
 
     def meeting(self, box: Box) -> list[int]:
@@ -24,10 +23,6 @@ class BoxIndex:
         near = set[int]()
         for cell, grid in self._grids.items():
             under = boxes.cells_under(box, cell)
-            for index in _indices(under) if boxes.size_of(under) < len(grid) else grid:
+            for index in boxes.indices(under) if boxes.size_of(under) < len(grid) else grid:
                 near.update(grid.get(index, ()))
         return [k for k in sorted(near) if boxes.size_of(boxes.intersect(self._parts[k], box))]
-
-
-def _indices(cells: Box) -> Iterator[Index]:
-    return itertools.product(*(range(each.start, each.stop) for each in cells))

@@ -1,7 +1,6 @@
 """Join georeferenced tiles of any format into one image. A later tile's data lies on top."""
 
 import functools
-import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.formats.box_index import BoxIndex
 from facetflow.io.formats.mosaic_tiles import Tile
-from facetflow.io.inventory import Inventory, inventory_of_files
+from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.pixels import Pixels
@@ -162,7 +161,9 @@ def _coordinates(tiles: Sequence[Tile], transform: GeoTransform, shape: Shape) -
     for tile in reversed(tiles):
         coords |= tile.leading_coords if tile.leading_dims == first.leading_dims else {}
     crs = next((tile.crs for tile in tiles if tile.crs and tile.crs.is_compound), first.crs)
-    wkt = None if crs is None else crs.srs if "[" in crs.srs else crs.to_wkt()  # The tiles' own.
+    wkt = None
+    if crs is not None:
+        wkt = crs.srs if "[" in crs.srs else crs.to_wkt()  # The tiles' own text, if that is WKT.
     coords |= map_coordinates(grid_mapping_for(wkt, transform), shape)
     if first.axis_units and not crs and not transform.is_rotated:
         coords["y"].attrs["units"] = coords["x"].attrs["units"] = first.axis_units
@@ -210,6 +211,4 @@ def _common_packing(tiles: Sequence[Tile]) -> Attributes:
 def _inventory(tiles: Sequence[Tile]) -> Inventory:
     """List tiles of which some are folders of chunks."""
     parts = [t.list_chunks() if t.list_chunks else inventory_of_files(t.files) for t in tiles]
-    digest = hashlib.sha256(repr([each.digest for each in parts]).encode()).hexdigest()
-    count, shows_changes = sum(p.file_count for p in parts), all(p.shows_changes for p in parts)
-    return Inventory(digest, digest, count, shows_changes)
+    return inventory_of_parts(parts)

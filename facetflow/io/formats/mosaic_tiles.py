@@ -119,9 +119,8 @@ class Tile:
             raise refusal("bands", *(" x ".join(map(str, each)) for each in planes))
         if self.band_names != other.band_names and set(self.band_names) == set(other.band_names):
             raise refusal("the order of their bands", *(", ".join(e.band_names) for e in pair))
-        for dim in (
-            set(self.leading_dims) & self.leading_coords.keys() & other.leading_coords.keys()
-        ):
+        shared = self.leading_coords.keys() & other.leading_coords.keys()
+        for dim in shared.intersection(self.leading_dims):
             ours, theirs = (each.leading_coords[dim].values for each in pair)
             if (differ := ours != theirs).any():
                 raise refusal(f"their coordinate {dim}", ours[differ][0], theirs[differ][0])

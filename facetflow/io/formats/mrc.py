@@ -3,7 +3,6 @@
 The header is that of MRC2014, with IMOD's flags. Rows stay in the order of the file.
 """
 
-import gzip
 import math
 import os
 import zlib
@@ -15,7 +14,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.archives import GZIP, LARGE
+from facetflow.io.formats.archives import GZIP, open_gzip, warn_if_slow_to_unpack
 from facetflow.io.locations import Location
 from facetflow.io.raw_array import RawArray
 from facetflow.io.source import ReadOptions, Source
@@ -153,7 +152,7 @@ def _ending(location: Location) -> str:
 
 def read(location: Location, options: ReadOptions) -> Source:
     options.check_no_variable(location)
-    head = location.with_retries(lambda: location.head(2**14))
+    head = location.head(2**14)
     header = _Header.of(head)
     if header is None or header.integer(96, "i2") == PRIISM_STAMP:
         raise InputError(f"{location} is in a variant of MRC that is not read; export it as TIFF")
@@ -215,19 +214,15 @@ def _check_size(raw: RawArray, sections: int) -> None:
     if held > sections:
         advice = f"{location} is long enough for {held} sections, but its header says {sections}"
         events.emit(events.Advice(f"{advice}; only those are read"))
-    if raw.is_gzipped and size > LARGE:
-        advice = f"every tile of {location} unpacks it again; unpack it for speed"
-        events.emit(events.Advice(advice))
+    if raw.is_gzipped:
+        warn_if_slow_to_unpack(location, size)
 
 
 def _file_size(raw: RawArray) -> int | None:
     if not raw.is_gzipped:
         return raw.location.size() or None
-    try:
-        with raw.location.file() as packed, gzip.open(packed) as file:
-            return file.seek(0, os.SEEK_END)
-    except EOFError:
-        raise InputError(f"{raw.location} is cut short; copy it again") from None
+    with open_gzip(raw.location) as file:
+        return file.seek(0, os.SEEK_END)
 
 
 def _caveats(location: Location, header: _Header) -> Iterator[str]:

@@ -52,12 +52,10 @@ def read(location: Location, options: ReadOptions) -> Source:
         attrs=raw.attrs,
         name=name,
         variables=images,
-        corrections=namesakes(
-            f"{path}/{name}", [*file.group("/").images(), *_nested_images(file, library)]
-        )
-        if path
-        else (),
     )
+    if path:
+        everywhere = [*file.group("/").images(), *_nested_images(file, library)]
+        source = replace(source, corrections=namesake_corrections(f"{path}/{name}", everywhere))
     return group.labelled(source)
 
 
@@ -67,8 +65,8 @@ def _nested_images(file: "_File", library: ModuleType) -> list[str]:
     return [posixpath.join(p, name)[1:] for p in paths for name in file.group(p).images()]
 
 
-def namesakes(path: str, images: Sequence[str]) -> tuple[str, ...]:
-    """Return what tells a job's image from one of the same name in a group before it."""
+def namesake_corrections(path: str, images: Sequence[str]) -> tuple[str, ...]:
+    """Return a source's `corrections`: its path, if an earlier group has an image of its name."""
     name = posixpath.basename(path)
     first = min((each for each in images if posixpath.basename(each) == name), default=path)
     return () if path == first else (f"image {path}",)

@@ -10,13 +10,18 @@ from facetflow.io import checksums
 from facetflow.io.checksums import ABSENT, Checksum
 from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
-from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.leased_array import LeasedArray, flush_objects
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays
 from facetflow.raster.boxes import Box, Index
 
 RECORD_NAME = re.compile(r"(\d+(?:/\d+)*)_\w+")
+
+
+def record_name(index: Index) -> str:
+    """Return the path that names a tile or an object among records. `RECORD_NAME` begins so."""
+    return "/".join(map(str, index))
 
 
 class StoredTile(NamedTuple):
@@ -55,12 +60,12 @@ class TileCheckpoint:
 
     def flush(self, tiles: Sequence[StoredTile]) -> None:
         """Wait until these tiles are on the disk. Their records need not be."""
-        self.lease.flush(
-            self.arrays[name].object_location(tile.grid_index)
+        objects = (
+            (self.arrays[name], tile.grid_index, checksum)
             for tile in tiles
             for name, checksum in tile.checksums.items()
-            if checksum != ABSENT
         )
+        flush_objects(self.lease, objects)
 
     def recorded(self) -> Iterator[Index]:
         """Yield the tile of each record, whether or not it still matches."""
@@ -102,4 +107,4 @@ class TileCheckpoint:
         return self._record_named(tile.grid_index, [combined, self.job[:16]])
 
     def _record_named(self, index: Index, parts: Sequence[str]) -> Location:
-        return self.records / "_".join(["/".join(map(str, index)), *parts])
+        return self.records / "_".join([record_name(index), *parts])

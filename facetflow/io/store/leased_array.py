@@ -1,5 +1,6 @@
 """A Zarr array of a result, which only the holder of a lease can write."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,12 @@ class LeasedArray:
 
     def write_durably(self, index: Index, block: np.ndarray) -> Checksum:
         """Like `write_object`, but wait until the object is on the disk."""
-        if (written := self.write_object(index, block)) != ABSENT:
-            self.lease.flush([self.array.object_location(index)])
+        written = self.write_object(index, block)
+        flush_objects(self.lease, [(self.array, index, written)])
         return written
+
+
+def flush_objects(lease: Lease, objects: Iterable[tuple[ZarrArray, Index, Checksum]]) -> None:
+    """Wait until chunks or shards are on the disk. The empty ones, `ABSENT`, have no file."""
+    stored = ((array, index) for array, index, written in objects if written != ABSENT)
+    lease.flush(array.object_location(index) for array, index in stored)

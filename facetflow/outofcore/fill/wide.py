@@ -205,10 +205,9 @@ def _set_up_plate(
     start = np.where(missing, means[cell[:-2]], plane) - offsets[cell[:-2]]
     problem.set_up(found.box, start, _roles(origins == SOLVED, missing))
     write_plane(filled, found.box, origins)
-    for array, values in zip(
-        rules, Steering.of(found.sums[:, OF_GROUND]) if rules else (), strict=False
-    ):
-        write_plane(array, found.box, found.paint(values))
+    if rules:
+        for array, values in zip(rules, Steering.of(found.sums[:, OF_GROUND]), strict=False):
+            write_plane(array, found.box, found.paint(values))
     return _span(start)
 
 

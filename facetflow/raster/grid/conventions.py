@@ -113,9 +113,8 @@ def _declared_mapping(
 
 def _find_wkt(attrs: Attributes) -> str | None:
     names = [each for each in CRS_NAMES if str(attrs.get(each)) not in ("None", "")]
-    for name in names + [
-        each for each in LOOSE_CRS_NAMES if CRS_SYNTAX.match(str(attrs.get(each)))
-    ]:
+    names += [each for each in LOOSE_CRS_NAMES if CRS_SYNTAX.match(str(attrs.get(each)))]
+    for name in names:
         given = attrs[name]
         if name == "_CRS" and isinstance(given, Mapping):
             given = given.get("wkt") or given.get("projjson") or given.get("url")

@@ -35,10 +35,8 @@ class ParallelBeamScan:
 
     def _trace(self, mode: int, readings: Plane, image: Plane) -> tuple[Plane, Plane]:
         """Run the ray kernel on a copy of the image; return that, and the projections by view."""
-        frame, projected = (
-            np.pad(image * self.inside, FRAME).astype(float, "C"),
-            np.zeros_like(readings),
-        )
+        frame = np.pad(image * self.inside, FRAME).astype(float, "C")
+        projected = np.zeros_like(readings)
         rays()(readings, projected, frame.reshape(-1), self._angles, self._centre, mode, RELAXATION)
         return frame[FRAME:-FRAME, FRAME:-FRAME] * self.inside, projected
 
@@ -79,10 +77,8 @@ class ParallelBeamScan:
             turns = np.outer(self._angles[kept], np.arange(order + 1))
             sines = np.hstack([np.cos(turns), np.sin(turns)])
             fit, _, rank, _ = np.linalg.lstsq(sines, moment)
-            squares, freedom = (
-                squares + np.square(moment - sines @ fit).sum(),
-                freedom + len(moment) - rank,
-            )
+            squares += np.square(moment - sines @ fit).sum()
+            freedom += len(moment) - rank
         return math.sqrt(squares / max(freedom, 1))
 
     def magnitude(self) -> float:

@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.signal import fftconvolve
 
 from facetflow.kernels.compiler import Plane
+from facetflow.raster.boxes import ceil_div
 
 # By how many degrees two views may fail to be opposite: to be trusted, and as a last resort.
 SMALL_GAP, WIDEST_GAP = 2.0, 12.0
@@ -60,7 +61,7 @@ def _opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, flo
     pairs = [(index, *nearest(angles - angle - 180)) for index, angle in enumerate(angles)]
     least = min(abs(gap) for _, _, gap in pairs)
     pairs = [pair for pair in pairs if abs(pair[2]) <= 1.25 * least + 0.1]
-    pairs = pairs[:: -(-len(pairs) // MOST_PAIRS)]
+    pairs = pairs[:: ceil_div(len(pairs), MOST_PAIRS)]
     return (
         np.array([turned(index, gap / 2) for index, _, gap in pairs]),
         np.array([turned(opposite, -gap / 2) for _, opposite, gap in pairs]),

@@ -63,9 +63,8 @@ class Schedule:
     steps: int = 10  # The number of perturbations before each sweep.
     sweeps: int = 600  # The most sweeps, rejected ones included.
     tries: int = 20  # The most rejected sweeps in a row.
-    least_gain: float = (
-        0.0  # The share by which `PLATEAU` accepted sweeps must lower the proximity.
-    )
+    # The share by which `PLATEAU` accepted sweeps must lower the proximity.
+    least_gain: float = 0.0
 
 
 @dataclass

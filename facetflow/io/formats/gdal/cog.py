@@ -22,7 +22,7 @@ from facetflow.io.formats.gdal.cog_pixels import CogImage
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
 from facetflow.io.formats.gdal.tags import OUR_DOMAIN
 from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
-from facetflow.io.formats.tiled_tiff.directories import CLASSIC, Tags
+from facetflow.io.formats.tiff_tags import Tags, read_directories
 from facetflow.io.locations import Location
 from facetflow.io.store.checkpoint import TileCheckpoint
 from facetflow.io.store.damage import Damage, MapTasks
@@ -117,4 +117,5 @@ class CogStore(SingleFileStore):
                 layout.write_header(file, self._finished_attributes(layout.dataset.attrs))
                 file.update_tags(ns=OUR_DOMAIN, **cog_checksums.tags(file, sums))
             self._rasterio.open(path).close()  # GDAL can overlook a full disk as it writes.
-            return CLASSIC.first_tags(path.read_bytes()), Location(f"{path}{SIDECARS[0]}").read()
+            with path.open("rb") as template:
+                return next(read_directories(template)), Location(f"{path}{SIDECARS[0]}").read()

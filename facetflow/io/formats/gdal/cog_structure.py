@@ -6,18 +6,9 @@ The directories go from fine to coarse, and the tiles from coarse to fine.
 import itertools
 from collections.abc import Sequence
 
+from facetflow.io.formats.tiff_tags import Field, Photometric, Tag, Tags
 from facetflow.io.formats.tiled_tiff import assembly
-from facetflow.io.formats.tiled_tiff.directories import (
-    BIG,
-    CLASSIC,
-    MASK,
-    REDUCED,
-    TRANSPARENCY,
-    Field,
-    Format,
-    Tag,
-    Tags,
-)
+from facetflow.io.formats.tiled_tiff.directories import BIG, CLASSIC, MASK, REDUCED, Format
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel
 from facetflow.raster import boxes
 
@@ -30,7 +21,7 @@ LAYOUT = (
 )
 NOTE = f"GDAL_STRUCTURAL_METADATA_SIZE={len(LAYOUT):06} bytes\n{LAYOUT}".encode()
 LARGEST_CLASSIC = 2**32 - 1  # In bytes. A larger file is a BigTIFF.
-STRIP_TAGS = 273, 278, 279
+STRIP_TAGS = Tag.STRIP_OFFSETS, Tag.ROWS_PER_STRIP, Tag.STRIP_BYTE_COUNTS
 OVERVIEW_TAGS = Tag.PHOTOMETRIC, Tag.COLOUR_MAP, Tag.EXTRA_SAMPLES, Tag.GDAL_NODATA
 
 
@@ -47,8 +38,9 @@ def content(
             tags[-1][Tag.SUBFILE_TYPE] = Field.numbers(REDUCED, "u4")
         if mask:
             kind = Field.numbers(MASK | (REDUCED if number else 0), "u4")
+            photometric = Field.numbers(Photometric.MASK)
             levels.append(mask[number])
-            tags.append({Tag.SUBFILE_TYPE: kind, Tag.PHOTOMETRIC: Field.numbers(TRANSPARENCY)})
+            tags.append({Tag.SUBFILE_TYPE: kind, Tag.PHOTOMETRIC: photometric})
     big = _content(BIG, levels, tags)
     return big if big.size > LARGEST_CLASSIC else _content(CLASSIC, levels, tags)
 

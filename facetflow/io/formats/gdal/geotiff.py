@@ -18,6 +18,7 @@ from facetflow.io.formats.gdal.tags import (
     as_tags,
     as_text,
 )
+from facetflow.io.formats.tiff_tags import WIDENED
 from facetflow.io.rounding import MASKED_DTYPE
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
@@ -36,7 +37,6 @@ MOST_BANDS = 65_535
 NOT_BAND_TAGS = {*STORAGE_ATTRIBUTES, "units", "grid_mapping", "crs", FILE_TAGS, PALETTE}
 NOT_BAND_TAGS |= {SOURCE_DTYPE, SOURCE_NODATA, MASKED_DTYPE}
 NOT_BAND_TAGS |= {provenance.VERSION, provenance.STEPS, provenance.REVISIONS}
-WIDENED = {"bool": "uint8", "float16": "float32"}  # GDAL lacks these types.
 
 
 @dataclass(frozen=True)

@@ -68,8 +68,7 @@ def _halved(values: FloatArray, wanted: slice, size: int) -> FloatArray:
     before, after = (numbers / size, (count - 1 - numbers) / size)
     means = values[..., 1 - first :: 2, :] * (count / size)
     earlier, later = values[..., first::2, :], values[..., 2 - first :: 2, :]
-    means[..., first:, :] += earlier[..., : len(numbers) - first, :] * before[first:].astype(
-        means.dtype
-    )
-    means[..., :last, :] += later * after[:last].astype(means.dtype)
+    before, after = before.astype(means.dtype), after.astype(means.dtype)
+    means[..., first:, :] += earlier[..., : len(numbers) - first, :] * before[first:]
+    means[..., :last, :] += later * after[:last]
     return means

@@ -59,8 +59,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         if ignored := {*raster.tags(bands[0]), *tags} & set(RANGE_ATTRIBUTES):
             advice = f"the tag {min(ignored)} of {file} is ignored, as GDAL ignores it"
             events.emit(events.Advice(advice))
-    ours = {key: value for key, value in tags.items() if key.startswith("facetflow_")}
-    attrs |= {key: ours[key] for key in (provenance.STEPS, provenance.REVISIONS) if key in ours}
+    attrs |= provenance.history(tags)
     return Source(
         file.location,
         stored,
@@ -74,7 +73,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         levels=levels,
         variables=list(variables),
         files=ListPickledOnce(files) if len(files) > 1 else files,
-        result_attrs=ours,
+        result_attrs=provenance.own_attributes(tags),
     )
 
 

@@ -65,5 +65,5 @@ def _read(file: GdalFile, name: str) -> str:
             if name in archive.namelist():
                 content = archive.open(name).read(LONGEST)
     elif (sidecar := location.beside(name)).is_there():
-        content = sidecar.with_retries(lambda: sidecar.head(LONGEST))
+        content = sidecar.head(LONGEST)
     return content.decode("utf-8-sig", errors="replace")

@@ -42,9 +42,8 @@ def inherited_attributes(raster: "DatasetReader", name: object) -> Attributes:
         return {}
     sources = list(_sampled_sources(raster, name))
     has_holes = _leaves_gaps(raster, document) or any(each.get("has_holes") for each in sources)
-    if has_holes and all(
-        [f.name for f in flags] == ["all_valid"] for flags in raster.mask_flag_enums
-    ):
+    masks = ([flag.name for flag in flags] for flags in raster.mask_flag_enums)
+    if has_holes and all(each == ["all_valid"] for each in masks):
         advice = f"{name} has no nodata value, so its sources' holes and gaps count as data"
         events.emit(events.Advice(f"{advice}; give it one, or set the nodata option"))
     if any(document.find(f".//{tag}") is not None for tag in CHANGES_VALUES):

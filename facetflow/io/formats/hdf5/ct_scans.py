@@ -73,10 +73,8 @@ def read(location: Location, file: h5py.File, contents: Contents, path: str) -> 
         if scan.keys is not None and len(numbers := np.flatnonzero(scan.keys == KEYS[name])):
             mean = MeanFrame(_ChosenFrames(array, scan.axis, numbers), scan.axis, packing)
         elif dataset := scan.beside(FIELD_NAMES[name]):
-            frames, own = (
-                DatasetArray.of(dataset),
-                Packing.from_attributes(labels.attributes(dataset)),
-            )
+            frames = DatasetArray.of(dataset)
+            own = Packing.from_attributes(labels.attributes(dataset))
             mean = MeanFrame(frames, scan.axis if dataset.ndim > 2 else None, own)
             files += frames.files
         else:

@@ -119,10 +119,8 @@ def _raw_files(dataset: h5py.Dataset) -> Iterator[Location]:
     """Yield the files outside HDF5 that hold a dataset's bytes. A short one would give zeros."""
     remaining = dataset.nbytes
     for name, offset, size in dataset.external or ():
-        path, size = (
-            Path(os.fsdecode(dataset.id.get_access_plist().get_efile_prefix()), name),
-            min(size, remaining),
-        )
+        prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+        path, size = Path(prefix, name), min(size, remaining)
         if size and not (path.is_file() and path.stat().st_size >= offset + size):
             raise InputError(f"{dataset.name} is stored in {name}, which is absent or cut short")
         remaining -= size
@@ -138,12 +136,9 @@ def _source_files(
     prefix = os.fsdecode(virtual.id.get_access_plist().get_virtual_prefix())
     name = Path(named.name) if named.is_absolute() else named
     # HDF5 looks in these places, in this order.
-    places = [
-        *([named] * named.is_absolute()),
-        *([prefix / name] * bool(prefix)),
-        own.parent / name,
-        name,
-    ]
+    places = [named] if named.is_absolute() else []
+    places += [prefix / name] if prefix else []
+    places += [own.parent / name, name]
     path = own if mapping.file_name == "." else next(filter(Path.is_file, places), None)
     needs = f"{virtual.name} of {own} needs {mapping.dset_name} of {mapping.file_name}"
     if path is None or depth > DEEPEST:

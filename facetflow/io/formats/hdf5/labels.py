@@ -64,11 +64,10 @@ def axis_names(file: h5py.File, path: str) -> Dims:
     """Return the names that NeXus, ilastik or HDF5's own labels give; empty if there are none."""
     dataset, group = file[path], attributes(file[posixpath.dirname(path) or "/"])
     attrs = attributes(dataset)
+    is_signal = group.get("signal") == posixpath.basename(path)
     candidates = [
         _listed(attrs.get("axes"), dataset.ndim),
-        _listed(group.get("axes"), dataset.ndim)
-        if group.get("signal") == posixpath.basename(path)
-        else [],
+        _listed(group.get("axes"), dataset.ndim) if is_signal else [],
         [each["key"] for each in json.loads(str(attrs.get("axistags", "{}"))).get("axes", [])],
         [each.label for each in dataset.dims],
     ]

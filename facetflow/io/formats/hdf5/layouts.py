@@ -57,7 +57,7 @@ def _read_chosen(
     return replace(
         source,
         variables=images,
-        corrections=(*source.corrections, *netcdf.namesakes(variable, images)),
+        corrections=(*source.corrections, *netcdf.namesake_corrections(variable, images)),
     )
 
 

@@ -25,7 +25,7 @@ from facetflow.io.formats.tiled_tiff.levels import (
     read_tile,
 )
 from facetflow.io.locations import Location
-from facetflow.io.raw_array import LARGE_READ, read_range
+from facetflow.io.raw_array import LARGE_READ
 from facetflow.io.store.damage import Damage, MapTasks
 from facetflow.raster import boxes
 
@@ -60,7 +60,7 @@ def as_bytes(pyramids: Sequence[Pyramid]) -> bytes:
 
 
 def _seal_of(file: Location) -> Seal | None:
-    head = read_range(file, 0, START)
+    head = file.head(START)
     return Seal(*SEAL.unpack_from(head, HEADER_BYTES)[1:]) if is_sealed(head) else None
 
 
@@ -87,7 +87,7 @@ def _pieces(file: Location, start: int, size: int) -> Iterator[bytes]:
     """Yield a range of bytes, as far as the file goes."""
     end = min(start + size, file.size())
     for offset in range(start, end, LARGE_READ):
-        yield read_range(file, offset, min(LARGE_READ, end - offset))
+        yield file.read_range(offset, min(LARGE_READ, end - offset))
 
 
 def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:

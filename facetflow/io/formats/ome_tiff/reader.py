@@ -24,18 +24,15 @@ def read(location: Location, options: ReadOptions) -> Source:
         return tiff.read(location, options)
     names = [each.labels.name for each in variables]
     number = names.index(dimensions.choose_variable(names, options.variable, str(location)))
-    source, labels = (
-        tiff.read(location, replace(options, variable=str(number))),
-        variables[number].labels,
-    )
-    ours = {k: v for k, v in document.result_attributes(root).items() if k.startswith("facetflow_")}
-    history = {key: ours[key] for key in (provenance.STEPS, provenance.REVISIONS) if key in ours}
+    source = tiff.read(location, replace(options, variable=str(number)))
+    labels = variables[number].labels
+    ours = provenance.own_attributes(document.result_attributes(root))
     source = replace(
         source,
         name=labels.name,
         variables=names,
         packing=Packing.from_attributes(labels.attrs, *source.packing.nodata),
-        attrs=labels.attrs | history,
+        attrs=labels.attrs | provenance.history(ours),
         result_attrs=ours | {provenance.VARIABLES: json.dumps(names)},
     )
     if variables[number].is_edited or options.axes:

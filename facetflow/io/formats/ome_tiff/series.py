@@ -10,8 +10,9 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io.formats.ome_axes import evident_kinds
+from facetflow.io.formats.tiff_tags import WIDENED
 from facetflow.raster import bands
-from facetflow.raster.axes import CHANNEL_COLOUR, LeadingAxis, step_of
+from facetflow.raster.axes import CHANNEL_COLOUR, PRIMARIES, LeadingAxis, step_of
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import RGB, Dims
 from facetflow.raster.grid.coordinates import is_evenly_spaced
@@ -20,8 +21,6 @@ from facetflow.raster.units import metres_in
 
 PIXEL_TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
 PIXEL_TYPES |= {"float32": "float", "float64": "double"}
-WIDENED = {"bool": "uint8", "float16": "float32"}
-PRIMARIES = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 NO_UNITS = (None, "", "1", "px", "pixel", "pixels")
 
 

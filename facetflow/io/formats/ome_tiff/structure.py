@@ -9,17 +9,9 @@ import numpy as np
 
 from facetflow.io.checksums import crc
 from facetflow.io.formats.ome_tiff import index
+from facetflow.io.formats.tiff_tags import IFD8, Field, Photometric, Tag, Tags
 from facetflow.io.formats.tiled_tiff import assembly
-from facetflow.io.formats.tiled_tiff.directories import (
-    BIG,
-    GREY,
-    IFD8,
-    REDUCED,
-    RGB,
-    Field,
-    Tag,
-    Tags,
-)
+from facetflow.io.formats.tiled_tiff.directories import BIG, REDUCED
 from facetflow.io.formats.tiled_tiff.encoding import Pyramid
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel
 
@@ -63,5 +55,6 @@ def _directories(
 def _page_tags(encoded: EncodedLevel, page: int, nodata: float | None) -> dict[int, Field]:
     level = encoded.level
     tags = BIG.pixel_tags(level, encoded.places.reshape(level.pages, -1)[page])
-    tags[Tag.PHOTOMETRIC] = Field.numbers(RGB if level.shape[-3] == 3 else GREY)
+    photometric = Photometric.RGB if level.shape[-3] == 3 else Photometric.MIN_IS_BLACK
+    tags[Tag.PHOTOMETRIC] = Field.numbers(photometric)
     return tags | ({} if nodata is None else {Tag.GDAL_NODATA: Field.text(str(nodata))})

@@ -14,8 +14,8 @@ from facetflow.io.formats.ome_tiff import document, index, structure
 from facetflow.io.formats.ome_tiff.series import Series
 from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
 from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
+from facetflow.io.formats.tiff_tags import Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff import encoding
-from facetflow.io.formats.tiled_tiff.directories import Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff.levels import DamagedTileError, EncodedLevel
 from facetflow.io.locations import Location
 from facetflow.io.store.checkpoint import TileCheckpoint

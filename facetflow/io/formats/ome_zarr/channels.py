@@ -8,11 +8,8 @@ import xarray as xr
 
 from facetflow.raster import bands
 from facetflow.raster.arrays import JsonObject
-from facetflow.raster.axes import CHANNEL_COLOUR, KINDS
-from facetflow.raster.dimensions import RGB, Coordinates
-
-WHITE = "FFFFFF"
-PRIMARIES = dict(zip(RGB, ("FF0000", "00FF00", "0000FF"), strict=True))
+from facetflow.raster.axes import CHANNEL_COLOUR, KINDS, PRIMARIES, WHITE
+from facetflow.raster.dimensions import Coordinates
 
 
 def listed_in(ome: JsonObject) -> list[JsonObject]:

@@ -132,7 +132,7 @@ def axis_names(image: xr.DataArray) -> dict[Hashable, str]:
 
 
 def order_by_names(dims: Dims) -> Dims:
-    """Return the order of the dimensions in unfinished results whose axes went by name alone."""
+    """Return the order that names alone give the dimensions; some unfinished results have it."""
     names: dict[Hashable, str] = {}
     for dim in dims[:-2]:
         if (kind := KINDS.get(str(dim).lower())) and kind not in names.values():

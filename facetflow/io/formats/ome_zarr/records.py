@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.io import checksums
-from facetflow.io.checksums import ABSENT, Checksum
+from facetflow.io.checksums import Checksum
 from facetflow.io.formats.ome_zarr.value_ranges import ValueRange
 from facetflow.io.locations import Location
+from facetflow.io.store.checkpoint import record_name
 from facetflow.io.store.damage import Item
-from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.leased_array import LeasedArray, flush_objects
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.boxes import Index
 
@@ -53,7 +54,7 @@ class RecordedArray:
 
     def find(self, index: Index, made_from: Sequence[Checksum]) -> StoredObject | None:
         """Return an object if it is intact, and was made from the same."""
-        if not (self.records and (record := (self.records / _name_of(index)).read())):
+        if not (self.records and (record := (self.records / record_name(index)).read())):
             return None
         checksum, ranges = self.array.object_location(index).checksum(), record.partition(b" ")[2]
         if record != self._record(checksum, made_from, ranges):
@@ -70,19 +71,15 @@ class RecordedArray:
         checksum = self.target.write_object(index, block)
         if self.records:
             record = self._record(checksum, made_from, json.dumps(ranges).encode())
-            self.target.lease.write(self.records / _name_of(index), record)
+            self.target.lease.write(self.records / record_name(index), record)
         return StoredObject(index, checksum, ranges)
 
     def flushed(self, objects: list[StoredObject]) -> list[StoredObject]:
         """Return these objects once they are on the disk. Their records need not be."""
-        stored = (each.grid_index for each in objects if each.checksum != ABSENT)
-        self.target.lease.flush(map(self.array.object_location, stored))
+        written = ((self.array, each.grid_index, each.checksum) for each in objects)
+        flush_objects(self.target.lease, written)
         return objects
 
     def _record(self, checksum: Checksum, made_from: Sequence[Checksum], ranges: bytes) -> bytes:
         described = " ".join([self.recipe, *map(checksums.as_text, [checksum, *made_from])])
         return b"%08x %b" % (checksums.crc(described.encode() + ranges), ranges)
-
-
-def _name_of(index: Index) -> str:
-    return "/".join(map(str, index))

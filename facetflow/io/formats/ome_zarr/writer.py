@@ -53,8 +53,8 @@ class OmeZarrStore(ResultStore):
         warn_of_lost_fields(first, "OME-Zarr")
         if (views := scans.view_dimension(first)) in first.dims[:-2]:
             name = metadata.axis_names(first)[views]
-            advice = f"OME-Zarr has no axis of angles, so {views} becomes {name}; plain Zarr has"
-            events.emit(events.Advice(advice))
+            advice = f"OME-Zarr has no axis of angles, so {views} becomes {name}"
+            events.emit(events.Advice(f"{advice}; a plain .zarr target keeps it"))
         if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
             raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
         self._zarr_format = layout.zarr_format

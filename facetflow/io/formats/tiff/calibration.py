@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from facetflow.errors import InputError
+from facetflow.io.formats.tiff_tags import Photometric
 from facetflow.io.locations import Location
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
@@ -63,8 +64,8 @@ class Calibration:
                 "applied; convert it to 32 bits in ImageJ, or remove the calibration there"
             )
         coefficients = tuple(float(str(notes[name])) for name in names)
-        is_inverted = page.photometric == 0
-        if page.photometric == 3 and (colours := page.colormap) is not None:
+        is_inverted = page.photometric == Photometric.MIN_IS_WHITE
+        if page.photometric == Photometric.PALETTE and (colours := page.colormap) is not None:
             is_inverted = bool(colours[:, 0].sum() > colours[:, -1].sum())
         return cls(function, coefficients, dtype, notes.get("zeroclip") is True, is_inverted)
 

@@ -10,8 +10,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import xarray as xr
 
+from facetflow.io.formats.tiff_tags import Photometric
 from facetflow.raster import dimensions
-from facetflow.raster.axes import CHANNEL_COLOUR, regular_coordinate
+from facetflow.raster.axes import CHANNEL_COLOUR, WHITE, regular_coordinate
 from facetflow.raster.dimensions import Coordinates
 from facetflow.raster.ome_units import ome_unit
 from facetflow.raster.units import metres_in
@@ -21,11 +22,9 @@ if TYPE_CHECKING:
 
 MICRONS_PER_UNIT = {2: 25_400, 3: 10_000, 4: 1000, 5: 1}  # By TIFF's ResolutionUnit.
 CENTIMETRE = 3
-COARSEST_PIXEL = (
-    20  # In micrometres. A coarser one is a printer's, and says nothing of the specimen.
-)
-COLOUR_MODELS = (2, 6)  # RGB, and YCbCr, which is decoded to it.
-WHITE = "FFFFFF"
+# In micrometres. A coarser pixel is a printer's, and says nothing of the specimen.
+COARSEST_PIXEL = 20
+COLOUR_MODELS = (Photometric.RGB, Photometric.YCBCR)  # The second is decoded to the first.
 COMPOSITE_COLOURS = ("FF0000", "00FF00", "0000FF", WHITE, "00FFFF", "FF00FF", "FFFF00")  # ImageJ's.
 
 
@@ -126,7 +125,7 @@ def _of_imagej(page: "TiffPage", notes: Mapping[str, object]) -> Labels:
 def _lut_colours(page: "TiffPage", notes: Mapping[str, object]) -> tuple[str, ...]:
     """Return the colour of each channel's lookup table at its brightest."""
     tables = np.array(notes.get("LUTs", ()), np.uint8).reshape(-1, 3, 256)
-    if not len(tables) and page.photometric == 3 and page.colormap is not None:
+    if not len(tables) and page.photometric == Photometric.PALETTE and page.colormap is not None:
         tables = (page.colormap[np.newaxis] >> 8).astype(np.uint8)
     if not len(tables) and notes.get("mode") in ("composite", "color"):
         count = int(str(notes.get("channels", 0)))

@@ -20,6 +20,7 @@ from facetflow.errors import InputError
 from facetflow.io.formats.tiff import access, series
 from facetflow.io.formats.tiff.pages import Page
 from facetflow.io.formats.tiff.series import Level, Series
+from facetflow.io.formats.tiff_tags import BYTE_ORDERS, Tag
 from facetflow.io.locations import Location
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class FileSet:
         if not file.is_there():
             problem = f"{file}, which describes {self.location.name}, is absent"
             events.emit(events.Advice(f"{problem}; only this file's own pages are read"))
-        elif file.with_retries(lambda: file.head(2)) in (b"II", b"MM"):
+        elif file.head(2) in BYTE_ORDERS:
             with access.open_tiff(file) as tiff:
                 self.root, self.metadata_file = _parse(tiff.ome_metadata or "", file), file
         else:
@@ -153,22 +154,20 @@ class FileSet:
                 start = int(np.ravel_multi_index(corner, list(sizes.values())))
                 pages[start : start + len(ifds)] = [Page(file, ifd) for ifd in ifds]
         del pages[declared:]
-        self._warn_of_strangers([run for run, *_ in stored])
-        self._warn_of_surplus(stored[0][1], pages, full)
+        self._warn_of_wrong_uuid([run for run, *_ in stored])
+        self._warn_of_unlisted_pages(stored[0][1], pages, full)
         levels = 1 + len(full.subifds or ())
         model = full
         if 0 < level < levels:
-            pages, model = (
-                _coarser(pages, level),
-                _page(stored[0][1], full.tags[330].value[level - 1]),
-            )
+            pages = _coarser(pages, level)
+            model = _page(stored[0][1], full.tags[Tag.SUB_IFDS].value[level - 1])
         axes, counts = _with_modulo(self._annotations, image, sizes)
         named = (run.file for run in runs if run.file)
         absent = list(dict.fromkeys(file.name for file in named if not self._exists(file)))
         axes, shape = series.squeezed(axes + model.axes, (*counts, *model.shape))
         return Level(axes, shape, pages, model, full, levels, absent)
 
-    def _warn_of_surplus(
+    def _warn_of_unlisted_pages(
         self, file: Location, pages: Sequence[Page | None], model: "TiffPage"
     ) -> None:
         """Point out planes that were added to the file of a single image, and not to its XML."""
@@ -182,7 +181,7 @@ class FileSet:
             )
             events.emit(events.Advice(advice))
 
-    def _warn_of_strangers(self, runs: Sequence[_Run]) -> None:
+    def _warn_of_wrong_uuid(self, runs: Sequence[_Run]) -> None:
         for run in runs:
             found = run.file and run.file != self.location and self._contents(run.file).uuid
             if found and run.uuid and found != run.uuid:

@@ -202,14 +202,13 @@ def _decode(
     offsets, sizes = page.segments or (layout.offsets, layout.sizes)
     counts = boxes.cell_counts(layout.shape, shape)
     for piece in boxes.split(part, shape):
-        cell = boxes.cell_index(piece, shape)
-        number = int(np.ravel_multi_index(cell, counts))
+        number = int(np.ravel_multi_index(boxes.cell_index(piece, shape), counts))
         offset, size = int(offsets[number]), int(sizes[number])
         if not (offset and size):
             absent.append(boxes.relative_to(piece, part))
             continue
         decoded = layout.decode(_read_exactly(file, offset, size), number)[0]
-        within = boxes.moved(piece, [-index * n for index, n in zip(cell, shape, strict=True)])
+        within = boxes.within_cell(piece, shape)
         out[boxes.relative_to(piece, part)] = np.asarray(decoded)[within[1:]]
     return absent
 

@@ -19,6 +19,7 @@ from facetflow.io.formats.tiff.calibration import Calibration
 from facetflow.io.formats.tiff.labels import Labels, resolution_steps
 from facetflow.io.formats.tiff.pages import PageArray, WithoutAlpha
 from facetflow.io.formats.tiff.series import Level, Series
+from facetflow.io.formats.tiff_tags import BYTE_ORDERS, Photometric, Tag
 from facetflow.io.inventory import inventory_of_set
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce
@@ -30,9 +31,8 @@ from facetflow.raster.packing import Packing
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
 
-GDAL_NODATA_TAG = 42113
-PALETTE = 3  # A photometric interpretation.
-PLACE_TAGS = (33550, 33922, 34264)  # GeoTIFF's pixel scale, tie points and transformation.
+PLACE_TAGS = (Tag.PIXEL_SCALE, Tag.TIE_POINTS, Tag.TRANSFORMATION)
+PLAIN_UNITS = {"um", "\u00b5m", "\u03bcm", "micron", "nm", "mm", "cm"}
 MICROSCOPY_FLAVOURS = ("ome", "imagej", "svs", "ndpi", "scn", "qpi", "bif", "philips", "lsm", "stk")
 
 
@@ -45,10 +45,8 @@ def is_companion(head: bytes) -> bool:
 def needs_this_reader(location: Location) -> bool:
     """Return whether GDAL alone would show only a TIFF's first plane, or lose its pixel size."""
     if not importlib.util.find_spec("tifffile"):
-        if (
-            re.search(rb"<OME|ImageJ=|Aperio", location.head(2**16))
-            or ".ome." in location.name.lower()
-        ):
+        is_marked = re.search(rb"<OME|ImageJ=|Aperio", location.head(2**16))
+        if is_marked or ".ome." in location.name.lower():
             import_optional("tifffile", "micro", f"reading {location}")
         return False
 
@@ -65,11 +63,11 @@ def _is_for_gdal(tiff: "TiffFile", location: Location) -> bool:
     first, second = tiff.pages.first, next(itertools.islice(tiff.pages, 1, None), None)
     if second and second.aspage().shape == first.shape and not second.aspage().is_mask:
         return False
-    if tiff.is_geotiff or (GDAL_NODATA_TAG in first.tags and not tiff.is_ome):
+    if tiff.is_geotiff or (Tag.GDAL_NODATA in first.tags and not tiff.is_ome):
         return True
     if any(getattr(tiff, f"is_{each}") for each in MICROSCOPY_FLAVOURS):
         return False
-    if first.photometric != PALETTE and not importlib.util.find_spec("rasterio"):
+    if first.photometric != Photometric.PALETTE and not importlib.util.find_spec("rasterio"):
         return False
     images = [each for each in tiff.series if not each.keyframe.is_mask]
     access.check_undamaged(location)
@@ -78,7 +76,7 @@ def _is_for_gdal(tiff: "TiffFile", location: Location) -> bool:
 
 
 def read(location: Location, options: ReadOptions) -> Source:
-    if location.with_retries(lambda: location.head(2)) not in (b"II", b"MM"):
+    if location.head(2) not in BYTE_ORDERS:
         import_optional("tifffile", "micro", f"reading {location}")
         files = ome.FileSet(location, location.read() or b"", is_tiff=False)
         if not (images := files.images()):
@@ -140,11 +138,8 @@ def _choose(
     if variable is not None and len(same := [e for e in images if e.name == variable]) == 1:
         return same[0], variable, list(named)
     asked = None if variable == "image" and len(named) == 1 else variable
-    return (
-        named[dimensions.choose_variable(list(named), asked, str(location))],
-        "image",
-        list(named),
-    )
+    chosen = dimensions.choose_variable(list(named), asked, str(location))
+    return named[chosen], "image", list(named)
 
 
 def _describe(
@@ -196,7 +191,7 @@ def values_of(
     pages: PageArray, model: "TiffPage", imagej: Mapping[str, object], location: Location
 ) -> tuple[ReadableArray, Packing]:
     """Return the array and the packing that honour alpha, nodata and ImageJ's calibration."""
-    packing = Packing.from_attributes({"nodata": model.tags.valueof(GDAL_NODATA_TAG)})
+    packing = Packing.from_attributes({"nodata": model.tags.valueof(Tag.GDAL_NODATA)})
     if model.samplesperpixel in (2, 4) and tuple(model.extrasamples) in ((1,), (2,)):
         return WithoutAlpha(pages, pages.sample_axis), packing
     calibration = Calibration.of(imagej, model, location)
@@ -206,15 +201,7 @@ def values_of(
 def _has_corrected_steps(labels: Labels, imagej: Mapping[str, object]) -> bool:
     """Return whether the plane has a unit that is easily misread."""
     units = {labels.steps[dim].unit for dim in "xy" if dim in labels.steps}
-    return "yunit" in imagej or not units <= {
-        "um",
-        "\u00b5m",
-        "\u03bcm",
-        "micron",
-        "nm",
-        "mm",
-        "cm",
-    }
+    return "yunit" in imagej or not units <= PLAIN_UNITS
 
 
 def _dimension_name(axis: str, axes: str) -> str:

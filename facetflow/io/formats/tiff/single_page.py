@@ -8,11 +8,11 @@ from facetflow.io.formats.tiff import access, ome, series
 from facetflow.io.formats.tiff.labels import Labels
 from facetflow.io.formats.tiff.pages import Page, PageArray
 from facetflow.io.formats.tiff.reader import PLACE_TAGS, values_of
+from facetflow.io.formats.tiff_tags import Photometric, Tag
 from facetflow.io.locations import Location
 from facetflow.raster.arrays import ReadableArray
 
-GDAL_METADATA_TAG = 42112
-PLAIN_COLOURS = (0, 1, 2)  # Grey either way round, and RGB.
+PLAIN_COLOURS = (Photometric.MIN_IS_WHITE, Photometric.MIN_IS_BLACK, Photometric.RGB)
 
 
 class SinglePage(NamedTuple):
@@ -27,7 +27,7 @@ def look_at(location: Location) -> SinglePage | None:
         return None
     with access.open_tiff(location) as tiff:
         page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
-        is_map = any(tag in page.tags for tag in (*PLACE_TAGS, GDAL_METADATA_TAG))
+        is_map = any(tag in page.tags for tag in (*PLACE_TAGS, Tag.GDAL_METADATA))
         if is_map or tiff.pages.is_multipage or tiff.is_stk or imagej.get("images", 1) != 1:
             return None
         if page.photometric not in PLAIN_COLOURS and not imagej:

@@ -16,7 +16,6 @@ import numpy as np
 from facetflow import events
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, check_tile
 from facetflow.io.locations import Location
-from facetflow.io.raw_array import read_range
 
 READ_AHEAD = 4  # Requests, to hide an object store's delay.
 LONGEST_READ = 2**22  # In bytes, unless one tile is longer.
@@ -75,7 +74,7 @@ def _runs(level: EncodedLevel) -> Iterator[tuple[Location, np.ndarray, int]]:
 
 def _read(file: Location, places: np.ndarray) -> bytes:
     start = int(places["offset"][0])
-    content = read_range(file, start, int(places["size"].sum()))
+    content = file.read_range(start, int(places["size"].sum()))
     for place in places:
         check_tile(
             memoryview(content)[int(place["offset"]) - start :][: place["size"]], place, file

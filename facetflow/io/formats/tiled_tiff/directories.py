@@ -1,66 +1,18 @@
-"""The header and the directories of a little-endian TIFF or BigTIFF."""
+"""Write the header and the directories of a little-endian TIFF or BigTIFF."""
 
 import struct
-from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from facetflow.io.formats.tiff_tags import FIELD_SIZES, Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.raster import boxes
 
-
-class Tag(IntEnum):
-    SUBFILE_TYPE = 254
-    WIDTH = 256
-    LENGTH = 257
-    BITS_PER_SAMPLE = 258
-    COMPRESSION = 259
-    PHOTOMETRIC = 262
-    DESCRIPTION = 270
-    SAMPLES_PER_PIXEL = 277
-    PLANAR_CONFIGURATION = 284
-    SOFTWARE = 305
-    PREDICTOR = 317
-    COLOUR_MAP = 320
-    TILE_WIDTH = 322
-    TILE_LENGTH = 323
-    TILE_OFFSETS = 324
-    TILE_BYTE_COUNTS = 325
-    SUB_IFDS = 330
-    EXTRA_SAMPLES = 338
-    SAMPLE_FORMAT = 339
-    GDAL_NODATA = 42113
-
-
-ASCII, IFD8 = 2, 18
-FIELD_TYPES = {"u2": 3, "u4": 4, "u8": 16}
-# The bytes of one value, by the code of its type.
-FIELD_SIZES = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1)) | {16: 8, 17: 8, IFD8: 8}
 SAMPLE_FORMATS = {"b": 1, "u": 1, "i": 2, "f": 3}
-DEFLATE, GREY, RGB, TRANSPARENCY = 8, 1, 2, 4
+DEFLATE = 8
 INTERLEAVED, SEPARATE = 1, 2
 REDUCED, MASK = 1, 4  # Bits of a subfile's type.
-
-
-class Field(NamedTuple):
-    """The value of a tag."""
-
-    kind: int
-    content: bytes
-
-    @classmethod
-    def text(cls, value: str) -> "Field":
-        return cls(ASCII, value.encode() + b"\0")
-
-    @classmethod
-    def numbers(cls, values: int | list[int] | np.ndarray, dtype: str = "u2") -> "Field":
-        return cls(FIELD_TYPES[dtype], np.asarray(values, f"<{dtype}").tobytes())
-
-
-Tags: TypeAlias = Mapping[int, Field]
 
 
 @dataclass(frozen=True)
@@ -102,18 +54,6 @@ class Format:
                 apart += content.ljust(boxes.round_up(len(content), word), b"\0")
             entries += self._entry.pack(tag, kind, len(content) // FIELD_SIZES[kind], value)
         return bytes(entries + following.to_bytes(word, "little") + apart)
-
-    def first_tags(self, file: bytes) -> dict[int, Field]:
-        """Return the tags of a file's first directory."""
-        start, tags = int.from_bytes(file[self.word : 2 * self.word], "little"), {}
-        entries = file[start + self._count.size :]
-        for number in range(self._count.unpack_from(file, start)[0]):
-            tag, kind, count, value = self._entry.unpack_from(entries, number * self._entry.size)
-            size, offset = count * FIELD_SIZES[kind], int.from_bytes(value, "little")
-            tags[tag] = Field(
-                kind, file[offset : offset + size] if size > self.word else value[:size]
-            )
-        return tags
 
     def pixel_tags(self, level: Level, places: np.ndarray) -> dict[int, Field]:
         """Describe some tiles of a level as one page. Those of several become its bands."""

@@ -20,7 +20,7 @@ from facetflow.io.locations import Location
 from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.lease import Lease
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import ReadableArray, is_all_missing
 from facetflow.raster.boxes import Box, Shape
 
 PIECE_SIDE = 1024  # A task encodes about the square of this, or one chunk if that is more.
@@ -204,7 +204,7 @@ def _is_intact(content: bytes) -> bool:
 
 def _encode(level: Level, values: np.ndarray) -> bytes:
     """Encode a tile. The empty ones of a sparse mosaic are compressed only once."""
-    is_empty = values.dtype.kind == "f" and np.isnan(values.flat[0]) and np.isnan(values).all()
+    is_empty = values.dtype.kind == "f" and is_all_missing(values)
     if is_empty and not isinstance(level, RawLevel):
         return _empty_tile(level, values.shape)
     return level.encode(values)

@@ -13,7 +13,6 @@ import numpy as np
 
 from facetflow.io.checksums import crc
 from facetflow.io.locations import Location
-from facetflow.io.raw_array import read_range
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
@@ -56,8 +55,7 @@ class Level:
         return DIFFERENCES if self.dtype.kind in "iu" else NO_PREDICTOR
 
     def tile_box(self, index: Index) -> Box:
-        spans = (slice(k * n, (k + 1) * n) for k, n in zip(index, self.tile, strict=True))
-        return boxes.intersect(tuple(spans), boxes.whole(self.shape))
+        return boxes.cell_at(index, self.tile, self.shape)
 
     def encode(self, values: np.ndarray) -> bytes:
         """Compress the pixels of one tile. A tile at an edge is filled up with zeros."""
@@ -135,7 +133,7 @@ class RawLevel(Level):
 
 def read_tile(file: Location, place: np.void) -> bytes:
     """Return an encoded tile, or raise an error if it does not match its checksum."""
-    content = read_range(file, int(place["offset"]), int(place["size"]))
+    content = file.read_range(int(place["offset"]), int(place["size"]))
     check_tile(content, place, file)
     return content
 
@@ -175,7 +173,5 @@ class EncodedLevel:
             index = boxes.cell_index(part, level.tile)
             place = self.places[boxes.corner_of(boxes.relative_to(boxes.at(index), self.tiles))]
             tile = level.decode(read_tile(self.files[int(place["file"])], place))
-            values[boxes.relative_to(part, box)] = tile[
-                boxes.relative_to(part, level.tile_box(index))
-            ]
+            values[boxes.relative_to(part, box)] = tile[boxes.within_cell(part, level.tile)]
         return values

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 import zarr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from facetflow.errors import DeniedError
+from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
-from facetflow.io.pixels import split_index
 from facetflow.io.source import check_chunks
 from facetflow.io.store.status import group_attributes
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Box, Shape
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 
@@ -50,8 +49,7 @@ def as_variable(location: Location, array: zarr.Array) -> xr.Variable:
     attrs, fill = dict(declared_attributes(array)), array.metadata.fill_value
     if array.metadata.zarr_format == 2 and array.dtype.kind in "iuf" and fill:
         attrs.setdefault("_FillValue", fill)
-    data = indexing.LazilyIndexedArray(_LazyArray(ZarrArray(location, array.metadata)))
-    return xr.Variable(dims, data, attrs)
+    return lazy_variable(dims, _CheckedArray(ZarrArray(location, array.metadata)), attrs)
 
 
 @dataclass(frozen=True)
@@ -78,17 +76,20 @@ class Hierarchy:
         return group_attributes(self.root / group.strip("/"))
 
 
-class _LazyArray(BackendArray):
-    def __init__(self, array: ZarrArray) -> None:
-        self.stored, self.shape = array, array.shape
-        self.dtype = np.dtype(object) if array.dtype.kind == "T" else array.dtype
+@dataclass(frozen=True)
+class _CheckedArray:
+    """An array whose chunk size is checked only if it is read. Its texts are Python objects."""
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+    stored: ZarrArray
 
-    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+    @property
+    def shape(self) -> Shape:
+        return self.stored.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(object) if self.stored.dtype.kind == "T" else self.stored.dtype
+
+    def __getitem__(self, box: Box) -> np.ndarray:
         check_chunks(self.stored.location, self.stored.chunks, self.shape)
-        parts = list(map(split_index, key, self.shape))
-        values = self.stored[tuple(box for box, _ in parts)].astype(self.dtype, copy=False)
-        return np.asarray(values[tuple(rest for _, rest in parts)], self.dtype)
+        return self.stored[box].astype(self.dtype, copy=False)

@@ -151,9 +151,8 @@ def _read_variable(
     variables = cf.Group(hierarchy, hierarchy.path_of(location), members)
     images = variables.images()
     name = choose_variable(images, variable, str(location))
-    if level := ome_levels.read_if_level(
-        location / name, depth=2
-    ):  # A group that holds only a level.
+    # The group may hold only one level of an OME image.
+    if level := ome_levels.read_if_level(location / name, depth=2):
         return replace(level, name=name, variables=images)
     source = read_array(location, name, arrays[name], in_result=bool(result_attrs))
     source = variables.labelled(source)
