@@ -139,7 +139,7 @@ def _reader_for_file(location: Location) -> Reader:
     from facetflow.io.formats.hdf5 import reader as hdf5
     from facetflow.io.formats.ome_tiff import reader as ome_tiff_result
 
-    head = location.with_retries(lambda: location.head(2**14))
+    head = location.head(2**14)
     if head.startswith(b"\x93NUMPY"):
         return npy.read
     if mrc.is_mrc(location, head):

@@ -175,7 +175,7 @@ def type_of_file(result: Location) -> type[ResultStore]:
     """Return the format of a result that is one file, even if it has been renamed."""
     from facetflow.io.formats.ome_tiff import reader as ome_tiff
 
-    head = result.with_retries(lambda: result.head(2**10))
+    head = result.head(2**10)
     if ome_tiff.is_result(head) or result.name.lower().endswith((".ome.tif", ".ome.tiff")):
         return _format(".ome.tif")
     return _format(".tif")
