@@ -13,11 +13,13 @@ from facetflow.version import __version__
 _LAZY = {
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
+    "Preview": "previews.preview",
     "Verification": "jobs.verification",
     "contours": "api.contours",
     "filters": "api.smoothing_filters",
     "open": "io.reading",
     "plan": "jobs.planning",
+    "preview": "previews.preview",
     "run": "jobs.runner",
     "save": "io.writing",
     "superiorize": "api.superiorize",
@@ -46,6 +48,8 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.operations.catalogue.smooth import Smooth
     from facetflow.operations.catalogue.terrain import Terrain
     from facetflow.operations.catalogue.upsample import Upsample
+    from facetflow.previews.preview import Preview as Preview
+    from facetflow.previews.preview import preview as preview
     from facetflow.solvers.tomography.linear_system import LinearSystem as LinearSystem
 
     decompose = as_function(Decompose)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import json as json_module
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from facetflow.errors import InputError, JobError, printable
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -13,8 +15,13 @@ def operate(declaration: type[Operation], source: str, target: str, **arguments:
     """Run one operation as a job."""
     own = {"outputs", "ndim", *declaration.defaults()} & set(arguments)
     settings = {name: arguments.pop(name) for name in own}
+    run(only_step(declaration, settings), source, target, **arguments)
+
+
+def only_step(declaration: type[Operation], settings: Mapping[str, object]) -> PipelineLike:
+    """Return the pipeline of one operation."""
     declaration.from_settings(settings)  # Checked here, so that errors lack the prefix "step 1".
-    run([{"op": declaration.name, **settings}], source, target, **arguments)
+    return [{"op": declaration.name, **settings}]
 
 
 def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> None:
@@ -29,7 +36,11 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
 
 
 def plan(
-    pipeline: str, source: str, json: bool = False, target: str | None = None, **options: object
+    pipeline: PipelineLike,
+    source: str,
+    json: bool = False,
+    target: str | None = None,
+    **options: object,
 ) -> None:
     """Say what a pipeline will cost: tiles, memory, storage and time."""
     steps = Pipeline.of(pipeline)
@@ -48,6 +59,21 @@ def info(source: str, json: bool = False, **options: object) -> None:
 
     found = describe(Location.of(source), ReadOptions.of(options))
     print(found.as_json() if json else found)
+
+
+def preview_pipeline(pipeline: PipelineLike, source: str, output: Path, **options: Any) -> None:  # noqa: ANN401
+    """Try a pipeline on a few typical crops of a source, and draw them."""
+    steps = Pipeline.of(pipeline)
+
+    from facetflow.previews import png
+
+    png.check_target(output)
+
+    from facetflow.previews.preview import preview
+
+    found = preview(steps, source, **options)
+    found.save(output)
+    print(found, printable(f"Wrote {output}"), sep="\n")
 
 
 def preview(

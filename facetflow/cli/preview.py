@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from facetflow.cli import picture
 from facetflow.cli.info import any_image
-from facetflow.errors import InputError, TargetExistsError
+from facetflow.errors import InputError
 from facetflow.io.chunking import default_tile
 from facetflow.io.formats.ome_zarr import metadata
 from facetflow.io.formats.ome_zarr.plates import is_plate
@@ -18,6 +18,7 @@ from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.status import group_attributes
 from facetflow.jobs import regions
+from facetflow.previews import colours, png
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box, ceil_div
@@ -32,10 +33,7 @@ def preview(
     source: Location, result: Location | None, options: ReadOptions, region: str | None, path: Path
 ) -> None:
     """Draw before, after and their difference, or else the variables of one file."""
-    if path.suffix.lower() != ".png":
-        raise InputError(f"end the name of the picture {path} in .png")
-    if path.exists() and not picture.is_ours(path):
-        raise TargetExistsError(f"{path} exists and is not a facetflow picture; choose another")
+    png.check_target(path)
     first = any_image(source, options)
     if result and is_plate(group_attributes(result)):  # Compare with the same row, well and field.
         result = result / "/".join(first.location.url.replace("\\", "/").split("/")[-3:])
@@ -67,9 +65,9 @@ def preview(
                 panels |= _panel(name, after)
                 continue
             same_grid = image.pixels.shape[-2:] == boxes.shape_of(covered)[-2:]
-            panels |= _panel("after", after, _limits(before) if same_grid else None)
+            panels |= _panel("after", after, colours.limits(before) if same_grid else None)
             if same_grid:
-                extent = _limits(abs(after - before))[1] or 1
+                extent = colours.limits(abs(after - before))[1] or 1
                 panels |= _panel("difference", after - before, (-extent, extent))
     picture.draw(panels, path, caption=f"{regions.as_text(box, list(sizes))}; pink is missing")
 
@@ -115,18 +113,11 @@ def _order_in_result(result_image: Source, source: xr.DataArray) -> Dims:
     return (tuple(metadata.axis_names(source)) if is_ome_zarr else source.dims)[:-2]
 
 
-def _limits(values: FloatArray) -> tuple[float, float]:
-    """Return the 1% and 99% points of the values, or their extremes if those are equal."""
-    valid = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    low, high = np.quantile(valid, [0.01, 0.99])
-    return (low, high) if low < high else (valid.min(), valid.max())
-
-
 def _panel(
     name: str, values: FloatArray, limits: tuple[float, float] | None = None
 ) -> dict[str, NDArray[np.uint8]]:
     """Return a grey picture by its title, which gives the values of black and white."""
-    low, high = limits or _limits(values)
+    low, high = limits or colours.limits(values)
     span = f"{low:.4g} to {high:.4g}" if np.isfinite(values).any() else "all missing"
     return {f"{name}: {span}": picture.enlarged(picture.grey(values, low, high), SIDE)}
 

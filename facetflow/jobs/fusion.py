@@ -1,6 +1,6 @@
 """Fuse a pipeline's steps into one block function, so that a tile is read once and written once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from facetflow.jobs import geometry
 from facetflow.jobs.pipelines import Pipeline, Step
 from facetflow.operations.binding import bind
+from facetflow.operations.declaration import Operation
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, ReadableArray, Window, is_all_missing
 from facetflow.raster.boxes import Box, Shape
@@ -17,12 +18,16 @@ from facetflow.tiling.context import ImageContext
 
 
 def fuse(
-    pipeline: Pipeline, inputs: Sequence[xr.DataArray], contexts: Sequence[ImageContext]
+    pipeline: Pipeline,
+    inputs: Sequence[xr.DataArray],
+    contexts: Sequence[ImageContext],
+    bind_step: Callable[[Operation, xr.DataArray, ImageContext], BlockFunction] | None = None,
 ) -> BlockFunction:
     """Prepare each step in turn, and return the function that computes them all.
 
     `inputs` has each step's input without pixels, and `contexts` has its scratch and rasters, with
     the source's pixels. A later step is prepared on pixels that are computed as it asks for them.
+    `bind_step` takes the place of `bind`.
     """
     steps, functions = pipeline.steps, list[BlockFunction]()
     occupancies = geometry.occupancies(steps, contexts[0].occupancy)
@@ -31,7 +36,7 @@ def fuse(
             before = _chain(steps, inputs, functions, {step.input: step.upstream})
             pixels = _ComputedArray(context.pixels, before)
             context = replace(context, pixels=pixels, occupancy=occupancies[step.upstream])
-        functions.append(bind(step.operation, image, context))
+        functions.append((bind_step or bind)(step.operation, image, context))
     return _chain(steps, inputs, functions, pipeline.writers)
 
 

@@ -46,7 +46,7 @@ class Pipeline:
         """Accept a path, a recipe's or operation's name, a list of steps, or a parsed file."""
         if isinstance(pipeline, Pipeline):
             return pipeline
-        if isinstance(pipeline, str) and pipeline in OPERATIONS and not Path(pipeline).is_file():
+        if isinstance(pipeline, str) and names_operation(pipeline):
             return cls.of([pipeline])
         if isinstance(pipeline, str | os.PathLike):
             path = _find(os.fspath(pipeline))
@@ -82,6 +82,11 @@ def recipes() -> dict[str, Path]:
     """Return the pipeline files that come with facetflow, by name."""
     found = (sorted(folder.glob("*.toml")) for folder in RECIPE_FOLDERS)
     return {path.stem: path for path in next(filter(None, found), [])}
+
+
+def names_operation(pipeline: str) -> bool:
+    """Return whether a pipeline's name stands for one operation. A file of that name wins."""
+    return pipeline in OPERATIONS and not Path(pipeline).is_file()
 
 
 def _find(name: str) -> Path:

@@ -1,0 +1,1 @@
+"""Try a pipeline on a few crops of a source: choose them, compute them, and draw them."""

@@ -1,0 +1,176 @@
+"""Compute crops of a job's result, and no more of the job than they need."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from facetflow import events
+from facetflow.io.store.scratch import MemoryScratch
+from facetflow.jobs import regions
+from facetflow.jobs.fusion import fuse
+from facetflow.jobs.job import Job
+from facetflow.kernels.noise.report import NoiseReport
+from facetflow.operations.binding import bind
+from facetflow.operations.declaration import Operation
+from facetflow.operations.metadata import output_dtypes
+from facetflow.previews.plane_context import PlaneContext
+from facetflow.raster import boxes
+from facetflow.raster.arrays import Arrays, FloatArray, Window
+from facetflow.raster.boxes import Box, Halo, Index
+from facetflow.tiling.blocks import BlockFunction
+from facetflow.tiling.context import ImageContext
+
+LEAST_MARGIN = 128  # Around a crop, for a step that solves the whole image.
+
+
+class CropComputer:
+    """A job's own fused function, whose steps are prepared only for the planes that it is asked."""
+
+    def __init__(self, job: Job, first: Box) -> None:
+        """`first` is any one of the crops."""
+        self._job, self._first = job, first
+        self._contexts: list[PlaneContext] = []  # Of each step.
+        pixels, occupancy = job.source.pixels, job.inventory.occupancy
+        contexts = [
+            ImageContext(
+                pixels, MemoryScratch(), pixels.chunks[:-2], job.executor, occupancy, job.rasters(n)
+            )
+            for n in range(len(job.inputs))
+        ]
+        self.function = fuse(job.pipeline, job.inputs, contexts, self._bind)
+
+    def _bind(
+        self, operation: Operation, image: xr.DataArray, whole: ImageContext
+    ) -> BlockFunction:
+        context = PlaneContext.of(whole, _planes_under(self._first, operation, image))
+        self._contexts.append(context)
+        if operation.scratch_bytes(image):
+            solve, dtypes = _SolveNearby(operation, image, context), output_dtypes(operation, image)
+            return BlockFunction(operation.name, solve, _margin(operation), dtypes)
+        function = bind(operation, image, context)
+        if not context.samples.estimates:  # Its state holds for every plane.
+            return function
+        by_plane = _PrepareByPlane(operation, image, context, function)
+        return replace(function, compute=by_plane, halo=operation.halos)
+
+    def compute(self, box: Box) -> tuple[FloatArray, Arrays]:
+        """Return the source's pixels in a box, and the result's variables there."""
+        function, pixels = self.function, self._job.source.pixels
+        with_halo = boxes.widen(box, function.halo, boxes.whole(pixels.shape))
+        image = Window.read(pixels, with_halo)
+        before = image[box].copy()
+        results = function.apply(image, box, function.read_side_inputs(with_halo))
+        return before, {name: values.copy() for name, values in results.items()}
+
+    def noise(self, plane: Index) -> list[NoiseReport]:
+        """Return the noise that the steps have found in a plane."""
+        steps = zip(self._job.pipeline.steps, self._contexts, strict=True)
+        return [
+            each for s, context in steps for each in s.operation.noise_reports(context, [plane])
+        ]
+
+    def caveats(self, crops: Sequence[Box]) -> list[str]:
+        """Say in what these crops may differ from the job's result."""
+        said, job = [], self._job
+        plane = boxes.whole(job.image.shape[-2:])
+        for step, image, context in zip(
+            job.pipeline.steps, job.inputs, self._contexts, strict=True
+        ):
+            operation, name = step.operation, step.operation.name
+            margin = _margin(operation)[-1]
+            is_cut = job.image.shape[-2:] != image.shape[-2:] or any(
+                boxes.widen(box[-2:], margin, plane) != plane for box in crops
+            )
+            if operation.scratch_bytes(image) and is_cut:
+                effect = (
+                    "a void that reaches beyond that may stay missing, or be filled otherwise"
+                    if operation.fills
+                    else "the job's result will differ, most in its broad shapes"
+                )
+                said.append(
+                    f"{name} works on the whole image, but here on each crop with a margin of "
+                    f"{margin} pixels; {effect}"
+                )
+            elif not operation.is_bitwise_tileable:
+                said.append(f"{name} filters by FFT here, so the job's last digits may differ")
+            if context.samples.was_cut_short:
+                said.append(
+                    f"{name} found little data to sample; the job searches on, and its estimates "
+                    "may differ"
+                )
+        return said
+
+
+def _margin(operation: Operation) -> Halo:
+    *leading, rows, columns = operation.halos
+    return (*leading, max(rows, LEAST_MARGIN), max(columns, LEAST_MARGIN))
+
+
+def _planes_under(tile: Box, operation: Operation, image: xr.DataArray) -> Box:
+    """Return the planes that a tile and its halo lie in."""
+    return boxes.widen(tile, operation.halos, boxes.whole(image.shape))[:-2]
+
+
+class _PrepareByPlane:
+    """Computes a step that samples each plane, and prepares it as each is first needed."""
+
+    def __init__(
+        self, operation: Operation, image: xr.DataArray, context: PlaneContext, first: BlockFunction
+    ) -> None:
+        self._operation, self._image, self._context = operation, image, context
+        self._functions = {self._key(context.planes): first}
+        self._lock = threading.Lock()
+
+    @staticmethod
+    def _key(planes: Box) -> Index:
+        return *boxes.corner_of(planes), *boxes.shape_of(planes)
+
+    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        planes = _planes_under(tile, self._operation, self._image)
+        with self._lock:
+            if (key := self._key(planes)) not in self._functions:
+                context = replace(self._context, planes=planes)
+                self._functions[key] = bind(self._operation, self._image, context)
+        return self._functions[key].compute(image, tile, rasters)
+
+
+@dataclass(frozen=True)
+class _PieceContext(ImageContext):
+    """A piece of an image, whose statistics are still those of its whole planes."""
+
+    whole: PlaneContext | None = None
+
+    def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
+        assert self.whole
+        return self.whole.sample(statistic)[self.whole.planes]
+
+
+@dataclass(frozen=True)
+class _SolveNearby:
+    """Computes a whole-image step as if a tile with a margin were the whole image."""
+
+    operation: Operation
+    image: xr.DataArray
+    context: PlaneContext
+
+    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        box = boxes.widen(tile, _margin(self.operation), image.box)
+        piece = Window(boxes.whole(boxes.shape_of(box)), image[box].copy())
+        labelled = regions.cropped(self.image.to_dataset(name="image"), box)["image"]
+        context = _PieceContext(
+            piece.values,
+            MemoryScratch(),
+            (1,) * (len(box) - 2),
+            rasters={name: each.cropped(box) for name, each in self.context.rasters.items()},
+            whole=replace(self.context, planes=box[:-2]),
+        )
+        # What the step would advise about this piece does not hold for the image.
+        with (
+            events.redirect(events.Advice, events.ignore),
+            events.redirect(events.Progress, events.ignore),
+        ):
+            function = bind(self.operation, labelled.rename(self.image.name), context)
+            side_inputs = function.read_side_inputs(piece.box)
+            return function.apply(piece, boxes.relative_to(tile, box), side_inputs)

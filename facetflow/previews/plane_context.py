@@ -1,0 +1,108 @@
+"""A context that takes a job's own samples, but only of the planes that a preview computes."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from facetflow.raster import boxes
+from facetflow.raster.arrays import FloatArray, ReadableArray
+from facetflow.raster.boxes import Box, Index
+from facetflow.raster.occupancy import Occupancy
+from facetflow.tiling.context import ImageContext
+from facetflow.tiling.sampling import Estimate, Sampling
+
+# A job looks for data through a whole plane, if it must. A preview stops after so many cells.
+MOST_CELLS, MOST_CELLS_OF_SLAB = 1024, 256
+
+
+@dataclass
+class Samples:
+    """What one step has estimated so far."""
+
+    estimates: dict[Hashable, dict[Index, Any]] = field(default_factory=dict)  # By statistic.
+    was_cut_short: bool = False
+
+
+@dataclass(frozen=True)
+class PlaneContext(ImageContext):
+    """Samples `planes` where it is asked for all. No plane is sampled twice for one statistic."""
+
+    planes: Box = ()  # Along the leading axes.
+    samples: Samples = field(default_factory=Samples)
+
+    @classmethod
+    def of(cls, context: ImageContext, planes: Box) -> Self:
+        return cls(**{f.name: getattr(context, f.name) for f in fields(context)}, planes=planes)
+
+    def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
+        """The other planes get NaN."""
+        found = self.sample_planes(statistic, Sampling())
+        values = np.array(list(found.values()))
+        result = np.full((*self.pixels.shape[:-2], values.shape[1]), np.nan, values.dtype)
+        for plane, each in zip(found, values, strict=True):
+            result[plane] = each
+        return result
+
+    def sample_planes(
+        self,
+        statistic: Callable[..., Estimate],
+        sampling: Sampling,
+        planes: Iterable[Index] | None = None,
+        rasters: Sequence[str] = (),
+    ) -> dict[Index, Estimate]:
+        return self._sampled(super().sample_planes, statistic, sampling, planes, rasters)
+
+    def sample_slabs(
+        self,
+        statistic: Callable[..., Estimate],
+        sampling: Sampling,
+        planes: Iterable[Index] | None = None,
+        rasters: Sequence[str] = (),
+    ) -> dict[Index, Estimate]:
+        """The volume's other planes, which are out of the halo's reach, get a stand-in."""
+        found = self._sampled(super().sample_slabs, statistic, sampling, planes, rasters)
+        (*volume, _), stand_in = next(iter(found.items()))
+        return {(*volume, z): stand_in for z in range(self.pixels.shape[-3])} | found
+
+    def _sampled(
+        self,
+        take: Callable[..., dict[Index, Estimate]],
+        statistic: Callable[..., Estimate],
+        sampling: Sampling,
+        planes: Iterable[Index] | None,
+        rasters: Sequence[str],
+    ) -> dict[Index, Estimate]:
+        own = map(boxes.corner_of, boxes.split(self.planes, (1,) * len(self.planes)))
+        wanted = list(own if planes is None else planes)
+        known = self.samples.estimates.setdefault((_identity(statistic), sampling, *rasters), {})
+        if lacking := [plane for plane in wanted if plane not in known]:
+            bounded = _BoundedSampling(sampling.patches, sampling.skip_constant, self.samples)
+            known |= take(statistic, bounded, lacking, rasters)
+        return {plane: known[plane] for plane in wanted}
+
+
+def _identity(statistic: Callable[..., object]) -> Hashable:
+    """Return a key that is equal for partial functions with the same plain arguments."""
+    if isinstance(statistic, functools.partial):
+        arguments = (*statistic.args, *statistic.keywords.values())
+        if all(isinstance(each, float | int | str | None) for each in arguments):
+            return statistic.func, arguments, tuple(statistic.keywords)
+    return statistic
+
+
+@dataclass(frozen=True)
+class _BoundedSampling(Sampling):
+    samples: Samples = field(default_factory=Samples)
+
+    def _cells(
+        self, arrays: Sequence[ReadableArray], occupancy: Occupancy, planes: Box
+    ) -> Iterator[list[FloatArray]]:
+        cells = super()._cells(arrays, occupancy, planes)
+        most = MOST_CELLS if boxes.size_of(planes) == 1 else MOST_CELLS_OF_SLAB
+        yield from itertools.islice(cells, most)
+        if next(cells, None):
+            self.samples.was_cut_short = True
