@@ -1,6 +1,7 @@
 """A readable summary of a result, from its labels alone. Stored attributes may hold anything."""
 
 import json
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +11,10 @@ import numpy as np
 import xarray as xr
 
 from facetflow import events, tables
+from facetflow.errors import UnfinishedWarning
+from facetflow.io.locations import Location
+from facetflow.io.reading import DAMAGE, find_source
+from facetflow.io.source import ReadOptions
 from facetflow.kernels.noise.report import as_sentence
 from facetflow.operations import OPERATIONS
 from facetflow.operations.catalogue.denoise import NOISE_ATTRIBUTE
@@ -22,8 +27,6 @@ from facetflow.raster.grid.grid import Grid
 
 UNREADABLE = "unreadable"
 MOST_PLANES, MOST_ITEMS = 8, 8  # Whose noise is listed; and of a list, such as the angles.
-# What interpreting an attribute raises if it is not what its name promises.
-MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
 
 Value = TypeVar("Value")
 
@@ -50,6 +53,8 @@ def summarise(result: xr.Dataset | xr.DataArray) -> Summary:
         images = {str(name): each for name, each in result.data_vars.items() if each.ndim}
     first = next((each for each in images.values() if each.ndim > 1), None)
     attrs = {**({} if first is None else first.attrs), **result.attrs}
+    if isinstance(result, xr.DataArray):
+        attrs |= _or_else(lambda: _stored_result_attrs(result), {})
     steps = _records(attrs, provenance.STEPS)
     variables = [_variable(name, image, steps) for name, image in images.items()]
     numbered = [f"{number}. {described_step(step)}" for number, step in enumerate(steps, 1)]
@@ -63,6 +68,19 @@ def summarise(result: xr.Dataset | xr.DataArray) -> Summary:
     return Summary(tables.Table(variables, header), tables.Table(facts))
 
 
+def _stored_result_attrs(image: xr.DataArray) -> Attributes:
+    """Return those of the local result that an image was opened from; it has only some itself."""
+    own, path = provenance.recorded_steps(image.attrs), image.encoding.get("source")
+    if not (own and path) or (location := Location.of(path)).scheme:
+        return {}
+    with (
+        events.redirect(events.Advice, events.ignore),
+        warnings.catch_warnings(action="ignore", category=UnfinishedWarning),
+    ):
+        stored = find_source(location, ReadOptions(str(image.name))).result_attrs
+    return stored if provenance.recorded_steps(stored)[: len(own)] == own else {}
+
+
 def described_step(record: object) -> str:
     """Return a recorded step's operation, with the options that differ from its defaults."""
     if not isinstance(record, Mapping) or not isinstance(name := record.get("op"), str):
@@ -74,9 +92,13 @@ def described_step(record: object) -> str:
     changed = [
         f"{key}={_shown(value)}"
         for key, value in record.items()
-        if value is not None and value != defaults.get(key)
+        if value is not None and not _or_else(partial(_is_equal, value, defaults.get(key)), False)
     ]
     return f"{name}({', '.join(changed)})" if changed else name
+
+
+def _is_equal(value: object, default: object) -> bool:
+    return bool(value == default)  # An array has no single answer.
 
 
 def _shown(value: object) -> str:
@@ -87,9 +109,10 @@ def _shown(value: object) -> str:
 
 
 def _or_else(interpret: Callable[[], Value], fallback: Value) -> Value:
+    """Interpret attributes, which may not be what their names promise."""
     try:
         return interpret()
-    except MALFORMED:
+    except DAMAGE:
         return fallback
 
 
@@ -145,7 +168,8 @@ def _crs(grid: Grid) -> str:
     if not grid.crs:
         return ""
     code = crs_name(grid.crs)
-    return code if code == grid.crs.name else f"{code} ({grid.crs.name})"
+    name = " + ".join(each.name for each in grid.crs.sub_crs_list or [grid.crs])
+    return code if code == name else f"{code} ({name})"
 
 
 def _placement(grid: Grid) -> Iterator[tuple[str, str]]:

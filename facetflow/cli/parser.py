@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import difflib
 import functools
 import inspect
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
 from facetflow.cli import commands
-from facetflow.errors import InputError, redact
+from facetflow.errors import InputError, redact, unknown_name
 from facetflow.jobs.pipelines import Pipeline, names_operation, recipes
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation
@@ -239,6 +240,10 @@ def _preview(source: str, target: str | None, **arguments: Any) -> None:  # noqa
         if target is None:
             raise InputError(f"name the source to try it on: facetflow preview {source} SOURCE")
         return _call_with_pipeline(commands.preview_pipeline, source, source=target, **arguments)
+    names = [*OPERATIONS, *recipes()]
+    is_bare_name = target and source.isalpha() and not Path(source).exists()
+    if is_bare_name and difflib.get_close_matches(source.lower(), names):
+        raise unknown_name("pipeline", source, names)
     flags = [f"--{name}" for name in ("crops", "size", "relief", "workers") if name in arguments]
     if flags := flags + arguments.get("operation_flags", []):
         raise InputError(

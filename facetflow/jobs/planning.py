@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dask.utils import format_bytes
 
+from facetflow import tables
 from facetflow.api import array_rasters
 from facetflow.io.formats.ome_zarr.plates import WholePlateError
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
@@ -41,30 +42,85 @@ START_SECONDS = 1.0  # For Python to start, and to load the modules and the comp
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The cost of a job. Sizes are in bytes, and those of the output are before compression."""
+class Plan(tables.Report):
+    """The cost of a job, as `plan` returns it. It prints, and shows in a notebook, as a table.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        Of the source, in pixels. For a plate, this and `tile` are those of its largest field.
+    steps : list of str
+        The names of the operations, in order.
+    variables : list of str
+        The names of the variables that the result will hold.
+    tile : tuple of int
+        The shape of what is computed at once, in pixels of the source.
+    halo : int
+        The widest margin that a tile needs, in pixels of the source.
+    tiles : int
+        The number of tiles in the region.
+    occupied_tiles : int
+        The number of those that may hold data; the others cost nothing.
+    workers : int
+        The number of tasks that run at once.
+    memory_per_worker : int
+        The peak of each thread, beyond the process's own, in bytes.
+    peak_memory : int
+        The peak of the process, or of each worker process of a cluster, in bytes.
+    memory_limit : int
+        What each process may use, in bytes.
+    output_bytes : int
+        The size of the result before compression, in bytes.
+    stored_bytes : int
+        Its size as stored, in bytes, estimated from a sample and the target's format.
+    scratch_bytes : int
+        The most temporary storage that solves take, in bytes.
+    seconds : float
+        The estimated time of the whole job, in seconds.
+    noise : list of dict
+        The noise that each `denoise` step finds in a few planes, with the keys of the attribute
+        `facetflow_noise`. Levels are standard deviations, in the image's units.
+    halos : tuple of int
+        The margin along each of the last axes, in pixels of the source.
+    fields : int
+        The number of fields of a plate, and 0 for any other source.
+
+    Examples
+    --------
+    >>> np.save("level.npy", np.zeros((100, 150), "float32"))
+    >>> cost = ff.plan("relax", "level.npy", tile=50)
+    >>> cost.tiles, cost.output_bytes
+    (6, 60000)
+    >>> cost.peak_memory <= cost.memory_limit
+    True
+    """
 
     shape: Shape
     steps: list[str]
     variables: list[str]
     tile: Shape
-    halo: int  # The widest, in pixels.
+    halo: int
     tiles: int
-    occupied_tiles: int  # Those that may hold data; the others cost nothing.
+    occupied_tiles: int
     workers: int
-    memory_per_worker: int  # Of each thread, beyond the process's own.
-    peak_memory: int  # Of the process, or of each worker process of a cluster.
+    memory_per_worker: int
+    peak_memory: int
     memory_limit: int
     output_bytes: int
-    stored_bytes: int  # An estimate, from the sample's compression and the target's format.
+    stored_bytes: int
     scratch_bytes: int
     seconds: float
-    # The noise that each `denoise` step finds, in a few planes.
     noise: list[NoiseReport] = field(default_factory=list)
-    halos: Halo = ()  # Along each of the last axes.
-    fields: int = 0  # Of a plate. The shape and the tile are then those of its largest field.
+    halos: Halo = ()
+    fields: int = 0
 
     def __str__(self) -> str:
+        return "\n".join(f"{name:8} {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html("Plan", [tables.Table(self._rows())])
+
+    def _rows(self) -> list[tuple[str, str]]:
         memory = (
             f"{format_bytes(self.peak_memory)} of {format_bytes(self.memory_limit)} per process, "
             f"with {format_bytes(self.memory_per_worker)} for each task"
@@ -85,9 +141,7 @@ class Plan:
             else "none",
             "time": f"about {duration(self.seconds)} on {self.workers} workers",
         }
-        if self.noise:
-            rows["noise"] = f"\n{'':9}".join(map(as_sentence, self.noise))
-        return "\n".join(f"{name:8} {text}" for name, text in rows.items())
+        return [*rows.items(), *tables.named_rows("noise", list(map(as_sentence, self.noise)))]
 
 
 def plan(
@@ -100,10 +154,46 @@ def plan(
 ) -> Plan:
     """Return the tiles, memory, sizes, time and noise of a job. Nothing that it writes stays.
 
-    The arguments are those of `run`. The time is scaled up from a piece of one tile, which is read,
-    computed and stored on this machine, in a temporary folder beside `target`. That is not touched,
-    and adds the cost of its format; without it, the plan is for plain Zarr. The time leaves out
-    what `where` would save. Of a plate, one field of each shape is tried.
+    The time is scaled up from a piece of one tile, which is read, computed and stored on this
+    machine. It leaves out what `where` would save. Of a plate, one field of each shape is tried.
+
+    Parameters
+    ----------
+    pipeline : path, str or list
+        A TOML file, the name of a recipe or an operation, or steps such as
+        `[{"op": "denoise"}, {"op": "terrain"}]`.
+    source : path, URL or Zarr store
+        The image, as for `open`.
+    client : distributed.Client, optional
+        The cluster to plan for. By default the plan is for this machine's threads.
+    target : path, URL or Zarr store, optional
+        Where the result would go. It is not touched, but the piece is stored in a temporary folder
+        beside it, and the cost of its format is added. By default the plan is for plain Zarr.
+    **options
+        Those of `run`. These change a plan most:
+
+        - `region`: the part to compute, in pixels of the source, such as "0:500,0:500".
+        - `workers`: the number of threads; or `scheduler`: a cluster's address or scheduler file.
+        - `memory`: the limit of each process, in bytes or as text such as "2GB".
+        - `tile`: the side of a tile, or its sizes along the last axes, in pixels.
+        - `dtype`: "source" or an integer type, to store `image` rounded.
+
+    Returns
+    -------
+    Plan
+        Sizes in bytes, shapes in pixels and the time in seconds. It prints as a table.
+
+    Raises
+    ------
+    InputError
+        If the pipeline does not suit the source, or no tile fits in the memory.
+
+    Examples
+    --------
+    >>> np.save("ground.npy", np.random.default_rng(0).normal(size=(200, 300)))
+    >>> cost = ff.plan(["smooth", "terrain"], "ground.npy", tile=100, memory="2GB")
+    >>> cost.variables, cost.tiles
+    (['image', 'slope'], 6)
     """
     steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
     location = None if target is None else Location.of(target, settings.storage_options)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from facetflow import tables
 from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import InputError, SourceNotFoundError, printable
 from facetflow.io.formats import archives
@@ -25,8 +26,27 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Verification:
-    """What `verify` found. It is true only if the result has checksums, and matches them."""
+class Verification(tables.Report):
+    """What `verify` found. It is true only if the result has checksums, and matches them.
+
+    Attributes
+    ----------
+    result : str
+        The result's path or URL, without credentials.
+    has_checksums : bool
+        Whether any were stored with it. Without them, nothing was checked.
+    damaged : list of Damage
+        Each part that is not as it was written, with its `path` inside the result; its `problem`,
+        which is "changed", "missing", "added" or "unreadable"; and the `box` that it holds, as
+        slices in pixels, or None.
+
+    Examples
+    --------
+    >>> ff.save(ff.smooth(np.eye(64)), "kept.zarr", overwrite=True)
+    >>> found = ff.verify("kept.zarr")
+    >>> found.ok, found.damaged
+    (True, [])
+    """
 
     result: str
     has_checksums: bool
@@ -34,6 +54,7 @@ class Verification:
 
     @property
     def ok(self) -> bool:
+        """Whether the result has checksums, and matches them."""
         return self.has_checksums and not self.damaged
 
     def __bool__(self) -> bool:
@@ -41,6 +62,7 @@ class Verification:
 
     @property
     def verdict(self) -> str:
+        """The outcome in one sentence."""
         if not self.has_checksums:
             return f"{self.result} has no checksums, so it cannot be verified"
         if self.damaged:
@@ -49,6 +71,10 @@ class Verification:
 
     def __str__(self) -> str:
         return "\n".join(map(printable, [*map(str, self.damaged), self.verdict]))
+
+    def _repr_html_(self) -> str:
+        damage = tables.named_rows("damage", list(map(str, self.damaged)))
+        return tables.as_html("Verification", [tables.Table([("verdict", self.verdict), *damage])])
 
 
 def verify(

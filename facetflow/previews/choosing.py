@@ -16,6 +16,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.scattered_order import R2_STEPS
 
+WITH_VOIDS = "with voids"
 GOLDEN_STEP = 0.6180339887
 CANDIDATES_PER_CROP = 8  # The search ends once so many places have had what it looks for.
 MOST_READS = 256  # In the search of a plane, at the default size of a crop.
@@ -188,7 +189,7 @@ def _largest_void(missing: BoolArray, inside: BoolArray, box: Box, job: Job) -> 
 def _pick(candidates: Sequence[_Candidate], count: int) -> list[Choice]:
     """Return those with voids first, and then well-filled ones from smooth to rough."""
     with_voids = sorted((c for c in candidates if c.void_size), key=lambda c: -c.void_size)
-    chosen = [Choice(each.box, "with voids") for each in _apart(with_voids, [])[:count]]
+    chosen = [Choice(each.box, WITH_VOIDS) for each in _apart(with_voids, [])[:count]]
     if not (count := count - len(chosen)):
         return chosen
     others = _apart(sorted(candidates, key=lambda c: -c.share), [each.box for each in chosen])

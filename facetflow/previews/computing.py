@@ -8,14 +8,14 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.io.store.scratch import MemoryScratch
-from facetflow.jobs import regions
+from facetflow.jobs import geometry, regions
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.job import Job
 from facetflow.kernels.noise.report import NoiseReport
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import output_dtypes
-from facetflow.previews.plane_context import PlaneContext
+from facetflow.previews.plane_context import PlaneContext, Samples
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, FloatArray, Window
 from facetflow.raster.boxes import Box, Halo, Index
@@ -28,9 +28,8 @@ LEAST_MARGIN = 128  # Around a crop, for a step that solves the whole image.
 class CropComputer:
     """A job's own fused function, whose steps are prepared only for the planes that it is asked."""
 
-    def __init__(self, job: Job, first: Box) -> None:
-        """`first` is any one of the crops."""
-        self._job, self._first = job, first
+    def __init__(self, job: Job, crops: Sequence[Box]) -> None:
+        self._job, self._crops = job, crops
         self._contexts: list[PlaneContext] = []  # Of each step.
         pixels, occupancy = job.source.pixels, job.inventory.occupancy
         contexts = [
@@ -44,7 +43,11 @@ class CropComputer:
     def _bind(
         self, operation: Operation, image: xr.DataArray, whole: ImageContext
     ) -> BlockFunction:
-        context = PlaneContext.of(whole, _planes_under(self._first, operation, image))
+        earlier = self._job.pipeline.steps[: len(self._contexts)]
+        crops = [geometry.result_box(earlier, box) for box in self._crops]
+        inputs = zip(earlier, self._job.inputs, strict=False)
+        samples = Samples(crops, any(step.operation.scratch_bytes(each) for step, each in inputs))
+        context = PlaneContext.of(whole, _planes_under(crops[0], operation, image), samples)
         self._contexts.append(context)
         if operation.scratch_bytes(image):
             solve, dtypes = _SolveNearby(operation, image, context), output_dtypes(operation, image)
@@ -71,8 +74,8 @@ class CropComputer:
             each for s, context in steps for each in s.operation.noise_reports(context, [plane])
         ]
 
-    def caveats(self, crops: Sequence[Box]) -> list[str]:
-        """Say in what these crops may differ from the job's result."""
+    def caveats(self) -> list[str]:
+        """Say in what the crops may differ from the job's result."""
         said, job = [], self._job
         plane = boxes.whole(job.image.shape[-2:])
         for step, image, context in zip(
@@ -81,7 +84,7 @@ class CropComputer:
             operation, name = step.operation, step.operation.name
             margin = _margin(operation)[-1]
             is_cut = job.image.shape[-2:] != image.shape[-2:] or any(
-                boxes.widen(box[-2:], margin, plane) != plane for box in crops
+                boxes.widen(box[-2:], margin, plane) != plane for box in self._crops
             )
             if operation.scratch_bytes(image) and is_cut:
                 effect = (
@@ -97,8 +100,8 @@ class CropComputer:
                 said.append(f"{name} filters by FFT here, so the job's last digits may differ")
             if context.samples.was_cut_short:
                 said.append(
-                    f"{name} found little data to sample; the job searches on, and its estimates "
-                    "may differ"
+                    f"{name} found little data to sample, and took the crops too; the job "
+                    "searches on, so its estimates may differ"
                 )
         return said
 

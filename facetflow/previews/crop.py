@@ -22,11 +22,12 @@ class Crop:
         Why it was chosen, such as "smooth", "rough" or "with voids".
     before : xarray.DataArray
         The source there, with all its dimensions; the leading ones have length 1.
+    after : xarray.DataArray or None
+        What has become of those values. None if the pipeline only derives others from them.
     result : xarray.Dataset
         The job's variables there, and `image` even if the job would not store it.
     removed : xarray.DataArray or None
-        `before` less `image`, in the image's units. None if the pipeline changes the grid, or
-        makes no `image` of the source's own values.
+        `before` less `after`, in the image's units. None also if the pipeline changes the grid.
     noise : list of dict
         What each `denoise` step found in its plane, with the keys of `facetflow_noise`.
     field : str or None
@@ -38,6 +39,7 @@ class Crop:
     region: str
     kind: str
     before: xr.DataArray
+    after: xr.DataArray | None
     result: xr.Dataset
     removed: xr.DataArray | None
     noise: list[NoiseReport]

@@ -34,14 +34,13 @@ def panels_of(crop: Crop, relief: bool) -> list[Panel]:
     shape = next(iter(result.values())).shape[-2:]
     zoom = shape[0] // before.shape[0]
     is_aligned = shape == (zoom * before.shape[0], zoom * before.shape[1])
-    if not is_aligned:
+    if not is_aligned or (crop.after is not None and crop.removed is None and zoom == 1):
         return list(_whole_planes(crop))
-    after = _plane(result["image"]) if "image" in result else None
-    shares_scale = after is not None and (crop.removed is not None or zoom > 1)
-    paint, scale = _painter(crop.before, after if shares_scale and zoom == 1 else None, relief)
+    after = None if crop.after is None else _plane(crop.after)
+    paint, scale = _painter(crop.before, after if zoom == 1 else None, relief)
     panels = [Panel("before", paint(before, 1).repeat(zoom, 0).repeat(zoom, 1), scale)]
     shown = set()
-    if after is not None and shares_scale:
+    if after is not None:
         panels.append(Panel("after", paint(after, zoom), "the same scale"))
         shown.add("image")
     if crop.removed is not None:

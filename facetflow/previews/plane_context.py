@@ -13,16 +13,18 @@ from facetflow.raster.arrays import FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
-from facetflow.tiling.sampling import Estimate, Sampling
+from facetflow.tiling.sampling import CELL, Estimate, Sampling
 
 # A job looks for data through a whole plane, if it must. A preview stops after so many cells.
-MOST_CELLS, MOST_CELLS_OF_SLAB = 1024, 256
+MOST_CELLS, MOST_CELLS_OF_SLAB, MOST_SOLVED_CELLS = 1024, 256, 48
 
 
 @dataclass
 class Samples:
-    """What one step has estimated so far."""
+    """What one step has estimated so far, and where it looks if its search is cut short."""
 
+    crops: Sequence[Box] = ()  # On the grid of its input.
+    follows_solve: bool = False  # Each cell that it reads is then solved first.
     estimates: dict[Hashable, dict[Index, Any]] = field(default_factory=dict)  # By statistic.
     was_cut_short: bool = False
 
@@ -35,8 +37,9 @@ class PlaneContext(ImageContext):
     samples: Samples = field(default_factory=Samples)
 
     @classmethod
-    def of(cls, context: ImageContext, planes: Box) -> Self:
-        return cls(**{f.name: getattr(context, f.name) for f in fields(context)}, planes=planes)
+    def of(cls, context: ImageContext, planes: Box, samples: Samples) -> Self:
+        inherited = {each.name: getattr(context, each.name) for each in fields(context)}
+        return cls(**inherited, planes=planes, samples=samples)
 
     def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
         """The other planes get NaN."""
@@ -103,6 +106,11 @@ class _BoundedSampling(Sampling):
     ) -> Iterator[list[FloatArray]]:
         cells = super()._cells(arrays, occupancy, planes)
         most = MOST_CELLS if boxes.size_of(planes) == 1 else MOST_CELLS_OF_SLAB
-        yield from itertools.islice(cells, most)
+        yield from itertools.islice(
+            cells, MOST_SOLVED_CELLS if self.samples.follows_solve else most
+        )
         if next(cells, None):
             self.samples.was_cut_short = True
+            for crop in self.samples.crops:
+                for part in boxes.split(crop[-2:], (CELL, CELL)):
+                    yield [each[(*planes, *part)] for each in arrays]

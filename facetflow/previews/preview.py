@@ -21,7 +21,7 @@ from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.operations.catalogue.denoise import NOISE_ATTRIBUTE
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
-from facetflow.previews.choosing import Choice, choose_crops
+from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops
 from facetflow.previews.computing import CropComputer
 from facetflow.previews.crop import Crop
 from facetflow.raster import boxes, provenance
@@ -49,8 +49,8 @@ class Preview(tables.Report):
         Each step, with the options that differ from its defaults.
     crops : list of Crop
         Each has its `region` in pixels of the source, as the option of that name takes it; its
-        `kind`, such as "smooth"; the DataArrays `before` and `removed`, in the image's units; the
-        Dataset `result`; and its `noise`, its `channel` and, in a plate, its `field`.
+        `kind`, such as "smooth"; the DataArrays `before`, `after` and `removed`, in the image's
+        units; the Dataset `result`; and its `noise`, its `channel` and, in a plate, its `field`.
     notes : list of str
         In what the crops may differ from the job's result. If empty, they equal it bit for bit.
     relief : bool
@@ -58,8 +58,8 @@ class Preview(tables.Report):
 
     Examples
     --------
-    >>> ff.save(np.random.default_rng(0).normal(size=(64, 64)), "rough.zarr", overwrite=True)
-    >>> tried = ff.preview("smooth", "rough.zarr")
+    >>> np.save("rough.npy", np.random.default_rng(0).normal(size=(64, 64)))
+    >>> tried = ff.preview("smooth", "rough.npy")
     >>> crop = tried.crops[0]
     >>> crop.region, crop.removed.shape
     ('y=0:64,x=0:64', (64, 64))
@@ -196,8 +196,8 @@ def preview(
     --------
     >>> ramp = np.add.outer(np.arange(300.0), np.arange(400.0))
     >>> noisy = ramp + np.random.default_rng(0).normal(0, 2, ramp.shape)
-    >>> ff.save(noisy, "noisy.zarr", overwrite=True)
-    >>> tried = ff.preview("denoise", "noisy.zarr", size=100)
+    >>> np.save("noisy.npy", noisy)
+    >>> tried = ff.preview("denoise", "noisy.npy", size=100)
     >>> [crop.kind for crop in tried.crops]
     ['smooth', 'medium', 'rough']
     >>> round(tried.noise[0]["levels"][1])
@@ -215,15 +215,18 @@ def preview(
     notes: list[str] = []
     for field, job, own in _jobs(steps, location, options, count):
         if choices := choose_crops(job, own, side):
-            computer = CropComputer(job, choices[0].box)
+            computer = CropComputer(job, [each.box for each in choices])
             found += [replace(crop, field=field) for crop in _crops(job, computer, choices)]
-            notes += computer.caveats([each.box for each in choices])
+            notes += computer.caveats()
     if not found:
         masked = any("where" in step.operation.raster_options() for step in steps.steps)
         raise InputError(
             f"a sample of {location} found no valid pixel{' inside the mask' if masked else ''}; "
             "if there are some, give a region that holds them"
         )
+    fills = any(step.operation.fills for step in steps.steps) and not job.whole_planes
+    if fills and all(crop.kind != WITH_VOIDS for crop in found):
+        notes.append("the sample found no enclosed void; if there is one, give a region around it")
     records = provenance.recorded_steps(job.result.attrs)[-len(steps.steps) :]
     described = [described_step(record | {"outputs": None}) for record in records]
     relief = _holds_heights(job) if relief is None else relief
@@ -283,24 +286,24 @@ def _labelled(
     result.attrs |= {**computer.function.attrs, provenance.REGION: region}
     if noise := computer.noise(boxes.corner_of(choice.box)[:-2]):
         result.attrs[NOISE_ATTRIBUTE] = json.dumps(noise[-1:])
-    removed = None
-    if _is_comparable(job.pipeline):
+    after, removed = result["image"] if _has_own_values(job.pipeline) else None, None
+    if after is not None and not any(step.operation.changes_grid for step in job.pipeline.steps):
         with np.errstate(invalid="ignore", over="ignore"):
             difference = pixels - results["image"]
         if period := RasterDescription.of(job.image).quantity.period:
             difference -= period * np.round(difference / period)
         removed = before.copy(data=difference).rename("removed")
     channel = ", ".join(filter(None, (str(each.item()) for each in plane_names(before))))
-    return Crop(region, choice.kind, before, result, removed, noise, channel=channel or None)
+    return Crop(region, choice.kind, before, after, result, removed, noise, channel=channel or None)
 
 
-def _is_comparable(pipeline: Pipeline) -> bool:
-    """Return whether `image` is made of the source's own values, and lies on its grid."""
+def _has_own_values(pipeline: Pipeline) -> bool:
+    """Return whether `image` is made of the source's own values, and of nothing derived."""
     if (number := pipeline.writers.get("image")) is None:
         return False
     while number is not None:
         step = pipeline.steps[number]
-        if step.input != "image" or step.operation.changes_grid:
+        if step.input != "image":
             return False
         number = step.upstream
     return True
