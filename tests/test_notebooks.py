@@ -15,6 +15,7 @@ from PIL import Image
 import facetflow as ff
 from facetflow.accessor import Accessor
 from facetflow.io.store.damage import Damage
+from tests import servers
 from tests.support import scene, write_tiff
 
 HOSTILE = "<script>a</script>\"'><img src=x onerror=b>$x$ \\(y\\) &amp;"
@@ -131,6 +132,18 @@ def test_malformed_attributes_do_not_stop_a_summary(stored):
 @pytest.mark.parametrize("other", [xr.Dataset(), xr.DataArray(1.0), xr.DataArray([1, 2])])
 def test_a_summary_of_what_is_no_image(other):
     assert "none recorded" in safe_text(other.ff.summary())
+
+
+def test_a_servers_credentials_never_show(tmp_path):
+    ff.run("relax", write_tiff(tmp_path / "a.tif", scene()), tmp_path / "b.tif", progress=False)
+    with servers.serve(servers.website, tmp_path, 10**9) as host:
+        secret = servers.PASSWORD
+        for url in (f"http://me:{secret}@{host}/b.tif", f"http://{host}/b.tif?signature={secret}"):
+            tried = ff.preview([{"op": "relax", "where": url}], url)
+            summaries = ff.open(url).ff.summary(), tried.crops[0].result.ff.summary()
+            for each in (tried, *summaries, ff.verify(url), tried.crops[0].result):
+                assert secret not in f"{each} {each!r} {each._repr_html_()}"
+            assert f"relax(where=http://{host}/b.tif)" in safe_text(tried)
 
 
 def test_damage_is_listed_up_to_a_limit():

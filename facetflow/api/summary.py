@@ -54,7 +54,7 @@ def summarise(result: xr.Dataset | xr.DataArray) -> Summary:
     first = next((each for each in images.values() if each.ndim > 1), None)
     attrs = {**({} if first is None else first.attrs), **result.attrs}
     if isinstance(result, xr.DataArray):
-        attrs |= _or_else(lambda: _stored_result_attrs(result), {})
+        attrs |= _or_else(lambda: dict(_stored_result_attrs(result)), {})
     steps = _records(attrs, provenance.STEPS)
     variables = [_variable(name, image, steps) for name, image in images.items()]
     numbered = [f"{number}. {described_step(step)}" for number, step in enumerate(steps, 1)]

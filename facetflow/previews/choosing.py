@@ -9,6 +9,7 @@ import numpy as np
 
 from facetflow.jobs import geometry
 from facetflow.jobs.job import Job
+from facetflow.operations.catalogue.fill import Fill
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray
@@ -23,6 +24,7 @@ MOST_READS = 256  # In the search of a plane, at the default size of a crop.
 MOST_PIXELS = MOST_READS * 256 * 256
 READ_AT_ONCE = 8
 SPARE_PLANES = 8  # These are tried if the first choices hold no data.
+PADDING_SIDE, PADDING_WEIGHT = 16, 0.01  # A constant square of this side counts so little as data.
 LAG = 4  # Roughness is measured over so many pixels, where the ground counts more than the noise.
 
 
@@ -55,6 +57,12 @@ def choose_crops(job: Job, count: int, side: int) -> list[Choice]:
             constant += [Choice(each.box, "constant") for each in candidates if not each.roughness]
             chosen, owed = chosen + picked, wanted - len(picked)
     return chosen or constant[:1]
+
+
+def fills_of(job: Job) -> list[Fill]:
+    """Return the steps for which crops should hold voids."""
+    operations = () if job.whole_planes else (step.operation for step in job.pipeline.steps)
+    return [each for each in operations if isinstance(each, Fill)]
 
 
 def _planes(job: Job, count: int) -> tuple[Counter[Index], list[Index]]:
@@ -125,7 +133,7 @@ def _cell_start(position: int, span: slice, size: int) -> int:
 
 def _candidates(job: Job, plane: Index, shape: Shape, wanted: int) -> list[_Candidate]:
     """Read places of a plane until enough have held data, or voids if the pipeline fills."""
-    fills = any(step.operation.fills for step in job.pipeline.steps) and not job.whole_planes
+    fills = fills_of(job)
     zooms = geometry.input_zooms(job.pipeline.steps)
     rasters = (job.rasters(number) for number, zoom in enumerate(zooms) if zoom == 1)
     masks = [each[MASK_OPTION] for each in rasters if MASK_OPTION in each and not job.whole_planes]
@@ -139,7 +147,8 @@ def _candidates(job: Job, plane: Index, shape: Shape, wanted: int) -> list[_Cand
         size = 0
         if fills and valid.any() and not valid.all():
             size, box = _largest_void(~valid, inside, box, job)
-        return number, _Candidate(box, float((valid & inside).mean()), _roughness(values), size)
+        share = np.mean((valid & inside) * np.where(_is_padding(values), PADDING_WEIGHT, 1))
+        return number, _Candidate(box, float(share), _roughness(values), size)
 
     most = min(MOST_READS, max(MOST_PIXELS // (shape[0] * shape[1]), CANDIDATES_PER_CROP * wanted))
     area = (*boxes.at(plane), *job.region[-2:])
@@ -154,6 +163,16 @@ def _candidates(job: Job, plane: Index, shape: Shape, wanted: int) -> list[_Cand
     return found
 
 
+def _is_padding(values: FloatArray) -> BoolArray:
+    """Mark the squares of a grid that hold only one value, as sea and undeclared collars do."""
+    low = high = values
+    for axis, size in enumerate(values.shape):
+        starts = np.arange(0, size, PADDING_SIDE)
+        low, high = np.fmin.reduceat(low, starts, axis), np.fmax.reduceat(high, starts, axis)
+    marks = (low == high).repeat(PADDING_SIDE, 0).repeat(PADDING_SIDE, 1)
+    return marks[boxes.whole(values.shape)]
+
+
 def _roughness(values: FloatArray) -> float:
     """Return the mean difference between pixels a few apart, or what little tells it from flat."""
     valid = np.isfinite(values)
@@ -166,18 +185,23 @@ def _roughness(values: FloatArray) -> float:
 
 
 def _largest_void(missing: BoolArray, inside: BoolArray, box: Box, job: Job) -> tuple[int, Box]:
-    """Return the size of a crop's largest void that may be enclosed, and the crop around that."""
+    """Return the size of a crop's largest void that may be filled, and the crop around that."""
     from scipy import ndimage
 
     labels, count = ndimage.label(missing)
-    sizes = np.bincount(labels[inside & missing], minlength=count + 1)
+    fills, sizes = fills_of(job), np.bincount(labels[inside & missing], minlength=count + 1)
+    sizes[sizes > max(each.max_size or missing.size for each in fills)] = 0
+    only_enclosed = all(each.voids == "enclosed" for each in fills)
     for lines, span, length in zip((labels, labels.T), box[-2:], job.image.shape[-2:], strict=True):
         for line, is_border in ((lines[0], span.start == 0), (lines[-1], span.stop == length)):
             # One that runs along much of a side is likely a collar, or too wide for a preview.
             contact = np.bincount(line, minlength=count + 1)
-            sizes[contact > (0 if is_border else len(line) // 2)] = 0
+            if only_enclosed:
+                sizes[contact > (0 if is_border else len(line) // 2)] = 0
     if not sizes.any():
         return 0, box
+    if sizes.max() > missing.size // 4:  # Around its middle, little of its rim might show.
+        return int(sizes.max()), box
     void, spans = np.nonzero(labels == sizes.argmax()), []
     for at, span, bounds in zip(void, box[-2:], job.region[-2:], strict=True):
         size, centre = span.stop - span.start, span.start + int(at.min() + at.max()) // 2

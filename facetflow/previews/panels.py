@@ -18,6 +18,7 @@ SMALLEST_SIDE = 256  # A smaller crop is enlarged by a whole factor, as far as f
 WHOLE_PLANE_SIDE = 512  # A larger sinogram or slice is shown reduced, and its middle as it is.
 FILLED_COLOUR = (60, 160, 120)
 TAIL = 0.002  # The share of the values beyond each end of a scale.
+LEAST_SPAN = 0.01  # A share that varies less, such as a weight, is drawn from 0 to 1.
 USUAL_SLOPE = 0.55  # Relief is exaggerated until three quarters of its slopes are below this.
 LARGEST = 1e150  # Beyond this, the squares of values would overflow.
 
@@ -108,6 +109,8 @@ def _removed(crop: Crop, removed: FloatArray) -> Panel:
 def _variable(title: str, variable: xr.DataArray) -> Panel:
     values = _plane(variable)
     low, high = colours.limits(values, TAIL)
+    if variable.attrs.get("units") == "1" and 0 <= low <= high <= min(low + LEAST_SPAN, 1):
+        low, high = 0, 1
     scale = _span(low, high, variable) if np.isfinite(values).any() else "all missing"
     return Panel(title, colours.grey(values, low, high), scale)
 

@@ -21,7 +21,7 @@ from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.operations.catalogue.denoise import NOISE_ATTRIBUTE
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
-from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops
+from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops, fills_of
 from facetflow.previews.computing import CropComputer
 from facetflow.previews.crop import Crop
 from facetflow.raster import boxes, provenance
@@ -224,9 +224,8 @@ def preview(
             f"a sample of {location} found no valid pixel{' inside the mask' if masked else ''}; "
             "if there are some, give a region that holds them"
         )
-    fills = any(step.operation.fills for step in steps.steps) and not job.whole_planes
-    if fills and all(crop.kind != WITH_VOIDS for crop in found):
-        notes.append("the sample found no enclosed void; if there is one, give a region around it")
+    if fills_of(job) and all(crop.kind != WITH_VOIDS for crop in found):
+        notes.append("the sample found no void to fill; if there is one, give a region around it")
     records = provenance.recorded_steps(job.result.attrs)[-len(steps.steps) :]
     described = [described_step(record | {"outputs": None}) for record in records]
     relief = _holds_heights(job) if relief is None else relief
@@ -314,10 +313,10 @@ def _holds_heights(job: Job) -> bool:
     if any(step.operation.name == "terrain" for step in job.pipeline.steps):
         return True
     raster = RasterDescription.of(job.image)
-    if job.whole_planes or not (raster.grid.mapping or raster.grid.has_coordinates):
+    if job.whole_planes or not raster.grid.has_coordinates:
         return False
     if units := raster.height_units:
         return bool(metres_in(units))
     is_unsigned = np.dtype(job.image.attrs.get(SOURCE_DTYPE, job.image.dtype)).kind == "u"
     is_one_band = boxes.size_of(boxes.whole(job.image.shape[:-2])) == 1
-    return bool(raster.grid.crs) and is_one_band and not is_unsigned
+    return bool(raster.grid.mapping) and is_one_band and not is_unsigned

@@ -30,15 +30,16 @@ def draw(
 ) -> Image.Image:
     """Return the picture. `noise` has each report with its sentence."""
     rows = [panels_of(crop, relief) for crop in crops]
-    pitch = GAP + max(LEAST_PITCH, *(panel.colours.shape[1] for row in rows for panel in row))
-    across = min(max(map(len, rows)), max(3, WIDEST // pitch))
-    page = _Page(max(across * pitch - GAP, NARROWEST))
+    across = max(3, WIDEST // max(_pitch(panel) for row in rows for panel in row))
+    lines = [[row[n : n + across] for n in range(0, len(row), across)] for row in rows]
+    widths = (sum(map(_pitch, line)) - GAP for row in lines for line in row)
+    page = _Page(max(NARROWEST, *widths))
     page.paragraph(title, LARGE, INK)
-    for crop, row in zip(crops, rows, strict=True):
+    for crop, row in zip(crops, lines, strict=True):
         page.rule()
         page.paragraph(f"{crop.title}:  {crop.flags}", NORMAL, INK)
-        for start in range(0, len(row), across):
-            page.panels(row[start : start + across], pitch)
+        for line in row:
+            page.panels(line)
     if noise:
         page.rule()
         page.paragraph("the noise that was found", NORMAL, INK)
@@ -51,6 +52,10 @@ def draw(
     for note in notes:
         page.paragraph(note, SMALL, FAINT)
     return page.picture()
+
+
+def _pitch(panel: Panel) -> int:
+    return GAP + max(LEAST_PITCH, panel.colours.shape[1])
 
 
 class _Page:
@@ -70,14 +75,16 @@ class _Page:
         for line in _lines(text, size, self._width):
             _write(self._strip(size + 7), (0, 0), line, size, colour)
 
-    def panels(self, panels: Sequence[Panel], pitch: int) -> None:
+    def panels(self, panels: Sequence[Panel]) -> None:
         top, height = SMALL + 7, max(panel.colours.shape[0] for panel in panels)
         strip = self._strip(top + height + SMALL + 10)
-        for number, panel in enumerate(panels):
-            left, below = number * pitch, top + panel.colours.shape[0] + 3
+        left = 0
+        for panel in panels:
+            pitch, below = _pitch(panel), top + panel.colours.shape[0] + 3
             _write(strip, (left, 0), _lines(panel.title, SMALL, pitch - GAP)[0], SMALL, INK)
             strip.paste(Image.fromarray(panel.colours), (left, top))
             _write(strip, (left, below), _lines(panel.scale, SMALL, pitch - GAP)[0], SMALL, FAINT)
+            left += pitch
 
     def plot(self, plot: Image.Image, sentence: str) -> None:
         left, spacing = plot.width + 2 * GAP, NORMAL + 6

@@ -151,6 +151,18 @@ def test_a_fill_is_tried_where_the_voids_are(guided, tmp_path):
         same(crop.result["image"], whole[box_of(crop, heights)])
 
 
+@pytest.mark.parametrize(
+    ("options", "filled"), [({}, 100), ({"max_size": 50}, 9), ({"voids": "all"}, 400)]
+)
+def test_the_void_shown_is_one_that_the_options_fill(options, filled, tmp_path):
+    heights = hills((192, 192))
+    heights[:20, 20:40] = heights[90:100, 90:100] = heights[160:163, 160:163] = np.nan
+    source = write_zarr(tmp_path / "a.zarr", heights, 192)
+    (crop,) = ff.preview([{"op": "fill", **options}], source, crops=1, size=64).crops
+    assert crop.filled.sum() == filled
+    assert "no void to fill" in str(ff.preview("fill", source, region="30:80,30:80"))
+
+
 @pytest.mark.parametrize("op", ["decompose", "smooth"])
 def test_a_solve_works_on_a_margin_and_says_so(op, tmp_path):
     heights = scene((60, 700), holes=0)
@@ -178,6 +190,13 @@ def test_crops_run_from_smooth_to_rough_and_avoid_padding(tmp_path):
         rows, columns = box_of(crop, values)
         assert (rows.start >= 110, rows.stop <= 200, columns.start >= 300) == (True,) * 3
     assert snapshot(tmp_path) == before
+
+
+def test_a_crop_that_is_half_padding_does_not_pass_for_smooth(tmp_path):
+    values = scene((96, 128), holes=0)
+    values[:48] = 0
+    tried = ff.preview("relax", write_zarr(tmp_path / "a.zarr", values, 128), size=32)
+    assert [bool(crop.before.all()) for crop in tried.crops] == [True] * 3
 
 
 def empty_zarr(path, shape, chunks, fill_value=np.nan):

@@ -54,6 +54,7 @@ def test_relief_shows_the_noise_that_grey_hides(tmp_path):
         return (found["before"].colours.astype(float) - found["after"].colours).std()
 
     assert contrast(None) == contrast(True) > 4 * contrast(False)
+    assert ff.preview("smooth", write_tiff(source, scene(), crs=None)).relief
     assert not ff.preview("smooth", write_tiff(source, scene(dtype="u1", holes=0))).relief
 
 
