@@ -27,7 +27,9 @@ def blocks(page):
     return tutorials.blocks(ROOT / page)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/elevation.md", "docs/rasters.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/elevation.md", "docs/preview.md", "docs/rasters.md"]
+)
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_tiff("dem.tif", scene())

@@ -5,7 +5,7 @@ import functools
 import re
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import xarray as xr
@@ -14,7 +14,7 @@ from facetflow.errors import InputError, SourceNotFoundError, redact
 from facetflow.io.chunking import ChunkRequest
 from facetflow.io.formats.tile_names import ESRI_HEADER
 from facetflow.io.formats.zarr.hierarchy import is_zarr
-from facetflow.io.locations import Location, Place, StorageOptions
+from facetflow.io.locations import FileInfo, Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
 
@@ -115,9 +115,8 @@ def _reader_for(location: Location) -> Reader:
     if zipped := archives.split(location):
         return lambda _, options: archives.read_zip(zipped[0], options, zipped[1])
     info = location.info()
-    is_staged = info is None and not location.scheme and staging_location(location).exists()
     children = location.children() if info and not info.is_file else []
-    if is_staged or WORK_FOLDER in children:
+    if is_begun(location, info, children):
         raise InputError(f"{location} is unfinished; run the command that made it again")
     is_glob = not location.scheme and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
@@ -131,6 +130,12 @@ def _reader_for(location: Location) -> Reader:
 
         return functools.partial(folders.read, find_source=find_source)
     return _reader_for_file(location)
+
+
+def is_begun(location: Location, info: FileInfo | None, children: Sequence[str]) -> bool:
+    """Return whether a job has begun to write here, even if it has stored no metadata yet."""
+    is_staged = info is None and not location.scheme and staging_location(location).exists()
+    return is_staged or WORK_FOLDER in children
 
 
 def _reader_for_file(location: Location) -> Reader:

@@ -112,7 +112,7 @@ class Source:
     declared_nodata: tuple[float, ...] = ()  # The user's and the file's, wherever they are applied.
     grid_is_implied: bool = False  # True if no coordinates of its own state its place or its CRS.
     dims_are_guessed: bool = False
-    is_mosaic: bool = False  # Or a stack of slices: its values are those of other sources.
+    is_composite: bool = False  # A mosaic or a stack of slices, made of other sources.
     lone_axes: Coordinates = field(default_factory=dict)  # Steps along which it is one sample.
     # Conventions of this file that some versions ignore, so that their jobs get another identity.
     corrections: tuple[str, ...] = ()
@@ -175,7 +175,7 @@ class Source:
         elif self.band_packings:
             packings = tuple(replace(p, nodata=(*given, *p.nodata)) for p in self.band_packings)
             stored, packing, given = UnpackedBands(stored, packings), Packing(), ()
-        if not self.is_mosaic:  # Its parts have applied these already.
+        if not self.is_composite:  # Its parts have applied these already.
             attrs = {k: v for k, v in attrs.items() if k not in (SOURCE_DTYPE, SOURCE_NODATA)}
             packing = replace(packing, nodata=(*given, *packing.nodata))
         packing.dtype(stored.dtype)  # Refuses what does not hold real numbers.

@@ -97,7 +97,7 @@ def _conventions(job: Job) -> list[str]:
         "valid range": packing.valid_range != UNLIMITED or packing.reserved,
         "rounded nodata": huge - {FLOAT32_MAX, DEFAULT_FLOAT_FILL},
         "complex nodata": job.read_options.values in COMPLEX_PARTS and source.declared_nodata,
-        "masks of tiles": source.is_mosaic and source.pixels.shape[:-2] not in ((), (3,)),
+        "masks of tiles": source.is_composite and source.pixels.shape[:-2] not in ((), (3,)),
         "angles": any(Quantity.of(each).period for each in job.inputs),
         "global grid": grid.columns_per_turn,
         **{name: True for name in source.corrections if name != PIXEL_SIZE},

@@ -160,7 +160,7 @@ class Job:
         inventories = [self.inventory, *self.raster_inventories]
         for source, before in zip(self._sources, inventories, strict=True):
             if (now := source.inventory()).digest != before.digest:
-                whole = source.files[0] if source.is_mosaic else source.location
+                whole = source.files[0] if source.is_composite else source.location
                 if not now.file_count:
                     raise JobError(f"{whole} is gone; put it back, and run the job again")
                 return whole

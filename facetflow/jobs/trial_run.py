@@ -53,7 +53,9 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
     piece, steps = _fullest_piece(job, few), job.pipeline.steps
     source = job.image[piece.window.box].copy(data=piece.window.values)
     results: list[xr.Dataset] = []
-    contexts, seconds = [], 0.0
+    contexts, reading = [], piece.read_seconds_per_pixel * piece.window.values.size
+    seconds = reading
+    seconds_up_to: dict[int | None, float] = {None: reading}  # To get each step's output alone.
     for number, step in enumerate(steps):
         image = geometry.input_of(step, source, results)
         box = geometry.result_box(steps[:number], piece.window.box)
@@ -69,7 +71,9 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
         ):
             result, taken = _timed(operation, image, contexts[-1])
         results.append(result)
-        seconds += taken
+        seconds_up_to[number] = seconds_up_to[step.upstream] + taken
+        # A solve gets all its input beforehand, and then again with the tiles.
+        seconds += taken + (seconds_up_to[step.upstream] if operation.scratch_bytes(image) else 0)
     samples = {name: results[number][name].values for name, number in job.pipeline.writers.items()}
     if job.rounding:
         started, values = time.perf_counter(), samples["image"]
@@ -77,8 +81,7 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
         with contextlib.suppress(InputError, JobError):  # Only the job knows if its values fit.
             samples["image"] = job.rounding(values)
         seconds += time.perf_counter() - started
-    per_pixel = piece.read_seconds_per_pixel + seconds / piece.window.values.size
-    return Trial(per_pixel, samples, contexts)
+    return Trial(seconds / piece.window.values.size, samples, contexts)
 
 
 def _fullest_piece(job: Job, tiles: Iterable[Box]) -> _Piece:

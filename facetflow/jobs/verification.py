@@ -15,6 +15,7 @@ from facetflow.io.formats.ome_zarr.plates import is_plate
 from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
+from facetflow.io.reading import is_begun
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.writing import type_of_file
@@ -117,7 +118,9 @@ def verify(
     kind = type_of_file(location) if info and info.is_file else of_folder
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
-        if status or (not info and SingleFileStore.unfinished_attributes(location)):
+        children = location.children() if info and not info.is_file else []
+        is_staged = not info and SingleFileStore.unfinished_attributes(location)
+        if status or is_staged or is_begun(location, info, children):
             raise InputError(f"{location} is unfinished; run the command that made it again")
         if not (attrs or info):
             raise SourceNotFoundError(f"{location} does not exist")

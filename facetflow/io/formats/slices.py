@@ -73,7 +73,7 @@ def stack(
         list_chunks=functools.partial(_inventory, read, listed, numbering.places, occupancy),
         levels=min(each.levels for each in models),
         files=ListPickledOnce([location, *read]),
-        is_mosaic=True,
+        is_composite=True,
     )
 
 
