@@ -14,6 +14,7 @@ from facetflow.io import local_files
 from facetflow.io.formats.ome_zarr.pyramid import Halving
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.jobs import planning, trial_write
+from facetflow.operations.catalogue.relax import Relax
 from tests.ome_zarr import counts, write_plate
 from tests.support import snapshot, write_zarr
 
@@ -57,6 +58,16 @@ def test_flushes_are_counted_for_every_object_and_for_the_copy_of_a_tiff(source,
     assert minutes(source, "a.ome.zarr") == WITH_PYRAMID * TILES / 2
     copy = WITH_PYRAMID * TILES / trial_write.COPIED_TILES
     assert minutes(source, "a.tif") == TILES / 2 + copy / 2 + copy
+
+
+def test_a_step_ahead_of_a_solve_is_counted_twice(source, takes_a_minute):
+    takes_a_minute(Relax, "block")
+    ahead, behind = (
+        ff.plan(steps, source, **OPTIONS).seconds - planning.START_SECONDS
+        for steps in (["relax", "fill"], ["fill", "relax"])
+    )
+    assert behind > 60
+    assert ahead == pytest.approx(2 * behind)
 
 
 @pytest.mark.parametrize(
