@@ -1,5 +1,6 @@
 """Sphinx's settings for the manual, which `make docs` builds."""
 
+import math
 import sys
 from pathlib import Path
 
@@ -23,6 +24,8 @@ myst_heading_anchors = 3
 
 autodoc_typehints = "none"  # The docstrings give each type in words, with its unit.
 autodoc_member_order = "bysource"
+# Some file systems cannot tell these pages from those of `plan` and `preview`.
+autosummary_filename_map = {f"facetflow.{n}": f"facetflow.{n}-class" for n in ("Plan", "Preview")}
 napoleon_use_ivar = True
 napoleon_use_param = napoleon_use_rtype = False
 
@@ -34,6 +37,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
     "download_all_examples": False,
+    "min_reported_time": math.inf,
     "notebook_extensions": set(),
     "remove_config_comments": True,
     "show_signature": False,

@@ -7,7 +7,7 @@ from facetflow.raster.arrays import FloatArray
 def filters(
     sigma: float = 1.0, *, stiffness: tuple[float, ...] | None = None, tolerance: float = 1e-4
 ) -> dict[str, FloatArray]:
-    """Return the filters of `smooth` as square arrays, by the names of its outputs.
+    """Return the filters of `smooth` (Weiss 1989) as square arrays, by its outputs' names.
 
     They are per pixel, with x along rows, and are to be correlated with the image, as
     `scipy.ndimage.correlate` does.
