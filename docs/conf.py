@@ -20,6 +20,7 @@ extensions = [
 exclude_patterns = ["examples"]
 templates_path = ["_templates"]
 default_role = "code"
+smartquotes = False  # Quotes and dashes in the text are often to be typed.
 myst_heading_anchors = 3
 
 autodoc_typehints = "none"  # The docstrings give each type in words, with its unit.
