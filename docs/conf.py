@@ -1,8 +1,11 @@
 """Sphinx's settings for the manual, which `make docs` builds."""
 
 import math
+import re
 import sys
 from pathlib import Path
+
+from sphinx.application import Sphinx
 
 import facetflow
 
@@ -50,3 +53,15 @@ html_title = "facetflow"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_copy_source = html_show_copyright = False
 copybutton_exclude = ".linenos, .gp, .go"
+
+
+def _leave_out_downloads(app: Sphinx, page: str, source: list[str]) -> None:
+    """A script of the gallery imports modules beside it, so it would not run as a download."""
+    if page.startswith("gallery/"):
+        note = r"\.\. only:: html\s+\.\. note::.*?example code\."
+        footer = r"\.\. _sphx_glr_download_.*"
+        source[0] = re.sub(f"{note}|{footer}", "", source[0], flags=re.S)
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", _leave_out_downloads)

@@ -44,7 +44,10 @@ def _client(scheduler: str) -> Client:
 
     is_file = Path(scheduler).is_file()
     if not is_file and ":" not in scheduler:
-        raise InputError(f"{scheduler} is neither a scheduler file nor an address like host:8786")
+        raise InputError(
+            f"{scheduler} is neither a scheduler file nor an address like host:8786; is the "
+            "scheduler running?"
+        )
     try:  # Dask's own configuration supplies any TLS certificates.
         address = {"scheduler_file" if is_file else "address": scheduler}
         return Client(**address, timeout=CONNECT_SECONDS, set_as_default=False)

@@ -113,14 +113,18 @@ def _load_from_cache(loop: Callable[..., None], signature: Any) -> Callable[...,
 class _Announcer(event.Listener):
     """Tell the user when a kernel is not in the cache, since compiling takes a while."""
 
+    _announced: set[str] = set()
+
     def __init__(self, loop: Callable[..., None], dtype: str) -> None:
         self._loop, self._dtype = loop, dtype
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func is self._loop:
             name = self._loop.__name__.replace("_", " ")
-            message = f"Compiling the '{name}' kernel for {self._dtype} (first use only)"
-            events.emit(events.Notice(message))
+            kernel = f"the '{name}' kernel for {self._dtype}"
+            which = f"another variant of {kernel}" if kernel in self._announced else kernel
+            self._announced.add(kernel)
+            events.emit(events.Notice(f"Compiling {which} (first use only)"))
 
     def on_end(self, ended: event.Event) -> None:
         pass

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from facetflow import events
+from facetflow.blas import one_blas_thread
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
@@ -31,6 +32,7 @@ from facetflow.tiling.context import ImageContext
 from facetflow.tiling.wraparound import WithWrappedHalo
 
 
+@one_blas_thread()
 def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> BlockFunction:
     """Run the operation's `prepare`, and return the function that computes any tile."""
     check_input(operation, image)

@@ -25,7 +25,8 @@ class VolumeOperation(Operation):
     ndim: int = option(
         2,
         Whole(2, 3),
-        "2 treats each plane by itself; 3 works along the axis named z or depth too.",
+        "2 treats each plane by itself; 3 works along z too: the axis named z or depth, or else "
+        "the only unnamed one.",
     )
     anisotropy: float | None = option(
         None,

@@ -32,7 +32,7 @@ def z_dimension(image: xr.DataArray) -> Hashable:
     dims = ", ".join(map(str, image.dims))
     raise InputError(
         f"ndim=3 needs one dimension named z or depth, and the image has ({dims})"
-        + ("; name them with the axes option, or in a DataArray" if axes else "")
+        + ("; name them with the axes option, or in a DataArray" if axes else "; use ndim=2")
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from facetflow.blas import one_blas_thread
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import Arrays, Attributes, Window
@@ -100,6 +101,7 @@ class BlockFunction:
     attrs: Attributes = field(default_factory=dict)  # To be stored with the result.
     period: Period | None = None  # If set, the halo goes around that axis.
 
+    @one_blas_thread()
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         """Return the outputs on a tile. The windows must cover the tile and its halo."""
         block_axes = len(self.halo)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from facetflow import events
+from facetflow.blas import one_blas_thread
 from facetflow.tiling.machine import usable_cores
 
 Item = TypeVar("Item")
@@ -57,6 +58,7 @@ class Outcome(Generic[Result]):
         return self.result
 
 
+@one_blas_thread()
 def run_task(task: Callable[[], Result], on_pixels: PixelCounter) -> Outcome[Result]:
     advice: list[events.Advice] = []
     token = _counter.set(on_pixels)

@@ -94,7 +94,10 @@ def not_a_result(target: Location) -> TargetExistsError:
 
 
 def already_finished(target: Location) -> TargetExistsError:
-    return TargetExistsError(f"{target} holds a finished result; pass overwrite to replace it")
+    return TargetExistsError(
+        f"{target} holds a finished result, made with its own settings; pass overwrite to replace "
+        "it (--overwrite, or overwrite=True)"
+    )
 
 
 def check_apart_from_sources(target: Location, sources: Iterable[Location]) -> None:

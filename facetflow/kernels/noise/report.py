@@ -76,5 +76,6 @@ def as_sentence(found: NoiseReport) -> str:
         )
     if found["spike_rate"] >= 0.001:
         parts.append(f"{found['spike_rate']:.1%} spikes")
-    where = f"plane {', '.join(map(str, found['plane']))}: " if found["plane"] else ""
+    plane = found["plane"]
+    where = f"plane {plane[0] if len(plane) == 1 else tuple(plane)}: " if plane else ""
     return where + "; ".join(parts)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from facetflow.blas import one_blas_thread
 from facetflow.kernels.plate import transforms
 from facetflow.kernels.plate.convolution import ORDERS, Filter
 
@@ -29,6 +30,7 @@ def element_matrix(derivative: int) -> NDArray[Any]:
 
 
 @functools.lru_cache(maxsize=16)
+@one_blas_thread()
 def design(stiffness: Stiffness, tolerance: float) -> dict[str, Filter]:
     """Return a filter for each of `ORDERS`, cut where the tails of all fall below the tolerance."""
     spectra = frequency_responses(stiffness, grid_size(max(stiffness), tolerance))

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from facetflow.blas import one_blas_thread
 from facetflow.kernels.compiler import Kernel, Plane
 from facetflow.kernels.plate import convolution, hermite
 from facetflow.kernels.plate.convolution import Filter, moment, separable_terms
@@ -87,6 +88,7 @@ class VolumePlate:
         return float(abs(self._probed(name) if order else self._spectra[part]).max())
 
     @functools.cache  # noqa: B019 - Plates are few, and `plate` keeps them anyway.
+    @one_blas_thread()
     def filter(self, name: str) -> VolumeFilter:
         """Design one of `PARTS`. It is exact on quadrics."""
         (order, part), error = PARTS[name], self._tolerance * self._size(name)

@@ -8,6 +8,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+from facetflow.blas import one_blas_thread
 from facetflow.kernels import multigrid as kernels
 from facetflow.kernels.compiler import Plane
 from facetflow.solvers.multigrid.systems import Stencil, System
@@ -83,6 +84,7 @@ class Cycle:
         return x
 
 
+@one_blas_thread()  # SciPy's BLAS may have been loaded since the task began.
 def _pseudo_inverse(system: Stencil) -> Plane:
     """Invert a small system that may be singular. Its diagonal is first scaled to about 1."""
     root = np.sqrt(system.interior(system.inverse_diagonal).ravel(), dtype=float)

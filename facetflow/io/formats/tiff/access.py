@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
 
 MOST_TAGS = 4096  # Of one page.
+STOPPED_EARLY = "MMStack is missing"  # Some versions log it as an error; those planes are missing.
 _errors: contextvars.ContextVar[list[str]] = contextvars.ContextVar("tifffile_errors")
 
 
@@ -77,7 +78,8 @@ def _collecting_errors() -> Iterator[None]:
 
 def _collect_error(record: logging.LogRecord) -> bool:
     errors = _errors.get(None)
-    if errors is not None and record.levelno >= logging.ERROR:
+    is_damage = record.levelno >= logging.ERROR and STOPPED_EARLY not in record.getMessage()
+    if errors is not None and is_damage:
         errors.append(record.getMessage())
     return errors is None  # The record is then of the user's own call.
 
