@@ -5,6 +5,7 @@ from pathlib import Path
 
 import facetflow as ff
 from facetflow.cli import picture
+from facetflow.previews import colours
 from facetflow.raster import phantoms
 
 
@@ -14,13 +15,13 @@ def main() -> None:
     image = phantoms.disc_among_rings()
     parts = ff.decompose(image, contrast=255, outputs=["stressed", "brims"])
     panels = {
-        "image": picture.grey(image, 0, 255),
-        "stressed": picture.grey(parts["stressed"].values, 0, 255),
-        "brim contours": picture.grey(parts["brims"].values, 0, 1),
+        "image": colours.grey(image, 0, 255),
+        "stressed": colours.grey(parts["stressed"].values, 0, 255),
+        "brim contours": colours.grey(parts["brims"].values, 0, 1),
     }
     for sigma, threshold in ((1, 8), (4, 5)):
         found = ff.edges(image, sigma=sigma, threshold=threshold)["edges"].values
-        panels[f"edges, sigma {sigma}"] = picture.grey(found, 0, 1)
+        panels[f"edges, sigma {sigma}"] = colours.grey(found, 0, 1)
     picture.draw(panels, parser.parse_args().picture)
 
 

@@ -9,6 +9,7 @@ from rasterio.fill import fillnodata
 import facetflow as ff
 from facetflow.cli import picture
 from facetflow.jobs.regions import region_box
+from facetflow.previews import colours
 
 PANEL_SIDE = 450
 
@@ -30,7 +31,7 @@ def main() -> None:
     box, panels = region_box(given.region, dem.sizes), {}
     for title, surface in surfaces.items():
         shade = ff.terrain(surface, method="horn", outputs="hillshade")["hillshade"].values[box]
-        panels[title] = picture.enlarged(picture.grey(shade, 0, 1), PANEL_SIDE)
+        panels[title] = colours.enlarged(colours.grey(shade, 0, 1), PANEL_SIDE)
     picture.draw(panels, given.picture, given.credit)
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from facetflow.cli import picture
 from facetflow.io import reading, writing
 from facetflow.jobs.runner import run
+from facetflow.previews import colours
 from facetflow.raster import phantoms
 
 SIDE, TILE = 1536, 512
@@ -31,8 +32,8 @@ def demo(folder: Path) -> list[str]:
     clean = reading.open(target).values
     low, high = float(np.nanmin(truth[CROP])), float(np.nanmax(truth[CROP]))
     panels = {"before": noisy, "after": clean}
-    shaded = {title: picture.relief(each[CROP], low, high) for title, each in panels.items()}
-    picture.draw({title: picture.enlarged(each, SHOWN) for title, each in shaded.items()}, view)
+    shaded = {title: colours.relief(each[CROP], low, high) for title, each in panels.items()}
+    picture.draw({title: colours.enlarged(each, SHOWN) for title, each in shaded.items()}, view)
     before, after = (np.sqrt(np.nanmean((each - truth) ** 2)) for each in panels.values())
     return [
         f"Cleaned a {SIDE} x {SIDE} mosaic in {(SIDE // TILE) ** 2} tiles: "

@@ -6,10 +6,8 @@ from pathlib import Path
 from PIL import Image, ImageDraw, ImageFont
 
 from facetflow.previews import png
-from facetflow.previews.colours import Colours, enlarged, grey, relief
+from facetflow.previews.colours import Colours
 from facetflow.raster.boxes import ceil_div
-
-__all__ = ["draw", "enlarged", "grey", "relief"]
 
 GAP, TITLE_HEIGHT, WIDEST = 12, 34, 1900
 

@@ -119,7 +119,7 @@ def _panel(
     """Return a grey picture by its title, which gives the values of black and white."""
     low, high = limits or colours.limits(values)
     span = f"{low:.4g} to {high:.4g}" if np.isfinite(values).any() else "all missing"
-    return {f"{name}: {span}": picture.enlarged(picture.grey(values, low, high), SIDE)}
+    return {f"{name}: {span}": colours.enlarged(colours.grey(values, low, high), SIDE)}
 
 
 def thumbnail(source: Source, box: Box) -> FloatArray:

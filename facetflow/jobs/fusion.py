@@ -21,13 +21,13 @@ def fuse(
     pipeline: Pipeline,
     inputs: Sequence[xr.DataArray],
     contexts: Sequence[ImageContext],
-    bind_step: Callable[[Operation, xr.DataArray, ImageContext], BlockFunction] | None = None,
+    bind_step: Callable[[Operation, xr.DataArray, ImageContext], BlockFunction] = bind,
 ) -> BlockFunction:
     """Prepare each step in turn, and return the function that computes them all.
 
     `inputs` has each step's input without pixels, and `contexts` has its scratch and rasters, with
     the source's pixels. A later step is prepared on pixels that are computed as it asks for them.
-    `bind_step` takes the place of `bind`.
+    `bind_step` prepares one step.
     """
     steps, functions = pipeline.steps, list[BlockFunction]()
     occupancies = geometry.occupancies(steps, contexts[0].occupancy)
@@ -36,7 +36,7 @@ def fuse(
             before = _chain(steps, inputs, functions, {step.input: step.upstream})
             pixels = _ComputedArray(context.pixels, before)
             context = replace(context, pixels=pixels, occupancy=occupancies[step.upstream])
-        functions.append((bind_step or bind)(step.operation, image, context))
+        functions.append(bind_step(step.operation, image, context))
     return _chain(steps, inputs, functions, pipeline.writers)
 
 

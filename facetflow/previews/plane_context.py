@@ -79,8 +79,7 @@ class PlaneContext(ImageContext):
         planes: Iterable[Index] | None,
         rasters: Sequence[str],
     ) -> dict[Index, Estimate]:
-        own = map(boxes.corner_of, boxes.split(self.planes, (1,) * len(self.planes)))
-        wanted = list(own if planes is None else planes)
+        wanted = list(boxes.indices(self.planes) if planes is None else planes)
         known = self.samples.estimates.setdefault((_identity(statistic), sampling, *rasters), {})
         if lacking := [plane for plane in wanted if plane not in known]:
             bounded = _BoundedSampling(sampling.patches, sampling.skip_constant, self.samples)
