@@ -39,7 +39,7 @@ def measure() -> Iterator[Row]:
             partial(ff.denoise, frame),
             partial(ff.denoise, frame, effort="fast"),
         )
-        for effort, ours, target in (("best", best, 1), ("fast", fast, 6)):
+        for effort, ours, target in (("best", best, 1.1), ("fast", fast, 7)):
             label = f"denoise, {effort}, over OpenCV's NL-means"
             yield Row(label, peer / ours, target, detail=rates(frame.size, ours, peer))
         fast_only = {"denoise, fast,": partial(ff.denoise, frame, effort="fast")}

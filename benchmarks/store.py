@@ -102,4 +102,4 @@ def measure() -> Iterator[Row]:
         (kernel,) = race(partial(ff.denoise, image[:CHUNK, :CHUNK]), rounds=1)
     alone = kernel * image.size / CHUNK**2 / 2
     label = "the elevation recipe over twice one core's denoise"
-    yield Row(label, alone / recipe, detail=rates(image.size, recipe, alone))
+    yield Row(label, alone / recipe, 0.85, detail=rates(image.size, recipe, alone))

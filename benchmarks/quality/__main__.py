@@ -12,6 +12,8 @@ from benchmarks.quality import cases, peers
 SUITES = {
     "measured": (cases.measured, peers.denoisers),
     "made-up": (cases.made_up, peers.denoisers),
+    "detail": (cases.detail, peers.untouched),
+    "colours": (cases.colours, peers.plane_by_plane),
     "clean": (cases.clean, peers.slight_blur),
 }
 
@@ -29,8 +31,8 @@ def score(suite: str, folder: Path) -> list[Score]:
     for case in find_cases(folder):
         peer_error, peer = min((case.error(result), name) for name, result in run_peers(case))
         noisy = case.noisy.astype("f4")
-        results = (ff.denoise(noisy, effort=each)["image"].values for each in ("best", "fast"))
-        best, fast = (max(case.error(each) / peer_error, 1e-3) for each in results)
+        results = (ff.denoise(noisy, effort=each, along=case.along) for each in ("best", "fast"))
+        best, fast = (max(case.error(each["image"].values) / peer_error, 1e-3) for each in results)
         print(f"  {case.group:13} {case.scene:26} {best:5.2f} {fast:5.2f}  of {peer}", flush=True)
         scores.append(Score(case.group, case.scene in cases.FITTED_ON, best, fast))
     return scores

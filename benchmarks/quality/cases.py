@@ -17,6 +17,8 @@ FITTED_ON = {
     *("fmd_confocal_actin", "fmd_widefield_mito", "hagen_actin_60x", "w2s_020_1"),
     *("cc_5dmark3_iso3200_1", "cc_d800_iso6400_1", "kinect_kitchen", "stereo_cones"),
     *("carrizo_fault", "city_dsm_nrw", "grand_canyon", "prairie_potholes"),
+    *("em_ribosomes", "landsat_olinda", "mitochondria", "plant_section", "set12_05"),
+    *("cc_d600_iso3200_1", "cc_d800_iso1600_1", "golgi"),
 }
 GROUND_SIDE = 256
 
@@ -28,6 +30,7 @@ class Case:
     noisy: Image
     truth: Image
     largest_error: float = np.inf  # The most that one pixel counts.
+    along: str | None = None
 
     def error(self, result: Image) -> float:
         """Return the RMS error over the pixels that both the input and the truth have."""
@@ -87,6 +90,22 @@ def made_up(folder: Path) -> Iterator[Case]:
         random = np.random.default_rng(zlib.adler32(path.stem.encode()))
         for kind, add in NOISES.items():
             yield Case(kind, path.stem, add(random, truth).astype(float), truth)
+
+
+def detail(folder: Path) -> Iterator[Case]:
+    """Yield sharp, detailed images, from 0 to 255, under a little noise."""
+    for path in sorted((folder / "detail").glob("*.npz")):
+        truth = _read(path, "reference")
+        random = np.random.default_rng(zlib.adler32(path.stem.encode()))
+        yield Case("white", path.stem, random.normal(truth, 6), truth)
+        yield Case("photons", path.stem, random.normal(random.poisson(2 * truth) / 2, 1), truth)
+
+
+def colours(folder: Path) -> Iterator[Case]:
+    """Yield colour frames with their cameras' own noise; the colours come first."""
+    for path in sorted((folder / "colour").glob("*.npz")):
+        noisy, truth = (np.moveaxis(_read(path, name), 2, 0) for name in ("noisy", "reference"))
+        yield Case("camera", path.stem, noisy, truth, along="c")
 
 
 def clean(folder: Path) -> Iterator[Case]:

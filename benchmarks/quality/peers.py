@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from skimage import restoration
 
+import facetflow as ff
 from benchmarks.quality.cases import Case, Image
 
 # Its licence is not free for every use, so it is a peer only where the user has installed it.
@@ -55,6 +56,15 @@ def _bm3d(noisy: Image, truth: Image) -> Iterator[tuple[str, Image]]:
     even, even_truth = (np.interp(each, values, stabilised) for each in (noisy, truth))
     power = ndimage.gaussian_filter(abs(np.fft.fft2(even - even_truth)) ** 2, 3, mode="wrap")
     yield "BM3D", np.interp(bm3d.bm3d(even, power), stabilised, values)
+
+
+def untouched(case: Case) -> Iterator[tuple[str, Image]]:
+    """The yardstick for harm."""
+    yield "the input", case.noisy
+
+
+def plane_by_plane(case: Case) -> Iterator[tuple[str, Image]]:
+    yield "each plane alone", ff.denoise(case.noisy.astype("f4"))["image"].values
 
 
 def slight_blur(case: Case) -> Iterator[tuple[str, Image]]:

@@ -1,4 +1,4 @@
-"""Print the RMS error of `denoise` on real stacks under made-up noise, beside its peers'."""
+"""Print the RMS error of `denoise` and its peers on real stacks and movies with made-up noise."""
 
 import argparse
 import importlib.util
@@ -13,13 +13,14 @@ import facetflow as ff
 from benchmarks.quality.cases import Image
 
 SIDE, WHITE, GAIN, READ_NOISE = 96, 20.0, 8.0, 2.0
+AXES = {"volume": "z", "movie": "time"}  # By the folder of a scene.
 
 
-def results(noisy: Image, level: float, is_white: bool) -> Iterator[tuple[str, Image]]:
+def results(noisy: Image, level: float, is_white: bool, axis: str) -> Iterator[tuple[str, Image]]:
     """Yield ours, and each peer over a sweep of its settings."""
-    yield "ndim=3", ff.denoise(noisy, ndim=3)["image"].values
-    yield "fast", ff.denoise(noisy, ndim=3, effort="fast")["image"].values
-    yield "ndim=2", ff.denoise(noisy)["image"].values
+    yield f"along {axis}", ff.denoise(noisy, along=axis)["image"].values
+    yield "fast", ff.denoise(noisy, along=axis, effort="fast")["image"].values
+    yield "plane by plane", ff.denoise(noisy)["image"].values
     for sigma in np.geomspace(0.5, 3, 8):
         yield "Gaussian", ndimage.gaussian_filter(noisy, sigma)
     for strength in level * np.geomspace(0.3, 2, 6):
@@ -39,7 +40,8 @@ def results(noisy: Image, level: float, is_white: bool) -> Iterator[tuple[str, I
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog=f"python -m {__spec__.name}", description=__doc__)
     parser.add_argument("folder", type=Path, help="the scenes; see docs/benchmarks.md")
-    if not (paths := sorted(parser.parse_args(arguments).folder.glob("volume/*.npz"))):
+    folder = parser.parse_args(arguments).folder
+    if not (paths := [path for kind in AXES for path in sorted(folder.glob(f"{kind}/*.npz"))]):
         parser.error("the folder holds no scenes such as volume/NAME.npz")
     random = np.random.default_rng(0)
     for path in paths:
@@ -49,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         photons = random.normal(GAIN * random.poisson(truth / GAIN), READ_NOISE)
         for kind, noisy in {"white": random.normal(truth, WHITE), "photons": photons}.items():
             errors: dict[str, float] = {}
-            for name, values in results(noisy.astype("f4"), np.std(noisy - truth), kind == "white"):
+            level, axis = np.std(noisy - truth), AXES[path.parent.name]
+            for name, values in results(noisy.astype("f4"), level, kind == "white", axis):
                 error = float(np.sqrt(np.mean((values - truth) ** 2)))
                 errors[name] = min(error, errors.get(name, np.inf))
             print(f"{path.stem}, {kind}:", ", ".join(f"{k} {v:.2f}" for k, v in errors.items()))

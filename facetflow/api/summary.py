@@ -15,9 +15,8 @@ from facetflow.errors import UnfinishedWarning
 from facetflow.io.locations import Location
 from facetflow.io.reading import DAMAGE, find_source
 from facetflow.io.source import ReadOptions
-from facetflow.kernels.noise.report import as_sentence
+from facetflow.kernels.noise.report import NOISE_ATTRIBUTE, as_sentence
 from facetflow.operations import OPERATIONS
-from facetflow.operations.catalogue.denoise import NOISE_ATTRIBUTE
 from facetflow.raster import bands, dimensions, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.axes import CHANNEL_COLOUR

@@ -18,6 +18,7 @@ from facetflow.operations.options import (
     Choice,
     Flag,
     Kind,
+    Name,
     Numbers,
     Option,
     Raster,
@@ -57,7 +58,9 @@ def _reader_for(kind: Kind) -> Callable[[str], object]:
     """Return the function that turns an argument's text into a value for the option to check."""
     if isinstance(kind, Numbers):
         return lambda text: [number(each) for each in text.split(",")]
-    is_text = isinstance(kind, Choice | Series) or (isinstance(kind, Raster) and not kind.or_number)
+    is_text = isinstance(kind, Choice | Name | Series) or (
+        isinstance(kind, Raster) and not kind.or_number
+    )
     return str if is_text else number
 
 

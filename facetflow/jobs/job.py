@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 import xarray as xr
 
+from facetflow import events
 from facetflow.api import array_rasters
 from facetflow.errors import InputError, JobError
 from facetflow.io import reading
@@ -95,6 +96,8 @@ class Job:
         """Work with the leading dimensions in the order that the target's format needs."""
         own_names = dict(zip(self.first_result.dims, self.image.dims, strict=True))
         self._transpose(tuple(own_names[dim] for dim in order(self.first_result)))
+        with events.redirect(events.Advice, events.ignore):  # It has been given once.
+            self.pipeline = geometry.for_image(self.pipeline, self.image)
         self._infer_result()
 
     def _transpose(self, dims: Dims) -> None:

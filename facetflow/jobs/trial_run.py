@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
 
 PIECE_SIDE = 768
-VOLUME_PIECE = 16, 256, 256
+VOLUME_PIECE_DEPTH, VOLUME_PIECE_SIDE = 16, 256
 TILES_TRIED = 5
 
 
@@ -62,7 +62,7 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
         rasters = {n: r.cropped(box) for n, r in job.rasters(number).items() if n != MASK_OPTION}
         operation = step.operation
         if MASK_OPTION in operation.raster_options():  # The piece might lie outside the mask.
-            operation = replace(operation, **{MASK_OPTION: None})
+            operation = operation.without_raster(MASK_OPTION)
         contexts.append(context_of(operation, image, rasters))
         # What a step would advise or report about this piece does not hold for the image.
         with (
@@ -85,15 +85,10 @@ def run_trial(job: Job, tiles: Iterable[Box], count: int) -> Trial:
 
 
 def _fullest_piece(job: Job, tiles: Iterable[Box]) -> _Piece:
-    side = max(job.image.shape[-2:]) if job.whole_planes else PIECE_SIDE
-    ndim = max(len(step.operation.halos) for step in job.pipeline.steps)
-    piece = (
-        (side, side)
-        if ndim == 2
-        else (VOLUME_PIECE[0], side, side)
-        if job.whole_planes
-        else VOLUME_PIECE
-    )
+    leading = geometry.widest_halo(geometry.cumulative_halos(job.pipeline.steps))[:-2]
+    side = VOLUME_PIECE_SIDE if leading else PIECE_SIDE
+    side = max(job.image.shape[-2:]) if job.whole_planes else side
+    piece = (*(VOLUME_PIECE_DEPTH if halo else 1 for halo in leading), side, side)
     shape = boxes.padded(piece, job.image.ndim, 1)
     pieces = []
     for tile in tiles:

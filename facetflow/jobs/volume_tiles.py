@@ -1,4 +1,4 @@
-"""Rank the shapes that the tiles of a volume could have, when the halo has three axes."""
+"""Rank the shapes that the tiles of a volume could have, when the halo has over two axes."""
 
 import itertools
 import math
@@ -17,10 +17,14 @@ DECODING_COST = 0.1  # Of a voxel that is read, beside one that is computed.
 
 def ranked_tiles(shape: Shape, chunks: Shape, halo: Halo, workers: int, zoom: int) -> list[Shape]:
     """Return tiles for a region of this shape, from the quickest to the slowest."""
-    halo, leading = boxes.padded(halo, len(shape), 0), (1,) * (len(shape) - 3)
+    halo = boxes.padded(halo, len(shape), 0)
+    depths = [
+        {_whole_chunks(depth, chunk, size) for depth in DEPTHS} if margin else {1}
+        for margin, chunk, size in zip(halo[:-2], chunks, shape, strict=False)
+    ]
     tiles = {
-        (*leading, *map(_whole_chunks, (depth, side, side), chunks[-3:], shape[-3:]))
-        for depth, side in itertools.product(DEPTHS, SIDES)
+        (*leading, *map(_whole_chunks, (side, side), chunks[-2:], shape[-2:]))
+        for *leading, side in itertools.product(*depths, SIDES)
     }
 
     def cost(tile: Shape) -> float:

@@ -259,13 +259,17 @@ class Operation(ABC):
             each.name: (each.kind, value)
             for each in options_of(self)
             if isinstance(each.kind, Raster)
-            and not isinstance(value := getattr(self, each.name), float | None)
+            and each.kind.is_raster(value := getattr(self, each.name))
         }
 
     def without_arrays(self) -> Self:
         """Return a copy that is small enough to send with every task: arrays are `AN_ARRAY`."""
         rasters = self.raster_options().items()
         return self._copy_with({n: AN_ARRAY for n, (_, v) in rasters if not isinstance(v, str)})
+
+    def without_raster(self, name: str) -> Self:
+        """Return a copy in which this raster option is not given."""
+        return self._copy_with({name: None})
 
     def at_revision(self, revision: int) -> Self:
         """Return this operation as an earlier revision of its algorithm."""

@@ -105,6 +105,18 @@ class Choice:
         return str(value)
 
 
+class Name:
+    """The name of an axis."""
+
+    def __str__(self) -> str:
+        return "a name"
+
+    def check(self, name: str, value: object) -> str:
+        if not isinstance(value, str) or not value:
+            raise _invalid(name, self, value)
+        return str(value)
+
+
 class Flag:
     def __str__(self) -> str:
         return "true or false"
@@ -174,12 +186,21 @@ class Raster:
     """
 
     content: Content = "any"  # Or "non-negative", "mask" or "surface".
-    or_number: Real | None = None  # Set if one number may be given instead.
+    or_number: Real | None = None  # Set if one number may be given instead,
+    or_names: tuple[str, ...] = ()  # or one of these words, which are then no paths.
 
     def __str__(self) -> str:
-        return f"{self.or_number}, an array or a path" if self.or_number else "an array or a path"
+        others = [*self.or_names, *([str(self.or_number)] if self.or_number else [])]
+        return ", ".join([*others, "an array or a path"])
+
+    def is_raster(self, value: object) -> bool:
+        """Return whether a value that has been checked is an array or a path."""
+        is_name = isinstance(value, str) and value in self.or_names
+        return not (is_name or isinstance(value, float | None))
 
     def check(self, name: str, value: object) -> object:
+        if isinstance(value, os.PathLike) and os.fspath(value) in self.or_names:
+            return f"./{os.fspath(value)}"
         if isinstance(value, str | os.PathLike) and value:
             return os.fspath(value)
         if getattr(value, "ndim", 0) >= 2 or hasattr(value, "data_vars"):  # An array or a dataset.

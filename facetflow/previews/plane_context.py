@@ -13,7 +13,7 @@ from facetflow.raster.arrays import FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
-from facetflow.tiling.sampling import CELL, Estimate, Sampling
+from facetflow.tiling.sampling import CELL, LAST_AXIS, Estimate, Sampling, Slabs
 
 # A job looks for data through a whole plane, if it must. A preview stops after so many cells.
 MOST_CELLS, MOST_CELLS_OF_SLAB, MOST_SOLVED_CELLS = 1024, 256, 48
@@ -65,11 +65,10 @@ class PlaneContext(ImageContext):
         sampling: Sampling,
         planes: Iterable[Index] | None = None,
         rasters: Sequence[str] = (),
+        slabs: Slabs = LAST_AXIS,
     ) -> dict[Index, Estimate]:
-        """The volume's other planes, which are out of the halo's reach, get a stand-in."""
-        found = self._sampled(super().sample_slabs, statistic, sampling, planes, rasters)
-        (*volume, _), stand_in = next(iter(found.items()))
-        return {(*volume, z): stand_in for z in range(self.pixels.shape[-3])} | found
+        take = functools.partial(super().sample_slabs, slabs=slabs)
+        return self._sampled(take, statistic, sampling, planes, rasters)
 
     def _sampled(
         self,

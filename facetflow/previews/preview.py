@@ -17,8 +17,7 @@ from facetflow.jobs import geometry, regions
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
-from facetflow.kernels.noise.report import NoiseReport, as_sentence
-from facetflow.operations.catalogue.denoise import NOISE_ATTRIBUTE
+from facetflow.kernels.noise.report import NOISE_ATTRIBUTE, NoiseReport, as_sentence
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
 from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops, fills_of

@@ -25,7 +25,7 @@ def z_dimension(image: xr.DataArray) -> Hashable:
     axes = LeadingAxis.all_of(image)
     found = [each.dim for each in axes if each.kind == "z"]
     if not found:
-        found = [each.dim for each in axes if _may_be_z(each, image)]
+        found = [each.dim for each in axes if is_unnamed(each, image)]
         found = [dim for dim in found if image.sizes[dim] > 1] or found[-1:]
     if len(found) == 1:
         return found[0]
@@ -36,12 +36,12 @@ def z_dimension(image: xr.DataArray) -> Hashable:
     )
 
 
-def _may_be_z(axis: LeadingAxis, image: xr.DataArray) -> bool:
+def is_unnamed(axis: LeadingAxis, image: xr.DataArray) -> bool:
     """Return whether nothing says that an axis holds times or channels."""
     has_labels = axis.dim in image.coords and axis.positions is None
     is_length = metres_in(axis.units) is not None
-    is_unnamed = bool(UNNAMED.fullmatch(str(axis.dim)))
-    return is_unnamed and not (axis.kind or has_labels) and (is_length or not axis.units)
+    has_no_name = bool(UNNAMED.fullmatch(str(axis.dim)))
+    return has_no_name and not (axis.kind or has_labels) and (is_length or not axis.units)
 
 
 @dataclass(frozen=True)

@@ -89,8 +89,8 @@ def read_size(tile: Shape, chunks: Shape, halo: Halo = ()) -> Shape:
     """
     size = list(map(round_up, tile, chunks))
     if len(halo) > 2:
-        planes = max(VOLUME_READ // (size[-2] * size[-1]), 1)
-        size[-3] = min(size[-3], round_up(planes, chunks[-3]))
+        planes, axis = max(VOLUME_READ // (size[-2] * size[-1]), 1), -len(halo)
+        size[axis] = min(size[axis], round_up(planes, chunks[axis]))
     return tuple(size)
 
 

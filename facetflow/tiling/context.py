@@ -14,7 +14,7 @@ from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.executors import Executor, Threads
-from facetflow.tiling.sampling import Estimate, Sampling, slabs
+from facetflow.tiling.sampling import LAST_AXIS, Estimate, Sampling, Slabs
 
 
 class Scratch(Protocol):
@@ -94,16 +94,14 @@ class ImageContext:
         sampling: Sampling,
         planes: Iterable[Index] | None = None,
         rasters: Sequence[str] = (),
+        slabs: Slabs = LAST_AXIS,
     ) -> dict[Index, Estimate]:
         """Like `sample_planes`, for volumes: each plane gets the statistic of the slab it is in."""
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
         task = functools.partial(sampling.estimate_slab, arrays, self.occupancy, statistic)
-        wanted = list(slabs(self.pixels.shape[:-2]))
+        leading = self.pixels.shape[:-2]
+        wanted = slabs.all_of(leading)
         if planes is not None:
-            chosen = list(planes)
-            wanted = [slab for slab in wanted if any(_holds(slab, plane) for plane in chosen)]
+            around = (slabs.around(plane, leading) for plane in planes)
+            wanted = iter({boxes.corner_of(each): each for each in around}.values())
         return {k: v for found in self.executor.map(task, wanted) for k, v in found.items()}
-
-
-def _holds(box: Box, index: Index) -> bool:
-    return all(span.start <= at < span.stop for span, at in zip(box, index, strict=True))

@@ -7,7 +7,7 @@ them have held data. So the data in a mosaic that is mostly empty is found.
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,7 +65,7 @@ class Sampling:
         statistic: Callable[..., Estimate],
         slab: Box,
     ) -> dict[Index, Estimate]:
-        """Return one statistic for all the planes of a slab, which lie along the last leading axis.
+        """Return one statistic for all the planes of a slab.
 
         The patches go through the slab, so a stack has the shape (patches, planes, PATCH, PATCH).
         """
@@ -99,6 +99,38 @@ class Sampling:
         if self.skip_constant:
             counts[_count_by_patch(_differs_from_neighbour(cell)) < LEAST_CHANGES] = 0
         return counts
+
+
+class Slabs(NamedTuple):
+    """An even division of one leading axis into runs of planes that share a sample."""
+
+    axis: int = -1  # Among the leading axes, from the last.
+    size: int = SLAB  # In planes.
+    at_most: bool = False  # Whether that size is a limit, or only an aim.
+
+    def spans(self, length: int) -> list[slice]:
+        count = boxes.ceil_div(length, self.size) if self.at_most else round(length / self.size)
+        ends = [number * length // max(count, 1) for number in range(max(count, 1) + 1)]
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def box(self, plane: Index, span: slice) -> Box:
+        """Return the planes in a span of the axis, at a plane's place along the other axes."""
+        box = list(boxes.at(plane))
+        box[self.axis] = span
+        return tuple(box)
+
+    def around(self, plane: Index, leading: Shape) -> Box:
+        """Return the slab that a plane is in."""
+        spans = self.spans(leading[self.axis])
+        return self.box(plane, next(each for each in spans if plane[self.axis] < each.stop))
+
+    def all_of(self, leading: Shape) -> Iterator[Box]:
+        others = list(leading)
+        others[self.axis], spans = 1, self.spans(leading[self.axis])
+        return (self.box(plane, span) for plane in np.ndindex(*others) for span in spans)
+
+
+LAST_AXIS = Slabs()
 
 
 class _Sample:
@@ -139,19 +171,12 @@ def sample_plane(pixels: ReadableArray, plane: Index, occupancy: Occupancy) -> F
     return Sampling().estimate([pixels], occupancy, np.asarray, boxes.at(plane))[plane]
 
 
-def slabs(leading: Shape) -> Iterator[Box]:
-    """Cut the last leading axis evenly into runs of about `SLAB` planes."""
-    count = max(round(leading[-1] / SLAB), 1)
-    ends = [number * leading[-1] // count for number in range(count + 1)]
-    for index in np.ndindex(leading[:-1]):
-        yield from ((*boxes.at(index), slice(*pair)) for pair in itertools.pairwise(ends))
-
-
 def _differs_from_neighbour(cell: FloatArray) -> BoolArray:
     """Mark the pixels that differ from the one above or to the left. NaN differs from nothing."""
-    differs = np.zeros(cell.shape, bool)
+    differs, has_holes = np.zeros(cell.shape, bool), np.isnan(cell).any()
     for values, marks in ((cell, differs), (cell.T, differs.T)):
-        marks[1:] |= (values[1:] < values[:-1]) | (values[1:] > values[:-1])
+        a, b = values[1:], values[:-1]
+        marks[1:] |= (a < b) | (a > b) if has_holes else a != b
     return differs
 
 

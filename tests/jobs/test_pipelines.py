@@ -65,7 +65,10 @@ def test_a_region_is_that_crop_of_the_whole_result(region, tmp_path):
 
 @pytest.mark.parametrize("name", recipes())
 def test_recipes_run_by_name(name, command, tmp_path):
-    command("run", name, write_tiff(tmp_path / "in.tif", scene()), tmp_path / "out.zarr")
+    source = write_tiff(tmp_path / "in.tif", scene())
+    if name == "movie":
+        np.save(source := tmp_path / "in.npy", scene((5, 40, 48)))
+    command("run", name, source, tmp_path / "out.zarr")
     assert Pipeline.of(name).description
     assert all(each.notnull().mean() > 0.9 for each in xr.open_zarr(tmp_path / "out.zarr").values())
 

@@ -5,15 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.accumulation import Bounds, Frames
 from facetflow.kernels.denoise.holes import interpolate_holes
 from facetflow.kernels.denoise.level_map import LevelMap
 from facetflow.kernels.denoise.parameters import EFFORTS, MARGIN
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
-from facetflow.kernels.denoise.spots import GAIN, THRESHOLD, restore_spots
+from facetflow.kernels.denoise.spots import RAMP, THRESHOLD, restore_spots
 from facetflow.kernels.noise.clumps import without_clumps
 from facetflow.kernels.noise.curve import Curve
-from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.noise.model import NoiseModel, Plateaus, Spikes
+from facetflow.kernels.noise.plateaus import plateau_pixels
 from facetflow.kernels.simd.frames import framed
 from facetflow.kernels.simd.windows import window_maximum, window_sum
 from tests.references import shrinkage
@@ -37,7 +38,9 @@ def frames(image, guide, level):
     values = frame(image)
     zeros = np.zeros((2, *values.shape))
     guide = values if guide is None else frame(guide)
-    return Frames(values, 1.0 * np.isfinite(values), guide, frame(level), *zeros, SHAPE[1], 1.5)
+    wanted = Bounds(*(end for span in CORE for end in (span.start, span.stop)))
+    present = 1.0 * np.isfinite(values)
+    return Frames(values, present, guide, frame(level), *zeros, wanted, 1.5, SHAPE[1])
 
 
 @pytest.mark.parametrize(("tuning", "piloted"), PASSES)
@@ -97,17 +100,44 @@ def test_a_clump_becomes_the_plane_beneath_it():
         image[too_large] = expected[too_large] = plane[too_large] + 50
     values = frame(image)
     assert_allclose(
-        without_clumps(values, np.ones_like(values), SHAPE[1], 6.0)[CORE], expected, atol=1e-9
+        without_clumps(values, np.ones_like(values), SHAPE[1], Spikes())[CORE], expected, atol=1e-9
     )
 
 
-def test_spots_are_the_thresholded_blur_of_what_was_removed():
-    removed = np.pad(np.random.default_rng(0).normal(0, 3, (SHAPE[0] - 4, SHAPE[1] - 4)), 2)
-    result = frame(np.zeros(SHAPE))
-    data = frames(removed, None, np.ones(SHAPE))
+def test_the_blur_of_what_was_removed_comes_back_around_spots():
+    random = np.random.default_rng(0)
+    smooth = 12 * ndimage.gaussian_filter(random.normal(size=SHAPE), 2)
+    cleaned, removed = (np.pad(each[6:-6, 6:-6], 6) for each in (smooth, random.normal(size=SHAPE)))
+    result, data = frame(cleaned), frames(cleaned + removed, None, np.ones(SHAPE))
     given = data.values, data.data_weight, data.level
     restore_spots(*given, result, data.width, np.ones((16, 16)), 0.0)
+
     binomial = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
-    blurred = ndimage.correlate(removed, binomial, mode="constant")
-    ratio = (blurred / (THRESHOLD * np.linalg.norm(binomial))) ** 8
-    assert_allclose(result[CORE], GAIN * blurred * ratio / (1 + ratio), atol=1e-9)
+    peak, lost = (ndimage.correlate(each, binomial) for each in (cleaned + removed, removed))
+    y, x = np.ogrid[-4:5, -4:5]
+    ring = np.isin(y * y + x * x, [16, 18])
+    above = peak - ndimage.maximum_filter(cleaned, footprint=ring)
+    below = ndimage.minimum_filter(cleaned, footprint=ring) - peak
+    height = np.max([above, below, abs(lost)], 0) / np.linalg.norm(binomial)
+    shares = ((height - THRESHOLD) / RAMP).clip(0, 1)
+    shares = ndimage.maximum_filter(shares, footprint=y * y + x * x <= 12)
+    assert 0.05 < np.mean(shares > 0) < 0.8
+    assert_allclose(result[CORE], cleaned + shares * lost, atol=1e-9)
+
+
+def test_plateaus_are_where_a_window_has_many_equal_values():
+    image = np.random.default_rng(0).integers(0, 9, SHAPE).astype(float)
+
+    def count(side):
+        def equal(window):
+            return np.sum(window == window[side * side // 2])
+
+        return ndimage.generic_filter(image, equal, side, mode="constant", cval=np.nan)
+
+    cores = (count(5) >= 10) & (count(3) >= 4) & (image != 0)
+    near = [
+        ndimage.maximum_filter(cores & (image == value), 13) & (image == value)
+        for value in range(9)
+    ]
+    assert cores.sum() > 3
+    same(plateau_pixels(frame(image), SHAPE[1], Plateaus(10, floor=0.0))[CORE], np.any(near, 0))

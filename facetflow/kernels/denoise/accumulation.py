@@ -9,6 +9,23 @@ from facetflow.kernels.compiler import Kernel, Plane
 from facetflow.kernels.simd.lanes import fma, lane_count, load, store, where
 
 
+class Bounds(NamedTuple):
+    """A box in a frame; `bottom` and `right` lie outside it."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    def widened(self, margin: int, limit: "Bounds") -> "Bounds":
+        return Bounds(
+            max(self.top - margin, limit.top),
+            min(self.bottom + margin, limit.bottom),
+            max(self.left - margin, limit.left),
+            min(self.right + margin, limit.right),
+        )
+
+
 class Frames(NamedTuple):
     """Frames of one shape, with NaN around the image and in its wider holes.
 
@@ -22,8 +39,9 @@ class Frames(NamedTuple):
     level: Plane  # The noise's standard deviation.
     corrections: Plane
     weights: Plane
-    width: int  # Of the image.
+    wanted: Bounds  # The pixels to estimate. Any others are left with incomplete sums.
     typical_level: float
+    width: int  # Of the image.
 
 
 def weighted_mean(frames: Frames) -> Plane:
@@ -31,9 +49,10 @@ def weighted_mean(frames: Frames) -> Plane:
 
     A pixel without an estimate takes the guide's value.
     """
-    values, _, guide, _, corrections, weights, _, typical_level = frames
-    averaging()(values, guide, corrections, weights, typical_level)
-    return corrections
+    averaging()(
+        frames.values, frames.guide, frames.corrections, frames.weights, frames.typical_level
+    )
+    return frames.corrections
 
 
 @Kernel

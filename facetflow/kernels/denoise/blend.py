@@ -1,7 +1,7 @@
 """Estimate each pixel from the robust facets that cover it.
 
 Each window is fitted to the side of any edge that its centre is on, which a guide image shows. Its
-coefficients shrink by how small they are in the guide, so that the order varies smoothly. A facet
+slopes shrink by how small they are in the guide, so that it is flat or sloped by degrees. A facet
 estimates a pixel by its own value plus the share of the residual that exceeds the noise, and is
 weighted by its squared precision. The fit is in units of the noise.
 """
@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
-from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.accumulation import Bounds, Frames
 from facetflow.kernels.denoise.parameters import MARGIN, Facets
 from facetflow.kernels.facet.fitting import (
-    QUADRIC,
+    PLANE,
     find_residuals,
     fit_weighted,
     in_noise_units,
@@ -39,13 +39,16 @@ from facetflow.kernels.simd.lanes import (
 
 # A window's record is its facet, relative to BASE, then the share of a residual that is noise and
 # not real detail, and the variance of its estimates.
-BASE, REMOVED, VARIANCE = range(QUADRIC, QUADRIC + 3)
+BASE, REMOVED, VARIANCE = range(PLANE, PLANE + 3)
 FIELDS = VARIANCE + 1
 
 
 def add_facets(frames: Frames, tuning: Facets, noise_factor: float) -> None:
     """Add the estimates of one window size, for noise that is so many times the level."""
-    values, data_weight, guide, level, corrections, weights, width, typical_level = frames
+    values, data_weight, guide, level, corrections, weights, wanted, typical_level, width = frames
+    centres = wanted.widened(
+        tuning.window // 2, Bounds(MARGIN, len(values) - MARGIN, MARGIN, MARGIN + width)
+    )
     records = aligned((FIELDS, values.shape[1]), values.dtype, np.nan)
     blending(tuning.window)(
         values,
@@ -55,7 +58,7 @@ def add_facets(frames: Frames, tuning: Facets, noise_factor: float) -> None:
         corrections,
         weights,
         records,
-        width,
+        centres,
         typical_level,
         noise_factor,
         tuning,
@@ -74,7 +77,7 @@ def blending(window: int) -> Callable[..., None]:
         corrections: Plane,
         weights: Plane,
         records: Plane,
-        width: int,
+        centres: Bounds,
         typical_level: float,
         factor: float,
         tuning: Facets,
@@ -83,8 +86,8 @@ def blending(window: int) -> Callable[..., None]:
         like = load(values, (0, 0))
         data, guides, data_weights = stack(size, like), stack(size, like), stack(size, like)
         record = stack(FIELDS, like)
-        for row in range(MARGIN, len(values) - MARGIN):
-            for column in range(MARGIN, MARGIN + width, lane_count(values)):
+        for row in range(centres.top, centres.bottom):
+            for column in range(centres.left, centres.right, lane_count(values)):
                 # No window is centred on a missing pixel, even if that has been interpolated.
                 measured = load(data_weight, (row, column)) > 0
                 base = record[BASE] = where(measured, load(guide, (row, column)), np.nan)
@@ -100,12 +103,12 @@ def blending(window: int) -> Callable[..., None]:
                     record[1] = half * tangent(guide, row, column, 1, 0, inverse_level)
                     record[2] = half * tangent(guide, row, column, 0, 1, inverse_level)
                     fit(data, guides, data_weights, record, tuning, window, size)
-                    for term in range(QUADRIC):
+                    for term in range(PLANE):
                         record[term] *= noise
                 for field in range(FIELDS):
                     store(records, (field, column), record[field])
             for i in range(window):
-                for column in range(MARGIN, MARGIN + width, lane_count(values)):
+                for column in range(centres.left, centres.right, lane_count(values)):
                     pixel = row + i - half, column
                     value, guided = load(values, pixel), load(guide, pixel)
                     precision = typical_level / load(level, pixel)
@@ -161,38 +164,34 @@ def fit(
 ) -> None:
     """Fill a window's record, which comes with the slopes of the guide's tangent plane."""
     zero = record[0] = splat(0, data[0])
-    weights, residuals, ridge = stack(size, zero), stack(size, zero), stack(QUADRIC, zero)
-    find_residuals(guides, record, residuals, 3, window)
+    weights, residuals, ridge = stack(size, zero), stack(size, zero), stack(PLANE, zero)
+    find_residuals(guides, record, residuals, PLANE, window)
     for k in range(size):
         weights[k] = data_weights[k] * geman_mcclure(residuals[k], tuning.off_tangent)
-    for k in range(QUADRIC):
-        ridge[k] = zero + (0.05 if k >= 3 else 0.001)
+    for k in range(PLANE):
+        ridge[k] = zero + 0.001
     down, across = record[1], record[2]
-    fit_weighted(record, residuals, weights, ridge, QUADRIC, window)
+    fit_weighted(record, residuals, weights, ridge, PLANE, window)
     record[1] += down
     record[2] += across
 
-    find_residuals(guides, record, residuals, QUADRIC, window)
+    find_residuals(guides, record, residuals, PLANE, window)
     total, guide_misfit, data_misfit = zero + 1e-6, zero, zero
     for k in range(size):
         weights[k] = data_weights[k] * geman_mcclure(residuals[k], tuning.off_guide)
         total += weights[k]
         guide_misfit = fma(weights[k] * residuals[k], residuals[k], guide_misfit)
-    # Wiener's rule. A coefficient's prior variance is its square in the guide's fit, plus 0.3 of
-    # the sum of the squares of all coefficients of its degree.
+    # Wiener's rule. A slope's prior variance is its square in the guide's fit, plus 0.3 of the sum
+    # of the squares of both.
     slopes = record[1] * record[1] + record[2] * record[2]
-    bends = record[3] * record[3] + record[4] * record[4] + record[5] * record[5]
     freedom = zero + 1
-    for k in range(1, QUADRIC):
-        strength, same_degree = (
-            (tuning.slope_ridge, slopes) if k < 3 else (tuning.bend_ridge, bends)
-        )
-        ridge[k] = strength / fma(record[k], record[k], fma(same_degree, 0.3, 1e-4))
-        freedom += total / fma(ridge[k], 2 if k < 3 else 8, total)
+    for k in range(1, PLANE):
+        ridge[k] = tuning.slope_ridge / fma(record[k], record[k], fma(slopes, 0.3, 1e-4))
+        freedom += total / fma(ridge[k], 2, total)
     ridge[0] = zero + 1e-6
-    fit_weighted(record, data, weights, ridge, QUADRIC, window)
+    fit_weighted(record, data, weights, ridge, PLANE, window)
 
-    find_residuals(data, record, residuals, QUADRIC, window)
+    find_residuals(data, record, residuals, PLANE, window)
     for k in range(size):
         data_misfit = fma(weights[k] * residuals[k], residuals[k], data_misfit)
     excess = maximum(data_misfit / total - tuning.noise_misfit, 0)
@@ -219,8 +218,8 @@ def gather(
     for j in range(window):
         for field in range(FIELDS):
             record[field] = load(records, (field, column + window // 2 - j))
-        intercept, slope = row_of(record, position(i, window), QUADRIC)
-        fitted = in_row(record, intercept, slope, position(j, window), QUADRIC)
+        intercept, slope = row_of(record, position(i, window), PLANE)
+        fitted = in_row(record, intercept, slope, position(j, window), PLANE)
         off = (guided - record[BASE] - fitted) * inverse_level
         weight = 1 / (record[VARIANCE] * fma(off * off, tuning.off_fit, 1))
         weight *= weight * tuning.weight

@@ -32,7 +32,7 @@ def clamp_to_feasible_range(
     if not model.level.is_flat and model.values[0] >= 0:
         np.maximum(cleaned, np.minimum(frame, 0, out=scratch), out=cleaned)
     # A depth camera's steps grow with distance, and its errors reach beyond them.
-    if model.step and model.step.is_flat and model.terrace_strength:
+    if model.step and model.step.is_flat and model.has_terraces:
         level = levels.measured(cleaned, 0, scratch)
         terrace_limit()(frame, cleaned, level, levels.width, model.step.scale)
 

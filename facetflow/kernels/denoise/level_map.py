@@ -9,6 +9,7 @@ from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.noise.curve import Curve, curve_at
 from facetflow.kernels.noise.model import NoiseModel, Variation
+from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Lanes,
     fma,
@@ -51,8 +52,8 @@ class LevelMap:
         self._multiples, self._terraces = multiples, None
         if model.variation:
             self._multiples = _position_multiples(frame, width, model.level, model.variation)
-        if model.step and model.terrace_strength:
-            self._terraces = _terrace_levels(frame, width, model.step.times(model.terrace_strength))
+        if model.step and model.has_terraces:
+            self._terraces = _terrace_levels(frame, width, model.step.times(model.strength))
 
     def measured(self, values: Plane, radius: int, out: Plane, towards_own: float = 0.0) -> Plane:
         """Return the level at the mean of each window of values.
@@ -80,7 +81,8 @@ def _read_curve(
     """Fill `out` with the curve at each window's mean; a flat curve needs no kernel."""
     out.fill(curve.at(curve.origin))
     if not curve.is_flat:
-        curve_reading(radius)(values, out, width, curve, usual, towards_own)
+        sums = aligned((2, out.shape[1]), out.dtype, 0)
+        curve_reading(radius)(values, out, sums, width, curve, usual, towards_own)
 
 
 def _position_multiples(frame: Plane, width: int, curve: Curve, variation: Variation) -> Plane:
@@ -113,33 +115,38 @@ def _terrace_levels(frame: Plane, width: int, scaled_step: Curve) -> Plane:
     return levels
 
 
-@inline
-def usual_mean(frame: Plane, row: int, column: int, radius: int, usual: Usual) -> Lanes:
-    """Return the mean of the usual values around a pixel, or the pixel's own if there are none."""
-    own = load(frame, (row, column))
-    total = count = splat(0, own)
-    for r in range(-radius, radius + 1):
-        in_row = present = splat(0, own)
-        for c in range(-radius, radius + 1):
-            value = load(frame, (row + r, column + c))
-            counted = abs(value - usual[0]) <= usual[1]
-            in_row += where(counted, value, 0)
-            present += where(counted, 1, 0)
-        total, count = total + in_row, count + present
-    return where(count > 0, total / count, own)
-
-
 @Kernel
 def curve_reading(radius: int) -> Callable[..., None]:
     def level_curve(
-        frame: Plane, level: Plane, width: int, curve: Curve, usual: Usual, towards_own: float
+        frame: Plane,
+        level: Plane,
+        sums: Plane,  # Scratch: down each column of the windows, the usual values and their count.
+        width: int,
+        curve: Curve,
+        usual: Usual,
+        towards_own: float,
     ) -> None:
+        zero = splat(0, load(frame, (0, 0)))
         for row in range(radius, len(frame) - radius):
+            for column in range(0, width + 2 * MARGIN, lane_count(frame)):
+                total = count = zero
+                for r in range(-radius, radius + 1):
+                    value = load(frame, (row + r, column))
+                    counted = abs(value - usual[0]) <= usual[1]
+                    total, count = total + where(counted, value, 0), count + where(counted, 1, 0)
+                store(sums, (0, column), total)
+                store(sums, (1, column), count)
             for column in range(radius, width + 2 * MARGIN - radius, lane_count(frame)):
-                mean = usual_mean(frame, row, column, radius, usual)
+                own, total, count = load(frame, (row, column)), zero, zero
+                for c in range(-radius, radius + 1):
+                    total, count = (
+                        total + load(sums, (0, column + c)),
+                        count + load(sums, (1, column + c)),
+                    )
+                mean = where(count > 0, total / count, own)
                 found = curve_at(curve, mean)
                 if towards_own:
-                    gap = minimum(maximum(load(frame, (row, column)) - mean, -usual[1]), usual[1])
+                    gap = minimum(maximum(own - mean, -usual[1]), usual[1])
                     found = maximum(curve_at(curve, fma(gap, towards_own, mean)), found)
                 store(level, (row, column), found)
 

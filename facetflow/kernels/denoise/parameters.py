@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 MARGIN = 6  # Of every frame; the searches for clumps and constant areas expect it.
 # Outliers are replaced, and holes interpolated, from this far: the noise level looks 11 pixels
-# out, a clump's seed 5, two rounds of screening reach 2 each, and the interpolation 3.
-OUTLIER_HALO = 23
+# out, a clump's seed 5, the two rounds of screening reach 6 and 2, and the interpolation 3.
+OUTLIER_HALO = 28
 LEVEL_RADIUS = 2  # Of the mean value at which the level curve is read.
-SPOT_RADIUS = 2  # Of the blur that finds lost spots.
+SPOT_RADIUS = (
+    3  # How far around its peak a spot is restored; the peak is judged from 4 pixels away.
+)
 KEEP_MEAN_RADIUS = 8  # How far `keep_mean` spreads what was removed.
+FINISHING_HALO = SPOT_RADIUS + 4 + KEEP_MEAN_RADIUS
 
 
 class Facets(NamedTuple):
-    """Facets of one window size. Distances are in noise levels."""
+    """Sloped facets of one window size. Distances are in noise levels."""
 
     window: int
     weight: float  # Of these estimates among those of the round.
@@ -24,12 +27,14 @@ class Facets(NamedTuple):
     off_guide: float  # from the guide's facet,
     off_fit: float  # and, for an estimate, from the final facet.
     slope_ridge: float
-    bend_ridge: float
     guide_detail: float  # How much the guide's misfit, and the data's beyond `noise_misfit`,
     data_detail: float  # count as real detail.
     noise_misfit: float
     kept_cost: float  # What a kept residual, and missed detail, add to an estimate's variance.
     detail_cost: float
+    # Under correlated noise, the weight and the level grow with these powers of its `redness`.
+    red_weight: float = -6.0
+    red_noise: float = 1.3
 
 
 class Transforms(NamedTuple):
@@ -45,6 +50,10 @@ class Transforms(NamedTuple):
     taper: float  # The power of the sine window with which blocks are averaged.
     misfit_cost: float  # What removing more than the noise adds to an estimate's variance.
     least_variance: float
+    # Under correlated noise, the weight and the variances grow with these powers of its `redness`,
+    red_weight: float = 0.0
+    red_variance: float = 0.45
+    red_tilt: float = 0.0  # and this multiple of its logarithm adds to `frequency_exponent`.
 
 
 class Round(NamedTuple):
@@ -65,107 +74,125 @@ class Effort(NamedTuple):
     rounds: tuple[Round, ...]
 
 
-FIRST_FACETS = Facets(
-    window=3,
-    weight=0.6,
-    off_tangent=0.49,
-    off_guide=0.27,
-    off_fit=0.16,
-    slope_ridge=33.0,
-    bend_ridge=400.0,
-    guide_detail=0.0035,
-    data_detail=0.091,
-    noise_misfit=1.6,
-    kept_cost=0.57,
-    detail_cost=0.13,
-)
-THRESHOLDS = Transforms(
-    size=16,
-    stride=4,
-    weight=1.3,
-    threshold=19.0,
-    frequency_exponent=0.91,
-    sides=0.006,
-    corners=0.79,
-    taper=1.2,
-    misfit_cost=0.48,
-    least_variance=0.00018,
-)
 SMALL_FACETS = Facets(
     window=3,
-    weight=0.11,
-    off_tangent=0.022,
-    off_guide=0.15,
-    off_fit=0.048,
-    slope_ridge=0.0032,
-    bend_ridge=7.4,
-    guide_detail=2.2,
-    data_detail=0.54,
-    noise_misfit=15.0,
-    kept_cost=0.12,
-    detail_cost=0.015,
+    weight=6.2,
+    off_tangent=0.1,
+    off_guide=0.12,
+    off_fit=0.088,
+    slope_ridge=22.0,
+    guide_detail=0.0038,
+    data_detail=0.11,
+    noise_misfit=0.49,
+    kept_cost=1.3,
+    detail_cost=0.12,
+    red_weight=-7.4,
+    red_noise=0.22,
+)
+SMALL_THRESHOLDS = Transforms(
+    size=8,
+    stride=4,
+    weight=11.0,
+    threshold=14.0,
+    frequency_exponent=0.64,
+    sides=0.2,
+    corners=0.64,
+    taper=2.1,
+    misfit_cost=0.15,
+    least_variance=0.00015,
+    red_weight=-3.7,
+    red_variance=0.43,
+    red_tilt=0.035,
+)
+LARGE_THRESHOLDS = Transforms(
+    size=32,
+    stride=8,
+    weight=1.3,
+    threshold=25.0,
+    frequency_exponent=0.29,
+    sides=0.18,
+    corners=1.4,
+    taper=2.2,
+    misfit_cost=1.9,
+    least_variance=0.00014,
+    red_weight=0.0,
+    red_variance=0.44,
+    red_tilt=-0.091,
 )
 LARGE_FACETS = Facets(
     window=9,
-    weight=0.042,
+    weight=0.0083,
     off_tangent=1.0,
-    off_guide=0.89,
-    off_fit=0.76,
-    slope_ridge=6.0,
-    bend_ridge=17.0,
-    guide_detail=0.036,
-    data_detail=94.0,
-    noise_misfit=71.0,
-    kept_cost=0.53,
-    detail_cost=35.0,
+    off_guide=1.0,
+    off_fit=0.65,
+    slope_ridge=11.0,
+    guide_detail=0.12,
+    data_detail=1.0,
+    noise_misfit=5.5,
+    kept_cost=0.41,
+    detail_cost=3.6,
+    red_weight=-4.4,
+    red_noise=1.5,
 )
 SMALL_WIENER = Transforms(
     size=8,
     stride=2,
-    weight=0.38,
-    threshold=0.95,
-    frequency_exponent=0.43,
-    sides=0.001,
-    corners=0.001,
-    taper=2.5,
-    misfit_cost=0.91,
-    least_variance=0.011,
+    weight=37.0,
+    threshold=0.41,
+    frequency_exponent=1.1,
+    sides=0.0045,
+    corners=0.012,
+    taper=2.6,
+    misfit_cost=0.57,
+    least_variance=2.0,
+    red_weight=-0.11,
+    red_variance=2.5,
+    red_tilt=3.3,
 )
 LARGE_WIENER = Transforms(
     size=32,
     stride=8,
     weight=1.1,
-    threshold=1.8,
-    frequency_exponent=-0.73,
-    sides=0.039,
-    corners=0.33,
-    taper=1.8,
-    misfit_cost=0.0073,
-    least_variance=4.9e-05,
+    threshold=4.3,
+    frequency_exponent=-0.4,
+    sides=0.24,
+    corners=0.82,
+    taper=2.3,
+    misfit_cost=0.034,
+    least_variance=2.6e-05,
+    red_weight=0.0,
+    red_variance=0.51,
+    red_tilt=-0.09,
 )
 FAST_THRESHOLDS = Transforms(
     size=8,
     stride=4,
     weight=1.0,
-    threshold=17.0,
-    frequency_exponent=0.37,
-    sides=0.49,
-    corners=0.68,
-    taper=1.3,
-    misfit_cost=0.23,
-    least_variance=0.00047,
+    threshold=21.0,
+    frequency_exponent=0.34,
+    sides=0.65,
+    corners=1.0,
+    taper=0.98,
+    misfit_cost=0.066,
+    least_variance=0.00041,
+    red_weight=0.0,
+    red_variance=0.31,
+    red_tilt=0.62,
 )
 FAST_WIENER = Transforms(
     size=16,
     stride=8,
     weight=1.0,
-    threshold=4.5,
-    frequency_exponent=-0.25,
-    sides=0.24,
-    corners=0.29,
-    taper=1.6,
-    misfit_cost=0.011,
-    least_variance=0.00021,
+    threshold=4.7,
+    frequency_exponent=-0.31,
+    sides=0.4,
+    corners=0.42,
+    taper=1.7,
+    misfit_cost=0.0065,
+    least_variance=0.0002,
+    red_weight=0.0,
+    red_variance=1.0,
+    red_tilt=0.036,
 )
 
 EFFORTS = {
@@ -173,8 +200,8 @@ EFFORTS = {
         patches=64,
         screenings=2,
         rounds=(
-            Round((FIRST_FACETS,), (THRESHOLDS,)),
-            Round((SMALL_FACETS, LARGE_FACETS), (SMALL_WIENER, LARGE_WIENER)),
+            Round((SMALL_FACETS,), (SMALL_THRESHOLDS, LARGE_THRESHOLDS)),
+            Round((LARGE_FACETS,), (SMALL_WIENER, LARGE_WIENER)),
         ),
     ),
     "fast": Effort(
@@ -186,4 +213,4 @@ EFFORTS = {
 def halo(effort: str) -> int:
     """Return the distance beyond which one pixel cannot affect another."""
     rounds = sum(each.halo for each in EFFORTS[effort].rounds)
-    return OUTLIER_HALO + rounds + SPOT_RADIUS + KEEP_MEAN_RADIUS
+    return OUTLIER_HALO + rounds + FINISHING_HALO

@@ -1,32 +1,35 @@
 """Denoise one plane: replace its outliers, then average facets and block transforms, twice."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.denoise import constraints
-from facetflow.kernels.denoise.accumulation import Frames, weighted_mean
+from facetflow.kernels.denoise.accumulation import Bounds, Frames, weighted_mean
 from facetflow.kernels.denoise.blend import add_facets
 from facetflow.kernels.denoise.holes import interpolate_holes
 from facetflow.kernels.denoise.level_map import LevelMap
 from facetflow.kernels.denoise.noise_raster import GivenLevels
-from facetflow.kernels.denoise.parameters import EFFORTS, LEVEL_RADIUS, MARGIN, Round
+from facetflow.kernels.denoise.parameters import (
+    EFFORTS,
+    FINISHING_HALO,
+    LEVEL_RADIUS,
+    MARGIN,
+    Round,
+)
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
-from facetflow.kernels.denoise.spikes import screen
+from facetflow.kernels.denoise.spikes import replace_outliers
 from facetflow.kernels.denoise.spots import restore_spots
-from facetflow.kernels.noise.blocks import frequencies
-from facetflow.kernels.noise.clumps import without_clumps
 from facetflow.kernels.noise.constant_areas import constant_areas
-from facetflow.kernels.noise.model import NoiseModel
-from facetflow.kernels.noise.spectrum import block_variances
+from facetflow.kernels.noise.model import NoiseModel, Spikes
+from facetflow.kernels.noise.plateaus import plateau_pixels
+from facetflow.kernels.noise.spectrum import block_variances, redness
 from facetflow.kernels.simd.frames import framed
-
-# Correlated noise is stronger at low frequencies. These powers of `_low_frequency_ratio` are:
-FACET_NOISE = 1.3  # how much noisier the facets take the image to be,
-FACET_WEIGHT = -6.0  # their weight against the blocks,
-BLOCK_VARIANCE = 0.45  # and the blocks' further variance, as such noise is seldom quite even.
+from facetflow.raster.boxes import Box
 
 
 class Settings(NamedTuple):
@@ -42,91 +45,101 @@ def frame_size(rows: int, columns: int) -> int:
     return (rows + 2 * MARGIN) * (columns + 2 * MARGIN + (LONGEST_STRIDE + 2) * widest_register)
 
 
-def denoise(
-    plane: Plane,
-    corner: tuple[int, int],
-    model: NoiseModel,
-    settings: Settings,
-    given_levels: Plane | None = None,
-) -> dict[str, Plane]:
-    """Clean a piece of a plane, whose first pixel is at this row and column of the whole.
-
-    `given_levels` is the noise's standard deviation at each pixel, if the user knows it.
-    """
-    work = NoisyPlane(plane, model, settings, given_levels)
-    for estimators in EFFORTS[settings.effort].rounds:
-        frames = work.start_round()
-        add_estimates(frames, estimators, model.spectrum, corner)
-        work.finish_round(frames)
-        del frames
-    return work.results()
-
-
 class NoisyPlane:
     """A plane on its way through `denoise`. The constructor replaces its outliers.
+
+    It is a piece of a plane, whose first pixel is at the row and column `corner` of the whole.
+    Outside the box that is `kept`, its results are undefined. `given_levels` is the noise's
+    standard deviation at each pixel, if the user knows it.
 
     Frames are deleted as soon as they have served, since they make up most of a task's memory.
     """
 
     def __init__(
-        self, plane: Plane, model: NoiseModel, settings: Settings, given_levels: Plane | None
+        self,
+        plane: Plane,
+        corner: tuple[int, int],
+        kept: Box,
+        model: NoiseModel,
+        settings: Settings,
+        given_levels: Plane | None = None,
     ) -> None:
-        self.model, self._plane, self._settings = model, plane, settings
+        self.model, self.corner, self._plane, self._settings = model, corner, plane, settings
         height, width = plane.shape
         core = self._core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
+        self._kept = Bounds(*(MARGIN + end for span in kept for end in (span.start, span.stop)))
         frame = framed(plane, MARGIN, LONGEST_STRIDE)
-        constant = constant_areas(frame, width, model.step if _may_have_terraces(model) else None)
+        self._frame_shape = frame.shape
+        # These pixels keep their bits. So do those of plateaus, unless they are outliers.
+        self._fixed = constant_areas(
+            frame, width, model.step if _may_have_terraces(model) else None
+        )
+        spared = (
+            plateau_pixels(frame, width, model.plateaus) if model.is_filtered else frame == frame
+        )
         given = None
         if given_levels is not None and model.reference_level:
             given = GivenLevels(frame, given_levels, model.reference_level)
-            if (exact := given_levels == 0).any():  # These keep their values, like constant areas.
-                constant = np.zeros(frame.shape, bool) if constant is None else constant
-                constant[core] |= exact
-        self._constant, self._given, self._given_levels = constant, given, given_levels
+            self._fix(given_levels == 0)
+        self._given, self._given_levels = given, given_levels
         self._levels = LevelMap(frame, width, model, given.multiples if given else None)
+        self._level = self._levels.to_remove(frame, 1, np.empty_like(frame), 0.5)
 
-        level = self._level = self._levels.to_remove(frame, 1, np.empty_like(frame), 0.5)
-        declumped = without_clumps(frame, level, width, model.spikes.least_clump)
-        in_no_clump = declumped[core] == frame[core] if "weight" in settings.outputs else None
-        del frame
-        rounds = EFFORTS[settings.effort].screenings
-        self._values, self._data_weight, real = screen(
-            declumped, level, width, model.spikes, rounds
+        screenings = EFFORTS[settings.effort].screenings
+        self._values, self._data_weight, real = replace_outliers(
+            frame, self._level, width, model, screenings
         )
-        self._results = {} if in_no_clump is None else {"weight": real[core] * in_no_clump}
+        if spared is not None:
+            self._fix(spared[core] & (real[core] > 0.5))
+        self._results = {"weight": real[core]} if "weight" in settings.outputs else {}
         interpolate_holes(self._values, self._data_weight, width)
         self._cleaned = self._values
 
-    def start_round(self) -> Frames:
-        """Return the frames for a round's estimates, with the round before as their guide."""
+    def _fix(self, pixels: NDArray[np.bool_]) -> None:
+        """Have these pixels of the plane keep their bits too."""
+        if pixels.any():
+            self._fixed = np.zeros(self._frame_shape, bool) if self._fixed is None else self._fixed
+            self._fixed[self._core] |= pixels
+
+    def start_round(self, later_halo: int) -> Frames:
+        """Return the frames for a round's estimates, with the round before as their guide.
+
+        It is wanted only as far around the kept box as the later rounds and the last steps read.
+        """
         values, guide, level = self._values, self._cleaned, self._level
         if not self.model.level.is_flat:
             self._levels.to_remove(guide, LEVEL_RADIUS if guide is values else 1, level)
         corrections, weights = np.zeros_like(values), np.zeros_like(values)
         width, unit = self._levels.width, self.model.typical_level
-        return Frames(values, self._data_weight, guide, level, corrections, weights, width, unit)
+        wanted = self._kept.widened(
+            later_halo + FINISHING_HALO, Bounds(0, len(values), 0, width + 2 * MARGIN)
+        )
+        return Frames(
+            values, self._data_weight, guide, level, corrections, weights, wanted, unit, width
+        )
 
     def finish_round(self, frames: Frames) -> None:
         self._cleaned = weighted_mean(frames)
 
     def results(self) -> dict[str, Plane]:
         """Restore what the rounds should have kept, and return the outputs. Call this once."""
-        model, settings, core, constant = self.model, self._settings, self._core, self._constant
+        model, settings, core, fixed = self.model, self._settings, self._core, self._fixed
         cleaned, level, levels, results = self._cleaned, self._level, self._levels, self._results
-        self._restore_details()
+        if cleaned is not self._values:
+            self._restore_details()
         del self._values, self._data_weight, self._given
 
         frame = framed(self._plane, MARGIN, LONGEST_STRIDE)
         constraints.clamp_to_feasible_range(frame, cleaned, level, levels, model)
         missing = np.isnan(frame)
-        np.copyto(cleaned, frame, where=missing if constant is None else missing | constant)
+        np.copyto(cleaned, frame, where=missing if fixed is None else missing | fixed)
         if "noise" in settings.outputs:
             results["noise"] = np.where(missing[core], frame[core], self._noise())
-        if "weight" in results and constant is not None:
-            results["weight"][constant[core]] = 1
+        if "weight" in results and fixed is not None:
+            results["weight"][fixed[core] & ~missing[core]] = 1
         # Robust fits lean towards the dark where most pixels hold no photon.
         if settings.keep_mean or model.has_lone_photons:
-            constraints.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), constant)
+            constraints.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), fixed)
         if settings.max_change is not None:
             constraints.limit_change(self._plane, cleaned[core], settings.max_change)
         if "change" in settings.outputs:
@@ -134,19 +147,37 @@ class NoisyPlane:
         return results | {"image": cleaned[core]}
 
     def _restore_details(self) -> None:
-        spectrum = self.model.spectrum
-        variances = block_variances(spectrum, 16) * _low_frequency_ratio(spectrum) ** BLOCK_VARIANCE
+        # Correlated noise is seldom quite even, so it must be exceeded by more.
+        variances = block_variances(self.model.spectrum, 16) * redness(self.model.spectrum) ** 0.5
         data = self._values, self._data_weight, self._level
-        restore_spots(*data, self._cleaned, self._levels.width, variances, self.model.spikes.rate)
+        restore_spots(
+            *data,
+            self._cleaned,
+            self._levels.width,
+            variances,
+            (self.model.spikes or Spikes()).rate,
+        )
         if self._given:
             self._given.favour_precise_pixels(self._values, self._cleaned)
 
     def _noise(self) -> Plane:
         noise = self._levels.measured(self._cleaned, 0, np.empty_like(self._level))[self._core]
         if (given := self._given_levels) is not None and self.model.reference_level:
-            strength = self.model.typical_level / self.model.reference_level
-            np.copyto(noise, strength * given, "same_kind", ~np.isnan(given))
+            np.copyto(noise, self.model.strength * given, "same_kind", ~np.isnan(given))
         return noise
+
+
+Planes: TypeAlias = Callable[[int], NoisyPlane]  # Makes each plane of a stack, by its index.
+
+
+def denoise_plane(plane: NoisyPlane, rounds: Sequence[Round]) -> dict[str, Plane]:
+    """Return the outputs of a plane that is cleaned by itself."""
+    for number, estimators in enumerate(rounds if plane.model.is_filtered else ()):
+        frames = plane.start_round(sum(later.halo for later in rounds[number + 1 :]))
+        add_estimates(frames, estimators, plane.model.spectrum, plane.corner)
+        plane.finish_round(frames)
+        del frames
+    return plane.results()
 
 
 def _may_have_terraces(model: NoiseModel) -> bool:
@@ -154,12 +185,6 @@ def _may_have_terraces(model: NoiseModel) -> bool:
     if model.step is None or model.variation or not model.level.is_flat:
         return model.step is not None
     return bool(model.typical_level < 0.8 * model.step.at(np.array(model.values)).max())
-
-
-def _low_frequency_ratio(spectrum: Plane | None) -> float:
-    """Return the RMS noise at low frequencies over the overall level; it is 1 for white noise."""
-    low = (frequencies(16) > 1) & (frequencies(16) < 6)
-    return float(np.sqrt(block_variances(spectrum, 16)[low].mean()))
 
 
 def add_estimates(
@@ -170,10 +195,17 @@ def add_estimates(
     keep_plane: bool = True,
 ) -> None:
     """Add all the estimates of a round to the frames."""
-    ratio = _low_frequency_ratio(spectrum)
+    red = redness(spectrum)
     for facets in estimators.facets:
-        weighted = facets._replace(weight=facets.weight * ratio**FACET_WEIGHT)
-        add_facets(frames, weighted, ratio**FACET_NOISE)
-    for transforms in estimators.transforms:
-        variances = block_variances(spectrum, transforms.size) * ratio**BLOCK_VARIANCE
-        add_transforms(frames, transforms, variances, corner, keep_plane)
+        add_facets(
+            frames,
+            facets._replace(weight=facets.weight * red**facets.red_weight),
+            red**facets.red_noise,
+        )
+    for each in estimators.transforms:
+        variances = block_variances(spectrum, each.size) * red**each.red_variance
+        adapted = each._replace(
+            weight=each.weight * red**each.red_weight,
+            frequency_exponent=each.frequency_exponent + each.red_tilt * math.log(red),
+        )
+        add_transforms(frames, adapted, variances, corner, keep_plane)

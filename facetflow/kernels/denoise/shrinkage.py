@@ -16,7 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
-from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.accumulation import Bounds, Frames
 from facetflow.kernels.denoise.parameters import MARGIN, Transforms
 from facetflow.kernels.noise.blocks import basis, frequencies
 from facetflow.kernels.simd.lanes import (
@@ -58,7 +58,7 @@ def add_transforms(
     of the whole image at which this piece starts. Without `keep_plane`, the mean and the slopes
     shrink like other coefficients, which suits differences between planes.
     """
-    values, _, guide, level, corrections, weights, width, typical_level = frames
+    values, _, guide, level, corrections, weights, wanted, typical_level, width = frames
     size, stride = tuning.size, tuning.stride
     taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** tuning.taper
     taper /= taper.mean()
@@ -74,7 +74,13 @@ def add_transforms(
         exempt,
     )
     packed = np.array(np.broadcast_arrays(*tables), values.dtype, order="C").ravel()
-    top, left = ((MARGIN - each) % stride for each in corner)
+    # The blocks that cover a wanted pixel, from the first that starts on the whole image's grid.
+    top, bottom, left, right = wanted.widened(
+        size - 1, Bounds(0, len(values), 0, width + 2 * MARGIN)
+    )
+    top, left = (
+        at + (MARGIN - each - at) % stride for at, each in zip((top, left), corner, strict=True)
+    )
     shrinkage(size, stride, guide is not values)(
         values,
         guide,
@@ -82,9 +88,7 @@ def add_transforms(
         corrections,
         weights,
         packed,
-        top,
-        left,
-        width,
+        Bounds(top, bottom, left, right),
         1 / typical_level,
         tuning,
     )
@@ -101,12 +105,11 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
         corrections: Plane,
         weights: Plane,
         tables: Plane,
-        top: int,
-        left: int,
-        width: int,
+        covered: Bounds,
         inverse_level: float,
         tuning: Transforms,
     ) -> None:
+        top, bottom, left, right = covered
         zero = splat(0, load(values, (0, 0)))
         # Ring buffers of transformed rows, `size` registers each, and of one register a row.
         data_ring, pilot_ring, correction_ring = (
@@ -116,12 +119,12 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
         )
         weight_ring, variance_ring = stack(size, zero), stack(size, zero)
         block, energies = stack(area, zero), stack(bordered, zero)
-        for column in range(left, width + 2 * MARGIN - size + 1, stride * lane_count(values)):
+        for column in range(left, right - size + 1, stride * lane_count(values)):
             for k in range(ring):
                 correction_ring[k] = zero
             for k in range(size):
                 weight_ring[k] = zero
-            for row in range(top, len(values) + size):
+            for row in range(top, bottom + size):
                 slot, oldest = (row - top) % size, (row - top + 1) % size
                 # A strip's rows lie too far apart for the hardware prefetcher.
                 prefetch_row(values, row + AHEAD, column, size, stride)
@@ -142,7 +145,7 @@ def shrinkage(size: int, stride: int, piloted: bool) -> Callable[..., None]:
                         size,
                         stride,
                     )
-                if row >= len(values):
+                if row >= bottom:
                     continue
                 transform_row(values, row, column, data_ring, slot, tables, size, stride)
                 if piloted:

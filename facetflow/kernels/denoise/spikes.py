@@ -2,7 +2,8 @@
 
 Small planar facets beside a pixel, fitted without it, each predict its value. The pixel is real if
 any well-fitting one expects it, so a corner or a thin line needs only its own side's support.
-Bayes' rule weighs that against the image's rate and spread of spikes. All is in units of the noise.
+Bayes' rule weighs that against the image's rate and spread of spikes, and against detail where the
+surroundings are busy. All is in units of the noise.
 """
 
 import functools
@@ -15,8 +16,9 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.parameters import MARGIN
 from facetflow.kernels.facet.fitting import in_noise_units, median, read_window
-from facetflow.kernels.noise.clumps import NARROWEST_SPOT
-from facetflow.kernels.noise.model import Spikes
+from facetflow.kernels.noise.clumps import NARROWEST_SPOT, without_clumps
+from facetflow.kernels.noise.model import HIGHEST_RATE, NoiseModel, Spikes
+from facetflow.kernels.noise.surroundings import busyness, usual_twist
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Mask,
@@ -83,6 +85,9 @@ class Tuning(NamedTuple):
     rough_spread: float = 65.0
     neighbour_prior: float = 0.01
     neighbour_spread: float = 0.014
+    # The same of one for detail, for each level of `busyness` around the pixel.
+    busy_prior: float = 1.0
+    busy_spread: float = 60.0
     # How fast a pixel's data weight falls with its posterior variance, and that of a replaced one.
     uncertainty_cost: float = 0.052
     replaced: float = 0.02
@@ -116,15 +121,37 @@ def tabulate(dtype: np.dtype[Any]) -> tuple[Any, Any, Any, Any]:
 COUNT = len(tabulate(np.dtype(float))[-1])
 
 
-def screen(
+def replace_outliers(
+    frame: Plane, level: Plane, width: int, model: NoiseModel, rounds: int
+) -> tuple[Plane, Plane, Plane]:
+    """Return three frames: the values without outliers, their data weights, and P(no outlier).
+
+    `level` includes the model's strength. At a strength below 1, an outlier must stand so many
+    times further out of the noise; above 1, outliers count as more common.
+    """
+    if not (spikes := model.spikes):
+        present = frame == frame
+        return frame, present.astype(frame.dtype), np.where(present, 1, frame)
+    if (strength := model.strength) != 1:
+        level = level / (strength * min(strength, 1))
+        spikes = spikes._replace(rate=min(spikes.rate * max(strength, 1) ** 2, HIGHEST_RATE))
+    declumped = without_clumps(frame, level, width, spikes)
+    outside_clumps = declumped == frame
+    values, data_weight, real = _screen(declumped, level, width, spikes, rounds)
+    return values, data_weight, np.multiply(real, outside_clumps, out=real)
+
+
+def _screen(
     frame: Plane, level: Plane, width: int, spikes: Spikes, rounds: int
 ) -> tuple[Plane, Plane, Plane]:
-    """Return three frames: the values with spikes replaced, their data weights, and P(no spike)."""
     data_weight, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
     values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
     # A pixel nearer than this to the mean of its ring is all but certainly real.
     least_gap = math.sqrt(2 * math.log(0.4 / spikes.rate))
-    prior, table = (spikes.rate, spikes.spread, least_gap), tabulate(frame.dtype)
+    prior, table = (
+        (spikes.rate, spikes.spread, least_gap, usual_twist(spikes)),
+        tabulate(frame.dtype),
+    )
     for later in range(rounds):
         earlier, data_weight = data_weight, earlier
         # A neighbour of like value is evidence for a pixel only once it has been screened itself.
@@ -143,11 +170,11 @@ def screening() -> Callable[..., None]:
         data_weight: Plane,
         real: Plane,
         width: int,
-        prior: tuple[float, float, float],
+        prior: tuple[float, float, float, float],
         tuning: Tuning,
         table: Any,
     ) -> None:
-        rate, spread, least_gap = prior
+        rate, spread, least_gap, usual = prior
         like = load(frame, (0, 0))
         near, weights = stack(25, like), stack(25, like)
         for row in range(MARGIN, len(frame) - MARGIN):
@@ -164,7 +191,8 @@ def screening() -> Callable[..., None]:
                     continue
                 base = read_detrended_window(frame, row, column, near, 1 / noise)
                 read_window(earlier, row - REACH, column - REACH, weights, 5)
-                p_real, guess, variance = classify(near, weights, rate, spread, tuning, table)
+                busy = busyness(frame, row, column, noise, usual)
+                p_real, guess, variance = classify(near, weights, busy, rate, spread, tuning, table)
                 p_real = where(suspect, p_real, 1)
                 # The posterior mean, measured from whichever of its two parts dominates.
                 gap, p_spike = near[12] - guess, 1 - p_real
@@ -285,7 +313,7 @@ def density(gap: Lanes, variance: Lanes, tail: float) -> Lanes:
 
 @inline
 def classify(
-    near: Stack, weights: Stack, rate: float, spread: float, tuning: Tuning, table: Any
+    near: Stack, weights: Stack, busy: Lanes, rate: float, spread: float, tuning: Tuning, table: Any
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the probability that a pixel is real, and its mean and variance if it is a spike."""
     value, constants = near[12], table[3]
@@ -325,6 +353,8 @@ def classify(
     # The ring around a pyramid's tip is flat, but every wider support is bent.
     rough = maximum(rough, bent)
     others = tuning.rough_prior * density(value, fma(rough, tuning.rough_spread, 1), tuning.tail)
+    detail = density(value, fma(busy, tuning.busy_spread, 1), tuning.tail)
+    others = fma(detail, busy * tuning.busy_prior, others)
     for k in (6, 7, 8, 11, 13, 16, 17, 18):
         likeness = density(value - near[k], fma(rough, tuning.neighbour_spread, 2), tuning.tail)
         others = fma(likeness, weights[k] * weights[k] * tuning.neighbour_prior, others)

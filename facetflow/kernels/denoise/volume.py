@@ -17,8 +17,9 @@ from facetflow.kernels.compiler import Plane
 from facetflow.kernels.denoise import z_transform
 from facetflow.kernels.denoise.accumulation import Frames
 from facetflow.kernels.denoise.parameters import Round
-from facetflow.kernels.denoise.plane import NoisyPlane, Settings, add_estimates, frame_size
+from facetflow.kernels.denoise.plane import NoisyPlane, Planes, add_estimates, frame_size
 from facetflow.kernels.denoise.volume_parameters import Runs, VolumeRound
+from facetflow.kernels.noise.blocks import basis
 from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.volume_estimation import z_variances
 from facetflow.kernels.simd.frames import aligned
@@ -32,42 +33,22 @@ def working_values(shape: tuple[int, ...], rounds: Sequence[VolumeRound], output
     # A held plane has six frames, two more for a level that varies and for terraces, and masks.
     held = min(depth, sum(each.halo + 1 for each in rounds)) * (7.6 + outputs)
     run = 4 * min(depth, max(each.runs.depth for each in rounds)) + 3
-    return (held + run) * frame_size(rows, columns) + outputs * depth * rows * columns
+    return (held + run) * frame_size(rows, columns)
 
 
 def denoise_volume(
-    volume: Plane,
-    corner: tuple[int, int, int],
-    wanted: range,
-    models: Sequence[NoiseModel],
-    settings: Settings,
-    rounds: Sequence[VolumeRound],
-    given_levels: Plane | None = None,
-) -> dict[str, Plane]:
-    """Clean a piece of a volume, whose first voxel is at `corner` of the whole.
-
-    `models` has one for each plane of the whole volume, and `wanted` counts planes in the whole
-    too. The other planes of the results are undefined.
-    """
-    first, depth = corner[0], len(models)
+    planes: Planes, wanted: range, depth: int, rounds: Sequence[VolumeRound]
+) -> Iterator[tuple[int, dict[str, Plane]]]:
+    """Yield the wanted planes of a volume of this depth, cleaned, with their indices."""
     needed = [wanted]  # What each round must yield, and before them what the first one reads.
     for each in reversed(rounds):
         runs = [run for kind in each.kinds for run in _runs_through(needed[0], kind, depth)]
         needed.insert(0, range(min(run[0] for run in runs), max(run.stop for run in runs)))
-
-    def screened(z: int) -> Numbered:
-        given = None if given_levels is None else given_levels[z - first]
-        return z, NoisyPlane(volume[z - first], models[z], settings, given)
-
-    planes: Iterator[Numbered] = map(screened, needed[0])
-    for each, yielded in zip(rounds, needed[1:], strict=True):
-        planes = _run_round(planes, each, yielded, depth, corner[1:])
-    results = {name: np.empty(volume.shape, volume.dtype) for name in settings.outputs}
-    for z, plane in planes:
-        outputs = plane.results()
-        for name, values in results.items():
-            values[z - first] = outputs[name]
-    return results
+    stream: Iterator[Numbered] = ((z, planes(z)) for z in needed[0])
+    for number, each in enumerate(rounds):
+        later_halo = sum(later.plane_halo for later in rounds[number + 1 :])
+        stream = _run_round(stream, each, needed[number + 1], depth, later_halo)
+    return ((z, plane.results()) for z, plane in stream)
 
 
 def _runs_through(planes: range, kind: Runs, depth: int) -> list[range]:
@@ -88,7 +69,7 @@ def _run_round(
     estimators: VolumeRound,
     wanted: range,
     depth: int,
-    corner: tuple[int, int],
+    later_halo: int,
 ) -> Iterator[Numbered]:
     """Yield each wanted plane as soon as all the runs through it have added their estimates."""
     by_end = [{r[-1]: r for r in _runs_through(wanted, kind, depth)} for kind in estimators.kinds]
@@ -103,11 +84,11 @@ def _run_round(
                 yield z, plane
 
     for z, plane in planes:
-        held[z] = plane, plane.start_round()
+        held[z] = plane, plane.start_round(later_halo)
         for kind, runs in zip(estimators.kinds, by_end, strict=True):
             if run := runs.get(z):
                 model = held[run[len(run) // 2]][0].model
-                add_run([held[k][1] for k in run], kind, model, corner)
+                add_run([held[k][1] for k in run], kind, model, plane.corner)
         yield from release(z - estimators.halo + 1)
     yield from release(depth)
 
@@ -117,19 +98,23 @@ def add_run(run: Sequence[Frames], kind: Runs, model: NoiseModel, corner: tuple[
     if len(run) == 1:
         add_estimates(run[0], kind.mean, model.spectrum, corner)
         return
-    like, unit = run[0], max(each.typical_level for each in run)
-    values = z_transform.analyse([each.values for each in run])
-    is_piloted = like.guide is not like.values
-    guides = z_transform.analyse([each.guide for each in run]) if is_piloted else values
-    level, data_weight = z_transform.pool(run, values[0], unit)
+    depth, unit = len(run), max(each.typical_level for each in run)
+    values, guides = z_transform.analyse_run(run, basis(depth))
+    level, data_weight = z_transform.pool(run, basis(depth)[0], values[0], unit)
     corrections, weights = (aligned(values.shape, values.dtype, 0) for _ in range(2))
-    for k, variance in enumerate(z_variances(model, len(run))):
+    for k, variance in enumerate(z_variances(model, depth)):
         own = values[k]
-        own_level = level if variance == 1 else level * level.dtype.type(np.sqrt(variance))
-        guide = guides[k] if is_piloted else own
-        frames = Frames(
-            own, data_weight, guide, own_level, corrections[k], weights[k], like.width, unit
+        frames = run[0]._replace(
+            values=own,
+            data_weight=data_weight,
+            guide=own if guides is values else guides[k],
+            level=level if variance == 1 else level * level.dtype.type(np.sqrt(variance)),
+            corrections=corrections[k],
+            weights=weights[k],
+            typical_level=unit,
         )
         estimators = Round((), kind.details) if k else kind.mean
         add_estimates(frames, estimators, model.spectrum, corner, keep_plane=k == 0)
-    z_transform.add_back(corrections, weights, run, kind, unit)
+    taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth) ** kind.taper
+    shares = kind.weight * kind.stride * taper / taper.sum()
+    z_transform.add_back(corrections, weights, run, basis(depth), shares, unit)

@@ -6,9 +6,9 @@ Like those of a plane, they were fitted on development scenes; see the page on m
 from typing import NamedTuple
 
 from facetflow.kernels.denoise import parameters as flat
-from facetflow.kernels.denoise.parameters import Round, Transforms
+from facetflow.kernels.denoise.parameters import Facets, Round, Transforms
 
-DEEPEST_RUN = 8
+DEEPEST_RUN = 16  # Of a volume or a movie, and the most bands that are cleaned together.
 # Where planes are far apart, a run spans no more than so many pixel widths, but has so many planes.
 LONGEST_SPAN, SHALLOWEST_RUN = 16, 3
 
@@ -49,6 +49,10 @@ class VolumeRound(NamedTuple):
         """Along z."""
         return self.runs.depth - 1
 
+    @property
+    def plane_halo(self) -> int:
+        return max(kind.halo for kind in self.kinds)
+
 
 # fmt: off
 # The fields of `Transforms`: size, stride, weight, threshold, frequency exponent, sides, corners,
@@ -63,17 +67,20 @@ LARGE_MEAN_WIENER =  Transforms(16, 8, 1.3,   3.1, -0.91, 0.3,   0.73,  1.5,  0.
 DETAIL_WIENER =      Transforms( 8, 2, 2.2,   1.3, -0.25, 0.051, 0.14,  1.4,  0.014,  0.0011)
 FAST_WIENER =        Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
 # fmt: on
-PLANE_FACETS = flat.FIRST_FACETS._replace(weight=0.3)
-LARGE_PLANE_FACETS = flat.LARGE_FACETS._replace(weight=0.017)  # They keep sharp edges.
-MEAN_FACETS = flat.FIRST_FACETS._replace(
+PLANE_FACETS = flat.SMALL_FACETS._replace(weight=0.5)
+LARGE_PLANE_FACETS = flat.LARGE_FACETS._replace(weight=0.04)  # They keep sharp edges.
+MEAN_FACETS = Facets(
+    window=3,
     weight=0.57,
     off_tangent=0.67,
     off_guide=0.54,
     off_fit=1.3,
     slope_ridge=14.0,
-    bend_ridge=680.0,
     guide_detail=0.0021,
     data_detail=0.067,
+    noise_misfit=1.6,
+    kept_cost=0.57,
+    detail_cost=0.13,
 )
 THRESHOLDS = Runs(4, 2, Round((), (MEAN_THRESHOLDS,)), (DETAIL_THRESHOLDS,), weight=1.7, taper=0.69)
 ROUNDS = {
@@ -103,8 +110,8 @@ def rounds_for(effort: str, anisotropy: float) -> tuple[VolumeRound, ...]:
     return tuple(each._replace(runs=each.runs.no_deeper_than(depth)) for each in ROUNDS[effort])
 
 
-def halo(rounds: tuple[VolumeRound, ...]) -> tuple[int, int, int]:
-    """Return the distances along z, down and across beyond which one voxel affects no other."""
-    in_plane = sum(max(kind.halo for kind in each.kinds) for each in rounds)
-    across = flat.OUTLIER_HALO + in_plane + flat.SPOT_RADIUS + flat.KEEP_MEAN_RADIUS
-    return sum(each.halo for each in rounds), across, across
+def halo(rounds: tuple[VolumeRound, ...]) -> tuple[int, int]:
+    """Return the distances along z and in the plane beyond which one voxel affects no other."""
+    in_plane = sum(each.plane_halo for each in rounds)
+    across = flat.OUTLIER_HALO + in_plane + flat.FINISHING_HALO
+    return sum(each.halo for each in rounds), across

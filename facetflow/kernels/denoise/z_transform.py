@@ -1,4 +1,4 @@
-"""Transform a run of frames along z, and add the corrections of its coefficients back to them."""
+"""Transform a run of frames across its planes, and add its corrections back to them."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.denoise.accumulation import Frames
-from facetflow.kernels.denoise.volume_parameters import DEEPEST_RUN, Runs
-from facetflow.kernels.noise.blocks import basis
+from facetflow.kernels.denoise.volume_parameters import DEEPEST_RUN
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Lanes,
@@ -30,33 +29,51 @@ def _as_run(frames: Sequence[Plane]) -> Run:
     return (*frames, *[frames[-1]] * (DEEPEST_RUN - len(frames)))
 
 
-def analyse(frames: Sequence[Plane]) -> Plane:
+def analyse_run(run: Sequence[Frames], matrix: Plane) -> tuple[Plane, Plane]:
+    """Return the coefficients of a run's values and of its guides, which may be the same."""
+    values = _analyse([each.values for each in run], matrix)
+    is_piloted = run[0].guide is not run[0].values
+    return values, _analyse([each.guide for each in run], matrix) if is_piloted else values
+
+
+def _analyse(frames: Sequence[Plane], matrix: Plane) -> Plane:
     """Return the planes of coefficients. They are missing wherever any of the frames is."""
     coefficients = aligned((len(frames), *frames[0].shape), frames[0].dtype)
-    matrix = np.ascontiguousarray(basis(len(frames)), coefficients.dtype)
-    analysis()(matrix, _as_run(frames), coefficients)
+    analysis()(np.ascontiguousarray(matrix, coefficients.dtype), _as_run(frames), coefficients)
     return coefficients
 
 
-def pool(run: Sequence[Frames], mean: Plane, unit: float) -> tuple[Plane, Plane]:
-    """Return the RMS level along a run, and its mean data weight where `mean` is not missing."""
-    level, data_weight = (aligned(mean.shape, mean.dtype) for _ in range(2))
+def pool(run: Sequence[Frames], row: Plane, values: Plane, unit: float) -> tuple[Plane, Plane]:
+    """Return the level of the coefficients that a row of the matrix gives, and their data weight.
+
+    That is the mean of the planes' weights, and 0 where the coefficients' `values` are missing.
+    """
+    level, data_weight = (aligned(values.shape, values.dtype) for _ in range(2))
     levels, data_weights = _as_run([f.level for f in run]), _as_run([f.data_weight for f in run])
-    pooling()(mean, levels, data_weights, len(run), unit, level, data_weight)
+    factors = (row / unit).astype(values.dtype)
+    pooling()(values, levels, data_weights, factors, unit, level, data_weight)
     return level, data_weight
 
 
 def add_back(
-    corrections: Plane, weights: Plane, run: Sequence[Frames], kind: Runs, unit: float
+    corrections: Plane,
+    weights: Plane,
+    run: Sequence[Frames],
+    matrix: Plane,
+    shares: Plane,
+    unit: float,
 ) -> None:
-    """Add to each plane of a run its estimate, given those of the coefficients in this unit."""
-    depth = len(run)
-    taper = np.sin(np.pi * (np.arange(depth) + 0.5) / depth) ** kind.taper
-    ratios = np.array([each.typical_level for each in run]) / unit
-    shares = kind.weight * taper / taper.sum() * kind.stride * ratios**4
-    inverse = np.ascontiguousarray(basis(depth).T * (shares / ratios)[:, None], weights.dtype)
+    """Add to each plane of a run its estimate, given those of the coefficients in this unit.
+
+    The matrix is that of `analyse_run`. Its columns are orthogonal, and their lengths are the
+    planes' gains. Each plane's estimate counts with its share.
+    """
+    gains = np.linalg.norm(matrix, axis=0)
+    ratios = gains * [each.typical_level for each in run] / unit
+    shares = (shares * ratios**4).astype(weights.dtype)
+    inverse = np.ascontiguousarray((matrix * shares / (gains * ratios)).T, weights.dtype)
     totals = _as_run([f.corrections for f in run]), _as_run([f.weights for f in run])
-    synthesis()(corrections, weights, inverse, shares.astype(weights.dtype), *totals)
+    synthesis()(corrections, weights, inverse, shares, *totals)
 
 
 @inline
@@ -74,7 +91,7 @@ def analysis() -> Callable[..., None]:
         values = stack(DEEPEST_RUN, load(frames[0], (0, 0)))
         for row in range(height):
             for column in range(0, width, lane_count(matrix)):
-                for z in range(DEEPEST_RUN):
+                for z in range(depth):
                     values[z] = load(frames[z], (row, column))
                 for k in range(depth):
                     store(coefficients, (k, row, column), dot(matrix, k, values))
@@ -88,7 +105,7 @@ def pooling() -> Callable[..., None]:
         mean: Plane,
         levels: Run,
         data_weights: Run,
-        depth: int,
+        factors: Plane,
         unit: float,
         level: Plane,
         data_weight: Plane,
@@ -98,11 +115,11 @@ def pooling() -> Callable[..., None]:
                 pixel = row, column
                 value = load(mean, pixel)
                 squares = total = splat(0, value)
-                for z in range(depth):
-                    own = load(levels[z], pixel) * (1 / unit)
+                for z in range(len(factors)):
+                    own = load(levels[z], pixel) * factors[z]
                     squares, total = fma(own, own, squares), total + load(data_weights[z], pixel)
-                store(level, pixel, sqrt(squares * (1 / depth)) * unit)
-                store(data_weight, pixel, where(value == value, total * (1 / depth), 0))
+                store(level, pixel, sqrt(squares) * unit)
+                store(data_weight, pixel, where(value == value, total * (1 / len(factors)), 0))
 
     return run_pooling
 

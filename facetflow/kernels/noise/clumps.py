@@ -13,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Kernel, Plane, inline, subroutine
-from facetflow.kernels.simd.lanes import any_lane, lane_count, load
+from facetflow.kernels.noise.model import Spikes
+from facetflow.kernels.noise.surroundings import busyness, usual_twist
+from facetflow.kernels.simd.lanes import any_lane, lane_count, lanes_for, load, store, where
 
 SIDE = 5  # Of the largest clump.
 MARGIN = SIDE + 1  # Of the frame. With two rings around it, a clump lies this near its seed.
 WINDOW = 2 * MARGIN + 1
 MIN_HEIGHT_TO_RESIDUAL = 6.0  # A clump's height over the RMS residual of the plane around it.
+BUSY_HEIGHT = 7.0  # The further height, in noise levels, for each level of `busyness` around it.
 MAX_BORDER_HEIGHT = 0.08  # The mean height of the pixels beside a clump, over its own.
 OPPOSITE = 0.3  # Neighbours that stand out the other way by this share of the height are left out.
 MOST_LEFT_OUT = 12  # If more are, the fit is rejected.
@@ -32,11 +35,13 @@ Members: TypeAlias = NDArray[np.intp]  # Rows and columns, from the seed.
 Facet: TypeAlias = tuple[float, float, float]  # A plane's height at the seed, and its two slopes.
 
 
-def without_clumps(frame: Plane, level: Plane, width: int, least_height: float) -> Plane:
-    """Return a frame in which clumps of at least so many noise levels are replaced by planes."""
+def without_clumps(frame: Plane, level: Plane, width: int, spikes: Spikes) -> Plane:
+    """Return a frame in which clumps are replaced by planes. On busy ground they must be higher."""
     out = frame.copy()
     labels, members = np.zeros((WINDOW, WINDOW), np.uint8), np.zeros((SIDE * SIDE, 2), np.intp)
-    clump_search()(frame, level, out, width, least_height, labels, members)
+    heights = spikes.least_clump, BUSY_HEIGHT, usual_twist(spikes)
+    scratch = np.zeros((1, lanes_for(frame.dtype)), frame.dtype)
+    clump_search()(frame, level, out, width, heights, scratch, labels, members)
     return out
 
 
@@ -47,21 +52,25 @@ def clump_search() -> Callable[..., None]:
         level: Plane,
         out: Plane,
         width: int,
-        least_height: float,
+        heights: tuple[float, float, float],
+        least_heights: Plane,  # Scratch for one register; 0 where there is no seed.
         labels: Labels,
         members: Members,
     ) -> None:
         # Seeds are corners of clumps, where the mixed difference of 2 x 2 pixels is their height.
+        least, busy_height, usual = heights
         for row in range(MARGIN, len(frame) - MARGIN):
             for first in range(MARGIN, MARGIN + width, lane_count(frame)):
                 here = load(frame, (row, first)) - load(frame, (row, first - 1))
                 above = load(frame, (row - 1, first)) - load(frame, (row - 1, first - 1))
-                if not any_lane(abs(here - above) > load(level, (row, first)) * least_height):
+                twist, noise = abs(here - above), load(level, (row, first))
+                if not any_lane(twist > noise * least):
                     continue
+                needed = least + busy_height * busyness(frame, row, first, noise, usual)
+                store(least_heights, (0, 0), where(twist > noise * needed, needed, 0))
                 for column in range(first, first + lane_count(frame)):
-                    rise = frame[row, column] - frame[row, column - 1]
-                    twist = rise - (frame[row - 1, column] - frame[row - 1, column - 1])
-                    if abs(twist) > level[row, column] * frame.dtype.type(least_height):
+                    least_height = least_heights[0, column - first]
+                    if least_height > 0:
                         for r, c in ((0, 0), (0, -1), (-1, 0), (-1, -1)):
                             seed, inwards = (row + r, column + c), (2 * r + 1, 2 * c + 1)
                             try_seed(

@@ -22,17 +22,23 @@ def constant_areas(frame: Plane, width: int, rounding: Curve | None) -> NDArray[
 
     With a step of rounding, terraces are left out: their neighbours are mostly one step away.
     """
-    cores, found = np.zeros_like(frame), np.zeros(1, bool)
+    cores, found = np.zeros(frame.shape, frame.dtype), np.zeros(1, bool)
     core_search()(frame, cores, found, width)
     if not found[0]:
         return None
-    areas = window_maximum(cores, FRINGE)
-    area_growth()(frame, cores, areas, width)
+    areas = grown(frame, cores, width)
     if rounding is None:
         return areas > 0
     votes = cores
     terrace_voting()(frame, areas, votes, width, rounding)
     return (areas > 0) & (window_sum(votes, VOTE_RADIUS, votes) >= 0)
+
+
+def grown(frame: Plane, cores: Plane, width: int) -> Plane:
+    """Return 1 at the cores and at the pixels nearby that have their value, and 0 elsewhere."""
+    areas = window_maximum(cores, FRINGE)
+    area_growth()(frame, cores, areas, width)
+    return areas
 
 
 @Kernel

@@ -1,42 +1,56 @@
 """Estimate the noise level against the signal, and against position, from 8 x 8 blocks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.noise.blocks import Blocks, frequencies, noise_floor
+from facetflow.kernels.noise import evidence, regression
 from facetflow.kernels.noise.curve import Curve
-from facetflow.kernels.noise.curve_fitting import fit_curve
+from facetflow.kernels.noise.curve_fitting import LAWS, Law, fit_curve
+from facetflow.kernels.noise.evidence import Evidence, Groups, Measures
+from facetflow.kernels.noise.regression import Range
 
 SIZE = 8
-FINE = frequencies(SIZE).ravel() >= 5.5
-MEDIUM = (frequencies(SIZE).ravel() >= 3) & ~FINE
-BLOCKS_IN_BIN, LEAST_IN_BIN, MOST_BINS = 60, 20, 12
+BLOCKS_IN_BIN, LEAST_IN_BIN, MOST_BINS = 60, 20, 10
+LEAST_TOLERANCE = 0.04  # No law holds more exactly than this.
 SQUARE = 32  # The side of the squares whose levels are compared; a patch has four.
-LEAST_IN_SQUARE = 24
-EVEN = 2.5  # The most that the blocks of a square of noise differ, in their standard deviations.
-LEAST_EVEN_SHARE = 0.1
-LEAST_VARIATION = 1.9  # Levels that differ by less than this factor count as one.
-SHARE_DISCOUNT = 0.07
+LEAST_IN_SQUARE, LEAST_SQUARES = 24, 8
+LEAST_VARIATION = 1.6  # Levels that do not surely differ by this factor count as one.
+PLAIN = 1.35  # A square's noise is plain if its range of levels spans less than this factor.
 
 
-class Band(NamedTuple):
-    """The mean energy of each block in one band of frequencies."""
+class Storage(NamedTuple):
+    """What the way in which an image was stored has done to its noise."""
 
-    energies: Plane
-    freedom: int
+    least_level: float  # That of its rounding.
+    valid_share: float  # Of the pixels in blocks; the others are interpolated.
+
+    def features(self, energy: Plane) -> Plane:
+        rounding = np.log(self.least_level**2 / energy).clip(-6, 3)
+        return np.column_stack([rounding, np.full(len(energy), self.valid_share)])
 
 
 class Level(NamedTuple):
-    """The standard deviation of the coefficients in one band."""
+    """The noise's standard deviation, up to a factor that the spectrum settles."""
 
     curve: Curve
-    bounds: tuple[float, float] | None  # The lowest and highest multiple of it, if that varies.
-    squares: NDArray[np.intp]  # The numbers of those squares that hold enough blocks,
-    multiples: Plane  # their multiples of the curve,
-    even: NDArray[np.bool_]  # and whether the blocks in them are as alike as those of noise.
+    bounds: tuple[float, float] | None = None  # The lowest and highest multiple, if that varies.
+    multiples: Plane = np.zeros(0)  # Of the curve in each square, by its number; NaN if unknown.
+    is_plain: NDArray[np.bool_] = np.zeros(0, bool)  # Whether a square's multiple is sure.
+
+    def of_blocks(self, measures: Measures) -> Plane:
+        """Return the level in each block, of any size."""
+        blocks = measures.blocks
+        levels = self.curve.at(blocks.means.astype(float))
+        if not self.bounds:
+            return levels
+        multiples = np.nan_to_num(self.multiples, nan=self.bounds[1]).clip(*self.bounds)
+        last = round(np.sqrt(blocks.energies.shape[1])) - 1
+        corners = (square_of(blocks.places + np.array([0, k, k])) for k in (0, last))
+        return levels * np.maximum(*(multiples.take(each, mode="clip") for each in corners))
 
 
 def square_of(places: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -44,84 +58,92 @@ def square_of(places: NDArray[np.intp]) -> NDArray[np.intp]:
     return 4 * places[:, 0] + 2 * (places[:, 1] // SQUARE) + places[:, 2] // SQUARE
 
 
-def estimate_level(blocks: Blocks, least_level: float, sparse: bool = False) -> Level:
-    """Explain the blocks' noise by their values, by their positions, or by both."""
-    band = _clearest_band(blocks, least_level)
-    level = _by_position(blocks, band, _level_curve(blocks, band, sparse))
-    if level.bounds and not level.curve.is_flat:
+def estimate_level(measures: Measures, storage: Storage, law: Law | None = None) -> Level:
+    """Explain the blocks' noise by their values, by their positions, or by both.
+
+    A `law` that is given is taken to hold everywhere.
+    """
+    whole = evidence.gather(measures)
+    values, levels = _levels(measures, bins_of(measures), whole, storage)
+    curve = _level_curve(values, levels, [law] if law else LAWS)
+    squares, groups = squares_of(measures)
+    if law or len(squares) < LEAST_SQUARES:
+        return Level(curve)
+    values, levels = _levels(*groups, whole, storage)
+    level = _by_position(squares, values, levels, curve)
+    if level.bounds and not curve.is_flat:
         # If areas with different noise also differ in value, a curve seems to explain some of it.
-        flat = _by_position(blocks, band, Curve(level.curve.scale))
-        if (
-            flat.bounds
-            and flat.bounds[1] / flat.bounds[0] < 1.5 * level.bounds[1] / level.bounds[0]
-        ):
+        flat = _by_position(squares, values, levels, Curve(curve.scale))
+        if flat.bounds and np.divide(*level.bounds) < 1.5 * np.divide(*flat.bounds):
             return flat
     return level
 
 
-def _clearest_band(blocks: Blocks, least_level: float) -> Band:
-    """Return the fine band, or the medium one where the noise is correlated and shows better."""
-    some = blocks.energies[:: 1 + len(blocks.means) // 500] + least_level**2
-    typical = np.median(some / some[:, FINE].mean(1, keepdims=True), axis=0)
-
-    def whitened(chosen: NDArray[np.bool_]) -> Band:
-        weights = np.where(chosen, typical[chosen].mean() / typical, 0) / chosen.sum()
-        energies = (blocks.energies @ weights.astype(blocks.energies.dtype)).astype(float)
-        return Band(np.maximum(energies, least_level**2 / 2), int(chosen.sum()))
-
-    fine = whitened(FINE)
-    if typical[MEDIUM].mean() < 3 * typical[FINE].mean():
-        return fine
-    medium = whitened(MEDIUM)
-    fine_floor, medium_floor = noise_floor(*fine), noise_floor(*medium)
-    correlated = medium_floor.variance > 3 * fine_floor.variance
-    return medium if correlated and medium_floor.share > 0.8 * fine_floor.share else fine
-
-
-def _level_curve(blocks: Blocks, band: Band, sparse: bool) -> Curve:
-    """Fit a curve to the noise floors of bins of the blocks' means."""
-    order = np.argsort(blocks.means, kind="stable")
-    means, energies = blocks.means[order].astype(float), band.energies[order]
-    # Bins are of equal count, but are split where they are wide: few pixels may be bright.
+def bins_of(measures: Measures) -> Groups:
+    """Group the blocks by their means. Wide bins are split, since few pixels may be bright."""
+    order = np.argsort(measures.blocks.means)
+    means = measures.blocks.means[order].astype(float)
     ranks = np.arange(len(means)) / len(means) + (means - means[0]) / (np.ptp(means) or 1) / 2
     count = np.clip(len(means) // BLOCKS_IN_BIN, 1, MOST_BINS)
-    everything = np.arange(len(means))
-    bins = np.split(everything, np.searchsorted(ranks, np.arange(1, 1.5 * count) / count))
-    bins = [each for each in bins if len(each) >= LEAST_IN_BIN] or [everything]
-    values, variances, shares = np.zeros((3, len(bins)))
-    for k, each in enumerate(bins):
-        variances[k], shares[k] = noise_floor(energies[each], band.freedom)
-        nearest = np.argsort(abs(np.log(energies[each] / variances[k])))
-        values[k] = means[each][nearest[: 1 + int(0.8 * shares[k] * len(each))]].mean()
-    # A floor that few blocks lie on may be texture: it counts less, and is taken lower.
-    sizes = np.sqrt([len(each) for each in bins])
-    weights = shares**2 * sizes / sizes.sum()
-    return fit_curve(values, np.sqrt(variances) * shares**SHARE_DISCOUNT, weights, sparse)
+    starts = [0]
+    for start in np.searchsorted(ranks, np.arange(1, 1.5 * count) / count):
+        start = min(start, len(means) - LEAST_IN_BIN)
+        if start >= starts[-1] + LEAST_IN_BIN:
+            starts.append(start)
+    groups = np.empty(len(means), np.intp)
+    groups[order] = np.repeat(np.arange(len(starts)), np.diff([*starts, len(means)]))
+    return groups
 
 
-def _by_position(blocks: Blocks, band: Band, curve: Curve) -> Level:
-    """Compare the energies in each square with a curve.
+def squares_of(measures: Measures) -> tuple[NDArray[np.intp], tuple[Measures, Groups]]:
+    """Return the numbers of the squares that hold enough blocks, and those blocks in groups."""
+    numbers = square_of(measures.blocks.places)
+    is_full = np.bincount(numbers) >= LEAST_IN_SQUARE
+    kept = is_full[numbers]
+    groups = (np.cumsum(is_full) - 1)[numbers[kept]]
+    return np.flatnonzero(is_full), (measures if kept.all() else measures.only(kept), groups)
 
-    Signal can only add to a square's level. So any square can lower the range of multiples, but
-    only those that are as uniform as noise can raise it.
-    """
-    logarithms = np.log(band.energies / curve.at(blocks.means.astype(float)) ** 2)
-    numbers = square_of(blocks.places)
-    counts = np.bincount(numbers)
-    ordered, starts = (
-        logarithms[np.argsort(numbers * 1000 + logarithms)],
-        np.cumsum(counts) - counts,
+
+def features(found: Evidence, whole: Evidence, storage: Storage) -> Plane:
+    """Return what the regression knows of each group: its own evidence, and the whole sample's."""
+    contrast = abs(found.value - whole.value) / np.sqrt(found.energy)
+    return np.column_stack(
+        [
+            found.features,
+            whole.features.repeat(len(found.energy), 0),
+            np.log(found.energy / whole.energy).clip(-4, 10),
+            np.log1p(contrast).clip(0, 8),
+            storage.features(found.energy),
+        ]
     )
-    squares = np.flatnonzero(counts >= LEAST_IN_SQUARE)
-    low, middle, high = (
-        ordered[starts[squares] + (share * counts[squares]).astype(int)]
-        for share in (0.1, 0.35, 0.7)
-    )
-    deviation = np.sqrt(2 / band.freedom)  # Of the logarithms, whose 35% point is 0.45 of it low.
-    multiples, even = np.exp((middle + 0.45 * deviation) / 2), high - low < EVEN * deviation
-    bounds = None
-    if even.sum() >= max(4, LEAST_EVEN_SHARE * len(squares)):
-        lowest = float(np.sort(multiples)[2 + len(squares) // 50])
-        highest = float(np.sort(multiples[even])[-2 - even.sum() // 20])
-        bounds = (lowest, highest) if highest > LEAST_VARIATION * lowest else None
-    return Level(curve, bounds, squares, multiples, even)
+
+
+def _levels(
+    measures: Measures, groups: Groups, whole: Evidence, storage: Storage
+) -> tuple[Plane, Range]:
+    """Return the value of each group's quieter blocks, and the range of their noise level."""
+    found = evidence.gather(measures, groups)
+    shares = regression.predict("level", features(found, whole, storage))
+    levels = (np.sqrt(each[:, 0] * found.energy) for each in shares)
+    return found.value, Range(*(np.maximum(each, storage.least_level / 2) for each in levels))
+
+
+def _level_curve(values: Plane, levels: Range, laws: Sequence[Law]) -> Curve:
+    """Fit a curve, on which a level that is hidden in texture has little pull."""
+    below, above = (np.hypot(each, LEAST_TOLERANCE) for each in np.diff(np.log(levels), axis=0))
+    return fit_curve(values, levels.estimate, below, above, laws)
+
+
+def _by_position(squares: NDArray[np.intp], values: Plane, levels: Range, curve: Curve) -> Level:
+    """Compare the level in each square with a curve. Only plain noise can raise the bounds."""
+    low, middle, high = (each / curve.at(values) for each in levels)
+    plain = high < PLAIN * low
+    if plain.sum() < max(4, len(squares) // 10):
+        return Level(curve)
+    least, most = 2 + len(squares) // 50, -2 - plain.sum() // 20
+    if np.sort(low[plain])[most] < LEAST_VARIATION * np.sort(high)[least]:
+        return Level(curve)
+    multiples, is_plain = np.full(squares[-1] + 2, np.nan), np.zeros(squares[-1] + 2, bool)
+    multiples[squares], is_plain[squares] = middle, plain
+    bounds = float(np.sort(middle)[least]), float(np.sort(middle[plain])[most])
+    return Level(curve, bounds, multiples, is_plain)

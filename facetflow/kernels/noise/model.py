@@ -1,7 +1,7 @@
 """What `denoise` knows about the noise of one plane."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,12 @@ ROUNDING = 12**-0.5  # The standard deviation of rounding, in steps.
 # A threshold on variance(median + level) / variance(median). Under Poisson noise, 2.5 means that
 # one photon is 1.5 noise levels.
 LONE_PHOTON = 2.5
+HIGHEST_RATE = 0.3  # Of spikes.
+
+# What the user is told of; `report.ADVICE` has the words.
+Finding: TypeAlias = Literal[
+    "no noise", "thin evidence", "colour mosaic", "enlarged", "row noise", "column noise"
+]
 
 
 class Variation(NamedTuple):
@@ -30,6 +36,14 @@ class Spikes(NamedTuple):
     least_clump: float = 6.0  # The height, in noise levels, from which a small group is wrong too.
 
 
+class Plateaus(NamedTuple):
+    """How to tell narrow areas of one value, such as rivers and saturated spots, from chance."""
+
+    least_count: int = 0  # So many equal values in 5 x 5 pixels are no chance; 0 if any can be.
+    floor: float = np.nan  # A value at which the noise is clipped, and which is no plateau.
+    ceiling: float = np.nan  # The value of saturated pixels.
+
+
 @dataclass(frozen=True)
 class NoiseModel:
     """The noise of one plane. Levels are standard deviations, in the image's units."""
@@ -40,9 +54,13 @@ class NoiseModel:
     spectrum: Plane | None = None
     variation: Variation | None = None
     step: Curve | None = None  # To which the values were rounded.
-    terrace_strength: float = 0.0  # 0 where the noise is given, or too strong to leave terraces.
-    spikes: Spikes = Spikes()
-    # If the user gave a level for each pixel: the one that `level` stands for, before `scaled`.
+    has_terraces: bool = False  # Not where the noise is given, or too strong to leave any.
+    spikes: Spikes | None = Spikes()  # None if no pixel is to be taken for one.
+    plateaus: Plateaus = Plateaus()
+    findings: tuple[Finding, ...] = ()
+    is_filtered: bool = True  # If not, only outliers change.
+    strength: float = 1.0  # The user's factor, which `level` includes.
+    # If the user gave a level for each pixel: the one that `level` stands for, at strength 1.
     reference_level: float | None = None
     # In a volume, the noise's correlation between planes that are 1, 2 and so on apart.
     z_correlation: tuple[float, ...] = ()
@@ -55,13 +73,12 @@ class NoiseModel:
     def has_lone_photons(self) -> bool:
         """Whether a typical pixel holds so little light that one photon stands above the noise."""
         median, level = self.values[1], self.typical_level
-        growth = float(self.level.at(median + level) / level) ** 2
+        growth = float(self.level.at(median + level / self.strength) / level) ** 2
         return self.level.square_root and not self.level.quadratic and growth > LONE_PHOTON
 
-    def scaled(self, strength: float) -> "NoiseModel":
-        """Return the model of noise that is so many times as strong."""
-        level, terraces = self.level.times(strength), self.terrace_strength * strength
-        return replace(self, level=level, terrace_strength=terraces)
+    def at_strength(self, strength: float) -> "NoiseModel":
+        """Return the model with which so many times as much is removed."""
+        return replace(self, level=self.level.times(strength / self.strength), strength=strength)
 
     def neighbour_correlation(self) -> tuple[float, float]:
         """Return the correlation of the noise in adjacent rows, and in adjacent columns."""

@@ -2,12 +2,14 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import special
 
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise import clumps
+from facetflow.kernels.noise.blocks import second_differences
 from facetflow.kernels.noise.curve import Curve
-from facetflow.kernels.noise.model import Spikes
+from facetflow.kernels.noise.model import HIGHEST_RATE, Spikes
 from facetflow.kernels.simd.frames import framed
 
 SPIKE = 4.2  # In standard deviations. Gaussian noise goes further 3 times in 100,000.
@@ -15,6 +17,8 @@ RESIDUAL_SIGMA = np.sqrt(9 / 8)  # Of a pixel less its 8 neighbours' mean, at a 
 EDGE_PATCHES = 24  # How many patches are searched for edges.
 WIDEST_SPREAD = 30.0  # A few huge spikes must not make moderate ones seem unlikely.
 LEAST_PHOTON_RATE, HIGHEST_PHOTON = 0.012, 20.0  # Of the pixels, and in noise levels.
+CALM = 1.25  # How much rougher than the smoothest squares a calm one may be.
+PLANE_RINGS = 0.77  # On smooth ground, at least this share of the rings pass for plane.
 ROUNDS = 3  # A spike can hide a smaller one beside it.
 
 
@@ -72,7 +76,7 @@ def _square_medians(sizes: Plane) -> Plane:
     return medians.reshape(count, across, across).repeat(16, 1).repeat(16, 2)
 
 
-def _least_clump(patches: Plane, level: Curve, least: float) -> float:
+def _least_clump(patches: Plane, level: Curve) -> float:
     """Return the height, in levels, of the sharp edges that are common once outliers are gone.
 
     Only a higher clump is replaced, so that small features as high as those edges stay.
@@ -84,12 +88,13 @@ def _least_clump(patches: Plane, level: Curve, least: float) -> float:
     frame = framed(spaced.reshape(-1, columns), clumps.MARGIN)
     levels = level.at(np.nan_to_num(frame)).astype(frame.dtype)
     inner = np.s_[clumps.MARGIN : -clumps.MARGIN, clumps.MARGIN : clumps.MARGIN + columns]
-    declumped = clumps.without_clumps(frame, levels, columns, least)[inner].reshape(spaced.shape)
+    declumped = clumps.without_clumps(frame, levels, columns, Spikes())[inner].reshape(spaced.shape)
     cleaned = without_spikes(declumped[:, :rows], level, 0)
     cleaned_levels = level.at(np.nan_to_num(cleaned[:, 1:-1, 1:-1]))
     down, across = np.diff(cleaned[:, :, 1:-1], 2, axis=1), np.diff(cleaned[:, 1:-1], 2, axis=2)
     bends = np.maximum(abs(down), abs(across)) / cleaned_levels
     bends = bends[np.isfinite(bends)]
+    least = Spikes().least_clump
     return max(least, float(np.quantile(bends, 0.99))) if len(bends) else least
 
 
@@ -97,7 +102,8 @@ def lone_photon_curve(patches: Plane, level: Curve) -> Curve | None:
     """Return the level curve of a detector that shows single photons, if the spikes are those.
 
     In the dark, a photomultiplier's photons stand far above its read noise. They differ from hot
-    pixels in being many and of moderate height, and from other spikes in being all bright.
+    pixels in being many and of moderate height, and from other spikes in being all bright. They
+    differ from fine detail in that all the light comes in such grains, which makes it all as noisy.
     """
     cleaned = without_spikes(patches, level, 0)
     spikes = abs(patches - cleaned) > 0
@@ -114,11 +120,26 @@ def lone_photon_curve(patches: Plane, level: Curve) -> Curve | None:
     dark = float(np.quantile(means[np.isfinite(means)], 0.25))
     gain, read_noise = float(np.sum(heights**2) / np.sum(heights)), float(level.at(dark))
     span = read_noise**2 / gain  # The light that doubles the variance.
-    return Curve(read_noise, dark, span, linear=1.0, highest=1e9, square_root=True)
+    curve = Curve(read_noise, dark, span, linear=1.0, highest=1e9, square_root=True)
+    expected = np.nanmean(curve.at(_around(patches, np.add) / 9) ** 2)
+    return curve if np.nanmean(second_differences(patches) ** 2) > expected / 2 else None
+
+
+def _calm_squares(patches: Plane, level: Curve) -> NDArray[np.bool_]:
+    """Mark the 16 x 16 squares that are about as smooth as the smoothest. Spikes hardly count."""
+    sizes = np.nan_to_num(abs(_around(patches, np.add) / 9 - patches) / level.at(patches))
+    medians = _square_medians(sizes)
+    typical = medians[:, ::16, ::16]
+    if not typical.any():
+        return medians == 0
+    return medians <= CALM * np.quantile(typical[typical > 0], 0.15)
 
 
 def count_spikes(patches: Plane, level: Curve) -> Spikes:
-    """Return the rate and spread of pixels that stand out from a ring that is nearly plane."""
+    """Return the rate and spread of pixels that stand out from a ring that is nearly plane.
+
+    They are counted only in the calmest squares, as what crowds in the others is detail.
+    """
     (a, b, c), (d, centre, e), (f, g, h) = np.moveaxis(
         sliding_window_view(patches, (3, 3), (1, 2)), (3, 4), (0, 1)
     )
@@ -128,14 +149,23 @@ def count_spikes(patches: Plane, level: Curve) -> Spikes:
     misfit = sum((each - mean) ** 2 for each in (a, b, c, d, e, f, g, h))
     misfit -= 6 * (down**2 + across**2)
     plane = (misfit < special.chdtri(5, 0.1) * levels**2) & np.isfinite(centre)
-    gaps = (abs(centre - mean) / levels)[plane]
+    calm = _calm_squares(patches, level)[:, 1:-1, 1:-1]
+    gaps = (abs(centre - mean) / levels)[plane & calm]
     far, usual = gaps[gaps > SPIKE * RESIDUAL_SIGMA], Spikes()
-    # Where few rings are plane the ground is rough, and the tips of its bumps are no spikes.
-    tested = max(len(gaps), 0.3 * np.isfinite(centre).sum(), 100)
-    clump = _least_clump(patches, level, usual.least_clump)
+    clump, tested = _least_clump(patches, level), max(len(gaps), 100)
+    # Spikes spoil the rings beside them. If far fewer are plane than that leaves, the ground is
+    # rough, and the tips of its bumps are no spikes.
+    expected = (
+        PLANE_RINGS * max(1 - 1.5 * len(far) / tested, 0.5) ** 8 * np.isfinite(centre)[calm].sum()
+    )
+    trust = min(len(gaps) / max(expected, 1), 1) ** 3
     if len(far) < 3:
-        return Spikes(max(usual.rate, float((len(far) + 0.2) / tested)), usual.spread, clump)
+        return Spikes(
+            max(usual.rate, float(trust * (len(far) + 0.2) / tested)), usual.spread, clump
+        )
     # The half-normal whose part beyond the threshold has this median, near enough.
     spread = max(np.sqrt(float(np.median(far)) ** 2 - SPIKE**2) / 0.8, 3.0)
-    rate = len(far) / tested / special.erfc(SPIKE / spread / np.sqrt(2))
-    return Spikes(float(np.clip(rate, usual.rate, 0.3)), float(min(spread, WIDEST_SPREAD)), clump)
+    rate = trust * len(far) / tested / special.erfc(SPIKE / spread / np.sqrt(2))
+    return Spikes(
+        float(np.clip(rate, usual.rate, HIGHEST_RATE)), float(min(spread, WIDEST_SPREAD)), clump
+    )

@@ -4,7 +4,29 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.noise.model import Finding, NoiseModel
+
+NOISE_ATTRIBUTE = "facetflow_noise"
+ADVICE: dict[Finding, str] = {
+    "no noise": (
+        "finds next to no noise, and changes nothing but outliers. Errors that are smooth over "
+        "several pixels look like signal to it; use smooth for those"
+    ),
+    "thin evidence": (
+        "cannot tell the noise from the texture, and removes only what is surely noise; to remove "
+        "more, give noise or a higher strength"
+    ),
+    "colour mosaic": (
+        "finds the 2 x 2 pattern of a raw colour (Bayer) frame, and changes nothing unless noise "
+        "is given; denoise each colour by itself, such as image[0::2, 1::2]"
+    ),
+    "enlarged": (
+        "finds rows and columns that are repeated or interpolated, and may leave their noise; "
+        "denoise the image at its own resolution"
+    ),
+    "row noise": "finds an offset in each row, and leaves these stripes",
+    "column noise": "finds an offset in each column, and leaves these stripes",
+}
 
 
 class NoiseReport(TypedDict):
@@ -20,6 +42,7 @@ class NoiseReport(TypedDict):
     position_factors: list[float]
     steps: list[float] | None
     spike_rate: float
+    findings: NotRequired[list[Finding]]
 
 
 def report(plane: tuple[int, ...], model: NoiseModel) -> NoiseReport:
@@ -41,8 +64,10 @@ def report(plane: tuple[int, ...], model: NoiseModel) -> NoiseReport:
         correlation=[round(each, 2) for each in model.neighbour_correlation()],
         position_factors=_rounded(lowest / highest, 1),
         steps=_rounded(*model.step.at(values)) if model.step else None,
-        spike_rate=_rounded(model.spikes.rate, digits=2)[0],
+        spike_rate=_rounded(model.spikes.rate if model.spikes else 0, digits=2)[0],
     )
+    if model.findings:
+        found["findings"] = list(model.findings)
     if model.z_correlation:
         found["z_correlation"] = round(model.z_correlation[0], 2)
     if law == "linear variance":
@@ -76,6 +101,7 @@ def as_sentence(found: NoiseReport) -> str:
         )
     if found["spike_rate"] >= 0.001:
         parts.append(f"{found['spike_rate']:.1%} spikes")
+    parts += found.get("findings", ())
     plane = found["plane"]
     where = f"plane {plane[0] if len(plane) == 1 else tuple(plane)}: " if plane else ""
     return where + "; ".join(parts)

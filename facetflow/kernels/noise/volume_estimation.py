@@ -1,19 +1,19 @@
-"""Estimate the noise of a slab of a volume, from patches that go through all of its planes.
+"""Sample the noise of a slab of a volume or a movie, from patches that go through all its planes.
 
 Where the noise of one plane is independent of the next one's, a second difference along z has the
 same noise and less signal. Measured on that, fine texture is less often taken for noise.
 """
 
 import functools
-from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, ndimage
 
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise.blocks import basis, frequencies
-from facetflow.kernels.noise.estimation import estimate, estimate_with_levels
 from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.noise.sharing import Patches
 
 SIZE = 8  # Of the blocks in which planes are compared.
 IS_FINE = frequencies(SIZE).ravel() >= 5  # The coefficients that hold least signal.
@@ -26,49 +26,53 @@ LEAST_VARIANCE = 0.02
 FURTHEST_LAG, PLACES = 7, 16
 BRIGHTNESS_SIGMA = 1.5  # Of the blur that gives a difference its planes' brightness, in pixels.
 LIKE_ROUGHNESS = 1.5  # Patches whose roughness differs by more than this factor are not subtracted.
+QUIETER = 0.8  # A difference serves only if it has less than this share of a patch's roughness.
 
 
-def estimate_slab(
-    sample: Plane, given_levels: Plane | None = None, *, patches: int, sigma: float | None = None
-) -> NoiseModel:
-    """Describe the noise in a sample of the shape (places, planes, rows, columns).
+def slab_patches(sample: Plane, count: int, is_independent: bool) -> Patches:
+    """Choose so many patches from a sample of the shape (places, planes, rows, columns).
 
-    So many `patches` of it give the model of a plane. Noise that the user gives is white.
+    If the planes' noise `is_independent`, as in a movie, all that they share is the scene.
     """
+    depth, chosen = sample.shape[1], choose_patches(sample, count)
+    correlation, quieter = () if is_independent else _correlation(sample), None
+    if depth >= 3 and not correlation:
+        middle = np.clip(chosen[1], 1, depth - 2)
+        quieter = _differences(sample[chosen], *(sample[chosen[0], middle + k] for k in (-1, 0, 1)))
+    return Patches(sample[chosen], quieter, correlation)
+
+
+def choose_patches(sample: Plane, count: int) -> tuple[NDArray[np.intp], ...]:
+    """Return places and planes. Each place in turn gives another plane, until there are enough."""
     places, depth = sample.shape[:2]
-    # Each place in turn gives another of its planes, until there are enough.
     turn, place = np.divmod(np.arange(places * depth), places)
     order = np.argsort((np.arange(depth) * (np.sqrt(5) - 1) / 2) % 1)
     plane = order[(place + turn) % depth]
     varies = _varies(sample)[place, plane]
-    chosen = tuple(each[np.argsort(~varies, stable=True)[:patches]] for each in (place, plane))
-    if given_levels is not None:
-        return estimate_with_levels(sample[chosen], given_levels[chosen])
-    if sigma is not None:
-        return estimate(sample[chosen], sigma)
-    correlation, quieter = _correlation(sample), None
-    if depth >= 3 and not correlation:
-        middle = np.clip(chosen[1], 1, depth - 2)
-        quieter = _differences(sample[chosen], *(sample[chosen[0], middle + k] for k in (-1, 0, 1)))
-    model = estimate(sample[chosen], quieter=quieter, sparse=True)
-    return replace(model, z_correlation=correlation)
+    return tuple(each[np.argsort(~varies, stable=True)[:count]] for each in (place, plane))
 
 
 def _differences(own: Plane, *planes: Plane) -> Plane:
     """Return the second differences of three patches, with the noise and the brightness of one.
 
-    A patch stays as it is where the three have holes, or unlike noise.
+    A patch stays as it is where the three have holes or unlike noise, or where little cancels.
     """
     stack = np.array(planes, float)
     stack[~(abs(stack) < 1e100)] = np.nan
     valid = np.isfinite(stack).all(0)
     blur = functools.partial(ndimage.gaussian_filter, sigma=BRIGHTNESS_SIGMA, axes=(1, 2))
     brightness = blur(np.where(valid, stack.mean(0), 0)) / np.maximum(blur(1.0 * valid), 1e-9)
-    roughness = np.nansum(abs(np.diff(stack, axis=3)), (2, 3))
-    alike = roughness.max(0) <= LIKE_ROUGHNESS * roughness.min(0)
-    differences = np.diff(stack, 2, axis=0)[0] / np.sqrt(6) + brightness
+    differences = np.diff(stack, 2, axis=0) / np.sqrt(6)
+    roughness, left = (
+        np.nansum(abs(np.diff(each, axis=3)), (2, 3)) for each in (stack, differences)
+    )
+    helps = (roughness.max(0) <= LIKE_ROUGHNESS * roughness.min(0)) & (
+        left[0] < QUIETER * roughness[1]
+    )
     with np.errstate(over="ignore"):
-        return np.where(valid & alike[:, None, None], differences, own).astype(own.dtype)
+        return np.where(valid & helps[:, None, None], differences[0] + brightness, own).astype(
+            own.dtype
+        )
 
 
 def _varies(sample: Plane) -> np.ndarray:

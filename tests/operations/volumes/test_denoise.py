@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import facetflow as ff
 from facetflow.kernels.denoise import volume_parameters
-from facetflow.kernels.denoise.accumulation import Frames
+from facetflow.kernels.denoise.accumulation import Bounds, Frames
 from facetflow.kernels.denoise.parameters import MARGIN, Round
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE
 from facetflow.kernels.denoise.volume import add_run
@@ -41,7 +41,7 @@ def test_a_run_is_a_plain_transform_along_z_around_those_of_a_plane(depth):
     for *planes, level in zip(values, pilot, levels, strict=True):
         data, guide = (framed(each, MARGIN, LONGEST_STRIDE) for each in planes)
         ones, even, *sums = (np.full_like(data, each) for each in (1, level, 0, 0))
-        run.append(Frames(data, ones, guide, even, *sums, 30, level))
+        run.append(Frames(data, ones, guide, even, *sums, Bounds(0, 38, 0, 42), level, 30))
     add_run(run, kind, NoiseModel(Curve(10.0)), (0, 0))
     core = np.s_[MARGIN : MARGIN + 26, MARGIN : MARGIN + 30]
     found = values + [f.typical_level * f.corrections[core] / f.weights[core] for f in run]

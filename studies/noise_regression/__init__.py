@@ -1,0 +1,1 @@
+"""Fit the regression with which `denoise` tells noise from texture."""
