@@ -36,7 +36,7 @@ def extract(archive, folder):
     return folder
 
 
-@pytest.fixture(params=sorted(STORED.glob("*.tar.gz")), ids=lambda path: path.name)
+@pytest.fixture(params=sorted(STORED.glob("format-*.tar.gz")), ids=lambda path: path.name)
 def stored(request, tmp_path):
     """A folder with a source, a pipeline file, its result, and the same job broken off."""
     return extract(request.param, tmp_path)
@@ -56,6 +56,16 @@ def test_an_unfinished_job_resumes(stored, command):
         xr.open_zarr(stored / name) for name in ("unfinished.zarr", "result.zarr")
     )
     xr.testing.assert_allclose(finished, expected, atol=1e-3)
+
+
+def test_revision_2_of_denoise_opens_and_its_unfinished_job_starts_afresh(tmp_path, monkeypatch):
+    monkeypatch.chdir(extract(STORED / "denoise-revision-2.tar.gz", tmp_path))
+    result, job = xr.open_zarr("result.zarr"), ("pipeline.toml", "source.tif")
+    xr.testing.assert_equal(ff.open("result.zarr").compute(), result["image"])
+    again = ff.run(*job, "again.zarr")
+    assert abs(result["image"] - again["image"]).mean() < 0.2
+    with pytest.warns(ff.AdviceWarning, match="earlier algorithm of denoise"):
+        xr.testing.assert_equal(ff.run(*job, "unfinished.zarr"), again)
 
 
 @pytest.fixture

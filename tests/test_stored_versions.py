@@ -3,6 +3,7 @@
 import json
 import tarfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ import pytest
 import facetflow as ff
 from tests.record_version import arrays_of
 from tests.support import STORED
+
+# The jobs with a revision of `denoise` that no longer runs.
+RETIRED = {f"version-0.2.0-{name}" for name in ("zarr", "cog", "ome-tiff", "ome-zarr")}
 
 
 def recorded_jobs():
@@ -25,7 +29,8 @@ def job(request, tmp_path, monkeypatch):
     with tarfile.open(archive) as opened:
         opened.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
-    return job | {"arrays": dict(np.load(f"{name}.npz"))}
+    is_retired = f"{archive.parent.name}-{name}" in RETIRED
+    return job | {"arrays": dict(np.load(f"{name}.npz")), "is_retired": is_retired}
 
 
 def run(job, target, **options):
@@ -33,6 +38,13 @@ def run(job, target, **options):
         warnings.filterwarnings("error", ".*afresh")
         result = ff.run(job["pipeline"], job["source"], target, **job["options"], **options)
     return arrays_of(result)
+
+
+def assert_starts_afresh(job, target, reason, **options):
+    with pytest.warns(ff.AdviceWarning, match=f"{reason}.*afresh"):
+        result = ff.run(job["pipeline"], job["source"], target, **job["options"], **options)
+    assert ff.verify(target)
+    np.testing.assert_equal(arrays_of(result), run(job, f"new-{target}"))
 
 
 def test_a_result_is_intact_and_opens_with_its_values(job):
@@ -44,10 +56,30 @@ def test_a_result_is_intact_and_opens_with_its_values(job):
         np.testing.assert_array_equal(found[path], expected, path)
 
 
+@pytest.mark.parametrize(
+    "job", [each for each in recorded_jobs() if each.id in RETIRED], indirect=True
+)
+def test_a_damaged_result_of_a_retired_algorithm_is_computed_afresh(job):
+    target = Path(job["finished"])
+    files = (
+        [target]
+        if target.is_file()
+        else [f for f in target.rglob("*") if f.is_file() and "c" in f.parts]
+    )
+    content = bytearray((largest := max(files, key=lambda f: f.stat().st_size)).read_bytes())
+    content[-len(content) // 4] ^= 255
+    largest.write_bytes(content)
+    assert not ff.verify(target)
+    assert_starts_afresh(job, job["finished"], "is damaged", repair=True)
+
+
 def test_a_stopped_job_resumes(job):
     for target in job["stopped"]:
         with pytest.raises(ff.InputError, match="unfinished"):
             ff.verify(target)
+        if job["is_retired"]:
+            assert_starts_afresh(job, target, "earlier algorithm of denoise")
+            continue
         events = []
         found = run(job, target, progress=events.append)
         assert ff.verify(target)

@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from facetflow import events
 from facetflow.api import array_rasters
 from facetflow.errors import InputError
 from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
+from facetflow.io.locations import Location
 from facetflow.io.source import PIXEL_SIZE
 from facetflow.io.store.result import job_digest
-from facetflow.io.store.status import JOB_ATTRIBUTE
+from facetflow.io.store.status import JOB_ATTRIBUTE, ResultStatus
 from facetflow.io.stored_arrays import COMPLEX_PARTS
 from facetflow.jobs.job import Job
 from facetflow.jobs.pipelines import Pipeline
@@ -136,7 +138,7 @@ def _describe(pipeline: Pipeline) -> list[object]:
 
 @dataclass(frozen=True)
 class EarlierRun:
-    """An unfinished run of the same job, perhaps by an earlier version of facetflow."""
+    """A run of the same job, perhaps by an earlier version of facetflow."""
 
     digest: str
     pipeline: Pipeline  # With the revisions that it began with.
@@ -146,21 +148,30 @@ class EarlierRun:
 def find_earlier_run(
     identity: JobIdentity, pipeline: Pipeline, attrs: Attributes
 ) -> EarlierRun | None:
-    """Return the run that an unfinished result's attributes describe, if it is of this job."""
-    if not (begun := _with_recorded_revisions(pipeline, attrs)):
+    """Return the run that a result's attributes describe, if it is of this job."""
+    if not (begun := with_recorded_revisions(pipeline, attrs)):
         return None
     stored = attrs.get(JOB_ATTRIBUTE)
     if stored == identity.digest(begun):
-        operations = (step.operation for step in begun.steps)
-        retired = [each.name for each in operations if each.revision < each.oldest_revision]
-        return EarlierRun(
-            stored, begun, f"an earlier algorithm of {retired[0]}" if retired else None
-        )
+        return EarlierRun(stored, begun, retired_algorithm(begun))
     if stored == replace(identity, conventions=[]).digest(begun):
         return EarlierRun(stored, begun, "another reading of its source's metadata")
     if stored == replace(identity, raster_details=[], conventions=[]).digest(begun):
         return EarlierRun(stored, begun, "a raster that was not fully recorded")
     return None
+
+
+def retired_algorithm(pipeline: Pipeline) -> str | None:
+    """Name the first step that is at a revision which no longer runs."""
+    operations = (step.operation for step in pipeline.steps)
+    retired = [each.name for each in operations if each.revision < each.oldest_revision]
+    return f"an earlier algorithm of {retired[0]}" if retired else None
+
+
+def advise_of_restart(target: Location, attrs: Attributes, obstacle: str) -> None:
+    """Say why an unfinished result is replaced. A finished one is, only if it proves damaged."""
+    if (status := ResultStatus.from_attributes(attrs, target)) and not status.finished:
+        events.emit(events.Advice(f"{target} was begun with {obstacle}, so it starts afresh"))
 
 
 def find_earlier_solve(
@@ -178,7 +189,7 @@ def find_earlier_solve(
     return EarlierRun(digest, begun, None) if has_scratch(digest) else None
 
 
-def _with_recorded_revisions(pipeline: Pipeline, attrs: Attributes) -> Pipeline | None:
+def with_recorded_revisions(pipeline: Pipeline, attrs: Attributes) -> Pipeline | None:
     """Return the pipeline as a result's attributes record it, or None if it has other steps."""
     count = len(pipeline.steps)
     records = provenance.recorded_steps(attrs)[-count:]

@@ -15,7 +15,13 @@ from facetflow.io.formats.ome_zarr.plate_writer import PlateStore
 from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.locations import Location
 from facetflow.io.store.result import WriteRequest, job_digest
-from facetflow.jobs.identity import JobIdentity
+from facetflow.io.store.status import JOB_ATTRIBUTE, NO_JOB
+from facetflow.jobs.identity import (
+    JobIdentity,
+    advise_of_restart,
+    retired_algorithm,
+    with_recorded_revisions,
+)
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
@@ -64,7 +70,7 @@ class PlateJob:
 
     def write(self, target: Location, write_field: WriteField) -> None:
         """Check every field, and then write the plate or finish it."""
-        request, sample, pixels = self._check_fields()
+        request, sample, pixels = self._check_fields(target)
         store = PlateStore(target, request, self.plate)
         files = store.metadata_files(sample.result, sample.layout(sample.tiling()))
         with store.locked():
@@ -77,10 +83,12 @@ class PlateJob:
                 self._write_fields(store, write_field, advance)
             store.finish({}, self.executor.map)
 
-    def _check_fields(self) -> tuple[WriteRequest, Job, int]:
+    def _check_fields(self, target: Location) -> tuple[WriteRequest, Job, int]:
         """Refuse what any field would; return the request, any field's job, and all the pixels."""
         options, digests, pixels, shows_changes = self.options, {}, 0, True
-        kinds, files = set(), {self.plate.location}
+        kinds, files, begun_digests = set(), {self.plate.location}, {}
+        attrs = {} if options.overwrite else PlateStore.earlier_attributes(target, options.repair)
+        begun = with_recorded_revisions(self.pipeline, attrs) or self.pipeline
         for path, job in self._jobs():
             if _kind(job) not in kinds:
                 kinds.add(_kind(job))
@@ -88,16 +96,23 @@ class PlateJob:
                     first = job.first_result
                     metadata.axis_names(first)
                     job.layout(job.tiling()).chunks_and_shards(first.variable)
-            digests[path] = JobIdentity.of(job).digest(self.pipeline)
+            digests[path], begun_digests[path] = map(
+                JobIdentity.of(job).digest, (self.pipeline, begun)
+            )
             pixels += boxes.size_of(job.region)
             shows_changes &= all(e.shows_changes for e in (job.inventory, *job.raster_inventories))
             files.update(job.files_read[len(job.source.files) :])
-        digest = job_digest(digests)
+        digest, superseded = job_digest(digests), NO_JOB
+        if (obstacle := retired_algorithm(begun)) and attrs.get(JOB_ATTRIBUTE) == job_digest(
+            begun_digests
+        ):
+            superseded = job_digest(begun_digests)
+            advise_of_restart(target, attrs, obstacle)
         # With overwrite, earlier work is kept only if the sources are known to be unchanged.
         may_resume = shows_changes or not options.overwrite
         command = job_digest(digest, options.tile, options.chunk) if may_resume else ""
         request = WriteRequest(
-            digest, list(files), options.overwrite, command=command, repair=options.repair
+            digest, list(files), options.overwrite, superseded, command, options.repair
         )
         return request, job, pixels
 

@@ -26,7 +26,13 @@ from facetflow.io.store.status import NO_JOB, group_attributes
 from facetflow.io.writing import store_type
 from facetflow.jobs import cluster, labels, plates, progress
 from facetflow.jobs.fusion import fuse
-from facetflow.jobs.identity import EarlierRun, JobIdentity, find_earlier_run, find_earlier_solve
+from facetflow.jobs.identity import (
+    EarlierRun,
+    JobIdentity,
+    advise_of_restart,
+    find_earlier_run,
+    find_earlier_solve,
+)
 from facetflow.jobs.job import Job
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -186,17 +192,15 @@ def _open_store(job: Job, target: Location, kind: type[ResultStore]) -> ResultSt
     if kind is OmeZarrStore and tuple(axis_names(image)) != order_by_names(image.dims):
         job.source = job.source.corrected("kinds of axes")
     options, identity = job.options, JobIdentity.of(job)
-    unfinished = {} if options.overwrite else kind.unfinished_attributes(target)
-    earlier = find_earlier_run(identity, job.pipeline, unfinished)
-    earlier = earlier or _earlier_run_of_format_1(job, identity, unfinished)
-    if not (earlier or unfinished or options.overwrite):
+    attrs = {} if options.overwrite else kind.earlier_attributes(target, options.repair)
+    earlier = find_earlier_run(identity, job.pipeline, attrs)
+    earlier = earlier or _earlier_run_of_format_1(job, identity, attrs)
+    if not (earlier or attrs or options.overwrite):
         earlier = find_earlier_solve(identity, job.pipeline, partial(kind.has_scratch, target))
     digest, superseded = identity.digest(job.pipeline), NO_JOB
     if earlier and earlier.obstacle:
         superseded = earlier.digest
-        events.emit(
-            events.Advice(f"{target} was begun with {earlier.obstacle}, so it starts afresh")
-        )
+        advise_of_restart(target, attrs, earlier.obstacle)
     elif earlier:
         job.pipeline, digest = earlier.pipeline, earlier.digest
     # With overwrite, earlier work is kept only if the sources are known to be unchanged.
@@ -210,9 +214,9 @@ def _open_store(job: Job, target: Location, kind: type[ResultStore]) -> ResultSt
 
 
 def _earlier_run_of_format_1(
-    job: Job, identity: JobIdentity, unfinished: Attributes
+    job: Job, identity: JobIdentity, attrs: Attributes
 ) -> EarlierRun | None:
-    earlier = find_earlier_run(identity.as_in_format_1(job), job.pipeline, unfinished)
+    earlier = find_earlier_run(identity.as_in_format_1(job), job.pipeline, attrs)
     most_files = max(each.file_count for each in (job.inventory, *job.raster_inventories))
     if earlier and most_files > FORMAT_1_FILES:
         advice = f"this job was begun by a version that recorded only {FORMAT_1_FILES:,} files"

@@ -9,7 +9,10 @@ import xarray as xr
 
 import facetflow as ff
 from facetflow.jobs import identity
+from facetflow.operations import OPERATIONS
+from tests import ome_zarr
 from tests.jobs.test_resume import break_off
+from tests.record_version import Stop, stop_in
 from tests.support import STORED, same, scene, snapshot, write_tiff
 
 
@@ -81,3 +84,21 @@ def test_a_job_begun_without_regard_to_a_convention_starts_afresh(tmp_path, monk
         break_off(job, monkeypatch, after=2)
     with pytest.warns(ff.AdviceWarning, match="another reading.*starts afresh"):
         same(ff.run(*job)["slope"], ff.terrain(ff.open(source))["slope"])
+
+
+def test_a_plate_of_a_retired_algorithm_stays_or_starts_afresh(tmp_path, monkeypatch):
+    fields = {path: ome_zarr.counts((1, 1, 16, 16), n) for n, path in enumerate(["A/1/0", "B/2/0"])}
+    ome_zarr.write_plate(tmp_path / "plate.zarr", fields)
+    job = [{"op": "denoise", "noise": 2, "effort": "fast"}], tmp_path / "plate.zarr"
+    with monkeypatch.context() as patch:
+        for name in ("revision", "oldest_revision"):
+            patch.setattr(OPERATIONS["denoise"], name, 2)
+        ff.run(*job, finished := tmp_path / "finished.ome.zarr")
+        with pytest.raises(Stop):
+            ff.run(*job, tmp_path / "stopped.ome.zarr", progress=stop_in("computing fields"))
+    before = snapshot(finished)
+    assert revisions(ff.run(*job, finished, repair=True)) == [2]
+    assert snapshot(finished) == before
+    with pytest.warns(ff.AdviceWarning, match="earlier algorithm of denoise"):
+        result = ff.run(*job, tmp_path / "stopped.ome.zarr")
+    assert revisions(result) == revisions(result["A/1/0"]) == [3]

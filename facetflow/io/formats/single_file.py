@@ -69,7 +69,7 @@ class SingleFileStore(ZarrStore):
             return
         if not (status := ResultStatus.from_attributes(self.attributes(self.target), self.target)):
             raise targets.not_a_result(self.target)
-        self.looks_finished = self._admit(self.target, status)
+        self.looks_finished = self._admit(self.target, status) or self._supersedes(status)
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         images = dataset[image_names(dataset)]

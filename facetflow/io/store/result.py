@@ -14,6 +14,7 @@ from typing import ClassVar
 
 import xarray as xr
 
+from facetflow import events
 from facetflow.errors import InputError, JobError
 from facetflow.io import checksums
 from facetflow.io.locations import Location
@@ -46,7 +47,8 @@ class WriteRequest:
     job: str  # An unfinished result with this digest is resumed.
     sources: Sequence[Location]  # These are never replaced.
     overwrite: bool = False  # Whether any earlier result may be replaced.
-    superseded: str = NO_JOB  # An unfinished result with this digest is always replaced.
+    # A result with this digest is replaced if it is unfinished, or if a repair finds it damaged.
+    superseded: str = NO_JOB
     # A digest of the job and its layout, by which a command with `overwrite` knows its own work.
     # It is empty for a writer that cannot resume.
     command: str = ""
@@ -103,6 +105,14 @@ class ResultStore(ABC):
         return {}
 
     @classmethod
+    def earlier_attributes(cls, target: Location, repair: bool) -> Attributes:
+        """Return the attributes of the result that a job may go on with; empty if there is none."""
+        with contextlib.suppress(OSError, InputError):
+            if repair and (attrs := cls.attributes(target)):
+                return attrs
+        return cls.unfinished_attributes(target)
+
+    @classmethod
     def has_scratch(cls, target: Location, digest: str) -> bool:
         """Return whether a job with this digest has left temporary storage at a target."""
         with contextlib.suppress(OSError):
@@ -155,7 +165,14 @@ class ResultStore(ABC):
         """Raise an error if the target may not be written, and see what of this job it holds."""
         status = targets.status_of(self.location)
         self.resumable = self._admit(self.location, status)
-        self.looks_finished = self.resumable and bool(status and status.finished)
+        self.looks_finished = bool(status and status.finished) and (
+            self.resumable or self._supersedes(status)
+        )
+
+    def _supersedes(self, status: ResultStatus | None) -> bool:
+        """Return whether this is the repair of a result whose tiles cannot be computed again."""
+        request = self.request
+        return bool(status and request.repair and status.job == request.superseded != NO_JOB)
 
     def _admit(self, place: Location, status: ResultStatus | None) -> bool:
         """Return whether the job goes on with a result. If not, raise unless it may replace it."""
@@ -165,7 +182,7 @@ class ResultStore(ABC):
         is_this_job = status.job == request.job and not self._starts_afresh
         if is_this_job and (self._may_reopen or not status.finished):
             return bool(request.command)
-        if not request.overwrite:
+        if not (request.overwrite or self._supersedes(status)):
             targets.check_replaceable(place, status, request.superseded, request.repair)
         return False
 
@@ -188,6 +205,10 @@ class ResultStore(ABC):
         self._damage = found = self.find_damage(self.target, map_tasks)
         if found is None and self.request.repair:
             raise InputError(f"{self.target} has no checksums; pass overwrite to compute it anew")
+        if found and self.request.superseded != NO_JOB:
+            self._damage = None  # None of its tiles is kept.
+            advice = "is damaged, and was made by an earlier version, so it starts afresh"
+            events.emit(events.Advice(f"{self.target} {advice}"))
         return not (self.request.overwrite if found is None else found)
 
     def scratch(self) -> StoredScratch:

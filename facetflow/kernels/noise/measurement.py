@@ -20,7 +20,7 @@ from facetflow.kernels.noise.sample import with_holes_interpolated
 
 LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are interpolated.
 THIN_EVIDENCE = 1.7  # If the noise may well be so many times as strong, the user is told.
-# What seems correlated noise, but is below this share of the contrast, is the signal's finest detail.
+# What seems correlated noise, but is below this share of the contrast, counts as fine detail.
 FAINT = 0.02
 SMALLEST_BLOCK_PATCHES = 16  # So many patches have enough of the smallest blocks.
 

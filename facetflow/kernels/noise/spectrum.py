@@ -94,7 +94,7 @@ def _spread_over_block(bands: Plane) -> Plane:
 
 
 def redness(spectrum: Plane | None) -> float:
-    """Return the RMS noise at low frequencies over the overall level; it is 1 for white or blue noise."""
+    """Return the RMS noise at low frequencies over the overall level, and at least 1."""
     low = (FREQUENCIES > 1) & (FREQUENCIES < 6)
     return 1.0 if spectrum is None else max(float(np.sqrt(spectrum.ravel()[low].mean())), 1.0)
 
