@@ -69,11 +69,18 @@ class NoiseEstimator:
     # These follow from the other fields and the image.
     shared: Sequence[Shared] = field(default=(), compare=False)
 
-    def __call__(self, sample: FloatArray, given_levels: FloatArray | None = None) -> NoiseModel:
-        if given_levels is None:
-            return sharing.model_for(self.patches_of(sample), self.shared, self.told)
-        chosen = choose_patches(sample, self.patches) if self._slabs else ...
-        return estimate_with_levels(sample[chosen], given_levels[chosen])
+    def __call__(
+        self, sample: FloatArray, given_levels: FloatArray | None = None
+    ) -> list[NoiseModel]:
+        """Return the model of each plane that the sample goes through."""
+        depth = sample.shape[1] if self._slabs else 1
+        if given_levels is not None:
+            chosen = choose_patches(sample, self.patches) if self._slabs else ...
+            return [estimate_with_levels(sample[chosen], given_levels[chosen])] * depth
+        model = sharing.model_for(self.patches_of(sample), self.shared, self.told)
+        if depth == 1 or isinstance(self.told, float):
+            return [model] * depth
+        return sharing.models_in_slab(sample, model, self.patches, self.told)
 
     def patches_of(self, sample: FloatArray) -> Patches:
         if not (self.axis and self._slabs):
@@ -101,7 +108,12 @@ class NoiseEstimator:
     def models(
         self, context: ImageContext, planes: Iterable[Index] | None
     ) -> dict[Index, NoiseModel]:
-        return self._sample(context, self, planes, ["noise"] if self.has_raster else [])
+        found = self._sample(context, self, planes, ["noise"] if self.has_raster else [])
+        if not (slabs := self._slabs):
+            return {plane: models[0] for plane, models in found.items()}
+        spans = slabs.spans(context.pixels.shape[:-2][slabs.axis])
+        places = [k for span in spans for k in range(span.stop - span.start)]
+        return {plane: models[places[plane[slabs.axis]]] for plane, models in found.items()}
 
     def band_groups(
         self, context: ImageContext, known: Mapping[Index, NoiseModel]

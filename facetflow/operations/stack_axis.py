@@ -11,7 +11,10 @@ from facetflow.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-FRAME_NAMES = re.compile(r"frames?|times?(step|point)?s?|dates?", re.IGNORECASE)
+NAMES = {  # Further names of time and of bands.
+    "t": re.compile(r"frames?|times?(step|point)?s?|dates?", re.IGNORECASE),
+    "c": re.compile(r"(colou?r|band|channel)s?", re.IGNORECASE),
+}
 MOST_COLOURS = 4  # An axis of which nothing is known holds colours if it is no longer than this.
 
 
@@ -28,6 +31,7 @@ class StackAxis(NamedTuple):
         from facetflow.raster.voxels import is_unnamed
 
         axes, said = LeadingAxis.all_of(image), KINDS.get(name.lower())
+        said = said or next((kind for kind, names in NAMES.items() if names.fullmatch(name)), None)
         found = [each for each in axes if str(each.dim) == name]
         if said and not found:  # "time" finds an axis named "t", or else the only unnamed one.
             found = [each for each in axes if each.kind == said]
@@ -38,7 +42,7 @@ class StackAxis(NamedTuple):
         position, kind = axes.index(axis) - len(axes), axis.kind or said
         has_dates = axis.dim in image.coords and image[axis.dim].dtype.kind in "mM"
         is_long = is_unnamed(axis, image) and image.sizes[axis.dim] > MOST_COLOURS
-        if kind == "t" or (not kind and (has_dates or is_long or FRAME_NAMES.fullmatch(name))):
+        if kind == "t" or (not kind and (has_dates or is_long)):
             return cls("movie", position)
         return cls("volume" if kind == "z" else "bands", position)
 

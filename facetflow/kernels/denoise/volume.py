@@ -24,6 +24,7 @@ from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.noise.volume_estimation import z_variances
 from facetflow.kernels.simd.frames import aligned
 
+MOST_MISSING = 0.3  # The share of a run's planes that may lack a pixel.
 Numbered: TypeAlias = tuple[int, NoisyPlane]  # With the plane's index in the whole volume.
 
 
@@ -99,7 +100,7 @@ def add_run(run: Sequence[Frames], kind: Runs, model: NoiseModel, corner: tuple[
         add_estimates(run[0], kind.mean, model.spectrum, corner)
         return
     depth, unit = len(run), max(each.typical_level for each in run)
-    values, guides = z_transform.analyse_run(run, basis(depth))
+    values, guides = z_transform.analyse_run(run, basis(depth), int(MOST_MISSING * depth))
     level, data_weight = z_transform.pool(run, basis(depth)[0], values[0], unit)
     corrections, weights = (aligned(values.shape, values.dtype, 0) for _ in range(2))
     for k, variance in enumerate(z_variances(model, depth)):

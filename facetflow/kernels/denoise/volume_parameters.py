@@ -68,7 +68,7 @@ DETAIL_WIENER =      Transforms( 8, 2, 2.2,   1.3, -0.25, 0.051, 0.14,  1.4,  0.
 FAST_WIENER =        Transforms(16, 8, 1.0,   3.0, -0.25, 0.24,  0.29,  1.6,  0.011,  0.001)
 # fmt: on
 PLANE_FACETS = flat.SMALL_FACETS._replace(weight=0.5)
-LARGE_PLANE_FACETS = flat.LARGE_FACETS._replace(weight=0.04)  # They keep sharp edges.
+LARGE_PLANE_FACETS = flat.LARGE_FACETS._replace(weight=0.04, slope_ridge=3.0)  # For sharp edges.
 MEAN_FACETS = Facets(
     window=3,
     weight=0.57,

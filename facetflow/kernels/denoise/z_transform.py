@@ -11,6 +11,7 @@ from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Stack,
+    any_lane,
     fma,
     lane_count,
     load,
@@ -29,18 +30,21 @@ def _as_run(frames: Sequence[Plane]) -> Run:
     return (*frames, *[frames[-1]] * (DEEPEST_RUN - len(frames)))
 
 
-def analyse_run(run: Sequence[Frames], matrix: Plane) -> tuple[Plane, Plane]:
-    """Return the coefficients of a run's values and of its guides, which may be the same."""
-    values = _analyse([each.values for each in run], matrix)
-    is_piloted = run[0].guide is not run[0].values
-    return values, _analyse([each.guide for each in run], matrix) if is_piloted else values
+def analyse_run(run: Sequence[Frames], matrix: Plane, most_missing: int = 0) -> tuple[Plane, Plane]:
+    """Return the coefficients of a run's values and of its guides, which may be the same.
 
+    Where up to `most_missing` planes lack a pixel, they take the mean of the others. Where more do,
+    the coefficients are missing.
+    """
 
-def _analyse(frames: Sequence[Plane], matrix: Plane) -> Plane:
-    """Return the planes of coefficients. They are missing wherever any of the frames is."""
-    coefficients = aligned((len(frames), *frames[0].shape), frames[0].dtype)
-    analysis()(np.ascontiguousarray(matrix, coefficients.dtype), _as_run(frames), coefficients)
-    return coefficients
+    def analyse(frames: Sequence[Plane]) -> Plane:
+        coefficients = aligned((len(frames), *frames[0].shape), frames[0].dtype)
+        rows = np.ascontiguousarray(matrix, coefficients.dtype)
+        analysis()(rows, _as_run(frames), len(frames) - most_missing, coefficients)
+        return coefficients
+
+    values, is_piloted = analyse([each.values for each in run]), run[0].guide is not run[0].values
+    return values, analyse([each.guide for each in run]) if is_piloted else values
 
 
 def pool(run: Sequence[Frames], row: Plane, values: Plane, unit: float) -> tuple[Plane, Plane]:
@@ -86,13 +90,20 @@ def dot(matrix: Plane, row: int, values: Stack) -> Lanes:
 
 @Kernel
 def analysis() -> Callable[..., None]:
-    def z_analysis(matrix: Plane, frames: Run, coefficients: Plane) -> None:
+    def z_analysis(matrix: Plane, frames: Run, least: int, coefficients: Plane) -> None:
         depth, height, width = coefficients.shape
         values = stack(DEEPEST_RUN, load(frames[0], (0, 0)))
         for row in range(height):
             for column in range(0, width, lane_count(matrix)):
+                total = count = splat(0, values[0])
                 for z in range(depth):
-                    values[z] = load(frames[z], (row, column))
+                    value = values[z] = load(frames[z], (row, column))
+                    total += where(value == value, value, 0)
+                    count += where(value == value, 1, 0)
+                if any_lane(count < depth):
+                    mean = where(count >= least, total / count, np.nan)
+                    for z in range(depth):
+                        values[z] = where(values[z] == values[z], values[z], mean)
                 for k in range(depth):
                     store(coefficients, (k, row, column), dot(matrix, k, values))
 

@@ -41,8 +41,8 @@ def find_components(
 ) -> list[Components]:
     """Group the bands in samples of the shape (places, bands, rows, columns), each with its models.
 
-    A camera makes each colour from the others too, so the components' noise is measured anew,
-    unless the user has said that it `is_white`.
+    A camera makes each colour from the others too, so the components' noise is measured anew. If
+    the user has said that it `is_white`, only its division among the components is.
     """
     parts = [list(map(_in_levels, each.swapaxes(0, 1), models)) for each, models in samples]
     bands, levels = np.concatenate(parts, axis=2).swapaxes(0, 1)
@@ -61,8 +61,8 @@ def find_components(
         own = detail[chosen] / np.hypot(STRONG_DETAIL, np.linalg.norm(detail[chosen], axis=0))
         matrix = np.linalg.eigh(own @ own.T).eigenvectors.T[::-1]
         noises = [ComponentNoise()] * len(chosen)
-        if len(chosen) > 1 and not is_white:
-            noises = _component_noises(bands[chosen], levels[chosen], matrix)
+        if len(chosen) > 1:
+            noises = _component_noises(bands[chosen], levels[chosen], matrix, is_white)
         groups.append(Components(tuple((first_band + chosen).tolist()), matrix, tuple(noises)))
     return groups
 
@@ -88,13 +88,16 @@ def _blurred(bands: Plane, sigma: float) -> Plane:
     return total / np.where(present, weight, np.nan)
 
 
-def _component_noises(bands: Plane, levels: Plane, matrix: Plane) -> list[ComponentNoise]:
+def _component_noises(
+    bands: Plane, levels: Plane, matrix: Plane, is_white: bool
+) -> list[ComponentNoise]:
     """Measure each component over the level that its bands' curves give it."""
     variances = np.tensordot(matrix**2, levels**2, 1)
     noises = []
     for component, variance in zip(np.tensordot(matrix, bands, 1), variances, strict=True):
         offsets = np.nansum(component, (1, 2)) / np.isfinite(component).sum((1, 2)).clip(1)
         evened = (component - offsets[:, None, None]) / np.sqrt(variance)
-        found = measure_noise(evened.astype(np.float32), LEAST_FACTOR, CONSTANT)
+        found = measure_noise(evened.astype(np.float32), LEAST_FACTOR, CONSTANT, is_white)
         noises.append(ComponentNoise(found.level.scale, found.spectrum))
-    return noises
+    total = np.sqrt(np.mean([each.factor**2 for each in noises])) if is_white else 1
+    return [each._replace(factor=float(each.factor / total)) for each in noises]

@@ -22,6 +22,8 @@ LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are interpolated
 THIN_EVIDENCE = 1.7  # If the noise may well be so many times as strong, the user is told.
 # What seems correlated noise, but is below this share of the contrast, counts as fine detail.
 FAINT = 0.02
+# If noise of this redness is over this share of the contrast, removing it leaves next to nothing.
+GRAINY, ALL = 1.5, 0.85
 SMALLEST_BLOCK_PATCHES = 16  # So many patches have enough of the smallest blocks.
 
 
@@ -84,11 +86,13 @@ def measure_noise(
     highest = float(curve.at(0.0)) * (level.bounds or (1, 1))[1]
     curve = curve.times(max(least_level / highest, 1))
     model = NoiseModel(curve, variation=variation)
-    is_faint = variances.size > 1 and highest < FAINT * _contrast(found.patches)
-    if spectrum.is_negligible or is_faint:
+    share = highest / _contrast(found.patches) if variances.size > 1 else np.nan
+    if spectrum.is_negligible or share < FAINT:
         model = replace(model, findings=("no noise",))
     elif spectrum.doubt > THIN_EVIDENCE:
         model = replace(model, findings=("thin evidence",))
+    elif share > ALL and spectra.redness(variances / variances.mean()) > GRAINY:
+        model = replace(model, findings=("grain",))
     # Where rounding is all the noise, its correlation is only that of the sample's terraces.
     if variances.size == 1 or (curve.is_flat and highest < 1.3 * least_level):
         return model
@@ -99,7 +103,7 @@ def _contrast(patches: Plane) -> float:
     """Return the standard deviation of the values in a typical patch."""
     some = patches[:, ::3, ::3]
     some = some[np.isfinite(some).any((1, 2))]
-    return float(np.median(np.nanstd(some, (1, 2), float))) if len(some) else 0.0
+    return max(float(np.median(np.nanstd(some, (1, 2), float))) if len(some) else 0, 1e-30)
 
 
 def _level_from_pixels(patches: Plane, least_level: float) -> float:

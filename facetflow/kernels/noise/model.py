@@ -16,7 +16,7 @@ HIGHEST_RATE = 0.3  # Of spikes.
 
 # What the user is told of; `report.ADVICE` has the words.
 Finding: TypeAlias = Literal[
-    "no noise", "thin evidence", "colour mosaic", "enlarged", "row noise", "column noise"
+    "no noise", "thin evidence", "grain", "colour mosaic", "enlarged", "row noise", "column noise"
 ]
 
 

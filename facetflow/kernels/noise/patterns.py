@@ -58,7 +58,8 @@ def _swing(patches: Plane, order: int) -> float:
 
     Repeated rows have no first difference, and interpolated ones little second difference.
     """
-    sizes = _means(abs(np.diff(np.diff(patches[: PATCHES // 2], 2, axis=2), order, axis=1)), 2)
+    sizes = abs(np.diff(np.diff(patches[: PATCHES // 2], 2, axis=2), order, axis=1))
+    sizes = _means(np.minimum(sizes, 3 * _quantile(sizes[..., ::4], 0.95)), 2)
     means = _means(sizes, 1)
     sizes = sizes[means > 0] / means[means > 0, None] - 1
     waves = abs(np.fft.rfft(np.nan_to_num(sizes), 4 * sizes.shape[1]))

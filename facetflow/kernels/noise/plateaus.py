@@ -5,6 +5,7 @@ They are recognised by holding more equal values than the noise would give by ch
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,13 @@ def find_plateaus(patches: Plane, model: NoiseModel) -> Plateaus:
         steps = model.step.at(values) / (lowest * between * model.level.at(values))
         rate = max(rate, float(steps.max()) / math.sqrt(2 * math.pi))
     return Plateaus(_least_count(max(rate, LEAST_TIE_RATE)), _floor(patches), _ceiling(patches))
+
+
+def with_own_ceiling(model: NoiseModel, patches: Plane) -> NoiseModel:
+    """Return another plane's model for these patches, which may be saturated where it is not."""
+    if np.isnan(model.plateaus.ceiling) and not np.isnan(ceiling := _ceiling(patches)):
+        return replace(model, plateaus=model.plateaus._replace(ceiling=ceiling))
+    return model
 
 
 def _least_count(rate: float) -> int:

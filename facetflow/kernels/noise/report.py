@@ -14,7 +14,11 @@ ADVICE: dict[Finding, str] = {
     ),
     "thin evidence": (
         "cannot tell the noise from the texture, and removes only what is surely noise; to remove "
-        "more, give noise or a higher strength"
+        "more, give the noise's level or a higher strength"
+    ),
+    "grain": (
+        "finds little but an even grain, and removes it as correlated noise; if it is real "
+        'texture, give noise="white" or noise="photons"'
     ),
     "colour mosaic": (
         "finds the 2 x 2 pattern of a raw colour (Bayer) frame, and changes nothing unless noise "

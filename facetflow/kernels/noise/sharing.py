@@ -14,6 +14,7 @@ from facetflow.kernels.compiler import Plane
 from facetflow.kernels.noise.blocks import basis, frequencies
 from facetflow.kernels.noise.estimation import estimate
 from facetflow.kernels.noise.model import NoiseModel
+from facetflow.kernels.noise.plateaus import with_own_ceiling
 
 MOST_TRIES = 8  # So many probes are tried as the first of a group.
 SIZE = 8
@@ -21,6 +22,7 @@ BANDS = np.column_stack(
     [np.digitize(frequencies(SIZE).ravel(), [2.5, 5.5]) == band for band in (2, 1)]
 )  # The fine and the medium coefficients.
 LEAST_BLOCKS = 30
+CHECKED_PATCHES = 8  # Of each plane of a slab.
 # These are logarithms of ratios of energies, or of levels where they say so.
 SAME_SHAPE = 0.25  # How far the bands and the brightnesses of alike planes may disagree.
 SAME_LEVEL, LIKE_LEVEL = 0.04, 0.4  # Levels within the first are one; up to the second, scaled.
@@ -119,11 +121,31 @@ def model_for(sample: Patches, shared: Sequence[Shared], told: float | str | Non
     """Return the first shared model that describes a sample, or else its own."""
     for each in shared:
         factor = each.factor_for(sample)
-        if factor == 1 or (factor and isinstance(told, float)):
-            return each.model
         if factor:
-            return replace(each.model, level=each.model.level.times(factor))
+            is_same = factor == 1 or isinstance(told, float)
+            model = (
+                each.model if is_same else replace(each.model, level=each.model.level.times(factor))
+            )
+            return with_own_ceiling(model, sample.values)
     return sample.model(told)
+
+
+def models_in_slab(
+    sample: Plane, model: NoiseModel, count: int, told: str | None
+) -> list[NoiseModel]:
+    """Return the slab's model for each of its planes, unless their noise differs too much for that.
+
+    The sample has the shape (places, planes, rows, columns).
+    """
+    planes = [Patches(each, None, model.z_correlation) for each in sample.swapaxes(0, 1)]
+    signatures = (Signature.of(Patches(each.values[:CHECKED_PATCHES]), model) for each in planes)
+    levels = [each.floors[:, 0].mean() / 2 for each in signatures if each]
+    if not levels or np.ptp(levels) < LIKE_LEVEL:
+        return [model] * len(planes)
+    if model.spectrum is None:  # The planes together have shown that, which one alone may not.
+        told = told or ("white" if model.level.is_flat else "photons")
+    shared = shared_models(planes, count, told)
+    return [model_for(each, shared, told) for each in planes]
 
 
 def _spread(patches: Plane) -> float:

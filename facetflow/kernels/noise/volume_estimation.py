@@ -32,11 +32,15 @@ QUIETER = 0.8  # A difference serves only if it has less than this share of a pa
 def slab_patches(sample: Plane, count: int, is_independent: bool) -> Patches:
     """Choose so many patches from a sample of the shape (places, planes, rows, columns).
 
-    If the planes' noise `is_independent`, as in a movie, all that they share is the scene.
+    If the planes' noise `is_independent`, as in a movie, all that they share is the scene, unless
+    frames are repeated.
     """
     depth, chosen = sample.shape[1], choose_patches(sample, count)
-    correlation, quieter = () if is_independent else _correlation(sample), None
-    if depth >= 3 and not correlation:
+    later, earlier = sample[:4, 1:], sample[:4, :-1]
+    is_same = ((later == earlier) | (np.isnan(later) & np.isnan(earlier))).all((2, 3))
+    has_repeats = (is_same & _varies(later)).any()
+    correlation, quieter = () if is_independent and not has_repeats else _correlation(sample), None
+    if depth >= 3 and not (correlation or has_repeats):
         middle = np.clip(chosen[1], 1, depth - 2)
         quieter = _differences(sample[chosen], *(sample[chosen[0], middle + k] for k in (-1, 0, 1)))
     return Patches(sample[chosen], quieter, correlation)

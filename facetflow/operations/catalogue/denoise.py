@@ -73,7 +73,9 @@ class Denoise(VolumeOperation):
         "A factor on the noise level and on the search for spikes: more removes more.",
     )
     spikes: bool = option(
-        True, Flag(), "Replace spikes and small clumps; without it, every small feature stays."
+        True,
+        Flag(),
+        "Replace spikes and small clumps; without it, no pixel is taken for an outlier.",
     )
     along: str | None = option(
         None, Name(), "An axis of frames, colours or bands, across which to work too."
@@ -100,7 +102,8 @@ class Denoise(VolumeOperation):
     def check(self) -> None:
         if self.along and self.ndim == 3:
             raise InputError("denoise works along one further axis; give along or ndim=3, not both")
-        super().check()
+        if not self.along:  # Or else `anisotropy` is checked once the axis is known.
+            super().check()
 
     def dimension_order(self, image: xr.DataArray) -> Dims:
         return VolumeOperation.dimension_order(self._resolved(image), image)
@@ -113,6 +116,8 @@ class Denoise(VolumeOperation):
             return self
         axis = StackAxis.of(image, self.along)
         is_z = axis.kind == "volume"
+        if self.anisotropy and not is_z:
+            raise InputError("anisotropy needs ndim=3")
         return self._copy_with({"along": None, "ndim": 3} if is_z else {"_along": axis})
 
     @property

@@ -207,9 +207,49 @@ def test_along_z_is_three_dimensions():
         ("cyx", {"along": "t"}, r"one of the axes .*\(c\)"),
         ("tyx", {"along": "x"}, "one of the axes"),
         ("tzyx", {"along": "t", "ndim": 3}, "not both"),
+        ("tyx", {"along": "t", "anisotropy": 2}, "needs ndim=3"),
         ("tyx", {"along": 0}, "a name"),
     ],
 )
 def test_a_wrong_axis_is_refused(dims, settings, message):
     with pytest.raises(ff.InputError, match=message):
         clean(white((8,) * len(dims)), dims, **settings)
+
+
+def test_frames_of_unlike_noise_are_each_cleaned_at_their_own_level():
+    true = np.where(T % 4 == 0, 1, 10)
+    movie = STILL + true * white(STILL.shape)
+    assert levels(movie, "tyx", along="t") == pytest.approx(true.ravel(), rel=0.25)
+    error = clean(movie, "tyx", along="t") - STILL
+    assert rms(error[::4]) < 1
+    assert rms(error[1::4]) < 2.5
+
+
+def test_repeated_frames_do_not_hide_their_noise():
+    movie = STILL + white((8, 64, 64), 10).repeat(3, 0)
+    assert rms(clean(movie, "tyx", along="t") - STILL) < rms(clean(movie, "tyx") - STILL)
+
+
+def test_clouds_and_missing_frames_do_not_stop_the_others_from_helping():
+    movie = STILL + white(STILL.shape, 15)
+    movie[3::8], movie[5::8, 10:50, 20:60] = np.nan, np.nan
+    result = clean(movie, "tyx", along="t")
+    same(np.isnan(result), np.isnan(movie))
+    assert rms(result - STILL) < 0.7 * rms(clean(movie, "tyx") - STILL)
+
+
+@pytest.mark.parametrize("noise", [None, "white", 10])
+def test_grey_that_is_stored_as_colours_is_cleaned_as_grey(noise):
+    truth = np.array([data.coins()[:128, :128]] * 3)
+    grey = truth + white((128, 128), 10)
+    apart = rms(clean(grey, "cyx", noise=noise) - truth)
+    assert rms(clean(grey, "cyx", along="c", noise=noise) - truth) < 1.1 * apart
+
+
+@pytest.mark.parametrize(("name", "dims"), [("time", "tyx"), ("frame", "tyx"), ("colour", "cyx")])
+def test_a_telling_name_finds_an_unnamed_axis(name, dims):
+    stack = (STILL[:4] + white((4, 64, 64), 5)).astype("f4")
+    same(
+        ff.denoise(stack, along=name, effort="fast")["image"],
+        clean(stack, dims, along=dims[0], effort="fast"),
+    )

@@ -193,6 +193,13 @@ def test_very_smooth_noise_is_cleaned_or_named(length):
     assert advice(image) or rms(clean(image) - HILLS) < 1.4
 
 
+def test_an_even_grain_is_not_removed_in_silence():
+    truth = 100 + 8 * field(1.2, 1)
+    image = truth + white(0.5)
+    assert advice(image) or rms(clean(image) - truth) < 0.55
+    assert rms(clean(image, noise="white") - truth) < 0.55
+
+
 def test_plain_noise_gets_no_advice():
     stripes = 30 * np.sin(Y / 1.5)
     for image in (HILLS + white(3), photons(HILLS), HILLS + 4 * field(0.7, 0), stripes + white(3)):
