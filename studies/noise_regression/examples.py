@@ -118,7 +118,7 @@ def spectrum_rows(number: int, folder: Path) -> Rows | None:
     measures = found.all_measures()
     if min(len(each.moments) for each in measures.values()) < evidence.LEAST_BLOCKS:
         return None
-    features, largest = spectrum.features(measures, level, found.storage)
+    features, (*_, largest) = spectrum.features(measures, level, found.storage)
     blocks = transform(np.where(np.isnan(found.patches), np.nan, noise), spectrum.SIZE)
     bands = np.maximum(blocks.energies @ spectrum.BAND_WEIGHTS, 1e-3 * least**2)
     bands /= level.of_blocks(measures[spectrum.SIZE])[:, None] ** 2

@@ -87,7 +87,7 @@ class Tuning(NamedTuple):
     neighbour_spread: float = 0.014
     # The same of one for detail, for each level of `busyness` around the pixel.
     busy_prior: float = 1.0
-    busy_spread: float = 60.0
+    busy_spread: float = 30.0
     # How fast a pixel's data weight falls with its posterior variance, and that of a replaced one.
     uncertainty_cost: float = 0.052
     replaced: float = 0.02
@@ -353,7 +353,7 @@ def classify(
     # The ring around a pyramid's tip is flat, but every wider support is bent.
     rough = maximum(rough, bent)
     others = tuning.rough_prior * density(value, fma(rough, tuning.rough_spread, 1), tuning.tail)
-    detail = density(value, fma(busy, tuning.busy_spread, 1), tuning.tail)
+    detail = density(value, fma(busy * (busy + 1), tuning.busy_spread, 1), tuning.tail)
     others = fma(detail, busy * tuning.busy_prior, others)
     for k in (6, 7, 8, 11, 13, 16, 17, 18):
         likeness = density(value - near[k], fma(rough, tuning.neighbour_spread, 2), tuning.tail)

@@ -21,7 +21,6 @@ SIDE = 5  # Of the largest clump.
 MARGIN = SIDE + 1  # Of the frame. With two rings around it, a clump lies this near its seed.
 WINDOW = 2 * MARGIN + 1
 MIN_HEIGHT_TO_RESIDUAL = 6.0  # A clump's height over the RMS residual of the plane around it.
-BUSY_HEIGHT = 7.0  # The further height, in noise levels, for each level of `busyness` around it.
 MAX_BORDER_HEIGHT = 0.08  # The mean height of the pixels beside a clump, over its own.
 OPPOSITE = 0.3  # Neighbours that stand out the other way by this share of the height are left out.
 MOST_LEFT_OUT = 12  # If more are, the fit is rejected.
@@ -39,7 +38,7 @@ def without_clumps(frame: Plane, level: Plane, width: int, spikes: Spikes) -> Pl
     """Return a frame in which clumps are replaced by planes. On busy ground they must be higher."""
     out = frame.copy()
     labels, members = np.zeros((WINDOW, WINDOW), np.uint8), np.zeros((SIDE * SIDE, 2), np.intp)
-    heights = spikes.least_clump, BUSY_HEIGHT, usual_twist(spikes)
+    heights = spikes.least_clump, usual_twist(spikes)
     scratch = np.zeros((1, lanes_for(frame.dtype)), frame.dtype)
     clump_search()(frame, level, out, width, heights, scratch, labels, members)
     return out
@@ -52,13 +51,13 @@ def clump_search() -> Callable[..., None]:
         level: Plane,
         out: Plane,
         width: int,
-        heights: tuple[float, float, float],
+        heights: tuple[float, float],  # The least one of a clump, and the usual twist.
         least_heights: Plane,  # Scratch for one register; 0 where there is no seed.
         labels: Labels,
         members: Members,
     ) -> None:
         # Seeds are corners of clumps, where the mixed difference of 2 x 2 pixels is their height.
-        least, busy_height, usual = heights
+        least, usual = heights
         for row in range(MARGIN, len(frame) - MARGIN):
             for first in range(MARGIN, MARGIN + width, lane_count(frame)):
                 here = load(frame, (row, first)) - load(frame, (row, first - 1))
@@ -66,7 +65,7 @@ def clump_search() -> Callable[..., None]:
                 twist, noise = abs(here - above), load(level, (row, first))
                 if not any_lane(twist > noise * least):
                     continue
-                needed = least + busy_height * busyness(frame, row, first, noise, usual)
+                needed = least * (1 + busyness(frame, row, first, noise, usual))
                 store(least_heights, (0, 0), where(twist > noise * needed, needed, 0))
                 for column in range(first, first + lane_count(frame)):
                     least_height = least_heights[0, column - first]

@@ -12,6 +12,8 @@ from facetflow.kernels.noise.curve import Curve
 
 UNBOUNDED = 1e6  # In spans: how far a curve that follows a physical law is extrapolated.
 ABOVE_COST = 0.6  # Signal can inflate a level, so one above the curve counts less than one below.
+# A law that changes the level by less than this factor matters little, and needs more evidence.
+SLIGHT, SLIGHT_COST = 1.35, 2.0
 
 
 class Law(NamedTuple):
@@ -83,7 +85,9 @@ def _fit(
         new_loss, weights = judge(better)
         if new_loss < loss:
             loss, terms = new_loss, better
-    return float(loss), terms, floor
+    fitted = np.maximum(design @ terms * targets, floor) ** (1 / exponent)
+    is_slight = law.degree and fitted.max() < SLIGHT * fitted.min()
+    return float(loss) + SLIGHT_COST * is_slight, terms, floor
 
 
 @functools.cache

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
@@ -12,6 +13,7 @@ from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.curve_fitting import LAWS, Law, fit_curve
 from facetflow.kernels.noise.evidence import Evidence, Groups, Measures
 from facetflow.kernels.noise.regression import Range
+from facetflow.kernels.noise.sample import with_holes_interpolated
 
 SIZE = 8
 BLOCKS_IN_BIN, LEAST_IN_BIN, MOST_BINS = 60, 20, 10
@@ -20,6 +22,15 @@ SQUARE = 32  # The side of the squares whose levels are compared; a patch has fo
 LEAST_IN_SQUARE, LEAST_SQUARES = 24, 8
 LEAST_VARIATION = 1.6  # Levels that do not surely differ by this factor count as one.
 PLAIN = 1.35  # A square's noise is plain if its range of levels spans less than this factor.
+STEEPER = 1.5  # A factor on the ratio of the energies at middle and at the highest frequencies.
+MIXED = 0.4  # The standard deviation of the logarithm of the curve over a square.
+COUNTS = (
+    4.0  # The level of a dim image of photon counts is below so many times that of its rounding.
+)
+NOISE_SHARE = 0.6  # Plain white noise has at least this share of a group's energy.
+# Two quantiles of the mean square of 4 x 4 mixed fourth differences, in white noise of level 1.
+FINEST = {0.2: 0.42, 0.75: 1.29}
+EVEN = 1.1, 1.3  # Levels from the two that differ by the first factor are even, by the second not.
 
 
 class Storage(NamedTuple):
@@ -66,17 +77,54 @@ def estimate_level(measures: Measures, storage: Storage, law: Law | None = None)
     whole = evidence.gather(measures)
     values, levels = _levels(measures, bins_of(measures), whole, storage)
     curve = _level_curve(values, levels, [law] if law else LAWS)
-    squares, groups = squares_of(measures)
+    squares, (own, groups) = squares_of(measures)
     if law or len(squares) < LEAST_SQUARES:
         return Level(curve)
-    values, levels = _levels(*groups, whole, storage)
-    level = _by_position(squares, values, levels, curve)
+    values, levels = _levels(own, groups, whole, storage, by_value=False)
+    # Only the level may vary, so a square with a steeper spectrum than the quietest holds texture.
+    levels = levels._replace(low=np.where(_is_steep(own, groups, levels.estimate), 0, levels.low))
+    high = np.where(_is_mixed(own, groups, curve), np.inf, levels.high)
+    level = _by_position(squares, values, levels._replace(high=high), curve)
     if level.bounds and not curve.is_flat:
         # If areas with different noise also differ in value, a curve seems to explain some of it.
         flat = _by_position(squares, values, levels, Curve(curve.scale))
         if flat.bounds and np.divide(*level.bounds) < 1.5 * np.divide(*flat.bounds):
             return flat
     return level
+
+
+def _is_steep(measures: Measures, groups: Groups, levels: Plane) -> NDArray[np.bool_]:
+    """Mark the groups whose spectrum falls much faster than in those of the lowest levels."""
+    bands = measures.bands.sum(0)
+    slopes = np.bincount(groups, bands[:, 1]) / np.bincount(groups, bands[:, 4])
+    return slopes > STEEPER * max(np.median(slopes[levels <= np.quantile(levels, 0.25)]), 1)
+
+
+def _is_mixed(measures: Measures, groups: Groups, curve: Curve) -> NDArray[np.bool_]:
+    """Mark the groups that span a wide range of the curve, and so have no one level."""
+    own = np.log(curve.at(measures.blocks.means.astype(float)))
+    first, second = (np.bincount(groups, own**power) / np.bincount(groups) for power in (1, 2))
+    return second - first**2 > MIXED**2
+
+
+def white_level_curve(patches: Plane, measures: Measures, storage: Storage, law: Law) -> Curve:
+    """Return the curve of noise that is known to be white, and to follow this law.
+
+    Such noise is as strong at the very highest frequencies, where optics leave no signal. So it
+    is measured there, as far as the regression finds that possible.
+    """
+    groups, (patch, row, column) = bins_of(measures), measures.blocks.places.T
+    _, likely = _levels(measures, groups, evidence.gather(measures), storage)
+    finest = np.diff(np.diff(with_holes_interpolated(patches)[0], 4, axis=1), 4, axis=2) / 70
+    squares = sliding_window_view(finest, (SIZE - 4, SIZE - 4), (1, 2))[patch, row, column]
+    energies, counts = np.square(squares, dtype=float).mean((1, 2)), np.bincount(groups)
+    quantiles = [np.quantile(energies[groups == each], list(FINEST)) for each in range(len(counts))]
+    quiet, busy = np.sqrt(np.divide(quantiles, list(FINEST.values()))).T
+    # Where those frequencies are patchy, they hold sharp detail too.
+    trust = np.interp(busy / (quiet + 1e-20), EVEN, [1, 0])
+    levels = np.minimum(quiet, likely.estimate ** (1 - trust) * likely.high**trust)
+    values = np.bincount(groups, measures.blocks.means) / counts
+    return fit_curve(values, np.maximum(levels, storage.least_level / 2), laws=[law])
 
 
 def bins_of(measures: Measures) -> Groups:
@@ -110,7 +158,7 @@ def features(found: Evidence, whole: Evidence, storage: Storage) -> Plane:
     return np.column_stack(
         [
             found.features,
-            whole.features.repeat(len(found.energy), 0),
+            np.broadcast_to(whole.features, found.features.shape),
             np.log(found.energy / whole.energy).clip(-4, 10),
             np.log1p(contrast).clip(0, 8),
             storage.features(found.energy),
@@ -119,13 +167,22 @@ def features(found: Evidence, whole: Evidence, storage: Storage) -> Plane:
 
 
 def _levels(
-    measures: Measures, groups: Groups, whole: Evidence, storage: Storage
+    measures: Measures, groups: Groups, whole: Evidence, storage: Storage, by_value: bool = True
 ) -> tuple[Plane, Range]:
     """Return the value of each group's quieter blocks, and the range of their noise level."""
     found = evidence.gather(measures, groups)
-    shares = regression.predict("level", features(found, whole, storage))
-    levels = (np.sqrt(each[:, 0] * found.energy) for each in shares)
-    return found.value, Range(*(np.maximum(each, storage.least_level / 2) for each in levels))
+    shares = np.array(regression.predict("level", features(found, whole, storage)))
+    # Where most pixels hold next to no photon, the noise of bright groups is like texture beside
+    # them. A bin that is plain noise by itself is taken for noise; a square only may be.
+    if whole.energy[0] < (COUNTS * storage.least_level) ** 2:
+        alone = np.array(regression.predict("level", features(found, found, storage)))
+        is_plain = (alone[2] < PLAIN**2 * alone[0]) & (
+            alone[0] > np.maximum(shares[2], NOISE_SHARE)
+        )
+        raised = slice(None) if by_value else slice(2, None)
+        shares[raised] = np.where(is_plain, alone, shares)[raised]
+    levels = np.sqrt(shares[..., 0] * found.energy)
+    return found.value, Range(*np.maximum(levels, storage.least_level / 2))
 
 
 def _level_curve(values: Plane, levels: Range, laws: Sequence[Law]) -> Curve:

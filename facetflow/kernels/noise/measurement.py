@@ -11,19 +11,16 @@ from facetflow.kernels.noise import level_estimation as levels
 from facetflow.kernels.noise import spectrum as spectra
 from facetflow.kernels.noise.blocks import second_differences
 from facetflow.kernels.noise.curve import Curve
-from facetflow.kernels.noise.curve_fitting import Law
+from facetflow.kernels.noise.curve_fitting import CONSTANT, Law
 from facetflow.kernels.noise.evidence import LEAST_BLOCKS, Measures
 from facetflow.kernels.noise.level_estimation import Level, Storage
 from facetflow.kernels.noise.model import NoiseModel, Variation
 from facetflow.kernels.noise.outliers import without_spikes
 from facetflow.kernels.noise.sample import with_holes_interpolated
 
-LEAST_VALID_SHARE = 0.6  # Of the pixels in blocks, after holes are interpolated.
-THIN_EVIDENCE = 1.7  # If the noise may well be so many times as strong, the user is told.
-# What seems correlated noise, but is below this share of the contrast, counts as fine detail.
-FAINT = 0.02
-# If noise of this redness is over this share of the contrast, removing it leaves next to nothing.
-GRAINY, ALL = 1.5, 0.85
+LEAST_VALID_SHARE = 0.65  # Of the pixels in blocks, after holes are interpolated.
+RED = 1.4  # Noise of this `redness` looks like texture. It counts as fine detail if it is below the
+FAINT, ALL = 0.02, 0.85  # first share of the contrast. Above the second, little else is there.
 SMALLEST_BLOCK_PATCHES = 16  # So many patches have enough of the smallest blocks.
 
 
@@ -76,22 +73,26 @@ def measure_noise(
     if not (levelled := find_level(patches, least_level, law)):
         return NoiseModel(Curve(_level_from_pixels(patches, least_level)))
     found, level = levelled
+    if is_white:
+        curve = levels.white_level_curve(patches, found.measures, found.storage, law or CONSTANT)
+        return NoiseModel(curve.times(max(least_level / float(curve.at(0.0)), 1)))
     measures = found.all_measures()
     spectrum = spectra.Spectrum(np.ones(1), 1.0, is_negligible=False)
     if min(len(each.moments) for each in measures.values()) >= LEAST_BLOCKS:
-        spectrum = spectra.estimate_spectrum(measures, level, found.storage, is_white)
+        spectrum = spectra.estimate_spectrum(measures, level, found.storage)
     variances = spectrum.variances
     curve = level.curve.times(np.sqrt(variances.mean()))
     variation = level.bounds and Variation(*level.bounds, _response(found.patches, level, curve))
     highest = float(curve.at(0.0)) * (level.bounds or (1, 1))[1]
     curve = curve.times(max(least_level / highest, 1))
     model = NoiseModel(curve, variation=variation)
-    share = highest / _contrast(found.patches) if variances.size > 1 else np.nan
+    redness = spectra.redness(variances / variances.mean()) if variances.size > 1 else 1
+    share = highest / _contrast(found.patches) if redness > RED else np.nan
     if spectrum.is_negligible or share < FAINT:
         model = replace(model, findings=("no noise",))
-    elif spectrum.doubt > THIN_EVIDENCE:
+    elif spectrum.doubt > spectra.THIN_EVIDENCE:
         model = replace(model, findings=("thin evidence",))
-    elif share > ALL and spectra.redness(variances / variances.mean()) > GRAINY:
+    elif share > ALL:
         model = replace(model, findings=("grain",))
     # Where rounding is all the noise, its correlation is only that of the sample's terraces.
     if variances.size == 1 or (curve.is_flat and highest < 1.3 * least_level):
@@ -110,7 +111,7 @@ def _level_from_pixels(patches: Plane, least_level: float) -> float:
     """Return the level of white noise that the second differences show; it needs no blocks."""
     sizes = abs(second_differences(patches))
     sizes = sizes[np.isfinite(sizes)]
-    if len(sizes) < 50:  # Three pixels in a line will do, though a bend then counts as noise.
+    if len(sizes) < 400:  # Three pixels in a line will do, though a bend then counts as noise.
         lines = np.concatenate([np.diff(patches, 2, axis=axis).ravel() for axis in (1, 2)])
         sizes = abs(lines[np.isfinite(lines)]) / np.sqrt(6)
     # A quarter of Gaussian noise lies within 0.32 standard deviations; edges seldom reach so many.

@@ -26,6 +26,12 @@ WHITE = 1.3  # Bands whose variances differ by less than this factor are of whit
 # Noise is negligible if it has less than the first share of the quieter blocks' energy in every
 # band, or less than the second in all together.
 HIDDEN, MINUTE = 0.05, 3e-4
+BETWEEN_EDGES = 0.6  # It is not, if it has this share of the energy of the smallest blocks.
+# The noise may well be so many times the estimate. Up to the first factor its correlation is
+# believed, from the second the user is told, and from the third it is taken to be white.
+SURE, THIN_EVIDENCE, NO_EVIDENCE = 1.45, 1.6, 1.8
+UNSEEN = (0.15, 0.4), (1.6, 1)  # Shares of the energy at middle frequencies, and powers of doubt.
+AGREEMENT = 0.6  # The logarithm of a ratio of variances.
 PEAK = 1.6  # The most that the noise in a coefficient exceeds the median of those around it.
 BEYOND_QUIET = 1.4  # The most that the noise in a band exceeds the energy of the quieter blocks.
 
@@ -40,8 +46,8 @@ class Spectrum(NamedTuple):
 
 def features(
     measures: Mapping[int, Measures], level: Level, storage: Storage
-) -> tuple[Plane, Evidence]:
-    """Return what the regression knows of a sample, and the evidence of its largest blocks."""
+) -> tuple[Plane, list[Evidence]]:
+    """Return what the regression knows of a sample, and the evidence for each size of block."""
     levels = {size: level.of_blocks(measures[size]) for size in SIZES}
     found = [evidence.gather(measures[size].over(levels[size])) for size in SIZES]
     largest, spread = found[-1], np.quantile(np.log(levels[SIZE]), [0.05, 0.5, 0.95])
@@ -53,14 +59,12 @@ def features(
             storage.features(largest.energy * np.exp(2 * spread[1])),
         ]
     )
-    return table, largest
+    return table, found
 
 
-def estimate_spectrum(
-    measures: Mapping[int, Measures], level: Level, storage: Storage, is_white: bool = False
-) -> Spectrum:
-    """Return the spectrum of the noise; if it `is_white`, the weakest band gives its variance."""
-    table, found = features(measures, level, storage)
+def estimate_spectrum(measures: Mapping[int, Measures], level: Level, storage: Storage) -> Spectrum:
+    """Return the spectrum of the noise. The more doubtful it is, the less of it is correlated."""
+    table, (small, _, found) = features(measures, level, storage)
     _, noise, high = (each[0] * found.energy for each in regression.predict("spectrum", table))
     doubt = float(np.sqrt(high @ BAND_SHARES / (noise @ BAND_SHARES)))
     large = measures[SIZE]
@@ -70,12 +74,18 @@ def estimate_spectrum(
     around = sliding_window_view(np.pad(quiet.reshape(SIZE, SIZE), 1, "reflect"), (3, 3))
     even = np.minimum(quiet, PEAK * np.sort(around.reshape(-1, 9))[:, 4])
     noise = np.minimum(noise, BEYOND_QUIET * even @ BAND_WEIGHTS)
-    is_hidden = (noise < HIDDEN * (quiet @ BAND_WEIGHTS)).all()
-    verdict = doubt, bool(is_hidden or noise @ BAND_SHARES < MINUTE * found.energy[0])
-    if is_white or noise[1:].max() < WHITE * noise[1:].min():
-        lowest = noise <= WHITE * noise[1:].min()
-        return Spectrum(np.array([np.average(noise, weights=BAND_SHARES * lowest)]), *verdict)
-    return Spectrum(_with_directions(noise, even), *verdict)
+
+    # Correlation that lies far below the signal even in the quieter blocks is inferred, not seen.
+    doubt **= float(np.interp(np.mean((noise / (quiet @ BAND_WEIGHTS))[1:5]), *UNSEEN))
+    total, floor = noise @ BAND_SHARES, noise[1:].min()
+    is_hidden = (noise < HIDDEN * (quiet @ BAND_WEIGHTS)).all() or total < MINUTE * found.energy[0]
+    verdict = doubt, bool(is_hidden and total < BETWEEN_EDGES * small.energy[0])
+    noise = floor * (noise / floor) ** np.interp(doubt, [SURE, NO_EVIDENCE], [1, 0])
+    if noise[1:].max() >= WHITE * floor:
+        return Spectrum(_with_directions(noise, even), *verdict)
+    variance = np.average(noise, weights=BAND_SHARES * (noise <= WHITE * floor))
+    # The level is itself an estimate of white noise, and the finer one as long as the two agree.
+    return Spectrum(np.array([variance ** min(np.log(variance) ** 2 / AGREEMENT**2, 1)]), *verdict)
 
 
 def _with_directions(noise: Plane, quiet: Plane) -> Plane:

@@ -77,9 +77,16 @@ def test_texture_is_not_taken_for_noise(name, law, effort):
     assert rms(clean(image, effort=effort) - truth) < 1.05 * rms(image - truth)
 
 
-@pytest.mark.parametrize("name", ["meshwork", "granules"])
+@pytest.mark.parametrize("level", [2, 5])
+def test_a_lawn_is_not_taken_for_an_area_of_stronger_noise(level):
+    truth = data.camera()[:, 200:]
+    image = truth + white(level, shape=truth.shape)
+    assert rms(clean(image) - truth) < 0.8 * level
+
+
+@pytest.mark.parametrize("name", ["meshwork", "gravel", "town"])
 def test_a_named_law_gets_its_size(name):
-    truth = TEXTURES[name]()
+    truth = ndimage.gaussian_filter(TEXTURES[name](), 1)  # As optics would.
     model = found(3 * photons(truth) + 100, noise="photons")
     assert (model["law"], model["correlation"]) == ("linear variance", [0, 0])
     assert model["gain"] == pytest.approx(3, rel=0.3)
@@ -109,7 +116,7 @@ def test_specks_that_crowd_where_it_is_busy_stay_and_hot_pixels_go():
     hot = (abs(X - 60) < 55) & (random.random(X.shape) < 0.003)
     error = clean(truth + white(2) + 90 * hot, noise=2) - truth
     assert rms(error[hot]) < 3
-    assert rms(error[busy]) < 2.2
+    assert np.mean(abs(error[specks]) < 10) > 0.97
 
 
 @both_efforts
