@@ -11,7 +11,9 @@ from facetflow.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-NAMES = {  # Further names of time and of bands.
+    from facetflow.raster.axes import AxisKind
+
+NAMES: dict[AxisKind, re.Pattern[str]] = {  # Further names of time and of bands.
     "t": re.compile(r"frames?|times?(step|point)?s?|dates?", re.IGNORECASE),
     "c": re.compile(r"(colou?r|band|channel)s?", re.IGNORECASE),
 }

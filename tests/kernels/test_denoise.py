@@ -119,7 +119,7 @@ def test_the_blur_of_what_was_removed_comes_back_around_spots():
     above = peak - ndimage.maximum_filter(cleaned, footprint=ring)
     below = ndimage.minimum_filter(cleaned, footprint=ring) - peak
     height = np.max([above, below, abs(lost)], 0) / np.linalg.norm(binomial)
-    shares = ((height - THRESHOLD) / RAMP).clip(0, 1)
+    shares = ((height - THRESHOLD) / RAMP).clip(0, 1) ** 2
     shares = ndimage.maximum_filter(shares, footprint=y * y + x * x <= 12)
     assert 0.05 < np.mean(shares > 0) < 0.8
     assert_allclose(result[CORE], cleaned + shares * lost, atol=1e-9)

@@ -30,7 +30,8 @@ def clamp_to_feasible_range(
 ) -> None:
     """Keep intensities from ringing below zero, and terraces within their step of the data."""
     if not model.level.is_flat and model.values[0] >= 0:
-        np.maximum(cleaned, np.minimum(frame, 0, out=scratch), out=cleaned)
+        below = np.flatnonzero(cleaned < 0)
+        cleaned.flat[below] = np.maximum(cleaned.flat[below], np.minimum(frame.flat[below], 0))
     # A depth camera's steps grow with distance, and its errors reach beyond them.
     if model.step and model.step.is_flat and model.has_terraces:
         level = levels.measured(cleaned, 0, scratch)

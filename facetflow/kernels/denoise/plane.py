@@ -17,6 +17,7 @@ from facetflow.kernels.denoise.noise_raster import GivenLevels
 from facetflow.kernels.denoise.parameters import (
     EFFORTS,
     FINISHING_HALO,
+    KEEP_MEAN_RADIUS,
     LEVEL_RADIUS,
     MARGIN,
     Round,
@@ -65,6 +66,8 @@ class NoisyPlane:
         given_levels: Plane | None = None,
     ) -> None:
         self.model, self.corner, self._plane, self._settings = model, corner, plane, settings
+        # Robust fits lean towards the dark where most pixels hold no photon.
+        self._keeps_mean = settings.keep_mean or model.has_lone_photons
         height, width = plane.shape
         core = self._core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
         self._kept = Bounds(*(MARGIN + end for span in kept for end in (span.start, span.stop)))
@@ -83,7 +86,7 @@ class NoisyPlane:
             self._fix(given_levels == 0)
         self._given, self._given_levels = given, given_levels
         self._levels = LevelMap(frame, width, model, given.multiples if given else None)
-        self._level = self._levels.to_remove(frame, 1, np.empty_like(frame), 0.5)
+        self._level = self._levels.to_remove(frame, LEVEL_RADIUS, np.empty_like(frame), 0.5)
 
         screenings = EFFORTS[settings.effort].screenings
         self._values, self._data_weight, real = replace_outliers(
@@ -108,11 +111,12 @@ class NoisyPlane:
         """
         values, guide, level = self._values, self._cleaned, self._level
         if not self.model.level.is_flat:
-            self._levels.to_remove(guide, LEVEL_RADIUS if guide is values else 1, level)
+            self._levels.to_remove(guide, LEVEL_RADIUS, level)
         corrections, weights = np.zeros_like(values), np.zeros_like(values)
         width, unit = self._levels.width, self.model.typical_level
         wanted = self._kept.widened(
-            later_halo + FINISHING_HALO, Bounds(0, len(values), 0, width + 2 * MARGIN)
+            later_halo + FINISHING_HALO - (0 if self._keeps_mean else KEEP_MEAN_RADIUS),
+            Bounds(0, len(values), 0, width + 2 * MARGIN),
         )
         return Frames(
             values, self._data_weight, guide, level, corrections, weights, wanted, unit, width
@@ -137,8 +141,7 @@ class NoisyPlane:
             results["noise"] = np.where(missing[core], frame[core], self._noise())
         if "weight" in results and fixed is not None:
             results["weight"][fixed[core] & ~missing[core]] = 1
-        # Robust fits lean towards the dark where most pixels hold no photon.
-        if settings.keep_mean or model.has_lone_photons:
+        if self._keeps_mean:
             constraints.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), fixed)
         if settings.max_change is not None:
             constraints.limit_change(self._plane, cleaned[core], settings.max_change)

@@ -19,6 +19,7 @@ from facetflow.kernels.facet.fitting import in_noise_units, median, read_window
 from facetflow.kernels.noise.clumps import NARROWEST_SPOT, without_clumps
 from facetflow.kernels.noise.model import HIGHEST_RATE, NoiseModel, Spikes
 from facetflow.kernels.noise.surroundings import busyness, usual_twist
+from facetflow.kernels.simd.frames import bordered
 from facetflow.kernels.simd.lanes import (
     Lanes,
     Mask,
@@ -144,8 +145,8 @@ def replace_outliers(
 def _screen(
     frame: Plane, level: Plane, width: int, spikes: Spikes, rounds: int
 ) -> tuple[Plane, Plane, Plane]:
-    data_weight, earlier = (frame == frame).astype(frame.dtype), np.zeros_like(frame)
-    values, real = np.full_like(frame, np.nan), np.full_like(frame, np.nan)
+    values, real = (bordered(frame.shape, frame.dtype, MARGIN, width, np.nan) for _ in range(2))
+    data_weight = frame  # In the first round, every pixel that is present has full weight.
     # A pixel nearer than this to the mean of its ring is all but certainly real.
     least_gap = math.sqrt(2 * math.log(0.4 / spikes.rate))
     prior, table = (
@@ -153,10 +154,12 @@ def _screen(
         tabulate(frame.dtype),
     )
     for later in range(rounds):
-        earlier, data_weight = data_weight, earlier
+        earlier, data_weight = data_weight, bordered(frame.shape, frame.dtype, MARGIN, width, 0)
         # A neighbour of like value is evidence for a pixel only once it has been screened itself.
         tuning = TUNING._replace(neighbour_prior=TUNING.neighbour_prior if later else 0.0)
-        screening()(frame, level, earlier, values, data_weight, real, width, prior, tuning, table)
+        screening()(
+            frame, level, earlier, values, data_weight, real, width, not later, prior, tuning, table
+        )
     return values, data_weight, real
 
 
@@ -170,6 +173,7 @@ def screening() -> Callable[..., None]:
         data_weight: Plane,
         real: Plane,
         width: int,
+        is_first: bool,
         prior: tuple[float, float, float, float],
         tuning: Tuning,
         table: Any,
@@ -191,6 +195,9 @@ def screening() -> Callable[..., None]:
                     continue
                 base = read_detrended_window(frame, row, column, near, 1 / noise)
                 read_window(earlier, row - REACH, column - REACH, weights, 5)
+                if is_first:
+                    for k in range(25):
+                        weights[k] = where(weights[k] == weights[k], 1, 0)
                 busy = busyness(frame, row, column, noise, usual)
                 p_real, guess, variance = classify(near, weights, busy, rate, spread, tuning, table)
                 p_real = where(suspect, p_real, 1)

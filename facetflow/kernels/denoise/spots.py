@@ -82,7 +82,7 @@ def spot_search() -> Callable[..., None]:
                     is_spot = (height > least) & (load(data_weight, (row, column)) > 0)
                     if any_lane(is_spot):
                         share = minimum((height / least - 1) * (THRESHOLD / RAMP), 1)
-                        spread_share(shares, row, column, where(is_spot, share, 0))
+                        spread_share(shares, row, column, where(is_spot, share * share, 0))
             for column in columns:
                 held, pixel = ((row - LAG) & (HELD - 1), column), (row - LAG, column)
                 if any_lane(load(shares, held) > 0):

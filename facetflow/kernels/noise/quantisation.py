@@ -27,7 +27,7 @@ def find_step(patches: Plane) -> Curve | None:
     values, steps = (
         np.array([np.median(each[part]) for part in parts]) for each in (middles, gaps)
     )
-    curve = fit_curve(values, steps, 0.07, 0.07)
+    curve = fit_curve(values, steps, 0.07, 0.07) if np.ptp(steps) else Curve(float(steps[0]))
     regular = abs(np.log(gaps / curve.at(middles))) < 0.3
     return curve if regular.mean() > 0.6 else None
 

@@ -26,6 +26,16 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype, value: float | None = None)
     return memory[start : start + size].reshape(shape)
 
 
+def bordered(
+    shape: tuple[int, ...], dtype: np.dtype, margin: int, width: int, value: float
+) -> Plane:
+    """Return a frame with this value around an image of this width, which is left to be written."""
+    frame = aligned(shape, dtype)
+    frame[:margin] = frame[len(frame) - margin :] = value
+    frame[:, :margin] = frame[:, margin + width :] = value
+    return frame
+
+
 def framed(plane: Plane, margin: int, spare: int = 1) -> Plane:
     """Copy a plane into a margin of NaN, with room for `spare` registers more on the right.
 
@@ -33,9 +43,7 @@ def framed(plane: Plane, margin: int, spare: int = 1) -> Plane:
     """
     rows, columns = plane.shape
     shape = rows + 2 * margin, columns + 2 * margin + spare * lanes_for(plane.dtype)
-    frame = aligned(shape, plane.dtype)
-    frame[:margin] = frame[margin + rows :] = np.nan
-    frame[:, :margin] = frame[:, margin + columns :] = np.nan
+    frame = bordered(shape, plane.dtype, margin, columns, np.nan)
     for top in range(0, rows, 64):  # In bands that stay in the cache.
         band = frame[margin + top : margin + min(top + 64, rows), margin : margin + columns]
         band[...] = plane[top : top + 64]
