@@ -221,7 +221,7 @@ def test_a_vast_sparse_source_costs_no_more_than_a_small_one(fill_value, reads, 
 
 def test_reading_does_not_grow_with_the_planes(reads, tmp_path):
     totals = []
-    for planes in (6, 300):
+    for planes in (30, 300):  # Both have more than the planes that `denoise` probes.
         source = write_zarr(tmp_path / f"{planes}.zarr", scene((planes, 32, 32)), 32)
         reads.clear()
         ff.preview([FAST, "edges"], source)

@@ -121,7 +121,7 @@ LARGE_THRESHOLDS = Transforms(
 )
 LARGE_FACETS = Facets(
     window=9,
-    weight=0.0096,
+    weight=0.02,
     off_tangent=2.1,
     off_guide=2.2,
     off_fit=1.1,
@@ -131,7 +131,7 @@ LARGE_FACETS = Facets(
     noise_misfit=5.5,
     kept_cost=0.37,
     detail_cost=3.2,
-    red_weight=-4.7,
+    red_weight=-5.7,
     red_noise=1.8,
 )
 SMALL_WIENER = Transforms(

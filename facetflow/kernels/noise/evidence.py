@@ -57,6 +57,7 @@ class Evidence(NamedTuple):
     energy: Plane  # The mean in all but the lowest band of the quiet and middling blocks.
     value: Plane  # The mean of those blocks.
     is_quiet: NDArray[np.bool_]  # For each block instead: whether it is one of those.
+    floors: Plane  # The energy of the quiet blocks alone, in each band.
 
 
 @functools.cache
@@ -142,7 +143,7 @@ def gather(measures: Measures, groups: Groups | None = None) -> Evidence:
         np.log(np.minimum(counts, PLENTY)),
     )
     table = np.column_stack([each.reshape(len(counts), -1) for each in features])
-    return Evidence(table, energy, values[:, :2, 0] @ shares, classes[0] < 2)
+    return Evidence(table, energy, values[:, :2, 0] @ shares, classes[0] < 2, energies[:, 0])
 
 
 def _classes(activity: Plane, groups: Groups, counts: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -77,5 +77,6 @@ def _has_row_offsets(patches: Plane) -> bool:
     )
     # Two more differences make random offsets 3.6 times as large, and smooth ridges smaller.
     is_random = together > 2.5 * _quantile(abs(left + right), 0.5)
-    is_sure = np.isfinite(left + right).sum() >= 30 and together > LINE_AGREEMENT * apart > 0
-    return bool(is_random and is_sure)
+    is_sure = np.isfinite(left + right).sum() >= 100 and together > LINE_AGREEMENT * apart > 0
+    is_everywhere = _quantile(abs(np.diff(left + right, 2)), 0.2) > together / 10
+    return bool(is_random and is_sure and is_everywhere)

@@ -31,6 +31,9 @@ BETWEEN_EDGES = 0.6  # It is not, if it has this share of the energy of the smal
 # believed, from the second the user is told, and from the third it is taken to be white.
 SURE, THIN_EVIDENCE, NO_EVIDENCE = 1.45, 1.6, 1.8
 UNSEEN = (0.15, 0.4), (1.6, 1)  # Shares of the energy at middle frequencies, and powers of doubt.
+# Between close edges, white noise shows only in the smallest blocks. If the bands of the quietest
+# agree to within the factor, the noise has at least this share of their energy.
+OPEN_WHITE, OPEN_SHARE = 1.4, 0.9
 AGREEMENT = 0.6  # The logarithm of a ratio of variances.
 PEAK = 1.6  # The most that the noise in a coefficient exceeds the median of those around it.
 BEYOND_QUIET = 1.4  # The most that the noise in a band exceeds the energy of the quieter blocks.
@@ -85,7 +88,10 @@ def estimate_spectrum(measures: Mapping[int, Measures], level: Level, storage: S
         return Spectrum(_with_directions(noise, even), *verdict)
     variance = np.average(noise, weights=BAND_SHARES * (noise <= WHITE * floor))
     # The level is itself an estimate of white noise, and the finer one as long as the two agree.
-    return Spectrum(np.array([variance ** min(np.log(variance) ** 2 / AGREEMENT**2, 1)]), *verdict)
+    variance **= min(np.log(variance) ** 2 / AGREEMENT**2, 1)
+    if small.floors.max() < OPEN_WHITE * small.floors.min():
+        variance = max(variance, OPEN_SHARE * small.floors.mean())
+    return Spectrum(np.array([variance]), *verdict)
 
 
 def _with_directions(noise: Plane, quiet: Plane) -> Plane:
