@@ -10,7 +10,7 @@ from facetflow.kernels.denoise.holes import interpolate_holes
 from facetflow.kernels.denoise.level_map import LevelMap
 from facetflow.kernels.denoise.parameters import EFFORTS, MARGIN
 from facetflow.kernels.denoise.shrinkage import LONGEST_STRIDE, add_transforms
-from facetflow.kernels.denoise.spots import RAMP, THRESHOLD, restore_spots
+from facetflow.kernels.denoise.spots import GAIN, RAMP, THRESHOLD, restore_spots
 from facetflow.kernels.noise.clumps import without_clumps
 from facetflow.kernels.noise.curve import Curve
 from facetflow.kernels.noise.model import NoiseModel, Plateaus, Spikes
@@ -122,7 +122,7 @@ def test_the_blur_of_what_was_removed_comes_back_around_spots():
     shares = ((height - THRESHOLD) / RAMP).clip(0, 1) ** 2
     shares = ndimage.maximum_filter(shares, footprint=y * y + x * x <= 12)
     assert 0.05 < np.mean(shares > 0) < 0.8
-    assert_allclose(result[CORE], cleaned + shares * lost, atol=1e-9)
+    assert_allclose(result[CORE], cleaned + GAIN * shares * lost, atol=1e-9)
 
 
 def test_plateaus_are_where_a_window_has_many_equal_values():

@@ -27,7 +27,8 @@ from facetflow.kernels.simd.lanes import (
 
 # In standard deviations of the blur. Noise is this high once in a million pixels, and a spot that
 # is higher by `RAMP` is restored in full.
-THRESHOLD, RAMP = 4.7, 0.8
+THRESHOLD, RAMP = 4.7, 0.6
+GAIN = 1.05  # The blur spreads some of a spot's light beyond where it is given back.
 SPIKE_CAUTION = 15.0  # Spikes too small to be screened look like spots; they raise the threshold.
 HELD = 16  # The rows in a ring buffer.
 LAG = SPOT_RADIUS + 1  # A row is restored once nothing reads it, or adds to its shares, any more.
@@ -82,7 +83,7 @@ def spot_search() -> Callable[..., None]:
                     is_spot = (height > least) & (load(data_weight, (row, column)) > 0)
                     if any_lane(is_spot):
                         share = minimum((height / least - 1) * (THRESHOLD / RAMP), 1)
-                        spread_share(shares, row, column, where(is_spot, share * share, 0))
+                        spread_share(shares, row, column, where(is_spot, share * share * GAIN, 0))
             for column in columns:
                 held, pixel = ((row - LAG) & (HELD - 1), column), (row - LAG, column)
                 if any_lane(load(shares, held) > 0):

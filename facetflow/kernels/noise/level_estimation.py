@@ -23,7 +23,6 @@ LEAST_IN_SQUARE, LEAST_SQUARES = 24, 8
 LEAST_VARIATION = 1.6  # Levels that do not surely differ by this factor count as one.
 PLAIN = 1.35  # A square's noise is plain if its range of levels spans less than this factor.
 STEEPER = 1.5  # A factor on the ratio of the energies at middle and at the highest frequencies.
-MIXED = 0.4  # The standard deviation of the logarithm of the curve over a square.
 COUNTS = (
     4.0  # The level of a dim image of photon counts is below so many times that of its rounding.
 )
@@ -83,14 +82,17 @@ def estimate_level(measures: Measures, storage: Storage, law: Law | None = None)
     values, levels = _levels(own, groups, whole, storage, by_value=False)
     # Only the level may vary, so a square with a steeper spectrum than the quietest holds texture.
     levels = levels._replace(low=np.where(_is_steep(own, groups, levels.estimate), 0, levels.low))
-    high = np.where(_is_mixed(own, groups, curve), np.inf, levels.high)
-    level = _by_position(squares, values, levels._replace(high=high), curve)
-    if level.bounds and not curve.is_flat:
-        # If areas with different noise also differ in value, a curve seems to explain some of it.
-        flat = _by_position(squares, values, levels, Curve(curve.scale))
-        if flat.bounds and np.divide(*level.bounds) < 1.5 * np.divide(*flat.bounds):
-            return flat
-    return level
+    level = _by_position(squares, values, levels, curve)
+    if (
+        curve.is_flat
+        or not (flat := _by_position(squares, values, levels, Curve(curve.scale))).bounds
+    ):
+        return level
+    # If areas with different noise also differ in value, a curve seems to explain some of it.
+    if level.bounds:
+        return flat if np.divide(*level.bounds) < 1.5 * np.divide(*flat.bounds) else level
+    strays = (levels.high < PLAIN * levels.low) & (levels.low > 1.5 * curve.at(values))
+    return flat if strays.sum() >= 2 + len(squares) // 30 else level
 
 
 def _is_steep(measures: Measures, groups: Groups, levels: Plane) -> NDArray[np.bool_]:
@@ -98,13 +100,6 @@ def _is_steep(measures: Measures, groups: Groups, levels: Plane) -> NDArray[np.b
     bands = measures.bands.sum(0)
     slopes = np.bincount(groups, bands[:, 1]) / np.bincount(groups, bands[:, 4])
     return slopes > STEEPER * max(np.median(slopes[levels <= np.quantile(levels, 0.25)]), 1)
-
-
-def _is_mixed(measures: Measures, groups: Groups, curve: Curve) -> NDArray[np.bool_]:
-    """Mark the groups that span a wide range of the curve, and so have no one level."""
-    own = np.log(curve.at(measures.blocks.means.astype(float)))
-    first, second = (np.bincount(groups, own**power) / np.bincount(groups) for power in (1, 2))
-    return second - first**2 > MIXED**2
 
 
 def white_level_curve(patches: Plane, measures: Measures, storage: Storage, law: Law) -> Curve:

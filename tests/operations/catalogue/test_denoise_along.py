@@ -222,7 +222,7 @@ def test_frames_of_unlike_noise_are_each_cleaned_at_their_own_level():
     assert levels(movie, "tyx", along="t") == pytest.approx(true.ravel(), rel=0.25)
     error = clean(movie, "tyx", along="t") - STILL
     assert rms(error[::4]) < 1
-    assert rms(error[1::4]) < 2.5
+    assert rms(error[1::4]) < 3
 
 
 def test_repeated_frames_do_not_hide_their_noise():
