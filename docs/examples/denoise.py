@@ -91,10 +91,11 @@ sheet(
 # %%
 # The limit
 # ---------
-# Fine, even texture can pass for correlated noise. This is the micrograph with nothing added, and
-# `denoise` still takes some of its grain away. Look at the output `change`, and if it holds what
-# you want to keep, lower `strength` or give `noise`. Real features of a single pixel are removed as
-# spikes. On camera pictures BM3D does better, as BM4D does on volumes: see :doc:`/benchmarks`.
+# Texture that is as fine, even and random as noise cannot be told from it. This is the micrograph
+# with nothing added, and what `denoise` changes in it. If the output `change` holds what you want
+# to keep, lower `strength` or give `noise`. A real feature of one pixel goes as a spike, unless
+# `spikes=False`. On camera pictures BM3D does better, as BM4D does on volumes: see
+# :doc:`/benchmarks`.
 
 result = ff.denoise(truth, outputs=["image", "change"])
 

@@ -191,11 +191,12 @@ def fit(
     ridge[0] = zero + 1e-6
     fit_weighted(record, data, weights, ridge, PLANE, window)
 
-    find_residuals(data, record, residuals, PLANE, window)
-    for k in range(size):
-        data_misfit = fma(weights[k] * residuals[k], residuals[k], data_misfit)
-    excess = maximum(data_misfit / total - tuning.noise_misfit, 0)
-    detail = tuning.guide_detail * guide_misfit / total + tuning.data_detail * excess
+    detail = tuning.guide_detail * guide_misfit / total
+    if tuning.data_detail:
+        find_residuals(data, record, residuals, PLANE, window)
+        for k in range(size):
+            data_misfit = fma(weights[k] * residuals[k], residuals[k], data_misfit)
+        detail += tuning.data_detail * maximum(data_misfit / total - tuning.noise_misfit, 0)
     record[REMOVED] = 1 / (1 + detail)
     cost = fma(record[REMOVED], tuning.kept_cost, tuning.detail_cost)
     record[VARIANCE] = fma(detail, cost, freedom / total) + 0.01

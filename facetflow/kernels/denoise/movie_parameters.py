@@ -30,8 +30,8 @@ PLANE_FACETS = Facets(
     off_fit=1.3,
     slope_ridge=6.2,
     guide_detail=0.014,
-    data_detail=94.0,
-    noise_misfit=71.0,
+    data_detail=0.0,
+    noise_misfit=0.0,
     kept_cost=0.53,
     detail_cost=17.0,
 )
@@ -43,8 +43,8 @@ MEAN_FACETS = Facets(
     off_fit=8.1,
     slope_ridge=5.4,
     guide_detail=0.0039,
-    data_detail=94.0,
-    noise_misfit=71.0,
+    data_detail=0.0,
+    noise_misfit=0.0,
     kept_cost=0.53,
     detail_cost=4.4,
 )
