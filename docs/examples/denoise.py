@@ -89,13 +89,12 @@ sheet(
 )
 
 # %%
-# The limit
-# ---------
-# Texture that is as fine, even and random as noise cannot be told from it. This is the micrograph
-# with nothing added, and what `denoise` changes in it. If the output `change` holds what you want
-# to keep, lower `strength` or give `noise`. A real feature of one pixel goes as a spike, unless
-# `spikes=False`. On camera pictures BM3D does better, as BM4D does on volumes: see
-# :doc:`/benchmarks`.
+# An image that needs no cleaning
+# -------------------------------
+# This is the micrograph with nothing added, and `denoise` leaves it almost as it is. Only texture
+# that is as fine, even and random as noise cannot be told from it. If the output `change` holds
+# what you want to keep, see :doc:`/denoising`. On camera pictures BM3D does better, as BM4D does
+# on volumes: see :doc:`/benchmarks`.
 
 result = ff.denoise(truth, outputs=["image", "change"])
 
