@@ -10,11 +10,11 @@ from scipy import ndimage
 
 import facetflow as ff
 from facetflow.operations import OPERATIONS
+from tests.denoising import both_efforts, clean, found, rms
 from tests.support import same, write_zarr
 
 Y, X = np.indices((256, 256))
 HILLS = 100 + 60 * np.sin(X / 40) * np.cos(Y / 55) + 0.1 * Y
-both_efforts = pytest.mark.parametrize("effort", ["best", "fast"])
 
 
 def white(level=1.0, shape=X.shape, seed=0):
@@ -28,18 +28,6 @@ def blurred(level, length):
 
 def photons(truth, gain=1):
     return gain * np.random.default_rng(0).poisson(truth / gain)
-
-
-def clean(image, **settings):
-    return ff.denoise(image.astype("f4"), **settings)["image"].values
-
-
-def found(image, **settings):
-    return json.loads(ff.denoise(image.astype("f4"), **settings).attrs["facetflow_noise"])[0]
-
-
-def rms(error):
-    return np.sqrt(np.nanmean(np.square(error, dtype=float)))
 
 
 def test_white_noise_is_found_to_be_plain():

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import facetflow as ff
 from facetflow.raster import phantoms
+from tests.denoising import rms
 from tests.support import same, scene
 
 TRUTH = phantoms.workpieces()
@@ -16,10 +17,6 @@ def noisy(truth=TRUTH, noise=3, **spikes):
 
 def clean(image, **settings):
     return ff.denoise(image, **settings)["image"].values
-
-
-def rms(error):
-    return np.sqrt(np.nanmean(np.square(error, dtype=float)))
 
 
 @pytest.mark.parametrize(("noise", "spikes"), [(0.5, 0.5), (3, 20), (3, 80), (10, 20)])

@@ -10,10 +10,10 @@ from scipy import ndimage
 from skimage import data
 
 import facetflow as ff
+from tests.denoising import both_efforts, rms
 from tests.support import same
 
 T, Y, X = np.ogrid[:24, :64, :64]
-both_efforts = pytest.mark.parametrize("effort", ["best", "fast"])
 
 
 def white(shape, level=1.0):
@@ -31,10 +31,6 @@ def clean(values, dims, **settings):
 def levels(values, dims, **settings):
     reports = ff.denoise(labelled(values, dims), **settings).attrs["facetflow_noise"]
     return [each["levels"][1] for each in json.loads(reports)]
-
-
-def rms(error):
-    return np.sqrt(np.nanmean(np.square(error, dtype=float)))
 
 
 STILL = 100 + 150 * ndimage.gaussian_filter(white((64, 64)), 1.5) + 0 * T

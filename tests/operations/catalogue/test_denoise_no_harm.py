@@ -10,11 +10,11 @@ from scipy import ndimage
 from skimage import data
 
 import facetflow as ff
+from tests.denoising import both_efforts, clean, found, rms
 from tests.support import same
 
 Y, X = np.indices((256, 256))
 HILLS = 100 + 60 * np.sin(X / 40) * np.cos(Y / 55)
-both_efforts = pytest.mark.parametrize("effort", ["best", "fast"])
 
 
 def white(level=1.0, seed=0, shape=X.shape):
@@ -28,18 +28,6 @@ def field(length, seed):
 
 def photons(truth):
     return np.random.default_rng(0).poisson(truth)
-
-
-def clean(image, **settings):
-    return ff.denoise(image.astype("f4"), **settings)["image"].values
-
-
-def found(image, **settings):
-    return json.loads(ff.denoise(image.astype("f4"), **settings).attrs["facetflow_noise"])[0]
-
-
-def rms(error):
-    return np.sqrt(np.nanmean(np.square(error, dtype=float)))
 
 
 def advice(image, **settings):
