@@ -1,6 +1,8 @@
 """Clean, differentiate, fill and decompose images too large for memory, without seams."""
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING
 
 from facetflow import accessor
@@ -9,7 +11,7 @@ from facetflow.errors import AdviceWarning, InputError, JobError
 from facetflow.events import Progress
 from facetflow.version import __version__
 
-# Imported on first use: Dask and xarray take a second to load, and `--help` must not wait.
+# Imported on first use, as Dask and Zarr take a second to load.
 _LAZY = {
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
@@ -63,7 +65,15 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     upsample = as_function(Upsample)
     reconstruct = FUNCTIONS["reconstruct"]  # It has a positional option.
 
-accessor.register()
+
+def _is_the_command() -> bool:
+    """Return whether this process is `facetflow ...` or `python -m facetflow ...`."""
+    program = sys.orig_argv[-len(sys.argv)] if len(sys.orig_argv) > len(sys.argv) > 0 else ""
+    return os.path.basename(program) in ("facetflow", "facetflow.exe")  # noqa: PTH119
+
+
+if not _is_the_command():  # That has no use for the accessor, and xarray would delay `--help`.
+    accessor.register()
 
 
 def __getattr__(name: str) -> object:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from facetflow.api.functions import FUNCTIONS
-from facetflow.api.import_hook import when_imported
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,10 +76,8 @@ class Accessor:
 
 
 def register() -> None:
-    """Add the accessor once xarray is loaded. Importing it here would slow down `--help`."""
-    when_imported("xarray", _attach)
+    """Add the accessor to xarray."""
+    import xarray as xr
 
-
-def _attach(xarray: ModuleType) -> None:
-    xarray.register_dataarray_accessor("ff")(Accessor)
-    xarray.register_dataset_accessor("ff")(Accessor)
+    xr.register_dataarray_accessor("ff")(Accessor)
+    xr.register_dataset_accessor("ff")(Accessor)

@@ -7,7 +7,7 @@ import importlib.util
 import sys
 from types import ModuleType
 
-from facetflow.api.import_hook import Action, around_import, when_imported
+from facetflow.cli.import_hook import Action, around_import, when_imported
 
 
 def shorten_start_and_end() -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,24 +15,24 @@ from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import Packing
 
 MAX_OBJECTS = 50_000_000  # An array that is divided into more than this counts as full.
-FORMAT_1_FILES = 300_000  # Jobs of result format 1 put only so many files into their digest.
+REQUESTS_AT_ONCE = 16
 METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
 
 
 @dataclass(frozen=True)
 class Inventory:
     digest: str  # Of the files' sizes and times. It is part of a job's identity.
-    format_1_digest: str  # As such jobs computed it: with stray files, and cut off.
     file_count: int
     shows_changes: bool = True  # False if a file can be rewritten without changing the digest.
     occupancy: Occupancy = Occupancy()
     listed: ObjectSet | None = None  # The objects that exist, in the file's own axis order.
+    further_digest: str = ""  # Like `digest`, of a source's `further_files`.
 
     def transposed(self, axes: Sequence[int]) -> "Inventory":
         return replace(self, occupancy=self.occupancy.transposed(axes))
 
 
-class _ListDigest:
+class ListDigest:
     """The SHA-256 of the `repr` of a list that is never held in memory."""
 
     def __init__(self) -> None:
@@ -49,19 +50,20 @@ class _ListDigest:
 
 def _inventory_of(described: Sequence[object]) -> Inventory:
     digest = hashlib.sha256(repr(described).encode()).hexdigest()
-    return Inventory(digest, digest, len(described))
+    return Inventory(digest, len(described))
 
 
 def inventory_of_files(files: Sequence[Location]) -> Inventory:
-    found = [each for file in files if (each := file.info()) and each.is_file]
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        ask = pool.map if len(files) > 1 and files[-1].scheme else map
+        found = [each for each in ask(Location.info, files) if each and each.is_file]
     inventory = _inventory_of([[each.size, each.modified, each.etag] for each in found])
     return replace(inventory, shows_changes=all(each.modified or each.etag for each in found))
 
 
 def inventory_of_set(files: Sequence[Location], occupancy: Occupancy) -> Inventory:
-    """List the files of one image. The digest of result format 1 covers only the first."""
-    first = inventory_of_files(files[:1])
-    return replace(inventory_of_files(files), format_1_digest=first.digest, occupancy=occupancy)
+    """List the files of one image."""
+    return replace(inventory_of_files(files), occupancy=occupancy)
 
 
 def inventory_of_parts(parts: Sequence[Inventory], *layout: object) -> Inventory:
@@ -77,19 +79,16 @@ def inventory_of_zarr(array: ZarrArray, packing: Packing) -> Inventory:
     """List a Zarr array. An absent chunk holds the fill value, which may mean missing."""
     if array.location.is_http:  # A web server gives no listing.
         return replace(_inventory_of((array.shape, array.object_shape)), shows_changes=False)
-    counts, digest, format_1 = array.object_counts, _ListDigest(), _ListDigest()
+    counts, digest = array.object_counts, ListDigest()
     exists = np.zeros(counts, bool) if math.prod(counts) <= MAX_OBJECTS else None
     has_versions = True
     for file in array.location.walk():
         has_versions &= bool(file.version)
-        described = repr(tuple(file))
-        if format_1.count < FORMAT_1_FILES:
-            format_1.append(described)
         if OBJECT_KEY.fullmatch(file.name) or file.name in METADATA_FILES:
-            digest.append(described)
+            digest.append(repr(tuple(file)))
         if exists is not None and (index := array.index_of(file.name)) is not None:
             exists[index] = True
-    found = Inventory(digest.hexdigest(), format_1.hexdigest(), digest.count, has_versions)
+    found = Inventory(digest.hexdigest(), digest.count, has_versions)
     if exists is None:
         return found
     fill = array.metadata.fill_value

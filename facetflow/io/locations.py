@@ -22,7 +22,7 @@ from facetflow.io.gdal_paths import without_gdal_prefixes
 from facetflow.io.remote_files import Listed
 from facetflow.io.retries import Result, with_retries
 from facetflow.io.urls import StorageOptions
-from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, Subfolder
+from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, StoreView
 
 PathOrUrl: TypeAlias = str | os.PathLike[str]
 Place: TypeAlias = PathOrUrl | Store | StorePath | zarr.Group  # A source or a target, as given.
@@ -149,7 +149,7 @@ class Location:
     def store(self) -> Store:
         """Return the Zarr store at this location, for reading."""
         if (given := self.store_object) is not None:
-            return Subfolder(given, self.key)
+            return StoreView(given, self.key)
         if self.mount:
             files = AsyncFileSystemWrapper(self.files, asynchronous=True)
             return RetryingStore(files, read_only=True, path=self.key)
@@ -336,8 +336,8 @@ def _of_chained_url(text: str, options: StorageOptions) -> Location:
 
 def _of_store(store: Store) -> Location:
     """Resolve a store object. One that only wraps a path or a URL gives way to that."""
-    if isinstance(store, Subfolder):
-        return _of_store(store._store) / store.path
+    if isinstance(store, StoreView):
+        return _of_store(store.store) / store.path
     if address := zarr_stores.address_of(store):
         return Location.of(*address)
     sync(store._ensure_open())

@@ -107,6 +107,8 @@ class Source:
     levels: int = 1  # Of its pyramid.
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
+    # Masks and parts that are read too, and are not among those. None is one that cannot be listed.
+    further_files: Sequence[Location | None] = ()
     result_attrs: Attributes = field(default_factory=dict)  # If the file is a facetflow result.
     assumed_nodata: float | None = None  # A fill value that no attribute declares as missing.
     declared_nodata: tuple[float, ...] = ()  # The user's and the file's, wherever they are applied.
@@ -210,6 +212,9 @@ class Source:
     def inventory(self) -> Inventory:
         """List the stored files, which may take a while. Boxes are in the order of `pixels`."""
         found = self.list_chunks() if self.list_chunks else inventory_of_files(self.files)
+        further = inventory_of_files(list(filter(None, self.further_files)))
+        shows_changes = found.shows_changes and further.shows_changes and all(self.further_files)
+        found = replace(found, further_digest=further.digest, shows_changes=shows_changes)
         return found.transposed(self.pixels.axes)
 
     def as_listed(self, inventory: Inventory) -> "Source":

@@ -19,12 +19,13 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata
 from zarr.core.sync import sync
-from zarr.storage import MemoryStore, StorePath, WrapperStore
+from zarr.storage import MemoryStore, StorePath
 
 from facetflow.errors import DamagedChunkError, JobError
 from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
 from facetflow.io.zarr_chunks import ChunkCodec, is_cut_blosc
+from facetflow.io.zarr_stores import StoreView
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
@@ -179,7 +180,7 @@ class ZarrArray:
         return self.location.with_retries(lambda: run(work(array)))
 
 
-class _GuardedStore(WrapperStore[Store]):
+class _GuardedStore(StoreView):
     """The store for one read of an array. It refuses what Zarr would misread without a word."""
 
     def __init__(self, store: Store, array: ZarrArray, is_blosc: bool) -> None:
@@ -207,7 +208,7 @@ class _GuardedStore(WrapperStore[Store]):
             raise self._gone()
         if array.listed is None and not self._array_was_found:
             self._array_was_found = True
-            if await self._store.get(array.metadata_name, prototype) is None:
+            if await self.store.get(array.metadata_name, prototype) is None:
                 raise self._gone()
 
     def _gone(self) -> JobError:
@@ -217,8 +218,10 @@ class _GuardedStore(WrapperStore[Store]):
         )
 
 
-class _CapturingStore(WrapperStore[Store]):
+class _CapturingStore(StoreView):
     """Keeps what Zarr would write, instead of writing it."""
+
+    supports_writes = supports_deletes = True
 
     def __init__(self, store: Store) -> None:
         super().__init__(store)

@@ -2,14 +2,14 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import TypeVar
 
 from fsspec import AbstractFileSystem
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, ObjectStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, ObjectStore
 
 from facetflow.errors import DeniedError
 from facetflow.io.checksums import crc
@@ -58,30 +58,61 @@ def _cut_to(byte_range: ByteRequest | None, answer: Buffer | None) -> Buffer | N
     return answer
 
 
-class Subfolder(WrapperStore[Store]):
-    """The part of a store below a path, for reading."""
+class StoreView(Store):
+    """A read-only view of a store, in which every read goes through `get`.
 
-    def __init__(self, store: Store, path: str) -> None:
-        super().__init__(store)
-        self.path = path
+    Zarr's own `WrapperStore` hands each way of reading that a later Zarr adds straight to the
+    wrapped store, past the `get` of a subclass.
+    """
+
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, store: Store, path: str = "") -> None:
+        super().__init__(read_only=True)
+        self.store, self.path = store, path
         self._prefix = f"{path}/" if path else ""
 
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __str__(self) -> str:
+        return f"{self.store}/{self.path}"
+
     @property
-    def read_only(self) -> bool:
-        return True
+    def supports_consolidated_metadata(self) -> bool:
+        return self.store.supports_consolidated_metadata
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        if not can_hold(self._store, key := self._prefix + key):
+        if not can_hold(self.store, key := self._prefix + key):
             return None
-        return await self._store.get(key, prototype, byte_range)
+        return await self.store.get(key, prototype, byte_range)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, span) for key, span in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return can_hold(self._store, key := self._prefix + key) and await self._store.exists(key)
+        return can_hold(self.store, key := self._prefix + key) and await self.store.exists(key)
+
+    async def set(self, key: str, value: Buffer) -> None:
+        raise PermissionError(f"{self} is read-only")
+
+    async def delete(self, key: str) -> None:
+        raise PermissionError(f"{self} is read-only")
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        return self._store.list_dir((self._prefix + prefix).rstrip("/"))
+        return self.store.list_dir((self._prefix + prefix).rstrip("/"))
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        async for key in self.store.list_prefix(self._prefix + prefix):
+            yield key.removeprefix(self._prefix)
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
 
 
 def is_icechunk(store: Store) -> bool:
@@ -126,7 +157,7 @@ class StoreFileSystem(AbstractFileSystem):
         self.store = store
 
     def cat_file(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
-        found = sync(Subfolder(self.store, "").get(path, default_buffer_prototype()))
+        found = sync(StoreView(self.store).get(path, default_buffer_prototype()))
         if found is None:
             raise FileNotFoundError(path)
         return found.to_bytes()[start:end]
@@ -144,7 +175,7 @@ class StoreFileSystem(AbstractFileSystem):
         sync(self.store.delete_dir(path))
 
     def _is_file(self, path: str) -> bool:
-        return sync(Subfolder(self.store, "").exists(path))
+        return sync(StoreView(self.store).exists(path))
 
     def ls(self, path: str, detail: bool = False) -> list[str]:
         return _collect(lambda: self.store.list_dir(path))

@@ -1,15 +1,18 @@
 """Compile kernels on first use, once per machine, safely beside other threads and processes.
 
 numba's disk cache takes no lock on a function's index, misses edits to helpers in other files,
-and raises when it has nowhere to write. So each specialisation gets an index of its own, whose
-name holds all that the machine code depends on, and the cache is optional.
+runs whatever a power cut has left of a file, and raises when it has nowhere to write. So each
+specialisation gets an index of its own, whose name holds all that the machine code depends on; its
+files have a checksum; and the cache is optional.
 """
 
+import contextlib
 import functools
 import hashlib
 import pickle
+import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -27,6 +30,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they need no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _lock = threading.Lock()
+KERNELS = Path(__file__).parent
+IMPORT = re.compile(r"^ *from facetflow\.kernels\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def inline(function: Function) -> Function:
@@ -76,15 +81,35 @@ class Kernel:
 
     def _compile(self, constants: tuple[int, ...], dtype: str, signature: Any) -> Any:
         loop = self._make(*constants)
-        loop.__qualname__ = "_".join(map(str, (loop.__name__, *constants, dtype, _build_digest())))
-        if cached := _load_from_cache(loop, signature):
-            return cached
+        digest = _build_digest(Path(loop.__code__.co_filename))
+        loop.__qualname__ = "_".join(map(str, (loop.__name__, *constants, dtype, digest)))
         compile_ = functools.partial(numba.njit, signature, nogil=True, **_OPTIONS)
         with event.install_listener("numba:compile", _Announcer(loop, dtype)):
             try:
-                return compile_(cache=True)(loop)
+                with _checked_cache(loop):
+                    return _load_from_cache(loop, signature) or compile_(cache=True)(loop)
             except (RuntimeError, OSError):  # No writable place for the cache, or a full disk.
                 return compile_(cache=False)(loop)
+
+
+@contextlib.contextmanager
+def _checked_cache(loop: Callable[..., None]) -> Iterator[None]:
+    """Delete a loop's cached files unless they match their checksum, and record that of new ones."""
+    folder = Path(numba.njit(cache=True)(loop).stats.cache_path)
+    pattern, record = f"*.{loop.__qualname__}-*.nb[ci]", folder / f"{loop.__qualname__}.checksums"
+
+    def checksums() -> dict[Path, bytes]:
+        return {f: hashlib.sha256(f.read_bytes()).digest() for f in folder.glob(pattern)}
+
+    recorded = record.read_bytes() if record.exists() else b""
+    for file, checksum in checksums().items():
+        if checksum not in recorded:
+            file.unlink(missing_ok=True)
+    yield
+    if new := b"".join(each for each in checksums().values() if each not in recorded):
+        # It is only added to, as other processes and versions of Python share it.
+        with contextlib.suppress(OSError), record.open("ab") as appended:
+            appended.write(new)
 
 
 def _load_from_cache(loop: Callable[..., None], signature: Any) -> Callable[..., None] | None:
@@ -131,12 +156,27 @@ class _Announcer(event.Listener):
 
 
 @functools.cache
-def _build_digest() -> str:
-    """Digest the kernels' source, the processor and the settings that change machine code."""
+def _build_digest(module: Path) -> str:
+    """Digest all that decides a module's machine code: source, processor and settings."""
+    sources, pending = set[Path](), {module, Path(__file__)}
+    while pending:
+        sources.add(source := pending.pop())
+        pending |= _imported_kernels(source) - sources
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(filter(Path.is_file, sources)):
         digest.update(path.read_bytes())
     host = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     settings = [getattr(numba.config, name) for name in ("BOUNDSCHECK", "CPU_NAME", "CPU_FEATURES")]
     digest.update(repr((host, settings)).encode())
     return digest.hexdigest()[:12]
+
+
+@functools.cache
+def _imported_kernels(module: Path) -> set[Path]:
+    """Return the files of this package from which a module imports anything."""
+    found = set()
+    for origin, names in IMPORT.findall(module.read_text("utf-8") if module.is_file() else ""):
+        place = KERNELS.joinpath(*origin.split("."))
+        found |= {place.with_suffix(".py"), place / "__init__.py"}
+        found |= {place / f"{name}.py" for name in re.findall(r"\w+", names)}
+    return set(filter(Path.is_file, found))

@@ -1,7 +1,6 @@
 """Turn whatever array a user holds into an image: labelled floats, with the image plane last."""
 
 import os
-import re
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.raster import dimensions
+from facetflow.raster import boxes, dimensions
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.packing import (
@@ -23,7 +22,7 @@ from facetflow.raster.packing import (
 from facetflow.raster.placeholder import Placeholder
 
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
-READING_TASKS = "(original-)?(open_dataset|open_rasterio|xarray|array)|getitem|transpose|rechunk"
+SAMPLES, SAMPLE_SIDE = 8, 512  # The squares that show whether a valid range suits an image.
 FEW_MARKS = 8  # So many different values outside a valid range may all mark missing pixels.
 
 
@@ -129,13 +128,20 @@ def packing_in_memory(image: xr.DataArray) -> Packing:
 
 
 def _seems_unchanged(image: xr.DataArray, plain: Packing, limited: Packing) -> bool:
-    """Return whether a lazy image is only read, or whether a valid range suits another's values."""
-    if is_dask_array(image.data):
-        return all(re.match(READING_TASKS, str(name)) for name in image.data.dask.layers)
-    if isinstance(image.data, Placeholder):
+    """Return whether a valid range suits a sample of the values, be they lazy or in memory."""
+    if isinstance(data := image.data, Placeholder):
         return False
-    values, is_valid = plain.unpack(image.data), np.isfinite(limited.unpack(image.data))
-    invalid = values[np.isfinite(values) & ~is_valid]
-    return bool(is_valid.any()) and (
-        invalid.size < is_valid.sum() or len(np.unique(invalid)) <= FEW_MARKS
+    side = boxes.padded((SAMPLE_SIDE, SAMPLE_SIDE), image.ndim, 1)
+    counts = boxes.cell_counts(image.shape, side)
+    cells = {tuple(k * count // SAMPLES for count in counts) for k in range(SAMPLES)}
+    stored = np.ma.concatenate(
+        [as_numpy(data[boxes.cell_at(each, side, image.shape)]).ravel() for each in sorted(cells)]
     )
+    values, is_valid = plain.unpack(stored), np.isfinite(limited.unpack(stored))
+    invalid = values[np.isfinite(values) & ~is_valid]
+    if invalid.size >= is_valid.sum() and len(np.unique(invalid)) > FEW_MARKS:
+        return False
+    if is_valid.any():
+        return True
+    unpacked = data.map_blocks(limited.unpack) if is_dask_array(data) else limited.unpack(data)
+    return bool(np.isfinite(unpacked).any())  # The sample shows only a collar.

@@ -41,7 +41,7 @@ def test_a_lease_that_is_not_renewed_lapses_though_its_clock_is_ahead(target, mo
 
 def test_a_holder_that_slept_just_after_its_check_changes_nothing(target, monkeypatch):
     sleeper = lease.acquire(target, target)
-    monkeypatch.setattr(lease._Holder, "process_is_running", lambda _: False)
+    monkeypatch.setattr(lease._Holder, "job_is_running", lambda _: False)
     lease.acquire(target, target).write(target / "tile", b"new")
     before = snapshot(target.path)
     monkeypatch.setattr(Lease, "check", lambda _: None)

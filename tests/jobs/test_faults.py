@@ -87,7 +87,7 @@ def job(request, tmp_path, monkeypatch, small_cells):
     monkeypatch.setattr(retries, "PAUSES", [])
     monkeypatch.setattr(lease, "POLL_SECONDS", 0)
     monkeypatch.setattr(lease, "RENEW_SECONDS", 1000)
-    monkeypatch.setattr(lease._Holder, "process_is_running", lambda _: False)
+    monkeypatch.setattr(lease._Holder, "job_is_running", lambda _: False)
     operation, name, overwrite = request.param
     image = IMAGE if name.endswith(".ome.zarr") else IMAGE[:32, :130]
     source = write_zarr(tmp_path / "in.zarr", image, 128)

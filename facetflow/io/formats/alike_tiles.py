@@ -14,9 +14,8 @@ from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import TIFF_ENDINGS, OpenFile
 from facetflow.io.formats.tiff import map_header
 from facetflow.io.formats.tiff.map_header import MapHeader
+from facetflow.io.inventory import REQUESTS_AT_ONCE
 from facetflow.io.locations import Location
-
-REQUESTS_AT_ONCE = 16
 
 
 def open_tiles(folder: Location, names: Sequence[str], open_file: OpenFile) -> dict[str, Tile]:

@@ -52,6 +52,7 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
         encoding=_common_packing(tiles),
         name=first.variable,
         files=ListPickledOnce([location, *files]),
+        further_files=[file for tile in tiles for file in tile.further_files],
         is_composite=True,
         levels=min(tile.levels for tile in tiles),
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,

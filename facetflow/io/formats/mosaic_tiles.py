@@ -31,6 +31,7 @@ class Tile:
     name: str  # For messages.
     pixels: Pixels
     files: Sequence[Location]
+    further_files: Sequence[Location | None]
     list_chunks: Callable[[], Inventory] | None
     levels: int
 
@@ -63,6 +64,7 @@ class Tile:
             name,
             source.pixels,
             source.files[:1],
+            [*source.files[1:], *source.further_files],
             source.list_chunks,
             source.levels,
             transform=grid.affine,

@@ -1,6 +1,7 @@
 """Read NumPy's .npy files, through a memory map."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -11,20 +12,22 @@ from facetflow.raster.boxes import Box, Shape
 
 def read(location: Location, options: ReadOptions) -> Source:
     options.check_no_variable(location)
-    mapped = _map(location.local_path())
-    stored = _MappedArray(location.url, mapped.shape, mapped.dtype)
+    mapped = np.load(location.local_path(), mmap_mode="r", allow_pickle=False)
+    order: Literal["C", "F"] = "C" if mapped.flags.c_contiguous else "F"
+    stored = _MappedArray(location.url, mapped.shape, mapped.dtype, mapped.offset, order)
     return Source(location, stored, chunks=(1,) * mapped.ndim)  # Any box can be read by itself.
-
-
-def _map(path: str) -> np.ndarray:
-    return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 @dataclass(frozen=True)
 class _MappedArray:
+    """It keeps what the header says, which Python 3.11 cannot parse on two threads at once."""
+
     path: str
     shape: Shape
     dtype: np.dtype
+    offset: int
+    order: Literal["C", "F"]
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return np.array(_map(self.path)[box])
+        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
+        return np.array(mapped[box])

@@ -105,10 +105,11 @@ class SingleFileStore(ZarrStore):
                 f"cannot write {self.target} ({error}); if the disk is full, make room, and the "
                 "same command finishes the job"
             ) from error
-        if (job := self.attributes(self.target).get(JOB_ATTRIBUTE)) != self.request.job:
-            if job is None:  # The next run would take an unreadable file for someone else's.
-                lease.remove(self.target)
-            raise JobError(f"{self.target} was written, and is not there; run the job again")
+        # A failure to read raises an error. Only a file that is read, and wrong, is removed.
+        if self.target.head(len(main.header)) != main.header:
+            if JOB_ATTRIBUTE not in self.attributes(self.target):
+                lease.remove(self.target)  # The next run would take it for someone else's.
+            raise JobError(f"{self.target} does not hold what was written; run the job again")
 
     def _encoded_folder(self, written: Mapping[str, ArrayChecksums]) -> Location:
         """Return the folder for the tiles of just these staged bytes, and remove any other."""

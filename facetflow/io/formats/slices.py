@@ -73,6 +73,7 @@ def stack(
         list_chunks=functools.partial(_inventory, read, listed, numbering.places, occupancy),
         levels=min(each.levels for each in models),
         files=ListPickledOnce([location, *read]),
+        further_files=[file for each in models for file in each.further_files],
         is_composite=True,
     )
 

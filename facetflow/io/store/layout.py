@@ -1,5 +1,6 @@
 """How the images of a result are stored in Zarr: version, chunks, shards and compression."""
 
+import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,6 +15,9 @@ from facetflow.raster import boxes
 from facetflow.raster.boxes import Shape
 
 Sizes: TypeAlias = int | Shape  # One side for the image plane, or sizes for the last dimensions.
+MOST_OBJECTS = 2**27  # Of an array. The client holds a checksum for each.
+MOST_TINY_OBJECTS, TINY = 2**20, 64 * 64  # More objects of fewer pixels are surely a slip.
+MOST_CHUNKS_IN_SHARD = 2**16
 
 
 def compressor(zarr_format: int) -> numcodecs.Blosc | BloscCodec:
@@ -50,6 +54,7 @@ class Layout:
             or default_tile(image.shape, (1,) * image.ndim)
         )
         if not (shards := _along_all_axes("shards", self.shards, image)):
+            _check_count(image.shape, chunks)
             return chunks, None
         if self.zarr_format == 2:
             raise InputError("Zarr v2 has no shards; leave them out or use zarr_format 3")
@@ -57,7 +62,20 @@ class Layout:
             chunks = tuple(s if s % c else c for s, c in zip(shards, chunks, strict=True))
         if any(shard % chunk for shard, chunk in zip(shards, chunks, strict=True)):
             raise InputError(f"shards {shards} must be multiples of the chunks {chunks}")
+        _check_count(image.shape, shards)
+        if math.prod(boxes.cell_counts(shards, chunks)) > MOST_CHUNKS_IN_SHARD:
+            raise InputError(f"chunks of {chunks} are too small for {shards}; use larger ones")
         return chunks, shards
+
+
+def _check_count(shape: Shape, object_shape: Shape) -> None:
+    count = math.prod(boxes.cell_counts(shape, object_shape))
+    is_tiny = math.prod(object_shape) < min(TINY, math.prod(shape[-2:]))
+    if count > (MOST_TINY_OBJECTS if is_tiny else MOST_OBJECTS):
+        raise InputError(
+            f"pieces of {object_shape} would make {count:,} files of each variable; use larger "
+            "tiles or chunks"
+        )
 
 
 def _along_all_axes(name: str, asked: Sizes | None, image: xr.Variable) -> Shape | None:

@@ -1,7 +1,7 @@
 """A lock on a target, in the form of a lease: a small file that its holder keeps renewing.
 
 File locks work neither on object stores nor on every cluster's file system. A lease has lapsed when
-its holder's process is gone. On the same host that is seen at once. From any other, the file is
+its holder no longer renews it. On the same host that is seen at once. From any other, the file is
 watched for `EXPIRY_SECONDS`, so no two clocks are ever compared.
 """
 
@@ -28,6 +28,8 @@ from facetflow.io.locations import Location
 LEASE_FILE = "lease"
 RENEW_SECONDS, EXPIRY_SECONDS = 3, 30  # Jobs of result format 1 renew every 10 s.
 POLL_SECONDS = 0.5
+READ_ATTEMPTS = 3
+_given_up: set[str] = set()  # This process's leases whose files it could not remove.
 
 
 @dataclass(frozen=True)
@@ -48,15 +50,17 @@ class _Holder:
 
     @classmethod
     def read(cls, file: Location) -> "_Holder | None":
-        """Return the holder. A file that makes no sense is read again: it may be half written."""
-        for is_second_attempt in (False, True):
-            if is_second_attempt:
-                time.sleep(POLL_SECONDS)
-            if (content := file.read()) is None:
-                break
-            with contextlib.suppress(ValueError, TypeError):
+        """Return the holder. During a renewal the file may be half written, or denied."""
+        for attempts_left in reversed(range(READ_ATTEMPTS)):
+            try:
+                if (content := file.read()) is None:
+                    break
                 stored = dict(json.loads(content))
                 return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+            except (ValueError, TypeError, PermissionError) as error:
+                if isinstance(error, PermissionError) and not attempts_left:
+                    raise
+                time.sleep(POLL_SECONDS / 2 if attempts_left else 0)
         return None
 
     def as_json(self) -> bytes:
@@ -66,13 +70,17 @@ class _Holder:
     def is_on_this_host(self) -> bool:
         return self.host == socket.gethostname() and self.pid_namespace in (None, _pid_namespace())
 
-    def process_is_running(self) -> bool:
+    def job_is_running(self) -> bool:
+        """Ask of a holder on this host. A notebook's process outlives its jobs."""
         try:
             process = psutil.Process(self.pid)
-            same = abs(process.create_time() - self.born) < 2
-            return same and process.status() != psutil.STATUS_ZOMBIE
+            is_same, status = abs(process.create_time() - self.born) < 2, process.status()
         except psutil.Error:
             return False
+        if not is_same or status == psutil.STATUS_ZOMBIE or self.token in _given_up:
+            return False
+        is_renewed = time.time() - self.renewed < EXPIRY_SECONDS
+        return is_renewed or status == psutil.STATUS_STOPPED
 
 
 def _pid_namespace() -> str:
@@ -139,6 +147,12 @@ class Lease:
             with self._fence():
                 local_files.remove_through(location.path, self._folder)
 
+    def move(self, file: Location, place: Location) -> None:
+        """Rename a file or a folder on a disk."""
+        self.check()
+        with self._fence():
+            file.path.replace(self.private_path(place.name)).replace(place.path)
+
     def flush(self, files: Iterable[Location]) -> None:
         """Wait until files are on the disk. An object store has them once it has answered."""
         if not self.target.scheme:
@@ -167,8 +181,10 @@ class Lease:
 
     def release(self) -> None:
         """Give the lease up. If that fails, it lapses."""
+        _given_up.add(self.token)
         with contextlib.suppress(OSError):
             self.remove(self.file)
+            _given_up.discard(self.token)
         if not self.file.scheme:
             with contextlib.suppress(OSError):
                 local_files.remove(self._folder)
@@ -220,7 +236,7 @@ def acquire(folder: Location, target: Location) -> Lease:
 
 def _is_alive(holder: _Holder, file: Location) -> bool:
     if holder.is_on_this_host:
-        return holder.process_is_running()
+        return holder.job_is_running()
     message = f"Waiting up to {EXPIRY_SECONDS} s to see if the job on {holder.host} is still alive"
     events.emit(events.Notice(message))
     deadline = time.monotonic() + EXPIRY_SECONDS

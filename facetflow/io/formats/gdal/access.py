@@ -35,6 +35,7 @@ REMOTE_SETTINGS = {
     "GDAL_HTTP_MAX_RETRY": "6",
     "GDAL_HTTP_RETRY_DELAY": "0.2",
 }
+LOGGERS = ("rasterio._env", "rasterio._err", "rasterio.env")
 SECRETS = ("Authorization", "AWS_SECRET", "AWS_SESSION")
 # fsspec's files are shown to GDAL below such folders, so that a VRT's paths can lead upwards.
 DEPTH = "/".join("_" * 8)
@@ -48,6 +49,7 @@ class GdalFile:
     archive: Literal["", "gzip", "zip"] = ""  # What kind of archive the location is, if any.
     member: str = ""  # The raster's path in a zip archive.
     may_have_sidecars: bool = True  # If not, a server is not asked for them.
+    auxiliary: bytes = b""  # Its .aux.xml, if GDAL is to take that from here.
 
     def __str__(self) -> str:
         return str(self.location / self.member)
@@ -69,26 +71,23 @@ class GdalFile:
     def left_open(self, level: int, xml: str, **options: object) -> Iterator["DatasetReader"]:
         """Like `open`, but only GDAL's settings end with the context."""
         rasterio = import_optional("rasterio", "geo", f"reading {self}")
-        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
         options |= {"overview_level": level - 1} if level else {}
         location, settings, opener = self.location, SETTINGS | REMOTE_SETTINGS, None
         name, sidecars = location.url, "TRUE"  # GDAL then asks for each by name.
-        if location.is_http:
+        if location.is_http and not self.auxiliary:
             headers = (f"{k}: {v}" for k, v in location.options.get("headers", {}).items())
             name = f"/vsicurl/{name}"
             settings["GDAL_HTTP_HEADERS"] = "\r\n".join([*headers, ""])
-        elif s3.suits_gdal(location):
+        elif s3.suits_gdal(location) and not self.auxiliary:
             name, sidecars = name.replace("s3://", "/vsis3/", 1), "FALSE"  # It lists the folder.
             settings |= s3.settings(location)
         elif location.scheme:
             if self.archive:
                 raise InputError(f"an archive cannot be read from {location}; download it first")
-            name, opener = f"{DEPTH}/{location.name}", functools.partial(_open_near, location)
+            name, opener = f"{DEPTH}/{location.name}", functools.partial(_open_near, self)
         if location.scheme:
             looks = self.may_have_sidecars and (self.member or not location.is_signed_link)
             settings["GDAL_DISABLE_READDIR_ON_OPEN"] = sidecars if looks else "EMPTY_DIR"
-            for logger in ("rasterio._env", "rasterio._err", "rasterio.env"):
-                logging.getLogger(logger).addFilter(_without_secrets)
         if self.archive:
             name = f"/vsizip/{{{name}}}/{self.member}" if self.member else f"/vsigzip/{name}"
         if xml:  # GDAL follows a link to a VRT before it resolves the paths in that.
@@ -99,8 +98,9 @@ class GdalFile:
             yield rasterio.open(name, opener=opener, **options)
 
 
-def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextManager[object]:
-    """Return a context in which GDAL has these settings.
+@contextlib.contextmanager
+def gdal_settings(settings: Mapping[str, object]) -> Iterator[None]:
+    """A context in which GDAL has these settings, logs no secret, and accepts a plain picture.
 
     rasterio takes AWS keys only from a session, and by default starts one of boto3 each time, which
     takes longer than reading a tile.
@@ -110,7 +110,19 @@ def gdal_settings(settings: Mapping[str, object]) -> contextlib.AbstractContextM
     keys = {name: value for name, value in settings.items() if name.startswith("AWS_")}
     session = rasterio.session.DummySession()
     session.get_credential_options = lambda: keys
-    return rasterio.Env(session=session, **{k: v for k, v in settings.items() if k not in keys})
+    others = {name: value for name, value in settings.items() if name not in keys}
+    # Each thread adds filters of its own, and takes them away. `catch_warnings` suits only one.
+    filters = cast(list[object], warnings.filters)
+    no_place = ("ignore", None, rasterio.errors.NotGeoreferencedWarning, None, 0)
+    without_secrets = functools.partial(_without_secrets)
+    with contextlib.ExitStack() as undo:
+        filters.insert(0, no_place)
+        undo.callback(filters.remove, no_place)
+        for logger in map(logging.getLogger, LOGGERS):
+            logger.addFilter(without_secrets)
+            undo.callback(logger.removeFilter, without_secrets)
+        with rasterio.Env(session=session, **others):
+            yield
 
 
 def window_of(box: Box) -> tuple[tuple[int, int], ...]:
@@ -118,15 +130,23 @@ def window_of(box: Box) -> tuple[tuple[int, int], ...]:
     return tuple((each.start, each.stop) for each in box[-2:])
 
 
-def _open_near(location: Location, name: str, mode: str = "rb") -> IO[bytes]:
+def near(location: Location, path: str) -> Location:
+    """Return the file at a path from the folder of another."""
+    url = location.url.removesuffix(location.name)
+    for part in path.split("/"):
+        url = (url[:-1].rpartition("/")[0] if part == ".." else url + part) + "/"
+    return replace(location, url=url[:-1])
+
+
+def _open_near(file: GdalFile, name: str, mode: str = "rb") -> IO[bytes]:
     """Open a raster, or a sidecar or tile that GDAL asks for, on any of fsspec's file systems."""
     if name == "test":  # rasterio's trial of the opener.
         raise FileNotFoundError(name)
-    url = location.url.removesuffix(location.name)
-    for part in posixpath.relpath(f"/{name}", f"/{DEPTH}").split("/"):
-        url = (url[:-1].rpartition("/")[0] if part == ".." else url + part) + "/"
+    path = posixpath.relpath(f"/{name}", f"/{DEPTH}")
+    if file.auxiliary and path == f"{file.location.name}.aux.xml":
+        return io.BytesIO(file.auxiliary)
     # rasterio tells open files apart by their hash, which in fsspec is that of their path.
-    return io.BufferedReader(cast(io.RawIOBase, replace(location, url=url[:-1]).file()))
+    return io.BufferedReader(cast(io.RawIOBase, near(file.location, path).file()))
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

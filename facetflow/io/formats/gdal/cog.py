@@ -4,7 +4,6 @@ GDAL writes only the tags, into a file of one pixel, from which they are copied.
 """
 
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -56,6 +55,8 @@ class CogStore(SingleFileStore):
             with GdalFile(target).open() as raster:
                 return dict(raster.tags())
         except OSError:
+            if (info := target.info()) and info.is_file:
+                target.head(1)  # Storage that fails is an error, and no file of another kind.
             return {}
 
     @classmethod
@@ -106,12 +107,8 @@ class CogStore(SingleFileStore):
 
     def _tags(self, sums: PixelChecksums) -> tuple[Tags, bytes | None]:
         """Return the tags that GDAL gives the file, and what it puts beside it, if anything."""
-        layout, no_crs = self._layout, self._rasterio.errors.NotGeoreferencedWarning
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            gdal_settings({}),
-            warnings.catch_warnings(action="ignore", category=no_crs),
-        ):
+        layout = self._layout
+        with tempfile.TemporaryDirectory() as folder, gdal_settings({}):
             path = Path(folder, "template.tif")
             with self._rasterio.open(path, "w", "GTiff", **layout.profile(), **TEMPLATE) as file:
                 layout.write_header(file, self._finished_attributes(layout.dataset.attrs))

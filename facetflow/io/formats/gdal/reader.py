@@ -1,15 +1,15 @@
 """Read GeoTIFF, and whatever else GDAL reads, through rasterio and window by window."""
 
+import contextlib
 import json
 import math
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from facetflow import events
-from facetflow.errors import InputError
+from facetflow.errors import InputError, JobError
 from facetflow.io.formats.gdal import handles, labels, sidecars, vrt
 from facetflow.io.formats.gdal.access import GdalFile, window_of
 from facetflow.io.formats.gdal.completeness import check_complete
@@ -39,14 +39,19 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
     """Describe a raster. `size` is that of its file once unpacked, or 0 if that is not known."""
     if sidecar := sidecars.unread(file):
         raise InputError(f"{sidecar} cannot be used with {file}; unpack or download them first")
-    with file.open() as raster:
+    with contextlib.ExitStack() as opened:
+        raster = opened.enter_context(file.open())
         _check_header(raster, file)
-        files = _local_files(raster, file)
+        files, parts = _local_files(raster, file), vrt.further_parts(raster, file)
+        if (auxiliary := sidecars.auxiliary(raster, file)) and file.location.scheme:
+            raster = opened.enter_context(replace(file, auxiliary=auxiliary).open())
+        mask = sidecars.mask_file(raster, file)
         check_complete(raster, file, size)
         levels, tags, variables = 1 + len(raster.overviews(1)), raster.tags(), _variables(raster)
         options.check_level(file.location, levels)
         name, bands = _choose_bands(raster, file, variables, options)
-        file = replace(file, may_have_sidecars=len(raster.files) > 1 or raster.driver == "VRT")
+        has_sidecars = auxiliary or mask or len(raster.files) > 1 or raster.driver == "VRT"
+        file = replace(file, may_have_sidecars=bool(has_sidecars))
         if options.level:
             with file.open(options.level) as overview:
                 stored = GdalArray.of(overview, file, options.level, bands)
@@ -73,6 +78,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         levels=levels,
         variables=list(variables),
         files=ListPickledOnce(files) if len(files) > 1 else files,
+        further_files=[*parts, *([mask] if mask else [])],
         result_attrs=provenance.own_attributes(tags),
     )
 
@@ -162,7 +168,7 @@ class GdalArray:
     level: int
     bands: tuple[int, ...]
     alpha: int | None  # The alpha band.
-    masked: bool  # Whether GDAL's mask says more than a nodata value would.
+    has_own_mask: bool
     shape: Shape
     chunks: Shape
     dtype: np.dtype
@@ -173,12 +179,9 @@ class GdalArray:
     def of(
         cls, raster: "DatasetReader", file: GdalFile, level: int, bands: tuple[int, ...]
     ) -> "GdalArray":
-        types, masks = raster.dtypes, raster.mask_flag_enums
+        types, masked = raster.dtypes, sidecars.has_own_mask(raster)
         dtype = np.result_type(*{types[band - 1].replace("_int16", "64") for band in bands})
         alpha = next(iter(set(raster.indexes) - set(_data_bands(raster))), None)
-        flags = {flag.name for band in bands for flag in masks[band - 1]}
-        # The nodata value of a 64-bit integer reaches Python rounded.
-        masked = "per_dataset" in flags or not flags or dtype.name.endswith("int64")
         shape = (len(bands), *raster.shape) if len(bands) > 1 else raster.shape
         by_band = raster.interleaving is not None and raster.interleaving.name == "band"
         chunks = (1 if by_band else len(bands), *raster.block_shapes[0])[-len(shape) :]
@@ -187,7 +190,7 @@ class GdalArray:
         shared = PickledOnce(parts) if parts else None
         return cls(file, level, bands, alpha, masked, shape, chunks, dtype, is_lone_tiff, shared)
 
-    def _open_for(self, box: Box) -> AbstractContextManager["DatasetReader"]:
+    def _open_for(self, box: Box) -> contextlib.AbstractContextManager["DatasetReader"]:
         file = self.file
         if not self.is_lone_tiff:
             return file.open(self.level, self.parts.value.under(box[-2:]) if self.parts else "")
@@ -198,11 +201,15 @@ class GdalArray:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         bands, window = self.bands[box[0]] if len(box) > 2 else self.bands, window_of(box)
+        # The nodata value of a 64-bit integer reaches Python rounded.
+        masked = self.has_own_mask or self.dtype.name.endswith("int64")
         with self._open_for(box) as raster:
+            if self.has_own_mask and not sidecars.has_own_mask(raster):
+                raise JobError(f"the mask of {self.file} cannot be read; run the job again")
             if len(set(raster.dtypes)) == 1:
-                values = raster.read(bands, window=window, masked=self.masked)
+                values = raster.read(bands, window=window, masked=masked)
             else:  # rasterio reads together only bands of one type.
-                planes = [raster.read(band, window=window, masked=self.masked) for band in bands]
+                planes = [raster.read(band, window=window, masked=masked) for band in bands]
                 values = np.ma.stack(planes).astype(self.dtype)
             if self.alpha is not None:  # GDAL takes alpha for a mask only in some layouts.
                 clear = raster.read(self.alpha, window=window) == 0

@@ -34,6 +34,8 @@ def settings(location: Location) -> dict[str, str]:
     }
     if not is_amazon:
         found["AWS_VIRTUAL_HOSTING"] = "FALSE"
+    if certificates := files.session.get_config_variable("ca_bundle"):
+        found["GDAL_CURL_CA_BUNDLE"] = certificates
     if files.anon:
         return found
     key, secret, token = files.key, files.secret, files.token

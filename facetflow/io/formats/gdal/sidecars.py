@@ -1,19 +1,23 @@
-"""Read a raster's world file and .prj file where GDAL has not.
+"""Read a raster's sidecars where GDAL has not.
 
-It finds no sidecar beside a gzip file or a signed link, reads these two not through fsspec, and
-takes no .prj for a TIFF.
+It takes one that it fails to read for absent. It finds none beside a gzip file or a signed link,
+reads no world file or .prj through fsspec, and takes no .prj for a TIFF.
 """
 
 import contextlib
 import posixpath
+import re
 import zipfile
 from typing import TYPE_CHECKING
 
 from facetflow import events
+from facetflow.errors import InputError, JobError
 from facetflow.io.formats.gdal.access import GdalFile
+from facetflow.io.locations import Location
 from facetflow.raster.grid.geotransform import GeoTransform
 
 if TYPE_CHECKING:
+    from rasterio import DatasetReader
     from rasterio.crs import CRS
 
 LONGEST = 2**16  # In bytes.
@@ -41,6 +45,37 @@ def projection_file(file: GdalFile) -> "CRS | None":
             return CRS.from_user_input(text.strip(), morph_from_esri_dialect=True)
         events.emit(events.Advice(f"the .prj file of {file} is not understood, and is ignored"))
     return None
+
+
+def auxiliary(raster: "DatasetReader", file: GdalFile) -> bytes:
+    """Return the .aux.xml, which may declare nodata, a scale or the CRS; empty if there is none."""
+    if not (sidecar := _existing(raster, file, ".aux.xml")):
+        return b""
+    if not re.search(rb"</PAMDataset>|<PAMDataset\s*/>", content := sidecar.read() or b""):
+        raise InputError(f"{sidecar} is damaged or cut short; copy it again, or delete it")
+    return content
+
+
+def mask_file(raster: "DatasetReader", file: GdalFile) -> Location | None:
+    """Return the .msk, if there is one; raise an error if GDAL has not taken the mask from it."""
+    if (sidecar := _existing(raster, file, ".msk")) and not has_own_mask(raster):
+        kind = JobError if sidecar.scheme else InputError
+        raise kind(f"the mask {sidecar} cannot be read; try again, or copy it again")
+    return sidecar
+
+
+def has_own_mask(raster: "DatasetReader") -> bool:
+    """Return whether GDAL's mask says more than a nodata value would."""
+    flags = {flag.name for of_band in raster.mask_flag_enums for flag in of_band}
+    return "per_dataset" in flags or not flags
+
+
+def _existing(raster: "DatasetReader", file: GdalFile, ending: str) -> Location | None:
+    if file.archive:
+        return None
+    sidecar = file.location.beside(name := file.location.name + ending)
+    is_listed = any(each.endswith(f"/{name}") for each in raster.files)
+    return sidecar if is_listed or sidecar.is_there() else None
 
 
 def unread(file: GdalFile) -> str | None:

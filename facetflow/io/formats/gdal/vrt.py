@@ -1,5 +1,7 @@
 """Look behind a VRT: its sources must be there and whole, and they may know its unit."""
 
+import contextlib
+import posixpath
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +12,9 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError, redact
+from facetflow.io.formats.gdal.access import GdalFile, near
 from facetflow.io.formats.gdal.completeness import check_complete
+from facetflow.io.locations import Location
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.units import metres_in
 
@@ -32,6 +36,37 @@ def local_path(name: str) -> Path | None:
         is_url = "://" in name and not name.startswith("vrt://")
         name = "/vsi" if is_url else part["quoted"] or part["plain"]
     return None if name.startswith("/vsi") else Path(name)
+
+
+def further_parts(raster: "DatasetReader", file: GdalFile) -> list[Location | None]:
+    """Return a VRT's sources on servers, and those of any VRT in it; None for one out of reach."""
+    if raster.driver != "VRT" or file.archive:
+        return []
+    own, parts = raster.files[0], list[Location | None]()
+    for name in _all_sources(raster):
+        if path := local_path(name):
+            parts.append(Location.of(path))
+        elif file.location.scheme and _server_of(name) == _server_of(own):
+            parts.append(near(file.location, posixpath.relpath(name, posixpath.dirname(own))))
+        else:
+            parts.append(None)
+    return parts
+
+
+def _all_sources(raster: "DatasetReader", outer: tuple[str, ...] = ()) -> Iterator[str]:
+    import rasterio
+
+    for name in raster.files[1:]:
+        if outer or not local_path(name):  # The others are among the source's `files`.
+            yield name
+        if name.lower().endswith(".vrt") and name not in outer:
+            with contextlib.suppress(OSError), rasterio.open(name) as inner:  # It is named later.
+                yield from _all_sources(inner, (*outer, name))
+
+
+def _server_of(name: str) -> list[str]:
+    """Return the start of a name, as far as it says which server or bucket holds the file."""
+    return name.split("/")[: 5 if "://" in name else 3]
 
 
 def inherited_attributes(raster: "DatasetReader", name: object) -> Attributes:

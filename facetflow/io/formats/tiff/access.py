@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import io
 import logging
 import re
@@ -68,11 +69,13 @@ def check_undamaged(location: Location) -> None:
 
 @contextlib.contextmanager
 def _collecting_errors() -> Iterator[None]:
-    logging.getLogger("tifffile").addFilter(_collect_error)
+    logger, collect = logging.getLogger("tifffile"), functools.partial(_collect_error)
+    logger.addFilter(collect)  # Each thread adds one of its own, and takes it away.
     token = _errors.set([])
     try:
         yield
     finally:
+        logger.removeFilter(collect)
         _errors.reset(token)
 
 

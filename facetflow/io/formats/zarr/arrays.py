@@ -8,9 +8,8 @@ from typing import cast
 
 import numpy as np
 import zarr
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import WrapperStore
 
 from facetflow import events
 from facetflow.errors import UnfinishedWarning
@@ -24,13 +23,14 @@ from facetflow.io.locations import Location
 from facetflow.io.source import Source
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.zarr_array import ZarrArray
+from facetflow.io.zarr_stores import StoreView
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.packing import Packing
 
 GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
 
 
-class GdalRepairStore(WrapperStore[Store]):
+class GdalRepairStore(StoreView):
     """Adds to an array's metadata the `bytes` codec, which GDAL 3.10 leaves out of Zarr v3."""
 
     async def get(
