@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from facetflow import accessor
-from facetflow.api.functions import FUNCTIONS
+from facetflow.api.functions import FUNCTIONS, function_named
 from facetflow.errors import AdviceWarning, InputError, JobError
 from facetflow.events import Progress
 from facetflow.version import __version__
@@ -22,8 +22,10 @@ _LAZY = {
     "open": "io.reading",
     "plan": "jobs.planning",
     "preview": "previews.preview",
+    "register": "api.steps",
     "run": "jobs.runner",
     "save": "io.writing",
+    "step": "api.steps",
     "superiorize": "api.superiorize",
     "verify": "jobs.verification",
 }
@@ -33,6 +35,8 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.api.contours import contours as contours
     from facetflow.api.functions import as_function
     from facetflow.api.smoothing_filters import filters as filters
+    from facetflow.api.steps import register as register
+    from facetflow.api.steps import step as step
     from facetflow.api.superiorize import superiorize as superiorize
     from facetflow.io.reading import open as open
     from facetflow.io.writing import save as save
@@ -46,6 +50,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.operations.catalogue.edges import Edges
     from facetflow.operations.catalogue.fill import Fill
     from facetflow.operations.catalogue.relax import Relax
+    from facetflow.operations.catalogue.rescale import Rescale
     from facetflow.operations.catalogue.robust import Robust
     from facetflow.operations.catalogue.smooth import Smooth
     from facetflow.operations.catalogue.terrain import Terrain
@@ -59,6 +64,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     edges = as_function(Edges)
     fill = as_function(Fill)
     relax = as_function(Relax)
+    rescale = as_function(Rescale)
     robust = as_function(Robust)
     smooth = as_function(Smooth)
     terrain = as_function(Terrain)
@@ -77,10 +83,10 @@ if not _is_the_command():  # That has no use for the accessor, and xarray would 
 
 
 def __getattr__(name: str) -> object:
-    if name in FUNCTIONS:
-        return FUNCTIONS[name]
     if name in _LAZY:
         return getattr(importlib.import_module(f"facetflow.{_LAZY[name]}"), name)
+    if function := function_named(name):
+        return function
     raise AttributeError(f"module 'facetflow' has no attribute {name!r}")
 
 

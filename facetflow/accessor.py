@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from facetflow.api.functions import FUNCTIONS
+from facetflow.api.functions import FUNCTIONS, function_named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,10 +65,10 @@ class Accessor:
         return summarise(self._image)
 
     def __getattr__(self, name: str) -> Callable[..., xr.Dataset]:
-        if name not in FUNCTIONS:
+        if not (function := function_named(name)):
             raise AttributeError(f"facetflow has no operation {name!r}")
-        method = functools.partial(FUNCTIONS[name], self._image)
-        method.__doc__ = FUNCTIONS[name].__doc__
+        method = functools.partial(function, self._image)
+        method.__doc__ = function.__doc__
         return method
 
     def __dir__(self) -> list[str]:

@@ -5,20 +5,20 @@ import itertools
 import operator
 import uuid
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, cast
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from facetflow.api import array_rasters
-from facetflow.api.shared_storage import check_shared_storage
+from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source_files import OPTION_SOURCES, sources_of
-from facetflow.io.store.scratch import MemoryScratch, StoredScratch
-from facetflow.operations.binding import bind
+from facetflow.io.store.scratch import StoredScratch
+from facetflow.jobs import geometry
+from facetflow.jobs.fusion import fuse
+from facetflow.jobs.pipelines import Pipeline, Step
+from facetflow.operations import array_rasters
 from facetflow.operations.declaration import Operation
-from facetflow.operations.metadata import as_dataset
 from facetflow.operations.raster_options import open_raster_options
 from facetflow.outofcore import cells
 from facetflow.raster import boxes
@@ -27,13 +27,9 @@ from facetflow.raster.arrays import ReadableArray, read_chunk
 from facetflow.raster.boxes import Box
 from facetflow.raster.images import ImageLike, as_image, as_labelled
 from facetflow.raster.matching import ImageToMatch
-from facetflow.tiling.cluster import Cluster
+from facetflow.tiling.cluster import current_executor
 from facetflow.tiling.context import ImageContext
-from facetflow.tiling.executors import Executor, Threads
 from facetflow.tiling.overlap import map_tiles
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
@@ -41,18 +37,18 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     labelled = as_labelled(source)
     image = as_image(labelled)
     image = image.transpose(*operation.dimension_order(image))
-    operation = operation.for_image(image)
-    is_named = isinstance(source, xr.DataArray | xr.Dataset)
+    pipeline = Pipeline((Step(operation, None, "image", operation.wanted),))
+    pipeline, _, result = geometry.describe(pipeline, image)
+    operation, is_named = pipeline.steps[0].operation, isinstance(source, xr.DataArray | xr.Dataset)
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}
     files = [str(file) for each in opened.values() for file in each.files]
     context = context_of(operation, image, rasters)
-    function, pixels = bind(operation, image, context), image.data
+    function, pixels = fuse(pipeline, [image], context, [context.rasters]), image.data
     if context.pixels is not pixels:  # The copy spares computing the input once more.
         files += map(str, sources_of(image))
         pixels = _lazy_copy(context.pixels, pixels)
-    result = as_dataset(operation, image, map_tiles(function, pixels))
-    result.attrs.update(function.attrs)
+    result = result.copy(data=map_tiles(function, pixels)).assign_attrs(function.attrs)
     if files:
         result.encoding[OPTION_SOURCES] = files
     in_order = operation.whole_planes or image.dims == labelled.dims
@@ -65,20 +61,18 @@ def context_of(
     """Return the context of an image outside a job. A lazy one is not brought into memory."""
     pixels = image.data
     if not isinstance(pixels, da.Array):
-        return ImageContext(pixels, MemoryScratch(), (1,) * (image.ndim - 2), rasters=rasters)
+        return ImageContext(pixels, rasters=rasters)
     store = functools.partial(_context_in_scratch, pixels, rasters)
-    if operation.scratch_bytes(image) and not operation.stores_selectively:
+    if operation.spans_image and not operation.stores_selectively:
         return store([boxes.whole(pixels.shape)])
-    return ImageContext(
-        pixels, MemoryScratch(), pixels.chunksize[:-2], rasters=rasters, store=store
-    )
+    return ImageContext(pixels, planes_per_read=pixels.chunksize[:-2], rasters=rasters, store=store)
 
 
 def _context_in_scratch(
     pixels: da.Array, rasters: Mapping[str, AlignedRaster], needed: Sequence[Box]
 ) -> ImageContext:
     """Compute boxes of a lazy image into scratch storage, since a solve reads each many times."""
-    executor, scratch = _current_executor(), StoredScratch.temporary()
+    executor, scratch = current_executor(), StoredScratch.temporary()
     remedy = "point Dask's temporary-directory at storage that all workers share, or use ff.run"
     check_shared_storage(executor, [], scratch.lease, remedy)
     copy = scratch.array("input", pixels.shape, pixels.dtype, (cells.CHUNK, cells.CHUNK))
@@ -95,8 +89,7 @@ def _context_in_scratch(
     dask.compute(*map(write, parts, tiles.to_delayed()[is_needed]))
     scratch.require(copy, parts)
     rasters = array_rasters.readable_by_tasks(rasters, scratch, executor)
-    planes = (1,) * (pixels.ndim - 2)
-    return ImageContext(copy, scratch, planes, executor, rasters=rasters)
+    return ImageContext(copy, scratch, executor=executor, rasters=rasters)
 
 
 def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:
@@ -104,20 +97,3 @@ def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:
     read = functools.partial(read_chunk, copy)
     meta = np.empty((0,) * original.ndim, original.dtype)
     return da.map_blocks(read, chunks=original.chunks, meta=meta, name=f"copy-{uuid.uuid4().hex}")
-
-
-def _current_executor() -> Executor:
-    """Return the cluster on which Dask would compute now, or else threads.
-
-    A task must not wait for other tasks, as it may hold the only thread that could run them.
-    """
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if hasattr(client, "submit") and hasattr(client, "nthreads"):
-        from distributed import get_worker
-
-        try:
-            get_worker()
-        except ValueError:
-            return Cluster(cast("Client", client))
-        return Threads(1)
-    return Threads(dask.config.get("num_workers", None))

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, cast
 
-from facetflow.operations import OPERATIONS
+from facetflow.operations import OPERATIONS, registry
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import options_of
 
@@ -44,6 +44,7 @@ def as_function(
     options = [p.replace(kind=image.kind) if p.name in positional_options else p for p in options]
     function.__signature__ = inspect.Signature([image, *options, outputs])  # type: ignore[attr-defined]
     function.__name__ = function.__qualname__ = kind.name
+    function.declaration = kind  # type: ignore[attr-defined]
     function.__module__ = "facetflow"
     function.__doc__ = _docstring(kind)
     return function
@@ -78,3 +79,10 @@ def _unit_in_words(output: Output) -> str:
 FUNCTIONS: dict[str, Callable[..., xr.Dataset]] = {
     name: as_function(operation) for name, operation in OPERATIONS.items()
 }
+
+
+def function_named(name: str) -> Callable[..., xr.Dataset] | None:
+    """Return the function of one of facetflow's operations, a plugin or a registered one."""
+    if name in FUNCTIONS or name.startswith("_") or not registry.is_known(name):
+        return FUNCTIONS.get(name)
+    return as_function(registry.find(name))

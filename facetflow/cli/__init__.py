@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from facetflow import events
 from facetflow.cli.malloc_tuning import reuse_freed_memory
 from facetflow.cli.parser import build_parser
+from facetflow.cli.plugins import load_plugins
 from facetflow.cli.short_start import shorten_start_and_end
 from facetflow.errors import InputError, UnfinishedWarning, printable
 
@@ -23,7 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print_once = functools.cache(_print_advice)
         with warnings.catch_warnings(), events.redirect(events.Advice, print_once):
             warnings.simplefilter("error", UnfinishedWarning)
-            parsed = vars(build_parser().parse_args(arguments))
+            others = load_plugins(sys.argv[1:] if arguments is None else arguments)
+            parsed = vars(
+                build_parser(lists_plugins=others[:1] in (["-h"], ["--help"])).parse_args(others)
+            )
             reuse_freed_memory()
             parsed.pop("command")(**parsed)
     except (InputError, UnfinishedWarning) as error:

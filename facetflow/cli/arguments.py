@@ -37,7 +37,9 @@ def add_command(
     choices: Commands, name: str, command: Callable[..., None], documentation: str | None
 ) -> Parser:
     text = inspect.cleandoc(documentation or "").partition("\nExamples\n")[0]
-    parser = choices.add_parser(name, help=text.partition("\n")[0], description=text)
+    parser = choices.add_parser(
+        name, help=text.partition("\n")[0].replace("%", "%%"), description=text
+    )
     parser.set_defaults(command=command)
     return parser
 

@@ -21,7 +21,7 @@ def operate(declaration: type[Operation], source: str, target: str, **arguments:
 def only_step(declaration: type[Operation], settings: Mapping[str, object]) -> PipelineLike:
     """Return the pipeline of one operation."""
     declaration.from_settings(settings)  # Checked here, so that errors lack the prefix "step 1".
-    return [{"op": declaration.name, **settings}]
+    return [{"op": declaration, **settings}]
 
 
 def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> None:

@@ -20,20 +20,23 @@ from facetflow.cli.operation_flags import (
     add_operation_flags,
     call_with_pipeline,
 )
+from facetflow.cli.plugins import add_plugin_option
 from facetflow.cli.preview_arguments import add_preview
+from facetflow.errors import InputError
 from facetflow.jobs.pipelines import recipes
-from facetflow.operations import OPERATIONS
+from facetflow.operations import OPERATIONS, registry
 from facetflow.operations.declaration import Operation
 from facetflow.version import __version__
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(lists_plugins: bool = False) -> argparse.ArgumentParser:
     """Return the parser; its result holds `command`, and the arguments to call that with."""
     parser = Parser(
         prog="facetflow",
         description="Clean, differentiate, fill and decompose images too large for memory.",
     )
     parser.add_argument("--version", action="version", version=f"facetflow {__version__}")
+    add_plugin_option(parser)
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     demo = add_command(choices, "demo", commands.demo, commands.demo.__doc__)
@@ -41,8 +44,8 @@ def build_parser() -> argparse.ArgumentParser:
         "folder", nargs="?", type=Path, default=Path("facetflow-demo"), help="where to write"
     )
     _add_sample(choices)
-    for operation in OPERATIONS.values():
-        _add_operation(choices, operation)
+    for name in sorted(registry.BUILT_IN):
+        _add_operation(choices, name, OPERATIONS[name])
     jobs: dict[str, Callable[..., None]] = {"run": commands.run, "plan": commands.plan}
     for name, command in jobs.items():
         with_flags = functools.partial(call_with_pipeline, command)
@@ -64,6 +67,11 @@ def build_parser() -> argparse.ArgumentParser:
     contours.add_argument("result", help="a result of decompose with the output contours")
     contours.add_argument("target", help="a name that ends in .geojson")
     contours.add_argument("--overwrite", action="store_true", help="Replace the file.")
+    for name in [each for each in OPERATIONS if each not in choices.choices]:
+        _add_operation(choices, name, OPERATIONS[name])
+    for plugin in registry.plugins() if lists_plugins else ():
+        if plugin.name not in choices.choices:
+            choices.add_parser(plugin.name, help=f"A plugin, {plugin.value}.".replace("%", "%%"))
     return parser
 
 
@@ -76,8 +84,11 @@ def _add_sample(choices: Commands) -> None:
     sample.add_argument("--size", type=count, metavar="N", help="The image's side, in pixels.")
 
 
-def _add_operation(choices: Commands, operation: type[Operation]) -> None:
+def _add_operation(choices: Commands, name: str, operation: type[Operation]) -> None:
     command = functools.partial(commands.operate, operation)
-    parser = add_command(choices, operation.name, command, operation.__doc__)
+    parser = add_command(choices, name, command, operation.__doc__)
     add_operation_flags(parser, operation)
-    add_job_arguments(parser, writes=True)
+    try:
+        add_job_arguments(parser, writes=True)
+    except argparse.ArgumentError as error:
+        raise InputError(f"an option of {name} has the name of a job's: {error}") from None

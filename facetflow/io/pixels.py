@@ -47,11 +47,10 @@ class Pixels:
         except (InputError, JobError, MemoryError):
             raise
         except Exception as error:  # Each format's library has errors of its own.
-            where = ", ".join(f"{each.start}:{each.stop}" for each in box)
-            cause = redact(str(error.__cause__ or error))
+            where, cause = boxes.as_text(box), redact(str(error.__cause__ or error))
             if self.location.scheme:  # The network may be at fault, and not the file.
-                raise JobError(f"cannot read [{where}] of {self.location} ({cause})") from None
-            raise InputError(f"{self.location} is damaged in [{where}] ({cause})") from None
+                raise JobError(f"cannot read {where} of {self.location} ({cause})") from None
+            raise InputError(f"{self.location} is damaged in {where} ({cause})") from None
         return self.packing.unpack(stored).transpose(self.axes)[remainder]
 
 

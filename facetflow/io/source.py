@@ -23,6 +23,7 @@ from facetflow.raster.arrays import Attributes, ReadableArray
 from facetflow.raster.boxes import Shape
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Coordinates, Dims
+from facetflow.raster.fingerprint import fingerprint
 from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.grid.slicing import pixel_number_name
 from facetflow.raster.packing import (
@@ -216,6 +217,10 @@ class Source:
         shows_changes = found.shows_changes and further.shows_changes and all(self.further_files)
         found = replace(found, further_digest=further.digest, shows_changes=shows_changes)
         return found.transposed(self.pixels.axes)
+
+    def fingerprint(self) -> str:
+        """Return a digest of how the stored numbers are read, and of where the pixels lie."""
+        return fingerprint(self.template, self.packing, self.dims)
 
     def as_listed(self, inventory: Inventory) -> "Source":
         """Return the source for which the loss of a chunk of this inventory is an error."""

@@ -1,11 +1,10 @@
 """`save`: write a dataset to a target, in the format that the target's name picks."""
 
-import itertools
+import functools
 import os
 import pkgutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Generic
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -17,15 +16,17 @@ from facetflow.io.formats.ome_zarr import labels
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.rounding import Rounding
 from facetflow.io.source_files import sources_of
-from facetflow.io.store.damage import Item, Result
 from facetflow.io.store.layout import Layout, Sizes, image_names
-from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.lease import Lease
 from facetflow.io.store.manifest import ArrayChecksums
-from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
+from facetflow.io.store.objects import write_object
+from facetflow.io.store.result import ResultStore, WriteRequest, job_digest, keeping_until_replaced
+from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import dimensions
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Index
 from facetflow.raster.provenance import recorded_steps
+from facetflow.tiling.cluster import current_executor
 
 # For each ending, a class in `io.formats`. Only the one that a target needs is imported.
 FORMATS = {
@@ -36,7 +37,6 @@ FORMATS = {
     ".tif": "gdal.cog:CogStore",
     ".tiff": "gdal.cog:CogStore",
 }
-TASKS_PER_GRAPH = 1024
 
 
 def save(
@@ -60,8 +60,8 @@ def save(
     target : path, URL or Zarr store
         A name that ends in `.zarr`, `.ome.zarr`, `.tif` or `.ome.tif`, which picks the format.
     overwrite : bool
-        Whether to replace an earlier result. Nothing else is ever replaced, nor is a store that
-        the dataset was opened from.
+        Whether to replace an earlier result. It stays until the new one is finished. Nothing else
+        is ever replaced, nor is a store that the dataset is known to be opened from.
     dtype : str, optional
         An integer type to store `image` rounded, or "source" for the source's type and packing.
         What does not fit is refused.
@@ -89,23 +89,24 @@ def save(
     if dtype is not None:
         rounding = Rounding.of(dataset, dtype, clip)
         dataset = (rounding.with_mask() if kind.holds_masks else rounding).applied_to(dataset)
-    store = kind(location, _write_request(dataset, kind.unfinished_attributes(location), overwrite))
-    names = image_names(dataset)
+    store = kind(location, _write_request(dataset, kind.earlier_attributes(location), overwrite))
+    names, layout = image_names(dataset), Layout(zarr_format, chunks, shards)
     if store.holds_only_images:
         _check_images_only(dataset, names)
         dims = dimensions.plane_last(dataset[names[0]].dims, dataset.coords.variables)
         order = store.dimension_order(dataset[names[0]].transpose(*dims))
         dataset = dataset.transpose(*order, ...)
-    files = store.metadata_files(dataset, Layout(zarr_format, chunks, shards))
+    files, executor = store.metadata_files(dataset, layout), current_executor()
     labels.advise_left_out(store.request.sources, "only `run` copies them")
-    with store.locked():
-        store.begin(files)
-        arrays = {n: LeasedArray(each, store.lease) for n, each in store.arrays(names).items()}
-        store.finish(_write_images(dataset, arrays), _map_with_dask)
+    # No search of a graph finds all that it reads, so any earlier result may be among that.
+    with store.locked(), keeping_until_replaced(store, executor) as writable:
+        writable.begin(files)
+        written = _write_images(dataset, writable.arrays(names), writable.folder.lease)
+        writable.finish(written, executor)
 
 
 def _write_images(
-    dataset: xr.Dataset, arrays: Mapping[str, LeasedArray]
+    dataset: xr.Dataset, arrays: Mapping[str, ZarrArray], lease: Lease
 ) -> dict[str, ArrayChecksums]:
     """Compute and store the images with one task for each object, and return their checksums."""
     import dask
@@ -114,47 +115,27 @@ def _write_images(
     lazy = {}
     for name, target in arrays.items():
         if dataset[name].size:
-            pieces = da.asarray(dataset[name].data).rechunk(target.array.object_shape)
-            meta, write = np.empty((0,) * pieces.ndim, np.int64), _ObjectWriter(target)
+            pieces = da.asarray(dataset[name].data).rechunk(target.object_shape)
+            meta, write = np.empty((0,) * pieces.ndim, np.int64), _ObjectWriter(target, lease)
             task_name = f"save-{uuid.uuid4().hex}"
             lazy[name] = pieces.map_blocks(
                 write, chunks=(1,) * pieces.ndim, meta=meta, name=task_name
             )
-    written = {name: ArrayChecksums(each.array) for name, each in arrays.items()}
+    written = {name: ArrayChecksums(each) for name, each in arrays.items()}
     for name, values in dask.compute(lazy)[0].items():
         written[name].values = values
-        array = written[name].array
-        arrays[name].lease.flush(array.object_location(i) for i, _ in written[name].stored())
+        lease.flush(arrays[name].object_location(i) for i, _ in written[name].stored())
     return written
 
 
 class _ObjectWriter:
     """A plain class, so that Dask neither takes the target apart nor prints its credentials."""
 
-    def __init__(self, target: LeasedArray) -> None:
-        self._target = target
+    def __init__(self, target: ZarrArray, lease: Lease) -> None:
+        self._write = functools.partial(write_object, target, lease)
 
     def __call__(self, block: np.ndarray, block_id: Index = ()) -> np.ndarray:
-        return np.full((1,) * block.ndim, self._target.write_object(block_id, block), np.int64)
-
-
-def _map_with_dask(task: Callable[[Item], Result], items: Iterable[Item], /) -> Iterator[Result]:
-    """Run a task for each item on the current Dask scheduler."""
-    import dask
-
-    queue = iter(items)
-    while batch := list(itertools.islice(queue, TASKS_PER_GRAPH)):
-        yield from dask.compute(*(dask.delayed(_Call(task, item))() for item in batch))
-
-
-class _Call(Generic[Item, Result]):
-    """A plain class, so that Dask does not take the task or its item apart."""
-
-    def __init__(self, task: Callable[[Item], Result], item: Item) -> None:
-        self._task, self._item = task, item
-
-    def __call__(self) -> Result:
-        return self._task(self._item)
+        return np.full((1,) * block.ndim, self._write(block_id, block), np.int64)
 
 
 def store_type(target: Location, given: Place) -> type[ResultStore]:

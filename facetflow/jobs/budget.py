@@ -25,9 +25,9 @@ SMALLEST_SIDE, LARGEST_SIDE = 64, 8192
 HALOS_PER_TILE = 8  # A tile should be this many halos long, or the halos cost too much.
 
 
-def machine_limit() -> int:
-    """Return the share of this machine's memory, or its container's, that a job may plan for."""
-    return int(WORKER_SHARE * usable_memory())
+def default_limit(own_limit: int | None) -> int:
+    """Return the share of a worker's memory, or else of this machine's, that a job may plan for."""
+    return int(WORKER_SHARE * (own_limit or usable_memory()))
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,8 @@ class Budget:
     pixels: Pixels
     rasters: Sequence[Mapping[str, AlignedRaster]]  # Each step's raster options.
     tasks: int
+    workers: int  # The tasks of all processes.
+    limit: int  # In bytes.
 
     def peak(self, tiling: Tiling) -> int:
         return PROCESS_BYTES + self.tasks * self.task_bytes(tiling)
@@ -118,23 +120,21 @@ class Budget:
         writing = 3 * tile  # A copy, and its compressed form.
         return stacked + max(working, outputs + writing)
 
-    def best_tiling(
-        self, region: Box, limit: int, workers: int, tile: Shape | None, multiple_of: int
-    ) -> Tiling:
-        """Return a tiling that fits `limit`, with `tile` or else the largest tiles; or raise.
+    def best_tiling(self, region: Box, tile: Shape | None, multiple_of: int) -> Tiling:
+        """Return a tiling that fits the limit, with `tile` or else the largest tiles; or raise.
 
         The sides of a tile in the plane are rounded up to multiples of `multiple_of`.
         """
         halo = geometry.widest_halo(geometry.cumulative_halos(self.steps))
         shape, least = boxes.shape_of(region), math.inf
-        for candidate in [tile] if tile else self._candidate_tiles(shape, workers):
+        for candidate in [tile] if tile else self._candidate_tiles(shape, self.workers):
             *leading, rows, columns = map(min, candidate, shape)
             sizes = (*leading, round_up(rows, multiple_of), round_up(columns, multiple_of))
             wide = Tiling(self.pixels.shape, sizes, self.pixels.chunks, halo, region)
             narrower = [replace(wide, max_tiles_across=count) for count in (4, 1)]
             single = [replace(narrower[-1], max_tiles_down=1)] if len(halo) > 2 else []
             for tiling in (wide, *narrower, *single):
-                if self.peak(tiling) <= limit:
+                if self.peak(tiling) <= self.limit:
                     return tiling
                 least = min(least, self.peak(tiling))
         from dask.utils import format_bytes
@@ -143,12 +143,12 @@ class Budget:
         tasks = f"{self.tasks} tasks at once" if self.tasks > 1 else "a task"
         raise InputError(
             f"this job needs {format_bytes(least)} to run {tasks} in one process, and "
-            f"has {format_bytes(limit)}; use {' or '.join(k for k, v in remedies.items() if v)}"
+            f"has {format_bytes(self.limit)}; use {' or '.join(filter(remedies.get, remedies))}"
         )
 
     def _candidate_tiles(self, shape: Shape, workers: int) -> Iterator[Shape]:
         """Yield tiles from the best to the smallest. They are whole stored chunks if those suit."""
-        zoom = math.prod(step.operation.zoom for step in self.steps)
+        zoom = geometry.zoom(self.steps)
         usual = [step.operation.usual_halos for step in self.steps]
         halo = geometry.widest_halo(geometry.cumulative_halos(self.steps, usual))
         whole_planes = any(step.operation.whole_planes for step in self.steps)

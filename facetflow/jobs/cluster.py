@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from facetflow.errors import InputError, redact
 from facetflow.tiling.cluster import Cluster
@@ -14,14 +13,14 @@ from facetflow.tiling.executors import Executor, Threads
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client, Worker
+    from distributed import Client
 
 CONNECT_SECONDS = 10
 
 
 @contextlib.contextmanager
 def connect(
-    client: Client | None, scheduler: str | Path | None, workers: int | None
+    client: Client | Executor | None, scheduler: str | Path | None, workers: int | None
 ) -> Iterator[Executor]:
     """Yield the cluster of a client, of an address or of a scheduler file; or else threads."""
     if sum(each is not None for each in (client, scheduler, workers)) > 1:
@@ -29,7 +28,9 @@ def connect(
             "give only one of client, scheduler and workers; a cluster sets its number of workers"
         )
     if client is None and scheduler is None:
-        yield Threads(workers)
+        client = Threads(workers)
+    if isinstance(client, Executor):
+        yield client
         return
     with (
         contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as active
@@ -68,22 +69,3 @@ def _check_versions(cluster: Cluster) -> None:
             raise InputError(
                 f"worker {worker} has facetflow version {found}; install {__version__}"
             )
-
-
-class Process(NamedTuple):
-    """A process that runs tasks."""
-
-    memory_limit: int | None  # In bytes, if it has one of its own.
-    threads: int
-
-
-def tightest_process(executor: Executor) -> Process:
-    """Return the process with the least memory for each of its tasks."""
-    if not isinstance(executor, Cluster):
-        return Process(None, executor.workers)
-    processes = executor.ask_workers(_this_worker).values()
-    return min(processes, key=lambda p: ((p.memory_limit or math.inf) / p.threads, -p.threads))
-
-
-def _this_worker(dask_worker: Worker) -> Process:
-    return Process(dask_worker.memory_manager.memory_limit or None, dask_worker.state.nthreads)

@@ -1,79 +1,109 @@
 """Fuse a pipeline's steps into one block function, so that a tile is read once and written once."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from facetflow.jobs import geometry
-from facetflow.jobs.pipelines import Pipeline, Step
+from facetflow.jobs.pipelines import Pipeline, Step, Variable
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.raster import boxes
+from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import Arrays, ReadableArray, Window, is_all_missing
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Box, Halo, Shape
 from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
 from facetflow.tiling.context import ImageContext
+
+Bind: TypeAlias = Callable[[Operation, xr.DataArray, ImageContext], BlockFunction]
+# Takes the number of the step that will read them, and computes a function's outputs on the image.
+Store: TypeAlias = Callable[[int, BlockFunction], Sequence[ReadableArray]]
 
 
 def fuse(
     pipeline: Pipeline,
     inputs: Sequence[xr.DataArray],
-    contexts: Sequence[ImageContext],
-    bind_step: Callable[[Operation, xr.DataArray, ImageContext], BlockFunction] = bind,
+    source: ImageContext,
+    rasters: Sequence[Mapping[str, AlignedRaster]],
+    bind_step: Bind = bind,
+    store: Store | None = None,
 ) -> BlockFunction:
     """Prepare each step in turn, and return the function that computes them all.
 
-    `inputs` has each step's input without pixels, and `contexts` has its scratch and rasters, with
-    the source's pixels. A later step is prepared on pixels that are computed as it asks for them.
-    `bind_step` prepares one step.
+    Functions, jobs, plans and previews all come here, with each step's input without pixels, and
+    its rasters. A later step is prepared on pixels that are computed as it asks for them, unless
+    they are worth a `store`.
     """
-    steps, functions = pipeline.steps, list[BlockFunction]()
-    occupancies = geometry.occupancies(steps, contexts[0].occupancy)
-    for step, image, context in zip(steps, inputs, contexts, strict=True):
+    steps, links, attrs = pipeline.steps, list[_Link](), dict[Hashable, object]()
+    occupancies, stored = (
+        geometry.occupancies(steps, source.occupancy),
+        geometry.stored_before(steps),
+    )
+    for number, (step, image) in enumerate(zip(steps, inputs, strict=True)):
+        context = replace(source, scratch=source.scratch.for_step(number), rasters=rasters[number])
+        if store and (variables := stored.get(number)):
+            function = _chain(links, {str(each): each for each in variables})
+            _read_back(links, dict(zip(variables, store(number, function), strict=True)), function)
         if step.upstream is not None:
-            before = _chain(steps, inputs, functions, {step.input: step.upstream})
-            pixels = _ComputedArray(context.pixels, before)
+            before = _chain(links, {step.input: Variable(step.upstream, step.input)})
+            pixels = _ComputedArray(source.pixels, before)
             context = replace(context, pixels=pixels, occupancy=occupancies[step.upstream])
-        functions.append(bind_step(step.operation, image, context))
-    return _chain(steps, inputs, functions, pipeline.writers)
+        function = bind_step(step.operation, image, context)
+        whole = boxes.whole(image.shape)
+        links.append(_Link(function, step.upstream, step.input, whole, _missing_values(step)))
+        attrs |= function.attrs
+    is_plain = len(steps) == 1 and not steps[0].renamed
+    return function if is_plain else replace(_chain(links, pipeline.writers), attrs=attrs)
 
 
-def _chain(
-    steps: Sequence[Step],
-    inputs: Sequence[xr.DataArray],
-    functions: Sequence[BlockFunction],
-    writers: Mapping[str, int],
-) -> BlockFunction:
-    """Return one block function of the source for all `writers`: variables with step numbers."""
-    needed = set(writers.values())
-    for number in reversed(range(len(functions))):
-        if number in needed and (upstream := steps[number].upstream) is not None:
+def _read_back(
+    links: list["_Link"], arrays: Mapping[Variable, ReadableArray], computed_by: BlockFunction
+) -> None:
+    """Put the reading of stored outputs in the place of the steps that computed them."""
+    first = links[0].whole_input
+    for number in {each.step for each in arrays}:
+        own = {each.name: array for each, array in arrays.items() if each.step == number}
+        dtypes, grid = {name: array.dtype for name, array in own.items()}, computed_by.regridding
+        read = functools.partial(_read, own, grid)
+        function = BlockFunction("stored", read, (0, 0), dtypes, grid, reads_image=False)
+        links[number] = _Link(function, None, "image", first, None)
+
+
+def _read(
+    arrays: Mapping[str, ReadableArray], grid: Regridding, image: Window, tile: Box, rasters: object
+) -> Arrays:
+    return {name: array[grid.result_box(tile)] for name, array in arrays.items()}
+
+
+def _chain(links: Sequence["_Link"], writers: Mapping[str, Variable]) -> BlockFunction:
+    """Return one block function of the source for some of the steps' outputs."""
+    needed = {each.step for each in writers.values()}
+    for number in reversed(range(len(links))):
+        if number in needed and (upstream := links[number].upstream) is not None:
             needed.add(upstream)
-    links: dict[int, _Link] = {}
+    ndim = max(len(link.function.halo) for link in links)
     side_inputs: dict[str, SideInput] = {}
     grids: dict[int | None, Regridding] = {None: Regridding()}  # From the source to each output.
+    halos: dict[int | None, Halo] = {None: (0,) * ndim}  # In pixels of the source.
     for number in sorted(needed):
-        step, function = steps[number], functions[number]
-        keys = {name: f"{number}/{name}" for name in function.side_inputs}
+        function, upstream = links[number].function, links[number].upstream
         for name, each in function.side_inputs.items():
-            side_inputs[keys[name]] = replace(each, regridding=grids[step.upstream])
-        grids[number] = grids[step.upstream].then(function.regridding)
-        whole_input = boxes.whole(inputs[number].shape)
-        links[number] = _Link(
-            function, step.upstream, step.input, whole_input, keys, _missing_values(step)
-        )
-    halos = geometry.cumulative_halos(steps[: len(functions)], [each.halo for each in functions])
-    regridding = grids[max(needed)]
+            side_inputs[f"{number}/{name}"] = replace(each, regridding=grids[upstream])
+        grids[number] = grids[upstream].then(function.regridding)
+        halos[number] = geometry.added_halo(halos[upstream], function.halo, grids[upstream].zoom)
+    chosen, regridding = {n: links[n] for n in sorted(needed)}, grids[max(needed)]
     return BlockFunction(
         name="pipeline",
-        compute=_Chain(links, writers, regridding),
-        halo=geometry.widest_halo(halos[number] for number in needed),
-        dtypes={name: functions[number].dtypes[name] for name, number in writers.items()},
+        compute=_Chain(chosen, writers, regridding),
+        halo=geometry.widest_halo(halos.values()),
+        dtypes={name: links[n].function.dtypes[own] for name, (n, own) in writers.items()},
         regridding=regridding,
         side_inputs=side_inputs,
-        attrs={name: value for each in functions for name, value in each.attrs.items()},
+        reads_image=any(e.upstream is None and e.function.reads_image for e in chosen.values()),
     )
 
 
@@ -93,7 +123,6 @@ class _Link:
     upstream: int | None
     input: str
     whole_input: Box
-    side_input_keys: Mapping[str, str]  # The chain's name for each of the step's side inputs.
     missing_values: Mapping[str, float] | None  # By output; None if the step fills.
 
     def apply(self, pixels: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
@@ -104,8 +133,7 @@ class _Link:
                 name: np.full(shape, mark, dtypes[name])
                 for name, mark in self.missing_values.items()
             }
-        own_rasters = {name: rasters[key] for name, key in self.side_input_keys.items()}
-        return self.function.apply(pixels, tile, own_rasters)
+        return self.function.apply(pixels, tile, rasters)
 
 
 @dataclass(frozen=True)
@@ -113,7 +141,7 @@ class _Chain:
     """Runs steps in order, each on just the box that the result or a later step needs of it."""
 
     links: Mapping[int, _Link]
-    writers: Mapping[str, int]
+    writers: Mapping[str, Variable]
     regridding: Regridding
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
@@ -122,14 +150,15 @@ class _Chain:
         outputs: dict[int, dict[str, Window]] = {}
         for number, link in self.links.items():
             pixels = image if link.upstream is None else outputs[link.upstream][link.input]
-            results = link.apply(pixels, tiles[number], rasters)
+            own = {name: rasters[f"{number}/{name}"] for name in link.function.side_inputs}
+            results = link.apply(pixels, tiles[number], own)
             box = link.function.regridding.result_box(tiles[number])
             outputs[number] = {name: Window(box, values) for name, values in results.items()}
-        return {name: outputs[number][name][final] for name, number in self.writers.items()}
+        return {name: outputs[n][own][final] for name, (n, own) in self.writers.items()}
 
     def _tiles_for(self, final: Box) -> dict[int, Box]:
         """Work back from a box of the result to the box, on its input's grid, of each step."""
-        wanted = dict.fromkeys(self.writers.values(), final)
+        wanted = {each.step: final for each in self.writers.values()}
         tiles = {}
         for number, link in reversed(list(self.links.items())):
             output = wanted[number]
@@ -159,9 +188,6 @@ class _ComputedArray:
         return next(iter(self.function.dtypes.values()))
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        function, whole = self.function, boxes.whole(self.source.shape)
-        tile = function.regridding.input_box(box, whole)
-        with_halo = boxes.widen(tile, function.halo, whole)
-        image, rasters = Window.read(self.source, with_halo), function.read_side_inputs(with_halo)
-        (values,) = function.apply(image, tile, rasters).values()
-        return Window(function.regridding.result_box(tile), values)[box]
+        tile = self.function.regridding.input_box(box, boxes.whole(self.source.shape))
+        (values,) = self.function.on(self.source, tile).values()
+        return Window(self.function.regridding.result_box(tile), values)[box]

@@ -1,12 +1,13 @@
 """What a pipeline does to grids and metadata, worked out without computing a pixel."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import xarray as xr
 
-from facetflow import events
-from facetflow.jobs.pipelines import Pipeline, Step
+from facetflow.errors import InputError
+from facetflow.jobs.pipelines import Pipeline, Step, Variable
 from facetflow.operations.binding import check_input
 from facetflow.operations.metadata import as_dataset, output_dtypes
 from facetflow.raster import boxes, provenance
@@ -16,46 +17,65 @@ from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.placeholder import Placeholder
 
 
-def infer_metadata(
+def describe(
     pipeline: Pipeline, image: xr.DataArray
-) -> tuple[list[xr.DataArray], xr.Dataset]:
-    """Return each step's input, and the pipeline's result, with placeholders for pixels."""
-    inputs: list[xr.DataArray] = []
-    results: list[xr.Dataset] = []
+) -> tuple[Pipeline, list[xr.DataArray], xr.Dataset]:
+    """Check a pipeline against an image, and set the options that its steps take from metadata.
+
+    Return it with each step's input and with its result, which have placeholders for pixels.
+    """
+    steps, inputs, results = list[Step](), list[xr.DataArray](), list[xr.Dataset]()
     for step in pipeline.steps:
-        inputs.append(input_of(step, image, results))
-        check_input(step.operation, inputs[-1])
-        shape = step.operation.result_shape(inputs[-1].shape)
-        dtypes = output_dtypes(step.operation, inputs[-1])
+        own = image if step.upstream is None else as_input(results[step.upstream][step.input])
+        check_input(step.operation, own)
+        operation = step.operation.for_image(own)
+        shape, dtypes = operation.result_shape(own.shape), output_dtypes(operation, own)
         empty = {name: Placeholder(shape, dtype) for name, dtype in dtypes.items()}
-        results.append(as_dataset(step.operation, inputs[-1], empty))
-    variables = {name: results[number][name].variable for name, number in pipeline.writers.items()}
+        steps.append(replace(step, operation=operation))
+        inputs.append(own)
+        results.append(as_dataset(operation, own, empty))
+    variables = {name: results[n][own].variable for name, (n, own) in pipeline.writers.items()}
+    if taken := variables.keys() & {*results[-1].coords, *results[-1].dims}:
+        raise InputError(f"an output cannot be named {min(taken)}, as a coordinate is; rename it")
     records = [
         step.operation.recorded_settings()
         | ({} if step.input == "image" else {"input": step.input})
-        for step in pipeline.steps
+        | ({"rename": step.renamed} if step.renamed else {})
+        for step in steps
     ]
-    revisions = [step.operation.revision for step in pipeline.steps]
-    history = provenance.record(image.attrs, records, revisions)
-    return inputs, xr.Dataset(variables, results[-1].coords, history)
+    history = provenance.record(image.attrs, records, [step.operation.revision for step in steps])
+    result = xr.Dataset(variables, results[-1].coords, history)
+    return replace(pipeline, steps=tuple(steps)), inputs, result
 
 
-def for_image(pipeline: Pipeline, image: xr.DataArray) -> Pipeline:
-    """Return the pipeline with the options set that its steps take from their inputs' metadata."""
-    if all(len(step.operation.halos) == 2 for step in pipeline.steps):
-        return pipeline  # Only volumes have such options, and the inputs take time to infer.
-    with events.redirect(events.Advice, events.ignore):
-        inputs, _ = infer_metadata(pipeline, image)
-    steps = zip(pipeline.steps, inputs, strict=True)
-    return replace(
-        pipeline, steps=tuple(replace(s, operation=s.operation.for_image(i)) for s, i in steps)
-    )
-
-
-def input_of(step: Step, source: xr.DataArray, results: Sequence[xr.Dataset]) -> xr.DataArray:
-    """Return the image that a step reads. Its dimensions stay in the order that the job chose."""
-    image = source if step.upstream is None else results[step.upstream][step.input]
+def as_input(image: xr.DataArray) -> xr.DataArray:
+    """Return an image as a step takes it. Its dimensions stay in the order that the job chose."""
     return as_image(image).transpose(*image.dims)
+
+
+def stored_before(steps: Sequence[Step]) -> dict[int, list[Variable]]:
+    """Return, for each step that spans the image, the earlier outputs that are stored for it.
+
+    It reads its input at least twice. So if any of the steps that lead to that is costly, all
+    that is needed of those steps is computed once, and stored.
+    """
+    found, stored = dict[int, list[Variable]](), set[int]()
+    for number, step in enumerate(steps):
+        chain, before = [], step.upstream
+        while step.operation.spans_image and before is not None and before not in stored:
+            chain.append(before)
+            before = steps[before].upstream
+        if not all(steps[n].operation.is_cheap for n in chain):
+            read = ((s.upstream, s.input) for n, s in enumerate(steps) if n not in chain)
+            written = ((n, name) for n in chain for name in steps[n].written)
+            found[number] = sorted({Variable(n, v) for n, v in (*read, *written) if n in chain})
+            stored.update(chain)
+    return found
+
+
+def zoom(steps: Sequence[Step]) -> int:
+    """Return how many times smaller the result's pixels are than the source's."""
+    return math.prod(step.operation.zoom for step in steps)
 
 
 def input_zooms(steps: Sequence[Step]) -> list[int]:
@@ -75,12 +95,17 @@ def cumulative_halos(steps: Sequence[Step], own_halos: Sequence[Halo] = ()) -> l
     own_halos = own_halos or [step.operation.halos for step in steps]
     ndim = max(len(step.operation.halos) for step in steps)
     halos: list[Halo] = []
-    for step, halo, zoom in zip(steps, own_halos, input_zooms(steps), strict=True):
-        *leading, rows, columns = boxes.padded(halo, ndim, 0)
-        own = (*leading, ceil_div(rows, zoom), ceil_div(columns, zoom))
+    for step, halo, finer in zip(steps, own_halos, input_zooms(steps), strict=True):
         before = (0,) * ndim if step.upstream is None else halos[step.upstream]
-        halos.append(tuple(a + b for a, b in zip(before, own, strict=True)))
+        halos.append(added_halo(before, halo, finer))
     return halos
+
+
+def added_halo(before: Halo, own: Halo, finer: int) -> Halo:
+    """Add a step's own halo, on a grid so many times finer, to one in pixels of the source."""
+    *leading, rows, columns = boxes.padded(own, len(before), 0)
+    coarse = (*leading, ceil_div(rows, finer), ceil_div(columns, finer))
+    return tuple(a + b for a, b in zip(before, coarse, strict=True))
 
 
 def widest_halo(halos: Iterable[Halo]) -> Halo:

@@ -15,15 +15,15 @@ from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names
 from facetflow.jobs import regions
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import ResolvedJob
 
 
-def hand_over(job: Job, store: ResultStore) -> None:
+def hand_over(job: ResolvedJob, store: ResultStore) -> None:
     """Give a store the labels that it is to copy. The job's dimensions are in the store's order."""
     group = job.source.location / labels.GROUP
     if not isinstance(store, OmeZarrStore):
         labels.advise_left_out(job.source.files, "only an .ome.zarr target holds them")
-    elif job.whole_planes or any(step.operation.zoom > 1 for step in job.pipeline.steps):
+    elif any(step.operation.changes_grid for step in job.pipeline.steps):
         labels.advise_left_out(job.source.files, "the result has other pixels than the source")
     elif labels.GROUP in job.result:
         labels.advise_left_out(job.source.files, "a variable takes the name of their group")
@@ -35,7 +35,7 @@ def hand_over(job: Job, store: ResultStore) -> None:
                 labels.advise_of([name], str(error))
 
 
-def _label_image(job: Job, group: Location, name: str) -> LabelImage:
+def _label_image(job: ResolvedJob, group: Location, name: str) -> LabelImage:
     check_variable_names(name.split("/"))
     source = _matching_level(group / name, job.image)
     if source.stored.dtype.kind not in "iu":

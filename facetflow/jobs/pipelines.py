@@ -6,21 +6,27 @@ A file is only ever parsed as data, and each step is checked against its operati
 import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from facetflow import text_files
 from facetflow.errors import InputError, unknown_name
-from facetflow.operations import OPERATIONS
+from facetflow.operations import registry
 from facetflow.operations.declaration import Operation
+from facetflow.operations.options import Name
 
 FORMAT = 1
 MAX_BYTES = 2**20
 SOURCE_OPTIONS = ("variable", "level", "nodata", "axes", "values")
 # An installed wheel has the recipes inside the package, and a checkout beside it.
 RECIPE_FOLDERS = [Path(__file__).parents[levels] / "pipelines" for levels in (1, 2)]
+
+
+class Variable(NamedTuple):
+    step: int
+    name: str  # That which its operation gives it.
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Step:
     upstream: int | None  # The step whose variable this one reads, or None for the source.
     input: str  # The name of that variable.
     written: tuple[str, ...]  # Its variables that go into the result.
+    renamed: Mapping[str, str] = field(default_factory=dict)  # Their names there, if other.
+    code: str = ""  # A digest of the code of an operation that is not facetflow's own.
 
 
 @dataclass(frozen=True)
@@ -46,8 +54,9 @@ class Pipeline:
         """Accept a path, a recipe's or operation's name, a list of steps, or a parsed file."""
         if isinstance(pipeline, Pipeline):
             return pipeline
-        if isinstance(pipeline, str) and names_operation(pipeline):
-            return cls.of([pipeline])
+        is_one_step = isinstance(pipeline, Operation) or callable(pipeline)
+        if is_one_step or (isinstance(pipeline, str) and names_operation(pipeline)):
+            return cls.of({"step": [pipeline]})
         if isinstance(pipeline, str | os.PathLike):
             path = _find(os.fspath(pipeline))
             try:
@@ -67,15 +76,22 @@ class Pipeline:
         return cls(_link(steps), source, str(document.get("description", "")))
 
     @property
-    def writers(self) -> dict[str, int]:
-        """The result's variables, each with the number of the step that computes it."""
-        return {name: number for number, step in enumerate(self.steps) for name in step.written}
+    def writers(self) -> dict[str, Variable]:
+        """The result's variables, each with the step's output that it is."""
+        return {
+            step.renamed.get(name, name): Variable(number, name)
+            for number, step in enumerate(self.steps)
+            for name in step.written
+        }
+
+    @property
+    def whole_planes(self) -> bool:
+        return any(step.operation.whole_planes for step in self.steps)
 
 
-StepLike: TypeAlias = str | Mapping[str, object]  # An operation's name, or a table with `op`.
-PipelineLike: TypeAlias = (
-    Pipeline | str | os.PathLike[str] | Sequence[StepLike] | Mapping[str, object]
-)
+# An operation, its name, its function or its class; or a table with one of these as `op`.
+StepLike: TypeAlias = str | Operation | Callable[..., object] | Mapping[str, object]
+PipelineLike: TypeAlias = Pipeline | os.PathLike[str] | StepLike | Sequence[StepLike]
 
 
 def recipes() -> dict[str, Path]:
@@ -86,7 +102,8 @@ def recipes() -> dict[str, Path]:
 
 def names_operation(pipeline: str) -> bool:
     """Return whether a pipeline's name stands for one operation. A file of that name wins."""
-    return pipeline in OPERATIONS and not Path(pipeline).is_file()
+    is_other = Path(pipeline).is_file() or pipeline in recipes()
+    return not is_other and registry.is_known(pipeline)
 
 
 def _find(name: str) -> Path:
@@ -138,43 +155,71 @@ def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[st
 def _link(tables: Sequence[object]) -> tuple[Step, ...]:
     """Check each step, find what it reads, and settle which step writes each variable."""
     steps: list[Step] = []
-    available: dict[str, int | None] = {"image": None}  # Float variables, with their latest step.
+    available: dict[str, Variable | None] = {"image": None}  # The latest floats of each name.
+    silent = set[int]()  # The steps that write nothing, until a later one reads from them.
     for number, table in enumerate(tables):
         try:
-            name, operation = _read_step(table, list(available))
+            step = _read_step(table, available)
         except InputError as error:
             raise InputError(f"step {number + 1}: {error}") from None
-        if (upstream := available[name]) is not None:  # That step must then compute it.
+        if (upstream := step.upstream) is not None:  # That step must then compute it.
             before = steps[upstream].operation
-            with_input = replace(before, outputs=[*before.wanted, name])
-            steps[upstream] = replace(steps[upstream], operation=with_input)
-        if operation.whole_planes and any(step.operation.changes_grid for step in steps):
+            outputs = [*(() if upstream in silent else before.wanted), step.input]
+            steps[upstream] = replace(steps[upstream], operation=replace(before, outputs=outputs))
+            silent.discard(upstream)
+        operation, written = step.operation, Pipeline(tuple(steps)).writers
+        if operation.whole_planes and any(each.operation.changes_grid for each in steps):
             raise InputError(f"step {number + 1} cannot follow a step that changes the grid")
-        written = {each for step in steps for each in step.written}
+        replaced = set(Pipeline((step,)).writers)
         if operation.changes_grid:  # Earlier variables have another shape than the result.
-            if lost := sorted(written - {name, "image"}):
+            if lost := sorted(written.keys() - {step.input, "image"}):
                 raise InputError(f"step {number + 1} changes the grid; leave out {', '.join(lost)}")
-            available = {}
-        replaced = written if operation.changes_grid else set(operation.wanted)
-        steps = [
-            replace(s, written=tuple(n for n in s.written if n not in replaced)) for s in steps
-        ]
-        steps.append(Step(operation, upstream, name, operation.wanted))
-        available |= {
-            n: number for n, output in operation.all_variables().items() if not output.dtype
-        }
+            available, replaced = {}, set(written)
+        for n, each in enumerate(steps):
+            kept = (name for name in each.written if each.renamed.get(name, name) not in replaced)
+            steps[n] = replace(each, written=tuple(kept))
+        steps.append(step)
+        silent |= set() if step.written else {number}
+        floats = [name for name, output in operation.all_variables().items() if not output.dtype]
+        available |= {name: Variable(number, name) for name in floats}
+        available |= {step.renamed[n]: Variable(number, n) for n in floats if n in step.renamed}
+    if silent:
+        raise InputError(f"step {min(silent) + 1} writes nothing, and no later step reads from it")
     return tuple(steps)
 
 
-def _read_step(table: object, available: Sequence[str]) -> tuple[str, Operation]:
-    """Return the name of a step's input, and its operation."""
-    settings = {"op": table} if isinstance(table, str) else table
-    if not isinstance(settings, Mapping) or "op" not in settings:
-        raise InputError(f"name its operation with op, one of {', '.join(OPERATIONS)}")
-    options = dict(settings)
-    name, variable = options.pop("op"), options.pop("input", "image")
-    if not isinstance(name, str) or name not in OPERATIONS:
-        raise unknown_name("operation", name, OPERATIONS)
-    if variable not in available:
-        raise unknown_name("input", variable, available)
-    return variable, OPERATIONS[name].from_settings(options)
+def _read_step(table: object, available: Mapping[str, Variable | None]) -> Step:
+    options = dict(table) if isinstance(table, Mapping) else {"op": table}
+    given, reads, renamed = (
+        options.pop("op", None),
+        options.pop("input", "image"),
+        options.pop("rename", {}),
+    )
+    if is_silent := options.get("outputs") in ([], ()):
+        del options["outputs"]
+    if isinstance(given, Operation):
+        options = {name: getattr(given, name) for name in (*given.defaults(), "outputs")} | options
+        given = type(given)
+    if not (
+        kind := registry.find(given) if isinstance(given, str) else registry.declaration_of(given)
+    ):
+        hint = "wrap a function of your own in facetflow.step, or " if callable(given) else ""
+        raise InputError(f"{hint}name its operation with op, one of {', '.join(registry.names())}")
+    if not isinstance(reads, str) or reads not in available:
+        raise unknown_name("input", reads, available)
+    operation = kind.from_settings(options)
+    written = () if is_silent else operation.wanted
+    renamed = dict(_checked_table("output to rename", renamed, written))
+    names = [Name().check(f"the new name of {n}", renamed.get(n, n)) for n in written]
+    if len(set(names)) < len(names):
+        raise InputError("two of its outputs would have the same name")
+    upstream, name = available[reads] or (None, reads)
+    return Step(operation, upstream, name, written, renamed, _code_of(kind))
+
+
+def _code_of(kind: type[Operation]) -> str:
+    if kind.__module__.startswith("facetflow.operations.catalogue."):
+        return ""
+    from facetflow.operations.code_digest import code_digest
+
+    return code_digest(kind)

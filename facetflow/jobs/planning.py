@@ -13,26 +13,24 @@ import numpy as np
 from dask.utils import format_bytes
 
 from facetflow import tables
-from facetflow.api import array_rasters
-from facetflow.io.formats.ome_zarr.plates import WholePlateError
+from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
-from facetflow.io.formats.zarr.writer import ZarrStore
-from facetflow.io.locations import Location, Place
+from facetflow.io.locations import Place
 from facetflow.io.store.result import ResultStore
-from facetflow.io.store.scratch import MemoryScratch
-from facetflow.io.writing import store_type
 from facetflow.jobs import cluster, geometry
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.progress import duration
+from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.jobs.trial_write import WriteTrial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
+from facetflow.operations import array_rasters
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
-from facetflow.tiling.context import ImageContext
+from facetflow.tiling.executors import CallingThread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -146,7 +144,7 @@ class Plan(tables.Report):
 
 def plan(
     pipeline: PipelineLike,
-    source: Place,
+    source: SourceLike,
     client: Client | None = None,
     *,
     target: Place | None = None,
@@ -163,7 +161,7 @@ def plan(
         A TOML file, the name of a recipe or an operation, or steps such as
         `[{"op": "denoise"}, {"op": "terrain"}]`.
     source : path, URL or Zarr store
-        The image, as for `open`.
+        The image, as for `open`; or a lazy DataArray.
     client : distributed.Client, optional
         The cluster to plan for. By default the plan is for this machine's threads.
     target : path, URL or Zarr store, optional
@@ -195,29 +193,21 @@ def plan(
     >>> cost.variables, cost.tiles
     (['image', 'slope'], 6)
     """
-    steps, settings = Pipeline.of(pipeline), JobOptions.of(options)
-    location = None if target is None else Location.of(target, settings.storage_options)
-    kind = ZarrStore if location is None or target is None else store_type(location, target)
-    with cluster.connect(client, settings.scheduler, settings.workers) as executor:
+    spec = JobSpec.of(Pipeline.of(pipeline), source, target, JobOptions.of(options))
+    with cluster.connect(client, spec.options.scheduler, spec.options.workers) as executor:
         started = time.perf_counter()
-        try:
-            job = Job(steps, source, settings, executor)
-        except WholePlateError as error:
-            if location and kind is not OmeZarrStore:
-                raise
-            plate = error.plate_at(Location.of(source, settings.storage_options))
-            fields = PlateJob(steps, plate, settings, executor)
-            kinds = fields.kinds_of_field()
+        if isinstance(opened := spec.open(), Plate):
+            kinds = (fields := PlateJob(spec, opened, executor)).kinds_of_field()
             opening = 2 * (time.perf_counter() - started)  # To check them all, and to write each.
-            found = _plan_plate(fields, kinds, location)
+            found = _plan_plate(fields, kinds)
         else:
-            opening = time.perf_counter() - started
-            found = _plan_image(job, kind, location)
+            job = resolve(spec, opened, executor)
+            opening, found = time.perf_counter() - started, _plan_image(job, spec.format)
     return replace(found, seconds=START_SECONDS + opening + found.seconds)
 
 
-def _plan_plate(plate: PlateJob, kinds: Sequence[tuple[Job, int]], target: Location | None) -> Plan:
-    plans = [(_plan_image(job, OmeZarrStore, target), count) for job, count in kinds]
+def _plan_plate(plate: PlateJob, kinds: Sequence[tuple[ResolvedJob, int]]) -> Plan:
+    plans = [(_plan_image(job, OmeZarrStore), count) for job, count in kinds]
     largest = max((each for each, _ in plans), key=lambda each: each.output_bytes)
     # The time of a field is for as many workers as its tiles can keep busy.
     work = sum(n * each.seconds * min(each.workers, each.occupied_tiles) for each, n in plans)
@@ -236,12 +226,12 @@ def _plan_plate(plate: PlateJob, kinds: Sequence[tuple[Job, int]], target: Locat
     )
 
 
-def _plan_image(job: Job, kind: type[ResultStore], target: Location | None) -> Plan:
+def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
     steps, workers = job.pipeline, job.executor.workers
-    tiling, budget, memory_limit = job.tiling(), job.budget, job.memory_limit
+    (tiling, layout), budget = job.tiles(), job.budget
 
     def tiles() -> Iterator[Box]:  # There may be too many to hold.
-        return itertools.chain.from_iterable(job.batches(tiling, workers))
+        return itertools.chain.from_iterable(tiling.batches(workers, job.may_hold_data))
 
     count = pixels = pixels_with_halos = 0
     for tile in tiles():
@@ -252,7 +242,7 @@ def _plan_image(job: Job, kind: type[ResultStore], target: Location | None) -> P
     seconds = trial.seconds_per_pixel * pixels_with_halos
     output_bytes = sum(each.nbytes for each in job.result.values())
     share = pixels / boxes.size_of(job.region)
-    writing = WriteTrial(job.result, job.layout(tiling), kind, target, count, share).cost(
+    writing = WriteTrial(job.result, layout, kind, job.spec.target, count, share).cost(
         trial.samples
     )
     seconds += noise_seconds + writing.task_seconds
@@ -267,7 +257,7 @@ def _plan_image(job: Job, kind: type[ResultStore], target: Location | None) -> P
         workers=workers,
         memory_per_worker=budget.task_bytes(tiling),
         peak_memory=budget.peak(tiling),
-        memory_limit=memory_limit,
+        memory_limit=budget.limit,
         output_bytes=output_bytes,
         stored_bytes=int(writing.stored_bytes),
         scratch_bytes=_scratch_bytes(job),
@@ -277,23 +267,22 @@ def _plan_image(job: Job, kind: type[ResultStore], target: Location | None) -> P
     )
 
 
-def _scratch_bytes(job: Job) -> int:
-    total, source = 0, job.inventory.occupancy
-    occupancies = geometry.occupancies(job.pipeline.steps, source)
-    for number, step in enumerate(job.pipeline.steps):
-        image, occupancy = (
-            job.inputs[number],
-            source if step.upstream is None else occupancies[step.upstream],
+def _scratch_bytes(job: ResolvedJob) -> int:
+    steps, total = job.pipeline.steps, 0.0
+    stored = geometry.stored_before(steps)
+    for number, (step, image) in enumerate(zip(steps, job.inputs, strict=True)):
+        before = job.context.occupancy if step.upstream is None else job.occupancies[step.upstream]
+        total += step.operation.scratch_share(image.shape, before) * step.operation.scratch_bytes(
+            image
         )
-        share = step.operation.scratch_share(image.shape, occupancy)
-        total += math.ceil(share * step.operation.scratch_bytes(image))
-        for raster in job.rasters(number).values():
+        total += len(stored.get(number, ())) * image.nbytes * before.share
+        for raster in job.rasters[number].values():
             if array_rasters.needs_copy(raster, job.executor):
                 total += math.prod(raster.stored.shape) * raster.dtype.itemsize
-    return total
+    return math.ceil(total)
 
 
-def _estimate_noise(job: Job, trial: Trial) -> tuple[list[NoiseReport], float]:
+def _estimate_noise(job: ResolvedJob, trial: Trial) -> tuple[list[NoiseReport], float]:
     """Return the noise that the steps find in a few planes, and the seconds for all planes.
 
     For a step that reads the source this is the job's own estimate. A later step's is made on the
@@ -304,10 +293,7 @@ def _estimate_noise(job: Job, trial: Trial) -> tuple[list[NoiseReport], float]:
     for number, on_piece in enumerate(trial.contexts):
         step, started = job.pipeline.steps[number], time.perf_counter()
         if step.upstream is None:
-            occupancy, rasters = job.inventory.occupancy, job.rasters(number)
-            context = ImageContext(
-                pixels, MemoryScratch(), pixels.chunks[:-2], occupancy=occupancy, rasters=rasters
-            )
+            context = replace(job.context, executor=CallingThread(), rasters=job.rasters[number])
             found = step.operation.noise_reports(context, _some_planes(job.region))
         else:
             found = step.operation.noise_reports(on_piece)

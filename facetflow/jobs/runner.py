@@ -2,45 +2,41 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from facetflow import events
-from facetflow.api import array_rasters
-from facetflow.api.shared_storage import check_shared_storage
-from facetflow.errors import JobError
-from facetflow.io.formats.ome_zarr.metadata import axis_names, order_by_names
-from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError, is_plate
-from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
-from facetflow.io.inventory import FORMAT_1_FILES
+from facetflow.compat import digests, unfinished
+from facetflow.errors import JobError, TargetExistsError
+from facetflow.io.formats.ome_zarr.plates import Plate, is_plate
 from facetflow.io.locations import Location, Place
 from facetflow.io.reading import find_source
+from facetflow.io.recorded_reads import RecordedReads
+from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source import ReadOptions
 from facetflow.io.store.layout import image_names
-from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
-from facetflow.io.store.scratch import StoredScratch
-from facetflow.io.store.status import NO_JOB, group_attributes
-from facetflow.io.writing import store_type
-from facetflow.jobs import cluster, labels, plates, progress
+from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
+from facetflow.io.store.scratch import RecordFolder, StoredScratch
+from facetflow.io.store.status import group_attributes
+from facetflow.jobs import cluster, geometry, labels, progress
 from facetflow.jobs.fusion import fuse
-from facetflow.jobs.identity import (
-    EarlierRun,
-    JobIdentity,
-    advise_of_restart,
-    find_earlier_run,
-    find_earlier_solve,
-)
-from facetflow.jobs.job import Job
+from facetflow.jobs.identity import JobIdentity, write_request
+from facetflow.jobs.intermediates import store_outputs
+from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
-from facetflow.jobs.tiles import ResultTiles
+from facetflow.jobs.plates import PlateJob
+from facetflow.jobs.spec import JobSpec, SourceLike
+from facetflow.jobs.tiles import COMPUTING, TilePass
+from facetflow.operations.array_rasters import readable_by_tasks
 from facetflow.raster import provenance
-from facetflow.raster.arrays import Attributes
-from facetflow.tiling.batches import Tiling
-from facetflow.tiling.context import ImageContext
+from facetflow.raster.arrays import ReadableArray
+from facetflow.tiling.executors import Executor
+from facetflow.tiling.passes import Work
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,7 +44,7 @@ if TYPE_CHECKING:
 
 def run(
     pipeline: PipelineLike,
-    source: Place,
+    source: SourceLike,
     target: Place,
     client: Client | None = None,
     **options: object,
@@ -62,8 +58,9 @@ def run(
     ----------
     pipeline : path, str or list
         A TOML file, a recipe's name, or steps such as `[{"op": "denoise"}, {"op": "terrain"}]`.
+        A step may also be one that `step` made, or an `Operation`.
     source, target : path, URL or Zarr store
-        As for `open` and `save`.
+        As for `open` and `save`. The source may also be a lazy DataArray.
     client : distributed.Client, optional
         The cluster to run on. By default the job runs on this machine's threads.
     **options
@@ -120,119 +117,130 @@ def _open_result(location: Location, steps: Pipeline) -> xr.Dataset:
 
 def execute(
     pipeline: Pipeline,
-    source: Place,
+    source: SourceLike,
     target: Place,
     options: JobOptions,
     client: Client | None = None,
 ) -> Location:
     """Do the work of `run`, and return where the result is."""
-    location = Location.of(target, options.storage_options)
+    spec = JobSpec.of(pipeline, source, target, options)
     with (
         progress.reporting(options.progress),
         cluster.connect(client, options.scheduler, options.workers) as executor,
     ):
-        try:
-            job = Job(pipeline, source, options, executor)
-        except WholePlateError as error:
-            if store_type(location, target) is not OmeZarrStore:
-                raise
-            plate = error.plate_at(Location.of(source, options.storage_options))
-            plates.PlateJob(pipeline, plate, options, executor).write(location, _write_field)
-        else:
-            _write(job, _open_store(job, location, store_type(location, target)))
-    return location
+        return carry_out(spec, executor)
 
 
-def _write_field(job: Job, target: Location) -> None:
-    _write(job, _open_store(job, target, OmeZarrStore))
+def carry_out(spec: JobSpec, executor: Executor) -> Location:
+    """Resolve a spec, and write or finish its result."""
+    assert spec.target
+    if isinstance(source := spec.open(), Plate):
+        PlateJob(spec, source, executor).write(spec.target, _write)
+    else:
+        _write(resolve(spec, source, executor), spec.target)
+    return spec.target
 
 
-def _write(job: Job, store: ResultStore) -> None:
-    job.reorder(store.dimension_order)
+def _write(job: ResolvedJob, target: Location) -> None:
+    """Check the target. A job that was begun there with earlier revisions goes on with them."""
+    identity = JobIdentity.of(job)
+
+    def all_digests(pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
+        yield identity.digest(pipeline), None
+        for earlier, obstacle in digests.earlier_identities(job, identity):
+            yield earlier.digest(pipeline), obstacle
+
+    is_listed = all(each.shows_changes for each in job.inventories)
+    request, pipeline = write_request(
+        job.spec, target, job.pipeline, all_digests, job.files_read, is_listed
+    )
+    store, is_of_release = (
+        job.spec.format(target, request),
+        request.job != identity.digest(pipeline),
+    )
+    job = job if pipeline is job.pipeline else job.with_pipeline(pipeline)
+    if is_of_release:
+        digests.advise_of_short_listing(job, identity, request.job)
     labels.hand_over(job, store)
     with store.locked():
-        check_shared_storage(job.executor, job.locations_read, store.lease)
-        if store.looks_finished and store.is_intact(job.executor.map):
+        check_shared_storage(job.executor, job.locations_read, store.folder.lease)
+        if store.looks_finished and store.is_intact(job.executor):
             store.clean_up()
-        else:
-            _write_result(job, store)
+            return
+        if store.looks_finished and not is_listed:  # Nothing shows that its tiles still hold.
+            store.resumable, store.damage = False, None
+        if is_of_release:
+            job = replace(job, rounding=unfinished.rounding_as_begun(job.rounding, store))
+        may_read_target = job.spec.array is not None
+        replacing = keeping_until_replaced(store, job.executor) if may_read_target else None
+        with replacing or contextlib.nullcontext(store) as writable:
+            _write_result(job, writable, is_of_release)
 
 
-def _write_result(job: Job, store: ResultStore) -> None:
-    names = image_names(job.result)
-    begun = store.begun_array(names[0])
-    if store.holds_masks and job.rounding:
-        # Tiles that are already stored in the result's own type have no pixel that needs a mask.
-        stored = store.begun_array("image")
-        if not stored or stored.dtype != job.rounding.dtype:
-            job.use_mask()
+def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> None:
+    names, executor, folder = image_names(job.result), job.executor, store.folder
     job.check_absent_parts()
-    tiling = job.tiling(begun.object_shape if begun else None)
-    layout = job.layout(tiling, begun)
+    tiling, layout = job.tiles(store.begun_array(names[0]))
     # This refuses, before any work, what the format cannot hold.
     files = store.metadata_files(job.result, layout)
-    function = fuse(job.pipeline, job.inputs, _contexts(job, tiling, store.scratch()))
+    scratch = _scratch(store)
+    pixels = _checked_pixels(job, store, scratch)
+    source = replace(job.context, pixels=pixels, scratch=scratch, planes_per_read=tiling.tile[:-2])
+    rasters = [
+        readable_by_tasks(r, scratch.for_step(n), executor) for n, r in enumerate(job.rasters)
+    ]
+    store_inputs = partial(store_outputs, job, pixels, scratch)
+    function = fuse(job.pipeline, job.inputs, source, rasters, store=store_inputs)
     if function.attrs:
         files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)
-    store.begin(files)  # An earlier result is deleted only now, after every check.
-    checkpoint = store.checkpoint(names)
-    tiles = ResultTiles(job, replace(tiling, halo=function.halo), checkpoint)
-    store.recover_tiles(checkpoint)
-    tiles.reuse(store.earlier_checksums(checkpoint))
-    tiles.compute(function)
-    if changed := job.changed_source():
-        store.abandon()
-        raise JobError(f"{changed} changed while the job ran; the same command starts afresh")
-    store.finish(tiles.checksums, job.executor.map)
-
-
-def _open_store(job: Job, target: Location, kind: type[ResultStore]) -> ResultStore:
-    """Check the target. A job that was begun there with earlier revisions goes on with them."""
-    image = job.first_result
-    if kind is OmeZarrStore and tuple(axis_names(image)) != order_by_names(image.dims):
-        job.source = job.source.corrected("kinds of axes")
-    options, identity = job.options, JobIdentity.of(job)
-    attrs = {} if options.overwrite else kind.earlier_attributes(target, options.repair)
-    earlier = find_earlier_run(identity, job.pipeline, attrs)
-    earlier = earlier or _earlier_run_of_format_1(job, identity, attrs)
-    if not (earlier or attrs or options.overwrite):
-        earlier = find_earlier_solve(identity, job.pipeline, partial(kind.has_scratch, target))
-    digest, superseded = identity.digest(job.pipeline), NO_JOB
-    if earlier and earlier.obstacle:
-        superseded = earlier.digest
-        advise_of_restart(target, attrs, earlier.obstacle)
-    elif earlier:
-        job.pipeline, digest = earlier.pipeline, earlier.digest
-    # With overwrite, earlier work is kept only if the sources are known to be unchanged.
-    is_checked = all(each.shows_changes for each in (job.inventory, *job.raster_inventories))
-    may_resume = is_checked or not options.overwrite
-    command = job_digest(digest, options.tile, options.chunk) if may_resume else ""
-    request = WriteRequest(
-        digest, job.files_read, options.overwrite, superseded, command, options.repair
+    manifest = store.begin(files)  # An earlier result is deleted only now, after every check.
+    arrays, records = store.arrays(names), folder.work / "done"
+    tiles = TilePass(
+        name=COMPUTING,
+        records=RecordFolder(records, folder.lease),
+        recipe=store.request.job,
+        arrays=list(arrays.values()),
+        lease=folder.lease,
+        pixels=pixels,
+        function=function,
+        tiling=replace(tiling, halo=function.halo),
+        may_fill=geometry.may_fill(job.pipeline.steps),
+        rounding=job.rounding,
     )
-    return kind(target, request)
+    if is_of_release:
+        unfinished.migrate(store, records, tiles, names, executor)
+    if manifest:
+        listed = [manifest.of_array(each, folder.path_of(each)) for each in arrays.values()]
+        tiles.trust(executor, listed, job.may_hold_data)
+    for cell, blocks in store.recovered_tiles(arrays):
+        tiles.record(Work(cell, ()), None, tiles.write(cell, blocks.values()))
+    written = tiles.complete(executor, job.may_hold_data)
+    if changed := job.changed_source():
+        folder.disown()
+        folder.empty_work()
+        raise JobError(f"{changed} changed while the job ran; the same command starts afresh")
+    store.finish(dict(zip(names, written, strict=True)), executor)
 
 
-def _earlier_run_of_format_1(
-    job: Job, identity: JobIdentity, attrs: Attributes
-) -> EarlierRun | None:
-    earlier = find_earlier_run(identity.as_in_format_1(job), job.pipeline, attrs)
-    most_files = max(each.file_count for each in (job.inventory, *job.raster_inventories))
-    if earlier and most_files > FORMAT_1_FILES:
-        advice = f"this job was begun by a version that recorded only {FORMAT_1_FILES:,} files"
-        events.emit(events.Advice(f"{advice} of a source; if others have changed, pass overwrite"))
-    return earlier
+def _scratch(store: ResultStore) -> StoredScratch:
+    """Return the job's scratch storage, without anything that it may not use."""
+    scratch = store.scratch()
+    if store.request.overwrite and not store.request.command:
+        if store.status and not store.status.finished:
+            store.folder.disown()
+        store.folder.empty_work()
+    elif store.resumable:  # An earlier version's has another name.
+        store.folder.empty_work(keep=scratch.location.name, prefix=SCRATCH_PREFIX)
+    return scratch
 
 
-def _contexts(job: Job, tiling: Tiling, scratch: StoredScratch) -> list[ImageContext]:
-    """Return each step's context. Arrays that tasks could not read are first copied to scratch."""
-    contexts = []
-    scratch.discard_if_zeroed()
-    for number in range(len(job.pipeline.steps)):
-        own_scratch = scratch.for_step(number)
-        rasters = array_rasters.readable_by_tasks(job.rasters(number), own_scratch, job.executor)
-        pixels, occupancy = job.source.pixels, job.inventory.occupancy
-        contexts.append(
-            ImageContext(pixels, own_scratch, tiling.tile[:-2], job.executor, occupancy, rasters)
+def _checked_pixels(job: ResolvedJob, store: ResultStore, scratch: StoredScratch) -> ReadableArray:
+    """Return the source's pixels. If no listing shows their changes, their reads are recorded."""
+    if job.inventories[0].shows_changes:
+        return job.source.pixels
+    pixels = RecordedReads(job.source.pixels, scratch.records("reads"))
+    if pixels.has_changed(job.executor):
+        raise TargetExistsError(
+            f"{store.target} was begun with a source that had other values; pass overwrite"
         )
-    return contexts
+    return pixels

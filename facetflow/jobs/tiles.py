@@ -1,93 +1,101 @@
-"""Check the tiles that an earlier run has left in a result, and compute the others."""
+"""The pass that reads each tile, computes it, and stores it as one object of each variable."""
 
-import functools
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from facetflow import events
-from facetflow.io.checksums import Checksum
-from facetflow.io.store.checkpoint import StoredTile, TileCheckpoint
+from facetflow.io.checksums import ABSENT
+from facetflow.io.rounding import Rounding
 from facetflow.io.store.manifest import ArrayChecksums
-from facetflow.jobs import geometry
-from facetflow.jobs.job import Job
-from facetflow.jobs.tasks import BatchTask, Tile
+from facetflow.io.store.objects import ObjectPass
 from facetflow.raster import boxes
-from facetflow.raster.arrays import nonzero_indices
-from facetflow.raster.boxes import Index
-from facetflow.tiling import executors
-from facetflow.tiling.batches import Tiling
-from facetflow.tiling.blocks import BlockFunction
+from facetflow.raster.arrays import ReadableArray, Window, is_all_missing
+from facetflow.raster.boxes import Box
+from facetflow.tiling.batches import Tiling, read_size, read_windows
+from facetflow.tiling.blocks import BlockFunction, SideInput
+from facetflow.tiling.executors import Executor
+from facetflow.tiling.passes import Checksums, Done, Work, batched
 
-TILES_PER_CHECK = 16
-# A tile that may be done, with its checksums in the manifest of a result that is being repaired.
-Candidate: TypeAlias = tuple[Index, dict[str, Checksum] | None]
-
-
-class ResultTiles:
-    """Which tiles of a job are done, and their checksums. It takes a few bytes for each tile."""
-
-    def __init__(self, job: Job, tiling: Tiling, checkpoint: TileCheckpoint) -> None:
-        self._job, self._tiling, self._checkpoint = job, tiling, checkpoint
-        self._workers = job.executor.expected_workers
-        self._is_done = np.zeros(checkpoint.grid.object_counts, bool)
-        self.checksums = {name: ArrayChecksums(each) for name, each in checkpoint.arrays.items()}
-
-    def reuse(self, earlier: Mapping[str, ArrayChecksums] | None) -> None:
-        """Read the tiles that have a record, or `earlier` checksums, and keep those that match."""
-        wanted = np.zeros(self._is_done.shape, bool)
-        remaining = (tile.grid_index for batch in self._remaining() for tile in batch)
-        for index in remaining if earlier else self._checkpoint.recorded():
-            wanted[index] = True
-
-        def groups() -> Iterator[list[Candidate]]:
-            queue = nonzero_indices(wanted)
-            while group := list(itertools.islice(queue, TILES_PER_CHECK)):
-                yield [(index, _checksums_at(earlier, index)) for index in group]
-
-        tiles = map(self._checkpoint.grid.object_box, nonzero_indices(wanted))
-        if total := sum(map(boxes.size_of, tiles)):
-            with events.track("checking tiles", total) as advance:
-                task = functools.partial(_intact_tiles, self._checkpoint)
-                self._add(self._job.executor.map(task, groups(), advance))
-
-    def compute(self, function: BlockFunction) -> None:
-        """Compute and store every tile that is not done."""
-        job, may_fill = self._job, geometry.may_fill(self._job.pipeline.steps)
-        pixels, checkpoint = job.source.pixels, self._checkpoint
-        task = BatchTask(pixels, function, self._tiling, checkpoint, may_fill, job.rounding)
-        total = sum(boxes.size_of(tile.source) for batch in self._remaining() for tile in batch)
-        with events.track("computing tiles", total, int(self._is_done.sum())) as advance:
-            self._add(job.executor.map(task, self._remaining(), advance))
-
-    def _remaining(self) -> Iterator[list[Tile]]:
-        job, index_of = self._job, self._checkpoint.index_of
-        for batch in job.batches(self._tiling, self._workers):
-            tiles = (Tile(box, index_of(job.result_box(box))) for box in batch)
-            if remaining := [tile for tile in tiles if not self._is_done[tile.grid_index]]:
-                yield remaining
-
-    def _add(self, groups: Iterable[Sequence[StoredTile]]) -> None:
-        for index, checksums in itertools.chain.from_iterable(groups):
-            self._is_done[index] = True
-            for name, checksum in checksums.items():
-                self.checksums[name].values[index] = checksum
+COMPUTING = "computing tiles"
 
 
-def _checksums_at(
-    earlier: Mapping[str, ArrayChecksums] | None, index: Index
-) -> dict[str, Checksum] | None:
-    return {name: int(each.values[index]) for name, each in earlier.items()} if earlier else None
+@dataclass(frozen=True, kw_only=True)
+class TilePass(ObjectPass[None]):
+    """Its arrays are in the order of the function's outputs. A cell's box is in the source."""
 
+    pixels: ReadableArray
+    function: BlockFunction
+    tiling: Tiling
+    may_fill: bool  # If not, a tile without any value needs no computing.
+    rounding: Rounding | None = None
 
-def _intact_tiles(checkpoint: TileCheckpoint, candidates: Sequence[Candidate]) -> list[StoredTile]:
-    intact = []
-    for index, expected in candidates:
-        tile = checkpoint.read(index)
-        if tile.checksums == expected or checkpoint.has_record(tile) or checkpoint.adopt(tile):
-            intact.append(tile)
-        executors.report_pixels(boxes.size_of(checkpoint.grid.object_box(index)))
-    checkpoint.flush(intact)
-    return intact
+    def complete(
+        self, executor: Executor, may_hold_data: Callable[[Box], bool], counts_reused: bool = True
+    ) -> list[ArrayChecksums]:
+        """Check the tiles that have a record, and compute the others; return all checksums."""
+        written, tiling = list(map(ArrayChecksums, self.arrays)), self.tiling
+        is_done = np.zeros(self.arrays[0].object_counts, bool)
+
+        def note(tiles: Iterable[Done[None]]) -> None:
+            for tile in tiles:
+                is_done[tile.cell] = True
+                for array, checksum in zip(written, tile.checksums, strict=True):
+                    array.values[tile.cell] = checksum
+
+        def remaining() -> Iterator[list[Work]]:
+            for batch in tiling.batches(executor.expected_workers, may_hold_data):
+                tiles = (Work(tiling.index_of(box), box) for box in batch)
+                if open_tiles := [tile for tile in tiles if not is_done[tile.cell]]:
+                    yield open_tiles
+
+        if recorded := tiling.cells(self.recorded(is_done.shape)):
+            with events.track("checking tiles", recorded.pixels) as advance:
+                note(self.keep(executor, batched(recorded), advance))
+        total = sum(boxes.size_of(tile.box) for batch in remaining() for tile in batch)
+        with events.track(self.name, total, counts_reused * int(is_done.sum())) as advance:
+            note(self.do(executor, remaining(), advance))
+        return written
+
+    def trust(
+        self,
+        executor: Executor,
+        listed: Sequence[ArrayChecksums],
+        may_hold_data: Callable[[Box], bool],
+    ) -> None:
+        """Record each tile with the checksums that a manifest lists, so that it is checked."""
+        tiles = (box for batch in self.tiling.batches(1, may_hold_data) for box in batch)
+        works = (Work(self.tiling.index_of(box), box) for box in tiles)
+        pairs = ((w, tuple(int(each.values[w.cell]) for each in listed)) for w in works)
+        list(executor.map(self._record_all, batched(pairs)))
+
+    def _record_all(self, tiles: Sequence[tuple[Work, Checksums]]) -> None:
+        for work, checksums in tiles:
+            self.record(work, None, checksums)
+
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
+        wanted, chunks = [self.tiling.with_halo(tile.box) for tile in batch], self.tiling.chunks
+        cell = read_size(self.tiling.tile, chunks, self.tiling.halo)
+        image = read_windows(self.function.input(self.pixels), wanted, cell, chunks)
+        rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
+        for tile in batch:
+            # No variable here holds a window, so each is freed before the next is read.
+            yield None, self._compute(tile, next(image), {n: next(e) for n, e in rasters.items()})
+
+    def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
+        tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
+        on_its_grid = [side.regridding.result_box(box) for box in wanted]
+        cell = read_size(tile, side.raster.chunks, self.tiling.halo)
+        return read_windows(side.raster, on_its_grid, cell, side.raster.chunks)
+
+    def _compute(self, tile: Work, image: Window, rasters: Mapping[str, Window]) -> Checksums:
+        if not self.may_fill and is_all_missing(image[tile.box]):
+            if self.rounding:
+                self.rounding(image[tile.box])  # Raises an error if the type cannot be missing.
+            return (ABSENT,) * len(self.arrays)
+        results = self.function.apply(image, tile.box, rasters)
+        if self.rounding:
+            results["image"] = self.rounding(results["image"])
+        del image  # Its memory then serves the encoding.
+        return self.write(tile.cell, map(results.__getitem__, self.function.dtypes))

@@ -7,36 +7,33 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
-from typing import TypeVar
 
 import dask
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.core.buffer import Buffer
-from zarr.storage import MemoryStore
 
 from facetflow.errors import JobError
 from facetflow.io.chunking import default_tile
 from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.gdal.cog_pixels import CogLevel
-from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.io.locations import Location
 from facetflow.io.store import lease
-from facetflow.io.store.layout import Layout, compressor, fill_value
-from facetflow.io.store.leased_array import LeasedArray
+from facetflow.io.store.layout import Layout, compressor, create_array, fill_value
+from facetflow.io.store.lease import Lease
+from facetflow.io.store.objects import write_object
 from facetflow.io.store.result import ResultStore
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.description import RasterDescription
+from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
+from facetflow.tiling.executors import Result
 
 # For each task, of storage that is not tried: a server, or a folder that takes no file.
 ASSUMED_BYTES_PER_SECOND, ASSUMED_SECONDS_PER_OBJECT = 100e6, 0.05
 COPIED_TILES = 8  # Of a TIFF, to measure a copy with.
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -77,18 +74,20 @@ class WriteTrial:
             for number, (name, values) in enumerate(samples.items()):
                 image = self.result[name]
                 array = _one_object(folder / str(number), image.variable, self.layout, held)
-                total += self._cost_of(image, values, LeasedArray(array, held))
+                total += self._cost_of(image, values, array, held)
         return total
 
-    def _cost_of(self, image: xr.DataArray, values: np.ndarray, target: LeasedArray) -> WriteCost:
-        array, index = target.array, (0,) * image.ndim
+    def _cost_of(
+        self, image: xr.DataArray, values: np.ndarray, array: ZarrArray, held: Lease
+    ) -> WriteCost:
+        index, whole = (0,) * image.ndim, boxes.whole(array.shape)
         block, file = np.resize(values, array.shape), array.object_location(index)
         chunks, shards = self.layout.chunks_and_shards(image.variable)
         blocks = self.tiles * math.prod(shards or chunks) / block.size  # Zarr fills up the edges.
 
         def write() -> None:
-            target.write_durably(index, block)
-            target.lease.write(array.location / "record", b"")
+            held.flush([file] if write_object(array, held, index, block) else [])
+            held.write(array.location / "record", b"")
 
         writing, pixels = _timed(write)[0], self.share * image.size
         if file.scheme:
@@ -98,29 +97,30 @@ class WriteTrial:
             return tiles
         coarser = sum(map(math.prod, level_shapes(image.shape)[1:])) / image.size
         raster = RasterDescription.of(image)
-        halve = Halving(raster.packing, raster.quantity)
-        halving = _timed(lambda: halve(array[boxes.whole(array.shape)]))[0]
+        halve, half = Downsampler(raster.packing, raster.quantity), boxes.coarsened(whole, 2)
+        halving = _timed(lambda: halve(array[whole], half, array.shape))[0]
         seconds = tiles.task_seconds + (1 + coarser) * pixels * halving / block.size
         if issubclass(self.kind, OmeZarrStore):
             seconds += coarser * tiles.task_seconds
             return WriteCost(seconds, 0, (1 + coarser) * tiles.stored_bytes)
         coding = CogLevel if issubclass(self.kind, CogStore) else Level
-        return WriteCost(seconds) + _cost_of_tiff(values, (1 + coarser) * pixels, target, coding)
+        tiff = _cost_of_tiff(values, (1 + coarser) * pixels, array.location / "tiles", held, coding)
+        return WriteCost(seconds) + tiff
 
 
 def _cost_of_tiff(
-    values: np.ndarray, pixels: float, beside: LeasedArray, coding: type[Level]
+    values: np.ndarray, pixels: float, file: Location, held: Lease, coding: type[Level]
 ) -> WriteCost:
     """Tasks encode, write and check the tiles, and the client copies them into one file."""
     plane = values.reshape(1, 1, -1, values.shape[-1])
-    level, file = coding(plane.shape, plane.dtype), beside.array.location / "tiles"
+    level = coding(plane.shape, plane.dtype)
     tile = plane[boxes.whole(np.minimum(level.tile, plane.shape).tolist())]
     encoding, encoded = _timed(lambda: level.encode(tile))
     content = encoded * COPIED_TILES
 
     def copy() -> None:
-        beside.lease.write(file, content)
-        beside.lease.flush([file])
+        held.write(file, content)
+        held.flush([file])
         file.checksum()
 
     copying = _timed(copy)[0] / COPIED_TILES
@@ -130,25 +130,21 @@ def _cost_of_tiff(
     return WriteCost(count * (encoding + copying), count * copying, count * len(encoded))
 
 
-def _one_object(
-    location: Location, image: xr.Variable, layout: Layout, held: lease.Lease
-) -> ZarrArray:
+def _one_object(location: Location, image: xr.Variable, layout: Layout, held: Lease) -> ZarrArray:
     """Create an array of one object like the image's, but no larger than a usual tile."""
-    (chunks, shards), files = layout.chunks_and_shards(image), dict[str, Buffer]()
+    chunks, shards = layout.chunks_and_shards(image)
     shape = default_tile(shards or chunks, chunks if shards else (1,) * image.ndim)
-    zarr.create_array(
-        MemoryStore(files),
+    return create_array(
+        location,
+        held,
         shape=shape,
         dtype=image.dtype,
         chunks=chunks if shards else shape,
         shards=shape if shards else None,
         compressors=[compressor(layout.zarr_format)],
         fill_value=fill_value(image) or 0,
-        zarr_format=2 if layout.zarr_format == 2 else 3,
+        zarr_format=layout.zarr_format,
     )
-    for name, content in files.items():
-        held.write(location / name, content.to_bytes())
-    return ZarrArray.open(location)
 
 
 def _folder_near(target: Location | None) -> tempfile.TemporaryDirectory[str]:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from facetflow import tables
-from facetflow.api.shared_storage import check_shared_storage
 from facetflow.errors import InputError, SourceNotFoundError, printable
 from facetflow.io.formats import archives
 from facetflow.io.formats.ome_zarr.plate_writer import PlateStore
@@ -16,6 +15,7 @@ from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.reading import is_begun
+from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.writing import type_of_file
@@ -119,7 +119,7 @@ def verify(
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
         children = location.children() if info and not info.is_file else []
-        is_staged = not info and SingleFileStore.unfinished_attributes(location)
+        is_staged = not info and SingleFileStore.earlier_attributes(location)
         if status or is_staged or is_begun(location, info, children):
             raise InputError(f"{location} is unfinished; run the command that made it again")
         if not (attrs or info):
@@ -127,5 +127,5 @@ def verify(
         raise InputError(f"{location} is not a facetflow result, or its header is damaged")
     with cluster.connect(client, scheduler, threads) as executor:
         check_shared_storage(executor, [location])
-        damaged = kind.find_damage(location, executor.map)
+        damaged = kind.find_damage(location, executor)
     return Verification(str(location), damaged is not None, damaged or [])

@@ -94,7 +94,7 @@ class Kernel:
 
 @contextlib.contextmanager
 def _checked_cache(loop: Callable[..., None]) -> Iterator[None]:
-    """Delete a loop's cached files unless they match their checksum, and record that of new ones."""
+    """Delete a loop's cached files unless their checksums are recorded; record any new ones."""
     folder = Path(numba.njit(cache=True)(loop).stats.cache_path)
     pattern, record = f"*.{loop.__qualname__}-*.nb[ci]", folder / f"{loop.__qualname__}.checksums"
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.blas import one_blas_thread
-from facetflow.errors import InputError
+from facetflow.errors import InputError, JobError
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
@@ -35,9 +35,10 @@ from facetflow.tiling.wraparound import WithWrappedHalo
 @one_blas_thread()
 def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> BlockFunction:
     """Run the operation's `prepare`, and return the function that computes any tile."""
-    check_input(operation, image)
     description = RasterDescription.of(image)
-    lowest = lowest_angle(operation, description.quantity, context)
+    lowest = (
+        lowest_angle(operation, description.quantity, context) if operation.mixes_pixels else None
+    )
     state = operation.prepare(image, context)
     # Array options are stripped from the copy that is sent to tasks. They stay if the operation has
     # no `prepare` and reads no raster by tile, as its `block` may then read them from `self`.
@@ -64,7 +65,11 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
 
 def _period(operation: Operation, grid: Grid) -> Period | None:
     """Return the axis around which the halo goes, or warn if a global grid gets a seam."""
-    if not (length := grid.columns_per_turn) or operation.whole_planes:
+    if (
+        not (length := grid.columns_per_turn)
+        or operation.whole_planes
+        or not operation.mixes_pixels
+    ):
         return None
     period = Period(-2 if grid.x_comes_first else -1, length)
     if operation.is_local and len(operation.halos) == 2 and operation.halos[period.axis] <= length:
@@ -76,7 +81,8 @@ def _period(operation: Operation, grid: Grid) -> Period | None:
 
 def check_input(operation: Operation, image: xr.DataArray) -> None:
     """Refuse an image of which the operation can give no right result."""
-    check_codes(operation, image)
+    if operation.mixes_pixels:
+        check_codes(operation, image)
     if (dims := operation.dimension_order(image)) != image.dims:
         raise InputError(f"{operation.name} needs its input in the order {dims}, not {image.dims}")
     if image.ndim < len(operation.halos):
@@ -117,6 +123,13 @@ class _CallBlock:
         leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
         arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
         values, origin = image[box][(0,) * leading], TileOrigin.of(box, tile)
-        results = self.operation.block(values, origin, self.state, **arguments)
+        try:
+            results = self.operation.block(values, origin, self.state, **arguments)
+        except Exception as error:
+            if not isinstance(error, InputError | JobError):
+                error.add_note(
+                    f"in the step {self.operation.name}, in the tile {boxes.as_text(tile)}"
+                )
+            raise
         trimmed = self.regridding.result_box(boxes.relative_to(tile, box))[-ndim:]
         return {n: results[n][trimmed][(np.newaxis,) * leading] for n in self.operation.wanted}

@@ -87,7 +87,8 @@ def _square_on(axis: xr.DataArray | None) -> Coordinates:
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:
     if name == "image":
-        return {key: value for key, value in image.attrs.items() if key not in CODE_ATTRIBUTES}
+        kept = {key: value for key, value in image.attrs.items() if key not in CODE_ATTRIBUTES}
+        return operation.image_attributes(kept)
     output = operation.all_variables()[name]
     attrs: dict[str, object] = {"long_name": output.description}
     units = {"value": image.attrs.get("units")}

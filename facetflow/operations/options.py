@@ -62,7 +62,7 @@ class Real:
     def __str__(self) -> str:
         start = f"above {self.low:g}" if self.above else f"from {self.low:g}"
         end = f" up to {self.high:g}" if self.high < math.inf else "" if self.above else " up"
-        return f"a number {start}{end}"
+        return f"a number {start}{end}" if self.low > -math.inf else "a number"
 
     def check(self, name: str, value: object) -> float:
         number = float(value) if isinstance(value, numbers.Real) else math.nan
@@ -106,7 +106,7 @@ class Choice:
 
 
 class Name:
-    """The name of an axis."""
+    """The name of an axis or a unit."""
 
     def __str__(self) -> str:
         return "a name"

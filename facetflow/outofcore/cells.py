@@ -1,19 +1,20 @@
 """Divide an image into cells: fixed squares, which depend on neither tiles nor workers."""
 
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import ndimage
 
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, Window, WritableArray
+from facetflow.raster.arrays import FloatArray, Window, WritableArray, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.passes import Cells
 
 SIDE = 768  # Of a cell. It is a multiple of the side of a chunk of scratch storage.
 CHUNK = 256
@@ -21,11 +22,6 @@ SAMPLED_ROWS = 16  # An estimate of a cell's values takes one row in so many.
 
 # The leading indices of a cell's plane, then its row and column in the grid of cells.
 Cell: TypeAlias = Index
-Result = TypeVar("Result")
-
-
-def all_cells(shape: Shape) -> list[Cell]:
-    return list(np.ndindex(*shape[:-2], *cell_counts(shape)))
 
 
 def cell_shape(ndim: int) -> Shape:
@@ -37,26 +33,24 @@ def cell_counts(shape: Shape) -> Shape:
     return boxes.cell_counts(shape[-2:], (SIDE, SIDE))
 
 
+def as_cells(cells: Iterable[Cell], shape: Shape, side: int | None = None) -> Cells:
+    """Return these cells as a pass takes them."""
+    size = boxes.padded((side or SIDE,) * 2, len(shape), 1)
+    is_chosen = np.zeros(boxes.cell_counts(shape, size), bool)
+    for cell in cells:
+        is_chosen[cell] = True
+    return Cells(shape, size, is_chosen)
+
+
 def occupied_cells(shape: Shape, occupancy: Occupancy) -> list[Cell]:
     """Return the cells that may hold data, in row-major order."""
-    if not occupancy.absent_is_missing:
-        return all_cells(shape)
-    return [
-        (*plane, row, column)
-        for plane in np.ndindex(shape[:-2])
-        for row, columns in enumerate(
-            occupancy.stored_cells((*boxes.at(plane), *boxes.whole(shape[-2:])), SIDE)
-        )
-        for column in columns.tolist()
-    ]
+    return list(nonzero_indices(occupancy.in_cells(shape, SIDE)))
 
 
 def share_near_data(shape: Shape, occupancy: Occupancy) -> float:
     """Return the share of the cells that may hold data, or touch one that may."""
-    if not occupancy.absent_is_missing:
-        return 1.0
-    near = with_neighbours(occupied_cells(shape, occupancy), shape)
-    return len(near) / math.prod((*shape[:-2], *cell_counts(shape)))
+    marks = occupancy.in_cells(shape, SIDE)
+    return float(ndimage.maximum_filter(marks, 3, axes=(-2, -1)).mean())
 
 
 def with_neighbours(cells: Iterable[Cell], shape: Shape) -> set[Cell]:
@@ -74,33 +68,16 @@ def cell_box(cell: Cell, shape: Shape) -> Box:
     return boxes.square_cell(cell, SIDE, shape)
 
 
-def joined_to(seeds: Iterable[Cell], cells: Iterable[Cell]) -> set[Cell]:
-    """Return those of the cells that a path through cells' sides joins to any of the seeds."""
-    found, others = set(seeds), set(cells)
-    front = list(found)
-    while front:
-        *plane, row, column = front.pop()
-        for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-            if (cell := (*plane, row + down, column + across)) in others and cell not in found:
-                found.add(cell)
-                front.append(cell)
-    return found
-
-
 def scratch_image(context: ImageContext, name: str, dtype: DTypeLike) -> WritableArray:
-    """Return an array of the image's shape in scratch storage.
-
-    A job that another version resumes looks the name up there, so it must not change.
-    """
+    """Return an array of the image's shape in scratch storage."""
     return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK))
 
 
 def occupancy_of(cells: Iterable[Cell], shape: Shape) -> Occupancy:
     """Return that of an image which has data in these cells only."""
-    exists = np.zeros((*shape[:-2], *cell_counts(shape)), bool)
-    for cell in cells:
-        exists[cell] = True
-    return Occupancy(exists, cell_shape(len(shape)), absent_is_missing=True)
+    return Occupancy(
+        as_cells(cells, shape).is_chosen, cell_shape(len(shape)), absent_is_missing=True
+    )
 
 
 @dataclass(frozen=True)
@@ -130,17 +107,6 @@ class SparseArray:
 
     def __setitem__(self, box: Box, values: np.ndarray) -> None:
         self.stored[box] = values
-
-
-def map_cells(
-    context: ImageContext, task: Callable[[Cell], Result], cells: Iterable[Cell]
-) -> Iterator[tuple[Cell, Result]]:
-    """Run a task on the context's executor, and yield each cell with its result, in any order."""
-    return context.executor.map(functools.partial(_run_cell, task), cells)
-
-
-def _run_cell(task: Callable[[Cell], Result], cell: Cell) -> tuple[Cell, Result]:
-    return cell, task(cell)
 
 
 class ValueSummary(NamedTuple):

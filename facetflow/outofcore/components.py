@@ -41,7 +41,8 @@ def encode_edges(lines: Sequence[Integers]) -> tuple[list[Edge], Integers]:
 class JoinedComponents:
     """The components of an image that touch the edges of cells. Each has a part in some cells.
 
-    Arrays have a row for each part, cell after cell; `of_cell` picks one cell's.
+    Arrays have a row for each part, cell after cell; `of_cell` picks one cell's. `numbers` has the
+    component of each part, from 0.
     """
 
     def __init__(self, edges: Mapping[Cell, Sequence[Edge]], shape: Shape) -> None:
@@ -65,7 +66,7 @@ class JoinedComponents:
                     links += [(first + a, theirs + b) for a, b in _touching_labels(edge, facing)]
         pairs = np.array(links, int).reshape(-1, 2).T
         graph = sparse.coo_array((np.ones(len(links)), tuple(pairs)), (self._count,) * 2)
-        _, self._components = sparse.csgraph.connected_components(graph, directed=False)
+        _, self.numbers = sparse.csgraph.connected_components(graph, directed=False)
         self.at_border = self.reduce(np.logical_or, at_border)  # That of the image.
         self.is_cut = self.reduce(np.logical_or, is_cut)  # It meets a cell that was left out.
 
@@ -78,9 +79,9 @@ class JoinedComponents:
 
     def reduce(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Give each part the sum, or the like, of the values of all parts of its component."""
-        order = np.argsort(self._components, kind="stable")
-        firsts = np.flatnonzero(np.diff(self._components[order], prepend=-1))
-        return combine.reduceat(values[order], firsts)[self._components]
+        order = np.argsort(self.numbers, kind="stable")
+        firsts = np.flatnonzero(np.diff(self.numbers[order], prepend=-1))
+        return combine.reduceat(values[order], firsts)[self.numbers]
 
     def of_cell(self, values: np.ndarray, cell: Cell) -> np.ndarray:
         return values[self._parts[cell]]

@@ -10,6 +10,7 @@ in any pass, as if it lay outside the image.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +22,13 @@ from facetflow.outofcore.cells import (
     Cell,
     SparseArray,
     ValueSummary,
-    all_cells,
     cell_box,
-    joined_to,
     means_and_ranges,
     occupancy_of,
+    occupied_cells,
     scratch_image,
 )
+from facetflow.outofcore.components import ONE_COMPONENT, JoinedComponents
 from facetflow.outofcore.hierarchy import Problem
 from facetflow.outofcore.passes import read_cells, run_pass
 from facetflow.outofcore.schwarz import Convergence
@@ -41,6 +42,7 @@ from facetflow.raster.arrays import (
     write_plane,
 )
 from facetflow.raster.boxes import Box
+from facetflow.raster.occupancy import Occupancy
 from facetflow.solvers.multigrid.stressed_image import (
     FULL_SCALE,
     LOW_STIFFNESS,
@@ -85,7 +87,7 @@ def decompose(
 ) -> Components:
     """Run the first two passes, and the third if asked."""
     pixels, shape = context.pixels, context.pixels.shape
-    cells = _cells_with_data(context) if skips_empty_cells else all_cells(shape)
+    cells = _cells_with_data(context) if skips_empty_cells else occupied_cells(shape, Occupancy())
     occupancy = occupancy_of(cells, shape)
     scales = context.sample(functools.partial(_median_and_unit, model.contrast))
     stressed = scratch_image(context, "stressed", pixels.dtype)
@@ -115,8 +117,9 @@ def decompose(
     )
     # Joined cells with neither contours nor a data term have no unique solution, and stay at the
     # plane's mean.
-    anchors = (c for c in cells if has_contours[c] or (model.fidelity and ranges[c[:-2]]))
-    unknown = joined_to(anchors, cells)
+    anchors = [bool(has_contours[c] or (model.fidelity and ranges[c[:-2]])) for c in cells]
+    joined = JoinedComponents(dict.fromkeys(cells, ONE_COMPONENT), shape)
+    unknown = set(itertools.compress(cells, joined.reduce(np.logical_or, np.array(anchors, bool))))
     set_up = functools.partial(_set_up_primary, stressed, links, np.nan_to_num(means), problem)
     ready = run_pass(
         context,
@@ -132,7 +135,7 @@ def decompose(
 
 def _cells_with_data(context: ImageContext) -> list[Cell]:
     found = read_cells(context, "finding data", _has_data, 0, bool)
-    return sorted(cell for cell, has_data in found.items() if has_data)
+    return sorted(cell for cell, has_data in found if has_data)
 
 
 def _has_data(window: Window, box: Box) -> bool:

@@ -1,98 +1,67 @@
-"""A pass runs one task for each cell, and keeps a note of it, so that a resumed job can skip it.
-
-A note holds the task's result, and a checksum of what it wrote to scratch storage. It counts only
-while that checksum matches.
-"""
+"""Passes over the cells of an image, whose records and arrays are in scratch storage."""
 
 import functools
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic
 
 from facetflow import events
-from facetflow.errors import JobError
-from facetflow.outofcore.cells import Cell, cell_box, cell_shape, occupied_cells
+from facetflow.outofcore import cells as grid
+from facetflow.outofcore.cells import Cell, cell_box, cell_shape
 from facetflow.raster import boxes
-from facetflow.raster.arrays import JsonObject, ReadableArray, Window
-from facetflow.raster.boxes import Box
+from facetflow.raster.arrays import ReadableArray, Window
+from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.tiling.context import ImageContext, Scratch
-
-Result = TypeVar("Result")
-
-
-class _Note(NamedTuple):
-    result: object
-    checksum: int
+from facetflow.tiling.executors import Executor, PixelCounter, Result
+from facetflow.tiling.passes import Cells, Checksums, Pass, Work
 
 
-class _Outcome(NamedTuple):
-    cell: Cell
-    note: _Note
-    is_new: bool
+@dataclass(frozen=True, kw_only=True)
+class CellPass(Pass[Result]):
+    task: Callable[..., Result]  # It takes a cell, and its argument if that is not empty.
+    scratch: Scratch
+    writes: Sequence[ReadableArray] = ()  # The scratch arrays in which the task fills its cell.
+    restore: Callable[[Any], Result] | None = None  # Gives a recorded result its type.
+
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Result, Checksums]]:
+        return ((self.task(work.cell, *work.arguments), self.stored(work)) for work in batch)
+
+    def stored(self, work: Work) -> Checksums:
+        return (self.scratch.checksum(self.writes, work.box),) if self.writes else ()
+
+    def from_json(self, saved: Any) -> Result:  # noqa: ANN401
+        return self.restore(saved) if self.restore else saved
 
 
 @dataclass(frozen=True)
-class _Notes:
-    """The notes of one pass, as its tasks use them."""
-
-    scratch: Scratch
-    name: str
-    writes: Sequence[ReadableArray]
-
-    def load_or_run(
-        self,
-        task: Callable[..., object],
-        from_json: Callable[[object], object],
-        item: tuple[Cell, tuple[object, ...]],
-    ) -> _Outcome:
-        cell, arguments = item
-        if note := self._load(cell):
-            return _Outcome(cell, _Note(from_json(note.result), note.checksum), is_new=False)
-        return self.save((cell, task(cell, *arguments)))
-
-    def save(self, item: tuple[Cell, object]) -> _Outcome:
-        cell, result = item
-        note = _Note(result, self._checksum(cell))
-        self.scratch.save(self._key(cell), note._asdict())
-        return _Outcome(cell, note, is_new=True)
-
-    def _load(self, cell: Cell) -> _Note | None:
-        try:
-            saved = self.scratch.load(self._key(cell))
-            checksum = self._checksum(cell)
-        except (KeyError, JobError):
-            return None
-        has_checksum = isinstance(saved, dict) and "checksum" in saved  # Not in result format 1.
-        note = _Note(**cast(JsonObject, saved)) if has_checksum else _Note(saved, checksum)
-        return note if note.checksum == checksum else None
-
-    def _checksum(self, cell: Cell) -> int:
-        box = cell_box(cell, self.writes[0].shape) if self.writes else ()
-        return self.scratch.checksum(self.writes, box)
-
-    def _key(self, cell: Cell) -> str:
-        return "/".join([self.name.replace(" ", "-"), *map(str, cell)])
-
-
-@dataclass
 class FinishedPass(Generic[Result]):
-    _context: ImageContext
-    _notes: _Notes
-    results: dict[Cell, Result] = field(default_factory=dict)
-    ran_a_task: bool = False
-    _checksums: dict[Cell, int] = field(default_factory=dict)
+    results: Mapping[Cell, Result]
+    digest: str  # A hash of all that its arrays hold in its cells.
+    _pass: CellPass[Result]
+    _cells: Cells
 
-    @property
-    def digest(self) -> str:
-        """A hash of all that the pass's arrays hold in its cells."""
-        return hashlib.sha256(repr(sorted(self._checksums.items())).encode()).hexdigest()
+    @classmethod
+    def of(
+        cls, work: CellPass[Result], executor: Executor, cells: Cells, on: PixelCounter | None
+    ) -> "FinishedPass[Result]":
+        done = sorted(work.run(executor, cells, on), key=lambda each: each.cell)
+        digest = hashlib.sha256(repr([each.checksums for each in done]).encode()).hexdigest()
+        return cls({each.cell: each.result for each in done}, digest, work, cells)
 
-    def accept_changes(self) -> None:
-        """Make the notes match the arrays again, after a solver has changed them in place."""
-        for cell, note, _ in self._context.executor.map(self._notes.save, self.results.items()):
-            self._checksums[cell] = note.checksum
+    def after_changes(self, executor: Executor) -> "FinishedPass[Result]":
+        """Make the records match the arrays again, once a solver has changed those in place."""
+        again = replace(self._pass, task=_same_result)
+        return self.of(again, executor, _with_arguments(self._cells, self.results), events.ignore)
+
+
+def _same_result(cell: Cell, result: Result) -> Result:
+    return result
+
+
+def _with_arguments(cells: Cells, arguments: Mapping[Cell, object]) -> Cells:
+    return replace(cells, complete=lambda work: work._replace(arguments=(arguments[work.cell],)))
 
 
 def run_pass(
@@ -100,33 +69,43 @@ def run_pass(
     name: str,
     task: Callable[..., Result],
     cells: Sequence[Cell],
-    from_json: Callable[[Any], Result] = lambda saved: saved,
+    from_json: Callable[[Any], Result] | None = None,
     *,
     writes: Sequence[ReadableArray] = (),
     arguments: Mapping[Cell, object] | None = None,
 ) -> FinishedPass[Result]:
-    """Run `task(cell)` for each cell that has no valid note, and report progress.
+    """Run `task(cell)` for each cell that an earlier run has not done, and report progress.
 
-    Each result is saved as JSON under the pass's name, which therefore must not change between
-    versions; `from_json` restores its type. `writes` are the scratch arrays in which a task fills
-    its cell. With `arguments`, the task also gets its cell's.
+    Each result is recorded as JSON, and `from_json` restores its type. `writes` are the scratch
+    arrays in which a task fills its cell. With `arguments`, the task also gets its cell's.
     """
-    notes = _Notes(context.scratch, name, writes)
-    finished = FinishedPass[Result](context, notes)
-    if not cells:
-        return finished
-    items = ((cell, () if arguments is None else (arguments[cell],)) for cell in cells)
-    checkpointed = functools.partial(notes.load_or_run, task, from_json)
-    pixels = {cell: boxes.size_of(cell_box(cell, context.pixels.shape)) for cell in cells}
-    with events.track(name, sum(pixels.values())) as advance:
-        for cell, note, is_new in context.executor.map(checkpointed, items):
-            finished.ran_a_task |= is_new
-            finished.results[cell] = cast(Result, note.result)
-            finished._checksums[cell] = note.checksum
-            advance(pixels[cell])
-    for array in writes:
-        context.scratch.require(array, (cell_box(cell, array.shape) for cell in cells))
+    scratch, shape = context.scratch, context.pixels.shape
+    chosen = grid.as_cells(cells, shape)
+    chosen = chosen if arguments is None else _with_arguments(chosen, arguments)
+    records = scratch.records(name)
+    work = CellPass(
+        name=name, records=records, task=task, scratch=scratch, writes=writes, restore=from_json
+    )
+    finished = FinishedPass.of(work, context.executor, chosen, None)
+    for array in writes if cells else ():
+        scratch.require(array, (cell_box(cell, shape) for cell in cells))
     return finished
+
+
+def sweep(
+    context: ImageContext,
+    task: Callable[..., Result],
+    cells: Iterable[Cell],
+    shape: Shape,
+    side: int,
+    advance: PixelCounter = events.ignore,
+    arguments: Mapping[Cell, object] | None = None,
+) -> Iterator[tuple[Cell, Result]]:
+    """Run a pass without records on the cells of any array; yield them with their results."""
+    work = CellPass(name=getattr(task, "func", task).__name__, task=task, scratch=context.scratch)
+    chosen = grid.as_cells(cells, shape, side)
+    chosen = chosen if arguments is None else _with_arguments(chosen, arguments)
+    return ((each.cell, each.result) for each in work.run(context.executor, chosen, advance))
 
 
 def read_cells(
@@ -134,22 +113,21 @@ def read_cells(
     name: str,
     summarise: Callable[[Window, Box], Result],
     halo: int,
-    from_json: Callable[[Any], Result],
-) -> dict[Cell, Result]:
+    from_json: Callable[[Any], Result] | None,
+) -> Iterator[tuple[Cell, Result]]:
     """Run a pass of `summarise(window, box)` on the cells that may hold data, with their halos.
 
     A lazy image is computed once for all cells, and is not stored.
     """
-    pixels = context.pixels
-    if not is_dask_array(pixels):
-        task = functools.partial(_read_cell, pixels, summarise, halo)
-        cells = occupied_cells(pixels.shape, context.occupancy)
-        return run_pass(context, name, task, cells, from_json).results
-    from facetflow.tiling import overlap  # It imports Dask.
+    pixels, scratch = context.pixels, context.scratch
+    if is_dask_array(pixels):
+        from facetflow.tiling import overlap  # It imports Dask.
 
-    sides = cell_shape(pixels.ndim)
-    results = overlap.summarise_boxes(pixels, sides, halo, summarise)
-    return {boxes.cell_index(box, sides): result for box, result in results}
+        results = overlap.summarise_boxes(pixels, sides := cell_shape(pixels.ndim), halo, summarise)
+        return ((boxes.cell_index(box, sides), result) for box, result in results)
+    task, records = functools.partial(_read_cell, pixels, summarise, halo), scratch.records(name)
+    work = CellPass(name=name, records=records, task=task, scratch=scratch, restore=from_json)
+    return ((d.cell, d.result) for d in work.run(context.executor, context.cells(grid.SIDE)))
 
 
 def _read_cell(

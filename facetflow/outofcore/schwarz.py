@@ -17,9 +17,9 @@ import numpy as np
 from facetflow import events
 from facetflow.errors import JobError
 from facetflow.outofcore import cells, hierarchy
-from facetflow.outofcore.cells import Cell, map_cells
+from facetflow.outofcore.cells import Cell
 from facetflow.outofcore.hierarchy import RATIO, CoarseLevel, Level, Problem, Update
-from facetflow.outofcore.passes import FinishedPass
+from facetflow.outofcore.passes import FinishedPass, sweep
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box
@@ -62,14 +62,13 @@ def solve(
     `separate` are boxes no larger than a cell, each around unknowns that are coupled to no others.
     """
     with contextlib.suppress(KeyError):
-        sweeps, error, *digest = cast(tuple[int, float, str], context.scratch.load(note))
-        if digest == [set_up.digest] or not (digest or set_up.ran_a_task):  # Format 1 has none.
+        sweeps, error, digest = cast(tuple[int, float, str], context.scratch.load(note))
+        if digest == set_up.digest:
             return Convergence(sweeps, error)
     tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
     _solve_separate(context, problem, separate, tolerances)
     convergence = _iterate(context, problem, unknown_cells, tolerances, tolerance)
-    set_up.accept_changes()
-    context.scratch.save(note, [*convergence, set_up.digest])
+    context.scratch.save(note, [*convergence, set_up.after_changes(context.executor).digest])
     return convergence
 
 
@@ -85,14 +84,15 @@ def _solve_separate(
         by_cell[boxes.cell_index(box, cell_shape)].append(box)
     task = functools.partial(_solve_boxes, problem, tolerances)
     with events.track("solving voids", sum(map(boxes.size_of, separate))) as advance:
-        for of_colour in _by_colour(by_cell):
-            for pixels in context.executor.map(task, (by_cell[cell] for cell in of_colour)):
+        for chosen in _by_colour(by_cell):
+            shape, side = problem.x.shape, problem.side
+            for _, pixels in sweep(context, task, chosen, shape, side, arguments=by_cell):
                 advance(pixels)
 
 
-def _solve_boxes(problem: Problem, tolerances: FloatArray, parts: Sequence[Box]) -> int:
+def _solve_boxes(problem: Problem, tolerances: FloatArray, cell: Cell, parts: Sequence[Box]) -> int:
     for box in parts:
-        problem.solve_box(box, float(tolerances[boxes.corner_of(box)[:-2]]), only_final=True)
+        problem.solve_box(box, float(tolerances[cell[:-2]]), only_final=True)
     return sum(map(boxes.size_of, parts))
 
 
@@ -146,6 +146,11 @@ class _LevelSolver:
         self._coarse_name = f"{name}-c"  # The start of the names of all coarser levels' arrays.
         self._restricted: set[Cell] = set()  # The cells whose coarse stencil has been written.
 
+    def _sweep(
+        self, task: Callable[[Cell], Summary], chosen: Iterable[Cell], level: Level
+    ) -> Iterator[tuple[Cell, Summary]]:
+        return sweep(self._context, task, chosen, level.x.shape, level.side)
+
     def subdomains_over(self, unknown_cells: Iterable[Cell]) -> set[Cell]:
         """Return the subdomains, by their cells, that overlap any of these cells.
 
@@ -172,7 +177,7 @@ class _LevelSolver:
         task = functools.partial(_solve_subdomain, self._level, self._tolerances)
         coupled = set()
         for of_colour in _by_colour(active):
-            for cell, update in map_cells(self._context, task, of_colour):
+            for cell, update in self._sweep(task, of_colour, self._level):
                 changes[cell[:-2]] = max(changes[cell[:-2]], update.largest_change)
                 if update.is_coupled:
                     coupled.add(cell)
@@ -186,20 +191,20 @@ class _LevelSolver:
         planes = {cell[:-2] for cell in active}
         near = {c for c in self._restricted or self._cells_under(active) if c[:-2] in planes}
         restrict = functools.partial(hierarchy.restrict, fine, coarse, not self._restricted)
-        list(map_cells(self._context, restrict, sorted(near)))
+        list(sweep(self._context, restrict, near, coarse.x.shape, nodes_per_cell))
         self._restricted |= near
 
         coarse_cells = {
             (*c[:-2], *(k * nodes_per_cell // coarse.side for k in c[-2:])) for c in near
         }
-        list(map_cells(self._context, coarse.clear, sorted(coarse_cells)))
+        list(self._sweep(coarse.clear, coarse_cells, coarse))
         coarse_solver.solve_roughly(coarse_cells)
 
         largest = np.zeros_like(self._tolerances)
         down, across = boxes.cell_counts(fine.x.shape[-2:], (fine.side, fine.side))
-        inside = sorted(cell for cell in near if cell[-2] < down and cell[-1] < across)
+        inside = [cell for cell in near if cell[-2] < down and cell[-1] < across]
         prolong = functools.partial(hierarchy.prolong, fine, coarse)
-        for cell, change in map_cells(self._context, prolong, inside):
+        for cell, change in self._sweep(prolong, inside, fine):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
 

@@ -9,9 +9,9 @@ from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import (
     Cell,
     ValueSummary,
-    all_cells,
     cell_box,
     means_and_ranges,
+    occupied_cells,
     scratch_image,
 )
 from facetflow.outofcore.hierarchy import Problem
@@ -24,6 +24,7 @@ from facetflow.raster.arrays import (
     read_plane,
     write_plane,
 )
+from facetflow.raster.occupancy import Occupancy
 from facetflow.solvers.multigrid.subdomain import FREE
 from facetflow.solvers.multigrid.systems import BEND_ACROSS, BEND_DOWN, TWIST
 from facetflow.tiling.context import ImageContext
@@ -48,7 +49,7 @@ def weighted_plate(
 
     `stiffness` weighs the squared second differences along rows, mixed, and along columns.
     """
-    shape, cells = context.pixels.shape, all_cells(context.pixels.shape)
+    shape, cells = context.pixels.shape, occupied_cells(context.pixels.shape, Occupancy())
     x, roles = scratch_image(context, "values", float), scratch_image(context, "state", "i1")
     data = scratch_image(context, "data", float)
     data_weight = scratch_image(context, "trust", float)

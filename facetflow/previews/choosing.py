@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.jobs import geometry
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import ResolvedJob
 from facetflow.operations.catalogue.fill import Fill
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
@@ -42,10 +42,10 @@ class _Candidate:
     void_size: int  # The pixels of its largest void, if the pipeline fills.
 
 
-def choose_crops(job: Job, count: int, side: int) -> list[Choice]:
+def choose_crops(job: ResolvedJob, count: int, side: int) -> list[Choice]:
     """Return up to `count` crops that hold data, spread over the planes of the job's region."""
     extent = boxes.shape_of(job.region)[-2:]
-    shape = extent if job.whole_planes else tuple(min(side, size) for size in extent)
+    shape = extent if job.pipeline.whole_planes else tuple(min(side, size) for size in extent)
     planes, spare = _planes(job, count)
     chosen: list[Choice] = []
     constant: list[Choice] = []
@@ -59,20 +59,22 @@ def choose_crops(job: Job, count: int, side: int) -> list[Choice]:
     return chosen or constant[:1]
 
 
-def fills_of(job: Job) -> list[Fill]:
+def fills_of(job: ResolvedJob) -> list[Fill]:
     """Return the steps for which crops should hold voids."""
-    operations = () if job.whole_planes else (step.operation for step in job.pipeline.steps)
+    operations = (
+        () if job.pipeline.whole_planes else (step.operation for step in job.pipeline.steps)
+    )
     return [each for each in operations if isinstance(each, Fill)]
 
 
-def _planes(job: Job, count: int) -> tuple[Counter[Index], list[Index]]:
+def _planes(job: ResolvedJob, count: int) -> tuple[Counter[Index], list[Index]]:
     """Return how many crops each plane is to give, and some other planes.
 
     They lie along the diagonal of the leading axes, so that they differ along each.
     """
     leading = job.region[:-2]
     corner, shape = boxes.corner_of(leading), boxes.shape_of(leading)
-    stored = _stored_planes(job.inventory.occupancy, job.region)
+    stored = _stored_planes(job.context.occupancy, job.region)
 
     def nearest_stored(index: Sequence[int | np.integer]) -> Index:
         plane = np.add(corner, np.array(index)).astype(int)
@@ -131,12 +133,16 @@ def _cell_start(position: int, span: slice, size: int) -> int:
     return span.start + number * (length - size) // max(count - 1, 1)
 
 
-def _candidates(job: Job, plane: Index, shape: Shape, wanted: int) -> list[_Candidate]:
+def _candidates(job: ResolvedJob, plane: Index, shape: Shape, wanted: int) -> list[_Candidate]:
     """Read places of a plane until enough have held data, or voids if the pipeline fills."""
     fills = fills_of(job)
     zooms = geometry.input_zooms(job.pipeline.steps)
-    rasters = (job.rasters(number) for number, zoom in enumerate(zooms) if zoom == 1)
-    masks = [each[MASK_OPTION] for each in rasters if MASK_OPTION in each and not job.whole_planes]
+    rasters = (job.rasters[number] for number, zoom in enumerate(zooms) if zoom == 1)
+    masks = [
+        each[MASK_OPTION]
+        for each in rasters
+        if MASK_OPTION in each and not job.pipeline.whole_planes
+    ]
 
     def measure(place: tuple[int, Box]) -> tuple[int, _Candidate]:
         number, box = place
@@ -152,7 +158,7 @@ def _candidates(job: Job, plane: Index, shape: Shape, wanted: int) -> list[_Cand
 
     most = min(MOST_READS, max(MOST_PIXELS // (shape[0] * shape[1]), CANDIDATES_PER_CROP * wanted))
     area = (*boxes.at(plane), *job.region[-2:])
-    places = itertools.islice(enumerate(_places(job.inventory.occupancy, area, shape)), most)
+    places = itertools.islice(enumerate(_places(job.context.occupancy, area, shape)), most)
     found: list[_Candidate] = []
     while group := list(itertools.islice(places, READ_AT_ONCE)):
         measured = dict(job.executor.map(measure, group))
@@ -184,7 +190,9 @@ def _roughness(values: FloatArray) -> float:
         return float(steps.sum(dtype=float)) / max(steps.size, 1) or float(np.finfo(float).tiny)
 
 
-def _largest_void(missing: BoolArray, inside: BoolArray, box: Box, job: Job) -> tuple[int, Box]:
+def _largest_void(
+    missing: BoolArray, inside: BoolArray, box: Box, job: ResolvedJob
+) -> tuple[int, Box]:
     """Return the size of a crop's largest void that may be filled, and the crop around that."""
     from scipy import ndimage
 

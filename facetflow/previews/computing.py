@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from facetflow import events
-from facetflow.io.store.scratch import MemoryScratch
 from facetflow.jobs import geometry, regions
 from facetflow.jobs.fusion import fuse
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import ResolvedJob
 from facetflow.kernels.noise.report import NoiseReport
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import output_dtypes
+from facetflow.operations.reducing import ReduceSolveApply
 from facetflow.previews.plane_context import PlaneContext, Samples
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, FloatArray, Window
@@ -28,32 +28,24 @@ LEAST_MARGIN = 128  # Around a crop, for a step that solves the whole image.
 class CropComputer:
     """A job's own fused function, whose steps are prepared only for the planes that it is asked."""
 
-    def __init__(self, job: Job, crops: Sequence[Box]) -> None:
+    def __init__(self, job: ResolvedJob, crops: Sequence[Box]) -> None:
         self._job, self._crops = job, crops
         self._contexts: list[PlaneContext] = []  # Of each step.
-        pixels, occupancy = job.source.pixels, job.inventory.occupancy
-        contexts = [
-            ImageContext(
-                pixels, MemoryScratch(), pixels.chunks[:-2], job.executor, occupancy, job.rasters(n)
-            )
-            for n in range(len(job.inputs))
-        ]
-        self.function = fuse(job.pipeline, job.inputs, contexts, self._bind)
+        self.function = fuse(job.pipeline, job.inputs, job.context, job.rasters, self._bind)
 
     def _bind(
         self, operation: Operation, image: xr.DataArray, whole: ImageContext
     ) -> BlockFunction:
         earlier = self._job.pipeline.steps[: len(self._contexts)]
         crops = [geometry.result_box(earlier, box) for box in self._crops]
-        inputs = zip(earlier, self._job.inputs, strict=False)
-        samples = Samples(crops, any(step.operation.scratch_bytes(each) for step, each in inputs))
+        samples = Samples(crops, any(_is_solved_nearby(step.operation) for step in earlier))
         context = PlaneContext.of(whole, _planes_under(crops[0], operation, image), samples)
         self._contexts.append(context)
-        if operation.scratch_bytes(image):
+        if _is_solved_nearby(operation):
             solve, dtypes = _SolveNearby(operation, image, context), output_dtypes(operation, image)
             return BlockFunction(operation.name, solve, _margin(operation), dtypes)
         function = bind(operation, image, context)
-        if not context.samples.estimates:  # Its state holds for every plane.
+        if not (context.samples.estimates or operation.spans_image):  # It suits every plane.
             return function
         by_plane = _PrepareByPlane(operation, image, context, function)
         return replace(function, compute=by_plane, halo=operation.halos)
@@ -61,10 +53,9 @@ class CropComputer:
     def compute(self, box: Box) -> tuple[FloatArray, Arrays]:
         """Return the source's pixels in a box, and the result's variables there."""
         function, pixels = self.function, self._job.source.pixels
-        with_halo = boxes.widen(box, function.halo, boxes.whole(pixels.shape))
-        image = Window.read(pixels, with_halo)
+        image = Window.read(pixels, boxes.widen(box, function.halo, boxes.whole(pixels.shape)))
         before = image[box].copy()
-        results = function.apply(image, box, function.read_side_inputs(with_halo))
+        results = function.apply(image, box, function.read_side_inputs(image.box))
         return before, {name: values.copy() for name, values in results.items()}
 
     def noise(self, plane: Index) -> list[NoiseReport]:
@@ -86,7 +77,7 @@ class CropComputer:
             is_cut = job.image.shape[-2:] != image.shape[-2:] or any(
                 boxes.widen(box[-2:], margin, plane) != plane for box in self._crops
             )
-            if operation.scratch_bytes(image) and is_cut:
+            if _is_solved_nearby(operation) and is_cut:
                 effect = (
                     "a void that reaches beyond that may stay missing, or be filled otherwise"
                     if operation.fills
@@ -97,13 +88,22 @@ class CropComputer:
                     f"{margin} pixels; {effect}"
                 )
             elif not operation.is_bitwise_tileable:
-                said.append(f"{name} filters by FFT here, so the job's last digits may differ")
-            if context.samples.was_cut_short:
+                said.append(
+                    f"{name} may round otherwise in a tile, so the job's last digits may differ"
+                )
+            if context.samples.was_cut_short and operation.spans_image:
+                said.append(f"{name} summarises each whole plane, but here only some of its cells")
+            elif context.samples.was_cut_short:
                 said.append(
                     f"{name} found little data to sample, and took the crops too; the job "
                     "searches on, so its estimates may differ"
                 )
         return said
+
+
+def _is_solved_nearby(operation: Operation) -> bool:
+    """A summary can be taken of some cells of a plane. A solve needs all that lie together."""
+    return operation.spans_image and not isinstance(operation, ReduceSolveApply)
 
 
 def _margin(operation: Operation) -> Halo:
@@ -160,12 +160,10 @@ class _SolveNearby:
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         box = boxes.widen(tile, _margin(self.operation), image.box)
-        piece = Window(boxes.whole(boxes.shape_of(box)), image[box].copy())
+        piece = image[box].copy()
         labelled = regions.cropped(self.image.to_dataset(name="image"), box)["image"]
         context = _PieceContext(
-            piece.values,
-            MemoryScratch(),
-            (1,) * (len(box) - 2),
+            piece,
             rasters={name: each.cropped(box) for name, each in self.context.rasters.items()},
             whole=replace(self.context, planes=box[:-2]),
         )
@@ -175,5 +173,4 @@ class _SolveNearby:
             events.redirect(events.Progress, events.ignore),
         ):
             function = bind(self.operation, labelled.rename(self.image.name), context)
-            side_inputs = function.read_side_inputs(piece.box)
-            return function.apply(piece, boxes.relative_to(tile, box), side_inputs)
+            return function.on(piece, boxes.relative_to(tile, box))

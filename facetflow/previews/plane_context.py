@@ -13,6 +13,7 @@ from facetflow.raster.arrays import FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.passes import Cells
 from facetflow.tiling.sampling import CELL, LAST_AXIS, Estimate, Sampling, Slabs
 
 # A job looks for data through a whole plane, if it must. A preview stops after so many cells.
@@ -40,6 +41,18 @@ class PlaneContext(ImageContext):
     def of(cls, context: ImageContext, planes: Box, samples: Samples) -> Self:
         inherited = {each.name: getattr(context, each.name) for each in fields(context)}
         return cls(**inherited, planes=planes, samples=samples)
+
+    def cells(self, side: int) -> Cells:
+        """Of a large plane, only the cells under the crops and some that are spread over it."""
+        cells = super().cells(side)
+        wanted = np.zeros_like(cells.is_chosen)
+        for plane in boxes.indices(self.planes):
+            found = np.flatnonzero(cells.is_chosen[plane])
+            self.samples.was_cut_short |= len(found) > MOST_SOLVED_CELLS
+            wanted[plane].flat[found[:: len(found) // (MOST_SOLVED_CELLS + 1) + 1]] = True
+            for crop in self.samples.crops:
+                wanted[plane][boxes.cells_under(crop[-2:], (side, side))] = True
+        return cells.only(wanted)
 
     def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
         """The other planes get NaN."""

@@ -11,12 +11,14 @@ import numpy as np
 from facetflow import tables
 from facetflow.api.summary import described_step, plane_names
 from facetflow.errors import InputError
-from facetflow.io.formats.ome_zarr.plates import WholePlateError
-from facetflow.io.locations import Location, Place, StorageOptions
+from facetflow.io.formats.ome_zarr.plates import Plate
+from facetflow.io.locations import StorageOptions
 from facetflow.jobs import geometry, regions
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
+from facetflow.jobs.plates import PlateJob
+from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.kernels.noise.report import NOISE_ATTRIBUTE, NoiseReport, as_sentence
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
@@ -127,7 +129,7 @@ class Preview(tables.Report):
 
 def preview(
     pipeline: PipelineLike,
-    source: Place,
+    source: SourceLike,
     *,
     crops: int = 3,
     size: int | None = None,
@@ -155,7 +157,7 @@ def preview(
         A TOML file, the name of a recipe or an operation, or steps such as
         `[{"op": "denoise", "strength": 1.5}]`.
     source : path, URL or Zarr store
-        The image, of any size, as for `open`.
+        The image, of any size, as for `open`; or a lazy DataArray.
     crops : int, default 3
         How many crops to try, from 1 to 16. A small image may give fewer.
     size : int, optional
@@ -208,11 +210,11 @@ def preview(
     relief = None if relief is None else Flag().check("relief", relief)
     reading = {"variable": variable, "level": level, "nodata": nodata, "axes": axes}
     given = {"values": values, "region": region, "storage_options": storage_options}
-    options = JobOptions.of(reading | given | {"workers": workers})
-    location = Location.of(source, storage_options)
+    spec = JobSpec.of(steps, source, None, JobOptions.of(reading | given | {"workers": workers}))
+    location = spec.location
     found: list[Crop] = []
     notes: list[str] = []
-    for field, job, own in _jobs(steps, location, options, count):
+    for field, job, own in _jobs(spec, count):
         if choices := choose_crops(job, own, side):
             computer = CropComputer(job, [each.box for each in choices])
             found += [replace(crop, field=field) for crop in _crops(job, computer, choices)]
@@ -238,13 +240,15 @@ def _with_image(pipeline: Pipeline) -> Pipeline:
     if able and "image" not in pipeline.writers:
         step = steps[able[-1]]
         operation = replace(step.operation, outputs=[*step.operation.wanted, "image"])
-        steps[able[-1]] = replace(step, operation=operation, written=(*step.written, "image"))
+        written = tuple(dict.fromkeys((*step.written, "image")))
+        renamed = {old: new for old, new in step.renamed.items() if old != "image"}
+        steps[able[-1]] = replace(step, operation=operation, written=written, renamed=renamed)
     return replace(pipeline, steps=tuple(steps))
 
 
 def _side(pipeline: Pipeline, size: int | None) -> int:
     """Return the side of a crop, in pixels of the source."""
-    zoom = geometry.input_zooms(pipeline.steps)[-1] * pipeline.steps[-1].operation.zoom
+    zoom = geometry.zoom(pipeline.steps)
     if size is None:
         return max(USUAL_SIZE // zoom, 1)
     if (side := SIZE.check("size", size)) * zoom > SIZE.high:
@@ -252,21 +256,17 @@ def _side(pipeline: Pipeline, size: int | None) -> int:
     return side
 
 
-def _jobs(
-    pipeline: Pipeline, source: Location, options: JobOptions, count: int
-) -> list[tuple[str | None, Job, int]]:
+def _jobs(spec: JobSpec, count: int) -> list[tuple[str | None, ResolvedJob, int]]:
     """Return the source's job, or those of a few fields of a plate, each with its crops."""
-    executor = Threads(options.workers)
-    try:
-        return [(None, Job(pipeline, source, options, executor), count)]
-    except WholePlateError as error:
-        plate = error.plate_at(source)
-    fields = plate.fields
+    executor = Threads(spec.options.workers)
+    if not isinstance(source := spec.open(), Plate):
+        return [(None, resolve(spec, source, executor), count)]
+    fields, plate = source.fields, PlateJob(spec, source, executor)
     counts = Counter(fields[(2 * n + 1) * len(fields) // (2 * count)] for n in range(count))
-    return [(f, Job(pipeline, plate.location / f, options, executor), n) for f, n in counts.items()]
+    return [(path, plate.field(path), n) for path, n in counts.items()]
 
 
-def _crops(job: Job, computer: CropComputer, choices: list[Choice]) -> list[Crop]:
+def _crops(job: ResolvedJob, computer: CropComputer, choices: list[Choice]) -> list[Crop]:
     def compute(number: int) -> tuple[int, tuple[FloatArray, Arrays]]:
         return number, computer.compute(choices[number].box)
 
@@ -275,11 +275,14 @@ def _crops(job: Job, computer: CropComputer, choices: list[Choice]) -> list[Crop
 
 
 def _labelled(
-    job: Job, computer: CropComputer, choice: Choice, pixels: FloatArray, results: Arrays
+    job: ResolvedJob, computer: CropComputer, choice: Choice, pixels: FloatArray, results: Arrays
 ) -> Crop:
     source = regions.cropped(job.image.to_dataset(name="image"), choice.box)["image"]
     before = source.copy(data=pixels).rename(job.image.name)
-    result = regions.cropped(job.result, job.result_box(choice.box)).copy(data=results)
+    result = regions.cropped(
+        job.result,
+        geometry.result_box(job.pipeline.steps, boxes.relative_to(choice.box, job.region)),
+    ).copy(data=results)
     region = regions.as_text(choice.box, job.image.dims)
     result.attrs |= {**computer.function.attrs, provenance.REGION: region}
     if noise := computer.noise(boxes.corner_of(choice.box)[:-2]):
@@ -297,7 +300,8 @@ def _labelled(
 
 def _has_own_values(pipeline: Pipeline) -> bool:
     """Return whether `image` is made of the source's own values, and of nothing derived."""
-    if (number := pipeline.writers.get("image")) is None:
+    number, name = pipeline.writers.get("image", (None, None))
+    if name != "image":
         return False
     while number is not None:
         step = pipeline.steps[number]
@@ -307,12 +311,12 @@ def _has_own_values(pipeline: Pipeline) -> bool:
     return True
 
 
-def _holds_heights(job: Job) -> bool:
+def _holds_heights(job: ResolvedJob) -> bool:
     """Guess: a map in a unit of length, or one band without a unit that is no photograph."""
     if any(step.operation.name == "terrain" for step in job.pipeline.steps):
         return True
     raster = RasterDescription.of(job.image)
-    if job.whole_planes or not raster.grid.has_coordinates:
+    if job.pipeline.whole_planes or not raster.grid.has_coordinates:
         return False
     if units := raster.height_units:
         return bool(metres_in(units))

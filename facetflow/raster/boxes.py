@@ -51,6 +51,10 @@ def corner_of(box: Box) -> Index:
     return tuple([each.start for each in box])
 
 
+def as_text(box: Box) -> str:
+    return f"[{', '.join(f'{each.start}:{each.stop}' for each in box)}]"
+
+
 def indices(box: Box) -> Iterator[Index]:
     """Yield the index of each element of a box, in row-major order."""
     return itertools.product(*(range(each.start, each.stop) for each in box))

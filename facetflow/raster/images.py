@@ -1,6 +1,7 @@
 """Turn whatever array a user holds into an image: labelled floats, with the image plane last."""
 
 import os
+from collections.abc import Hashable
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -88,14 +89,19 @@ def as_image(source: ImageLike) -> xr.DataArray:
         values = Placeholder(image.shape, packing.dtype(image.dtype))
     else:
         values = packing.as_floats(image.data)
-    was_packed, stored = packing, image.dtype
-    if stored.kind == "f":  # xarray or rioxarray may have unpacked it.
-        was_packed = Packing.from_attributes(image.encoding)
-        stored = image.encoding.get("rasterio_dtype", image.encoding.get("dtype", stored))
+    encoding = packing_of_source(image, packing)
     image = image.copy(deep=False, data=values)
-    image.encoding = {**source_packing(np.dtype(stored), was_packed), **image.encoding}
-    image.attrs = without_storage_attributes({"scale_factor": was_packed.scale, **image.attrs})
+    image.encoding, image.attrs = encoding, without_storage_attributes(image.attrs)
     return image
+
+
+def packing_of_source(image: xr.DataArray, packing: Packing) -> dict[Hashable, object]:
+    """Return an array's encoding, with a record of how its source's integers were packed."""
+    stored = image.dtype
+    if stored.kind == "f":  # xarray or rioxarray may have unpacked it.
+        packing = Packing.from_attributes(image.encoding)
+        stored = image.encoding.get("rasterio_dtype", image.encoding.get("dtype", stored))
+    return {**source_packing(np.dtype(stored), packing), **image.encoding}
 
 
 def standardised(image: xr.DataArray) -> xr.DataArray:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.raster.arrays import BoolArray
-from facetflow.raster.boxes import Box, Shape, cells_under
+from facetflow.raster.boxes import Box, Shape, at, cell_counts, cells_under, whole
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,13 @@ class Occupancy:
     exists: BoolArray | None = None  # For each object; None if all may exist.
     object_shape: Shape = ()
     absent_is_missing: bool = False  # Whether that value means missing.
+
+    @property
+    def share(self) -> float:
+        """Of the objects, those that may hold data."""
+        return (
+            1.0 if self.exists is None or not self.absent_is_missing else float(self.exists.mean())
+        )
 
     def may_hold_data(self, box: Box) -> bool:
         """Return False if the box is certainly all missing."""
@@ -40,6 +47,17 @@ class Occupancy:
             before, width = np.concatenate([[0], stored.cumsum()]), self.object_shape[-1]
             ends = np.minimum((starts + side - 1) // width + 1, strip.shape[-1])
             yield np.flatnonzero(before[ends] > before[starts // width])
+
+    def in_cells(self, shape: Shape, side: int) -> BoolArray:
+        """Mark those cells of a grid of squares over the image that may hold data."""
+        is_sparse = self.absent_is_missing and self.exists is not None
+        marks = np.full((*shape[:-2], *cell_counts(shape[-2:], (side, side))), not is_sparse)
+        for plane in np.ndindex(shape[:-2]) if is_sparse else ():
+            for row, columns in enumerate(
+                self.stored_cells((*at(plane), *whole(shape[-2:])), side)
+            ):
+                marks[*plane, row, columns] = True
+        return marks
 
     def transposed(self, axes: Sequence[int]) -> "Occupancy":
         if self.exists is None:

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray, Window
+from facetflow.raster.arrays import BoolArray, ReadableArray, Window
 from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
+from facetflow.tiling.passes import Cells
 
 # By axis, how often a stored chunk may be decoded on average because of the halos between batches.
 MAX_DECODES = {-2: 1.125, -1: 1.25}
@@ -77,6 +78,13 @@ class Tiling:
     def _split(self, box: Box, cell: Shape) -> Iterator[Box]:
         parts = boxes.split(boxes.relative_to(box, self.region), cell)
         return (boxes.moved(each, boxes.corner_of(self.region)) for each in parts)
+
+    def index_of(self, tile: Box) -> Index:
+        return boxes.cell_index(boxes.relative_to(tile, self.region), self.tile)
+
+    def cells(self, is_chosen: BoolArray) -> Cells:
+        """Return some of the tiles. Their boxes start from the region's corner."""
+        return Cells(boxes.shape_of(self.region), self.tile, is_chosen)
 
     def with_halo(self, tile: Box) -> Box:
         return boxes.widen(tile, self.halo, boxes.whole(self.shape))

@@ -9,7 +9,7 @@ import numpy as np
 from facetflow.blas import one_blas_thread
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
-from facetflow.raster.arrays import Arrays, Attributes, Window
+from facetflow.raster.arrays import Arrays, Attributes, ReadableArray, Window
 from facetflow.raster.boxes import Box, Halo, Index, Shape
 
 # Takes the image's pixels, the box to compute, and the pixels of any other rasters by name.
@@ -100,6 +100,7 @@ class BlockFunction:
     side_inputs: Mapping[str, SideInput] = field(default_factory=dict)
     attrs: Attributes = field(default_factory=dict)  # To be stored with the result.
     period: Period | None = None  # If set, the halo goes around that axis.
+    reads_image: bool = True  # False if it takes all from what earlier steps have stored.
 
     @one_blas_thread()
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
@@ -115,6 +116,15 @@ class BlockFunction:
             for name, values in self.compute(image, block, rasters).items():
                 outputs[name][part] = values
         return outputs
+
+    def on(self, pixels: ReadableArray, tile: Box) -> Arrays:
+        """Read what a tile needs of the whole image, and return its outputs."""
+        box = boxes.widen(tile, self.halo, boxes.whole(pixels.shape))
+        return self.apply(Window.read(self.input(pixels), box), tile, self.read_side_inputs(box))
+
+    def input(self, pixels: ReadableArray) -> ReadableArray:
+        """Return the image, or zeros that cost nothing to read if it is not needed."""
+        return pixels if self.reads_image else np.broadcast_to(pixels.dtype.type(0), pixels.shape)
 
     def read_side_inputs(self, box: Box) -> dict[str, Window]:
         """Return the windows of the side inputs that go with this box of the image."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -13,11 +14,22 @@ from typing import TYPE_CHECKING, Generic, NamedTuple
 from facetflow import events
 from facetflow.errors import JobError
 from facetflow.raster.boxes import round_up
-from facetflow.tiling.executors import IN_FLIGHT, Item, Outcome, PixelCounter, Result, run_task
+from facetflow.tiling.executors import (
+    IN_FLIGHT,
+    CallingThread,
+    Executor,
+    Item,
+    Outcome,
+    PixelCounter,
+    Process,
+    Result,
+    Threads,
+    run_task,
+)
 from facetflow.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
     from distributed import Future as DaskFuture
 
 LEAST_EXPECTED_WORKERS = 8  # An adaptive cluster grows only while tasks wait.
@@ -25,11 +37,34 @@ ATTEMPTS_TO_ASK = 10
 FAILURES_WITHOUT_PROGRESS = 2  # Each is several lost workers: Dask's `allowed-failures` plus one.
 
 
+def current_executor() -> Executor:
+    """Return the executor that stands for the scheduler on which Dask would compute now.
+
+    A task must not wait for other tasks, as it may hold the only thread that could run them.
+    """
+    import dask
+
+    scheduler = dask.base.get_scheduler()
+    client = getattr(scheduler, "__self__", None)
+    if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+        is_synchronous = scheduler is dask.local.get_sync
+        return CallingThread() if is_synchronous else Threads(dask.config.get("num_workers", None))
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return Cluster(client)
+    return CallingThread()
+
+
 class Cluster:
     """An `Executor` that submits to a scheduler."""
 
+    is_remote = True
+
     def __init__(self, client: "Client") -> None:
-        self.client = client
+        self.client = self.dask_scheduler = client
 
     @property
     def workers(self) -> int:
@@ -57,6 +92,10 @@ class Cluster:
                 return found
         raise JobError("no worker of the cluster answers; see the scheduler's log")
 
+    def tightest_process(self) -> Process:
+        processes = self.ask_workers(_this_worker).values()
+        return min(processes, key=lambda p: ((p.memory_limit or math.inf) / p.threads, -p.threads))
+
     def _wait_for_a_worker(self) -> None:
         """An adaptive cluster starts a worker only for a task that waits."""
         from distributed import KilledWorker
@@ -80,6 +119,10 @@ class Cluster:
                 if not submitted:
                     return
                 yield from (outcome.deliver() for outcome in submitted.wait(on_pixels))
+
+
+def _this_worker(dask_worker: "Worker") -> Process:
+    return Process(dask_worker.memory_manager.memory_limit or None, dask_worker.state.nthreads)
 
 
 @contextlib.contextmanager
@@ -166,7 +209,8 @@ class _Submitted(Generic[Result]):
 def _name_of(task: Callable[..., object]) -> str:
     if isinstance(task, partial):
         return "".join(map(_name_of, filter(callable, (task.func, *task.args[:1]))))
-    return getattr(task, "__name__", type(task).__name__)
+    of_pass = getattr(getattr(task, "__self__", None), "name", "")
+    return of_pass + getattr(task, "__name__", type(task).__name__)
 
 
 class _RemoteTask(Generic[Result]):

@@ -13,7 +13,8 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
-from facetflow.tiling.executors import Executor, Threads
+from facetflow.tiling.executors import CallingThread, Executor
+from facetflow.tiling.passes import Cells, Records
 from facetflow.tiling.sampling import LAST_AXIS, Estimate, Sampling, Slabs
 
 
@@ -32,6 +33,12 @@ class Scratch(Protocol):
     def require(self, array: ReadableArray, written: Iterable[Box]) -> None:
         """Declare these boxes written, so that an absent chunk there is an error, and not zeros."""
 
+    def for_step(self, number: int) -> "Scratch":
+        """Return the part that belongs to one step of a pipeline."""
+
+    def records(self, name: str) -> Records | None:
+        """Return where a pass records its cells, if a later run can find them."""
+
     def save(self, key: str, value: object) -> None:
         """Keep a small value that JSON can hold."""
 
@@ -42,14 +49,30 @@ class Scratch(Protocol):
         """Delete the arrays whose names start like this."""
 
 
+class MemoryScratch(Scratch):
+    """NumPy arrays, for an image that is in memory anyway. Nothing is kept for a later run."""
+
+    def array(self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape) -> np.ndarray:
+        return np.zeros(shape, dtype)
+
+    def checksum(self, arrays: Sequence[ReadableArray], box: Box) -> int:
+        return 0
+
+    def for_step(self, number: int) -> Scratch:
+        return self
+
+    def load(self, key: str) -> object:
+        raise KeyError(key)
+
+
 @dataclass(frozen=True)
 class ImageContext:
     """An operation's whole input, with the means to sample it and to run tasks over it."""
 
     pixels: ReadableArray  # Floats: a NumPy or Dask array, a file, or an earlier step's output.
-    scratch: Scratch
-    planes_per_read: Shape  # Along each leading axis, how many planes are best read together.
-    executor: Executor = field(default_factory=lambda: Threads(1))
+    scratch: Scratch = field(default_factory=MemoryScratch)
+    planes_per_read: Shape = ()  # Along each leading axis, how many are best read together.
+    executor: Executor = field(default_factory=CallingThread)
     occupancy: Occupancy = Occupancy()
     rasters: Mapping[str, AlignedRaster] = field(default_factory=dict)  # By the option's name.
     # Set if the pixels are lazy, and there is no scratch storage yet. See `stored`.
@@ -62,6 +85,11 @@ class ImageContext:
     def may_hold_data(self, box: Box) -> bool:
         """Return False only for a box that is all missing."""
         return self.occupancy.may_hold_data(box)
+
+    def cells(self, side: int) -> Cells:
+        """Return those cells of a grid of squares that may hold data."""
+        size = boxes.padded((side, side), len(self.pixels.shape), 1)
+        return Cells(self.pixels.shape, size, self.occupancy.in_cells(self.pixels.shape, side))
 
     def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
         """Return a statistic of each plane's sample, as an array of shape (*leading axes, n).
@@ -84,7 +112,9 @@ class ImageContext:
         """
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
         task = functools.partial(sampling.estimate, arrays, self.occupancy, statistic)
-        all_groups = boxes.split(boxes.whole(self.pixels.shape[:-2]), self.planes_per_read)
+        leading = self.pixels.shape[:-2]
+        together = boxes.padded(self.planes_per_read, len(leading), 1)
+        all_groups = boxes.split(boxes.whole(leading), together)
         wanted = all_groups if planes is None else map(boxes.at, planes)
         return {k: v for found in self.executor.map(task, wanted) for k, v in found.items()}
 

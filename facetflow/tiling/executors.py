@@ -1,4 +1,4 @@
-"""What runs tasks, and the executor for this machine's threads. `cluster` has the other."""
+"""What runs tasks, and the executors of this process. `cluster` has that of a Dask scheduler."""
 
 import contextvars
 import itertools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 from facetflow import events
 from facetflow.blas import one_blas_thread
@@ -22,10 +22,26 @@ _counter: contextvars.ContextVar[PixelCounter] = contextvars.ContextVar("counter
 
 def report_pixels(count: int) -> None:
     """Report from inside a task that more pixels are done. A cancelled task stops here."""
-    _counter.get(events.ignore)(count)
+    pixel_counter()(count)
 
 
+def pixel_counter() -> PixelCounter:
+    """Return the `report_pixels` of this task, for the tasks that it starts in turn."""
+    return _counter.get(events.ignore)
+
+
+class Process(NamedTuple):
+    """A process that runs tasks."""
+
+    memory_limit: int | None  # In bytes, if it has one of its own.
+    threads: int
+
+
+@runtime_checkable
 class Executor(Protocol):
+    is_remote: bool  # Whether tasks run in other processes, and so must be sent all they need.
+    dask_scheduler: object  # On which to compute a Dask array; None is the current one.
+
     @property
     def workers(self) -> int:
         """How many tasks run at once."""
@@ -45,6 +61,12 @@ class Executor(Protocol):
         A task may run twice, if its worker dies. What it passes to `report_pixels` goes to
         `on_pixels`, and any `Advice` that it emits is emitted again in the caller's thread.
         """
+
+    def ask_workers(self, question: Callable[..., Result]) -> dict[str, Result]:
+        """Call a function in each other process that runs tasks, and return the answers."""
+
+    def tightest_process(self) -> Process:
+        """Return the process with the least memory for each of its tasks."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +94,18 @@ def run_task(task: Callable[[], Result], on_pixels: PixelCounter) -> Outcome[Res
 class Threads:
     """A pool of threads; the kernels and the codecs release the GIL."""
 
+    is_remote = False
+    dask_scheduler: object = None
+
     def __init__(self, workers: int | None = None) -> None:
         self.workers: int = workers or usable_cores()
         self.expected_workers = self.workers
+
+    def ask_workers(self, question: Callable[..., Result]) -> dict[str, Result]:
+        return {}
+
+    def tightest_process(self) -> Process:
+        return Process(None, self.workers)
 
     def map(
         self,
@@ -104,3 +135,18 @@ class Threads:
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
+
+
+class CallingThread(Threads):
+    """Runs each task at once. Inside a Dask task, only that thread may wait for other tasks."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def map(
+        self,
+        task: Callable[[Item], Result],
+        items: Iterable[Item],
+        on_pixels: PixelCounter = events.ignore,
+    ) -> Iterator[Result]:
+        return (run_task(partial(task, item), on_pixels).deliver() for item in items)

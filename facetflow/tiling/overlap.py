@@ -28,8 +28,7 @@ def map_tiles(
     """Return the function's outputs on a whole image; they are lazy if the image is."""
     if isinstance(image, da.Array):
         return _map_lazily(function, image)
-    whole = boxes.whole(image.shape)
-    return function.apply(Window(whole, image), whole, function.read_side_inputs(whole))
+    return function.on(image, boxes.whole(image.shape))
 
 
 def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]:

@@ -5,12 +5,12 @@ import threading
 import time
 
 import pytest
+from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
 from facetflow.io.locations import Location
 from facetflow.io.store import lease
 from facetflow.io.store.lease import Lease
-from facetflow.io.store.leased_array import LeasedArray
 from tests.support import scene, snapshot, write_zarr
 
 

@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-
-import facetflow as ff
 from facetflow.io.store.checkpoint import TileCheckpoint
 from facetflow.jobs.tasks import BatchTask
+
+import facetflow as ff
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.executors import Threads, report_pixels
 from tests.support import assert_close, hills, same, scene, write_zarr

@@ -7,11 +7,11 @@ import time
 import fsspec
 import numpy as np
 import pytest
+from facetflow.io.formats.ome_zarr.pyramid import Halving
 
 import facetflow as ff
 from facetflow.errors import InputError
 from facetflow.io import local_files
-from facetflow.io.formats.ome_zarr.pyramid import Halving
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.jobs import planning, trial_write
 from facetflow.operations.catalogue.relax import Relax

@@ -5,11 +5,11 @@ import shutil
 
 import pytest
 import yaozarrs
+from facetflow.jobs.tasks import BatchTask
 
 import facetflow as ff
 from facetflow.errors import AdviceWarning
 from facetflow.io.store import damage
-from facetflow.jobs.tasks import BatchTask
 from tests import servers
 from tests.jobs.test_resume import break_off
 from tests.ome_zarr import add_labels, counts, edit_json, ome_of, write_image, write_plate

@@ -5,9 +5,9 @@ import shutil
 
 import numpy as np
 import pytest
+from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
-from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import Manifest
 from tests.ome_zarr import add_labels, counts, write_image, write_plate
 from tests.support import snapshot, write_zarr

@@ -14,12 +14,12 @@ import pytest
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster, Security
+from facetflow.io.store.checkpoint import TileCheckpoint
+from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
 from facetflow.errors import JobError
 from facetflow.io import local_files, retries
-from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.io.store.leased_array import LeasedArray
 from tests.conftest import dask_processes
 from tests.support import same, scene, snapshot, start_python, write_zarr
 

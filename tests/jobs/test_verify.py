@@ -8,10 +8,10 @@ import pytest
 import rasterio
 import xarray as xr
 import zarr
+from facetflow.jobs.tasks import BatchTask
 
 import facetflow as ff
 from facetflow.cli import main
-from facetflow.jobs.tasks import BatchTask
 from tests.support import same, scene, snapshot, write_tiff, write_zarr
 
 IMAGE = scene((300, 280))

@@ -19,13 +19,13 @@ from facetflow.io.formats.tiled_tiff import assembly, encoding
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.store import large_files, manifest, targets
-from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, image_names
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import WriteRequest, job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
+from facetflow.tiling.executors import Executor
 from facetflow.version import __version__
 
 ENCODED_PREFIX = "encoded-"  # Of the folder of encoded tiles, in the work folder.
@@ -60,16 +60,13 @@ class SingleFileStore(ZarrStore):
     def working_location(target: Location) -> Location:
         return targets.staging_location(target)
 
-    def _has_leftovers(self) -> bool:
-        return self.location.exists()
-
     def _check(self) -> None:
         super()._check()
         if not self.target.exists():
             return
         if not (status := ResultStatus.from_attributes(self.attributes(self.target), self.target)):
             raise targets.not_a_result(self.target)
-        self.looks_finished = self._admit(self.target, status) or self._supersedes(status)
+        self.looks_finished = self._admit(self.target, status) or self.request.supersedes(status)
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         images = dataset[image_names(dataset)]
@@ -85,9 +82,9 @@ class SingleFileStore(ZarrStore):
         kept = {name: value for name, value in attrs.items() if name != manifest.ATTRIBUTE}
         return kept | ResultStatus(self.request.job, finished=True).attributes()
 
-    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
-        folder, lease = self._encoded_folder(written), self.lease
-        encode = functools.partial(encoding.encode, folder=folder, lease=lease, map_tasks=map_tasks)
+    def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
+        folder, lease = self._encoded_folder(written), self.folder.lease
+        encode = functools.partial(encoding.encode, folder=folder, lease=lease, executor=executor)
         try:
             main, sidecars = self._convert({n: each.array for n, each in written.items()}, encode)
             with large_files.replacing(self.target, main, main.size, lease):
@@ -115,12 +112,10 @@ class SingleFileStore(ZarrStore):
         """Return the folder for the tiles of just these staged bytes, and remove any other."""
         staged = {name: crc(each.values.tobytes()) for name, each in written.items()}
         name = ENCODED_PREFIX + job_digest(self.request.job, staged, __version__)
-        for other in self.work.children():
-            if other.startswith(ENCODED_PREFIX) and other != name:
-                self.lease.remove(self.work / other)
-        return self.work / name
+        self.folder.empty_work(keep=name, prefix=ENCODED_PREFIX)
+        return self.folder.work / name
 
     def clean_up(self) -> None:
-        self._delete_result()
+        self.folder.delete()
         for name in ROOT_FILES:
-            self.lease.remove(self.location / name)
+            self.folder.lease.remove(self.location / name)

@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
 
 from facetflow.io.checksums import ABSENT, Checksum
 from facetflow.io.locations import Location
@@ -13,21 +12,12 @@ from facetflow.io.store.manifest import Manifest
 from facetflow.io.store.status import ROOT_FILES
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, as_text
+from facetflow.tiling.executors import Executor
+from facetflow.tiling.passes import batched
 
 FILES_PER_TASK = 64
 ARRAY_METADATA = ("zarr.json", ".zarray")
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-
-class MapTasks(Protocol):
-    """Runs a task on each item, like the built-in `map`, but perhaps in parallel."""
-
-    def __call__(
-        self, task: Callable[[Item], Result], items: Iterable[Item], /
-    ) -> Iterable[Result]: ...
 
 
 @dataclass(frozen=True)
@@ -39,15 +29,16 @@ class Damage:
     box: Box | None = None  # The pixels that it holds, if it holds any.
 
     def __str__(self) -> str:
-        pixels = ", ".join(f"{each.start}:{each.stop}" for each in self.box or ())
-        return f"{self.path}: {self.problem}" + (f", at [{pixels}]" if pixels else "")
+        return f"{self.path}: {self.problem}" + (f", at {as_text(self.box)}" if self.box else "")
 
 
-def find_damage(result: Location, attrs: Attributes, map_tasks: MapTasks) -> list[Damage]:
+def find_damage(result: Location, attrs: Attributes, executor: Executor) -> list[Damage]:
     """Read every file of a Zarr result, in tasks, and return those that are damaged."""
     if not (listed := Manifest.read(result, attrs)):
         return [Damage(str(attrs.get(manifest.ATTRIBUTE)), "unreadable")]
-    groups = map_tasks(functools.partial(_problems, result), listed.in_groups(FILES_PER_TASK))
+    groups = executor.map(
+        functools.partial(_problems, result), batched(listed.entries(), FILES_PER_TASK)
+    )
     found = {path: Damage(path, problem) for group in groups for path, problem in group}
     for folder, array in list(_arrays(result, listed, damaged=set(found))):
         for path in [each for each in found if each.startswith(f"{folder}/")]:

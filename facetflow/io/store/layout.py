@@ -2,15 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numcodecs
 import numpy as np
 import xarray as xr
+import zarr
 from zarr.codecs import BloscCodec
+from zarr.core.buffer import Buffer
+from zarr.storage import MemoryStore
 
 from facetflow.errors import InputError
 from facetflow.io.chunking import default_tile
+from facetflow.io.locations import Location
+from facetflow.io.store.lease import Lease
+from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Shape
 
@@ -25,6 +31,16 @@ def compressor(zarr_format: int) -> numcodecs.Blosc | BloscCodec:
     if zarr_format == 2:
         return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
     return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+
+
+def create_array(location: Location, lease: Lease, **settings: Any) -> ZarrArray:  # noqa: ANN401
+    """Write the metadata of a temporary array with Zarr's settings, unless it is there."""
+    files = dict[str, Buffer]()
+    array = zarr.create_array(MemoryStore(files), **settings)
+    for name, content in files.items():
+        if (location / name).read() != content.to_bytes():
+            lease.write(location / name, content.to_bytes())
+    return ZarrArray(location, array.metadata)
 
 
 def fill_value(image: xr.Variable) -> float | None:

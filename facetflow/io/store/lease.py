@@ -26,7 +26,7 @@ from facetflow.io.checksums import Content
 from facetflow.io.locations import Location
 
 LEASE_FILE = "lease"
-RENEW_SECONDS, EXPIRY_SECONDS = 3, 30  # Jobs of result format 1 renew every 10 s.
+RENEW_SECONDS, EXPIRY_SECONDS = 3, 30  # Other versions may renew only every 10 s.
 POLL_SECONDS = 0.5
 READ_ATTEMPTS = 3
 _given_up: set[str] = set()  # This process's leases whose files it could not remove.
@@ -120,13 +120,15 @@ class Lease:
     def _is_fenced(self, location: Location) -> bool:
         return not (location.scheme or self.file.scheme)
 
-    def write(self, file: Location, content: Content, *, durable: bool = False) -> None:
+    def write(
+        self, file: Location, content: Content, *, durable: bool = False, read_back: bool = True
+    ) -> None:
         """Write a file whole or not at all. If `durable`, wait until it is on the disk."""
 
         def write_and_read_back() -> None:
             with self._fence():
                 local_files.write(file.path, content, self._folder, durable=durable)
-            if not local_files.holds(file.path, content):
+            if read_back and not local_files.holds(file.path, content):
                 raise OSError(errno.EIO, "the file does not hold what was written", file.url)
 
         self.check()
@@ -134,7 +136,11 @@ class Lease:
             file.with_retries(write_and_read_back)
             return
         file.write(content := bytes(content))
-        if content and file.tail(len(end := content[-local_files.END_BYTES :])) != end:
+        if (
+            read_back
+            and content
+            and file.tail(len(end := content[-local_files.END_BYTES :])) != end
+        ):
             raise JobError(f"{file} does not hold what was written; run the job again")
 
     def remove(self, location: Location) -> None:

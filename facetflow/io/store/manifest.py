@@ -4,7 +4,6 @@ It is a text file with a line `CHECKSUM  PATH` for each file. The last line
 holds the checksum of all the lines before it.
 """
 
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -80,11 +79,6 @@ class Manifest:
             if name.startswith(prefix) and (index := array.index_of(name.removeprefix(prefix))):
                 found.values[index] = checksum
         return found
-
-    def in_groups(self, size: int) -> Iterator[list[tuple[str, Checksum]]]:
-        entries = self.entries()
-        while group := list(itertools.islice(entries, size)):
-            yield group
 
 
 def checksum_of_root(name: str, content: bytes | None) -> Checksum:

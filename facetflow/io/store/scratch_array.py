@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from zarr.codecs import Crc32cCodec
 
 from facetflow.errors import DamagedChunkError, JobError
 from facetflow.io.object_set import ObjectSet
@@ -22,8 +21,6 @@ class ScratchArray:
 
     def __init__(self, array: ZarrArray, lease: Lease) -> None:
         self.array, self._lease = array, lease
-        # Those of result format 1 have none, and leave empty chunks out.
-        self.has_checksums = isinstance(getattr(array.metadata, "codecs", [0])[-1], Crc32cCodec)
 
     @property
     def shape(self) -> Shape:
@@ -51,15 +48,12 @@ class ScratchArray:
 
     def require(self, written: Iterable[Box]) -> None:
         """From now on, raise an error for an absent chunk in any of these boxes."""
-        if self.has_checksums:
-            exists, chunks = np.zeros(self.array.object_counts, bool), self.array.chunks
-            for box in written:
-                exists[boxes.cells_under(box, chunks)] = True
-            self.array = replace(self.array, listed=ObjectSet.of(exists))
+        exists = np.zeros(self.array.object_counts, bool)
+        for box in written:
+            exists[boxes.cells_under(box, self.array.chunks)] = True
+        self.array = replace(self.array, listed=ObjectSet.of(exists))
 
     def read_written(self, box: Box) -> np.ndarray:
         """Read a box of which every chunk must exist."""
-        chunks = self.array.chunks
-        listed = {boxes.cell_index(p, chunks) for p in boxes.split(box, chunks)}
-        strict = replace(self.array, listed=listed) if self.has_checksums else self.array
-        return ScratchArray(strict, self._lease)[box]
+        listed = set(boxes.indices(boxes.cells_under(box, self.array.chunks)))
+        return ScratchArray(replace(self.array, listed=listed), self._lease)[box]

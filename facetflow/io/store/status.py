@@ -7,8 +7,8 @@ from facetflow.errors import InputError
 from facetflow.io.locations import Location
 from facetflow.raster.arrays import Attributes
 
-FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 2
-READABLE_FORMATS = ("1", "2")  # As text, which is how a GeoTIFF holds them.
+FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 3
+READABLE_FORMATS = ("1", "2", "3")  # As text, which is how a GeoTIFF holds them.
 JOB_ATTRIBUTE, FINISHED_ATTRIBUTE = "facetflow_job", "facetflow_finished"
 NO_JOB = ""  # The job of a store that is being emptied or set up; any job may take it over.
 ROOT_FILES = (".zmetadata", ".zgroup", "zarr.json", ".zattrs")  # The metadata of a Zarr group.

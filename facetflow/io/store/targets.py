@@ -42,7 +42,7 @@ def status_of(target: Location) -> ResultStatus | None:
     if status := ResultStatus.from_attributes(attrs, target):
         return status
     names = {name for name in target.children() if not _is_stray(name)}
-    if WORK_FOLDER in names:  # Jobs of result format 1 wrote these beside their targets.
+    if WORK_FOLDER in names:  # What Zarr leaves of a write that was cut off.
         names = {name for name in names if not name.endswith(".partial")}
     contents = {name: (target / name).read() or b"" for name in names.intersection(ROOT_FILES)}
     is_empty = not (attrs or names - {WORK_FOLDER, *ROOT_FILES})

@@ -41,6 +41,7 @@ class Decompose(WholeImageOperation):
     """
 
     name = "decompose"
+    is_cheap = True
     references = (papers.THREE_COMPONENTS,)
     revision = 2  # In revision 1, the primary image ran on through cells without any data.
     variables = {

@@ -37,6 +37,7 @@ class Relax(VolumeOperation):
     """
 
     name = "relax"
+    is_cheap = True
     references = (papers.FACET_MODEL,)
     copies = 2
     variables = {

@@ -59,6 +59,7 @@ class Smooth(PlateOperation, VolumeOperation):
     """
 
     name = "smooth"
+    is_cheap = True
     references = (papers.MINIMAL_CURVATURE,)
     variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
     volume_variables = Z_DERIVATIVES
@@ -96,6 +97,10 @@ class Smooth(PlateOperation, VolumeOperation):
     @property
     def is_local(self) -> bool:
         return self.weights is None
+
+    @property
+    def spans_image(self) -> bool:
+        return self.weights is not None
 
     @property
     def halo(self) -> int | Halo:

@@ -65,6 +65,7 @@ class Terrain(PlateOperation):
     """
 
     name = "terrain"
+    is_cheap = True
     references = (papers.MINIMAL_CURVATURE, papers.ROBUST_FACETS)
     revision = 2  # Revision 1 gave an aspect to level ground, and rounded angles otherwise.
     variables = {

@@ -35,6 +35,7 @@ class Upsample(PlateOperation):
     """
 
     name = "upsample"
+    is_cheap = True
     references = (papers.MINIMAL_CURVATURE,)
     variables = {"image": Output("the surface on the finer grid", default=True)}
 

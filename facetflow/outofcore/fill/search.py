@@ -24,17 +24,16 @@ class EdgeChoice(NamedTuple):
     """What joining the cells has shown of the voids and the groups at one cell's edge."""
 
     is_selected: BoolArray  # For each void.
-    is_wide: BoolArray | bool  # For each group.
+    is_wide: BoolArray  # For each group.
 
 
 class SortedGroups(NamedTuple):
     """An image's groups, sorted into small and wide ones."""
 
-    limits: GroupLimits  # Of a small one.
     small_extent: int  # The longest side of any small one.
     wide_cells: Mapping[Cell, EdgeChoice]  # Those that hold a selected void of a wide one.
-    compact: Sequence[Box] = ()  # The bounding boxes of the wide ones that fit in a cell's size.
-    joined: JoinedComponents | None = None
+    compact: Sequence[Box]  # The bounding boxes of the wide ones that fit in a cell's size.
+    joined: JoinedComponents
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class FoundVoids:
 def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     """Cells that are not stored are not read, and are listed only if they may be filled."""
     shape, task = context.pixels.shape, functools.partial(summarise, settings)
-    read = read_cells(context, "finding voids", task, labels.HALO, CellSummary.from_json)
+    read = dict(read_cells(context, "finding voids", task, labels.HALO, CellSummary.from_json))
     means, ranges = means_and_ranges({cell: each.values for cell, each in read.items()}, shape)
     cells = {
         cell: read.get(cell) or CellSummary.all_void(cell_box(cell, shape))
@@ -61,18 +60,9 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     is_selected &= ~voids.is_cut
     selected = {cell: voids.of_cell(is_selected, cell) for cell in cells}
 
-    if all(each.groups for each in cells.values()):
-        # A cell that stays empty joins no groups, as it may or may not be stored and listed.
-        grouped = {
-            cell: each.groups
-            for cell, each in cells.items()
-            if each.groups and (each.values.size or selected[cell].any())
-        }
-        groups = _sort_groups(grouped, selected, settings.limits, shape)
-    else:
-        with_voids = (cell for cell, each in cells.items() if each.inner or selected[cell].any())
-        wide_cells = {cell: EdgeChoice(selected[cell], is_wide=True) for cell in with_voids}
-        groups = SortedGroups(GroupLimits(0, 0), 0, wide_cells)
+    # A cell that stays empty joins no groups, as it may or may not be stored and listed.
+    grouped = {c: each.groups for c, each in cells.items() if each.values.size or selected[c].any()}
+    groups = _sort_groups(grouped, selected, settings.limits, shape)
     near_edge = {cell for cell in groups.wide_cells if cells[cell].near_edge}
     return FoundVoids(groups, near_edge, means, ranges)
 
@@ -104,4 +94,4 @@ def _sort_groups(
     ]
     inner_extent = max((each.small_extent for each in cells.values()), default=0)
     small_extent = int(extents[is_small].max(initial=inner_extent))
-    return SortedGroups(limits, small_extent, wide_cells, compact, joined)
+    return SortedGroups(small_extent, wide_cells, compact, joined)

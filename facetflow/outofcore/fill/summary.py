@@ -1,6 +1,5 @@
 """What one cell tells the others of its voids and groups."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from facetflow.outofcore.fill import labels
 from facetflow.outofcore.fill.labels import CellLabels
 from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.raster import boxes
-from facetflow.raster.arrays import JsonObject, Window
+from facetflow.raster.arrays import Window
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.subdomain import STENCIL_RADIUS
 
@@ -31,36 +30,29 @@ class CellGroups(NamedTuple):
     small_extent: int  # The longest side of a small group that does not touch the edge.
 
 
-@dataclass(frozen=True)
-class CellSummary:
-    """Saved jobs hold these field names."""
-
-    inner: bool  # Whether a void that does not touch the cell's edge may be selected.
+class CellSummary(NamedTuple):
     sizes: list[int]  # Of the voids that touch the edge.
     edges: list[Edge]
     values: ValueSummary
     near_edge: bool  # Whether a void is near enough to the cell's edge to involve the next cell.
-    groups: CellGroups | None  # Jobs of result format 1 have none, and take every void for wide.
+    groups: CellGroups
 
     @classmethod
-    def from_json(cls, saved: JsonObject) -> "CellSummary":
-        groups = CellGroups._make(saved["groups"]) if "groups" in saved else None
-        values = ValueSummary._make(saved["values"])
-        return cls(
-            saved["inner"], saved["sizes"], saved["edges"], values, saved["near_edge"], groups
-        )
+    def from_json(cls, saved: list[object]) -> "CellSummary":
+        plain = cls._make(saved)
+        return plain._replace(values=ValueSummary(*plain.values), groups=CellGroups(*plain.groups))
 
     @classmethod
     def without_voids(cls, values: ValueSummary) -> "CellSummary":
         groups = CellGroups(NO_COMPONENT, [], [], [], [], 0)
-        return cls(False, [], NO_COMPONENT, values, False, groups)
+        return cls([], NO_COMPONENT, values, False, groups)
 
     @classmethod
     def all_void(cls, box: Box) -> "CellSummary":
         size, (rows, columns) = boxes.size_of(box), box[-2:]
         bounds = [size, rows.start, columns.start, rows.stop, columns.stop]
         groups = CellGroups(ONE_COMPONENT, [bounds], [False], [0], [], 0)
-        return cls(False, [size], ONE_COMPONENT, ValueSummary(0, 0.0, 0.0, 0.0), True, groups)
+        return cls([size], ONE_COMPONENT, ValueSummary(0, 0.0, 0.0, 0.0), True, groups)
 
 
 def summarise(settings: FillSettings, window: Window, box: Box) -> CellSummary:
@@ -72,7 +64,6 @@ def summarise(settings: FillSettings, window: Window, box: Box) -> CellSummary:
     with_inner_void = np.unique(cell.group_of_run[cell.selected_runs(settings.selection, False)])
     of_voids = at_edge.searchsorted(cell.group_of_run[cell.voids.first_runs[cell.edge_voids]])
     return CellSummary(
-        inner=bool(with_inner_void.size or cell.is_small.any()),
         sizes=cell.voids.sizes[cell.edge_voids].tolist(),
         edges=cell.void_edges,
         values=values,

@@ -100,7 +100,7 @@ def choose_cells(
 ) -> Mapping[Cell, CellChoice]:
     """Return the cells that hold unknowns, after a pass that takes the sums if any are needed."""
     choices, joined = {c: CellChoice(edge) for c, edge in groups.wide_cells.items()}, groups.joined
-    if joined is None or not inputs.need_sums:
+    if not inputs.need_sums:
         return choices
     task = functools.partial(_measure, inputs)
     measured = run_pass(

@@ -6,7 +6,7 @@ leaves, and the rounds of steering.
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -69,7 +69,6 @@ class _Solver:
         name: str,
         set_up: Callable[[PlateProblem, Cell, CellChoice | None], float],
         also_writes: Sequence[WritableArray] = (),
-        note: str | None = None,
     ) -> None:
         prepared = run_pass(
             self.context,
@@ -80,18 +79,11 @@ class _Solver:
             arguments={cell: self.choices.get(cell) for cell in self.cells},
         )
         ranges = self.found.ranges.copy()
-        for cell, span in prepared.results.items():  # Jobs of result format 1 saved none.
-            ranges[cell[:-2]] = max(ranges[cell[:-2]], span or 0)
-        note, compact = note or f"solved-{name.replace(' ', '-')}", self.found.groups.compact
+        for cell, span in prepared.results.items():
+            ranges[cell[:-2]] = max(ranges[cell[:-2]], span)
+        note, compact = f"solved-{name.replace(' ', '-')}", self.found.groups.compact
         sweeps, error = schwarz.solve(
-            self.context,
-            problem,
-            prepared,
-            self.choices,
-            ranges,
-            self.tolerance,
-            note,
-            compact,
+            self.context, problem, prepared, self.choices, ranges, self.tolerance, note, compact
         )
         self.convergence = Convergence(
             self.convergence.sweeps + sweeps, max(self.convergence.error, error)
@@ -111,7 +103,6 @@ def solve_wide_voids(
     around = (cell_box(cell, shape) for cell in with_neighbours(found.groups.wide_cells, shape))
     context = context.stored([boxes.widen(box, ground.REACH, boxes.whole(shape)) for box in around])
     where = None if settings.is_steered else context.rasters.get("where")
-    settings = replace(settings, limits=found.groups.limits)
     inputs = Inputs(context.pixels, context.rasters.get("guide"), where, settings)
     if not (choices := choose_cells(context, inputs, found.groups)):
         return None
@@ -138,7 +129,7 @@ def solve_wide_voids(
     set_up = functools.partial(
         _set_up_plate, inputs, found.means, offsets, difference, filled, rules
     )
-    solver.solve(problem, "preparing voids", set_up, [filled, *rules], note="solved")
+    solver.solve(problem, "preparing voids", set_up, [filled, *rules])
 
     for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
         set_up = functools.partial(_set_up_round, problem, filled)

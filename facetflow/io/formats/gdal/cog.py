@@ -4,7 +4,7 @@ GDAL writes only the tags, into a file of one pixel, from which they are copied.
 """
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,14 +23,15 @@ from facetflow.io.formats.gdal.tags import OUR_DOMAIN
 from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
 from facetflow.io.formats.tiff_tags import Tags, read_directories
 from facetflow.io.locations import Location
-from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.io.store.damage import Damage, MapTasks
+from facetflow.io.store.damage import Damage
+from facetflow.io.store.objects import all_objects
 from facetflow.io.store.result import WriteRequest
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Attributes
-from facetflow.raster.boxes import Box
+from facetflow.raster.arrays import Arrays, Attributes
+from facetflow.raster.boxes import Box, Index
 from facetflow.raster.grid.caveats import crs_caveats
+from facetflow.tiling.executors import Executor
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -60,29 +61,22 @@ class CogStore(SingleFileStore):
             return {}
 
     @classmethod
-    def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
-        return cog_checksums.find_damage(target, map_tasks)
+    def find_damage(cls, target: Location, executor: Executor) -> list[Damage] | None:
+        return cog_checksums.find_damage(target, executor)
 
     def _lay_out(self, images: xr.Dataset) -> None:
         self._layout = GeoTiffLayout.of(images)
         warn_of_lost_place(next(iter(images.values())), self.format_name)
         events.advise(crs_caveats(self._layout.grid))
 
-    def recover_tiles(self, checkpoint: TileCheckpoint) -> None:
-        """Copy the intact tiles of a GeoTIFF that is being repaired into the Zarr store."""
-        if not self._damage:
+    def recovered_tiles(self, arrays: Mapping[str, ZarrArray]) -> Iterator[tuple[Index, Arrays]]:
+        if not self.damage:
             return
-        damaged = [each.box for each in self._damage if each.box and each.path == self.target.name]
-        grid = checkpoint.grid
+        damaged = [each.box for each in self.damage if each.box and each.path == self.target.name]
         with GdalFile(self.target).open() as file:
-            for tile in boxes.split(boxes.whole(grid.shape), grid.object_shape):
-                if not any(
-                    boxes.size_of(boxes.intersect(self._in_file(tile), box)) for box in damaged
-                ):
-                    results = {
-                        name: self._read_back(file, name, tile) for name in checkpoint.arrays
-                    }
-                    checkpoint.commit(checkpoint.index_of(tile), results)
+            for cell, tile, *_ in all_objects(next(iter(arrays.values()))):
+                if not any(boxes.size_of(boxes.intersect(self._in_file(tile), b)) for b in damaged):
+                    yield cell, {name: self._read_back(file, name, tile) for name in arrays}
 
     def _in_file(self, box: Box) -> Box:
         """Return the rows and columns of the GeoTIFF that hold a box of the Zarr store."""

@@ -16,9 +16,10 @@ from facetflow.io.checksums import crc
 from facetflow.io.formats.gdal.access import GdalFile, window_of
 from facetflow.io.formats.gdal.tags import OUR_DOMAIN
 from facetflow.io.locations import Location
-from facetflow.io.store.damage import Damage, MapTasks
+from facetflow.io.store.damage import Damage
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Shape
+from facetflow.tiling.executors import Executor
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader, DatasetWriter
@@ -74,7 +75,7 @@ def block_crc(band: int, block: Box, values: np.ndarray) -> int:
     return crc(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), place)
 
 
-def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
+def find_damage(file: Location, executor: Executor) -> list[Damage] | None:
     """Return the squares that do not decode or do not match, or None if there are no checksums."""
     with GdalFile(file).open() as raster:
         if (tag := raster.tags(ns=OUR_DOMAIN).get("checksums")) is None:
@@ -91,7 +92,7 @@ def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
             shape = boxes.cell_counts(layout.shape, (factor, factor))
             yield from ((level, box, "") for box in boxes.split(boxes.whole(shape), layout.square))
 
-    found = map_tasks(functools.partial(_check_square, file), squares())
+    found = executor.map(functools.partial(_check_square, file), squares())
     return header + sorted(
         filter(None, found), key=lambda each: (each.path, boxes.corner_of(each.box or ()))
     )

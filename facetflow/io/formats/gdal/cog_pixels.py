@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.io.formats.gdal import overviews
 from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, block_crc
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
 from facetflow.io.formats.tiled_tiff.encoding import Image
@@ -14,7 +13,9 @@ from facetflow.io.formats.tiled_tiff.levels import FLOAT_PREDICTOR, Level
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
 from facetflow.raster.packing import Packing
+from facetflow.raster.quantity import Quantity
 
 LARGEST_TILE = 2**25  # In bytes. Bands that would make a larger one get tiles of their own.
 
@@ -103,29 +104,28 @@ class _Validity:
 @dataclass(frozen=True)
 class CogImage(Image):
     dtype: np.dtype  # In the file. If the pixels have another, the file has 0 for their `nodata`.
-    are_averaged: Sequence[bool]  # By band. The other bands' overviews take the nearest pixel.
+    quantities: Sequence[Quantity]  # By band.
     first_band: int = 1
 
     @classmethod
     def of(cls, layout: GeoTiffLayout, staged: Mapping[str, ZarrArray]) -> "CogImage":
-        variables, are_averaged = [], list[bool]()
+        variables, quantities = [], list[Quantity]()
         for name, description in layout.descriptions.items():
-            bands = range(len(are_averaged), len(are_averaged) + layout.bands(name).size)
+            bands = range(len(quantities), len(quantities) + layout.bands(name).size)
             packing = None if layout.keeps_numbers else description.packing
             variables.append(_Variable(staged[name], bands, packing, layout.grid.x_comes_first))
-            are_averaged += [description.quantity.can_be_averaged] * len(bands)
-        count, (*leading, rows, columns) = len(are_averaged), variables[0].staged.object_shape
+            quantities += [description.quantity] * len(bands)
+        count, (*leading, rows, columns) = len(quantities), variables[0].staged.object_shape
         plane = (columns, rows) if layout.grid.x_comes_first else (rows, columns)
         if count * layout.dtype.itemsize * BLOCK**2 <= LARGEST_TILE:
             pages, chunks = (1, count), (1, len(variables) * math.prod(leading), *plane)
         else:
             pages, chunks = (count, 1), (math.prod(leading[-1:]), 1, *plane)
-        shapes: list[Shape] = [(*pages, *layout.shape)]
-        while max(shapes[-1][-2:]) > BLOCK:
-            shapes.append((*pages, *boxes.cell_counts(shapes[-1][-2:], (2, 2))))
+        shapes = level_shapes((*pages, *layout.shape), BLOCK)
         dtype, nodata = layout.type_with_missing
         pixels = _Bands(variables, shapes[0], dtype)
-        return cls("bands", pixels, chunks, shapes, nodata, layout.dtype, are_averaged)
+        downsample = Downsampler(Packing(() if nodata is None else (nodata,)), Quantity(), True)
+        return cls("bands", pixels, chunks, shapes, nodata, downsample, layout.dtype, quantities)
 
     @property
     def may_need_mask(self) -> bool:
@@ -135,22 +135,20 @@ class CogImage(Image):
         assert isinstance(self.pixels, _Bands)
         shapes: list[Shape] = [(1, 1, *shape[-2:]) for shape in self.shapes]
         valid = _Validity(self.pixels, self.nodata, shapes[0], np.dtype("u1"))
-        chunks, are_averaged = (1, 1, *self.chunks[-2:]), [all(self.are_averaged)]
-        return CogImage("mask", valid, chunks, shapes, 0, np.dtype(bool), are_averaged, MASK_BAND)
+        chunks, downsample = (1, 1, *self.chunks[-2:]), Downsampler(Packing((0,)), Quantity(), True)
+        like = [min(self.quantities, key=lambda each: each.can_be_averaged)]
+        return CogImage(
+            "mask", valid, chunks, shapes, 0, downsample, np.dtype(bool), like, MASK_BAND
+        )
 
     def level(self, shape: Shape) -> Level:
         return CogLevel(shape, self.dtype)
 
-    def under(self, box: Box, finer: Shape) -> Box:
-        return overviews.under(box, finer)
-
     def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
         halved = np.empty(boxes.shape_of(box), values.dtype)
         for band, index in zip(_bands_in(box), np.ndindex(values.shape[:2]), strict=True):
-            if self.are_averaged[band]:
-                halved[index] = overviews.mean(values[index], box[-2:], finer, self.nodata)
-            else:
-                halved[index] = overviews.nearest(values[index], box[-2:], finer)
+            downsample = replace(self.downsample, quantity=self.quantities[band])
+            halved[index] = downsample(values[index], box[-2:], finer)
         return halved
 
     def in_file(self, values: np.ndarray) -> np.ndarray:

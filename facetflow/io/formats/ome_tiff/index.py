@@ -26,8 +26,9 @@ from facetflow.io.formats.tiled_tiff.levels import (
 )
 from facetflow.io.locations import Location
 from facetflow.io.raw_array import LARGE_READ
-from facetflow.io.store.damage import Damage, MapTasks
+from facetflow.io.store.damage import Damage
 from facetflow.raster import boxes
+from facetflow.tiling.executors import Executor
 
 HEADER_BYTES = len(BIG.header(0))
 MARK = b"facetflow tiles1"
@@ -90,7 +91,7 @@ def _pieces(file: Location, start: int, size: int) -> Iterator[bytes]:
         yield file.read_range(offset, min(LARGE_READ, end - offset))
 
 
-def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
+def find_damage(file: Location, executor: Executor) -> list[Damage] | None:
     """Return the parts that do not match their checksums, or None if the file has none."""
     if not (seal := _seal_of(file)):
         return None
@@ -100,7 +101,7 @@ def find_damage(file: Location, map_tasks: MapTasks) -> list[Damage] | None:
     for piece in itertools.chain(directories, _pieces(file, 0, HEADER_BYTES)):
         total = crc(piece, total)
     found = [] if total == seal.directory_crc else [Damage(f"the header of {file.name}", "changed")]
-    groups = map_tasks(
+    groups = executor.map(
         functools.partial(_damaged_tiles, file, file.size()), _groups(file, pyramids)
     )
     tiles = itertools.chain.from_iterable(groups)

@@ -1,7 +1,7 @@
 """Write a result as a tiled OME-TIFF, with an image and its pyramid for each variable."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,21 +12,20 @@ from facetflow.errors import import_optional
 from facetflow.io.datasets import warn_of_lost_fields
 from facetflow.io.formats.ome_tiff import document, index, structure
 from facetflow.io.formats.ome_tiff.series import Series
-from facetflow.io.formats.ome_zarr.pyramid import Halving, level_shapes
 from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
 from facetflow.io.formats.tiff_tags import Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff import encoding
 from facetflow.io.formats.tiled_tiff.levels import DamagedTileError, EncodedLevel
 from facetflow.io.locations import Location
-from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.io.store.damage import Damage, Item, MapTasks
+from facetflow.io.store.damage import Damage
+from facetflow.io.store.objects import all_objects
 from facetflow.io.store.result import WriteRequest
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Attributes
-from facetflow.raster.boxes import Box, Shape
-
-ROWS_AT_ONCE = 128  # So many are halved at a time, to bound the memory.
+from facetflow.raster.arrays import Arrays, Attributes
+from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
+from facetflow.tiling.executors import Executor, Item
 
 
 class OmeTiffStore(SingleFileStore):
@@ -42,8 +41,8 @@ class OmeTiffStore(SingleFileStore):
         return document.result_attributes(document.read(target)) if info and info.is_file else {}
 
     @classmethod
-    def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
-        return index.find_damage(target, map_tasks)
+    def find_damage(cls, target: Location, executor: Executor) -> list[Damage] | None:
+        return index.find_damage(target, executor)
 
     def _lay_out(self, images: xr.Dataset) -> None:
         self._series = {str(name): Series.of(each) for name, each in images.items()}
@@ -55,7 +54,7 @@ class OmeTiffStore(SingleFileStore):
         self._tags: Tags = {tag: Field.text(text) for tag, text in texts.items()}
 
     def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
-        images = [_Image.of(series, arrays[name]) for name, series in self._series.items()]
+        images = [_image(series, arrays[name]) for name, series in self._series.items()]
         pyramids, nodata = encode(images), [each.nodata for each in images]
         events.advise(
             f"OME-TIFF has no mark for missing integers, so viewers show those of {each.name} as "
@@ -65,38 +64,25 @@ class OmeTiffStore(SingleFileStore):
         )
         return FileContents(structure.content(pyramids, nodata, self._tags), sidecars={})
 
-    def recover_tiles(self, checkpoint: TileCheckpoint) -> None:
-        """Copy the intact tiles of a file that is being repaired into the Zarr store."""
-        stored = (
-            {each.name: each.levels[0] for each in index.read(self.target)} if self._damage else {}
-        )
-        pages = {name: _Pages.of(self._series[name], a) for name, a in checkpoint.arrays.items()}
-        if not stored.keys() >= pages.keys():
-            return
-        grid = checkpoint.grid
-        for tile in boxes.split(boxes.whole(grid.shape), grid.object_shape):
+    def recovered_tiles(self, arrays: Mapping[str, ZarrArray]) -> Iterator[tuple[Index, Arrays]]:
+        listed = index.read(self.target) if self.damage else ()
+        stored = {each.name: each.levels[0] for each in listed}
+        pages = {name: _Pages.of(self._series[name], array) for name, array in arrays.items()}
+        tiles = all_objects(next(iter(arrays.values()))) if stored.keys() >= pages.keys() else ()
+        for tile in tiles:
             with contextlib.suppress(DamagedTileError):
-                results = {name: each.read_back(stored[name], tile) for name, each in pages.items()}
-                checkpoint.commit(checkpoint.index_of(tile), results)
+                yield (
+                    tile.cell,
+                    {n: each.read_back(stored[n], tile.box) for n, each in pages.items()},
+                )
 
 
-@dataclass(frozen=True)
-class _Image(encoding.Image):
-    halve: Halving
-
-    @classmethod
-    def of(cls, series: Series, staged: ZarrArray) -> "_Image":
-        pages, raster = _Pages.of(series, staged), series.description
-        nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
-        halve = Halving(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
-        chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
-        return cls(str(series.image.name), pages, chunks, shapes, series.nodata, halve)
-
-    def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
-        halved, whole = np.empty(boxes.shape_of(box), values.dtype), boxes.whole(values.shape)
-        for band in boxes.split(whole, (*values.shape[:-2], ROWS_AT_ONCE, values.shape[-1])):
-            halved[boxes.coarsened(band, 2)] = self.halve(values[band])
-        return halved
+def _image(series: Series, staged: ZarrArray) -> encoding.Image:
+    pages, raster = _Pages.of(series, staged), series.description
+    nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
+    halve = Downsampler(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
+    chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
+    return encoding.Image(str(series.image.name), pages, chunks, shapes, series.nodata, halve)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Label images: the segmentations that an OME-Zarr image keeps in its group `labels`."""
 
-import functools
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,15 +7,14 @@ import numpy as np
 import xarray as xr
 
 from facetflow import events
-from facetflow.io.checksums import checksum
 from facetflow.io.formats.ome_zarr import metadata
-from facetflow.io.formats.ome_zarr.records import RecordedArray, StoredObject
 from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
-from facetflow.io.store.damage import MapTasks
+from facetflow.io.store.objects import ObjectPass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.tiling.passes import Checksums, Work
 
 GROUP = "labels"
 CHUNK_SIDE, CHUNK_DEPTH = 512, 8
@@ -59,24 +56,20 @@ class LabelImage:
         source = {"image": "../" * (self.name.count("/") + 2)}
         return metadata.versioned(self.described | {"source": source}, version)
 
-    def copy_to(self, target: RecordedArray, map_tasks: MapTasks) -> Iterator[StoredObject]:
-        task = functools.partial(_copy, self.pixels, boxes.corner_of(self.box), target)
-        groups = target.in_groups(np.ndindex(target.array.object_counts))
-        return itertools.chain.from_iterable(map_tasks(task, groups))
 
+@dataclass(frozen=True, kw_only=True)
+class LabelPass(ObjectPass[None]):
+    """Copies the stored integers, as floats would round the large ones.
 
-def _copy(
-    pixels: Pixels, corner: Index, target: RecordedArray, indices: Sequence[Index]
-) -> list[StoredObject]:
-    """Copy the stored integers, as floats would round the large ones.
-
-    Labels are no part of a job's identity, so they are read even to keep an earlier run's copy.
+    Labels are no part of a job's identity, so the pass has no records, and always reads them.
     """
-    copied = []
-    for index in indices:
-        box = boxes.moved(target.array.object_box(index), corner)
-        stored = pixels.stored[tuple(box[axis] for axis in np.argsort(pixels.axes))]
-        codes = stored.transpose(pixels.axes).astype(target.array.dtype, order="C")
-        made_from = [checksum(codes)]
-        copied.append(target.find(index, made_from) or target.write(index, codes, made_from))
-    return target.flushed(copied)
+
+    pixels: Pixels
+    corner: Index
+
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
+        for work in batch:
+            box, axes = boxes.moved(work.box, self.corner), self.pixels.axes
+            stored = self.pixels.stored[tuple(box[axis] for axis in np.argsort(axes))]
+            codes = stored.transpose(axes).astype(self.arrays[0].dtype, order="C")
+            yield None, self.write(work.cell, [codes])

@@ -1,7 +1,6 @@
 """The root, rows and wells of a plate that is a result. Each field is a result of its own."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import replace
 
 import xarray as xr
@@ -14,10 +13,11 @@ from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import create_group
 from facetflow.io.locations import Location
 from facetflow.io.store import damage
-from facetflow.io.store.damage import Damage, MapTasks
+from facetflow.io.store.damage import Damage
 from facetflow.io.store.layout import Layout
 from facetflow.io.store.result import ResultStore, WriteRequest
 from facetflow.io.store.status import ResultStatus, group_attributes
+from facetflow.tiling.executors import CallingThread, Executor
 
 MANIFEST = "0/plate-checksums.txt"  # In the first field, as only an array's folder may hold it.
 
@@ -25,7 +25,7 @@ MANIFEST = "0/plate-checksums.txt"  # In the first field, as only an array's fol
 class PlateStore(ResultStore):
     def __init__(self, target: Location, request: WriteRequest, plate: Plate) -> None:
         super().__init__(target, request)
-        if self._holds_only_zarr:
+        if not self.has_manifest:
             raise InputError("a plate cannot be written to Icechunk; use a path or a URL")
         self._plate = plate
 
@@ -38,12 +38,13 @@ class PlateStore(ResultStore):
             create_group(files, path, attributes, layout.zarr_format)
         return {name: content.to_bytes() for name, content in files.items()}
 
-    def _manifest_path_among(self, files: Mapping[str, bytes]) -> str:
+    @property
+    def manifest_path(self) -> str:
         return f"{self._plate.fields[0]}/{MANIFEST}"
 
     @classmethod
-    def find_damage(cls, target: Location, map_tasks: MapTasks) -> list[Damage] | None:
-        found = super().find_damage(target, map_tasks) or []
+    def find_damage(cls, target: Location, executor: Executor) -> list[Damage] | None:
+        found = super().find_damage(target, executor) or []
         try:
             _, fields = plates.field_paths(target, metadata.metadata_at(target)["plate"])
         except (LookupError, TypeError, InputError):
@@ -51,17 +52,17 @@ class PlateStore(ResultStore):
                 raise
             return found
         if len(fields) < damage.FILES_PER_TASK:  # Too few to keep the workers busy with one each.
-            groups = (_damage_in_field(target, map_tasks, path) for path in fields)
+            groups = (_damage_in_field(target, executor, path) for path in fields)
             return found + [each for group in groups for each in group]
-        tasks = map_tasks(functools.partial(_damage_in_field, target, map), fields)
+        tasks = executor.map(functools.partial(_damage_in_field, target, CallingThread()), fields)
         return found + sorted((each for group in tasks for each in group), key=str)
 
 
-def _damage_in_field(plate: Location, map_tasks: MapTasks, path: str) -> list[Damage]:
+def _damage_in_field(plate: Location, executor: Executor, path: str) -> list[Damage]:
     field = plate / path
     attrs = group_attributes(field)
     status = ResultStatus.from_attributes(attrs, field)
     if not (status and status.finished):
         return [Damage(path, "changed" if attrs else "missing")]
-    found = damage.find_damage(field, attrs, map_tasks)
+    found = damage.find_damage(field, attrs, executor)
     return [replace(each, path=f"{path}/{each.path}") for each in found]

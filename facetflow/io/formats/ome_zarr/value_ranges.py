@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.io.checksums import ABSENT
-from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.boxes import Box, Index
 from facetflow.raster.packing import Packing
+from facetflow.tiling.executors import Executor
 
 
 class ValueRange(NamedTuple):
@@ -64,10 +64,10 @@ class ChannelRanges:
             lowest, highest = self.by_channel.get(channel, (low, high))
             self.by_channel[channel] = min(low, lowest), max(high, highest)
 
-    def read_all(self, map_tasks: MapTasks) -> None:
+    def read_all(self, executor: Executor) -> None:
         """Read the array in tasks, for an image so small that no coarser level is made from it."""
         task = functools.partial(_ranges_in, self._written.array, self.finder)
-        for ranges in map_tasks(task, (index for index, _ in self._written.stored())):
+        for ranges in executor.map(task, (index for index, _ in self._written.stored())):
             self.add(ranges)
 
 

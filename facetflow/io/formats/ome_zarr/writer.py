@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import posixpath
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 
@@ -17,32 +17,38 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.datasets import warn_of_lost_fields, warn_of_lost_place
-from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata, pyramid
+from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
 from facetflow.io.formats.ome_zarr.labels import LabelImage
-from facetflow.io.formats.ome_zarr.levels import PyramidBuilder, pixels_to_build
+from facetflow.io.formats.ome_zarr.levels import LevelPass, cells_by_level, made_from
 from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder
-from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
 from facetflow.io.store.manifest import ArrayChecksums
+from facetflow.io.store.objects import all_objects
 from facetflow.io.store.result import ResultStore
+from facetflow.io.store.scratch import RecordFolder
 from facetflow.io.store.status import ROOT_FILES
 from facetflow.io.store.targets import check_variable_names
-from facetflow.raster import provenance, scans
+from facetflow.io.zarr_array import ZarrArray
+from facetflow.raster import boxes, provenance, scans
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Dims
+from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
 from facetflow.raster.packing import Packing
 from facetflow.raster.quantity import Quantity
+from facetflow.tiling.executors import Executor, PixelCounter
 
 RECORDS = "levels"  # In the work folder.
-COMMONEST_CODE = pyramid.Halving(Packing(), Quantity(is_codes=True, may_be_codes=True))
+COMMONEST_CODE = Downsampler(Packing(), Quantity(is_codes=True, may_be_codes=True))
 
 
 class OmeZarrStore(ResultStore):
+    holds_plates = has_own_order = True
     label_images: Sequence[LabelImage] = ()  # These are copied into the result.
 
-    def dimension_order(self, image: xr.DataArray) -> Dims:
+    @staticmethod
+    def dimension_order(image: xr.DataArray) -> Dims:
         return tuple(metadata.axis_names(image))
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
@@ -73,31 +79,53 @@ class OmeZarrStore(ResultStore):
     def array_path(self, name: str, is_first: bool) -> str:
         return "0" if is_first else f"{name}/0"
 
-    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+    def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         arrays = dict(written)
-        total = sum(map(pixels_to_build, written.values()))
+        total = sum(cells.pixels for each in written.values() for cells in cells_by_level(each))
         stage = events.track("building the pyramid", total) if total else nullcontext(events.ignore)
         with stage as advance:
-            builder = self._builder(map_tasks, advance)
             for name, image in self._images.items():
                 raster, dim = RasterDescription.of(image), metadata.channel_dimension(image)
                 axis = None if dim is None else image.dims.index(dim)
                 ranges = ChannelRanges(RangeFinder(raster.packing.nodata, axis), written[name])
-                halve = pyramid.Halving(raster.packing, raster.quantity)
-                if not (coarser := builder.levels_above(written[name], halve, ranges)):
-                    ranges.read_all(map_tasks)
+                halve = Downsampler(raster.packing, raster.quantity)
+                coarser = self._levels_above(written[name], halve, executor, advance, ranges)
+                if not coarser:
+                    ranges.read_all(executor)
                 arrays |= coarser
                 self._set_display_windows(name, ranges)
         if self.label_images:
-            arrays |= self._copy_labels(map_tasks)
-        super()._publish(arrays, map_tasks)
+            arrays |= self._copy_labels(executor)
+        super()._publish(arrays, executor)
 
-    def _builder(self, map_tasks: MapTasks, advance: Callable[[int], None]) -> PyramidBuilder:
-        records = self.work / RECORDS if self.request.command else None
-        earlier = self._earlier_manifest() if self.resumable else None
-        return PyramidBuilder(
-            self.location, self.lease, records, earlier, map_tasks, advance, self._confirm
-        )
+    def _levels_above(
+        self,
+        first: ArrayChecksums,
+        downsample: Downsampler,
+        executor: Executor,
+        advance: PixelCounter,
+        ranges: ChannelRanges | None = None,
+    ) -> dict[str, ArrayChecksums]:
+        """Write the levels that follow the first, whose values go to `ranges`; return them all."""
+        fine, levels, folder = first, dict[str, ArrayChecksums](), self.folder
+        for number, cells in enumerate(cells_by_level(first), 1):
+            coarse = ZarrArray.open(first.array.location.parent / str(number))
+            records = RecordFolder(folder.work / RECORDS / folder.path_of(coarse), folder.lease)
+            level = LevelPass(
+                name="building the pyramid",
+                records=records if self.request.command else None,
+                recipe=repr((downsample, coarse.shape, coarse.object_shape, coarse.chunks)),
+                arrays=[coarse],
+                lease=folder.lease,
+                if_changed=self.resumable,
+                fine=fine.array,
+                downsample=downsample,
+                finder=ranges.finder if ranges else None,
+            )
+            gather = ranges.add if ranges else events.ignore
+            fine = folder.confirm(level.written(executor, made_from(cells, fine), advance, gather))
+            levels[coarse.location.url], ranges = fine, None
+        return levels
 
     def _set_display_windows(self, name: str, ranges: ChannelRanges) -> None:
         """Set the range that a viewer shows for each channel to that of its values."""
@@ -111,23 +139,30 @@ class OmeZarrStore(ResultStore):
             shown[number]["window"] = channels.display_window(low, high)
         self._files[path] = json.dumps(document, indent=2).encode()
         if self._group_path(name):  # The root's metadata is written with the status.
-            self.lease.write(self.location / path, self._files[path])
+            self.folder.lease.write(self.location / path, self._files[path])
 
-    def _copy_labels(self, map_tasks: MapTasks) -> dict[str, ArrayChecksums]:
+    def _copy_labels(self, executor: Executor) -> dict[str, ArrayChecksums]:
         """Write each label image with as many levels as the image has, and return all levels."""
         for name, content in sorted(self._label_files().items(), key=lambda each: len(each[0])):
             self._files[name] = content
-            self.lease.write(self.location / name, content)
+            self.folder.lease.write(self.location / name, content)
         arrays = {}
-        shapes = (pyramid.level_shapes(each.template.shape) for each in self.label_images)
+        shapes = (level_shapes(each.template.shape) for each in self.label_images)
         total = sum(map(math.prod, itertools.chain.from_iterable(shapes)))
         with events.track("copying labels", total) as advance:
-            builder = self._builder(map_tasks, advance)
             for label in self.label_images:
-                target = builder.open(self.location / labels.GROUP / label.name / "0")
-                first = builder.gather(target, label.copy_to(target, map_tasks))
-                arrays[first.array.location.url] = first
-                arrays |= builder.levels_above(first, COMMONEST_CODE)
+                array = ZarrArray.open(self.location / labels.GROUP / label.name / "0")
+                copy = labels.LabelPass(
+                    name="copying labels",
+                    arrays=[array],
+                    lease=self.folder.lease,
+                    if_changed=self.resumable,
+                    pixels=label.pixels,
+                    corner=boxes.corner_of(label.box),
+                )
+                first = self.folder.confirm(copy.written(executor, all_objects(array), advance))
+                arrays[array.location.url] = first
+                arrays |= self._levels_above(first, COMMONEST_CODE, executor, advance)
         return arrays
 
     def _label_files(self) -> dict[str, bytes]:
@@ -167,7 +202,7 @@ def _create_pyramid(
 ) -> None:
     """Add the metadata of an image's group and levels. `ome` is all of OME's but the pyramid."""
     (chunks, shards), zarr_format = layout.chunks_and_shards(image.variable), layout.zarr_format
-    shapes, version = pyramid.level_shapes(image.shape), metadata.VERSIONS[zarr_format]
+    shapes, version = level_shapes(image.shape), metadata.VERSIONS[zarr_format]
     ome = {"multiscales": metadata.multiscales(image, len(shapes), version), **ome}
     group = create_group(
         files, path, group_attrs | metadata.as_attributes(ome, version), zarr_format

@@ -1,4 +1,4 @@
-"""Have the workers encode a pyramid. Each task leaves one file of tiles, which a later run keeps.
+"""Have the workers encode a pyramid. Each piece leaves one file of tiles, which a later run keeps.
 
 A task reads a piece of a level, and encodes it and as many coarser levels as it has whole tiles
 of. It leaves the next level's small part unencoded, and those parts are the next pass's image.
@@ -6,31 +6,33 @@ of. It leaves the next level's small part unencoded, and those parts are the nex
 
 import functools
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from facetflow import events
-from facetflow.io.checksums import crc
+from facetflow.io.checksums import checksum, crc
 from facetflow.io.formats.tiled_tiff.levels import PLACE, EncodedLevel, Level, RawLevel
 from facetflow.io.locations import Location
-from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.lease import Lease
+from facetflow.io.store.scratch import RecordFolder
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray, is_all_missing
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.downsampling.downsampler import Downsampler
+from facetflow.tiling.executors import Executor, PixelCounter
+from facetflow.tiling.passes import Cells, Checksums, Pass, Work
 
 PIECE_SIDE = 1024  # A task encodes about the square of this, or one chunk if that is more.
-# A task's file holds its tiles, then one of these for each, and then the CRC of all that.
+# What is known of each encoded tile.
 RECORD = np.dtype([*PLACE.descr, ("pixel_crc", "<u4"), ("has_nodata", "?")])
-CRC_BYTES = 4
+TileRecords: TypeAlias = Sequence[Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Image(ABC):
+class Image:
     """What is to be written as a run of pages. It is sent to the workers."""
 
     name: str
@@ -38,14 +40,11 @@ class Image(ABC):
     chunks: Shape  # The pieces in which those are decoded.
     shapes: Sequence[Shape]  # Of its levels. Each has half the sides of the last, rounded up.
     nodata: float | None  # The number among the `pixels` that means missing, unless NaN does.
+    downsample: Downsampler
 
-    @abstractmethod
     def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
         """Return a box of a level, from the values `under` it in the level of the shape `finer`."""
-
-    def under(self, box: Box, finer: Shape) -> Box:
-        """Return the part of the finer level that a box is made from."""
-        return boxes.intersect(boxes.zoomed(box, 2), boxes.whole(finer))
+        return self.downsample(values, box, finer)
 
     def level(self, shape: Shape) -> Level:
         return Level(shape, self.pixels.dtype)
@@ -70,30 +69,28 @@ class Pyramid:
 
 
 def encode(
-    images: Sequence[Image], folder: Location, lease: Lease, map_tasks: MapTasks
+    images: Sequence[Image], folder: Location, lease: Lease, executor: Executor
 ) -> list[Pyramid]:
     """Encode every level into a folder. What that already holds must be of the same pixels."""
     total = sum(math.prod(shape) for image in images for shape in image.shapes)
     with events.track("encoding tiles", total) as advance:
-        return [_encode_pyramid(each, folder, lease, map_tasks, advance) for each in images]
+        return [_encode_pyramid(each, folder, lease, executor, advance) for each in images]
 
 
 def _encode_pyramid(
-    image: Image,
-    folder: Location,
-    lease: Lease,
-    map_tasks: MapTasks,
-    advance: Callable[[int], None],
+    image: Image, folder: Location, lease: Lease, executor: Executor, advance: PixelCounter
 ) -> Pyramid:
     levels: list[EncodedLevel] = []
     handed_on: EncodedLevel | None = None
     while len(levels) < len(image.shapes):
         chunks = handed_on.level.tile if handed_on else image.chunks
-        step = _Pass.of(image, len(levels), chunks, folder, lease)
+        step = _EncodingPass.of(image, len(levels), chunks, folder, lease)
         places = [np.zeros(each.tile_counts, RECORD) for each in step.levels]
         files: dict[int, Location] = {}
-        for number, box, records in map_tasks(step.encode, step.pieces(handed_on)):
-            files[number] = step.file(number)
+        for cell, found, _ in step.run(executor, step.pieces(handed_on), events.ignore):
+            files[step.number(cell)] = step.file(cell)
+            records = np.array(list(map(tuple, found)), RECORD)
+            box = boxes.cell_at(cell, step.piece, step.levels[0].shape)
             for level, own, part in zip(step.levels, places, step.parts(box), strict=True):
                 tiles = own[boxes.cells_under(part, level.tile)]
                 tiles.flat[:], records = records[: tiles.size], records[tiles.size :]
@@ -104,15 +101,9 @@ def _encode_pyramid(
     return Pyramid(image.name, levels)
 
 
-class _Piece(NamedTuple):
-    number: int
-    box: Box
-    source: EncodedLevel | None  # If not the image's own pixels.
-
-
-@dataclass(frozen=True)
-class _Pass:
-    """The tasks that encode some consecutive levels."""
+@dataclass(frozen=True, kw_only=True)
+class _EncodingPass(Pass[TileRecords]):
+    """Encodes some consecutive levels. A piece's argument is its pixels, if not the image's own."""
 
     image: Image
     first: int
@@ -122,7 +113,9 @@ class _Pass:
     lease: Lease
 
     @classmethod
-    def of(cls, image: Image, first: int, chunks: Shape, folder: Location, lease: Lease) -> "_Pass":
+    def of(
+        cls, image: Image, first: int, chunks: Shape, folder: Location, lease: Lease
+    ) -> "_EncodingPass":
         levels = list(map(image.level, image.shapes[first:]))
         piece = _piece_shape(levels[0], chunks)
         sides = zip(piece[-2:], levels[0].tile[-2:], levels[0].shape[-2:], strict=True)
@@ -133,11 +126,23 @@ class _Pass:
         if count < len(levels):
             block = boxes.shape_of(boxes.coarsened(boxes.whole(piece), 2**count))
             levels[count:] = [RawLevel(levels[count].shape, image.pixels.dtype, block)]
-        name = crc(repr((image.name, first, piece, levels[0].tile)).encode())
-        return cls(image, first, levels, piece, folder / f"{first}-{name:08x}", lease)
+        name = f"{first}-{crc(repr((image.name, first, piece, levels[0].tile)).encode()):08x}"
+        return cls(
+            name="encoding tiles",
+            records=RecordFolder(folder / f"{name}-done", lease),
+            image=image,
+            first=first,
+            levels=levels,
+            piece=piece,
+            folder=folder / name,
+            lease=lease,
+        )
 
-    def file(self, number: int) -> Location:
-        return self.folder / str(number)
+    def number(self, cell: Index) -> int:
+        return int(np.ravel_multi_index(cell, boxes.cell_counts(self.levels[0].shape, self.piece)))
+
+    def file(self, cell: Index) -> Location:
+        return self.folder / str(self.number(cell))
 
     def parts(self, box: Box) -> list[Box]:
         """Return what a piece is in each level."""
@@ -147,59 +152,47 @@ class _Pass:
         """Return those parts, with any margin that the coarser ones are made from."""
         needed = self.parts(box)
         for number in reversed(range(len(needed) - 1)):
-            under = self.image.under(needed[number + 1], self.levels[number].shape)
+            under = self.image.downsample.under(needed[number + 1], self.levels[number].shape)
             needed[number] = boxes.bounding_box([needed[number], under])
         return needed
 
-    def pieces(self, source: EncodedLevel | None) -> Iterator[_Piece]:
-        for number, box in enumerate(boxes.split(boxes.whole(self.levels[0].shape), self.piece)):
-            yield _Piece(number, box, source and source.part(self._needed(box)[0]))
+    def pieces(self, source: EncodedLevel | None) -> Cells:
+        def complete(work: Work) -> Work:
+            return work._replace(arguments=(source and source.part(self._needed(work.box)[0]),))
 
-    def encode(self, piece: _Piece) -> tuple[int, Box, np.ndarray]:
-        """Write a piece's file, unless an intact one is there, and return its records."""
-        parts = zip(self.parts(piece.box), self.levels, strict=True)
-        count = sum(boxes.size_of(boxes.cells_under(part, level.tile)) for part, level in parts)
-        content = self.file(piece.number).read() or b""
-        if not _is_intact(content):
-            self.lease.write(self.file(piece.number), content := self._content(piece))
-        records = np.frombuffer(content[-CRC_BYTES - count * RECORD.itemsize :], RECORD, count)
-        return piece.number, piece.box, records
+        return replace(Cells.all_of(self.levels[0].shape, self.piece), complete=complete)
 
-    def _content(self, piece: _Piece) -> bytes:
-        image, tiles, records, offset = self.image, list[bytes](), [], 0
-        for level, tile, values in self._tiles(piece):
+    def stored(self, work: Work) -> Checksums:
+        return (self.file(work.cell).checksum(),)
+
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[TileRecords, Checksums]]:
+        return map(self._write, batch)
+
+    def _write(self, work: Work) -> tuple[TileRecords, Checksums]:
+        image, number = self.image, self.number(work.cell)
+        tiles, records, offset = list[bytes](), [], 0
+        for level, tile, values in self._tiles(work):
             is_first = self.first == 0 and level is self.levels[0]
             has_nodata = is_first and image.nodata is not None and (values == image.nodata).any()
             values = values if isinstance(level, RawLevel) else image.in_file(values)
             tiles.append(encoded := _encode(level, values))
             pixel_crc = image.pixel_crc(tile, values) if is_first else 0
-            records.append(
-                (piece.number, offset, len(encoded), crc(encoded), pixel_crc, has_nodata)
-            )
+            records.append((number, offset, len(encoded), crc(encoded), pixel_crc, int(has_nodata)))
             offset += len(encoded)
-        tiles.append(np.array(records, RECORD).tobytes())
-        total = functools.reduce(lambda before, each: crc(each, before), tiles, 0)
-        return b"".join([*tiles, total.to_bytes(CRC_BYTES, "little")])
+        self.lease.write(self.file(work.cell), content := b"".join(tiles))
+        return records, (checksum(content),)
 
-    def _tiles(self, piece: _Piece) -> Iterator[tuple[Level, Box, np.ndarray]]:
-        parts, needed = self.parts(piece.box), self._needed(piece.box)
-        values = (piece.source or self.image.pixels)[needed[0]]
+    def _tiles(self, work: Work) -> Iterator[tuple[Level, Box, np.ndarray]]:
+        image, parts, needed = self.image, self.parts(work.box), self._needed(work.box)
+        values = (work.arguments[0] or image.pixels)[needed[0]]
         for number, level in enumerate(self.levels):
             if number:
                 finer = self.levels[number - 1].shape
-                under = boxes.relative_to(
-                    self.image.under(needed[number], finer), needed[number - 1]
-                )
-                values = self.image.halved(values[under], needed[number], finer)
+                under = image.downsample.under(needed[number], finer)
+                values = values[boxes.relative_to(under, needed[number - 1])]
+                values = image.halved(values, needed[number], finer)
             for tile in boxes.split(parts[number], level.tile):
                 yield level, tile, values[boxes.relative_to(tile, needed[number])]
-
-
-def _is_intact(content: bytes) -> bool:
-    if len(content) <= CRC_BYTES:
-        return False
-    total = crc(np.frombuffer(content, np.uint8)[:-CRC_BYTES])
-    return total == int.from_bytes(content[-CRC_BYTES:], "little")
 
 
 def _encode(level: Level, values: np.ndarray) -> bytes:

@@ -1,9 +1,9 @@
 """Write a dataset as a Zarr store that a plain `xarray.open_zarr` reads."""
 
 import contextlib
-import functools
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -11,19 +11,18 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
-from facetflow.io.checksums import Checksum
 from facetflow.io.formats.zarr.metadata_only import encoded_files
-from facetflow.io.store.damage import MapTasks
 from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
-from facetflow.io.store.leased_array import LeasedArray
 from facetflow.io.store.manifest import ArrayChecksums
+from facetflow.io.store.objects import ObjectPass, all_objects
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.axes import STEP, step_of
-from facetflow.raster.boxes import Index
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.placeholder import Placeholder
+from facetflow.tiling.executors import Executor
+from facetflow.tiling.passes import Cells, Checksums, Work
 
 
 class ZarrStore(ResultStore):
@@ -45,17 +44,22 @@ class ZarrStore(ResultStore):
             except (TypeError, ValueError) as error:
                 raise InputError(f"the dataset cannot be stored in Zarr: {error}") from error
 
-    def _publish(self, written: Mapping[str, ArrayChecksums], map_tasks: MapTasks) -> None:
+    def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         others = {}
         for name, variable in self._large.items():
-            target = LeasedArray(ZarrArray.open(self.location / name), self.lease)
-            others[name] = found = ArrayChecksums(target.array)
-            indices = np.ndindex(target.array.object_counts)
-            pieces = ((index, variable[target.array.object_box(index)]) for index in indices)
-            for index, checksum in map_tasks(functools.partial(_write_piece, target), pieces):
-                found.values[index] = checksum
-            self._confirm(found)
-        super()._publish({**written, **others}, map_tasks)
+            array = ZarrArray.open(self.location / name)
+            copy = _CopyPass(name=f"copying {name}", arrays=[array], lease=self.folder.lease)
+            others[name] = self.folder.confirm(copy.written(executor, _pieces(array, variable)))
+        super()._publish({**written, **others}, executor)
+
+
+def _pieces(array: ZarrArray, variable: xr.Variable) -> Cells:
+    return replace(all_objects(array), complete=lambda w: w._replace(arguments=(variable[w.box],)))
+
+
+class _CopyPass(ObjectPass[None]):
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
+        return ((None, self.write(each.cell, [each.arguments[0].values])) for each in batch)
 
 
 def _for_gis(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
@@ -77,11 +81,6 @@ def _large_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     images, variables = image_names(dataset), dataset.variables.items()
     large = {str(k): v for k, v in variables if v.ndim >= 2 and v.dtype.kind in "biufc" and v.size}
     return {name: each for name, each in large.items() if name not in images}
-
-
-def _write_piece(target: LeasedArray, piece: tuple[Index, xr.Variable]) -> tuple[Index, Checksum]:
-    index, variable = piece
-    return index, target.write_durably(index, variable.values)
 
 
 def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:

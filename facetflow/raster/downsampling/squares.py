@@ -1,63 +1,39 @@
-"""The levels of an image pyramid, each made from squares of 2 x 2 pixels of the one before."""
+"""Halve an image by squares of 2 x 2 pixels. Those at an odd edge have fewer."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Shape
 from facetflow.raster.packing import Packing, working_dtype
 from facetflow.raster.quantity import Quantity
 
-SMALLEST_SIDE = 256  # The pyramid ends with a level no larger than this.
-STRIP_PIXELS = 2**17
 
-
-def level_shapes(shape: Shape) -> list[Shape]:
-    shapes = [shape]
-    while max(shapes[-1][-2:]) > SMALLEST_SIDE:
-        shapes.append((*shape[:-2], *boxes.cell_counts(shapes[-1][-2:], (2, 2))))
-    return shapes
-
-
-@dataclass(frozen=True)
-class Halving:
-    """Makes one stored number of each 2 x 2 square, from its valid pixels."""
-
-    packing: Packing
-    quantity: Quantity
-
-    def __call__(self, stored: np.ndarray) -> np.ndarray:
-        """Work in strips of rows, so that every pass finds its numbers in the processor's cache."""
-        rows = 2 * max(1, STRIP_PIXELS * stored.shape[-2] // max(1, 2 * stored.size))
-        tops = range(0, max(1, stored.shape[-2]), rows)
-        return np.concatenate([self._halve(stored[..., k : k + rows, :]) for k in tops], axis=-2)
-
-    def _halve(self, stored: np.ndarray) -> np.ndarray:
-        packing, period = self.packing, self.quantity.period
-        if self.quantity.can_be_averaged:
-            is_plain = packing == Packing() and not np.ma.isMaskedArray(stored)
-            if is_plain and stored.dtype.kind in "iu" and stored.itemsize <= 4:
-                return _rounded_mean(stored)
-            halved = _mean(packing.as_floats(stored))
-        elif period:
-            values = packing.unpack(stored)
-            radians = values * (math.tau / period)
-            halved = np.arctan2(_mean(np.sin(radians)), _mean(np.cos(radians)))
-            halved *= period / math.tau
-            halved = np.where(_sum(values < 0), halved, halved % period % period)
-        else:  # The commonest valid code; NaN equals nothing.
-            codes = _corners(packing.unpack(stored), np.nan)
-            votes = [sum(each == other for other in codes) for each in codes]
-            return np.choose(np.argmax(votes, axis=0), _corners(stored, 0))
-        if stored.dtype.kind == "f":
-            return halved
-        numbers = np.floor((halved - packing.offset) / packing.scale + 0.5)
-        np.copyto(numbers, next(iter(packing.nodata), 0), where=np.isnan(numbers))
-        return numbers
+def halved(stored: np.ndarray, packing: Packing, quantity: Quantity) -> np.ndarray:
+    """Return one stored number for each square, from its valid pixels. It may be a float."""
+    period = quantity.period
+    if quantity.can_be_averaged:
+        is_plain = packing == Packing() and not np.ma.isMaskedArray(stored)
+        if is_plain and stored.dtype.kind in "iu" and stored.itemsize <= 4:
+            return _rounded_mean(stored)
+        means = _mean(packing.as_floats(stored))
+    elif period:
+        values = packing.unpack(stored)
+        radians = values * (math.tau / period)
+        means = np.arctan2(_mean(np.sin(radians)), _mean(np.cos(radians)))
+        means *= period / math.tau
+        means = np.where(_sum(values < 0), means, means % period % period)
+    else:  # The commonest valid code; NaN equals nothing.
+        codes = _corners(packing.unpack(stored), np.nan)
+        votes = [sum(each == other for other in codes) for each in codes]
+        return np.choose(np.argmax(votes, axis=0), _corners(stored, 0))
+    if stored.dtype.kind == "f":
+        return means
+    numbers = np.floor((means - packing.offset) / packing.scale + 0.5)
+    np.copyto(numbers, next(iter(packing.nodata), 0), where=np.isnan(numbers))
+    return numbers
 
 
 def _corners(values: np.ndarray, beyond: float) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Halve a plane so that the result has exactly its extent, which GDAL takes an overview to have.
+"""Halve a plane so that the result has exactly its extent.
 
 Along an axis of odd length, a coarse pixel is a little less than two fine ones long. It covers
 parts of three, and each counts by the length that is covered.

@@ -9,7 +9,6 @@ from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.targets import holds_only_zarr_keys
-from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.executors import Executor
 
 
@@ -23,7 +22,7 @@ def check_shared_storage(
 
     A worker that joins later is not asked. Its reads and writes fail instead, and name the cause.
     """
-    if not isinstance(executor, Cluster):
+    if not executor.is_remote:
         return
     if lease and holds_only_zarr_keys(lease.target):
         raise InputError("an Icechunk session is written on threads only; leave out the cluster")

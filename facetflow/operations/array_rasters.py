@@ -14,7 +14,6 @@ from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Shape
 from facetflow.raster.dask_arrays import is_dask_array
-from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.context import Scratch
 from facetflow.tiling.executors import Executor
 
@@ -40,13 +39,17 @@ def _hash_piece(values: np.ndarray) -> np.ndarray:
 
 def needs_copy(raster: AlignedRaster, executor: Executor) -> bool:
     """Return whether tasks cannot simply index the array: it is lazy, or they run elsewhere."""
-    on_cluster = isinstance(raster.stored, np.ndarray) and isinstance(executor, Cluster)
+    on_cluster = isinstance(raster.stored, np.ndarray) and executor.is_remote
     return on_cluster or is_dask_array(raster.stored)
 
 
-def as_copied(raster: AlignedRaster) -> AlignedRaster:
-    """Return the raster with the chunks that its copy will have, for the memory plan."""
-    return replace(raster, stored_chunks=_copy_chunks(raster))
+def as_read(raster: AlignedRaster, executor: Executor) -> AlignedRaster:
+    """Return the raster with the chunks that tasks will read: those of its copy, if it gets one."""
+    return (
+        replace(raster, stored_chunks=_copy_chunks(raster))
+        if needs_copy(raster, executor)
+        else raster
+    )
 
 
 def readable_by_tasks(
@@ -68,7 +71,7 @@ def _copy_to_scratch(raster: AlignedRaster, scratch: Scratch, executor: Executor
     # A resumed job copies it again, which costs no more than checking the earlier copy would.
     da.store(_in_fixed_pieces(raster), copy, lock=False, scheduler=_scheduler(raster, executor))
     scratch.require(copy, [boxes.whole(copy.shape)])
-    return replace(as_copied(raster), stored=copy, decoder=raster.decoder.for_decoded())
+    return replace(as_read(raster, executor), stored=copy, decoder=raster.decoder.for_decoded())
 
 
 def _copy_chunks(raster: AlignedRaster) -> Shape:
@@ -83,6 +86,4 @@ def _in_fixed_pieces(raster: AlignedRaster) -> da.Array:
 
 def _scheduler(raster: AlignedRaster, executor: Executor) -> object:
     """Return where to compute: an array in memory here, and a lazy one on the job's cluster."""
-    if not is_dask_array(raster.stored):
-        return "synchronous"
-    return executor.client if isinstance(executor, Cluster) else None
+    return executor.dask_scheduler if is_dask_array(raster.stored) else "synchronous"

@@ -1,0 +1,57 @@
+"""Store the outputs of costly steps, which a step that spans the image would compute again."""
+
+import math
+from dataclasses import replace
+
+from facetflow.io.object_set import ObjectSet
+from facetflow.io.store.layout import compressor, create_array
+from facetflow.io.store.scratch import StoredScratch
+from facetflow.jobs import geometry
+from facetflow.jobs.job import ResolvedJob
+from facetflow.jobs.tiles import TilePass
+from facetflow.raster import boxes
+from facetflow.raster.arrays import ReadableArray
+from facetflow.tiling.blocks import BlockFunction
+
+CHUNK = 256  # A tile is one shard of chunks of this side, so that a cell can be read by itself.
+
+
+def store_outputs(
+    job: ResolvedJob,
+    pixels: ReadableArray,
+    scratch: StoredScratch,
+    number: int,
+    function: BlockFunction,
+) -> list[ReadableArray]:
+    """Compute the outputs that are stored ahead of a step, on the whole image, and return them."""
+    steps, whole = job.pipeline.steps, boxes.whole(pixels.shape)
+    tiling = replace(job.budget.best_tiling(whole, None, CHUNK), halo=function.halo)
+    shard = boxes.shape_of(geometry.result_box(steps[:number], boxes.whole(tiling.tile)))
+    name, scratch = f"input-{'x'.join(map(str, shard))}", scratch.for_step(number)
+    outputs = [
+        steps[n].operation.all_variables()[v] for n, v in geometry.stored_before(steps)[number]
+    ]
+    arrays = [
+        create_array(
+            scratch.location / name / str(k),
+            scratch.lease,
+            shape=job.inputs[number].shape,
+            dtype=dtype,
+            chunks=boxes.padded((CHUNK, CHUNK), len(shard), 1),
+            shards=shard,
+            compressors=[compressor(3)],
+            fill_value=0 if dtype.kind != "f" and math.isnan(o.missing_value) else o.missing_value,
+        )
+        for k, (dtype, o) in enumerate(zip(function.dtypes.values(), outputs, strict=True))
+    ]
+    written = TilePass(
+        name=f"computing the input of {steps[number].operation.name}",
+        records=scratch.records(name),
+        arrays=arrays,
+        lease=scratch.lease,
+        pixels=pixels,
+        function=function,
+        tiling=tiling,
+        may_fill=geometry.may_fill(steps[:number]),
+    ).complete(job.executor, job.may_hold_data, counts_reused=False)
+    return [replace(each.array, listed=ObjectSet.of(each.values.astype(bool))) for each in written]

@@ -1,0 +1,1 @@
+"""Halve an image for the levels of a pyramid, in any format."""
