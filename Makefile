@@ -1,17 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-slow test-newest lint docs bench
 
 demo: .venv/has-geo
 	$(BIN)/facetflow demo
 
 # Three processes keep two cores busy, as many tests wait for disks and servers.
 # Bytecode saves each of the many processes that tests start a second, where Python writes none.
+PYTEST := -m pytest --numprocesses 3 --dist loadfile
+test test-slow test-newest: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv/has-test
 	$(BIN)/python -m compileall -q facetflow
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.compile_kernels
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/python -m tests.compile_kernels
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+# Long sweeps of faults, clusters and memory.
+test-slow: .venv/has-test
+	$(BIN)/python -m compileall -q facetflow
+	$(BIN)/python $(PYTEST) --dist load -m slow
+
+# The tests of storage and jobs, on the newest Python and the newest releases of the dependencies.
+test-newest: | $(BIN)/uv
+	.ci/install-newest $(BIN)/uv build/newest
+	build/newest/venv/bin/python -m compileall -q facetflow
+	build/newest/venv/bin/python $(PYTEST) -m "not slow" tests/io tests/jobs tests/test_libraries.py \
+		tests/test_stored_versions.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -22,7 +22,6 @@ from facetflow.jobs.options import JobOptions
 from facetflow.operations import OPERATIONS
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Raster, option
-from facetflow.outofcore.passes import FinishedPass
 from tests.record_version import command_words, signature_of
 from tests.support import STORED, same, scene, write_zarr
 
@@ -91,12 +90,10 @@ def test_a_job_that_stopped_between_tiles_resumes(name, jobs, capsys):
 
 
 @pytest.mark.parametrize("name", ["fill", "decompose", "weights"])
-def test_a_job_that_stopped_in_its_solve_repeats_no_finished_pass(name, jobs, monkeypatch):
-    passes, finish = [], FinishedPass.__init__
-    monkeypatch.setattr(FinishedPass, "__init__", lambda *a: passes.append(a[0]) or finish(*a))
+def test_a_job_that_stopped_in_its_solve_is_finished(name, jobs):
     finish_like_the_release(jobs[name], name, "in-solve")
-    assert passes
-    assert all(each.results and not each.ran_a_task for each in passes)
+    assert ff.verify(f"{name}-in-solve.zarr")
+    assert not Path(f"{name}-in-solve.zarr/.facetflow").exists()
 
 
 def test_a_solve_without_checksums_starts_afresh_if_a_power_cut_zeroed_it(jobs):
@@ -108,7 +105,9 @@ def test_a_solve_without_checksums_starts_afresh_if_a_power_cut_zeroed_it(jobs):
 def test_a_tile_without_a_checksum_is_redone_if_it_does_not_decode(jobs, capsys):
     chunk = Path("fill-in-tiles.zarr/image/c/0/0")
     chunk.write_bytes(bytes(chunk.stat().st_size))
+    chunk.with_suffix(".1234.partial").write_bytes(b"half")  # As Zarr leaves them.
     finish_like_the_release(jobs["fill"], "fill", "in-tiles")
+    assert not list(Path("fill-in-tiles.zarr").rglob("*.partial"))
     assert "Resuming: 1 tiles" in capsys.readouterr().err
     assert ff.verify("fill-in-tiles.zarr")
 

@@ -84,6 +84,7 @@ def test_help_names_every_argument_and_its_example_runs(name, namespace, tmp_pat
     assert doctest.DocTestRunner().run(examples).failed == 0
 
 
+@pytest.mark.slow
 def test_a_new_operation_gets_its_command_step_and_tests(tmp_path):
     example = dict(blocks("docs/architecture.md"))["python"]
     assert example.count("\n") < 40

@@ -65,6 +65,7 @@ def test_microscopy(follow):
     same(ff.open("clean.ome.tif"), result.round())
 
 
+@pytest.mark.slow
 def test_cluster(follow):
     follow("cluster")
     assert ff.verify("terrain.zarr")

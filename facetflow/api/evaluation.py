@@ -11,13 +11,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from facetflow.io import array_rasters
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source_files import OPTION_SOURCES, sources_of
 from facetflow.io.store.scratch import StoredScratch
 from facetflow.jobs import geometry
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.pipelines import Pipeline, Step
-from facetflow.operations import array_rasters
 from facetflow.operations.declaration import Operation
 from facetflow.operations.raster_options import open_raster_options
 from facetflow.outofcore import cells

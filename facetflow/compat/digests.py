@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,8 @@ from facetflow.io.formats.ome_zarr.metadata import axis_names, order_by_names
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.inventory import Inventory, ListDigest, inventory_of_files
 from facetflow.io.source import PIXEL_SIZE, Source
+from facetflow.io.store.result import job_digest
+from facetflow.io.store.status import JOB_ATTRIBUTE
 from facetflow.io.stored_arrays import COMPLEX_PARTS, ComplexPart
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import scans
@@ -24,41 +26,94 @@ from facetflow.raster.packing import FLOAT32_MAX, HUGE, UNLIMITED
 from facetflow.raster.quantity import Quantity
 
 if TYPE_CHECKING:
-    from facetflow.jobs.identity import JobIdentity
     from facetflow.jobs.job import ResolvedJob
+    from facetflow.jobs.pipelines import Pipeline
 
 FORMAT_1_FILES = 300_000  # Jobs of result format 1 put only so many files into their digest.
 DERIVATIVES = {"dx", "dy", "dxx", "dxy", "dyy"}
 
 
-def earlier_identities(
-    job: ResolvedJob, identity: JobIdentity
-) -> Iterator[tuple[JobIdentity, str | None]]:
-    """Yield each identity that the job may have had, and why that job cannot go on, if so."""
-    inventories = job.inventories
+@dataclass(frozen=True)
+class EarlierIdentity:
+    """What a digest of format 2 covered besides the steps."""
 
-    def variants(known: JobIdentity) -> Iterator[tuple[JobIdentity, str | None]]:
-        yield replace(known, further=_conventions(job, of_target=True)), None
-        yield replace(known, further=[]), "another reading of its source's metadata"
-        yield replace(known, raster_details=[], further=[]), "a raster that was not fully recorded"
+    source: list[object]  # Which image of which file.
+    files: Sequence[str]  # A digest of the listing of the source, and of each raster's file.
+    region: list[tuple[int, int]]
+    options: list[object]
+    # For an array, its dimensions, type and hash, and its grid if it is resampled. For a file, how
+    # it is read, if not plainly.
+    raster_details: list[object]
+    conventions: list[object]
+
+    @classmethod
+    def of(cls, job: ResolvedJob, is_field: bool = False) -> EarlierIdentity:
+        """`is_field` asks for that which a field had within the digest of its plate."""
+        spec, read, options = job.spec, job.spec.reading, job.spec.options
+        places, details = list(map(job.own_order.index, job.image.dims)), list[object]()
+        for opened, rasters in zip(job.raster_options, job.rasters, strict=True):
+            for name, raster in rasters.items():
+                if opened[name].source:
+                    axes = [places[axis] for axis in raster.image_axes if axis is not None]
+                    if axes != sorted(axes):
+                        details.append(opened[name].matching)
+                    if opened[name].fill_is_a_value:
+                        details.append(f"the fill value of {name} counts")
+                else:
+                    details.append([opened[name].matching, raster.dtype.name(raster)])
+                    if resampler := opened[name].resampler:
+                        details.append(resampler.digest)
+        spans = dict(zip(job.image.dims, job.region, strict=True))
+        url = spec.location if spec.location.scheme else None
+        return cls(
+            source=[url, job.source.name, read.level, job.source.declared_nodata],
+            files=[each.digest for each in job.inventories],
+            region=[(spans[dim].start, spans[dim].stop) for dim in job.own_order],
+            options=[options.zarr_format, options.dtype, read.axes, read.values],
+            raster_details=details,
+            conventions=_conventions(job, of_target=not is_field),
+        )
+
+    def digest(self, pipeline: Pipeline) -> str:
+        work = [self.files[0], [step.description for step in pipeline.steps], self.region]
+        further = *self.files[1:], *self.raster_details, *self.conventions
+        return job_digest(self.source, work, self.options, *further)
+
+
+def earlier_digests(job: ResolvedJob, pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
+    """Yield each digest that the job may have had, and why that job cannot go on, if so."""
+    identity = EarlierIdentity.of(job)
+
+    def variants(known: EarlierIdentity) -> Iterator[tuple[str, str | None]]:
+        yield known.digest(pipeline), None
+        known = replace(known, conventions=[])
+        yield known.digest(pipeline), "another reading of its source's metadata"
+        known = replace(known, raster_details=[])
+        yield known.digest(pipeline), "a raster that was not fully recorded"
 
     yield from variants(identity)
-    listings = map(_format_1_listings, job.sources, inventories)
-    for source_files, *raster_files in itertools.product(*listings):
-        yield from variants(replace(identity, source_files=source_files, raster_files=raster_files))
+    for files in itertools.product(*map(_format_1_listings, job.sources, job.inventories)):
+        for digest, obstacle in variants(replace(identity, files=files)):
+            if _is_cut_short(job, digest):
+                advice = f"this job was begun by a version that recorded only {FORMAT_1_FILES:,}"
+                remedy = "if others have changed, pass overwrite"
+                events.emit(events.Advice(f"{advice} files of a source; {remedy}"))
+            yield digest, obstacle
 
 
-def of_field_in_format_2(job: ResolvedJob, identity: JobIdentity) -> JobIdentity:
-    """Return the identity that a field had within the digest of its plate."""
-    return replace(identity, further=_conventions(job, of_target=False))
+def earlier_plate_digest(
+    fields: Iterable[str],
+    job_of: Callable[[str], ResolvedJob],
+    pipeline: Pipeline,
+) -> str:
+    identities = ((path, EarlierIdentity.of(job_of(path), True)) for path in fields)
+    return job_digest({path: identity.digest(pipeline) for path, identity in identities})
 
 
-def advise_of_short_listing(job: ResolvedJob, identity: JobIdentity, digest: str) -> None:
-    """Warn a job that goes on under a digest which does not cover all of its source's files."""
-    in_format_2 = replace(identity, further=_conventions(job, of_target=True)).digest(job.pipeline)
-    if digest != in_format_2 and max(each.file_count for each in job.inventories) > FORMAT_1_FILES:
-        advice = f"this job was begun by a version that recorded only {FORMAT_1_FILES:,} files"
-        events.emit(events.Advice(f"{advice} of a source; if others have changed, pass overwrite"))
+def _is_cut_short(job: ResolvedJob, digest: str) -> bool:
+    if not job.spec.target or max(each.file_count for each in job.inventories) <= FORMAT_1_FILES:
+        return False
+    return job.spec.format.earlier_attributes(job.spec.target).get(JOB_ATTRIBUTE) == digest
 
 
 def _format_1_listings(source: Source, inventory: Inventory) -> set[str]:

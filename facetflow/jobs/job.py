@@ -10,6 +10,7 @@ import xarray as xr
 from facetflow import events
 from facetflow.compat.operations import reads_its_image
 from facetflow.errors import InputError, JobError
+from facetflow.io import array_rasters
 from facetflow.io.chunking import default_tile
 from facetflow.io.inventory import Inventory
 from facetflow.io.locations import Location
@@ -20,7 +21,6 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.jobs import budget, geometry, regions, volume_tiles
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
-from facetflow.operations import array_rasters
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
 from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster

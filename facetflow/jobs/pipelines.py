@@ -40,6 +40,14 @@ class Step:
     renamed: Mapping[str, str] = field(default_factory=dict)  # Their names there, if other.
     code: str = ""  # A digest of the code of an operation that is not facetflow's own.
 
+    @property
+    def description(self) -> list[object]:
+        """For a job's digest. It has only what differs from the defaults, as options get added."""
+        defaults, given = self.operation.defaults(), self.operation.settings()
+        changed = {k: v for k, v in given.items() if k not in defaults or defaults[k] != v}
+        changed |= {"revision": self.operation.revision} if self.operation.revision > 1 else {}
+        return [changed, self.upstream, self.input, self.written]
+
 
 @dataclass(frozen=True)
 class Pipeline:

@@ -13,6 +13,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from facetflow import tables
+from facetflow.io import array_rasters
 from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Place
@@ -27,7 +28,6 @@ from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.jobs.trial_write import WriteTrial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
-from facetflow.operations import array_rasters
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
 from facetflow.tiling.executors import CallingThread

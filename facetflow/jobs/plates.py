@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 
 from facetflow import events
-from facetflow.compat.digests import of_field_in_format_2
 from facetflow.errors import InputError
 from facetflow.events import Progress
 from facetflow.io.formats.ome_zarr.plate_writer import PlateStore
@@ -16,8 +15,8 @@ from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.shared_storage import check_shared_storage
-from facetflow.io.store.result import WriteRequest, job_digest
-from facetflow.jobs.identity import JobIdentity, write_request
+from facetflow.io.store.result import WriteRequest
+from facetflow.jobs.identity import digest_of, inputs_digest, write_request
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
@@ -76,24 +75,22 @@ class PlateJob:
 
     def _check_fields(self, target: Location) -> tuple[WriteRequest, ResolvedJob, int]:
         """Refuse what any field would; return the request, any field's job, and all the pixels."""
-        identities, pixels, is_listed, kinds, files = {}, 0, True, set(), {self.plate.location}
+        inputs, pixels, is_listed, kinds, files = {}, 0, True, set(), {self.plate.location}
         for path in self.plate.fields:
             if _kind(job := self.field(path)) not in kinds:
                 kinds.add(_kind(job))
                 with _naming(path):
                     job.tiles()
-            now = JobIdentity.of(job)
-            identities[path] = now, of_field_in_format_2(job, now)
+            inputs[path] = inputs_digest(job)
             pixels += boxes.size_of(job.region)
             is_listed &= all(each.shows_changes for each in job.inventories)
             files.update(job.files_read[len(job.source.files) :])
 
         def digests(pipeline: Pipeline) -> Iterator[tuple[str, None]]:
-            for k in (0, 1):
-                yield (
-                    job_digest({p: each[k].digest(pipeline) for p, each in identities.items()}),
-                    None,
-                )
+            yield digest_of(inputs, pipeline), None
+            from facetflow.compat.digests import earlier_plate_digest
+
+            yield earlier_plate_digest(inputs, self.field, pipeline), None
 
         spec = self.spec
         return (

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from facetflow.compat import digests, unfinished
+from facetflow.compat import unfinished
 from facetflow.errors import JobError, TargetExistsError
+from facetflow.io.array_rasters import readable_by_tasks
 from facetflow.io.formats.ome_zarr.plates import Plate, is_plate
 from facetflow.io.locations import Location, Place
 from facetflow.io.reading import find_source
@@ -24,7 +25,7 @@ from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
 from facetflow.jobs import cluster, geometry, labels, progress
 from facetflow.jobs.fusion import fuse
-from facetflow.jobs.identity import JobIdentity, write_request
+from facetflow.jobs.identity import digest_of, inputs_digest, write_request
 from facetflow.jobs.intermediates import store_outputs
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
@@ -32,7 +33,6 @@ from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.tiles import COMPUTING, TilePass
-from facetflow.operations.array_rasters import readable_by_tasks
 from facetflow.raster import provenance
 from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
@@ -143,24 +143,23 @@ def carry_out(spec: JobSpec, executor: Executor) -> Location:
 
 def _write(job: ResolvedJob, target: Location) -> None:
     """Check the target. A job that was begun there with earlier revisions goes on with them."""
-    identity = JobIdentity.of(job)
+    inputs = inputs_digest(job)
 
-    def all_digests(pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
-        yield identity.digest(pipeline), None
-        for earlier, obstacle in digests.earlier_identities(job, identity):
-            yield earlier.digest(pipeline), obstacle
+    def digests(pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
+        yield digest_of(inputs, pipeline), None
+        from facetflow.compat.digests import earlier_digests
+
+        yield from earlier_digests(job, pipeline)
 
     is_listed = all(each.shows_changes for each in job.inventories)
     request, pipeline = write_request(
-        job.spec, target, job.pipeline, all_digests, job.files_read, is_listed
+        job.spec, target, job.pipeline, digests, job.files_read, is_listed
     )
     store, is_of_release = (
         job.spec.format(target, request),
-        request.job != identity.digest(pipeline),
+        request.job != digest_of(inputs, pipeline),
     )
     job = job if pipeline is job.pipeline else job.with_pipeline(pipeline)
-    if is_of_release:
-        digests.advise_of_short_listing(job, identity, request.job)
     labels.hand_over(job, store)
     with store.locked():
         check_shared_storage(job.executor, job.locations_read, store.folder.lease)

@@ -129,7 +129,7 @@ class NoiseEstimator:
             lacking = [plane for stack in stacks for plane in stack if plane not in known]
             models = {**known, **self.models(context, lacking)}
             firsts = [stack[0] for stack in stacks]
-            samples = context.sample_slabs(np.asarray, sampling, firsts, slabs=slabs)
+            samples = context.sample_planes(np.asarray, sampling, firsts, slabs=slabs)
             pairs = [(samples[stack[0]], [models[plane] for plane in stack]) for stack in stacks]
             groups += find_components(
                 pairs, bands.start, is_white=self.has_raster or self.told is not None
@@ -149,9 +149,7 @@ class NoiseEstimator:
         rasters: Sequence[str] = (),
     ) -> dict[Index, Estimate]:
         sampling = Sampling(self.patches, skip_constant=True)
-        if self._slabs:
-            return context.sample_slabs(statistic, sampling, planes, rasters, self._slabs)
-        return context.sample_planes(statistic, sampling, planes, rasters)
+        return context.sample_planes(statistic, sampling, planes, rasters, self._slabs)
 
     def _shared_models(self, context: ImageContext) -> list[Shared]:
         leading = context.pixels.shape[:-2]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import DTypeLike
 from scipy import ndimage
 
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, Window, WritableArray, nonzero_indices
+from facetflow.raster.arrays import FloatArray, WritableArray, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
@@ -68,45 +67,11 @@ def cell_box(cell: Cell, shape: Shape) -> Box:
     return boxes.square_cell(cell, SIDE, shape)
 
 
-def scratch_image(context: ImageContext, name: str, dtype: DTypeLike) -> WritableArray:
+def scratch_image(
+    context: ImageContext, name: str, dtype: DTypeLike, fill: float = 0
+) -> WritableArray:
     """Return an array of the image's shape in scratch storage."""
-    return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK))
-
-
-def occupancy_of(cells: Iterable[Cell], shape: Shape) -> Occupancy:
-    """Return that of an image which has data in these cells only."""
-    return Occupancy(
-        as_cells(cells, shape).is_chosen, cell_shape(len(shape)), absent_is_missing=True
-    )
-
-
-@dataclass(frozen=True)
-class SparseArray:
-    """An array of which only some cells are stored. The others hold one value."""
-
-    stored: WritableArray
-    occupancy: Occupancy
-    elsewhere: float
-
-    @property
-    def shape(self) -> Shape:
-        return self.stored.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.stored.dtype
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        parts = list(boxes.split(box, self.occupancy.object_shape))
-        if all(map(self.occupancy.is_stored, parts)):
-            return self.stored[box]
-        window = Window(box, np.full(boxes.shape_of(box), self.elsewhere, self.dtype))
-        for part in filter(self.occupancy.is_stored, parts):
-            window[part][...] = self.stored[part]
-        return window.values
-
-    def __setitem__(self, box: Box, values: np.ndarray) -> None:
-        self.stored[box] = values
+    return context.scratch.array(name, context.pixels.shape, dtype, (CHUNK, CHUNK), fill)
 
 
 class ValueSummary(NamedTuple):

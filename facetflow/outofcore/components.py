@@ -5,7 +5,7 @@ joined with those of its neighbours.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from scipy import sparse
 
 from facetflow.kernels.fill.runs import Integers
 from facetflow.outofcore.cells import Cell, cell_counts
+from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Shape
 
 NORTH, SOUTH, WEST, EAST = range(4)
@@ -42,10 +43,16 @@ class JoinedComponents:
     """The components of an image that touch the edges of cells. Each has a part in some cells.
 
     Arrays have a row for each part, cell after cell; `of_cell` picks one cell's. `numbers` has the
-    component of each part, from 0.
+    component of each part, from 0. Parts that face each other are joined; with `joins`, only
+    where that is true of the two arrays of their rows.
     """
 
-    def __init__(self, edges: Mapping[Cell, Sequence[Edge]], shape: Shape) -> None:
+    def __init__(
+        self,
+        edges: Mapping[Cell, Sequence[Edge]],
+        shape: Shape,
+        joins: Callable[[Integers, Integers], BoolArray] | None = None,
+    ) -> None:
         counts = [max(map(itemgetter(1), itertools.chain(*each))) for each in edges.values()]
         bounds = itertools.pairwise(itertools.accumulate(counts, initial=0))
         self._parts = dict(zip(edges, itertools.starmap(slice, bounds), strict=True))
@@ -65,7 +72,8 @@ class JoinedComponents:
                     theirs = self._parts[other].start - 1
                     links += [(first + a, theirs + b) for a, b in _touching_labels(edge, facing)]
         pairs = np.array(links, int).reshape(-1, 2).T
-        graph = sparse.coo_array((np.ones(len(links)), tuple(pairs)), (self._count,) * 2)
+        pairs = pairs[:, joins(*pairs)] if joins else pairs
+        graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (self._count,) * 2)
         _, self.numbers = sparse.csgraph.connected_components(graph, directed=False)
         self.at_border = self.reduce(np.logical_or, at_border)  # That of the image.
         self.is_cut = self.reduce(np.logical_or, is_cut)  # It meets a cell that was left out.

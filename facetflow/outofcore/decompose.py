@@ -20,11 +20,9 @@ from facetflow.kernels.contours import Tracing, brim_points, trace
 from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import (
     Cell,
-    SparseArray,
     ValueSummary,
     cell_box,
     means_and_ranges,
-    occupancy_of,
     occupied_cells,
     scratch_image,
 )
@@ -88,9 +86,8 @@ def decompose(
     """Run the first two passes, and the third if asked."""
     pixels, shape = context.pixels, context.pixels.shape
     cells = _cells_with_data(context) if skips_empty_cells else occupied_cells(shape, Occupancy())
-    occupancy = occupancy_of(cells, shape)
     scales = context.sample(functools.partial(_median_and_unit, model.contrast))
-    stressed = scratch_image(context, "stressed", pixels.dtype)
+    stressed = scratch_image(context, "stressed", pixels.dtype, np.nan)
     links = scratch_image(context, "links", "u1")
     data = scratch_image(context, "data", pixels.dtype) if with_primary and model.fidelity else None
 
@@ -98,7 +95,6 @@ def decompose(
     writes = [stressed] if data is None else [stressed, data]
     stressing = run_pass(context, "stressing", stress, cells, ValueSummary._make, writes=writes)
     means, ranges = means_and_ranges(stressing.results, shape)
-    stressed = SparseArray(stressed, occupancy, np.nan)
     trace_cell = functools.partial(_trace_cell, stressed, scales, model, links)
     has_contours = run_pass(context, "tracing", trace_cell, cells, writes=[links]).results
     if not any(has_contours.values()) and ranges.any():
@@ -110,11 +106,10 @@ def decompose(
     if not with_primary:
         return Components(stressed, links)
 
-    primary, roles = scratch_image(context, "primary", float), scratch_image(context, "state", "i1")
+    primary = scratch_image(context, "primary", float)
+    roles = scratch_image(context, "state", "i1", ABSENT)
     membrane = {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}
-    problem = Problem(
-        primary, SparseArray(roles, occupancy, ABSENT), membrane, data, model.fidelity
-    )
+    problem = Problem(primary, roles, membrane, data, model.fidelity)
     # Joined cells with neither contours nor a data term have no unique solution, and stay at the
     # plane's mean.
     anchors = [bool(has_contours[c] or (model.fidelity and ranges[c[:-2]])) for c in cells]

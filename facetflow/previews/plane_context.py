@@ -14,7 +14,7 @@ from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.passes import Cells
-from facetflow.tiling.sampling import CELL, LAST_AXIS, Estimate, Sampling, Slabs
+from facetflow.tiling.sampling import CELL, Estimate, Sampling, Slabs
 
 # A job looks for data through a whole plane, if it must. A preview stops after so many cells.
 MOST_CELLS, MOST_CELLS_OF_SLAB, MOST_SOLVED_CELLS = 1024, 256, 48
@@ -69,33 +69,13 @@ class PlaneContext(ImageContext):
         sampling: Sampling,
         planes: Iterable[Index] | None = None,
         rasters: Sequence[str] = (),
-    ) -> dict[Index, Estimate]:
-        return self._sampled(super().sample_planes, statistic, sampling, planes, rasters)
-
-    def sample_slabs(
-        self,
-        statistic: Callable[..., Estimate],
-        sampling: Sampling,
-        planes: Iterable[Index] | None = None,
-        rasters: Sequence[str] = (),
-        slabs: Slabs = LAST_AXIS,
-    ) -> dict[Index, Estimate]:
-        take = functools.partial(super().sample_slabs, slabs=slabs)
-        return self._sampled(take, statistic, sampling, planes, rasters)
-
-    def _sampled(
-        self,
-        take: Callable[..., dict[Index, Estimate]],
-        statistic: Callable[..., Estimate],
-        sampling: Sampling,
-        planes: Iterable[Index] | None,
-        rasters: Sequence[str],
+        slabs: Slabs | None = None,
     ) -> dict[Index, Estimate]:
         wanted = list(boxes.indices(self.planes) if planes is None else planes)
         known = self.samples.estimates.setdefault((_identity(statistic), sampling, *rasters), {})
         if lacking := [plane for plane in wanted if plane not in known]:
             bounded = _BoundedSampling(sampling.patches, sampling.skip_constant, self.samples)
-            known |= take(statistic, bounded, lacking, rasters)
+            known |= super().sample_planes(statistic, bounded, lacking, rasters, slabs)
         return {plane: known[plane] for plane in wanted}
 
 

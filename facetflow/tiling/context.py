@@ -15,14 +15,16 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.executors import CallingThread, Executor
 from facetflow.tiling.passes import Cells, Records
-from facetflow.tiling.sampling import LAST_AXIS, Estimate, Sampling, Slabs
+from facetflow.tiling.sampling import Estimate, Sampling, Slabs
 
 
 class Scratch(Protocol):
     """Temporary storage that all tasks share, and that a resumed job finds again."""
 
-    def array(self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape) -> WritableArray:
-        """Open an array, or create it full of zeros. `chunk` is for its last axes."""
+    def array(
+        self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape, fill: float = 0
+    ) -> WritableArray:
+        """Open an array, or create it full of `fill`. `chunk` is for its last axes."""
 
     def checksum(self, arrays: Sequence[ReadableArray], box: Box) -> int:
         """Return a checksum of what these arrays hold in a box, all of which was written.
@@ -52,8 +54,10 @@ class Scratch(Protocol):
 class MemoryScratch(Scratch):
     """NumPy arrays, for an image that is in memory anyway. Nothing is kept for a later run."""
 
-    def array(self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape) -> np.ndarray:
-        return np.zeros(shape, dtype)
+    def array(
+        self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape, fill: float = 0
+    ) -> np.ndarray:
+        return np.full(shape, fill, dtype) if fill else np.zeros(shape, dtype)
 
     def checksum(self, arrays: Sequence[ReadableArray], box: Box) -> int:
         return 0
@@ -105,18 +109,25 @@ class ImageContext:
         sampling: Sampling,
         planes: Iterable[Index] | None = None,
         rasters: Sequence[str] = (),
+        slabs: Slabs | None = None,
     ) -> dict[Index, Estimate]:
         """Return any statistic of the sample of each plane, or of these planes only.
 
         After the image's patches, `statistic` gets the same patches of each of the named rasters.
+        With `slabs`, the patches go through several planes, which then share their statistic.
         """
-        arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
-        task = functools.partial(sampling.estimate, arrays, self.occupancy, statistic)
         leading = self.pixels.shape[:-2]
         together = boxes.padded(self.planes_per_read, len(leading), 1)
-        all_groups = boxes.split(boxes.whole(leading), together)
-        wanted = all_groups if planes is None else map(boxes.at, planes)
-        return {k: v for found in self.executor.map(task, wanted) for k, v in found.items()}
+        groups = boxes.split(boxes.whole(leading), together)
+        if planes is not None:
+            groups = map(boxes.at, planes)
+        if slabs:
+            around = {boxes.corner_of(s := slabs.around(p, leading)): s for p in planes or ()}
+            groups = slabs.all_of(leading) if planes is None else iter(around.values())
+        arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
+        estimate = sampling.estimate_slab if slabs else sampling.estimate
+        task = functools.partial(estimate, arrays, self.occupancy, statistic)
+        return {k: v for found in self.executor.map(task, groups) for k, v in found.items()}
 
     def sample_slabs(
         self,
@@ -124,14 +135,6 @@ class ImageContext:
         sampling: Sampling,
         planes: Iterable[Index] | None = None,
         rasters: Sequence[str] = (),
-        slabs: Slabs = LAST_AXIS,
     ) -> dict[Index, Estimate]:
-        """Like `sample_planes`, for volumes: each plane gets the statistic of the slab it is in."""
-        arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
-        task = functools.partial(sampling.estimate_slab, arrays, self.occupancy, statistic)
-        leading = self.pixels.shape[:-2]
-        wanted = slabs.all_of(leading)
-        if planes is not None:
-            around = (slabs.around(plane, leading) for plane in planes)
-            wanted = iter({boxes.corner_of(each): each for each in around}.values())
-        return {k: v for found in self.executor.map(task, wanted) for k, v in found.items()}
+        """Like `sample_planes`, in slabs along the last leading axis."""
+        return self.sample_planes(statistic, sampling, planes, rasters, Slabs())

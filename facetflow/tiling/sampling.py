@@ -130,9 +130,6 @@ class Slabs(NamedTuple):
         return (self.box(plane, span) for plane in np.ndindex(*others) for span in spans)
 
 
-LAST_AXIS = Slabs()
-
-
 class _Sample:
     """Up to `size` patches of a plane or a slab, shared evenly among the cells that are added."""
 

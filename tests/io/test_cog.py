@@ -13,8 +13,9 @@ from rio_cogeo import cog_validate
 
 import facetflow as ff
 from facetflow.io.formats.gdal import cog_pixels, cog_structure
-from facetflow.io.formats.tiled_tiff import assembly, encoding, levels
+from facetflow.io.formats.tiled_tiff import assembly, levels
 from facetflow.io.store import large_files
+from tests.recording import RecordingExecutor
 from tests.support import same, scene, write_tiff, write_zarr
 
 
@@ -161,7 +162,7 @@ def test_the_bytes_depend_on_neither_tiles_nor_workers(scheduler, target, tmp_pa
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
-def test_encoded_pieces_are_kept_unless_they_are_damaged(name, tmp_path, monkeypatch):
+def test_encoded_pieces_are_kept_unless_they_are_damaged(name, tmp_path):
     job = "relax", write_zarr(tmp_path / "in.zarr", scene((520, 4100)), 512)
     ff.run(*job, expected := tmp_path / f"whole-{name}", tile=512)
 
@@ -173,18 +174,16 @@ def test_encoded_pieces_are_kept_unless_they_are_damaged(name, tmp_path, monkeyp
         with pytest.raises(KeyboardInterrupt):
             ff.run(*job, tmp_path / name, tile=512)
     assert not (tmp_path / name).exists()
-    pieces = sorted(tmp_path.glob("*.zarr/.facetflow/encoded-*/0-*/*"))
+    pieces = sorted(tmp_path.glob("*.zarr/.facetflow/encoded-*/0-????????/*"))
     assert len(pieces) == 5
     pieces[1].write_bytes(b"?" + pieces[1].read_bytes()[1:])
     pieces[3].unlink()
-    again, content = [], encoding._Pass._content
-    monkeypatch.setattr(encoding._Pass, "_content", lambda *a: again.append(a[1]) or content(*a))
-    ff.run(*job, tmp_path / name)
-    assert sorted(piece.number for piece in again) == [1, 3]
+    ff.run(*job, tmp_path / name, executor := RecordingExecutor())
+    assert sorted(cell[-1] for cell in executor.cells["encoding tiles"]) == [1, 3]
     assert (tmp_path / name).read_bytes() == expected.read_bytes()
 
 
-def test_an_interruption_is_heeded_between_tiles(target, monkeypatch):
+def test_an_interruption_is_heeded_between_tiles(target):
     def interrupt(path):
         sizes.append(path.stat().st_size)
         raise KeyboardInterrupt

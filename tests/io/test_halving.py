@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from facetflow.io.formats.ome_zarr import pyramid
+from facetflow.raster import boxes
+from facetflow.raster.downsampling import downsampler, squares
 from facetflow.raster.packing import Packing
 from facetflow.raster.quantity import Quantity
 
@@ -39,6 +40,18 @@ def plain_halving(stored, packing, period=None):
     return np.nan_to_num(numbers, nan=next(iter(packing.nodata), 0))
 
 
+def halve(stored, packing, quantity):
+    """Return the means before they get the stored type. In strips they must be the same."""
+    means, half = (
+        squares.halved(stored, packing, quantity),
+        boxes.coarsened(boxes.whole(stored.shape), 2),
+    )
+    with np.errstate(invalid="ignore"):
+        in_strips = downsampler.Downsampler(packing, quantity)(stored, half, stored.shape)
+        assert_same_bits(in_strips, np.asarray(means).astype(stored.dtype))
+    return means
+
+
 def assert_same_bits(actual, expected):
     assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
     assert actual.tobytes() == expected.tobytes()
@@ -46,7 +59,7 @@ def assert_same_bits(actual, expected):
 
 @pytest.fixture(autouse=True)
 def short_strips(monkeypatch):
-    monkeypatch.setattr(pyramid, "STRIP_PIXELS", 400)
+    monkeypatch.setattr(downsampler, "STRIP_PIXELS", 400)
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", ">f4", "f8"])
@@ -62,7 +75,7 @@ def test_means_of_floats_match_to_the_bit(dtype, missing, packing):
             stored = np.where(rng.random(shape) < missing, gaps, values).astype(dtype)
             stored.flags.writeable = False
             with np.errstate(over="ignore"):
-                halved = pyramid.Halving(packing, Quantity())(stored)
+                halved = halve(stored, packing, Quantity())
                 assert_same_bits(halved, plain_halving(stored, packing))
 
 
@@ -76,7 +89,7 @@ def test_means_of_integers_match_to_the_bit(dtype, packing):
     for shape in SHAPES:
         stored = rng.choice(numbers, shape)
         for each in (stored, np.ma.masked_equal(stored, 2)):
-            halved = pyramid.Halving(packing, Quantity())(each)
+            halved = halve(each, packing, Quantity())
             assert_same_bits(halved, plain_halving(each, packing))
 
 
@@ -86,5 +99,5 @@ def test_means_of_angles_match_to_the_bit(lowest):
     for shape in SHAPES:
         stored = rng.uniform(lowest, lowest + 360, shape).astype("f4")
         stored[rng.random(shape) < 0.2] = np.nan
-        halved = pyramid.Halving(Packing(), angles)(stored)
+        halved = halve(stored, Packing(), angles)
         assert_same_bits(halved, plain_halving(stored, Packing(), 360))

@@ -3,14 +3,16 @@
 import json
 import threading
 import time
+from pathlib import Path
 
+import dask
 import pytest
-from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
 from facetflow.io.locations import Location
 from facetflow.io.store import lease
 from facetflow.io.store.lease import Lease
+from tests.recording import objects_written
 from tests.support import scene, snapshot, write_zarr
 
 
@@ -56,26 +58,61 @@ def test_a_holder_that_slept_just_after_its_check_changes_nothing(target, monkey
 @pytest.mark.parametrize("name", ["a.zarr", "a.ome.zarr", "a.tif"])
 @pytest.mark.parametrize("writes", [1, 4])
 @pytest.mark.parametrize("saving", [False, True])
-def test_a_job_that_loses_its_lease_writes_and_marks_nothing(
-    name, writes, saving, tmp_path, monkeypatch
-):
-    source, write = write_zarr(tmp_path / "in.zarr", scene((300, 300))), LeasedArray.write_object
-    countdown, states, lock = iter(range(writes - 1, -99, -1)), [], threading.Lock()
+def test_a_job_that_loses_its_lease_writes_and_marks_nothing(name, writes, saving, tmp_path):
+    source = write_zarr(tmp_path / "in.zarr", scene((300, 300)))
+    countdown, states = iter(range(writes - 1, -99, -1)), []
 
-    def take_over(array, *arguments):
-        with lock:
-            checksum = write(array, *arguments)
-            if next(countdown) == 0:
-                array.lease.file.write(b'{"token": "theirs"}')
-                states.append(snapshot(tmp_path))
-        return checksum
+    def take_over(path):
+        if next(countdown) == 0:
+            next(tmp_path.glob("*/.facetflow/lease")).write_bytes(b'{"token": "theirs"}')
+            states.append({**snapshot(tmp_path), path: None})
 
-    monkeypatch.setattr(LeasedArray, "write_object", take_over)
-    with pytest.raises(ff.JobError, match="no longer holds"):  # noqa: PT012
+    with (  # noqa: PT012
+        objects_written(tmp_path, before=take_over) as written,
+        dask.config.set(scheduler="synchronous"),
+        pytest.raises(ff.JobError, match="no longer holds"),
+    ):
         if saving:
             ff.save(ff.open(source), tmp_path / name, chunks=150)
         else:
             ff.run("relax", source, tmp_path / name, tile=150, workers=1)
-    assert {k: v for k, v in snapshot(tmp_path).items() if v} == {
-        k: v for k, v in states[0].items() if v
-    }
+
+    def files(state):  # But for the one that was on its way.
+        return {k: v for k, v in state.items() if v and k != written[-1] and k.suffix != ".partial"}
+
+    assert len(written) == writes
+    assert files(snapshot(tmp_path)) == files(states[0])
+
+
+def test_a_lease_that_its_failed_job_could_not_remove_is_free(target):
+    first = lease.acquire(target, target)
+    with pytest.raises(FileExistsError, match="another job"):
+        lease.acquire(target, target)
+    content = first.file.read()
+    first.file.write(b'{"token": "unreadable"}')  # So it fails to remove the file.
+    first.release()
+    first.file.write(content)
+    lease.acquire(target, target).check()
+
+
+def test_a_lease_lapses_if_its_process_lives_on_without_renewing_it(target):
+    first = lease.acquire(target, target)
+    holder = json.loads(first.file.read())
+    first.file.write(json.dumps(holder | {"renewed": holder["renewed"] - 31}).encode())
+    lease.acquire(target, target).check()
+
+
+def test_a_lease_that_is_denied_for_a_moment_is_read_again(target, monkeypatch):
+    held, read, denials = lease.acquire(target, target), Path.read_bytes, []
+
+    def deny(path):
+        if denials:
+            raise denials.pop()
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", deny)
+    denials += [PermissionError()] * 2
+    held.check()
+    denials += [PermissionError()] * 3
+    with pytest.raises(PermissionError):
+        held.check()

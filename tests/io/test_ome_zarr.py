@@ -212,10 +212,10 @@ def test_labels_follow_the_level_and_the_region(version, zarr_format, command, t
         assert_allclose(ff.open(target, "labels/cells")[dim], ff.open(target)[dim])
 
 
-def test_labels_are_resumed_verified_and_repaired(tmp_path, monkeypatch):
+def test_labels_are_resumed_verified_and_repaired(tmp_path):
     add_labels(source := write_image(tmp_path / "a.zarr", STACK), cells=STACK % 5)
     job = "relax", source, (target := tmp_path / "b.ome.zarr")
-    break_off(job, monkeypatch, after=1, tile=64)
+    break_off(job, after=1, tile=64)
     ff.run(*job)
     before = snapshot(target)
     (target / "labels/cells/0/c/0/0/0").unlink()

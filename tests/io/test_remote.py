@@ -24,7 +24,7 @@ from facetflow.io.locations import Location
 from facetflow.io.store import large_files
 from tests import servers
 from tests.conventions import CONVENTIONS, UTM
-from tests.jobs.test_resume import IMAGE, STEPS, break_off
+from tests.jobs.test_resume import IMAGE, STEPS, break_off, stop_after
 from tests.ome_zarr import counts, write_plate
 from tests.servers import PASSWORD
 from tests.support import same, scene, snapshot, write_tiff
@@ -61,9 +61,9 @@ def assert_relaxed(result):
     assert result.facetflow_finished
 
 
-def test_from_s3_to_s3_with_a_break_in_between(moto, monkeypatch, capsys):
+def test_from_s3_to_s3_with_a_break_in_between(moto, capsys):
     job, options = (STEPS, "s3://bucket/in.zarr", "s3://bucket/out.zarr"), moto[1]
-    break_off(job, monkeypatch, after=7, tile=64, storage_options=options)
+    stop_after(3, job, tile=64, storage_options=options)
     assert_relaxed(ff.run(*job, storage_options=options))
     assert "Resuming: 3 tiles" in capsys.readouterr().err
     files = s3fs.S3FileSystem(**options, use_listings_cache=False)
@@ -199,13 +199,13 @@ def test_a_zipped_plate_from_s3_to_s3(moto, tmp_path):
     assert ff.verify("s3://bucket/plate.ome.zarr", **options)
 
 
-def test_obstore_on_s3_and_a_cluster(moto, scheduler, monkeypatch, capsys):
+def test_obstore_on_s3_and_a_cluster(moto, scheduler, capsys):
     def store(prefix):
         endpoint = {"endpoint": moto[1]["endpoint_url"], "client_options": {"allow_http": True}}
         login = {"access_key_id": "dummy", "secret_access_key": "dummy", "region": "us-east-1"}
         return ObjectStore(S3Store("bucket", prefix=prefix, **endpoint, **login))
 
-    break_off((STEPS, store("in.zarr"), store("ob.zarr")), monkeypatch, after=3, tile=128)
+    stop_after(1, (STEPS, store("in.zarr"), store("ob.zarr")), tile=128)
     assert_relaxed(ff.run(STEPS, store("in.zarr"), store("ob.zarr"), scheduler=scheduler))
     assert "Resuming: 1 tiles" in capsys.readouterr().err
     assert ff.verify("s3://bucket/ob.zarr", storage_options=moto[1])
@@ -219,11 +219,9 @@ def test_obstore_on_s3_and_a_cluster(moto, scheduler, monkeypatch, capsys):
         )
 
 
-def test_overwrite_never_resumes_from_a_source_that_cannot_be_listed(
-    website, tmp_path, monkeypatch, capsys
-):
+def test_overwrite_never_resumes_from_a_source_that_cannot_be_listed(website, tmp_path, capsys):
     job = "relax", f"http://me:{PASSWORD}@{website}/in.zarr", tmp_path / "out.zarr"
-    break_off(job, monkeypatch, after=2, tile=128, overwrite=True)
+    break_off(job, after=2, tile=128, overwrite=True)
     assert_relaxed(ff.run(*job, tile=128, overwrite=True))
     assert "Resuming" not in capsys.readouterr().err
 

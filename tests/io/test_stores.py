@@ -112,7 +112,7 @@ def test_a_source_behind_a_cache_or_a_wrapper_is_not_replaced(tmp_path):
             ff.run("relax", source, path, overwrite=True)
 
 
-def test_a_change_inside_an_archive_is_noticed(tmp_path, monkeypatch):
+def test_a_change_inside_an_archive_is_noticed(tmp_path):
     def pack(values):
         zarr.create_array(
             tmp_path / "a", data=values, chunks=(32, 32), compressors=None, overwrite=True
@@ -120,7 +120,7 @@ def test_a_change_inside_an_archive_is_noticed(tmp_path, monkeypatch):
         archive = shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a")
         return "relax", f"zip://::{archive}", tmp_path / "out.zarr"
 
-    break_off(pack(IMAGE), monkeypatch, after=3)
+    break_off(pack(IMAGE), after=3)
     with pytest.raises(FileExistsError, match="has changed"):
         ff.run(*pack(IMAGE + 1))
 

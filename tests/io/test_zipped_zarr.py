@@ -70,9 +70,9 @@ def test_on_a_cluster_from_a_path_and_from_a_flaky_server(loose, scheduler, tmp_
             same(ff.run("relax", source, tmp_path / "out.zarr", **options)["image"], expected)
 
 
-def test_a_job_resumes_only_on_the_same_content(loose, tmp_path, monkeypatch, capsys):
+def test_a_job_resumes_only_on_the_same_content(loose, tmp_path, capsys):
     job = "relax", pack(loose, tmp_path / "a.ozx"), tmp_path / "out.zarr"
-    break_off(job, monkeypatch, after=3)
+    break_off(job, after=3)
     job[1].unlink()
     pack(write_image(tmp_path / "other.zarr", STACK + 1, version="0.5"), job[1])
     with pytest.raises(FileExistsError, match="has changed"):

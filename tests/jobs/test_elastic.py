@@ -11,12 +11,11 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.jobs.tasks import BatchTask
 
 import facetflow as ff
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.executors import Threads, report_pixels
+from tests.recording import objects_written
 from tests.support import assert_close, hills, same, scene, write_zarr
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -24,6 +23,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol":
 LOOPBACK |= {"worker_dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "silence_logs": 50}
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again(tmp_path):
     source, sizes = write_zarr(tmp_path / "in.zarr", image := scene((512, 512))), set()
     with LocalCluster(0, processes=False, **LOOPBACK) as cluster, Client(cluster) as client:
@@ -81,20 +81,21 @@ def test_a_task_that_only_kills_workers_ends_the_job(restarting):
         list(restarting.map(os._exit, [1]))
 
 
-def test_a_task_that_is_repeated_computes_only_what_is_left(tmp_path, monkeypatch):
-    commits, commit, run = [], TileCheckpoint.commit, Threads.map
-    monkeypatch.setattr(TileCheckpoint, "commit", lambda *a: commits.append(a[1]) or commit(*a))
-
-    def after_a_broken_attempt(executor, task, batches, *others):
-        if isinstance(task, BatchTask):
+def test_a_task_that_is_repeated_computes_only_what_is_left(tmp_path):
+    class BrokenAtFirst(Threads):
+        def map(self, task, batches, *others):
             for tiles in (batches := list(batches)):
                 task(tiles[:3])
-        return run(executor, task, batches, *others)
+            return super().map(task, batches, *others)
 
-    monkeypatch.setattr(Threads, "map", after_a_broken_attempt)
-    source = write_zarr(tmp_path / "in.zarr", image := scene((128, 128)))
-    same(ff.run("relax", source, tmp_path / "a.zarr", tile=32)["image"], ff.relax(image)["image"])
-    assert sorted(commits) == list(np.ndindex(4, 4))
+    source, target = (
+        write_zarr(tmp_path / "in.zarr", image := scene((128, 128))),
+        tmp_path / "a.zarr",
+    )
+    with objects_written(target) as written:
+        result = ff.run("relax", source, target, BrokenAtFirst(2), tile=32)
+    same(result["image"], ff.relax(image)["image"])
+    assert sorted(written) == sorted(target.glob("image/c/*/*"))
 
 
 @pytest.mark.parametrize("operation", ["fill", "decompose", "smooth"])

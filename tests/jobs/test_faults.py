@@ -35,7 +35,10 @@ CALLS = {
     (Location, "read"): str,
     (Location, "write"): lambda location, *_, **__: location,
 }
-pytestmark = pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="needs Linux"),
+]
 
 
 @dataclass

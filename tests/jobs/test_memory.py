@@ -55,6 +55,7 @@ def test_single_rows_are_read_about_once_and_never_all_held(name, tmp_path, monk
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_a_wide_filter_and_a_solve_fit_a_worker_of_one_gigabyte(tmp_path):
     image, source = scene((1800, 1800), holes=0), tmp_path / "in.zarr"
     image[500:1300, 500:1300] = np.nan

@@ -10,6 +10,7 @@ from rasterio.transform import Affine
 import facetflow as ff
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.jobs.pipelines import Pipeline, recipes
+from tests.recording import objects_read, objects_written
 from tests.support import UTM, same, scene, snapshot, write_tiff, write_zarr
 
 TEXT = '# Caf\u00e9\n[[step]]\nop = "relax"\nwindow = 5\n\n[[step]]\nop = "terrain"\n'
@@ -41,15 +42,13 @@ def test_steps_after_upsampling_work_on_the_finer_grid(tmp_path):
     xr.testing.assert_equal(result["slope"], expected["slope"][30:210, 15:])
 
 
-def test_a_fused_pipeline_reads_once_and_writes_once(tmp_path, monkeypatch):
-    source, calls = write_zarr(tmp_path / "in.zarr", scene()), []
-    for method in ("__getitem__", "encode"):
-        original = getattr(ZarrArray, method)
-        monkeypatch.setattr(
-            ZarrArray, method, lambda *a, f=original: calls.append(f.__name__) or f(*a)
-        )
-    ff.run(["relax", "robust", "smooth"], source, tmp_path / "out.zarr", tile=32, workers=1)
-    assert sorted(calls) == ["__getitem__"] * 9 + ["encode"] * 9
+def test_a_fused_pipeline_reads_once_and_writes_once(tmp_path):
+    source, target = write_zarr(tmp_path / "in.zarr", scene()), tmp_path / "out.zarr"
+    steps = ["relax", "robust", "smooth"]
+    with objects_read(source) as read, objects_written(target) as written:
+        ff.run(steps, source, target, tile=32, workers=1)
+    assert sorted(read) == sorted(source.glob("height/c/*/*"))
+    assert sorted(written) == sorted(target.glob("image/c/*/*"))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ import time
 import fsspec
 import numpy as np
 import pytest
-from facetflow.io.formats.ome_zarr.pyramid import Halving
 
 import facetflow as ff
 from facetflow.errors import InputError
@@ -15,6 +14,7 @@ from facetflow.io import local_files
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.jobs import planning, trial_write
 from facetflow.operations.catalogue.relax import Relax
+from facetflow.raster.downsampling.downsampler import Downsampler
 from tests.ome_zarr import counts, write_plate
 from tests.support import snapshot, write_zarr
 
@@ -73,7 +73,7 @@ def test_a_step_ahead_of_a_solve_is_counted_twice(source, takes_a_minute):
 @pytest.mark.parametrize(
     ("slow", "targets"),
     [
-        ((Halving, "__call__"), {"a.ome.zarr", "a.tif", "a.ome.tif"}),
+        ((Downsampler, "__call__"), {"a.ome.zarr", "a.tif", "a.ome.tif"}),
         ((Level, "encode"), {"a.tif", "a.ome.tif"}),
     ],
 )

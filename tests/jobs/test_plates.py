@@ -5,7 +5,6 @@ import shutil
 
 import pytest
 import yaozarrs
-from facetflow.jobs.tasks import BatchTask
 
 import facetflow as ff
 from facetflow.errors import AdviceWarning
@@ -13,6 +12,7 @@ from facetflow.io.store import damage
 from tests import servers
 from tests.jobs.test_resume import break_off
 from tests.ome_zarr import add_labels, counts, edit_json, ome_of, write_image, write_plate
+from tests.recording import RecordingExecutor
 from tests.support import same, snapshot
 
 FIELDS = {"A/1/0": counts((40, 48)), "A/1/1": counts((40, 48), 1), "B/2/0": counts((2, 30, 20), 2)}
@@ -21,13 +21,6 @@ FIELDS = {"A/1/0": counts((40, 48)), "A/1/1": counts((40, 48), 1), "B/2/0": coun
 @pytest.fixture
 def job(tmp_path):
     return "relax", write_plate(tmp_path / "plate.zarr", FIELDS), tmp_path / "out.ome.zarr"
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    tiles, compute = [], BatchTask._compute
-    monkeypatch.setattr(BatchTask, "_compute", lambda *a: tiles.append(a[1]) or compute(*a))
-    return tiles
 
 
 def assert_relaxed(result, fields=FIELDS):
@@ -67,15 +60,15 @@ def test_a_plate_on_a_server_that_lists_nothing(job, tmp_path):
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-def test_a_plate_resumes_inside_a_field(overwrite, job, computed, command, refusal, monkeypatch):
-    break_off(job, monkeypatch, after=5, overwrite=overwrite)
+def test_a_plate_resumes_inside_a_field(overwrite, job, command, refusal):
+    break_off(job, after=5, overwrite=overwrite)
     assert not json.loads(command("info", job[2], "--json").out)["finished"]
     assert "unfinished" in refusal("verify", job[2])
     assert "unfinished" in refusal("relax", job[2], job[2].with_name("next.ome.zarr"))
     assert "other settings" in refusal(*job, "--window", 5)
-    computed.clear()
-    assert_relaxed(ff.run(*job, tile=32, overwrite=overwrite))
-    assert len(computed) == 9 - 5
+    executor = RecordingExecutor()
+    assert_relaxed(ff.run(*job, executor, tile=32, overwrite=overwrite))
+    assert len(executor.tiles) == 9 - 5
     assert not list(job[2].rglob(".facetflow"))
     assert "finished result" in refusal(*job)
 
@@ -92,7 +85,7 @@ def test_overwrite_replaces_all_and_only_after_every_check(job, refusal):
 
 
 @pytest.mark.parametrize("many", [1, 64], ids=["a task for each field", "field by field"])
-def test_damage_anywhere_is_found_and_repaired(many, job, computed, monkeypatch):
+def test_damage_anywhere_is_found_and_repaired(many, job, monkeypatch):
     monkeypatch.setattr(damage, "FILES_PER_TASK", many)
     ff.run(*job, tile=32)
     before = snapshot(job[2])
@@ -102,9 +95,9 @@ def test_damage_anywhere_is_found_and_repaired(many, job, computed, monkeypatch)
     edit_json(job[2] / "zarr.json", lambda root: root["attributes"]["ome"]["plate"].pop("name"))
     damaged = {each.path for each in ff.verify(job[2]).damaged}
     assert damaged == {"A/1/0/0/c/1/1", "A/1/1", "B/2/zarr.json", "zarr.json"}
-    computed.clear()
-    ff.run(*job, tile=32, repair=True)
-    assert (snapshot(job[2]), len(computed)) == (before, 1 + 4)
+    executor = RecordingExecutor()
+    ff.run(*job, executor, tile=32, repair=True)
+    assert (snapshot(job[2]), len(executor.tiles)) == (before, 1 + 4)
 
 
 def test_what_was_never_acquired_is_named_and_not_listed(job):

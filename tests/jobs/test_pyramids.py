@@ -5,11 +5,11 @@ import shutil
 
 import numpy as np
 import pytest
-from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
-from facetflow.io.store.manifest import Manifest
+from facetflow.operations.catalogue.relax import Relax
 from tests.ome_zarr import add_labels, counts, write_image, write_plate
+from tests.recording import RecordingExecutor, files_written, objects_written
 from tests.support import snapshot, write_zarr
 
 STEPS = [{"op": "relax", "outputs": ["image", "error"]}]
@@ -22,27 +22,24 @@ def contents(folder):
 
 
 @pytest.fixture
-def written(monkeypatch):
+def written(tmp_path):
     """The objects that were written, by their paths in the result."""
-    paths, write = [], LeasedArray.write_object
+    paths = []
 
-    def noting(self, index, block):
-        paths.append(self.array.object_location(index).url.partition(".ome.zarr/")[2])
-        return write(self, index, block)
+    def note(path):
+        paths.append(path.as_posix().partition(".ome.zarr/")[2])
 
-    monkeypatch.setattr(LeasedArray, "write_object", noting)
-    return paths
+    with objects_written(tmp_path / "b.ome.zarr", before=note):
+        yield paths
 
 
 def fail(*arguments):
     raise OSError(errno.ENOSPC, "the disk is full")
 
 
-def run_all_but_the_end(job, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(Manifest, "of", fail)
-        with pytest.raises(OSError, match="full"):
-            ff.run(*job, **OPTIONS)
+def run_all_but_the_end(job):
+    with files_written(job[2], "checksums.txt", fail), pytest.raises(OSError, match="full"):
+        ff.run(*job, **OPTIONS)
 
 
 def assert_as_unbroken(job):
@@ -61,7 +58,7 @@ def job(tmp_path):
 def test_nothing_is_built_twice(job, layout, written, monkeypatch):
     for name, value in layout.items():
         monkeypatch.setitem(OPTIONS, name, value)
-    run_all_but_the_end(job, monkeypatch)
+    run_all_but_the_end(job)
     assert {"2", "error", "labels"} <= {path.partition("/")[0] for path in written}
     written.clear()
     ff.run(*job, **OPTIONS)
@@ -69,38 +66,40 @@ def test_nothing_is_built_twice(job, layout, written, monkeypatch):
     assert_as_unbroken(job)
 
 
-def test_a_field_of_a_plate_keeps_its_pyramid(tmp_path, written, monkeypatch):
+def test_a_field_of_a_plate_keeps_its_pyramid(tmp_path, written):
     source = write_plate(tmp_path / "a.zarr", {"A/1/0": IMAGE, "B/2/0": IMAGE + 1})
-    run_all_but_the_end(job := ("relax", source, tmp_path / "b.ome.zarr"), monkeypatch)
+    run_all_but_the_end(job := ("relax", source, tmp_path / "b.ome.zarr"))
     written.clear()
     ff.run(*job, **OPTIONS)
     assert {path[:5] for path in written} == {"B/2/0"}
     assert_as_unbroken(job)
 
 
-def test_damaged_chunks_and_records_are_not_trusted(job, written, monkeypatch):
-    run_all_but_the_end(job, monkeypatch)
+def test_damaged_chunks_and_records_are_not_trusted(job, written):
+    run_all_but_the_end(job)
     chunk, records = job[2] / "1/c/0/0/1", job[2] / ".facetflow/levels"
     chunk.write_bytes(bytes(chunk.stat().st_size))
     (job[2] / "error/2/c/1/0/0").unlink()
     (records / "1/0/0/2").write_bytes(b"")
     (records / "1/0/0/3").write_text((records / "1/0/0/3").read_text().replace("[0, ", "[0, -"))
     written.clear()
-    ff.run(*job, **OPTIONS)
-    assert sorted(written) == ["1/c/0/0/1", "1/c/0/0/2", "1/c/0/0/3", "error/2/c/1/0/0"]
+    ff.run(*job, executor := RecordingExecutor(), tile=OPTIONS["tile"])
+    assert sorted(written) == ["1/c/0/0/1", "error/2/c/1/0/0"]  # The others had the right bytes.
+    assert executor.cells["building the pyramid"] == [(0, 0, 1), (0, 0, 2), (0, 0, 3), (1, 0, 0)]
     assert_as_unbroken(job)
 
 
 def test_chunks_above_one_with_other_bytes_are_built_again(job, written, monkeypatch):
-    write = LeasedArray.write_object
-
-    def miscomputed(self, index, block):
-        is_it = self.array.object_location(index).url.endswith("zarr/0/c/1/0/9")
-        return write(self, index, block + 5000 if is_it else block)
+    def miscomputed(self, plane, origin, state, block=Relax.block):
+        is_it = origin.tile == np.s_[1:2, 0:20, 576:600]
+        return {
+            k: v + 5000 * (is_it and k == "image")
+            for k, v in block(self, plane, origin, state).items()
+        }
 
     with monkeypatch.context() as patch:
-        patch.setattr(LeasedArray, "write_object", miscomputed)
-        run_all_but_the_end(job, monkeypatch)
+        patch.setattr(Relax, "block", lambda *a: miscomputed(*a))
+        run_all_but_the_end(job)
     (job[2] / "0/c/1/0/9").unlink()
     written.clear()
     ff.run(*job, **OPTIONS)
@@ -108,8 +107,8 @@ def test_chunks_above_one_with_other_bytes_are_built_again(job, written, monkeyp
     assert_as_unbroken(job)
 
 
-def test_labels_that_changed_meanwhile_are_copied_again(job, monkeypatch):
-    run_all_but_the_end(job, monkeypatch)
+def test_labels_that_changed_meanwhile_are_copied_again(job):
+    run_all_but_the_end(job)
     shutil.rmtree(job[1] / "labels")
     add_labels(job[1], cells=IMAGE % 3)
     ff.run(*job, **OPTIONS)
@@ -122,7 +121,7 @@ def test_a_repair_builds_only_what_is_damaged(job, written):
         (job[2] / path).write_bytes(b"damaged")
     written.clear()
     ff.run(*job, **OPTIONS, repair=True)
-    assert [path for path in written if not path.startswith("labels/cells/0/")] == damaged
+    assert written == damaged
     assert_as_unbroken(job)
 
 

@@ -9,10 +9,9 @@ import xarray as xr
 import zarr
 
 import facetflow as ff
-from facetflow.io.zarr_array import ZarrArray
 from facetflow.operations import raster_options
-from facetflow.raster import boxes
 from tests.jobs.test_resume import IMAGE, break_off, records
+from tests.recording import objects_read
 from tests.support import same, scene, snapshot, write_zarr
 
 RASTER = np.triu(np.ones(IMAGE.shape, "f4"))
@@ -27,8 +26,8 @@ def places(tmp_path):
 
 
 @OPTIONS
-def test_a_job_resumes_only_with_the_same_values(name, option, places, monkeypatch, capsys):
-    break_off(([{"op": name, option: RASTER}], *places), monkeypatch, after=12)
+def test_a_job_resumes_only_with_the_same_values(name, option, places, capsys):
+    break_off(([{"op": name, option: RASTER}], *places), after=12)
     before, changed = snapshot(places[1]), RASTER.copy()
     changed[200, 3] = 1
     for other in (changed, da.from_array(changed, 100), xr.DataArray(RASTER, dims=("x", "y"))):
@@ -41,10 +40,10 @@ def test_a_job_resumes_only_with_the_same_values(name, option, places, monkeypat
 
 
 @OPTIONS
-def test_a_file_that_has_changed_is_refused(name, option, places, monkeypatch, tmp_path):
+def test_a_file_that_has_changed_is_refused(name, option, places, tmp_path):
     path = write_zarr(tmp_path / "raster.zarr", RASTER)
     job = [{"op": name, option: path}], *places
-    break_off(job, monkeypatch, after=12)
+    break_off(job, after=12)
     assert records(job[2])
     zarr.open_array(path / "height")[0, 0] = 5
     with pytest.raises(FileExistsError, match="has changed"):
@@ -57,7 +56,7 @@ def test_a_job_that_matched_a_file_by_position_starts_afresh(places, monkeypatch
     job = [{"op": "smooth", "weights": path}], *places
     with monkeypatch.context() as earlier_version:
         earlier_version.setattr(raster_options, "match_by_name", lambda *a, **k: ("y", "x"))
-        break_off(job, monkeypatch, after=12)
+        break_off(job, after=12)
     with pytest.warns(ff.AdviceWarning, match="starts afresh"):
         same(ff.run(*job)["image"], ff.smooth(IMAGE, weights=RASTER.T)["image"])
 
@@ -76,6 +75,7 @@ def test_a_plan_of_an_image_that_is_larger_than_its_trial(name, option, tmp_path
 
 @pytest.mark.parametrize(("name", "option"), [("relax", "where"), ("denoise", "noise")])
 @pytest.mark.parametrize("chunks", [(256, 256), (1, 3072), (2048, 3072)], ids=str)
+@pytest.mark.slow
 def test_the_plan_covers_a_raster_in_any_chunks(name, option, chunks, tmp_path):
     source = write_zarr(tmp_path / "in.zarr", np.tile(scene((512, 512)), (4, 6)), 256)
     values = np.random.default_rng(0).integers(0, 3, (2048, 3072)).astype("f8")
@@ -92,11 +92,8 @@ def test_the_plan_covers_a_raster_in_any_chunks(name, option, chunks, tmp_path):
     assert peak <= plan.memory_per_worker + 2**24  # The rest is the process's own, and the sample.
 
 
-def test_a_raster_is_read_in_tiles_and_about_once(places, tmp_path, monkeypatch):
+def test_a_raster_is_read_in_tiles_and_about_once(places, tmp_path):
     mask = write_zarr(tmp_path / "mask.zarr", RASTER)
-    reads, read = [], ZarrArray.__getitem__
-    monkeypatch.setattr(ZarrArray, "__getitem__", lambda *a: reads.append(a) or read(*a))
-    ff.run([{"op": "relax", "where": mask}], *places, tile=32, workers=1)
-    sizes = [boxes.size_of(box) for array, box in reads if array.location.parent.path == mask]
-    assert max(sizes) == 32 * 32
-    assert sum(sizes) == RASTER.size
+    with objects_read(mask) as read:
+        ff.run([{"op": "relax", "where": mask}], *places, tile=32, workers=1)
+    assert sorted(read) == sorted(mask.glob("height/c/*/*"))

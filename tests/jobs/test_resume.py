@@ -8,19 +8,19 @@ import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 from distributed import Client, LocalCluster, Security
-from facetflow.io.store.checkpoint import TileCheckpoint
-from facetflow.io.store.leased_array import LeasedArray
 
 import facetflow as ff
 from facetflow.errors import JobError
 from facetflow.io import local_files, retries
 from tests.conftest import dask_processes
+from tests.recording import RecordingExecutor, objects_written
 from tests.support import same, scene, snapshot, start_python, write_zarr
 
 STEPS = [{"op": "relax", "outputs": ["image", "error"]}]
@@ -53,49 +53,59 @@ def wait_for_records(target, count=3):
         time.sleep(0.002)
 
 
-def break_off(job, monkeypatch, after=21, failure=errno.ENOSPC, **options):
+def break_off(job, after=21, failure=errno.ENOSPC, **options):
     """Run until so many writes are made; an odd number falls between a tile's two outputs."""
-    writes, write = iter(range(after)), LeasedArray.write_object
+    writes = iter(range(after))
 
-    def failing(*arguments):
+    def fail(path):
         if next(writes, None) is None:
             raise OSError(failure, os.strerror(failure))
-        return write(*arguments)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(LeasedArray, "write_object", failing)
-        with pytest.raises(OSError, match=os.strerror(failure)):
-            ff.run(*job, **{"tile": 32, "workers": 1} | options)
+    with (
+        objects_written(Path(job[2]).parent, before=fail),
+        pytest.raises(OSError, match=os.strerror(failure)),
+    ):
+        ff.run(*job, **{"tile": 32, "workers": 1} | options)
 
 
-def test_finished_tiles_are_not_redone_and_changed_settings_are_refused(job, monkeypatch, capsys):
-    break_off(job, monkeypatch)
+def stop_after(tiles, job, **options):
+    """Stop a job on any storage once so many tiles are done."""
+    countdown = iter(range(tiles))
+
+    def stop(progress):
+        if progress.stage == "computing tiles" and next(countdown, None) is None:
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        ff.run(*job, **{"tile": 32, "workers": 1, "progress": stop} | options)
+
+
+def test_finished_tiles_are_not_redone_and_changed_settings_are_refused(job, capsys):
+    break_off(job)
     done, before = len(records(job[2])), snapshot(job[2])
     assert done == 11  # Ten with two outputs each, and the empty one.
     for steps, options in [([{**STEPS[0], "window": 5}], {}), (STEPS, {"nodata": 0})]:
         with pytest.raises(FileExistsError, match="other settings"):
             ff.run(steps, *job[1:], **options)
     assert snapshot(job[2]) == before
-    commits, commit = [], TileCheckpoint.commit
-    monkeypatch.setattr(TileCheckpoint, "commit", lambda *a: commits.append(a) or commit(*a))
-    ff.run(*job, workers=3, memory="3GB")
-    assert len(commits) == TILES - done
+    ff.run(*job, executor := RecordingExecutor(3), memory="3GB")
+    assert len(executor.tiles) == TILES - done
     assert "Resuming: 11 tiles" in capsys.readouterr().err
     assert_finished(job[2])
 
 
-def test_a_changed_source_is_refused(job, monkeypatch):
-    break_off(job, monkeypatch)
+def test_a_changed_source_is_refused(job):
+    break_off(job)
     zarr.open_array(job[1] / "height")[0, 0] = 5
     with pytest.raises(FileExistsError, match="has changed"):
         ff.run(*job)
     assert_finished(ff.run(*job, overwrite=True) and job[2], ff.open(job[1]).values)
 
 
-def test_changed_weights_are_refused(job, monkeypatch, tmp_path):
+def test_changed_weights_are_refused(job, tmp_path):
     weights = write_zarr(tmp_path / "weights.zarr", np.ones(IMAGE.shape))
     job = [{"op": "smooth", "weights": str(weights)}], *job[1:]
-    break_off(job, monkeypatch, after=12)
+    break_off(job, after=12)
     assert records(job[2])
     zarr.open_array(weights / "height")[0, 0] = 5
     with pytest.raises(FileExistsError, match="has changed"):
@@ -103,11 +113,10 @@ def test_changed_weights_are_refused(job, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("layout", [{"chunk": 16}, {"zarr_format": 2}])
-def test_cut_and_stray_files_are_mended(layout, job, monkeypatch):
-    break_off(job, monkeypatch, **layout)
+def test_cut_files_are_mended(layout, job):
+    break_off(job, **layout)
     for path in [*job[2].glob("image/c/[01]/*"), *job[2].glob("image/[01].*")]:
         os.truncate(path, 10)
-        path.with_suffix(".1234.partial").write_bytes(b"half")
     ff.run(*job, **layout)
     assert_finished(job[2])
 
@@ -166,6 +175,7 @@ def start():
     return start
 
 
+@pytest.mark.slow
 def test_killed_at_random_moments_twenty_times(job, start, tmp_path):
     process, started = start(job), time.monotonic()
     process.join()
@@ -295,18 +305,16 @@ def test_dasks_tls_settings_are_honoured(job, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
-def test_overwrite_restarts_a_job_once_and_then_resumes_its_own_work(
-    name, job, monkeypatch, capsys
-):
+def test_overwrite_restarts_a_job_once_and_then_resumes_its_own_work(name, job, capsys):
     job = *job[:2], job[2].with_name(name)
     ff.run("relax", *job[1:])
     for options, resumes in [({}, False), ({}, True), ({"tile": 16}, False), ({"tile": 16}, True)]:
-        break_off(job, monkeypatch, overwrite=True, **options)
+        break_off(job, overwrite=True, **options)
         assert ("Resuming" in capsys.readouterr().err) == resumes
     same(ff.run(*job, overwrite=True, tile=64)["image"], ff.relax(IMAGE)["image"])
 
 
-def test_overwrite_restarts_a_job_that_was_begun_without_it(job, monkeypatch, capsys):
-    break_off(job, monkeypatch)
+def test_overwrite_restarts_a_job_that_was_begun_without_it(job, capsys):
+    break_off(job)
     ff.run(*job, tile=32, overwrite=True)
     assert "Resuming" not in capsys.readouterr().err

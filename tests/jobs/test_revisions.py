@@ -2,14 +2,20 @@
 
 import json
 import tarfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import facetflow as ff
-from facetflow.jobs import identity
+from facetflow.compat.digests import EarlierIdentity
+from facetflow.jobs.job import resolve
+from facetflow.jobs.options import JobOptions
+from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.spec import JobSpec
 from facetflow.operations import OPERATIONS
+from facetflow.tiling.executors import Threads
 from tests import ome_zarr
 from tests.jobs.test_resume import break_off
 from tests.record_version import Stop, stop_in
@@ -76,12 +82,16 @@ def test_revisions_follow_the_steps_through_results(target, begun):
     assert revisions(ff.relax(ff.open(target))) == [1, 1, 3, 1]
 
 
-def test_a_job_begun_without_regard_to_a_convention_starts_afresh(tmp_path, monkeypatch):
+def test_a_job_begun_without_regard_to_a_convention_starts_afresh(tmp_path):
     source = write_tiff(tmp_path / "in.tif", scene(), "EPSG:3857")
     job = "terrain", source, tmp_path / "a.zarr"
-    with monkeypatch.context() as patch:
-        patch.setattr(identity, "_conventions", lambda job: [])
-        break_off(job, monkeypatch, after=2)
+    break_off(job, after=2)
+    spec = JobSpec.of(Pipeline.of("terrain"), source, job[2], JobOptions())
+    resolved = resolve(spec, spec.open(), Threads(1))
+    in_format_1 = replace(EarlierIdentity.of(resolved), conventions=[]).digest(resolved.pipeline)
+    ome_zarr.edit_json(
+        job[2] / "zarr.json", lambda root: root["attributes"].update(facetflow_job=in_format_1)
+    )
     with pytest.warns(ff.AdviceWarning, match="another reading.*starts afresh"):
         same(ff.run(*job)["slope"], ff.terrain(ff.open(source))["slope"])
 

@@ -10,7 +10,6 @@ import xarray as xr
 import zarr
 
 import facetflow as ff
-from facetflow.io import inventory
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from tests.jobs.test_resume import break_off
@@ -79,14 +78,13 @@ def test_a_file_that_changes_in_mid_run_gives_no_blend(changed, ending, tmp_path
     same(ff.run(*job)["image"], ff.relax(values["source"])["image"])
 
 
-def test_every_file_counts_but_stray_ones(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(inventory, "FORMAT_1_FILES", 3)
+def test_every_file_counts_but_stray_ones(tmp_path, capsys):
     job = "relax", write_zarr(tmp_path / "in.zarr", IMAGE), tmp_path / "out.zarr"
-    break_off(job, monkeypatch, after=5)
+    break_off(job, after=5)
     for folder in [each for each in tmp_path.rglob("*") if each.is_dir()]:
         (folder / ".DS_Store").write_text("stray")
         (folder / "._0").write_text("stray")
-    break_off(job, monkeypatch, after=5)
+    break_off(job, after=5)
     assert "Resuming: 5 tiles" in capsys.readouterr().err
     zarr.open_array(job[1] / "height")[-1, -1] = 5
     with pytest.raises(FileExistsError, match="has changed"):
@@ -101,7 +99,7 @@ def test_the_digest_of_a_listing_is_that_of_format_1(tmp_path):
         if path.is_file()
     ]
     found = find_source(Location.of(array.parent)).inventory()
-    assert found.digest == found.format_1_digest == hashlib.sha256(repr(files).encode()).hexdigest()
+    assert found.digest == hashlib.sha256(repr(files).encode()).hexdigest()
 
 
 def test_a_link_to_nothing_is_an_error_only_in_a_chunks_place(tmp_path):
@@ -116,6 +114,7 @@ def test_a_link_to_nothing_is_an_error_only_in_a_chunks_place(tmp_path):
 
 @pytest.mark.parametrize("stage", ["pass 1", "computing tiles"])
 @pytest.mark.parametrize("name", ["values", "chosen"])
+@pytest.mark.slow
 def test_a_scratch_chunk_that_is_purged_in_mid_run_is_not_read_as_zeros(
     stage, name, tmp_path, no_small_groups
 ):

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import facetflow as ff
-from facetflow.jobs.identity import JobIdentity
-from facetflow.jobs.job import Job
+from facetflow.jobs.identity import inputs_digest
+from facetflow.jobs.job import resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.spec import JobSpec
 from facetflow.operations import OPERATIONS
 from facetflow.raster.resampling import resampled_raster
 from facetflow.tiling.executors import Threads
@@ -58,8 +59,8 @@ def test_a_copy_in_scratch_is_converted_once():
 
 def test_the_identity_has_an_arrays_values_and_grid():
     def digest(guide):
-        job = Job(Pipeline.of(echo(guide)), "image.tif", JobOptions.of({}), Threads(1))
-        return JobIdentity.of(job).digest(job.pipeline)
+        spec = JobSpec.of(Pipeline.of(echo(guide)), "image.tif", None, JobOptions())
+        return inputs_digest(resolve(spec, spec.open(), Threads(1)))
 
     guide = sampled(waves, (30, 30), grid(3))
     others = [guide + 1, guide.assign_coords(x=guide.x + 0.4), guide.assign_attrs(positive="down")]

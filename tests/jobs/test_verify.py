@@ -8,10 +8,10 @@ import pytest
 import rasterio
 import xarray as xr
 import zarr
-from facetflow.jobs.tasks import BatchTask
 
 import facetflow as ff
 from facetflow.cli import main
+from tests.recording import RecordingExecutor
 from tests.support import same, scene, snapshot, write_tiff, write_zarr
 
 IMAGE = scene((300, 280))
@@ -22,14 +22,6 @@ STEPS = [{"op": "relax", "outputs": ["image", "error"]}]
 @pytest.fixture
 def source(tmp_path):
     return write_zarr(tmp_path / "in.zarr", IMAGE)
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The tiles that get computed."""
-    tiles, compute = [], BatchTask._compute
-    monkeypatch.setattr(BatchTask, "_compute", lambda *a: tiles.append(a[1]) or compute(*a))
-    return tiles
 
 
 def flip_a_bit(path, position):
@@ -48,7 +40,7 @@ def flip_a_bit(path, position):
         ("a.ome.zarr", {"zarr_format": 2}, "0/{}/{}"),
     ],
 )
-def test_damage_is_named_and_only_those_tiles_are_repaired(name, options, key, source, computed):
+def test_damage_is_named_and_only_those_tiles_are_repaired(name, options, key, source):
     ff.run(STEPS, source, target := source.with_name(name), tile=64, **options)
     before = snapshot(target)
     assert ff.verify(target)
@@ -62,9 +54,9 @@ def test_damage_is_named_and_only_those_tiles_are_repaired(name, options, key, s
         (key.format(1, 2), "changed", np.s_[64:128, 128:192]),
         (key.format(4, 4), "missing", np.s_[256:300, 256:280]),
     ]
-    computed.clear()
-    ff.run(STEPS, source, target, repair=True, **options)
-    assert sorted(tile.grid_index for tile in computed) == [(1, 2), (4, 4)]
+    executor = RecordingExecutor()
+    ff.run(STEPS, source, target, executor, repair=True, **options)
+    assert executor.tiles == [(1, 2), (4, 4)]
     assert snapshot(target) == before
 
 
@@ -81,18 +73,18 @@ def test_damaged_metadata_and_coordinates_are_found_and_repaired(path, tmp_path)
     assert snapshot(target) == before
 
 
-def test_a_damaged_pyramid_needs_no_tile_computed(source, computed):
+def test_a_damaged_pyramid_needs_no_tile_computed(source):
     ff.run(STEPS, source, target := source.with_name("a.ome.zarr"), tile=64)
     before = snapshot(target)
     flip_a_bit(target / "1/c/1/1", 50)
-    computed.clear()
+    executor = RecordingExecutor()
     assert [each.path for each in ff.verify(target).damaged] == ["1/c/1/1"]
-    ff.run(STEPS, source, target, repair=True)
-    assert (snapshot(target), computed) == (before, [])
+    ff.run(STEPS, source, target, executor, repair=True)
+    assert (snapshot(target), executor.tiles) == (before, [])
 
 
 @pytest.mark.parametrize("options", [{}, {"dtype": "int16"}])
-def test_a_geotiff_is_verified_and_repaired(options, tmp_path, computed):
+def test_a_geotiff_is_verified_and_repaired(options, tmp_path):
     source = write_zarr(tmp_path / "in.zarr", scene((2, 600, 530)), 256)
     ff.run(STEPS, source, target := tmp_path / "a.tif", tile=256, **options)
     before = target.read_bytes()
@@ -103,9 +95,9 @@ def test_a_geotiff_is_verified_and_repaired(options, tmp_path, computed):
     for position in range(1000, 1050):  # A single bit might change only the padding of the tile.
         flip_a_bit(target, offset + position)
     assert [each.box for each in ff.verify(target).damaged] == [np.s_[0:512, 512:530]]
-    computed.clear()
-    ff.run(STEPS, source, target, tile=256, repair=True, **options)
-    assert {tile.grid_index[1:] for tile in computed} == {(0, 2), (1, 2)}
+    executor = RecordingExecutor()
+    ff.run(STEPS, source, target, executor, tile=256, repair=True, **options)
+    assert {tile[1:] for tile in executor.tiles} == {(0, 2), (1, 2)}
     assert target.read_bytes() == before
 
 
@@ -171,12 +163,12 @@ def test_attributes_may_be_added_to_a_result(name, version, tmp_path):
     assert ff.verify(tmp_path / name)
 
 
-def test_a_geotiff_that_has_moved_on_the_map_is_found_and_repaired(tmp_path, computed):
+def test_a_geotiff_that_has_moved_on_the_map_is_found_and_repaired(tmp_path):
     source = write_tiff(tmp_path / "in.tif", IMAGE)
     ff.run("relax", source, target := tmp_path / "a.tif")
     before = target.read_bytes()
     target.write_bytes(before.replace(np.float64(500_000).tobytes(), bytes(8), 1))
     assert [each.path for each in ff.verify(target).damaged] == ["the header of a.tif"]
-    computed.clear()
-    ff.run("relax", source, target, repair=True)
-    assert (target.read_bytes(), computed) == (before, [])
+    executor = RecordingExecutor()
+    ff.run("relax", source, target, executor, repair=True)
+    assert (target.read_bytes(), executor.tiles) == (before, [])

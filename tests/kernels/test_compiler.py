@@ -16,6 +16,7 @@ print([hashlib.sha1(results[each].tobytes()).hexdigest() for each in sorted(resu
 """
 
 
+@pytest.mark.slow
 def test_processes_share_an_empty_cache_and_later_ones_do_not_compile(tmp_path):
     orders = [("f4", "f8"), ("f8", "f4")] * 2
     racing = [start_python(DIGESTS, *each, NUMBA_CACHE_DIR=tmp_path) for each in orders]
@@ -36,6 +37,7 @@ del numba.core.compiler_lock.global_compiler_lock
     assert finish(start_python(changed, "f4")) == (expected, "")
 
 
+@pytest.mark.slow
 def test_no_place_for_the_cache(tmp_path):
     # Permissions do not stop root, so files stand where the cache's folders would go.
     ignore = shutil.ignore_patterns("__pycache__")
@@ -62,6 +64,7 @@ with pytest.raises(ValueError, match="not initialized"):
 
 
 @pytest.mark.parametrize("case", ["operations", "stray"])
+@pytest.mark.slow
 def test_bounds(case):
     code = {
         "operations": """

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import facetflow as ff
 from facetflow.operations import OPERATIONS
-from facetflow.outofcore import schwarz
 from tests.cases import MASKABLE
+from tests.recording import RecordingExecutor
 from tests.support import hills, same, scene, write_tiff, write_zarr
 
 IMAGE = scene((2, 96, 80))
@@ -118,17 +118,17 @@ def test_zero_and_missing_are_outside(mask):
     same(ff.relax(IMAGE, where=mask)["image"], ff.relax(IMAGE, where=MASK)["image"])
 
 
-def test_fill_solves_only_the_voids_that_affect_the_mask(small_cells, monkeypatch):
+def test_fill_solves_only_the_voids_that_affect_the_mask(small_cells, tmp_path):
     image, mask = hills((260, 260)), np.zeros((260, 260), bool)
     image[20:40, 20:100] = np.nan  # It runs out of the mask, and into another cell.
     image[41:50, 20:40] = np.nan  # Outside the mask, but one pixel from that void.
     image[170:250, 170:250] = np.nan
     mask[:41, :30] = True
     expected = np.where(mask, ff.fill(image, tolerance=1e-7)["image"], image)
-    solved, solve = set(), schwarz._solve_subdomain
-    monkeypatch.setattr(schwarz, "_solve_subdomain", lambda *a: solved.add(a[2]) or solve(*a))
     assert_allclose(ff.fill(image, where=mask, tolerance=1e-7)["image"], expected, atol=1e-4)
-    assert solved == {(0, 0), (0, 1)}
+    steps, executor = [{"op": "fill", "where": mask, "tolerance": 1e-7}], RecordingExecutor()
+    ff.run(steps, image, tmp_path / "a.zarr", executor)
+    assert set(executor.cells["_solve_subdomain"]) == {(0, 0), (0, 1)}
 
 
 @pytest.mark.parametrize("name", sorted(set(OPERATIONS) - set(MASKABLE)))

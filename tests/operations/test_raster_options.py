@@ -14,7 +14,7 @@ from rasterio.transform import Affine
 
 import facetflow as ff
 from facetflow.io.pixels import Pixels
-from facetflow.raster import boxes
+from tests.recording import objects_read
 from tests.support import UTM, same, scene, snapshot, write_tiff, write_zarr
 
 IMAGE = scene((2, 64, 64))  # Square, so that a transposed raster would fit too.
@@ -222,14 +222,13 @@ def test_a_raster_is_never_overwritten(name, option, folder):
     assert snapshot(folder) == before
 
 
-def test_a_lazy_result_reads_only_the_tiles_of_the_raster_that_it_needs(tmp_path, monkeypatch):
+def test_a_lazy_result_reads_only_the_tiles_of_the_raster_that_it_needs(tmp_path):
     mask = write_zarr(tmp_path / "mask.zarr", np.ones((256, 256), "u1"))
-    reads, read = [], Pixels.__getitem__
-    monkeypatch.setattr(Pixels, "__getitem__", lambda *a: reads.append(a[1]) or read(*a))
-    result = ff.relax(da.from_array(scene((256, 256)), 32), where=mask)["image"]
-    assert reads == []
-    result[:8, :8].compute()
-    assert boxes.bounding_box(reads) == np.s_[0:64, 0:64]
+    with objects_read(mask) as read:
+        result = ff.relax(da.from_array(scene((256, 256)), 32), where=mask)["image"]
+        assert read == []
+        result[:8, :8].compute()
+    assert set(read) == set(mask.glob("height/c/[01]/[01]"))
 
 
 def test_no_task_carries_a_whole_array():

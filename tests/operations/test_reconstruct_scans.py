@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 
 import facetflow as ff
 from facetflow.api.evaluation import evaluate
-from facetflow.jobs.job import Job
+from facetflow.jobs.job import resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.spec import JobSpec
 from facetflow.operations.catalogue.reconstruct import Reconstruct
 from facetflow.solvers.tomography.flat_field import line_integrals
 from facetflow.solvers.tomography.rotation_axis import find_axis
@@ -243,5 +244,7 @@ def test_a_scan_stored_by_projection_is_planned_by_slice(tmp_path):
     with h5py.File(tmp_path / "big.h5", "w") as file:  # 12 GB, of which nothing is written.
         file.create_dataset("exchange/data", (1500, 4000, 1000), "u2", chunks=(1, 4000, 1000))
         file["exchange/theta"] = np.arange(1500) * 0.12
-    job = Job(Pipeline.of("tomography"), tmp_path / "big.h5", JobOptions(memory="2GB"), Threads(2))
-    assert job.tiling().tile == (1, 1000, 1500)
+    spec = JobSpec.of(
+        Pipeline.of("tomography"), tmp_path / "big.h5", None, JobOptions(memory="2GB")
+    )
+    assert resolve(spec, spec.open(), Threads(2)).tiles()[0].tile == (1, 1000, 1500)

@@ -7,11 +7,9 @@ import pytest
 import zarr
 
 import facetflow as ff
-from facetflow.io.pixels import Pixels
-from facetflow.io.store.scratch import StoredScratch
 from facetflow.operations.catalogue.relax import Relax
-from facetflow.outofcore import decompose
 from facetflow.raster import phantoms
+from tests.recording import RecordingExecutor, files_written, objects_read
 from tests.support import assert_close, blobs, hills, same, write_zarr
 
 
@@ -27,15 +25,16 @@ def sparse_zarr(path, image, shape=None):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "steered", "guide": hills((200, 200))}], ids=["plate", "both"]
 )
-def test_small_voids_need_no_scratch_storage(options, small_cells, tmp_path, monkeypatch):
+def test_small_voids_need_no_scratch_storage(options, small_cells, tmp_path):
     image = np.where(blobs((200, 200), 1, 0.02), np.nan, hills((200, 200))).astype("f4")
     image[50:80, 50:80], image[60:70, 60:70] = 1, np.nan  # It lies in four cells.
     image[:150, :12], image[:155, 12:16], image[150:155, :12] = np.nan, 1, 1  # A collar.
     expected = ff.fill(image, **options)["image"]
     assert expected[60:70, 60:70].notnull().all()
-    monkeypatch.setattr(StoredScratch, "array", None)
     source, steps = write_zarr(tmp_path / "in.zarr", image), [{"op": "fill", **options}]
-    same(ff.run(steps, source, tmp_path / "out.zarr", tile=64)["image"], expected)
+    with files_written(tmp_path, "scratch-*/*/*/zarr.json") as arrays:
+        same(ff.run(steps, source, tmp_path / "out.zarr", tile=64)["image"], expected)
+    assert arrays == []
     with dask.config.set({"temporary-directory": str(tmp_path / "absent")}):
         same(ff.fill(da.from_array(image, 64), **options)["image"], expected)
 
@@ -49,20 +48,14 @@ def test_of_a_lazy_image_only_the_parts_around_wide_voids_are_stored(small_cells
 
 
 @pytest.mark.parametrize("operation", ["fill", "decompose"])
-def test_absent_chunks_far_from_the_data_are_not_read(
-    operation, small_cells, tmp_path, monkeypatch
-):
+def test_absent_chunks_far_from_the_data_are_not_read(operation, small_cells, tmp_path):
     image = phantoms.disc_among_rings(128).astype("f4")
     image[30:98, 30:66] = np.nan  # It covers two whole chunks.
-    source, read, original = (
-        sparse_zarr(tmp_path / "in.zarr", image, (1920, 1920)),
-        [],
-        Pixels.__getitem__,
-    )
-    monkeypatch.setattr(Pixels, "__getitem__", lambda *a: read.append(a[1]) or original(*a))
+    source = sparse_zarr(tmp_path / "in.zarr", image, (1920, 1920))
     step = {"op": operation} | ({"contrast": 255} if operation == "decompose" else {})
-    result = ff.run([step], source, tmp_path / "out.zarr", tile=32)
-    assert max(each.start for box in read for each in box) < 200
+    with objects_read(source) as read:
+        result = ff.run([step], source, tmp_path / "out.zarr", tile=32)
+    assert 32 * max(int(each) for path in read for each in path.parts[-2:]) < 200 + 64
     assert ff.plan([step], source, tile=32).scratch_bytes < 1e6
     del step["op"]
     for name, expected in getattr(ff, operation)(image, **step).items():
@@ -99,13 +92,12 @@ def test_a_step_after_a_fill_skips_the_tiles_that_stay_empty(tmp_path, monkeypat
     assert len(origins) == 1
 
 
-def test_decompose_takes_empty_cells_for_the_outside(small_cells, monkeypatch):
+def test_decompose_takes_empty_cells_for_the_outside(small_cells, tmp_path):
     disc, image = phantoms.disc_among_rings(128), np.full((256, 384), np.nan)
     image[64:192, 64:192], image[:64, 320:] = disc, 30
-    expected, stressed, stress = ff.decompose(disc, contrast=255), [], decompose._stress_cell
-    monkeypatch.setattr(decompose, "_stress_cell", lambda *a: stressed.append(a[-1]) or stress(*a))
-    result = ff.decompose(image, contrast=255)
-    assert sorted(stressed) == [(0, 5), (1, 1), (1, 2), (2, 1), (2, 2)]
+    expected, executor = ff.decompose(disc, contrast=255), RecordingExecutor()
+    result = ff.run([{"op": "decompose", "contrast": 255}], image, tmp_path / "a.zarr", executor)
+    assert sorted(executor.cells["stressing"]) == [(0, 5), (1, 1), (1, 2), (2, 1), (2, 2)]
     for name in expected:
         assert_close(result[name][64:192, 64:192], expected[name], 255)
     assert_close(result["primary"][:64, 320:], np.nanmean(image), 1)  # It has no contour.

@@ -7,31 +7,21 @@ import facetflow as ff
 from facetflow.errors import JobError
 from facetflow.outofcore import schwarz
 from facetflow.raster import phantoms
+from tests.record_version import Stop, stop_in
+from tests.recording import RecordingExecutor
 from tests.support import assert_close, hills, write_zarr
 
 
-def test_a_broken_solve_resumes_without_repeating_its_passes(
-    small_cells, tmp_path, monkeypatch, capsys
-):
+def test_a_broken_solve_resumes_without_repeating_its_passes(small_cells, tmp_path, capsys):
     image = phantoms.disc_among_rings(160)
-    job, relax = (
-        (["decompose"], write_zarr(tmp_path / "in.zarr", image), tmp_path / "out.zarr"),
-        schwarz._solve_subdomain,
-    )
-    allowed = iter(range(12))
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            schwarz,
-            "_solve_subdomain",
-            lambda *a: relax(*a) if next(allowed, None) is not None else 1 / 0,
-        )
-        with pytest.raises(ZeroDivisionError):
-            ff.run(*job)
+    job = ["decompose"], write_zarr(tmp_path / "in.zarr", image), tmp_path / "out.zarr"
+    with pytest.raises(Stop):
+        ff.run(*job, progress=stop_in("pass 2"))
     with pytest.raises(ff.InputError, match="unfinished"):
         ff.open(job[2])
     expected = ff.decompose(image)
-    monkeypatch.setattr("facetflow.outofcore.decompose.stressed_image", None)
-    result = ff.run(*job)
+    result = ff.run(*job, executor := RecordingExecutor(2))
+    assert not {"finding data", "stressing", "tracing"} & set(executor.cells)
     assert_close(result["primary"], expected["primary"], 255)
     assert "pass 2" in capsys.readouterr().err
     assert result.solver_passes > 1

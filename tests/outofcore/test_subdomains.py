@@ -54,6 +54,7 @@ def test_a_void_over_four_subdomains_has_no_seams():
 
 @pytest.mark.parametrize("method", ["plate", "steered"])
 @pytest.mark.parametrize(("is_guided", "seed"), [(False, 1), (True, 2)])
+@pytest.mark.slow
 def test_any_tiling_of_small_and_wide_groups(method, is_guided, seed, small_cells, tmp_path):
     random, image = np.random.default_rng(seed), hills((100, 130)).astype("f4")
     guide = np.where(blobs(image.shape, 3, 0.2, seed + 1), np.nan, 0.9 * image)

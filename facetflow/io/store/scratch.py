@@ -73,7 +73,9 @@ class StoredScratch:
     def for_step(self, number: int) -> "StoredScratch":
         return StoredScratch(self.location / f"step-{number}", self.lease)
 
-    def array(self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape) -> ScratchArray:
+    def array(
+        self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape, fill: float = 0
+    ) -> ScratchArray:
         # Solves rewrite their float64 values again and again, and those hardly compress.
         compressors = [] if np.dtype(dtype) == np.float64 else [BloscCodec(cname="lz4")]
         array = create_array(
@@ -83,7 +85,7 @@ class StoredScratch:
             dtype=np.dtype(dtype),
             chunks=boxes.padded(chunk, len(shape), 1),
             compressors=[*compressors, Crc32cCodec()],
-            fill_value=0,
+            fill_value=fill,
         )
         return ScratchArray(array, self.lease)
 

@@ -66,6 +66,7 @@ def test_a_mask_cuts_out_any_part(name, options, shape):
         ({"op": "smooth", "sigma": 0.5, "anisotropy": 3}, (100, 160, 160), (1, 160, 160), "510MiB"),
     ],
 )
+@pytest.mark.slow
 def test_a_job_keeps_to_its_plan(step, shape, chunks, memory, tmp_path):
     values = np.tile(volume((shape[0], 32, 32), holes=0.001), (1, shape[1] // 32, shape[2] // 32))
     zarr.create_array(tmp_path / "in.zarr", data=values, chunks=chunks)
