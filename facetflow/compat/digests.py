@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from facetflow import events
+from facetflow.io.array_rasters import content_digest
 from facetflow.io.formats.netcdf import DEFAULT_FLOAT_FILL
 from facetflow.io.formats.ome_zarr.metadata import axis_names, order_by_names
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
@@ -60,7 +61,13 @@ class EarlierIdentity:
                     if opened[name].fill_is_a_value:
                         details.append(f"the fill value of {name} counts")
                 else:
-                    details.append([opened[name].matching, raster.dtype.name(raster)])
+                    details.append(
+                        [
+                            opened[name].matching,
+                            raster.dtype.name,
+                            content_digest(raster, job.executor),
+                        ]
+                    )
                     if resampler := opened[name].resampler:
                         details.append(resampler.digest)
         spans = dict(zip(job.image.dims, job.region, strict=True))
