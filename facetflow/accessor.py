@@ -79,5 +79,6 @@ def register() -> None:
     """Add the accessor to xarray."""
     import xarray as xr
 
-    xr.register_dataarray_accessor("ff")(Accessor)
-    xr.register_dataset_accessor("ff")(Accessor)
+    if getattr(xr.Dataset, "ff", None) is not Accessor:
+        xr.register_dataarray_accessor("ff")(Accessor)
+        xr.register_dataset_accessor("ff")(Accessor)

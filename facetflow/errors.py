@@ -1,10 +1,11 @@
 """The exceptions and warnings of facetflow. A message is one line, with the cause and a remedy."""
 
+import contextlib
 import difflib
 import importlib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
 
 
@@ -83,3 +84,14 @@ def redact(text: str) -> str:
     """Remove passwords and query strings, which hold signatures, from the URLs in a text."""
     text = re.sub(r"(://)[^/\s]*@", r"\1", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+@contextlib.contextmanager
+def noting(place: str) -> Iterator[None]:
+    """Add a note of where it arose to an error that is not facetflow's own."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, InputError | JobError):
+            error.add_note(place)
+        raise

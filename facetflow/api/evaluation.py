@@ -1,16 +1,21 @@
 """Apply an operation to an array that the user holds: at once for NumPy, and lazily for Dask."""
 
+import contextlib
 import functools
 import itertools
 import operator
+import shutil
+import tempfile
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from facetflow.errors import InputError
 from facetflow.io import array_rasters
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source_files import OPTION_SOURCES, sources_of
@@ -31,6 +36,9 @@ from facetflow.tiling.cluster import current_executor
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
 
+COSTLY = "-costly"  # In the names of the Dask tasks of an operation that is not `is_cheap`.
+MOST_OF_DISK = 0.25  # The share of its free space that an input may take, to be computed only once.
+
 
 def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     """Return the operation's variables, with the input's dimensions and metadata."""
@@ -48,6 +56,7 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     if context.pixels is not pixels:  # The copy spares computing the input once more.
         files += map(str, sources_of(image))
         pixels = _lazy_copy(context.pixels, pixels)
+    function = function if operation.is_cheap else replace(function, name=function.name + COSTLY)
     result = result.copy(data=map_tiles(function, pixels)).assign_attrs(function.attrs)
     if files:
         result.encoding[OPTION_SOURCES] = files
@@ -65,7 +74,18 @@ def context_of(
     store = functools.partial(_context_in_scratch, pixels, rasters)
     if operation.spans_image and not operation.stores_selectively:
         return store([boxes.whole(pixels.shape)])
+    if operation.spans_image and _is_worth_storing(pixels):
+        with contextlib.suppress(InputError):  # The workers share no storage.
+            return store([boxes.whole(pixels.shape)])
     return ImageContext(pixels, planes_per_read=pixels.chunksize[:-2], rasters=rasters, store=store)
+
+
+def _is_worth_storing(pixels: da.Array) -> bool:
+    """Return whether a costly operation computes these pixels, and the disk has room for them."""
+    if not any(f"{COSTLY}-" in str(name) for name in pixels.__dask_graph__().layers):
+        return False
+    folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    return bool(pixels.nbytes <= MOST_OF_DISK * shutil.disk_usage(folder).free)
 
 
 def _context_in_scratch(

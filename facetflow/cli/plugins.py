@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
+from facetflow import accessor
 from facetflow.cli.arguments import Parser
 from facetflow.errors import InputError
 from facetflow.operations import registry
@@ -22,12 +23,9 @@ def load_plugins(arguments: Sequence[str]) -> list[str]:
     given, others = parser.parse_known_args(arguments)
     for module in map(_imported, getattr(given, "plugin", ())):
         kinds = set(filter(None, map(registry.declaration_of, vars(module).values())))
-        if (
-            not (own := [k for k in kinds if registry.OPERATIONS.get(k.name) is not k])
-            and not kinds
-        ):
+        if not kinds:
             raise InputError(f"{module.__name__} defines no step and no Operation")
-        for kind in own:
+        for kind in kinds:
             registry.add(kind)
     if not (others and others[0] in registry.BUILT_IN):
         for name in set(registry.names()).intersection(others) - registry.BUILT_IN:
@@ -44,6 +42,7 @@ def _imported(name: str) -> ModuleType:
     path = Path(name).expanduser().resolve()
     if path.suffix == ".py" and not path.is_file():
         raise InputError(f"the plugin {name} does not exist")
+    accessor.register()
     try:
         if not (spec := importlib.util.spec_from_file_location(f"_plugin_{path.stem}", path)):
             return importlib.import_module(name)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.blas import one_blas_thread
-from facetflow.errors import InputError, JobError
+from facetflow.errors import InputError, JobError, noting
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
@@ -48,7 +48,7 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
     halo = operation.halos_for(state)
-    compute: Compute = _CallBlock(light, state, halo, regridding, arguments)
+    compute: Compute = _CallBlock(light, state, halo, regridding, arguments, dtypes)
     if description.quantity.period and lowest is not None:
         compute = OnCircle(compute, description.quantity.period, lowest)
     if period := _period(operation, description.grid):
@@ -117,19 +117,23 @@ class _CallBlock:
     halo: Halo
     regridding: Regridding
     raster_arguments: tuple[str, ...]
+    dtypes: Mapping[str, np.dtype]
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         box, ndim = boxes.widen(tile, self.halo, image.box), len(self.halo)
         leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
         arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
         values, origin = image[box][(0,) * leading], TileOrigin.of(box, tile)
-        try:
+        with noting(f"in the step {self.operation.name}, in the tile {boxes.as_text(tile)}"):
             results = self.operation.block(values, origin, self.state, **arguments)
-        except Exception as error:
-            if not isinstance(error, InputError | JobError):
-                error.add_note(
-                    f"in the step {self.operation.name}, in the tile {boxes.as_text(tile)}"
-                )
-            raise
+        shape = boxes.shape_of(self.regridding.result_box(box))[-ndim:]
+        if wrong := [n for n in self.dtypes if n not in results or np.shape(results[n]) != shape]:
+            raise JobError(
+                f"the step {self.operation.name} must return {wrong[0]!r} with the shape {shape} "
+                f"in the tile {boxes.as_text(tile)}"
+            )
         trimmed = self.regridding.result_box(boxes.relative_to(tile, box))[-ndim:]
-        return {n: results[n][trimmed][(np.newaxis,) * leading] for n in self.operation.wanted}
+        return {
+            name: np.asarray(results[name][trimmed], dtype)[(np.newaxis,) * leading]
+            for name, dtype in self.dtypes.items()
+        }

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+from facetflow.errors import noting
 from facetflow.operations.declaration import Operation, State
 
 if TYPE_CHECKING:
@@ -62,16 +63,27 @@ class ReduceSolveApply(Operation):
         from facetflow.outofcore.reduction import reduce_planes
 
         light, stage = self.without_arrays(), f"summarising for {self.name}"
-        summaries = reduce_planes(context, stage, light.reduce, self.combine, self.reduce_halo)
+        summaries = reduce_planes(context, stage, light._reduce, self.combine, self.reduce_halo)
         return {plane: self.solve(summary, image) for plane, summary in summaries}
+
+    def _reduce(self, plane: FloatArray, origin: TileOrigin) -> Summary:
+        with noting(f"in the step {self.name}, from row {origin.row} and column {origin.column}"):
+            return self.reduce(_read_only(plane), origin)
 
     def block(self, plane: FloatArray, origin: TileOrigin, answers: dict[Index, State]) -> Arrays:
         import numpy as np
 
         if origin.plane in answers:
-            return self.apply(plane, origin, answers[origin.plane])
+            return self.apply(_read_only(plane), origin, answers[origin.plane])
         outputs = {name: self.all_variables()[name] for name in self.wanted}
         shape = self.result_shape(plane.shape)
         return {
             n: np.full(shape, o.missing_value, o.dtype or plane.dtype) for n, o in outputs.items()
         }
+
+
+def _read_only(plane: FloatArray) -> FloatArray:
+    """These pixels may be the caller's own, or the halo of the next tile."""
+    view = plane.view()
+    view.flags.writeable = False
+    return view
