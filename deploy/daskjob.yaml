@@ -10,7 +10,7 @@ spec:
       restartPolicy: OnFailure
       containers:
         - name: job
-          image: facetflow:0.2.0
+          image: facetflow:0.3.0
           args:
             - facetflow
             - run
@@ -28,7 +28,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: facetflow:0.2.0
+              image: facetflow:0.3.0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GB]
               envFrom:
                 - secretRef: {name: object-store}
@@ -39,7 +39,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: facetflow:0.2.0
+              image: facetflow:0.3.0
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}

@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, settings
 
 import facetflow as ff
 from facetflow.cli import main
+from facetflow.operations import OPERATIONS
 from facetflow.operations.catalogue import fill
 from facetflow.outofcore import cells, hierarchy
 
@@ -144,3 +145,12 @@ def no_small_groups(monkeypatch):
 def namespace():
     """What the examples in docstrings and docs may use without importing it."""
     return {"ff": ff, "np": np}
+
+
+@pytest.fixture
+def own_registry():
+    """Forget the operations that a test registers."""
+    before = dict(OPERATIONS)
+    yield
+    OPERATIONS.clear()
+    OPERATIONS.update(before)

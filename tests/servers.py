@@ -8,6 +8,7 @@ import base64
 import contextlib
 import http.client
 import itertools
+import re
 import subprocess
 import sys
 import time
@@ -43,6 +44,13 @@ def bucket_website(request, folder):
     request.path += f"?signature={PASSWORD}"
     status, headers, content = website(request, folder)
     return 403 if status == 404 else status, headers, content
+
+
+def denying_proxy(request, argument):
+    """Answer with a status to each request whose method and path match a pattern."""
+    port, status, pattern = argument.split(" ", 2)
+    is_denied = re.search(pattern, f"{request.command} {request.path}")
+    return (int(status), {}, b"") if is_denied else proxy(request, port)
 
 
 def paying_proxy(request, port):

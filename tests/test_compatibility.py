@@ -77,9 +77,11 @@ def jobs(tmp_path, monkeypatch):
 def finish_like_the_release(job, name, stage):
     target, finished = (f"{name}-{each}{job['ending']}" for each in (stage, "finished"))
     result = ff.run(job["steps"], job["source"], target, **job["options"])
+    # A solve starts again. That of `decompose` stops within 1e-4 of the image's range.
+    tolerance = 1e-4 * np.ptp(result["primary"].values) if name == "decompose" else 1e-3
     for variable in result:
         xr.testing.assert_allclose(
-            ff.open(target, variable), ff.open(finished, variable), atol=1e-3
+            ff.open(target, variable), ff.open(finished, variable), atol=tolerance
         )
 
 

@@ -13,12 +13,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rasterio.transform import Affine
+from scipy import ndimage
 
 import facetflow as ff
 from facetflow.jobs.pipelines import Pipeline, recipes
 from facetflow.operations import OPERATIONS
 from tests import tutorials
-from tests.support import UTM, scene, write_tiff
+from tests.support import UTM, same, scene, write_tiff
 
 ROOT = Path(__file__).parents[1]
 
@@ -47,6 +48,30 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     assert all(
         ff.open(path, "slope" if "terrain" in path.name else None).notnull().any() for path in made
     )
+
+
+def test_a_users_step_and_operation_run_as_written(command, own_registry, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    rows, columns = np.indices((900, 80))  # More than one cell.
+    write_tiff("dem.tif", dem := scene(rows.shape))
+    step, _, operation, commands, use = (text for _, text in blocks("docs/extending.md"))
+    assert step.count("\n") <= 10
+    assert operation.count("\n") < 100
+    exec(step, {})
+    filled = ff.fill(ff.open("dem.tif").compute())["image"]
+    same(ff.open("slope.zarr", "image"), ndimage.median_filter(filled, 5))
+
+    Path("detrend.py").write_text(operation)
+    for line in commands.splitlines():
+        command(*shlex.split(line)[1:])
+    exec(use, names := {})
+    del sys.modules["detrend"]
+    design, valid = np.stack([rows * 0 + 1, rows, columns], axis=-1), np.isfinite(dem)
+    trend = design @ np.linalg.lstsq(design[valid], dem[valid], rcond=None)[0]
+    np.testing.assert_allclose(names["trend"], np.where(valid, trend, np.nan), atol=1e-4)
+    np.testing.assert_allclose(ff.open("level.tif"), dem - trend + np.nanmean(dem), atol=1e-3)
+    assert ff.verify("level.zarr")
 
 
 def test_the_pipeline_page_is_right(tmp_path):

@@ -46,12 +46,10 @@ def _imported(name: str) -> ModuleType:
     try:
         if not (spec := importlib.util.spec_from_file_location(f"_plugin_{path.stem}", path)):
             return importlib.import_module(name)
-        import cloudpickle
-
         sys.path.append(str(path.parent))  # For the modules beside it.
         sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
         exec(compile(path.read_bytes(), path, "exec"), vars(module))  # Bytecode may be stale.
-        cloudpickle.register_pickle_by_value(module)
+        del sys.modules[spec.name]  # What cannot be imported is pickled by value.
     except Exception as error:  # It may fail in any way.
         raise InputError(f"the plugin {name} cannot be loaded: {error!r}") from error
     return module

@@ -56,7 +56,7 @@ def source_of(array: images.ImageLike, options: ReadOptions) -> Source:
         image.dims,
         replace(packing, nodata=(*options.nodata_values, *packing.nodata)),
         dict(image.coords.variables),
-        image.attrs,
+        images.unpacked_attributes(image),
         "image" if image.name in (None, image.data.name) else str(image.name),
         encoding=images.packing_of_source(image, packing),
         list_chunks=lambda: Inventory("", 0, shows_changes=False),

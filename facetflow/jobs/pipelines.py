@@ -211,6 +211,8 @@ def _read_step(table: object, available: Mapping[str, Variable | None]) -> Step:
     if not (
         kind := registry.find(given) if isinstance(given, str) else registry.declaration_of(given)
     ):
+        if isinstance(given, type) and issubclass(given, Operation):
+            given.from_settings(options)  # This says what it lacks.
         hint = "wrap a function of your own in facetflow.step, or " if callable(given) else ""
         raise InputError(f"{hint}name its operation with op, one of {', '.join(registry.names())}")
     if not isinstance(reads, str) or reads not in available:

@@ -9,11 +9,12 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.blas import one_blas_thread
-from facetflow.errors import InputError, JobError, noting
+from facetflow.errors import InputError, noting
 from facetflow.operations.declaration import Operation, State
 from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
 from facetflow.operations.quantities import OnCircle, check_codes, lowest_angle
+from facetflow.operations.results import check_shapes
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box, Halo
@@ -127,11 +128,7 @@ class _CallBlock:
         with noting(f"in the step {self.operation.name}, in the tile {boxes.as_text(tile)}"):
             results = self.operation.block(values, origin, self.state, **arguments)
         shape = boxes.shape_of(self.regridding.result_box(box))[-ndim:]
-        if wrong := [n for n in self.dtypes if n not in results or np.shape(results[n]) != shape]:
-            raise JobError(
-                f"the step {self.operation.name} must return {wrong[0]!r} with the shape {shape} "
-                f"in the tile {boxes.as_text(tile)}"
-            )
+        check_shapes(self.operation, results, shape, tile)
         trimmed = self.regridding.result_box(boxes.relative_to(tile, box))[-ndim:]
         return {
             name: np.asarray(results[name][trimmed], dtype)[(np.newaxis,) * leading]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import Field, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 from facetflow.errors import InputError, redact, unknown_name
@@ -46,10 +46,19 @@ class Configured:
         """Raise `InputError` for options that are valid one by one, but not together."""
 
     def __post_init__(self) -> None:
+        self._check_declaration()
         for each in options_of(self):
             object.__setattr__(self, each.name, each.check(getattr(self, each.name)))
         object.__setattr__(self, "outputs", self._checked_outputs())
         self.check()
+
+    @classmethod
+    def _check_declaration(cls) -> None:
+        for member in ("name", "variables"):
+            if not hasattr(cls, member):
+                raise InputError(f"the operation {cls.__name__} must declare `{member}`")
+        if any(isinstance(each, Field) for kind in cls.__mro__ for each in vars(kind).values()):
+            raise InputError(f"put @dataclass(frozen=True, kw_only=True) above {cls.__name__}")
 
     def _checked_outputs(self) -> tuple[str, ...]:
         if self.outputs is None:
@@ -66,6 +75,7 @@ class Configured:
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
         """Return the operation with these options; a misspelt name raises `InputError`."""
+        cls._check_declaration()
         known = [*cls.defaults(), "outputs"]
         if "ndim" in settings and "ndim" not in known:
             if settings["ndim"] != 2:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
-from facetflow.errors import JobError
+from facetflow.errors import InputError, JobError
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import where_option
 
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
     from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
+
+
+class Holes(NamedTuple):
+    """What a function does with missing pixels."""
+
+    spread: bool  # Beyond its halo.
+    stay_empty: bool  # Where a block has no others.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,17 +79,22 @@ class FunctionStep(Operation):
         except JobError:
             return True
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> bool:
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Holes:
         from facetflow.operations.halo_check import check_halo
 
-        check_halo(self.name, self.apply, self.halos, context)
-        return self._keeps_empty()
+        return Holes(check_halo(self.name, self.apply, self.halos, context), self._keeps_empty())
 
-    def block(self, plane: FloatArray, origin: TileOrigin, keeps_empty: bool) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, holes: Holes) -> Arrays:
         import numpy as np
 
-        if keeps_empty and not np.isfinite(plane).any():
+        is_valid = np.isfinite(plane)
+        if holes.stay_empty and not is_valid.any():
             return {"image": np.full_like(plane, np.nan)}
+        if holes.spread and not is_valid.all():
+            raise InputError(
+                f"the step {self.name} spreads a missing pixel beyond its halo, as running sums, "
+                "FFTs and means of the whole plane do; have it replace NaN, or fill all voids first"
+            )
         return {"image": self.apply(plane, origin.tile or origin.box(plane.shape))}
 
     def apply(self, block: FloatArray, place: Box) -> FloatArray:

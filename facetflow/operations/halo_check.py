@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -21,21 +22,58 @@ CELL, PLACES_TRIED, PIXELS_PER_SAMPLE, MOST_SAMPLES = 1024, 32, 2**21, 4
 TOLERANCE, ROUNDINGS = 1e-5, 32  # Of the result's range, and in units of its last place.
 
 
-def check_halo(name: str, function: Function, halo: Halo, context: ImageContext) -> None:
-    """Raise an error that names the halo needed, if this one is too small."""
+def check_halo(name: str, function: Function, halo: Halo, context: ImageContext) -> bool:
+    """Raise an error that names the halo needed, if this one is too small.
+
+    Return whether the function spreads a missing pixel beyond the halo, as a running sum does.
+    """
     count = min(MOST_SAMPLES, 1 + math.prod(context.pixels.shape) // PIXELS_PER_SAMPLE)
+    spreads = False
     for sample in itertools.islice(_samples(context, halo), count):
-        if _is_enough(function, sample, halo):
-            continue
-        shown = halo[0] if len(set(halo)) == 1 else halo
-        problem = f"the halo {shown} of the step {name} is too small, and would leave seams"
-        for wider in range(min(halo) + 1, max(halo) + REACH * 3 // 4):
-            if _is_enough(function, sample, tuple(max(wider, each) for each in halo)):
-                raise InputError(f"{problem}; on a sample it needs a halo of {wider} or more")
-        raise InputError(
-            f"{problem}; it needs more than {wider}, or no halo will do, as for a function that "
-            "takes a statistic of its whole plane, uses positions in it, or is random"
-        )
+        is_valid = np.isfinite(values := sample.values)
+        full = np.where(is_valid, values, np.median(values[is_valid]))
+        spreads = spreads or _spreads_holes(function, Window(sample.box, full), halo)
+        tried = [full, _with_extremes_in_a_corner(full)]
+        tried += [] if spreads or is_valid.all() else [values]
+        _check(name, function, [Window(sample.box, each) for each in tried], halo)
+    return spreads
+
+
+def _check(name: str, function: Function, samples: Sequence[Window], halo: Halo) -> None:
+    def is_enough(least: int) -> bool:
+        return all(_is_enough(function, s, tuple(max(least, h) for h in halo)) for s in samples)
+
+    if is_enough(0):
+        return
+    shown, widest = halo[0] if len(set(halo)) == 1 else halo, max(halo) + REACH * 3 // 4
+    problem = f"the halo {shown} of the step {name} is too small, and would leave seams"
+    if wider := next(filter(is_enough, range(min(halo) + 1, widest + 1)), None):
+        raise InputError(f"{problem}; on a sample it needs a halo of {wider} or more")
+    raise InputError(
+        f"{problem}; it needs more than {widest}, or no halo will do, as for a function that "
+        "takes a statistic of its whole plane, uses positions in it, or is random"
+    )
+
+
+def _with_extremes_in_a_corner(values: FloatArray) -> FloatArray:
+    """Most tiles then lack the highest and the lowest value, which shows a use of either."""
+    changed = np.clip(values, *np.quantile(values, [0.25, 0.75]).astype(values.dtype))
+    changed.flat[:2] = values.min(), values.max()
+    return changed
+
+
+def _spreads_holes(function: Function, full: Window, halo: Halo) -> bool:
+    holed, place = full.values.copy(), boxes.at([size // 4 for size in full.values.shape])
+    holed[place] = np.nan
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_lost = np.isnan(function(holed, full.box)) & ~np.isnan(
+                function(full.values, full.box)
+            )
+    except JobError:  # It will say so itself, if it meets a missing pixel.
+        return False
+    is_lost[boxes.widen(place, halo, boxes.whole(holed.shape))] = False
+    return bool(is_lost.any())
 
 
 def _samples(context: ImageContext, halo: Halo) -> Iterator[Window]:

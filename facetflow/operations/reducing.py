@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from facetflow.errors import noting
+from facetflow.errors import JobError, noting
 from facetflow.operations.declaration import Operation, State
 
 if TYPE_CHECKING:
@@ -36,10 +37,12 @@ class ReduceSolveApply(Operation):
 
     def combine(self, first: Summary, second: Summary) -> Summary:
         """Return the summary of two runs of cells, in row-major order; by default, the sums."""
+        if odd := [name for name in first if first[name].shape != second[name].shape]:
+            raise JobError(f"{self.name} needs its own combine, as the shape of {odd[0]!r} varies")
         return {name: first[name] + second[name] for name in first}
 
     def solve(self, summary: Summary, image: xr.DataArray) -> State:
-        """Return a plane's answer, which goes with every task. `image` has no pixels."""
+        """Return a plane's answer, which goes with every task. `image` is its metadata."""
         return summary
 
     @abstractmethod
@@ -63,23 +66,38 @@ class ReduceSolveApply(Operation):
         from facetflow.outofcore.reduction import reduce_planes
 
         light, stage = self.without_arrays(), f"summarising for {self.name}"
-        summaries = reduce_planes(context, stage, light._reduce, self.combine, self.reduce_halo)
-        return {plane: self.solve(summary, image) for plane, summary in summaries}
+        summaries = reduce_planes(context, stage, light._reduce, self._combine, self.reduce_halo)
+        with noting(f"in the step {self.name}"):
+            return {plane: self.solve(summary, image[plane]) for plane, summary in summaries}
 
     def _reduce(self, plane: FloatArray, origin: TileOrigin) -> Summary:
-        with noting(f"in the step {self.name}, from row {origin.row} and column {origin.column}"):
-            return self.reduce(_read_only(plane), origin)
+        with noting(f"in the cell from row {origin.row} and column {origin.column}"):
+            return self._checked("reduce", self.reduce(_read_only(plane), origin))
+
+    def _combine(self, first: Summary, second: Summary) -> Summary:
+        return self._checked("combine", self.combine(first, second))
+
+    def _checked(self, method: str, summary: Summary) -> Summary:
+        import numpy as np
+
+        if not isinstance(summary, Mapping) or any(
+            np.asarray(each).dtype == object for each in summary.values()
+        ):
+            raise JobError(f"{method} of {self.name} must return a dict of numbers or arrays")
+        return summary
 
     def block(self, plane: FloatArray, origin: TileOrigin, answers: dict[Index, State]) -> Arrays:
         import numpy as np
 
-        if origin.plane in answers:
-            return self.apply(_read_only(plane), origin, answers[origin.plane])
-        outputs = {name: self.all_variables()[name] for name in self.wanted}
+        from facetflow.operations.results import check_shapes, with_missing_marked
+
         shape = self.result_shape(plane.shape)
-        return {
-            n: np.full(shape, o.missing_value, o.dtype or plane.dtype) for n, o in outputs.items()
-        }
+        if origin.plane in answers:
+            results = self.apply(_read_only(plane), origin, answers[origin.plane])
+        else:
+            results = {name: np.full(shape, np.nan, plane.dtype) for name in self.wanted}
+        check_shapes(self, results, shape, origin.tile or origin.box(plane.shape))
+        return with_missing_marked(self, results, plane)
 
 
 def _read_only(plane: FloatArray) -> FloatArray:

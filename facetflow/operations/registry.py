@@ -62,7 +62,8 @@ def is_known(name: str) -> bool:
 def find(name: object) -> type[Operation]:
     """Return the operation of a name. A plugin is imported only now."""
     if not (isinstance(name, str) and is_known(name)):
-        raise unknown_name("operation", name, names())
+        unknown = unknown_name("operation", name, names())
+        raise InputError(f"{unknown}; one of your own needs --plugin or facetflow.register")
     if name not in OPERATIONS:
         add(_load(name), name)
     return OPERATIONS[name]

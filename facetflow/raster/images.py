@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.raster import boxes, dimensions
+from facetflow.raster.arrays import Attributes
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.packing import (
@@ -91,8 +92,14 @@ def as_image(source: ImageLike) -> xr.DataArray:
         values = packing.as_floats(image.data)
     encoding = packing_of_source(image, packing)
     image = image.copy(deep=False, data=values)
-    image.encoding, image.attrs = encoding, without_storage_attributes(image.attrs)
+    image.encoding, image.attrs = encoding, unpacked_attributes(image)
     return image
+
+
+def unpacked_attributes(image: xr.DataArray) -> Attributes:
+    """Return the attributes that hold for its floats. xarray may have put its scale aside."""
+    scale = image.encoding.get("scale_factor", 1.0)
+    return without_storage_attributes({"scale_factor": scale, **image.attrs})
 
 
 def packing_of_source(image: xr.DataArray, packing: Packing) -> dict[Hashable, object]:

@@ -1,5 +1,8 @@
 import io
 import socket
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ from PIL import Image
 import facetflow as ff
 from facetflow.jobs import cluster
 from facetflow.jobs.progress import ProgressPrinter
-from tests.support import DATA, finish, needs_data, same, scene, snapshot, start_python, write_zarr
+from tests.support import DATA, needs_data, same, scene, snapshot, write_zarr
 
 
 @pytest.fixture
@@ -85,16 +88,16 @@ def test_relative_paths_reach_workers_in_other_directories(folder, command, sche
     same(ff.open("new/out.zarr"), ff.relax(scene())["image"])
 
 
-def test_help_loads_no_heavy_library():
-    code = """
-import sys
-from facetflow.cli import main
-try:
-    main(["relax", "--help"])
-finally:
-    assert not {"numpy", "numba", "dask", "xarray", "zarr"} & set(sys.modules)
-"""
-    assert "--iterations" in finish(start_python(code))[0]
+@pytest.mark.parametrize(
+    "program", [["-m", "facetflow"], [Path(sys.executable).parent / "facetflow"]]
+)
+def test_help_loads_no_heavy_library(program):
+    command = [sys.executable, "-X", "importtime", *program, "relax", "--help"]
+    said = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--iterations" in said.stdout
+    imported = set(said.stderr.split())
+    assert "facetflow.cli.parser" in imported
+    assert not {"numpy", "numba", "dask", "xarray", "zarr"} & imported
 
 
 @pytest.mark.parametrize("terminal", [False, True])

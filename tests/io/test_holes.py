@@ -58,6 +58,8 @@ def test_the_valid_range_and_flags_among_measurements(dtype, attrs, expected, tm
             untouched = ff.relax(image, where=np.zeros((1, 5)))["image"]
             assert_allclose(untouched, [[*expected, expected[2]]], rtol=1e-6)
             assert not {"valid_range", "valid_min", "flag_values"} & set(untouched.attrs)
+        job = ff.run([{"op": "relax", "where": np.zeros((1, 5))}], decoded, tmp_path / "a.zarr")
+        assert_allclose(job["image"], untouched, rtol=1e-6)
         ff.save(decoded, tmp_path / "a.tif")
     same(ff.open(tmp_path / "a.tif").isnull(), untouched.isnull())
 
@@ -157,3 +159,13 @@ def test_an_axis_beyond_the_limit_is_refused_before_its_coordinate_is_read(tmp_p
     for name in ("a.zarr", "a.nc"):
         with pytest.raises(ff.InputError, match="exceeds the limit"):
             ff.open(tmp_path / name)
+
+
+@pytest.mark.parametrize("change", [lambda x: xr.concat([x, x], "time"), lambda x: x + 1000])
+@pytest.mark.filterwarnings("ignore:.*valid range")
+def test_a_valid_range_counts_alike_for_lazy_and_loaded_arrays(change):
+    values = scene()
+    values[5, 5] = 9999
+    image = xr.DataArray(values, dims=("y", "x")).chunk(40)
+    lazy = change(image).assign_attrs(valid_range=[0, 500])
+    same(ff.rescale(lazy)["image"], ff.rescale(lazy.compute())["image"])

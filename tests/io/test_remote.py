@@ -1,5 +1,6 @@
 """Object stores and web servers, as real servers on loopback."""
 
+import contextlib
 import functools
 import shutil
 import socket
@@ -10,6 +11,7 @@ import time
 import fsspec
 import numpy as np
 import pytest
+import rasterio.shutil
 import rioxarray  # noqa: F401
 import s3fs
 import xarray as xr
@@ -279,3 +281,67 @@ def test_a_server_that_ignores_ranges_and_denies_what_is_absent(layout, tmp_path
         (tmp_path / "a.zarr/image" / ("c/0/0" if "shards" in layout else "0.0")).unlink()
         with pytest.raises(ff.JobError, match="403"):  # It might exist, so it is no hole.
             image.compute()
+
+
+@contextlib.contextmanager
+def denying(moto, status, pattern):
+    """Yield the options for a bucket that fails the requests that match."""
+    with servers.serve(servers.denying_proxy, f"{moto[0]} {status} {pattern}", 10**9) as address:
+        once = {"retries": {"total_max_attempts": 1}}
+        yield {"endpoint_url": f"http://{address}", "config_kwargs": once}
+
+
+def test_a_sidecar_that_cannot_be_read_is_not_absent(moto, tmp_path):
+    files = s3fs.S3FileSystem(**moto[1])
+    files.put(str(write_tiff(tmp_path / "a.tif", np.nan_to_num(IMAGE, nan=-9))), "bucket/aux/a.tif")
+    band = "<PAMRasterBand band='1'><NoDataValue>-9</NoDataValue></PAMRasterBand>"
+    files.pipe("bucket/aux/a.tif.aux.xml", f"<PAMDataset>{band}</PAMDataset>".encode())
+    assert ff.open("s3://bucket/aux/a.tif", storage_options=moto[1]).min() > 0
+    with (
+        denying(moto, 403, "GET.*aux.xml") as options,
+        pytest.raises(ff.InputError, match=r"aux\.xml"),
+    ):
+        ff.open("s3://bucket/aux/a.tif", storage_options=options)
+
+
+def test_an_upload_that_cannot_be_read_back_stays(moto, tmp_path):
+    job = "rescale", write_tiff(tmp_path / "a.tif", scene()), "s3://bucket/unread.tif"
+    with (
+        denying(moto, 403, r"GET /bucket/unread\.tif$") as options,
+        pytest.raises(OSError, match="Forbidden"),
+    ):
+        ff.run(*job, storage_options=options)
+    assert ff.verify(job[2], storage_options=moto[1])
+
+
+def test_a_lease_that_could_not_be_removed_does_not_lock_its_own_process_out(moto):
+    job = STEPS, "s3://bucket/in.zarr", "s3://bucket/outage.zarr"
+    with (
+        denying(moto, 403, "^(DELETE|POST)|PUT.*/c/1/") as options,
+        pytest.raises(OSError, match="Forbidden"),
+    ):
+        ff.run(*job, tile=128, workers=1, storage_options=options)
+    assert s3fs.S3FileSystem(**moto[1]).cat("bucket/outage.zarr/.facetflow/lease")
+    assert_relaxed(ff.run(*job, storage_options=moto[1]))
+
+
+def test_the_sources_of_a_remote_vrt_count_in_its_identity(moto, tmp_path):
+    files, tile = s3fs.S3FileSystem(**moto[1]), write_tiff(tmp_path / "tile.tif", IMAGE)
+    rasterio.shutil.copy(tile, tmp_path / "a.vrt", driver="VRT")
+    files.put([str(tile), str(tmp_path / "a.vrt")], "bucket/vrt/")
+    job = "relax", "s3://bucket/vrt/a.vrt", tmp_path / "out.zarr"
+    stop_after(1, job, tile=128, storage_options=moto[1])
+    files.put(str(write_tiff(tile, IMAGE + 1)), "bucket/vrt/tile.tif")
+    with pytest.raises(FileExistsError, match="has changed"):
+        ff.run(*job, storage_options=moto[1])
+
+
+@pytest.mark.parametrize("name", ["absent.tif", "absent.vrt", "absent.zarr", "absent.tif.gz"])
+def test_an_absent_source_is_named_in_one_line(name, moto, website, refusal, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", moto[1]["endpoint_url"])
+    s3fs.S3FileSystem.clear_instance_cache()
+    for place in ("s3://bucket", "s3://no-bucket", f"http://me:{PASSWORD}@{website}"):
+        assert name in refusal("relax", f"{place}/{name}", tmp_path / "out.zarr")
+    for place in ("/vsis3/bucket", f"/vsicurl/http://me:{PASSWORD}@{website}"):
+        assert name in refusal("relax", f"{place}/{name}", tmp_path / "out.zarr")
+    s3fs.S3FileSystem.clear_instance_cache()

@@ -10,7 +10,7 @@ import xarray as xr
 import facetflow as ff
 from facetflow.errors import DamagedChunkError
 from tests import servers
-from tests.jobs.test_resume import break_off
+from tests.jobs.test_resume import stop_after
 from tests.ome_zarr import counts, write_image
 from tests.support import same
 
@@ -72,7 +72,7 @@ def test_on_a_cluster_from_a_path_and_from_a_flaky_server(loose, scheduler, tmp_
 
 def test_a_job_resumes_only_on_the_same_content(loose, tmp_path, capsys):
     job = "relax", pack(loose, tmp_path / "a.ozx"), tmp_path / "out.zarr"
-    break_off(job, after=3)
+    stop_after(3, job)
     job[1].unlink()
     pack(write_image(tmp_path / "other.zarr", STACK + 1, version="0.5"), job[1])
     with pytest.raises(FileExistsError, match="has changed"):

@@ -9,10 +9,11 @@ import zarr
 import facetflow as ff
 from facetflow.cli import info, preview
 from facetflow.io.formats.ome_zarr import metadata
+from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions
-from facetflow.jobs import runner
 from tests import ome_zarr
+from tests.jobs.test_resume import with_earlier_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(slices that its numbers span|for a cube)")
 VOLUME = [{"op": "relax", "ndim": 3}]
@@ -89,8 +90,8 @@ def test_tiles_stored_in_another_order_are_not_kept(tmp_path, monkeypatch):
         return metadata.order_by_names(image.dims)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "axis_names", by_names)
-        patch.setattr(runner.OmeZarrStore, "dimension_order", staticmethod(by_names))
+        with_earlier_digest(patch, conventions=[])
+        patch.setattr(OmeZarrStore, "dimension_order", staticmethod(by_names))
         with pytest.raises(KeyboardInterrupt):
             ff.run(*job, tile=(1, 1, 12, 16), workers=1, progress=stop)
     with pytest.warns(UserWarning, match="starts afresh"):

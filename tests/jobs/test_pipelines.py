@@ -173,3 +173,60 @@ def test_the_plans_memory_does_not_grow_with_the_image(chunks, tmp_path):
         return ff.plan(["relax"], path, workers=2).peak_memory
 
     assert peak(400_000) == peak(100_000)
+
+
+def test_a_step_may_write_nothing_and_outputs_may_be_renamed(tmp_path):
+    (path := tmp_path / "a.toml").write_text("""
+        [[step]]
+        op = "relax"
+        outputs = []
+        [[step]]
+        op = "terrain"
+        outputs = ["slope"]
+        rename = { slope = "facets" }
+        [[step]]
+        op = "terrain"
+        method = "horn"
+        outputs = ["slope"]
+        [[step]]
+        op = "rescale"
+        input = "facets"
+        scale = 2
+        rename = { image = "twice" }
+    """)
+    result = ff.run(path, write_zarr(tmp_path / "in.zarr", scene()), tmp_path / "out.zarr")
+    relaxed = ff.relax(scene())
+    assert set(result) == {"facets", "slope", "twice"}
+    same(result["facets"], ff.terrain(relaxed)["slope"])
+    same(result["slope"], ff.terrain(relaxed, method="horn")["slope"])
+    same(result["twice"], 2 * result["facets"])
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ({"outputs": []}, "writes nothing"),
+        ({"rename": {"imag": "a"}}, "output to rename"),
+        ({"rename": {"image": 5}}, "a name"),
+        ({"rename": {"image": "x"}}, "as a coordinate is"),
+        ({"rename": {"image": "../a"}}, "name"),
+        ({"outputs": ["image", "change"], "rename": {"image": "change"}}, "the same name"),
+    ],
+)
+def test_bad_outputs_are_refused_before_any_work(step, message, tmp_path):
+    source = write_zarr(tmp_path / "in.zarr", scene())
+    with pytest.raises(ff.InputError, match=message):
+        ff.run([{"op": "relax", **step}], source, tmp_path / "out.zarr")
+    assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize("slip", [{"tile": 2}, {"tile": 2048, "chunk": 2}])
+def test_a_slip_in_the_tiles_leaves_the_earlier_result(slip, tmp_path):
+    job = "relax", tmp_path / "in.zarr", tmp_path / "out.zarr"
+    array = zarr.create_array(job[1], shape=(10**5,) * 2, chunks=(512,) * 2, dtype="f4")
+    array[:4, :4] = 1
+    ff.run(*job, region="0:16,0:16")
+    before = snapshot(job[2])
+    with pytest.raises(ff.InputError, match="use larger"):
+        ff.run(*job, overwrite=True, **slip)
+    assert snapshot(job[2]) == before

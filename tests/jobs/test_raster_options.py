@@ -10,7 +10,7 @@ import zarr
 
 import facetflow as ff
 from facetflow.operations import raster_options
-from tests.jobs.test_resume import IMAGE, break_off, records
+from tests.jobs.test_resume import IMAGE, break_off, records, with_earlier_digest
 from tests.recording import objects_read
 from tests.support import same, scene, snapshot, write_zarr
 
@@ -56,6 +56,7 @@ def test_a_job_that_matched_a_file_by_position_starts_afresh(places, monkeypatch
     job = [{"op": "smooth", "weights": path}], *places
     with monkeypatch.context() as earlier_version:
         earlier_version.setattr(raster_options, "match_by_name", lambda *a, **k: ("y", "x"))
+        with_earlier_digest(earlier_version)
         break_off(job, after=12)
     with pytest.warns(ff.AdviceWarning, match="starts afresh"):
         same(ff.run(*job)["image"], ff.smooth(IMAGE, weights=RASTER.T)["image"])

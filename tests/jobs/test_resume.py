@@ -8,6 +8,7 @@ import resource
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,10 @@ import zarr
 from distributed import Client, LocalCluster, Security
 
 import facetflow as ff
+from facetflow.compat.digests import EarlierIdentity
 from facetflow.errors import JobError
 from facetflow.io import local_files, retries
+from facetflow.jobs import runner
 from tests.conftest import dask_processes
 from tests.recording import RecordingExecutor, objects_written
 from tests.support import same, scene, snapshot, start_python, write_zarr
@@ -78,6 +81,12 @@ def stop_after(tiles, job, **options):
 
     with pytest.raises(InterruptedError):
         ff.run(*job, **{"tile": 32, "workers": 1, "progress": stop} | options)
+
+
+def with_earlier_digest(patch, **changes):
+    """Have jobs begin under the digest of result format 2, or one that covered less."""
+    patch.setattr(runner, "inputs_digest", lambda job: replace(EarlierIdentity.of(job), **changes))
+    patch.setattr(runner, "digest_of", EarlierIdentity.digest)
 
 
 def test_finished_tiles_are_not_redone_and_changed_settings_are_refused(job, capsys):

@@ -6,13 +6,14 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 import zarr
 
 import facetflow as ff
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
-from tests.jobs.test_resume import break_off
+from tests.jobs.test_resume import break_off, stop_after
 from tests.support import assert_close, same, scene, write_tiff, write_zarr
 
 IMAGE = scene((128, 128))
@@ -135,3 +136,31 @@ def test_a_purged_copy_of_a_lazy_input_is_not_read_as_zeros(tmp_path):
     next(tmp_path.glob("*/input/c/0/0")).unlink()
     with pytest.raises(ff.JobError, match="is gone"):
         result.compute()
+
+
+@pytest.mark.parametrize("change", ["coordinates", "unit"])
+def test_a_job_does_not_resume_on_other_metadata(change, tmp_path):
+    axes = {name: (name, np.arange(128.0), {"units": "m"}) for name in "yx"}
+    job = "terrain", tmp_path / "in.zarr", tmp_path / "out.zarr"
+    xr.Dataset({"z": (("y", "x"), IMAGE)}, axes).to_zarr(job[1], consolidated=False)
+    stop_after(3, job)
+    axis = zarr.open_array(job[1] / "x")
+    if change == "unit":
+        axis.attrs["units"] = "ft"
+    else:
+        axis[:] *= 3
+    with pytest.raises(FileExistsError, match="has changed"):
+        ff.run(*job)
+
+
+@pytest.mark.parametrize("ending", [".aux.xml", ".msk"])
+def test_a_sidecar_that_is_cut_short_is_not_taken_for_absent(ending, tmp_path):
+    path = write_tiff(tmp_path / "a.tif", np.nan_to_num(IMAGE))
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as file:
+        file.write_mask(np.isfinite(IMAGE))
+    (tmp_path / "a.tif.aux.xml").write_text("<PAMDataset>\n</PAMDataset>")
+    same(ff.open(path), IMAGE)
+    sidecar = tmp_path / f"a.tif{ending}"
+    sidecar.write_bytes(sidecar.read_bytes()[:14])
+    with pytest.raises(ff.InputError, match="copy it again"):
+        ff.open(path)

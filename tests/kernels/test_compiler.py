@@ -87,3 +87,35 @@ with pytest.raises(IndexError):
 """,
     }[case]
     finish(start_python(code, NUMBA_BOUNDSCHECK=1, NUMBA_OPT=0))  # Compiles sooner.
+
+
+EDITS = """
+import sys; sys.path.insert(0, sys.argv[1])
+import facetflow as ff
+from tests.support import scene
+print(ff.relax(scene())["image"].sum().item())
+print(ff.terrain(scene(), method="horn", outputs=["slope"])["slope"].sum().item())
+"""
+
+
+@pytest.mark.slow
+def test_only_damaged_or_edited_kernels_are_compiled_again(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(
+        Path(facetflow.__file__).parent, tmp_path / "facetflow", ignore=ignore
+    )
+
+    def run():
+        output, errors = finish(start_python(EDITS, tmp_path, NUMBA_CACHE_DIR=tmp_path / "cache"))
+        return output, errors.count("Compiling")
+
+    expected, count = run()
+    assert count == 3
+    for damage in (lambda content: content[:100], lambda content: content[:-4096] + bytes(4096)):
+        (file,) = tmp_path.glob("cache/terrain*/horn*.nbc")
+        file.write_bytes(damage(file.read_bytes()))
+        assert run() == (expected, 1)
+    for edited, count in [("terrain/horn.py", 1), ("simd/lanes.py", 3), ("contours.py", 0)]:
+        with (package / "kernels" / edited).open("r+") as source:
+            source.write("# An edit.\n" + (package / "kernels" / edited).read_text())
+        assert run() == (expected, count)

@@ -74,8 +74,8 @@ def check_replaceable(
         raise already_finished(target)
     if status.finished or status.job not in (superseded, NO_JOB):
         raise TargetExistsError(
-            f"{target} was begun with other settings, or with a source, mask or other raster that "
-            "differs or has changed; repeat that job to finish it, or pass overwrite"
+            f"{target} was begun with other settings or code, or with a source or other raster "
+            "that differs or has changed; repeat that job to finish it, or pass overwrite"
         )
 
 

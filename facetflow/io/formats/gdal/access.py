@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, TYPE_CHECKING, Literal, cast
 
-from facetflow.errors import InputError, import_optional, redact
+from facetflow.errors import InputError, JobError, import_optional, redact
 from facetflow.io.formats.gdal import s3
 from facetflow.io.locations import Location
 from facetflow.raster.boxes import Box
@@ -73,6 +73,7 @@ class GdalFile:
         rasterio = import_optional("rasterio", "geo", f"reading {self}")
         options |= {"overview_level": level - 1} if level else {}
         location, settings, opener = self.location, SETTINGS | REMOTE_SETTINGS, None
+        failures: list[Exception] = []
         name, sidecars = location.url, "TRUE"  # GDAL then asks for each by name.
         if location.is_http and not self.auxiliary:
             headers = (f"{k}: {v}" for k, v in location.options.get("headers", {}).items())
@@ -84,7 +85,7 @@ class GdalFile:
         elif location.scheme:
             if self.archive:
                 raise InputError(f"an archive cannot be read from {location}; download it first")
-            name, opener = f"{DEPTH}/{location.name}", functools.partial(_open_near, self)
+            name, opener = f"{DEPTH}/{location.name}", functools.partial(_open_near, self, failures)
         if location.scheme:
             looks = self.may_have_sidecars and (self.member or not location.is_signed_link)
             settings["GDAL_DISABLE_READDIR_ON_OPEN"] = sidecars if looks else "EMPTY_DIR"
@@ -95,7 +96,11 @@ class GdalFile:
             folder = location.path.resolve().parent if is_path else posixpath.dirname(name)
             name, options["ROOT_PATH"] = xml, str(folder)
         with gdal_settings(settings):
-            yield rasterio.open(name, opener=opener, **options)
+            try:
+                yield rasterio.open(name, opener=opener, **options)
+            finally:
+                if failures:
+                    raise failures[0]
 
 
 @contextlib.contextmanager
@@ -138,7 +143,7 @@ def near(location: Location, path: str) -> Location:
     return replace(location, url=url[:-1])
 
 
-def _open_near(file: GdalFile, name: str, mode: str = "rb") -> IO[bytes]:
+def _open_near(file: GdalFile, failures: list[Exception], name: str, mode: str = "rb") -> IO[bytes]:
     """Open a raster, or a sidecar or tile that GDAL asks for, on any of fsspec's file systems."""
     if name == "test":  # rasterio's trial of the opener.
         raise FileNotFoundError(name)
@@ -146,7 +151,22 @@ def _open_near(file: GdalFile, name: str, mode: str = "rb") -> IO[bytes]:
     if file.auxiliary and path == f"{file.location.name}.aux.xml":
         return io.BytesIO(file.auxiliary)
     # rasterio tells open files apart by their hash, which in fsspec is that of their path.
-    return io.BufferedReader(cast(io.RawIOBase, near(file.location, path).file()))
+    return _FileForGdal(near(file.location, path), failures)
+
+
+class _FileForGdal(io.BufferedReader):
+    """It notes a failed read for later, as rasterio cannot carry an exception through GDAL."""
+
+    def __init__(self, location: Location, failures: list[Exception]) -> None:
+        super().__init__(cast(io.RawIOBase, location.file()))
+        self._location, self._failures = location, failures
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return b"" if self._failures else super().read(size)
+        except Exception as error:  # Each file system has errors of its own.
+            self._failures.append(JobError(redact(f"cannot read {self._location} ({error})")))
+            return b""
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:
