@@ -133,7 +133,7 @@ class Problem(Level):
         interior = boxes.relative_to(box, self.with_rim(box))[-2:]
         change = part.solve(interior, tolerance, only_final)
         x, roles = part.x[interior], part.roles[interior]
-        # Cells without unknowns are left alone, as no note of the set-up may vouch for them.
+        # Cells without unknowns are left alone, as the set-up may have no record of them.
         for piece in boxes.split(box, boxes.padded((self.side, self.side), len(box), 1)):
             inner = boxes.relative_to(piece, box)[-2:]
             if was_free[inner].any():

@@ -52,23 +52,23 @@ def solve(
     unknown_cells: Iterable[Cell],
     ranges: FloatArray,
     tolerance: float,
-    note: str = "solved",
+    record: str = "solved",
     separate: Sequence[Box] = (),
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
     `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
-    pixels. A resumed job finds the `note`, and solves again only if the solution is damaged.
+    pixels. A resumed job finds the `record`, and solves again only if the solution is damaged.
     `separate` are boxes no larger than a cell, each around unknowns that are coupled to no others.
     """
     with contextlib.suppress(KeyError):
-        sweeps, error, digest = cast(tuple[int, float, str], context.scratch.load(note))
+        sweeps, error, digest = cast(tuple[int, float, str], context.scratch.load(record))
         if digest == set_up.digest:
             return Convergence(sweeps, error)
     tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
     _solve_separate(context, problem, separate, tolerances)
     convergence = _iterate(context, problem, unknown_cells, tolerances, tolerance)
-    context.scratch.save(note, [*convergence, set_up.after_changes(context.executor).digest])
+    context.scratch.save(record, [*convergence, set_up.after_changes(context.executor).digest])
     return convergence
 
 

@@ -170,18 +170,8 @@ def preview(
         `terrain`, or the source is a map that seems to hold heights.
     workers : int, optional
         The number of threads; by default one for each core.
-    variable : str, optional
-        The array or series to read, or one field of a plate.
-    level : int, optional
-        The level of a pyramid; 0 is full resolution.
-    nodata : float, optional
-        A stored value that means missing, besides those that the file declares.
-    axes : str, optional
-        Names for the stored axes, such as "yxc".
-    values : str, optional
-        Which part of complex numbers to take, or "codes", as for `open`.
-    storage_options : dict, optional
-        fsspec's options for a URL.
+    variable, level, nodata, axes, values, storage_options
+        As for `open`. `variable` may name one field of a plate.
 
     Returns
     -------

@@ -81,9 +81,9 @@ class _Solver:
         ranges = self.found.ranges.copy()
         for cell, span in prepared.results.items():
             ranges[cell[:-2]] = max(ranges[cell[:-2]], span)
-        note, compact = f"solved-{name.replace(' ', '-')}", self.found.groups.compact
+        record, compact = f"solved-{name.replace(' ', '-')}", self.found.groups.compact
         sweeps, error = schwarz.solve(
-            self.context, problem, prepared, self.choices, ranges, self.tolerance, note, compact
+            self.context, problem, prepared, self.choices, ranges, self.tolerance, record, compact
         )
         self.convergence = Convergence(
             self.convergence.sweeps + sweeps, max(self.convergence.error, error)
