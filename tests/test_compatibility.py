@@ -91,6 +91,13 @@ def test_a_job_that_stopped_between_tiles_resumes(name, jobs, capsys):
     assert "Resuming: 2 tiles" in capsys.readouterr().err
 
 
+def test_a_job_with_a_renamed_output_is_another_job(jobs):
+    job = jobs["fill"]
+    steps = [*job["steps"][:-1], job["steps"][-1] | {"rename": {"image": "height"}}]
+    with pytest.raises(FileExistsError, match="other settings"):
+        ff.run(steps, job["source"], "fill-in-tiles.zarr", **job["options"])
+
+
 @pytest.mark.parametrize("name", ["fill", "decompose", "weights"])
 def test_a_job_that_stopped_in_its_solve_is_finished(name, jobs):
     finish_like_the_release(jobs[name], name, "in-solve")

@@ -7,7 +7,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -205,8 +205,10 @@ def _read_step(table: object, available: Mapping[str, Variable | None]) -> Step:
     )
     if is_silent := options.get("outputs") in ([], ()):
         del options["outputs"]
+    others = {}  # An instance's fields that are no options.
     if isinstance(given, Operation):
-        options = {name: getattr(given, name) for name in (*given.defaults(), "outputs")} | options
+        others = {each.name: getattr(given, each.name) for each in fields(given) if each.init}
+        options = {name: others.pop(name) for name in (*given.defaults(), "outputs")} | options
         given = type(given)
     if not (
         kind := registry.find(given) if isinstance(given, str) else registry.declaration_of(given)
@@ -217,19 +219,19 @@ def _read_step(table: object, available: Mapping[str, Variable | None]) -> Step:
         raise InputError(f"{hint}name its operation with op, one of {', '.join(registry.names())}")
     if not isinstance(reads, str) or reads not in available:
         raise unknown_name("input", reads, available)
-    operation = kind.from_settings(options)
+    operation = kind.from_settings(options, **others)
     written = () if is_silent else operation.wanted
     renamed = dict(_checked_table("output to rename", renamed, written))
     names = [Name().check(f"the new name of {n}", renamed.get(n, n)) for n in written]
     if len(set(names)) < len(names):
         raise InputError("two of its outputs would have the same name")
     upstream, name = available[reads] or (None, reads)
-    return Step(operation, upstream, name, written, renamed, _code_of(kind))
+    return Step(operation, upstream, name, written, renamed, _code_of(kind, others))
 
 
-def _code_of(kind: type[Operation]) -> str:
+def _code_of(kind: type[Operation], values: Mapping[str, object]) -> str:
     if kind.__module__.startswith("facetflow.operations.catalogue."):
         return ""
     from facetflow.operations.code_digest import code_digest
 
-    return code_digest(kind)
+    return code_digest((kind, values))

@@ -23,6 +23,7 @@ from facetflow.io.store.layout import image_names
 from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
 from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
+from facetflow.io.store.targets import already_finished
 from facetflow.jobs import cluster, geometry, labels, progress
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.identity import digest_of, inputs_digest, write_request
@@ -163,6 +164,8 @@ def _write(job: ResolvedJob, target: Location) -> None:
     labels.hand_over(job, store)
     with store.locked():
         check_shared_storage(job.executor, job.locations_read, store.folder.lease)
+        if store.looks_finished and not (is_listed or request.repair):
+            raise already_finished(target)  # It may be of other values with the same digest.
         if store.looks_finished and store.is_intact(job.executor):
             store.clean_up()
             return

@@ -25,6 +25,7 @@ import numpy as np
 from facetflow.errors import InputError
 
 PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
+STEP_MEMBERS = ("function", "halo", "units")
 # Members of a class that describe it, or that Python fills as it goes.
 BOOKKEEPING = re.compile(r"_abc_impl|__(?!call|init|post_init|getitem|getattr)\w+__")
 
@@ -102,9 +103,22 @@ def _function_parts(function: FunctionType) -> Iterator[object]:
     steps = [step for code in codes for step in dis.get_instructions(code)]
     used = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     reached = [function.__globals__[name] for name in sorted(used & function.__globals__.keys())]
+    reached += _imported(steps, function)
     yield reached
     yield [each for m in (*captured, *reached) for each in _attributes_used(m, names, set())]
-    yield [_module_parts(step.argval) for step in steps if step.opname == "IMPORT_NAME"]
+
+
+def _imported(steps: list[dis.Instruction], function: FunctionType) -> Iterator[object]:
+    """Yield the modules that a function imports when it is called; installed ones by name."""
+    plain = [step for step in steps if step.opname != "EXTENDED_ARG"]
+    for level, names, step in zip(plain, plain[1:], plain[2:], strict=False):
+        if step.opname != "IMPORT_NAME":
+            continue
+        if not level.argval and _is_installed(step.argval.partition(".")[0]):
+            yield _module_parts(step.argval)
+            continue
+        with contextlib.suppress(ImportError):  # It may only try.
+            yield __import__(step.argval, function.__globals__, None, names.argval, level.argval)
 
 
 def _nested_code(code: CodeType) -> Iterator[CodeType]:
@@ -126,7 +140,8 @@ def _attributes_used(value: object, names: list[str], seen: set[str]) -> Iterato
 
 def _class_parts(kind: type) -> list[object]:
     if _is_installed(kind.__module__):  # The class of a step holds the user's function.
-        return [kind.__qualname__, _module_parts(kind.__module__), vars(kind).get("function")]
+        own = [getattr(kind, n) for n in STEP_MEMBERS if vars(kind).keys() >= set(STEP_MEMBERS)]
+        return [kind.__qualname__, _module_parts(kind.__module__), own]
     members = {k: v for k, v in vars(kind).items() if not BOOKKEEPING.fullmatch(k)}
     if dataclasses.is_dataclass(kind):  # That method is generated, and its defaults are members.
         members.pop("__init__", None)
@@ -136,7 +151,8 @@ def _class_parts(kind: type) -> list[object]:
 def _object_parts(value: object) -> list[object]:
     if isinstance(value, logging.Logger):
         return []
-    if inner := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
+    inner = getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
+    if inner and _is_installed(type(value).__module__):
         return [inner]  # As numba and `functools.cache` wrap a function.
     if isinstance(value, Mapping) and type(value).__module__ == "builtins":
         return [dict(value)]

@@ -73,7 +73,7 @@ class Configured:
         return tuple(dict.fromkeys(map(str, names)))
 
     @classmethod
-    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+    def from_settings(cls, settings: Mapping[str, Any], /, **others: Any) -> Self:  # noqa: ANN401
         """Return the operation with these options; a misspelt name raises `InputError`."""
         cls._check_declaration()
         known = [*cls.defaults(), "outputs"]
@@ -86,7 +86,7 @@ class Configured:
         for name in settings:
             if name not in known:
                 raise unknown_name(f"{cls.name} option", name, known)
-        return cls(**settings)
+        return cls(**settings, **others)
 
     @classmethod
     def all_variables(cls) -> dict[str, Output]:

@@ -14,7 +14,7 @@ from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.runner import carry_out
 from facetflow.jobs.spec import JobSpec
 from tests.jobs.test_resume import stop_after
-from tests.recording import RecordingArray, RecordingExecutor
+from tests.recording import RecordingArray, RecordingExecutor, files_written
 from tests.support import UTM, same, scene, snapshot, write_tiff, write_zarr
 
 IMAGE = scene((128, 160))
@@ -90,3 +90,41 @@ def test_a_pickled_spec_runs_from_another_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path.parent)
     carry_out(pickle.loads(sent), RecordingExecutor())
     same(ff.open(tmp_path / "out.zarr"), ff.relax(IMAGE, where=mask)["image"])
+
+
+@pytest.mark.parametrize("place", [".facetflow/replacement/.cleared", "a", "b", "zarr.json"])
+def test_a_stopped_exchange_is_completed_and_loses_nothing(place, tmp_path):
+    def double():
+        stored = {n: RecordingArray(zarr.open_array(target / n)).lazy(32) for n in "ab"}
+        return xr.Dataset(stored) * 2
+
+    def stop(path):
+        if (target / ".facetflow/replacement/.cleared").exists() or path.name == ".cleared":
+            raise KeyboardInterrupt
+
+    image = xr.DataArray(IMAGE, dims=("y", "x"))
+    ff.save(xr.Dataset({"a": image, "b": -image, "c": image}), target := tmp_path / "r.zarr")
+    doubled = double()
+    with files_written(target, f"r.zarr/{place}", stop), pytest.raises(KeyboardInterrupt):
+        ff.save(doubled, target, overwrite=True)
+    with pytest.raises(FileExistsError, match="now in its place"):
+        ff.save(doubled, target, overwrite=True)
+    xr.testing.assert_equal(xr.open_zarr(target), xr.Dataset({"a": image, "b": -image}) * 2)
+    assert {each.name for each in target.iterdir()} == {"a", "b", "zarr.json"}
+    assert ff.verify(target)
+
+
+def test_the_result_of_another_array_is_not_taken_for_its_own(tmp_path):
+    ff.run("rescale", IMAGE, target := tmp_path / "out.tif")
+    stop_after(1, ("rescale", IMAGE + 1, target), overwrite=True)
+    with pytest.raises(FileExistsError, match="finished result"):
+        ff.run("rescale", IMAGE + 1, target)
+
+
+def test_a_repair_leaves_the_users_own_files(tmp_path):
+    ff.run("rescale", IMAGE, target := tmp_path / "out.zarr")
+    (target / "notes.txt").write_text("mine")
+    (target / "image/c/0/0").write_bytes(b"damage")
+    same(ff.run("rescale", IMAGE, target, repair=True)["image"], IMAGE)
+    assert (target / "notes.txt").read_text() == "mine"
+    assert ff.verify(target)

@@ -1,7 +1,9 @@
 """A user's function as a step: on arrays, in jobs, plans and previews, and on a cluster."""
 
 import functools
+import sys
 import textwrap
+from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import ndimage
 
 import facetflow as ff
 from facetflow.operations.code_digest import code_digest
+from facetflow.operations.declaration import Operation, Output
 from tests.jobs.test_resume import stop_after
 from tests.recording import RecordingExecutor
 from tests.support import finish, same, scene, start_python, volume, with_spacing, write_zarr
@@ -122,8 +125,9 @@ def test_an_error_names_the_step_and_the_tile(function, cause, paths):
 
 def test_only_the_same_function_resumes(paths):
     stop_after(5, (ff.step(highest(5), halo=3, name="a"), *paths), tile=32)
-    with pytest.raises(FileExistsError, match="overwrite"):
-        ff.run(ff.step(highest(7), halo=3, name="a"), *paths)
+    for size, halo, units in [(7, 3, None), (5, 4, None), (5, 3, "ft")]:
+        with pytest.raises(FileExistsError, match="overwrite"):
+            ff.run(ff.step(highest(size), halo, "a", units=units), *paths)
     executor = RecordingExecutor()
     result = ff.run(ff.step(highest(5), halo=3, name="a"), *paths, executor)
     same(result["image"], highest(5)(IMAGE))
@@ -138,9 +142,11 @@ class Gain:
     def __call__(self, plane): return plane * self.factor
 @functools.cache
 def helper(): return SIZE
-gain = Gain()
+class Wrapper:
+    def __init__(self, inner, by): functools.update_wrapper(self, inner); self.by = by
+gain, wrapped = Gain(), Wrapper(abs, 1)
 def function(plane, offset=1, *, names=frozenset("abc")):
-    return gain(plane) + [helper() + each for each in TABLE][0] + offset  # A comment.
+    return gain(plane) + [helper() + each for each in TABLE][0] + wrapped(offset)  # A comment.
 """
 
 
@@ -158,10 +164,11 @@ def digest_of(text):
         ("factor = 2", "factor = 2.0"),
         ("plane * self", "plane / self"),
         ("return SIZE", "return -SIZE"),
-        ("gain = Gain()", "gain = Gain(); gain.factor = 5"),
+        ("\ndef function", "\ngain.factor = 5\ndef function"),
         ("offset=1", "offset=2"),
         ("abc", "abd"),
         ("() + each", "() - each"),
+        ("Wrapper(abs, 1)", "Wrapper(abs, 2)"),
     ],
 )
 def test_each_edit_changes_the_digest(edit):
@@ -186,3 +193,32 @@ def test_comments_lines_and_processes_do_not():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ff.InputError, match=message):
         ff.step(*arguments)
+
+
+@pytest.mark.parametrize(
+    "body", ["from own import sizes; return sizes.SIZE", "import own.sizes; return own.sizes.SIZE"]
+)
+def test_what_a_function_imports_when_it_is_called_counts(body, tmp_path, monkeypatch):
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own/sizes.py").write_text("SIZE = 3")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = digest_of(text := f"def function(plane): {body}")
+    sys.modules["own.sizes"].SIZE = 4
+    after = digest_of(text)
+    del sys.modules["own"], sys.modules["own.sizes"]
+    assert after != before
+
+
+def test_an_instance_keeps_its_plain_fields(paths):
+    @dataclass(frozen=True, kw_only=True)
+    class Gain(Operation):
+        name, halo, variables = "gain", 0, {"image": Output("the product", default=True)}
+        gain: float
+
+        def block(self, plane, origin, state):
+            return {"image": plane * self.gain}
+
+    stop_after(2, (Gain(gain=5), *paths))
+    with pytest.raises(FileExistsError, match="other settings"):
+        ff.run(Gain(gain=2), *paths)
+    same(ff.run(Gain(gain=5), *paths)["image"], IMAGE * 5)

@@ -16,6 +16,9 @@ from facetflow.io.store.targets import COMMAND_FILE, WORK_FOLDER
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.tiling.executors import Executor
 
+REPLACEMENT = "replacement"  # In the work folder: a new result, while the earlier one is kept.
+CLEARED = ".cleared"  # In that: nothing of the earlier result is left to delete but its namesakes.
+
 
 @dataclass(frozen=True)
 class ResultFolder:
@@ -86,17 +89,26 @@ class ResultFolder:
             if name.startswith(prefix) and not name.startswith(LEASE_FILE) and name != keep:
                 self.lease.remove(self.work / name)
 
-    def replace_by(self, finished: Location, executor: Executor) -> None:
-        """Put a finished result from the work folder in this one's place. Its status comes last."""
-        self.delete(keep=finished.name)
-        if self.location.scheme:
-            members = (name for name in finished.file_names() if name not in ROOT_FILES)
-            list(executor.map(functools.partial(self._copy, finished), members))
-        else:
-            for name in set(finished.children()) - set(ROOT_FILES):
-                self.lease.move(finished / name, self.location / name)
-        for name in ROOT_FILES:
-            self._copy(finished, name)
+    def replace_by_new(self, executor: Executor, keeps_others: bool = False) -> None:
+        """Put the finished result at `REPLACEMENT` in this one's place. It can be repeated.
+
+        With `keeps_others`, members that the new one lacks stay.
+        """
+        new = self.work / REPLACEMENT
+        if not (keeps_others or (new / CLEARED).exists()):
+            self.delete(keep=REPLACEMENT)
+        self.lease.write(new / CLEARED, b"", durable=True)
+        self.disown()
+        for name in set(new.children()) - {CLEARED, *ROOT_FILES}:
+            self.lease.remove(self.location / name)
+            if not self.location.scheme:
+                self.lease.move(new / name, self.location / name)
+        files = (name for name in new.file_names() if name not in (CLEARED, *ROOT_FILES))
+        list(executor.map(functools.partial(self._copy, new), files))
+        for name in ROOT_FILES:  # These hold the status, so they come last.
+            self._copy(new, name)
+        for name in ROOT_FILES:  # An object store deletes a folder file by file.
+            self.lease.remove(new / name)
         self.empty_work()
 
     def _copy(self, folder: Location, name: str) -> None:

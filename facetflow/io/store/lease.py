@@ -154,10 +154,10 @@ class Lease:
                 local_files.remove_through(location.path, self._folder)
 
     def move(self, file: Location, place: Location) -> None:
-        """Rename a file or a folder on a disk."""
+        """Rename a file or a folder on a disk, in one step, so that no kill can lose it."""
         self.check()
         with self._fence():
-            file.path.replace(self.private_path(place.name)).replace(place.path)
+            file.path.replace(place.path)
 
     def flush(self, files: Iterable[Location]) -> None:
         """Wait until files are on the disk. An object store has them once it has answered."""

@@ -15,12 +15,12 @@ from typing import ClassVar
 import xarray as xr
 
 from facetflow import events
-from facetflow.errors import InputError, JobError
+from facetflow.errors import InputError, JobError, TargetExistsError
 from facetflow.io import checksums
 from facetflow.io.locations import Location
 from facetflow.io.store import damage, lease, manifest, targets
 from facetflow.io.store.damage import Damage
-from facetflow.io.store.folder import ResultFolder
+from facetflow.io.store.folder import REPLACEMENT, ResultFolder
 from facetflow.io.store.layout import Layout
 from facetflow.io.store.manifest import ArrayChecksums, Manifest
 from facetflow.io.store.scratch import StoredScratch, temporary_folder
@@ -30,9 +30,9 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Arrays, Attributes
 from facetflow.raster.boxes import Index
 from facetflow.raster.dimensions import Dims
-from facetflow.tiling.executors import Executor
+from facetflow.tiling.executors import Executor, Threads
 
-SCRATCH_PREFIX, REPLACEMENT = "scratch-", "replacement"  # In the work folder.
+SCRATCH_PREFIX = "scratch-"  # In the work folder.
 
 
 def job_digest(*described: object) -> str:
@@ -179,6 +179,7 @@ class ResultStore(ABC):
             with lease.hold(self._work, self.location) as held:
                 self.folder = ResultFolder(self.location, self._work, held)
                 self._check()  # Another job may have come and gone.
+                _finish_replacement(self)
                 yield
         finally:
             # Until the result is finished, the work folder shows whose it is, whatever is damaged.
@@ -280,11 +281,22 @@ def keeping_until_replaced(store: ResultStore, executor: Executor) -> Iterator[R
             folder.lease.remove(place)
         raise
     try:
-        folder.replace_by(place, executor)
+        folder.replace_by_new(executor, keeps_others=store.request.repair)
     except OSError as error:
-        raise JobError(
-            f"cannot replace {store.target} ({error}); see {place} for the new one"
-        ) from error
+        remedy = "the same call puts the new one in its place"
+        raise JobError(f"cannot replace {store.target} ({error}); {remedy}") from error
+
+
+def _finish_replacement(store: ResultStore) -> None:
+    """Once the earlier result is given up, the new one may be the only copy of its data."""
+    if store.status and store.status.job == NO_JOB:
+        new = store.folder.work / REPLACEMENT
+        if (status := ResultStatus.from_attributes(group_attributes(new), new)) and status.finished:
+            store.folder.replace_by_new(Threads())
+            raise TargetExistsError(
+                f"a stopped call had computed a new {store.target}, which is now in its place; "
+                "repeat this call only if that is to be replaced too"
+            )
 
 
 def _begun_by(work: Location) -> str:
