@@ -16,7 +16,7 @@ test: .venv/has-test
 	$(BIN)/python -m tests.compile_kernels
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-# Long sweeps of faults, clusters and memory.
+# Long sweeps of faults, clusters, memory and real files.
 test-slow: .venv/has-test
 	$(BIN)/python -m compileall -q facetflow
 	$(BIN)/python $(PYTEST) --dist load -m slow

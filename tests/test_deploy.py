@@ -49,6 +49,7 @@ def test_compose_publishes_no_port_and_the_dockerfile_copies_what_exists():
     assert all((DEPLOY.parent / name).exists() for names in copied for name in names)
 
 
+@pytest.mark.slow
 def test_the_slurm_script_runs_with_a_stand_in_for_srun(tmp_path):
     (tmp_path / "srun").write_text('#!/bin/sh\nshift 2\nexec "$@" --host 127.0.0.1 --no-nanny\n')
     (tmp_path / "srun").chmod(0o755)

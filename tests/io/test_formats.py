@@ -39,6 +39,7 @@ MANIFEST = json.loads((DATA / "MANIFEST.json").read_text()) if DATA.is_dir() els
 
 @needs_data
 @pytest.mark.parametrize("entry", MANIFEST, ids=lambda entry: entry["path"])
+@pytest.mark.slow
 def test_real_files(entry, command, scheduler, tmp_path):
     path = DATA / entry["path"]
     if "store" in entry:

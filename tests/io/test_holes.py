@@ -162,10 +162,12 @@ def test_an_axis_beyond_the_limit_is_refused_before_its_coordinate_is_read(tmp_p
 
 
 @pytest.mark.parametrize("change", [lambda x: xr.concat([x, x], "time"), lambda x: x + 1000])
-@pytest.mark.filterwarnings("ignore:.*valid range")
+@pytest.mark.filterwarnings("ignore:valid_range")
 def test_a_valid_range_counts_alike_for_lazy_and_loaded_arrays(change):
     values = scene()
     values[5, 5] = 9999
     image = xr.DataArray(values, dims=("y", "x")).chunk(40)
     lazy = change(image).assign_attrs(valid_range=[0, 500])
-    same(ff.rescale(lazy)["image"], ff.rescale(lazy.compute())["image"])
+    lazy.encoding["dtype"] = values.dtype
+    same(result := ff.rescale(lazy)["image"], ff.rescale(lazy.compute())["image"])
+    assert (result.max() < 500) == ("time" in result.dims)

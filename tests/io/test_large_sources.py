@@ -105,6 +105,7 @@ WRITERS = [write_tiles, write_vrt, write_slices, write_ome_set, write_pages, wri
 
 
 @pytest.mark.parametrize("write", WRITERS)
+@pytest.mark.slow
 def test_a_task_takes_no_more_steps_and_few_more_bytes(write, tmp_path):
     def cost(count):
         pixels = find_source(Location.of(write(tmp_path / str(count), count))).pixels

@@ -249,6 +249,7 @@ def write_sources(folder, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the quality layers")
+@pytest.mark.slow
 def test_a_file_means_the_same_wherever_it_lies(moto, tmp_path, monkeypatch):
     *files, tiles = write_sources(tmp_path, monkeypatch)
     s3fs.S3FileSystem(**moto[1]).put(f"{tmp_path}/", "bucket/same", recursive=True)

@@ -132,6 +132,7 @@ def test_a_function_refuses_scratch_that_the_workers_do_not_see(scheduler, no_sm
             ff.fill(da.from_array(scene(), 100))
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_task_does_not_wait_for_its_own_thread(restarting):
     def task(image):
         return ff.fill(da.from_array(image, 50))["image"].values

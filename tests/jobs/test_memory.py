@@ -27,6 +27,7 @@ def allocated_by_job(source, target, **options):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_a_wider_image_takes_no_more(tmp_path):
     peaks = []
     for repeats in (1, 8):
@@ -39,6 +40,7 @@ def test_a_wider_image_takes_no_more(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["strips.tif", "rows.zarr"])
+@pytest.mark.slow
 def test_single_rows_are_read_about_once_and_never_all_held(name, tmp_path, monkeypatch):
     image, source = np.tile(scene((128, 8192)), (32, 1)), tmp_path / name
     if name.endswith(".tif"):

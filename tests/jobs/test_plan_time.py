@@ -85,6 +85,7 @@ def test_each_format_adds_its_own_work(slow, targets, source, takes_a_minute):
 
 @pytest.mark.parametrize("target", ["a.zarr", "new/a.ome.zarr", "a.ome.tif"])
 @pytest.mark.parametrize("more", [[], ["--dtype", "uint8", "--chunk", 128]])
+@pytest.mark.slow
 def test_the_stored_size_is_that_of_the_format_and_nothing_stays(target, more, source, command):
     before, target = snapshot(source.parent), source.parent / target
     job = "relax", source, target, "--tile", 512, *more

@@ -210,6 +210,7 @@ def test_killed_at_random_moments_twenty_times(job, start, tmp_path):
     assert_finished(job[2])
 
 
+@pytest.mark.slow
 def test_writes_that_the_system_refuses(job, start):
     process = start(job, 12_000)  # Room for the metadata, and not for a shard.
     process.join()
@@ -237,6 +238,7 @@ def test_an_interrupted_command_resumes_and_keeps_a_second_one_out(
     assert_finished(job[2])
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_then_a_killed_scheduler(job, tmp_path):
     with (
         dask_processes(tmp_path) as (address, (scheduler, worker, _)),

@@ -73,6 +73,7 @@ def test_commands_pipeline_files_and_plans_take_a_path(name, option, folder, com
 
 @OPTIONS
 @pytest.mark.parametrize("form", ["path", "numpy", "dask"])
+@pytest.mark.slow
 def test_on_a_cluster(name, option, form, folder, scheduler):
     raster = {"path": "raster.tif", "numpy": RASTER, "dask": da.from_array(RASTER, 17)}[form]
     steps = [{"op": name, option: raster}]

@@ -1,5 +1,6 @@
 """Reduce, solve, apply: the same bits however the image is cut, and wherever it runs."""
 
+import warnings
 from dataclasses import dataclass
 
 import dask.array as da
@@ -37,8 +38,7 @@ class Centre(ReduceSolveApply):
 
 
 def centred(stack):
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(RuntimeWarning)
+    with warnings.catch_warnings(action="ignore"):
         return stack - np.nanmean(stack, axis=(-2, -1), keepdims=True, dtype=float)
 
 

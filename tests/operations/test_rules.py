@@ -105,6 +105,7 @@ def test_a_graph_runs_no_block_until_computed_and_then_one_per_tile(name, settin
 
 @pytest.mark.parametrize(("name", "settings"), cases())
 @pytest.mark.parametrize("everything", [False, True])
+@pytest.mark.slow
 def test_a_block_stays_within_its_declared_memory(name, settings, everything):
     operation = OPERATIONS[name](**settings | ({} if everything else {"outputs": None}))
     image = xr.DataArray(scene((500, 520)))

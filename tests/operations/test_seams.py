@@ -79,6 +79,7 @@ def test_on_processes():
 
 
 @pytest.mark.parametrize(("name", "settings"), cases(defaults_only=True))
+@pytest.mark.slow
 def test_on_a_cluster(name, settings, scheduler):
     with Client(scheduler):
         assert_no_seams(name, settings, scene(), ((1, 50, 45), (40, 1, 39)))

@@ -73,6 +73,7 @@ def test_absent_chunks_far_from_the_data_are_not_read(operation, small_cells, tm
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_absent_chunks_are_filled_like_stored_ones(options, small_cells, tmp_path):
     image = hills((200, 260)).astype("f4")
     image[64:128, 64:192] = image[160:192, 96:128] = image[128:, 192:] = np.nan

@@ -33,6 +33,7 @@ def test_fill_across_cells_equals_a_direct_solve(tension, voids, small_cells):
     assert 0 < result.solver_residual <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_void_that_needs_two_coarse_levels(small_cells):
     y, x = np.indices((440, 440)) / 100
     cubic = x**3 - 2 * x * x * y + y * y  # A thin plate passes through any cubic.
@@ -72,6 +73,7 @@ def test_filling_from_next_to_nothing(valid):
     same(ff.fill(image, voids="all")["image"], np.full_like(image, 5 if valid else np.nan))
 
 
+@pytest.mark.slow
 def test_no_step_holds_the_image_and_cells_without_voids_are_not_stored(
     small_cells, tmp_path, monkeypatch
 ):

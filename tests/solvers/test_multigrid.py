@@ -47,6 +47,7 @@ def test_equals_a_direct_solve(kind, shape):
 
 
 @pytest.mark.parametrize("kind", ["plate", "membrane", "jumping"])
+@pytest.mark.slow
 def test_iterations_stay_about_flat(kind):
     counts = []
     for side in (256, 2048):
