@@ -20,10 +20,12 @@ from facetflow.io.store import lease
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.runner import execute
+from tests.jobs.test_resume import stop_after
 from tests.support import assert_close, hills, same, write_zarr
 
 IMAGE = hills((40, 260)).astype("f4")  # Wide enough for a pyramid.
 IMAGE[15:23, 18:86] = IMAGE[5, 200] = np.nan  # The larger void needs two subdomains.
+RESUMED = "resumed.zarr"  # This job starts with a finished tile, whose checksum it must check.
 # Each call, with a function that returns the path that it works on.
 CALLS = {
     (os, "replace"): lambda source, target: target,
@@ -83,6 +85,7 @@ class Job:
         ("relax", "out.zarr", True),
         ("fill", "out.zarr", False),
         ("relax", "out.tif", True),
+        ("relax", RESUMED, False),
     ],
     ids=str,
 )
@@ -99,6 +102,8 @@ def job(request, tmp_path, monkeypatch, small_cells):
     job.expected = getattr(ff, operation)(image)["image"].values
     if overwrite:
         ff.save(ff.relax(np.ones((9, 9))), job.start / name)
+    if name == RESUMED:
+        stop_after(1, (operation, source, job.start / name), tile=128)
     return job
 
 
@@ -134,7 +139,8 @@ def one_call_of_each_kind(job, seed):
     with pytest.MonkeyPatch.context() as patch:
         intercept(patch, folder, count)
         job.run(folder)
-    assert {name for name, _ in counts} == {name for _, name in CALLS}
+    unused = {name for _, name in CALLS} - {name for name, _ in counts}
+    assert unused == (set() if job.name == RESUMED else {"checksum_of_file"})
     assert job.operation != "fill" or any("/level-c-x/" in path for _, path in counts)
     chosen = random.Random(seed)
     return {kind: chosen.randrange(count) for kind, count in counts.items()}
@@ -180,7 +186,8 @@ def test_a_fault_at_each_kind_of_call(fault, job):
                 patch.undo()
                 job.assert_right(folder)
         job.rerun(folder)
-    assert failures > len(calls) / 2
+    harmless = job.name == RESUMED  # It writes the root's metadata again, as it was.
+    assert failures > (len(calls) - harmless) / 2
 
 
 def identity(status):
