@@ -31,6 +31,8 @@ from tests.ome_zarr import counts, write_plate
 from tests.servers import PASSWORD
 from tests.support import same, scene, snapshot, write_tiff
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
@@ -249,7 +251,6 @@ def write_sources(folder, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the quality layers")
-@pytest.mark.slow
 def test_a_file_means_the_same_wherever_it_lies(moto, tmp_path, monkeypatch):
     *files, tiles = write_sources(tmp_path, monkeypatch)
     s3fs.S3FileSystem(**moto[1]).put(f"{tmp_path}/", "bucket/same", recursive=True)
