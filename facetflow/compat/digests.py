@@ -84,8 +84,8 @@ class EarlierIdentity:
     def digest(self, pipeline: Pipeline) -> str:
         work = [self.files[0], [step.description for step in pipeline.steps], self.region]
         further = *self.files[1:], *self.raster_details, *self.conventions
-        work += [step.renamed for step in pipeline.steps if step.renamed]  # None of them had any.
-        return job_digest(self.source, work, self.options, *further)
+        renamed = [step.renamed for step in pipeline.steps if step.renamed]  # No such job had any.
+        return job_digest(self.source, work, self.options, *further, *renamed)
 
 
 def earlier_digests(job: ResolvedJob, pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
