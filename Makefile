@@ -8,7 +8,7 @@ demo: .venv/has-geo
 
 # Three processes keep two cores busy, as many tests wait for disks and servers.
 # Bytecode saves each of the many processes that tests start a second, where Python writes none.
-PYTEST := -m pytest --numprocesses 3 --dist worksteal
+PYTEST := -m pytest --numprocesses 3 --dist loadfile
 test test-slow test-newest: export OPENBLAS_NUM_THREADS = 1
 
 test: .venv/has-test
@@ -16,7 +16,7 @@ test: .venv/has-test
 	$(BIN)/python -m tests.compile_kernels
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-# Long sweeps of faults, servers, clusters, memory and real files.
+# Long sweeps of faults, servers, clusters, memory and real files, and the tutorials.
 test-slow: .venv/has-test
 	$(BIN)/python -m compileall -q facetflow
 	$(BIN)/python $(PYTEST) --dist load -m slow
@@ -27,7 +27,7 @@ test-newest: | $(BIN)/uv
 	build/newest/venv/bin/python -m compileall -q facetflow
 	build/newest/venv/bin/python $(PYTEST) -m "not slow" tests/io tests/jobs tests/test_libraries.py \
 		tests/test_stored_versions.py
-	build/newest/venv/bin/python $(PYTEST) tests/io/test_remote.py
+	build/newest/venv/bin/python $(PYTEST) --dist load tests/io/test_remote.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ from tests import tutorials
 from tests.support import same
 
 PAGES = Path(__file__).parents[1] / "docs/tutorials"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -65,7 +66,6 @@ def test_microscopy(follow):
     same(ff.open("clean.ome.tif"), result.round())
 
 
-@pytest.mark.slow
 def test_cluster(follow):
     follow("cluster")
     assert ff.verify("terrain.zarr")
