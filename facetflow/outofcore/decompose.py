@@ -41,7 +41,7 @@ from facetflow.raster.arrays import (
 )
 from facetflow.raster.boxes import Box
 from facetflow.raster.occupancy import Occupancy
-from facetflow.solvers.multigrid.stressed_image import (
+from facetflow.solvers.stressed_image import (
     FULL_SCALE,
     LOW_STIFFNESS,
     StressModel,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from facetflow.outofcore.decompose import Components
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.solvers.multigrid.stressed_image import StressModel
+    from facetflow.solvers.stressed_image import StressModel
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -109,7 +109,7 @@ class Decompose(WholeImageOperation):
 
     @property
     def stress_model(self) -> StressModel:
-        from facetflow.solvers.multigrid.stressed_image import StressModel
+        from facetflow.solvers.stressed_image import StressModel
 
         springs = self.rule == "springs"
         return StressModel(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
