@@ -14,8 +14,8 @@ from skimage.restoration import inpaint_biharmonic
 import facetflow as ff
 from benchmarks.harness import Row, against, cores, noisy_terrain
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
-from facetflow.solvers.stressed_image import StressModel, stressed_image
 from facetflow.solvers.multigrid.systems import Energy
+from facetflow.solvers.stressed_image import StressModel, stressed_image
 from tests.references.energy import matrix
 
 RESIDUAL = 1e-6

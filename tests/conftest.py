@@ -13,10 +13,11 @@ from distributed import Client
 from hypothesis import HealthCheck, settings
 
 import facetflow as ff
+from facetflow.api import evaluation
 from facetflow.cli import main
 from facetflow.operations import OPERATIONS
 from facetflow.operations.catalogue import fill
-from facetflow.outofcore import cells, hierarchy
+from facetflow.outofcore import cells, hierarchy, separate
 
 # No test may find real credentials, or look for them on the network.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -130,9 +131,16 @@ def small_cells(monkeypatch):
     """Cells of 64 pixels, so that a small image has many, and more than one coarse level."""
     monkeypatch.setattr(cells, "SIDE", 64)
     monkeypatch.setattr(fill, "SMALL_EXTENT", 16)
-    monkeypatch.setattr(cells, "CHUNK", 32)
+    monkeypatch.setattr(evaluation, "CHUNK", 32)
+    monkeypatch.setattr(separate, "MOST_PIXELS", 64 * 64)
     monkeypatch.setattr(hierarchy, "OVERLAP", 16)
     monkeypatch.setattr(hierarchy, "COARSE_SIDE", 32)
+
+
+@pytest.fixture
+def only_subdomains(monkeypatch):
+    """No wide group is solved at once."""
+    monkeypatch.setattr(separate, "MOST_PIXELS", 0)
 
 
 @pytest.fixture

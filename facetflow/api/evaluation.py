@@ -7,7 +7,7 @@ import operator
 import shutil
 import tempfile
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import dask
@@ -25,7 +25,6 @@ from facetflow.jobs.fusion import fuse
 from facetflow.jobs.pipelines import Pipeline, Step
 from facetflow.operations.declaration import Operation
 from facetflow.operations.raster_options import open_raster_options
-from facetflow.outofcore import cells
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import ReadableArray, read_chunk
@@ -36,6 +35,7 @@ from facetflow.tiling.cluster import current_executor
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
 
+CHUNK = 256  # Of the stored copy of a lazy image.
 COSTLY = "-costly"  # In the names of the Dask tasks of an operation that is not `is_cheap`.
 MOST_OF_DISK = 0.25  # The share of its free space that an input may take, to be computed only once.
 
@@ -89,15 +89,15 @@ def _is_worth_storing(pixels: da.Array) -> bool:
 
 
 def _context_in_scratch(
-    pixels: da.Array, rasters: Mapping[str, AlignedRaster], needed: Sequence[Box]
+    pixels: da.Array, rasters: Mapping[str, AlignedRaster], needed: Iterable[Box]
 ) -> ImageContext:
     """Compute boxes of a lazy image into scratch storage, since a solve reads each many times."""
     executor, scratch = current_executor(), StoredScratch.temporary()
     remedy = "point Dask's temporary-directory at storage that all workers share, or use ff.run"
     check_shared_storage(executor, [], scratch.lease, remedy)
-    copy = scratch.array("input", pixels.shape, pixels.dtype, (cells.CHUNK, cells.CHUNK))
+    copy = scratch.array("input", pixels.shape, pixels.dtype, (CHUNK, CHUNK))
     # No two tasks may write to one chunk of the copy.
-    sides = (boxes.round_up(size, cells.CHUNK) for size in pixels.chunksize[-2:])
+    sides = (boxes.round_up(size, CHUNK) for size in pixels.chunksize[-2:])
     tiles = pixels.rechunk((*pixels.chunksize[:-2], *sides))
     is_needed = np.zeros(tiles.numblocks, bool)
     for box in needed:

@@ -144,9 +144,7 @@ class ZarrArray:
         damaged = self.object_location(boxes.cell_index(box, self.object_shape))
         raise DamagedChunkError(f"chunk {damaged} is damaged ({failure}); restore it")
 
-    def encode(
-        self, box: Box, block: np.ndarray, keep_empty: bool = False
-    ) -> dict[str, np.ndarray | None]:
+    def encode(self, box: Box, block: np.ndarray) -> dict[str, np.ndarray | None]:
         """Return the new bytes of each object under a block, or None for one that is now empty."""
         parts = boxes.split(box, self.object_shape)
         are_whole = all(p == self.object_box(boxes.cell_index(p, self.object_shape)) for p in parts)
@@ -160,7 +158,7 @@ class ZarrArray:
         self._run(
             lambda array: array.setitem(box, block),
             store,
-            write_empty_chunks=bool(keep_empty or occupied),
+            write_empty_chunks=bool(occupied),
         )
         return store.captured
 

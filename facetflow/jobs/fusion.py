@@ -31,12 +31,13 @@ def fuse(
     rasters: Sequence[Mapping[str, AlignedRaster]],
     bind_step: Bind = bind,
     store: Store | None = None,
+    planes: Sequence[Box | None] = (),
 ) -> BlockFunction:
     """Prepare each step in turn, and return the function that computes them all.
 
     Functions, jobs, plans and previews all come here, with each step's input without pixels, and
     its rasters. A later step is prepared on pixels that are computed as it asks for them, unless
-    they are worth a `store`.
+    they are worth a `store`. `planes` are those that each step is to prepare, if not all.
     """
     steps, links, attrs = pipeline.steps, list[_Link](), dict[Hashable, object]()
     occupancies, stored = (
@@ -45,6 +46,7 @@ def fuse(
     )
     for number, (step, image) in enumerate(zip(steps, inputs, strict=True)):
         context = replace(source, scratch=source.scratch.for_step(number), rasters=rasters[number])
+        context = replace(context, planes=planes[number]) if planes else context
         if store and (variables := stored.get(number)):
             function = _chain(links, {str(each): each for each in variables})
             _read_back(links, dict(zip(variables, store(number, function), strict=True)), function)

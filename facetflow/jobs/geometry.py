@@ -12,6 +12,7 @@ from facetflow.operations.binding import check_input
 from facetflow.operations.metadata import as_dataset, output_dtypes
 from facetflow.raster import boxes, provenance
 from facetflow.raster.boxes import Box, Halo, ceil_div
+from facetflow.raster.description import RasterDescription
 from facetflow.raster.images import as_image
 from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.placeholder import Placeholder
@@ -70,6 +71,23 @@ def stored_before(steps: Sequence[Step]) -> dict[int, list[Variable]]:
             written = ((n, name) for n in chain for name in steps[n].written)
             found[number] = sorted({Variable(n, v) for n, v in (*read, *written) if n in chain})
             stored.update(chain)
+    return found
+
+
+def planes_needed(
+    steps: Sequence[Step], inputs: Sequence[xr.DataArray], region: Box
+) -> list[Box | None]:
+    """Return the planes that each step must prepare for a region of the result; None for all."""
+    found, stored, needed = list[Box | None](), stored_before(steps), region[:-2]
+    for number in reversed(range(len(steps))):
+        operation, image = steps[number].operation, inputs[number]
+        whole = boxes.whole(image.shape)
+        needed = boxes.widen((*needed, *whole[-2:]), operation.halos, whole)[:-2]
+        are_angles = bool(RasterDescription.of(image).quantity.period)  # All planes are sampled.
+        is_cut = operation.prepares_by_plane and not are_angles and needed != whole[:-2]
+        found.insert(0, needed if is_cut else None)
+        if operation.reads_other_planes or are_angles or number in stored:
+            needed = whole[:-2]
     return found
 
 

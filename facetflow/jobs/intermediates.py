@@ -11,6 +11,7 @@ from facetflow.jobs.job import ResolvedJob
 from facetflow.jobs.tiles import TilePass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.boxes import Box
 from facetflow.tiling.blocks import BlockFunction
 
 CHUNK = 256  # A tile is one shard of chunks of this side, so that a cell can be read by itself.
@@ -23,7 +24,7 @@ def store_outputs(
     number: int,
     function: BlockFunction,
 ) -> list[ReadableArray]:
-    """Compute the outputs that are stored ahead of a step, on the whole image, and return them."""
+    """Compute the outputs that are stored ahead of a step, in whole planes, and return them."""
     steps, whole = job.pipeline.steps, boxes.whole(pixels.shape)
     tiling = replace(job.budget.best_tiling(whole, None, CHUNK), halo=function.halo)
     shard = boxes.shape_of(geometry.result_box(steps[:number], boxes.whole(tiling.tile)))
@@ -44,6 +45,12 @@ def store_outputs(
         )
         for k, (dtype, o) in enumerate(zip(function.dtypes.values(), outputs, strict=True))
     ]
+    planes = None if steps[number].operation.reads_other_planes else job.planes[number]
+
+    def is_needed(box: Box) -> bool:
+        is_cut_off = planes and not boxes.size_of(boxes.intersect(box[:-2], planes))
+        return not is_cut_off and job.may_hold_data(box)
+
     written = TilePass(
         name=f"computing the input of {steps[number].operation.name}",
         records=scratch.records(name),
@@ -53,5 +60,5 @@ def store_outputs(
         function=function,
         tiling=tiling,
         may_fill=geometry.may_fill(steps[:number]),
-    ).complete(job.executor, job.may_hold_data, counts_reused=False)
+    ).complete(job.executor, is_needed, counts_reused=False)
     return [replace(each.array, listed=ObjectSet.of(each.values.astype(bool))) for each in written]

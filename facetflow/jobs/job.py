@@ -74,10 +74,8 @@ class ResolvedJob:
     def context(self) -> ImageContext:
         """That of the source, without any scratch storage."""
         pixels, occupancy = self.source.pixels, self.inventories[0].occupancy
-        together = pixels.chunks[:-2]
-        return ImageContext(
-            pixels, planes_per_read=together, executor=self.executor, occupancy=occupancy
-        )
+        context = ImageContext(pixels, executor=self.executor, occupancy=occupancy)
+        return replace(context, planes_per_read=pixels.chunks[:-2], chunks=pixels.chunks)
 
     @property
     def sources(self) -> list[Source]:
@@ -167,6 +165,11 @@ class ResolvedJob:
             for number, occupancy in enumerate(self.occupancies)
             if geometry.may_fill([steps[number]])
         )
+
+    @functools.cached_property
+    def planes(self) -> list[Box | None]:
+        """The planes that each step must prepare, if not all."""
+        return geometry.planes_needed(self.pipeline.steps, self.inputs, self.region)
 
     @functools.cached_property
     def occupancies(self) -> list[Occupancy]:

@@ -192,7 +192,9 @@ def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> 
         readable_by_tasks(r, scratch.for_step(n), executor) for n, r in enumerate(job.rasters)
     ]
     store_inputs = partial(store_outputs, job, pixels, scratch)
-    function = fuse(job.pipeline, job.inputs, source, rasters, store=store_inputs)
+    function = fuse(
+        job.pipeline, job.inputs, source, rasters, store=store_inputs, planes=job.planes
+    )
     if function.attrs:
         files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)
     manifest = store.begin(files)  # An earlier result is deleted only now, after every check.

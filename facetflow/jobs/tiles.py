@@ -52,7 +52,8 @@ class TilePass(ObjectPass[None]):
 
         if recorded := tiling.cells(self.recorded(is_done.shape)):
             with events.track("checking tiles", recorded.pixels) as advance:
-                note(self.keep(executor, batched(recorded), advance))
+                size = self.batch_size(executor, recorded)
+                note(self.keep(executor, batched(recorded, size), advance))
         total = sum(boxes.size_of(tile.box) for batch in remaining() for tile in batch)
         with events.track(self.name, total, counts_reused * int(is_done.sum())) as advance:
             note(self.do(executor, remaining(), advance))

@@ -157,7 +157,14 @@ def _invert_block(frame: Plane, at: Block, matrix: Stack) -> None:
 
 @inline
 def _add_line(
-    frame: Plane, at: Block, matrix: Stack, layer: int, row: int, column: int, down: int, across: int
+    frame: Plane,
+    at: Block,
+    matrix: Stack,
+    layer: int,
+    row: int,
+    column: int,
+    down: int,
+    across: int,
 ) -> None:
     """Add the bending along the line from a block's pixel to the next one, down or across."""
     first, second = 2 * row + column, 2 * (row + down) + column + across
@@ -173,7 +180,10 @@ def _add_line(
 def _residuals(frame: Plane, at: Block, out: Stack) -> None:
     """Set the residuals of the correction in a block's four pixels."""
     for i in range(4):
-        b, x = _get(frame, at, RIGHT_SIDE, i // 2, i % 2), _get(frame, at, CORRECTION, i // 2, i % 2)
+        b, x = (
+            _get(frame, at, RIGHT_SIDE, i // 2, i % 2),
+            _get(frame, at, CORRECTION, i // 2, i % 2),
+        )
         out[i] = fma(-x, _get(frame, at, DATA_WEIGHT, i // 2, i % 2), b)
     _subtract_line(frame, at, out, ACROSS, 0, 0, 0, 1)
     _subtract_line(frame, at, out, ACROSS, 1, 0, 0, 1)
@@ -209,8 +219,9 @@ def relaxation() -> Callable[..., None]:
             for first in range(0, sweeps, FUSED):
                 for front in range(top, top + BAND):
                     for sweep in range(first, first + FUSED):
-                        if 0 < front - sweep and front - sweep < len(frame) - 1:
-                            of_row = _relax_row(frame, front - sweep, factor[0])
+                        row = front - sweep
+                        if 0 < row < len(frame) - 1:
+                            of_row = _relax_row(frame, row, factor[0])
                             change = maximum(change, of_row) if sweep == sweeps - 1 else change
         store(largest, (0,), change)
 

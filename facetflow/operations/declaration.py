@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
+from facetflow.compat.operations import reads_its_image
 from facetflow.operations.configured import AN_ARRAY, Output
 from facetflow.operations.footprint import MAX_HALO, Footprint, State
 
@@ -41,6 +42,9 @@ class Operation(Footprint):
     oldest_revision: ClassVar[int] = 1  # The oldest that `block` can still compute.
     # Whether `prepare` takes a lazy image as it is, and asks `context.stored` for what it needs.
     stores_selectively: ClassVar[bool] = False
+    # Whether `prepare` can leave out the planes that a job does not compute,
+    prepares_by_plane: ClassVar[bool] = False
+    probes_planes: ClassVar[bool] = False  # and whether it then still samples some of those.
     positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> State:
@@ -66,6 +70,12 @@ class Operation(Footprint):
     def image_attributes(self, attrs: Attributes) -> Attributes:
         """Return the attributes of the output `image`, given those of the input."""
         return attrs
+
+    @property
+    def reads_other_planes(self) -> bool:
+        """Whether `prepare` may read planes of its input that the job does not compute."""
+        has_prepare = type(self).prepare is not Operation.prepare or reads_its_image(self)
+        return has_prepare and (self.probes_planes or not self.prepares_by_plane)
 
     @property
     def is_bitwise_tileable(self) -> bool:

@@ -24,7 +24,9 @@ from facetflow.tiling.context import ImageContext
 from facetflow.tiling.sampling import Estimate, Sampling, Slabs
 
 MOST_PLANES_RECORDED = 64
-PROBES, BAND_PROBES = 24, 4  # The most planes or slabs that shared estimates are made from.
+# The most planes or slabs that shared estimates are made from: of a stack with one axis, of one
+# with several, whose channels each need their own, and for the components of bands.
+PROBES, PROBES_ACROSS_AXES, BAND_PROBES = 8, 24, 4
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -153,7 +155,8 @@ class NoiseEstimator:
 
     def _shared_models(self, context: ImageContext) -> list[Shared]:
         leading = context.pixels.shape[:-2]
-        probes = _spread(leading, PROBES)
+        axes = sum(size > 1 for size in leading)
+        probes = _spread(leading, PROBES if axes < 2 else PROBES_ACROSS_AXES)
         if slabs := self._slabs:
             probes = sorted({boxes.corner_of(slabs.around(each, leading)) for each in probes})
         if len(probes) < 2 or self.has_raster:

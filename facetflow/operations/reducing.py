@@ -29,7 +29,7 @@ class ReduceSolveApply(Operation):
     """
 
     reduce_halo: ClassVar[int] = 0  # The margin around a cell that `reduce` gets.
-    stores_selectively = True
+    stores_selectively = prepares_by_plane = True
 
     @abstractmethod
     def reduce(self, plane: FloatArray, origin: TileOrigin) -> Summary:
@@ -66,7 +66,7 @@ class ReduceSolveApply(Operation):
         from facetflow.outofcore.reduction import reduce_planes
 
         light, stage = self.without_arrays(), f"summarising for {self.name}"
-        summaries = reduce_planes(context, stage, light._reduce, self._combine, self.reduce_halo)
+        summaries = reduce_planes(context, stage, light._reduce, light._combine, self.reduce_halo)
         with noting(f"in the step {self.name}"):
             return {plane: self.solve(summary, image[plane]) for plane, summary in summaries}
 

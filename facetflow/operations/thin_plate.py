@@ -29,6 +29,7 @@ class PlateOperation(Operation):
     """An operation on the thin-plate smoothing spline of the image (Weiss 1989)."""
 
     copies = 8
+    prepares_by_plane = True
 
     sigma: float = option(0.5, SIGMA, SIGMA_HELP)
     stiffness: tuple[float, ...] | None = option(

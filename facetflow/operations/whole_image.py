@@ -23,6 +23,7 @@ COARSE_BYTES_PER_PIXEL = 4  # Of scratch storage, for all the coarser levels of 
 @dataclass(frozen=True, kw_only=True)
 class WholeImageOperation(Operation):
     scratch_bytes_per_pixel: ClassVar[int]  # On the finest level.
+    prepares_by_plane = True
 
     tolerance: float = option(
         1e-4, Real(1e-9, 0.01), "The error at which the solve stops, as a share of the range."
@@ -33,9 +34,9 @@ class WholeImageOperation(Operation):
         return 0
 
     def prepare_bytes(self) -> int:
-        from facetflow.outofcore import schwarz
+        from facetflow.outofcore.hierarchy import TASK_BYTES
 
-        return schwarz.task_bytes()
+        return TASK_BYTES
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return image.size * (self.scratch_bytes_per_pixel + COARSE_BYTES_PER_PIXEL)

@@ -1,107 +1,99 @@
-"""Connected components across cells.
+"""Connected components across cells, which are joined a block at a time.
 
-Each cell labels its own components, and only the labels along its four edges are sent on, to be
-joined with those of its neighbours.
+Each cell labels a window that reaches into its neighbours. Two cells see the same pixels along
+their edge, and so can give the same keys to the places where a component crosses it. Components
+that have such a contact in common are one.
 """
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
-from operator import itemgetter
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from facetflow.kernels.fill.runs import Integers
-from facetflow.outofcore.cells import Cell, cell_counts
+from facetflow.kernels.fill.runs import Connectivity, Integers, Runs
 from facetflow.raster.arrays import BoolArray
-from facetflow.raster.boxes import Shape
-
-NORTH, SOUTH, WEST, EAST = range(4)
-# The labels along an edge, run-length encoded as [first position, label]. Label 0 is none, and
-# the components that touch the cell's edges are labelled from 1.
-Edge: TypeAlias = list[list[int]]
-NO_COMPONENT: list[Edge] = [[[0, 0]]] * 4  # The edges of a cell that has none,
-ONE_COMPONENT: list[Edge] = [[[0, 1]]] * 4  # and of a cell that one covers.
+from facetflow.raster.boxes import Box, Shape
 
 
-def encode_edges(lines: Sequence[Integers]) -> tuple[list[Edge], Integers]:
-    """Return a cell's edges, and the numbers of the components on them.
+class Components(NamedTuple):
+    """Tables of whole numbers. A component is numbered by its row in `values`."""
 
-    The lines are in the order north, south, west, east, and hold 0 or a component's number plus 1.
+    values: Integers  # Such as each component's size.
+    contacts: Integers  # A component, and the key of a place where it goes on in another cell.
+    parts: Integers  # A component, and what the caller knows of its piece in one cell.
+
+    @classmethod
+    def of(cls, tables: Sequence[ArrayLike], values: int, parts: int) -> Self:
+        """Take three tables, which may be empty lists, with so many columns of the caller's."""
+        widths = zip(tables, (values, 2, 1 + parts), strict=True)
+        return cls(*(np.array(each, np.int64).reshape(-1, width) for each, width in widths))
+
+    @classmethod
+    def together(cls, many: Sequence[Self]) -> Self:
+        """Put the components of some tables into one, without joining any."""
+        counts = [len(each.values) for each in many]
+        values, *others = map(np.concatenate, zip(*many, strict=True))
+        for k, table in enumerate(others, 1):
+            table[:, 0] += np.repeat(np.cumsum(counts) - counts, [len(each[k]) for each in many])
+        return cls(values, *others)
+
+    @property
+    def is_open(self) -> BoolArray:
+        """Which go on in a cell that has not been joined."""
+        return np.bincount(self.contacts[:, 0], minlength=len(self.values)) > 0
+
+    def joined(self, combine: Sequence[np.ufunc]) -> Self:
+        """Join those that have a contact in common. `combine` is for each column of the values."""
+        contacts = self.contacts[np.argsort(self.contacts[:, 1], kind="stable")]
+        if not (firsts := np.flatnonzero(np.diff(contacts[:, 1]) == 0)).size:
+            return self
+        pairs, count = (contacts[firsts, 0], contacts[firsts + 1, 0]), len(self.values)
+        graph = sparse.coo_array((np.ones(len(firsts), bool), pairs), (count, count))
+        numbers = sparse.csgraph.connected_components(graph, directed=False)[1]
+        order = np.argsort(numbers, kind="stable")
+        starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
+        columns = zip(combine, self.values[order].T, strict=True)
+        values = np.column_stack([how.reduceat(each, starts) for how, each in columns])
+        left = np.delete(contacts, np.append(firsts, firsts + 1), 0)
+        return type(self)(values, _renumbered(left, numbers), _renumbered(self.parts, numbers))
+
+    def only(self, is_kept: BoolArray) -> Self:
+        tables = (each[is_kept[each[:, 0]]] for each in (self.contacts, self.parts))
+        numbers = is_kept.cumsum() - 1
+        return type(self)(self.values[is_kept], *(_renumbered(each, numbers) for each in tables))
+
+    def as_lists(self) -> list[list[int]]:
+        return [each.ravel().tolist() for each in self]
+
+
+def _renumbered(table: Integers, numbers: Integers) -> Integers:
+    return np.column_stack([numbers[table[:, 0]], table[:, 1:]])
+
+
+def contacts_of(
+    runs: Runs, labels: Integers, box: Box, shape: Shape, connectivity: Connectivity
+) -> Integers:
+    """Return the contacts of the components of a cell's window, given the label of each run.
+
+    Any two connected pixels lie together in a cell with the strips above it and to its left. So
+    each piece of a strip that two cells share is a contact, and is known by its first pixel.
     """
-    starts = [np.flatnonzero(np.append(True, line[1:] != line[:-1])) for line in lines]
-    values = [line[at] for line, at in zip(lines, starts, strict=True)]
-    distinct = np.unique(np.concatenate([[0], *values]))
-    labels = map(distinct.searchsorted, values)
-    edges = [np.array(pair).T.tolist() for pair in zip(starts, labels, strict=True)]
-    return edges, distinct[1:] - 1
-
-
-class JoinedComponents:
-    """The components of an image that touch the edges of cells. Each has a part in some cells.
-
-    Arrays have a row for each part, cell after cell; `of_cell` picks one cell's. `numbers` has the
-    component of each part, from 0. Parts that face each other are joined; with `joins`, only
-    where that is true of the two arrays of their rows.
-    """
-
-    def __init__(
-        self,
-        edges: Mapping[Cell, Sequence[Edge]],
-        shape: Shape,
-        joins: Callable[[Integers, Integers], BoolArray] | None = None,
-    ) -> None:
-        counts = [max(map(itemgetter(1), itertools.chain(*each))) for each in edges.values()]
-        bounds = itertools.pairwise(itertools.accumulate(counts, initial=0))
-        self._parts = dict(zip(edges, itertools.starmap(slice, bounds), strict=True))
-        self._count = sum(counts)
-        at_border, is_cut = np.zeros((2, self._count), bool)
-        links, (down, across) = list[tuple[int, int]](), cell_counts(shape)
-        for cell in itertools.compress(edges, counts):
-            *plane, row, column = cell
-            beside = [(row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)]
-            first = self._parts[cell].start - 1
-            for side, (edge, (r, c)) in enumerate(zip(edges[cell], beside, strict=True)):
-                if (other := (*plane, r, c)) not in edges:
-                    marks = is_cut if 0 <= r < down and 0 <= c < across else at_border
-                    marks[[first + label for _, label in edge if label]] = True
-                elif side in (SOUTH, EAST):
-                    facing = edges[other][NORTH if side == SOUTH else WEST]
-                    theirs = self._parts[other].start - 1
-                    links += [(first + a, theirs + b) for a, b in _touching_labels(edge, facing)]
-        pairs = np.array(links, int).reshape(-1, 2).T
-        pairs = pairs[:, joins(*pairs)] if joins else pairs
-        graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (self._count,) * 2)
-        _, self.numbers = sparse.csgraph.connected_components(graph, directed=False)
-        self.at_border = self.reduce(np.logical_or, at_border)  # That of the image.
-        self.is_cut = self.reduce(np.logical_or, is_cut)  # It meets a cell that was left out.
-
-    def gather(self, values: Mapping[Cell, ArrayLike], columns: int) -> np.ndarray:
-        """Put the cells' rows into one array, with zeros for the cells that have none."""
-        rows = np.zeros((self._count, columns))
-        for cell, each in values.items():
-            rows[self._parts[cell]] = np.reshape(each, (-1, columns))
-        return rows
-
-    def reduce(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """Give each part the sum, or the like, of the values of all parts of its component."""
-        order = np.argsort(self.numbers, kind="stable")
-        firsts = np.flatnonzero(np.diff(self.numbers[order], prepend=-1))
-        return combine.reduceat(values[order], firsts)[self.numbers]
-
-    def of_cell(self, values: np.ndarray, cell: Cell) -> np.ndarray:
-        return values[self._parts[cell]]
-
-
-def _touching_labels(ours: Edge, theirs: Edge) -> set[tuple[int, int]]:
-    """Return the pairs of labels that face each other across the edge between two cells."""
-    if len(ours) == len(theirs) == 1:
-        pairs = [(ours[0][1], theirs[0][1])]
-    else:
-        a, b = np.array(ours), np.array(theirs)
-        starts = np.concatenate([a[:, 0], b[:, 0]])
-        labels = (each[each[:, 0].searchsorted(starts, "right") - 1, 1].tolist() for each in (a, b))
-        pairs = list(zip(*labels, strict=True))
-    return {pair for pair in pairs if all(pair)}
+    *plane, rows, columns = box
+    depth, found = max(connectivity), [np.empty((0, 2), np.int64)]
+    corner = depth if connectivity[1] else 0  # It matters if pixels are connected diagonally.
+    for axis, (span, other) in enumerate(((rows, columns), (columns, rows))):
+        for edge in (span.start, span.stop):
+            strip = slice(edge - depth, edge), slice(other.start - corner, other.stop)
+            strip = strip[::-1] if axis else strip
+            if edge in (0, shape[axis - 2]) or not (inside := runs.meet(strip)).any():
+                continue
+            pieces = runs.select(inside).cut_to(strip)
+            firsts = pieces.components(connectivity).first_runs
+            pixels = *(each.start for each in plane), pieces.rows[firsts], pieces.starts[firsts]
+            # Near a corner, a pixel lies in two strips of one direction.
+            is_before = pixels[-1 - axis] < other.start
+            keys = 4 * np.ravel_multi_index(pixels, shape) + 2 * axis + is_before
+            found.append(np.column_stack([labels[inside][firsts], keys]))
+    return np.concatenate(found)

@@ -5,17 +5,14 @@ Each coarser level has `RATIO` times fewer nodes along each axis.
 """
 
 import contextlib
-import functools
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from facetflow.errors import JobError
+from facetflow.kernels.multigrid.stencils import FREE, coarse_size
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.raster import boxes
@@ -29,24 +26,28 @@ from facetflow.raster.arrays import (
 )
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
-from facetflow.solvers.multigrid.cycle import Cycle
+from facetflow.solvers.multigrid.stencils import (
+    STENCIL_SIZE,
+    Roles,
+    Stencils,
+    prolongation,
+    solving_bytes,
+)
 from facetflow.solvers.multigrid.subdomain import (
-    FREE,
-    ROUGH_TOLERANCE,
     STENCIL_RADIUS,
-    EnergyEquations,
     Equations,
     Subdomain,
+    near_rims,
 )
-from facetflow.solvers.multigrid.systems import STENCIL_SIZE, VALUE, Stencil, System, Term
-from facetflow.solvers.multigrid.transfer import coarse_size, prolongation
+from facetflow.solvers.multigrid.systems import System
 from facetflow.tiling.context import Scratch
 
-# Subdomains end inside a stored chunk. That is safe, as those that run at once lie a cell apart.
 OVERLAP = 128
 COARSE_SIDE = 384  # Of the cells of coarse levels, whose stencils take much memory.
 HALVINGS, RATIO = 3, 8
+COARSE_TOLERANCE = 0.01  # The relative accuracy of a coarse level's subdomain.
 SPLINE_MARGIN = 32  # In fine pixels: more than a coarse node reaches, and a multiple of the ratio.
+TASK_BYTES = 270 * 2**20  # That solving a subdomain or a box may take.
 
 
 class Update(NamedTuple):
@@ -54,14 +55,7 @@ class Update(NamedTuple):
 
     largest_change: float
     is_coupled: bool  # Whether some of its unknowns depend on those of other subdomains.
-
-
-class LocalSystem(NamedTuple):
-    """A x = b on a box of a level."""
-
-    matrix: System
-    x: FloatArray
-    b: FloatArray | float
+    is_whole: bool = True  # False if unknowns far from any rim were left to the coarser levels.
 
 
 @dataclass(frozen=True)
@@ -72,18 +66,30 @@ class Level(ABC):
     side: int = field(default_factory=lambda: cells.SIDE, kw_only=True)  # Of its cells.
 
     def subdomain(self, cell: Cell) -> Box:
-        plane = (slice(k * self.side, (k + 1) * self.side + OVERLAP) for k in cell[-2:])
+        """With its rim, it lies in four cells. So those that run at once share no chunk."""
+        starts = (k * self.side + STENCIL_RADIUS if k else 0 for k in cell[-2:])
+        plane = map(slice, starts, ((k + 1) * self.side + OVERLAP for k in cell[-2:]))
         return boxes.intersect((*boxes.at(cell[:-2]), *plane), boxes.whole(self.x.shape))
 
     def with_rim(self, box: Box, width: int = STENCIL_RADIUS) -> Box:
         return boxes.widen(box, width, boxes.whole(self.x.shape))
 
+    def mask_of(self, box: Box) -> BoolArray:
+        """Mark a box within itself and its rim."""
+        marks = np.zeros(boxes.shape_of(self.with_rim(box))[-2:], bool)
+        marks[boxes.relative_to(box, self.with_rim(box))[-2:]] = True
+        return marks
+
     @abstractmethod
-    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
+    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
         """Solve for x in a cell's subdomain, with the pixels around it held at their values."""
 
     @abstractmethod
-    def system(self, box: Box) -> LocalSystem: ...
+    def stencils(self, box: Box) -> Stencils: ...
+
+    @abstractmethod
+    def residual(self, box: Box) -> FloatArray:
+        """Return b - A x, which is right but for the box's outermost pixels."""
 
     @abstractmethod
     def free(self, box: Box) -> BoolArray | bool:
@@ -92,60 +98,71 @@ class Level(ABC):
 
 @dataclass(frozen=True)
 class Problem(Level):
-    """The finest level: minimise a smoothness energy plus `sum(data_weight * (x - data) ** 2)`."""
+    """The finest level."""
 
     roles: WritableArray  # FIXED, FREE or ABSENT, for each pixel.
-    weights: Mapping[Term, float]  # Of the smoothness energy's terms.
-    data: WritableArray | None = None  # NaN where there is none.
-    data_weight: WritableArray | float = 0.0
+    # Whether its equations are the same far from rims, and their solution is smooth there.
+    is_uniform: ClassVar[bool] = False
 
-    def set_up(self, box: Box, start: FloatArray, roles: np.ndarray) -> None:
+    @abstractmethod
+    def equations(self, box: Box) -> Equations: ...
+
+    def set_up(self, box: Box, start: FloatArray, roles: Roles) -> None:
         """Write the roles and the starting values in a box of one plane.
 
         Where an interrupted solve has left intact values for the unknowns, it goes on from those.
         """
         with contextlib.suppress(JobError):
-            earlier = read_plane(self.x, box)
-            start = np.where((roles == FREE) & (earlier != 0), earlier, start)
+            if (earlier := read_plane(self.x, box)).any():
+                start = np.where(roles == FREE, earlier, start)
         write_plane(self.x, box, start)
         write_plane(self.roles, box, roles)
 
-    def equations(self, box: Box) -> Equations:
-        if self.data is None:
-            return EnergyEquations(self.weights)
-        data, given = read_plane(self.data, box), self.data_weight
-        weight = given if isinstance(given, int | float) else read_plane(given, box)
-        weight = np.where(np.isnan(data), 0, weight)
-        return EnergyEquations({**self.weights, VALUE: weight}, b=weight * np.nan_to_num(data))
+    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
+        box = self.subdomain(cell)
+        roles, movable = read_plane(self.roles, self.with_rim(box)).copy(), self.mask_of(box)
+        unknowns = movable & (roles == FREE)
+        if only_near_rims and self.is_uniform:
+            movable &= near_rims(roles, OVERLAP)
+        change = self._solve(box, roles, movable, tolerance, only_final=False)
+        is_coupled = (unknowns & (roles == FREE)).any()
+        return Update(change, bool(is_coupled), is_whole=not (unknowns & ~movable).any())
 
-    def _load(self, box: Box) -> Subdomain:
-        x, roles = read_plane(self.x, box).copy(), read_plane(self.roles, box).copy()
-        return Subdomain(x, roles, self.equations(box))
+    def solve_box(self, box: Box, tolerance: float) -> bool:
+        """Solve the unknowns that are coupled to none outside a box; return whether all were."""
+        roles, movable = read_plane(self.roles, self.with_rim(box)).copy(), self.mask_of(box)
+        if self.bytes_to_solve(roles) <= TASK_BYTES:
+            self._solve(box, roles, movable, tolerance, only_final=True)
+        return not (movable & (roles == FREE)).any()
 
-    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
-        return self.solve_box(self.subdomain(cell), tolerance)
+    def bytes_to_solve(self, roles: Roles) -> int:
+        return solving_bytes(roles)
 
-    def solve_box(self, box: Box, tolerance: float, only_final: bool = False) -> Update:
-        """With `only_final`, unknowns that are coupled to any outside the box are left alone."""
-        if not (was_free := self.free(box)).any():
-            return Update(0.0, is_coupled=False)
-        part = self._load(self.with_rim(box))
-        interior = boxes.relative_to(box, self.with_rim(box))[-2:]
-        change = part.solve(interior, tolerance, only_final)
-        x, roles = part.x[interior], part.roles[interior]
+    def _solve(
+        self, box: Box, roles: Roles, movable: BoolArray, tolerance: float, only_final: bool
+    ) -> float:
+        if not (unknowns := movable & (roles == FREE)).any():
+            return 0.0
+        outer = self.with_rim(box)
+        part = Subdomain(read_plane(self.x, outer).copy(), roles, self.equations(outer))
+        change = part.solve(movable, tolerance, only_final)
         # Cells without unknowns are left alone, as the set-up may have no record of them.
-        for piece in boxes.split(box, boxes.padded((self.side, self.side), len(box), 1)):
-            inner = boxes.relative_to(piece, box)[-2:]
-            if was_free[inner].any():
-                write_plane(self.x, piece, x[inner])
-            if (was_free[inner] & (roles[inner] != FREE)).any():
+        for piece in boxes.split(outer, boxes.padded((self.side, self.side), len(box), 1)):
+            inner = boxes.relative_to(piece, outer)[-2:]
+            if unknowns[inner].any():
+                write_plane(self.x, piece, part.x[inner])
+            if (unknowns[inner] & (roles[inner] != FREE)).any():
                 write_plane(self.roles, piece, roles[inner])
-        return Update(change, is_coupled=bool((roles == FREE).any()))
+        return change
 
-    def system(self, box: Box) -> LocalSystem:
-        part = self._load(box)
-        matrix, b = part.system(boxes.whole(part.x.shape), part.roles == FREE)
-        return LocalSystem(matrix, part.x, b)
+    def stencils(self, box: Box) -> Stencils:
+        roles = read_plane(self.roles, box)
+        return self.equations(box).stencils(boxes.whole(roles.shape), roles)
+
+    def residual(self, box: Box) -> FloatArray:
+        roles, equations = read_plane(self.roles, box), self.equations(box)
+        matrix: System = equations.matrix(whole := boxes.whole(roles.shape), roles)
+        return matrix.residual_of_planes(read_plane(self.x, box), equations.right_side(whole))
 
     def free(self, box: Box) -> BoolArray:
         return read_plane(self.roles, box) == FREE
@@ -155,36 +172,40 @@ class Problem(Level):
 class CoarseLevel(Level):
     """The equation for the error of the level above: P^T A P x = P^T (its residual)."""
 
-    stencil: WritableArray  # With an axis of 25 before the plane.
+    stencil: WritableArray  # With an axis of taps before the plane.
     b: WritableArray
+    restricted_side: int  # Of the squares of nodes that one task restricts to, and of their chunks.
 
     @classmethod
     def below(cls, fine: Level, scratch: Scratch, name: str) -> "CoarseLevel":
         leading, plane = fine.x.shape[:-2], tuple(map(_node_count, fine.x.shape[-2:]))
-        per_cell = (fine.side // RATIO,) * 2  # So that each fine cell writes whole chunks.
-        stencil_shape, stencil_chunk = (*leading, STENCIL_SIZE, *plane), (STENCIL_SIZE, *per_cell)
+        chunk = (2 * fine.side // RATIO,) * 2
+        stencil_shape, stencil_chunk = (*leading, STENCIL_SIZE, *plane), (STENCIL_SIZE, *chunk)
         return cls(
-            x=scratch.array(f"{name}-x", leading + plane, float, (OVERLAP, OVERLAP)),
+            x=scratch.array(f"{name}-x", leading + plane, float, (COARSE_SIDE, COARSE_SIDE)),
             stencil=scratch.array(f"{name}-stencil", stencil_shape, float, stencil_chunk),
-            b=scratch.array(f"{name}-b", leading + plane, float, per_cell),
+            b=scratch.array(f"{name}-b", leading + plane, float, chunk),
+            restricted_side=chunk[0],
             side=COARSE_SIDE,
         )
 
-    def system(self, box: Box, free: BoolArray | bool = True) -> LocalSystem:
-        x, b = read_plane(self.x, box), read_plane(self.b, box)
-        planes = self.stencil[_with_stencil_axis(box)].reshape(STENCIL_SIZE, *x.shape)
-        return LocalSystem(Stencil(planes, free), x, b)
+    def stencils(self, box: Box, free: BoolArray | bool = True) -> Stencils:
+        shape = boxes.shape_of(box)[-2:]
+        planes = self.stencil[_with_stencil_axis(box)].reshape(STENCIL_SIZE, *shape)
+        return Stencils.of_planes(list(planes), free & np.ones(shape, bool))
 
-    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
+    def residual(self, box: Box) -> FloatArray:
+        x, b = read_plane(self.x, box), read_plane(self.b, box)
+        return self.stencils(box).residual_of_planes(x, b)
+
+    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
         box = self.subdomain(cell)
         outer = self.with_rim(box)
-        interior = boxes.relative_to(box, outer)[-2:]
-        free = np.zeros(boxes.shape_of(outer)[-2:], bool)
-        free[interior] = True
-        matrix, start, b = self.system(outer, free)
-        x, _ = solve(Cycle(matrix), start, b, StoppingRule(tolerance / 10, ROUGH_TOLERANCE))
+        start, b = read_plane(self.x, outer), read_plane(self.b, outer)
+        stop = StoppingRule(tolerance / 10, COARSE_TOLERANCE)
+        x, _ = solve(self.stencils(outer, self.mask_of(box)), start, b, stop)
         change = float(abs(x - start).max())
-        write_plane(self.x, box, x[interior])
+        write_plane(self.x, outer, x)
         return Update(change, is_coupled=box != outer)
 
     def free(self, box: Box) -> bool:
@@ -196,26 +217,27 @@ class CoarseLevel(Level):
         self.x[box] = np.zeros(boxes.shape_of(box))
 
 
-def restrict(fine: Level, coarse: CoarseLevel, with_stencil: bool, cell: Cell) -> None:
-    """Write the coarse level's right-hand side, and if asked its stencil, for one fine cell."""
-    cell_nodes = boxes.square_cell(cell, fine.side // RATIO, coarse.x.shape)
-    shape = boxes.shape_of(cell_nodes)[-2:]
-    b, stencil = np.zeros(shape), np.zeros((STENCIL_SIZE, *shape))
-    if nodes := _nodes_near_unknowns(fine, cell_nodes):
+def restrict(fine: Level, coarse: CoarseLevel, with_stencil: bool, square: Cell) -> None:
+    """Write the coarse level's right-hand side, and if asked its stencil, in one of its chunks."""
+    whole = boxes.square_cell(square, coarse.restricted_side, coarse.x.shape)
+    b = np.zeros(boxes.shape_of(whole)[-2:])
+    stencil = np.zeros((STENCIL_SIZE * with_stencil, *b.shape))
+    for part in boxes.split(whole, boxes.padded((fine.side // RATIO,) * 2, len(whole), 1)):
+        if not (nodes := _nodes_near_unknowns(fine, part)):
+            continue
         box = fine.with_rim(boxes.zoomed(nodes, RATIO), SPLINE_MARGIN)
         source = boxes.relative_to(nodes, boxes.coarsened(box, RATIO))[-2:]
-        target = boxes.relative_to(nodes, cell_nodes)[-2:]
-        matrix, x, fine_b = fine.system(box)
-        down, across = map(_prolongation, matrix.shape)
-        b[target] = (down.T @ matrix.residual_of_planes(x, fine_b) @ across)[source]
+        target = boxes.relative_to(nodes, whole)[-2:]
+        down, across = (prolongation(size, HALVINGS) for size in boxes.shape_of(box)[-2:])
+        b[target] = (down.T @ fine.residual(box) @ across)[source]
         if with_stencil:
+            matrix = fine.stencils(box)
             for _ in range(HALVINGS):
-                matrix = Stencil(planes := matrix.coarse_stencil())
-            stencil[:, *target] = planes[:, *source]
-    write_plane(coarse.b, cell_nodes, b)
+                matrix = matrix.coarser()
+            stencil[:, *target] = [matrix.plane(tap)[source] for tap in range(STENCIL_SIZE)]
+    write_plane(coarse.b, whole, b)
     if with_stencil:
-        whole = _with_stencil_axis(cell_nodes)
-        coarse.stencil[whole] = stencil.reshape(boxes.shape_of(whole))
+        write_plane(coarse.stencil, _with_stencil_axis(whole), stencil)
 
 
 def _nodes_near_unknowns(fine: Level, nodes: Box) -> Box | None:
@@ -234,14 +256,16 @@ def _nodes_near_unknowns(fine: Level, nodes: Box) -> Box | None:
 def prolong(fine: Level, coarse: CoarseLevel, cell: Cell) -> float:
     """Add the coarse level's solution to a fine cell's unknowns, and return the largest change."""
     box = boxes.square_cell(cell, fine.side, fine.x.shape)
-    down, across = map(_prolongation, boxes.shape_of(box)[-2:])
-    correction = down @ read_plane(coarse.x, nodes_under(box)) @ across.T * fine.free(box)
-    if correction.any():
-        fine.x[box] = fine.x[box] + correction
-    return float(abs(correction).max())
+    if not np.any(free := fine.free(box)):
+        return 0.0
+    down, across = (prolongation(size, HALVINGS) for size in boxes.shape_of(box)[-2:])
+    correction = down @ np.ascontiguousarray(read_plane(coarse.x, _nodes_under(box)) @ across.T)
+    correction *= free
+    write_plane(fine.x, box, read_plane(fine.x, box) + correction)
+    return float(max(correction.max(), -correction.min()))
 
 
-def nodes_under(box: Box) -> Box:
+def _nodes_under(box: Box) -> Box:
     """Return the coarse nodes that affect a box, which must start at a multiple of the ratio."""
     shape = (*boxes.shape_of(box)[:-2], *map(_node_count, boxes.shape_of(box)[-2:]))
     return boxes.moved(boxes.whole(shape), boxes.corner_of(boxes.coarsened(box, RATIO)))
@@ -251,16 +275,7 @@ def _with_stencil_axis(box: Box) -> Box:
     return (*box[:-2], slice(0, STENCIL_SIZE), *box[-2:])
 
 
-def _halved_sizes(size: int) -> list[int]:
-    """Return the length of a line, and its length after each halving down to the next level."""
-    return list(itertools.accumulate(range(HALVINGS), lambda n, _: coarse_size(n), initial=size))
-
-
 def _node_count(size: int) -> int:
-    return _halved_sizes(size)[-1]
-
-
-@functools.lru_cache(maxsize=64)
-def _prolongation(size: int) -> sparse.csr_array:
-    """Return the matrix that interpolates the next level's nodes to a line of `size` pixels."""
-    return functools.reduce(lambda a, b: a @ b, map(prolongation, _halved_sizes(size)[:-1]))
+    for _ in range(HALVINGS):
+        size = coarse_size(size)
+    return size

@@ -1,137 +1,216 @@
-"""Passes over the cells of an image, whose records and arrays are in scratch storage."""
+"""Passes over the cells of an image, whose records and arrays are in scratch storage.
 
-import functools
+A task takes a block of cells, combines their results, and leaves one record.
+"""
+
+import contextlib
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic
+from typing import Generic, TypeAlias, cast
 
 from facetflow import events
-from facetflow.outofcore import cells as grid
-from facetflow.outofcore.cells import Cell, cell_box, cell_shape
+from facetflow.outofcore.cells import Cell, as_cells, cell_box, cell_shape
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray, Window
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.arrays import BoolArray, ReadableArray, Window, nonzero_indices
+from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.dask_arrays import is_dask_array
+from facetflow.tiling import reading_blocks
 from facetflow.tiling.context import ImageContext, Scratch
-from facetflow.tiling.executors import Executor, PixelCounter, Result
-from facetflow.tiling.passes import Cells, Checksums, Pass, Work
+from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, report_pixels
+from facetflow.tiling.passes import MOST_CELLS, Cells, Checksums, Done, Pass, Work, batched
+from facetflow.tiling.reading_blocks import CellReader
+
+Arguments: TypeAlias = Callable[[Cell], object]  # Gives a task what it must know of its own cell.
+# Takes a block's cells with their results, and returns what JSON holds.
+Combine: TypeAlias = Callable[[Iterable[tuple[Cell, Item]]], Result]
+# If there are enough cells. Summaries cost little beside decoding, which small blocks repeat.
+BLOCKS_PER_WORKER, SUMMARIES_PER_WORKER = 8, 2
+
+
+def _drop(results: Iterable[object]) -> None:
+    for _ in results:
+        pass
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellPass(Pass[Result]):
-    task: Callable[..., Result]  # It takes a cell, and its argument if that is not empty.
+class BlockPass(Pass[Result]):
+    """A block's arguments are its cells, and for each of those what else the task takes."""
+
+    task: Callable[..., object]  # It takes a cell, its window if any, and its argument if any.
+    combine: Combine[object, Result]
+    reader: CellReader | None
     scratch: Scratch
-    writes: Sequence[ReadableArray] = ()  # The scratch arrays in which the task fills its cell.
-    restore: Callable[[Any], Result] | None = None  # Gives a recorded result its type.
+    writes: Sequence[ReadableArray]  # The scratch arrays in which the task fills its cell.
 
     def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Result, Checksums]]:
-        return ((self.task(work.cell, *work.arguments), self.stored(work)) for work in batch)
+        return ((self.combine(self._results(work)), self.stored(work)) for work in batch)
+
+    def _results(self, work: Work) -> Iterator[tuple[Cell, object]]:
+        cells, *others = work.arguments
+        windows = [self.reader.windows(cells)] if self.reader else []
+        for cell, *arguments in zip(cells, *windows, *others, strict=True):
+            yield cell, self.task(cell, *arguments)
+            report_pixels(0)  # A job that is cancelled stops here.
 
     def stored(self, work: Work) -> Checksums:
-        return (self.scratch.checksum(self.writes, work.box),) if self.writes else ()
-
-    def from_json(self, saved: Any) -> Result:  # noqa: ANN401
-        return self.restore(saved) if self.restore else saved
+        parts = (cell_box(c, array.shape) for array in self.writes[:1] for c in work.arguments[0])
+        return tuple(self.scratch.checksum(self.writes, box) for box in parts)
 
 
 @dataclass(frozen=True)
 class FinishedPass(Generic[Result]):
-    results: Mapping[Cell, Result]
+    results: list[Result]  # Of its blocks, in their order.
     digest: str  # A hash of all that its arrays hold in its cells.
-    _pass: CellPass[Result]
-    _cells: Cells
+    _pass: BlockPass[Result]
+    _blocks: Cells
 
-    @classmethod
-    def of(
-        cls, work: CellPass[Result], executor: Executor, cells: Cells, on: PixelCounter | None
-    ) -> "FinishedPass[Result]":
-        done = sorted(work.run(executor, cells, on), key=lambda each: each.cell)
-        digest = hashlib.sha256(repr([each.checksums for each in done]).encode()).hexdigest()
-        return cls({each.cell: each.result for each in done}, digest, work, cells)
-
-    def after_changes(self, executor: Executor) -> "FinishedPass[Result]":
+    def digest_after_changes(self, executor: Executor) -> str:
         """Make the records match the arrays again, once a solver has changed those in place."""
-        again = replace(self._pass, task=_same_result)
-        return self.of(again, executor, _with_arguments(self._cells, self.results), events.ignore)
+        batches = batched(self._blocks, self._pass.batch_size(executor, self._blocks))
+        return _digest(sorted(d for done in executor.map(self._pass.renew, batches) for d in done))
 
 
-def _same_result(cell: Cell, result: Result) -> Result:
-    return result
-
-
-def _with_arguments(cells: Cells, arguments: Mapping[Cell, object]) -> Cells:
-    return replace(cells, complete=lambda work: work._replace(arguments=(arguments[work.cell],)))
+def _digest(blocks: Iterable[Done[Result]]) -> str:
+    return hashlib.sha256(repr([each.checksums for each in blocks]).encode()).hexdigest()
 
 
 def run_pass(
     context: ImageContext,
     name: str,
-    task: Callable[..., Result],
-    cells: Sequence[Cell],
-    from_json: Callable[[Any], Result] | None = None,
+    task: Callable[..., Item],
+    is_chosen: BoolArray,
+    combine: Combine[Item, Result] = _drop,  # type: ignore[assignment]
     *,
+    halo: int | None = None,
     writes: Sequence[ReadableArray] = (),
-    arguments: Mapping[Cell, object] | None = None,
+    arguments: Arguments | None = None,
+    most_cells: int = MOST_CELLS,
 ) -> FinishedPass[Result]:
-    """Run `task(cell)` for each cell that an earlier run has not done, and report progress.
+    """Run `task(cell)` for the chosen cells that an earlier run has not done, and report progress.
 
-    Each result is recorded as JSON, and `from_json` restores its type. `writes` are the scratch
-    arrays in which a task fills its cell. With `arguments`, the task also gets its cell's.
+    With a `halo`, the task also gets the image's window around its cell, and with `arguments` its
+    cell's. `writes` are the scratch arrays in which it fills its cell.
     """
-    scratch, shape = context.scratch, context.pixels.shape
-    chosen = grid.as_cells(cells, shape)
-    chosen = chosen if arguments is None else _with_arguments(chosen, arguments)
-    records = scratch.records(name)
-    work = CellPass(
-        name=name, records=records, task=task, scratch=scratch, writes=writes, restore=from_json
+    least = BLOCKS_PER_WORKER * context.executor.expected_workers
+    blocks = _blocks(context, name, is_chosen, halo, most_cells, least, arguments)
+    work = _block_pass(context, name, task, combine, halo, writes, blocks)
+    done = sorted(work.run(context.executor, blocks))
+    for array in writes:
+        context.scratch.require(
+            array, (cell_box(c, array.shape) for c in nonzero_indices(is_chosen))
+        )
+    return FinishedPass([each.result for each in done], _digest(done), work, blocks)
+
+
+def summarise_cells(
+    context: ImageContext,
+    name: str,
+    summarise: Callable[[Cell, Window], Item],
+    is_chosen: BoolArray,
+    combine: Combine[Item, Result],
+    halo: int,
+) -> Iterator[tuple[Index, Result]]:
+    """Like `run_pass`, but yield each block with its result as soon as those before it have come.
+
+    A lazy image is computed once for all of its cells, and is not stored. Each is then a block.
+    """
+    if is_dask_array(pixels := context.pixels):
+        from facetflow.tiling import overlap  # It imports Dask.
+
+        sides = cell_shape(len(pixels.shape))
+
+        def of_cell(window: Window, box: Box) -> Result:
+            cell, outer = boxes.cell_index(box, sides), boxes.widen(box, halo, window.box)
+            return combine([(cell, summarise(cell, Window(outer, window[outer])))])
+
+        found = overlap.summarise_boxes(pixels, sides, halo, of_cell)
+        by_cell = {boxes.cell_index(box, sides): result for box, result in found}
+        yield from sorted(by_cell.items())
+        return
+    workers = context.executor.expected_workers
+    least = SUMMARIES_PER_WORKER * workers if workers > 1 else 1
+    blocks = _blocks(context, name, is_chosen, halo, MOST_CELLS, least, None)
+    work = _block_pass(context, name, summarise, combine, halo, (), blocks)
+    waiting, order = dict[Cell, Result](), nonzero_indices(blocks.is_chosen)
+    expected = next(order, None)
+    for done in work.run(context.executor, blocks):
+        waiting[done.cell] = done.result
+        while expected is not None and expected in waiting:
+            yield expected, waiting.pop(expected)
+            expected = next(order, None)
+
+
+def _blocks(
+    context: ImageContext,
+    name: str,
+    is_chosen: BoolArray,
+    halo: int | None,
+    most_cells: int,
+    least_blocks: int,
+    arguments: Arguments | None,
+) -> Cells:
+    """Return a pass's blocks. A resumed job keeps their shape, whatever its workers."""
+    cells, key = as_cells(is_chosen, context.pixels.shape), f"blocks-{name.replace(' ', '-')}"
+    block: Shape = ()
+    with contextlib.suppress(KeyError):
+        block = tuple(cast(list[int], context.scratch.load(key)))
+    if not block:
+        reader = _reader(context, halo) or CellReader(context.pixels, (), cells.size, 0)
+        context.scratch.save(key, block := reader.best_block(is_chosen, most_cells, least_blocks))
+
+    def complete(work: Work) -> Work:
+        own = reading_blocks.cells_in(cells, work.box)
+        others = [list(map(arguments, own))] if arguments else []
+        return Work(work.cell, work.box, (own, *others), made_from=(hash(tuple(own)),))
+
+    return replace(reading_blocks.blocks_of(cells, block), complete=complete)
+
+
+def _reader(context: ImageContext, halo: int | None) -> CellReader | None:
+    pixels, cell = context.pixels, cell_shape(len(context.pixels.shape))
+    return None if halo is None else CellReader(pixels, context.chunks, cell, halo)
+
+
+def _block_pass(
+    context: ImageContext,
+    name: str,
+    task: Callable[..., Item],
+    combine: Combine[Item, Result],
+    halo: int | None,
+    writes: Sequence[ReadableArray],
+    blocks: Cells,
+) -> BlockPass[Result]:
+    return BlockPass(
+        name=name,
+        records=context.scratch.records(name),
+        recipe=f"blocks of {blocks.size}",
+        task=task,
+        combine=cast(Combine[object, Result], combine),
+        reader=_reader(context, halo),
+        scratch=context.scratch,
+        writes=writes,
     )
-    finished = FinishedPass.of(work, context.executor, chosen, None)
-    for array in writes if cells else ():
-        scratch.require(array, (cell_box(cell, shape) for cell in cells))
-    return finished
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sweep(Pass[Result]):
+    task: Callable[..., Result]
+    batches_per_worker: int = 2  # A solver makes many short sweeps.
+
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Result, Checksums]]:
+        return ((self.task(work.cell, *work.arguments), ()) for work in batch)
 
 
 def sweep(
     context: ImageContext,
     task: Callable[..., Result],
-    cells: Iterable[Cell],
-    shape: Shape,
-    side: int,
+    cells: Cells,
     advance: PixelCounter = events.ignore,
-    arguments: Mapping[Cell, object] | None = None,
+    arguments: Arguments | None = None,
 ) -> Iterator[tuple[Cell, Result]]:
     """Run a pass without records on the cells of any array; yield them with their results."""
-    work = CellPass(name=getattr(task, "func", task).__name__, task=task, scratch=context.scratch)
-    chosen = grid.as_cells(cells, shape, side)
-    chosen = chosen if arguments is None else _with_arguments(chosen, arguments)
-    return ((each.cell, each.result) for each in work.run(context.executor, chosen, advance))
-
-
-def read_cells(
-    context: ImageContext,
-    name: str,
-    summarise: Callable[[Window, Box], Result],
-    halo: int,
-    from_json: Callable[[Any], Result] | None,
-) -> Iterator[tuple[Cell, Result]]:
-    """Run a pass of `summarise(window, box)` on the cells that may hold data, with their halos.
-
-    A lazy image is computed once for all cells, and is not stored.
-    """
-    pixels, scratch = context.pixels, context.scratch
-    if is_dask_array(pixels):
-        from facetflow.tiling import overlap  # It imports Dask.
-
-        results = overlap.summarise_boxes(pixels, sides := cell_shape(pixels.ndim), halo, summarise)
-        return ((boxes.cell_index(box, sides), result) for box, result in results)
-    task, records = functools.partial(_read_cell, pixels, summarise, halo), scratch.records(name)
-    work = CellPass(name=name, records=records, task=task, scratch=scratch, restore=from_json)
-    return ((d.cell, d.result) for d in work.run(context.executor, context.cells(grid.SIDE)))
-
-
-def _read_cell(
-    pixels: ReadableArray, summarise: Callable[[Window, Box], Result], halo: int, cell: Cell
-) -> Result:
-    box = cell_box(cell, pixels.shape)
-    return summarise(Window.read(pixels, boxes.widen(box, halo, boxes.whole(pixels.shape))), box)
+    work = _Sweep(name=getattr(task, "func", task).__name__, task=task)
+    if arguments:
+        cells = replace(cells, complete=lambda w: w._replace(arguments=(arguments(w.cell),)))
+    return ((each.cell, each.result) for each in work.run(context.executor, cells, advance))

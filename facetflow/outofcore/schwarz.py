@@ -8,27 +8,30 @@ twice, and a solve that was killed carries on from where it was.
 
 import contextlib
 import functools
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from facetflow import events
 from facetflow.errors import JobError
-from facetflow.outofcore import cells, hierarchy
-from facetflow.outofcore.cells import Cell
+from facetflow.outofcore import hierarchy
+from facetflow.outofcore.cells import Cell, as_cells
 from facetflow.outofcore.hierarchy import RATIO, CoarseLevel, Level, Problem, Update
 from facetflow.outofcore.passes import FinishedPass, sweep
+from facetflow.outofcore.separate import solve_separately
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray
-from facetflow.raster.boxes import Box
+from facetflow.raster.arrays import BoolArray, FloatArray
+from facetflow.raster.boxes import Shape
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.executors import PixelCounter, Result
 
 MAX_SWEEPS, MAX_COARSE_SWEEPS = 60, 4
-FLOATS_PER_PIXEL = 44  # The most float64 values that solving a subdomain holds.
-
-Summary = TypeVar("Summary")
+# The changes fall as a geometric series, whose remainder is the error. The first ones fall faster
+# than the slowest errors do, so no rate below the least is believed.
+LEAST_RATE, MOST_RATE = 0.5, 0.95
+ALMOST = 10  # Until the changes are within so many tolerances, only the rims are swept.
+SOLVED_AT_ONCE = 0.1  # The error of unknowns that no sweep changes again, over the tolerance.
 
 
 class Convergence(NamedTuple):
@@ -40,100 +43,61 @@ class Convergence(NamedTuple):
         return {"solver_passes": self.sweeps, "solver_residual": self.error}
 
 
-def task_bytes(halo: int = 0) -> int:
-    """Return the memory that one task takes, if some tasks read their cells with this halo."""
-    return 8 * FLOATS_PER_PIXEL * (cells.SIDE + max(hierarchy.OVERLAP, 2 * halo)) ** 2
-
-
 def solve(
     context: ImageContext,
     problem: Problem,
-    set_up: FinishedPass[Summary],
-    unknown_cells: Iterable[Cell],
+    set_up: FinishedPass[Result],
+    unknown_cells: BoolArray,
     ranges: FloatArray,
     tolerance: float,
     record: str = "solved",
-    separate: Sequence[Box] = (),
+    groups: NDArray[np.int64] | None = None,
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
     `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
     pixels. A resumed job finds the `record`, and solves again only if the solution is damaged.
-    `separate` are boxes no larger than a cell, each around unknowns that are coupled to no others.
+    With `groups`, a first pass solves those that fit in memory, as `solve_separately` describes.
     """
     with contextlib.suppress(KeyError):
         sweeps, error, digest = cast(tuple[int, float, str], context.scratch.load(record))
         if digest == set_up.digest:
             return Convergence(sweeps, error)
-    tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
-    _solve_separate(context, problem, separate, tolerances)
-    convergence = _iterate(context, problem, unknown_cells, tolerances, tolerance)
-    context.scratch.save(record, [*convergence, set_up.after_changes(context.executor).digest])
+    tolerances, sweeps = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance), 0
+    if groups is not None:
+        left, sweeps = solve_separately(context, problem, groups, tolerances)
+        unknown_cells = unknown_cells & left
+    solver = _LevelSolver(context, problem, tolerances, "level")
+    sweeps, share = _iterate(solver, solver.subdomains_over(unknown_cells), tolerances, sweeps)
+    if share > 1:
+        worst = f"{tolerance * share:.2g}"
+        raise JobError(f"the solve did not converge: after {sweeps} passes its error is {worst}")
+    convergence = Convergence(sweeps, tolerance * share)
+    context.scratch.save(record, [*convergence, set_up.digest_after_changes(context.executor)])
     return convergence
 
 
-def _solve_separate(
-    context: ImageContext, problem: Problem, separate: Sequence[Box], tolerances: FloatArray
-) -> None:
-    """Solve each box at once, which spares it the sweeps that a border of subdomains would cost."""
-    if not separate:
-        return
-    by_cell = defaultdict[Cell, list[Box]](list)
-    cell_shape = boxes.padded((problem.side,) * 2, len(problem.x.shape), 1)
-    for box in separate:
-        by_cell[boxes.cell_index(box, cell_shape)].append(box)
-    task = functools.partial(_solve_boxes, problem, tolerances)
-    with events.track("solving voids", sum(map(boxes.size_of, separate))) as advance:
-        for chosen in _by_colour(by_cell):
-            shape, side = problem.x.shape, problem.side
-            for _, pixels in sweep(context, task, chosen, shape, side, arguments=by_cell):
-                advance(pixels)
-
-
-def _solve_boxes(problem: Problem, tolerances: FloatArray, cell: Cell, parts: Sequence[Box]) -> int:
-    for box in parts:
-        problem.solve_box(box, float(tolerances[cell[:-2]]), only_final=True)
-    return sum(map(boxes.size_of, parts))
-
-
-def _by_colour(unordered: Iterable[Cell]) -> Iterator[list[Cell]]:
-    """Yield four lists of cells. Within each, the cells lie at least a cell apart."""
-    ordered = sorted(unordered)
-    for colour in np.ndindex(2, 2):
-        yield [cell for cell in ordered if (cell[-2] % 2, cell[-1] % 2) == colour]
-
-
 def _iterate(
-    context: ImageContext,
-    problem: Problem,
-    unknown_cells: Iterable[Cell],
-    tolerances: FloatArray,
-    tolerance: float,
-) -> Convergence:
-    solver = _LevelSolver(context, problem, tolerances, "level")
-    active, errors = solver.subdomains_over(unknown_cells), np.zeros_like(tolerances)
-    previous = np.full_like(tolerances, np.inf)  # Each plane's largest change in the last sweep.
-    for sweeps in range(1, MAX_SWEEPS + 1):
-        pixels = len(active) * problem.side**2
-        tracking = events.track(f"pass {sweeps}", pixels)
-        with tracking if active else contextlib.nullcontext(events.ignore) as advance:
-            changes, active = solver.cycle(active, correct=sweeps > 1, on_pixels=advance)
-        for plane in {cell[:-2] for cell in active}:
-            # The changes fall as a geometric series, whose remainder is the error.
-            rate = np.clip(changes[plane] / previous[plane], 0.1, 0.95) if sweeps > 1 else 0.95
-            errors[plane] = changes[plane] * rate / (1 - rate)
-            previous[plane] = max(changes[plane], 1e-300)
-        active = {cell for cell in active if errors[cell[:-2]] > tolerances[cell[:-2]]}
-        if not active:
-            solver.discard_coarse_levels()
-            # Subdomains that are not coupled were each solved to a tenth of the tolerance.
-            uncoupled = np.isinf(previous) | (errors > tolerances)
-            shares = np.where(uncoupled, 0.1, errors / tolerances)
-            return Convergence(sweeps, tolerance * float(shares.max()))
-    worst = tolerance * float(np.max(errors / tolerances))
-    raise JobError(
-        f"the solve did not converge: after {MAX_SWEEPS} passes its error is {worst:.2g}"
-    )
+    solver: "_LevelSolver", active: BoolArray, tolerances: FloatArray, sweeps: int
+) -> tuple[int, float]:
+    """Sweep; return the count of all passes, and the largest error over its plane's tolerance."""
+    changes, errors = np.full_like(tolerances, np.inf), np.full_like(tolerances, SOLVED_AT_ONCE)
+    for number in range(MAX_SWEEPS):
+        if not active.any():
+            break
+        sweeps, previous, was_active = sweeps + 1, changes, active.any((-2, -1))
+        is_rough = np.asarray(previous > ALMOST * tolerances)
+        with events.track(f"pass {sweeps}", solver.pixels_of(active)) as advance:
+            changes, active, is_whole = solver.cycle(active, number > 0, is_rough, advance)
+        # Only a coarse correction shows the broad errors, and only a whole sweep the fine ones.
+        with np.errstate(all="ignore"):
+            rates = np.fmax(changes / previous, LEAST_RATE).clip(max=MOST_RATE)
+            left = np.where(is_whole & (number > 0), changes * rates / (1 - rates), np.inf)
+            left = np.where(active.any((-2, -1)), left / tolerances, 0).clip(SOLVED_AT_ONCE)
+        errors = np.where(was_active, left, errors)
+        active &= np.asarray(errors > 1)[..., None, None]
+    solver.discard_coarse_levels()
+    return sweeps, float(errors.max())
 
 
 class _LevelSolver:
@@ -144,88 +108,89 @@ class _LevelSolver:
     ) -> None:
         self._context, self._level, self._tolerances = context, level, tolerances
         self._coarse_name = f"{name}-c"  # The start of the names of all coarser levels' arrays.
-        self._restricted: set[Cell] = set()  # The cells whose coarse stencil has been written.
+        self._corrected: BoolArray | None = None  # The cells whose coarse stencil has been written.
 
-    def _sweep(
-        self, task: Callable[[Cell], Summary], chosen: Iterable[Cell], level: Level
-    ) -> Iterator[tuple[Cell, Summary]]:
-        return sweep(self._context, task, chosen, level.x.shape, level.side)
-
-    def subdomains_over(self, unknown_cells: Iterable[Cell]) -> set[Cell]:
+    def subdomains_over(self, unknown_cells: BoolArray) -> BoolArray:
         """Return the subdomains, by their cells, that overlap any of these cells.
 
         A last row or column of cells has none of its own if the overlap before it covers it.
         """
-        last_row, last_column = (
-            max(0, boxes.ceil_div(size - hierarchy.OVERLAP, self._level.side) - 1)
-            for size in self._level.x.shape[-2:]
+        marks, side = unknown_cells.copy(), self._level.side
+        marks[..., :-1, :] |= marks[..., 1:, :]
+        marks[..., :-1] |= marks[..., 1:]
+        rows, columns = (
+            boxes.ceil_div(n - hierarchy.OVERLAP, side) for n in self._level.x.shape[-2:]
         )
-        return {
-            (*plane, min(max(row - up, 0), last_row), min(max(column - left, 0), last_column))
-            for *plane, row, column in unknown_cells
-            for up, left in np.ndindex(2, 2)
-        }
+        marks[..., max(rows, 1) :, :] = marks[..., max(columns, 1) :] = False
+        return marks
+
+    def pixels_of(self, cells: BoolArray) -> int:
+        return as_cells(cells, self._level.x.shape, self._level.side).pixels
 
     def cycle(
-        self, active: set[Cell], correct: bool, on_pixels: Callable[[int], None] = events.ignore
-    ) -> tuple[FloatArray, set[Cell]]:
+        self,
+        active: BoolArray,
+        correct: bool,
+        is_rough: BoolArray,
+        advance: PixelCounter = events.ignore,
+    ) -> tuple[FloatArray, BoolArray, BoolArray]:
         """Apply a coarse-grid correction if asked, and then sweep once over the active subdomains.
 
-        Return the largest change in each plane, and the subdomains that are coupled to others.
+        Return each plane's largest change, the subdomains that are coupled to others, and the
+        planes of which all unknowns were swept. In one that `is_rough`, some may not be.
         """
         changes = self._correct(active) if correct else np.zeros_like(self._tolerances)
-        task = functools.partial(_solve_subdomain, self._level, self._tolerances)
-        coupled = set()
-        for of_colour in _by_colour(active):
-            for cell, update in self._sweep(task, of_colour, self._level):
+        coupled, is_whole = np.zeros_like(active), np.ones(changes.shape, bool)
+        task = functools.partial(_solve_subdomain, self._level, self._tolerances, is_rough)
+        for row, column in np.ndindex(2, 2):
+            chosen = np.zeros_like(active)
+            chosen[..., row::2, column::2] = active[..., row::2, column::2]
+            cells = as_cells(chosen, self._level.x.shape, self._level.side)
+            for cell, update in sweep(self._context, task, cells, advance):
                 changes[cell[:-2]] = max(changes[cell[:-2]], update.largest_change)
-                if update.is_coupled:
-                    coupled.add(cell)
-                on_pixels(self._level.side**2)
-        return changes, coupled
+                is_whole[cell[:-2]] &= update.is_whole
+                coupled[cell] = update.is_coupled
+        return changes, coupled, is_whole
 
-    def _correct(self, active: set[Cell]) -> FloatArray:
+    def _correct(self, active: BoolArray) -> FloatArray:
         """Solve for the error on the coarser level and add it; return the largest changes."""
-        fine, (coarse, coarse_solver) = self._level, self._below
-        nodes_per_cell = fine.side // RATIO
-        planes = {cell[:-2] for cell in active}
-        near = {c for c in self._restricted or self._cells_under(active) if c[:-2] in planes}
-        restrict = functools.partial(hierarchy.restrict, fine, coarse, not self._restricted)
-        list(sweep(self._context, restrict, near, coarse.x.shape, nodes_per_cell))
-        self._restricted |= near
+        context, fine, (coarse, coarse_solver) = self._context, self._level, self._below
+        if is_first := self._corrected is None:
+            self._corrected = _and_next(active)
+        cells = self._corrected & active.any((-2, -1), keepdims=True)
+        # The nodes of a cell overhang it, and the last ones the image.
+        under, side = (
+            _and_next(np.pad(cells, [(0, 0)] * (cells.ndim - 2) + [(0, 1)] * 2)),
+            fine.side,
+        )
+        squares = _regrouped(
+            under, coarse.restricted_side * RATIO // side, coarse.x.shape, coarse.restricted_side
+        )
+        restrict = functools.partial(hierarchy.restrict, fine, coarse, is_first)
+        list(sweep(context, restrict, as_cells(squares, coarse.x.shape, coarse.restricted_side)))
 
-        coarse_cells = {
-            (*c[:-2], *(k * nodes_per_cell // coarse.side for k in c[-2:])) for c in near
-        }
-        list(self._sweep(coarse.clear, coarse_cells, coarse))
+        coarse_cells = _regrouped(under, coarse.side * RATIO // side, coarse.x.shape, coarse.side)
+        if not is_first:
+            list(sweep(context, coarse.clear, as_cells(coarse_cells, coarse.x.shape, coarse.side)))
         coarse_solver.solve_roughly(coarse_cells)
 
         largest = np.zeros_like(self._tolerances)
-        down, across = boxes.cell_counts(fine.x.shape[-2:], (fine.side, fine.side))
-        inside = [cell for cell in near if cell[-2] < down and cell[-1] < across]
         prolong = functools.partial(hierarchy.prolong, fine, coarse)
-        for cell, change in self._sweep(prolong, inside, fine):
+        for cell, change in sweep(context, prolong, as_cells(cells, fine.x.shape, side)):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
 
-    def solve_roughly(self, unknown_cells: set[Cell]) -> None:
+    def solve_roughly(self, unknown_cells: BoolArray) -> None:
         """Run a few cycles, until the changes have fallen twentyfold."""
-        changes, active = self.cycle(self.subdomains_over(unknown_cells), correct=False)
-        small_enough = np.maximum(0.05 * changes, self._tolerances / 10)
-        for _ in range(MAX_COARSE_SWEEPS - 1):
-            if not active or (changes <= small_enough).all():
+        never = np.zeros(self._tolerances.shape, bool)
+        changes, active, _ = self.cycle(self.subdomains_over(unknown_cells), False, never)
+        for number in range(MAX_COARSE_SWEEPS - 1):
+            if not active.any():
                 break
-            changes, active = self.cycle(active, correct=True)
-
-    def _cells_under(self, subdomains: set[Cell]) -> set[Cell]:
-        """Return this level's cells whose coarse nodes affect these subdomains."""
-        nodes = self._level.side // RATIO
-        per_cell = boxes.padded((nodes, nodes), len(self._level.x.shape), 1)
-        return {
-            boxes.cell_index(part, per_cell)
-            for cell in subdomains
-            for part in boxes.split(hierarchy.nodes_under(self._level.subdomain(cell)), per_cell)
-        }
+            last, active, _ = self.cycle(active, True, never)
+            changes = changes if number else np.maximum(changes, last)
+            if (last <= np.maximum(0.05 * changes, self._tolerances / 10)).all():
+                break
 
     @functools.cached_property
     def _below(self) -> tuple[CoarseLevel, "_LevelSolver"]:
@@ -235,8 +200,29 @@ class _LevelSolver:
         return level, _LevelSolver(self._context, level, self._tolerances, self._coarse_name)
 
     def discard_coarse_levels(self) -> None:
-        self._context.scratch.discard(self._coarse_name)
+        is_large = self._corrected is not None and self._corrected.sum() > 1000
+        self._context.scratch.discard(
+            self._coarse_name, self._context.executor if is_large else None
+        )
 
 
-def _solve_subdomain(level: Level, tolerances: FloatArray, cell: Cell) -> Update:
-    return level.solve_subdomain(cell, float(tolerances[cell[:-2]]))
+def _and_next(cells: BoolArray) -> BoolArray:
+    """Add to some cells those below them and to their right."""
+    marks = cells.copy()
+    marks[..., 1:, :] |= marks[..., :-1, :]
+    marks[..., 1:] |= marks[..., :-1]
+    return marks
+
+
+def _regrouped(cells: BoolArray, count: int, shape: Shape, side: int) -> BoolArray:
+    """Mark the squares of an array that hold any of some cells. Each is `count` cells wide."""
+    for axis in (-2, -1):
+        cells = np.logical_or.reduceat(cells, np.arange(0, cells.shape[axis], count), axis)
+    down, across = boxes.cell_counts(shape[-2:], (side, side))
+    return cells[..., :down, :across]
+
+
+def _solve_subdomain(
+    level: Level, tolerances: FloatArray, is_rough: BoolArray, cell: Cell
+) -> Update:
+    return level.solve_subdomain(cell, float(tolerances[cell[:-2]]), bool(is_rough[cell[:-2]]))

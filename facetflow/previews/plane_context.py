@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,7 @@ class Samples:
 
 @dataclass(frozen=True)
 class PlaneContext(ImageContext):
-    """Samples `planes` where it is asked for all. No plane is sampled twice for one statistic."""
+    """No plane is sampled twice for one statistic."""
 
     planes: Box = ()  # Along the leading axes.
     samples: Samples = field(default_factory=Samples)
@@ -40,7 +40,7 @@ class PlaneContext(ImageContext):
     @classmethod
     def of(cls, context: ImageContext, planes: Box, samples: Samples) -> Self:
         inherited = {each.name: getattr(context, each.name) for each in fields(context)}
-        return cls(**inherited, planes=planes, samples=samples)
+        return replace(cls(**inherited, samples=samples), planes=planes)
 
     def cells(self, side: int) -> Cells:
         """Of a large plane, only the cells under the crops and some that are spread over it."""
@@ -53,15 +53,6 @@ class PlaneContext(ImageContext):
             for crop in self.samples.crops:
                 wanted[plane][boxes.cells_under(crop[-2:], (side, side))] = True
         return cells.only(wanted)
-
-    def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
-        """The other planes get NaN."""
-        found = self.sample_planes(statistic, Sampling())
-        values = np.array(list(found.values()))
-        result = np.full((*self.pixels.shape[:-2], values.shape[1]), np.nan, values.dtype)
-        for plane, each in zip(found, values, strict=True):
-            result[plane] = each
-        return result
 
     def sample_planes(
         self,

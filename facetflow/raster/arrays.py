@@ -54,8 +54,10 @@ class Window:
 
 def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
     """Yield the index of each element that is not 0, without making a list of them."""
-    for flat in np.flatnonzero(array):
-        yield tuple(map(int, np.unravel_index(flat, array.shape)))
+    flat, step = array.reshape(-1), 2**16
+    for start in range(0, flat.size, step):
+        found = np.unravel_index(start + np.flatnonzero(flat[start : start + step]), array.shape)
+        yield from zip(*(axis.tolist() for axis in found), strict=True)
 
 
 def is_all_missing(pixels: np.ndarray) -> bool:

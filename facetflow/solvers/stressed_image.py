@@ -19,7 +19,7 @@ from facetflow.kernels.compiler import Plane
 from facetflow.raster.boxes import round_up
 
 FULL_SCALE = 255
-FIRST_FOLDS = 4  # The error should fall by e so many times before it is first measured.
+FIRST_FOLDS = 4.0  # The error should fall by e so many times before it is first measured.
 MOST_CHECKS = 100
 SLOW_SHARE = 0.5  # Of a sweep's largest change, the most that is of errors which do not oscillate.
 

@@ -1,15 +1,18 @@
 """Run tasks on the workers of a Dask scheduler, which may come and go."""
 
 import contextlib
+import functools
 import itertools
 import math
+import pickle
 import re
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import partial
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Generic, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 from facetflow import events
 from facetflow.errors import JobError
@@ -34,6 +37,9 @@ if TYPE_CHECKING:
 
 LEAST_EXPECTED_WORKERS = 8  # An adaptive cluster grows only while tasks wait.
 ATTEMPTS_TO_ASK = 10
+METADATA = "facetflow"  # The key under which a scheduler holds what tasks have in common.
+MOST_RESENT_BYTES = 2**14  # What tasks have in common is sent only once if it is larger.
+REPORTS_PER_SECOND = 50  # Of progress, from all workers together. They pass the scheduler.
 FAILURES_WITHOUT_PROGRESS = 2  # Each is several lost workers: Dask's `allowed-failures` plus one.
 
 
@@ -113,7 +119,8 @@ class Cluster:
         submitted, queue = _Submitted(self.client, task), iter(items)
         with _scheduler_errors(), contextlib.closing(submitted):
             while True:
-                room = IN_FLIGHT * self.expected_workers - len(submitted)
+                submitted.workers = self.expected_workers
+                room = IN_FLIGHT * submitted.workers - len(submitted)
                 for item in itertools.islice(queue, max(0, room)):
                     submitted.add(item)
                 if not submitted:
@@ -151,21 +158,31 @@ class _Submitted(Generic[Result]):
         # Dask's threads only post pixel counts and finished futures here. So `on_pixels` runs in
         # the caller's thread, where an exception from it stops the job.
         self._inbox: SimpleQueue[int | DaskFuture] = SimpleQueue()
-        self._subscribed = False
+        self._sent: bytes | None = None  # The task, pickled; empty if the scheduler holds it.
+        self.workers = 1
 
     def __len__(self) -> int:
         return len(self._running)
 
     def add(self, item: object, failures: int = 0) -> None:
-        if not self._subscribed:
+        if self._sent is None:
             self._client.subscribe_topic(self._topic, lambda event: self._inbox.put(event[1]))
-            self._subscribed = True
-        work = _RemoteTask(partial(self._task, item), self._topic, __version__)
+            self._sent = self._shared()
+        interval = self.workers / REPORTS_PER_SECOND
+        work = _RemoteTask(self._sent, item, self._topic, interval, __version__)
         # Dask learns how long tasks take, and so how many workers to ask for, by their keys' start.
         name = re.sub(r"[^a-zA-Z]", "", _name_of(self._task))
         future = self._client.submit(work, key=f"facetflow_{name}-{uuid.uuid4().hex}")
         self._running[future] = _Attempt(item, self._progress, failures)
         future.add_done_callback(self._inbox.put)
+
+    def _shared(self) -> bytes:
+        from distributed.protocol.pickle import dumps
+
+        if len(content := dumps(self._task)) <= MOST_RESENT_BYTES:
+            return bytes(content)
+        self._client.set_metadata([METADATA, self._topic], content)
+        return b""
 
     def wait(self, on_pixels: PixelCounter) -> Iterator[Outcome[Result]]:
         """Wait until at least one task has ended, and pass on the pixel counts meanwhile."""
@@ -181,11 +198,13 @@ class _Submitted(Generic[Result]):
         for future in ended:
             attempt = self._running.pop(future)
             try:
-                outcome = future.result()
+                outcome, unreported = future.result()
             except KilledWorker as error:
                 self._try_again(attempt, error)
             else:
                 self._progress += 1
+                if unreported:
+                    on_pixels(unreported)
                 yield outcome
 
     def _try_again(self, attempt: _Attempt, error: Exception) -> None:
@@ -201,9 +220,11 @@ class _Submitted(Generic[Result]):
     def close(self) -> None:
         for future in self._running:
             future.release()
-        if self._subscribed and self._client.status == "running":
+        if self._sent is not None and self._client.status == "running":
             with contextlib.suppress(Exception):  # The scheduler may be gone.
                 self._client.unsubscribe_topic(self._topic)
+                if not self._sent:
+                    self._client.set_metadata([METADATA, self._topic], None)
 
 
 def _name_of(task: Callable[..., object]) -> str:
@@ -213,18 +234,43 @@ def _name_of(task: Callable[..., object]) -> str:
     return of_pass + getattr(task, "__name__", type(task).__name__)
 
 
-class _RemoteTask(Generic[Result]):
-    """A task as a worker runs it.
+class _RemoteTask:
+    """A task as a worker runs it. It returns its outcome, and the pixels that it has not reported.
 
     It is a plain class, so that Dask does not scan its arguments for keys or print them in logs.
     """
 
-    def __init__(self, task: Callable[[], Result], topic: str, version: str) -> None:
-        self.task, self.topic, self.version = task, topic, version
+    def __init__(
+        self, task: bytes, item: object, topic: str, interval: float, version: str
+    ) -> None:
+        self.task, self.item, self.topic = task, item, topic
+        self.interval, self.version = interval, version
 
-    def __call__(self) -> Outcome[Result]:
+    def __call__(self) -> tuple[Outcome[object], int]:
         from distributed import get_worker
 
         if self.version != __version__:
             raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
-        return run_task(self.task, partial(get_worker().log_event, self.topic))
+        worker, unreported, due = get_worker(), 0, time.monotonic() + self.interval
+
+        def report(pixels: int) -> None:
+            nonlocal unreported, due
+            unreported += pixels
+            if time.monotonic() >= due:
+                worker.log_event(self.topic, unreported)
+                unreported, due = 0, time.monotonic() + self.interval
+
+        task = pickle.loads(self.task) if self.task else _held_by_scheduler(self.topic)
+        return run_task(partial(task, self.item), report), unreported
+
+
+@functools.lru_cache(maxsize=2)
+def _held_by_scheduler(topic: str) -> Callable[[object], object]:
+    from distributed import get_worker
+    from distributed.utils import sync
+
+    worker = get_worker()
+    content = sync(worker.loop, worker.scheduler.get_metadata, keys=[METADATA, topic], default=None)
+    if content is None:
+        raise CancelledError  # Its job has ended.
+    return cast(Callable[[object], object], pickle.loads(content))

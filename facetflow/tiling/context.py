@@ -47,8 +47,8 @@ class Scratch(Protocol):
     def load(self, key: str) -> object:
         """Return a value that was saved, or raise `KeyError` if it is absent or damaged."""
 
-    def discard(self, prefix: str) -> None:
-        """Delete the arrays whose names start like this."""
+    def discard(self, prefix: str, executor: Executor | None = None) -> None:
+        """Delete the arrays whose names start like this; with an executor, by its workers."""
 
 
 class MemoryScratch(Scratch):
@@ -80,9 +80,12 @@ class ImageContext:
     occupancy: Occupancy = Occupancy()
     rasters: Mapping[str, AlignedRaster] = field(default_factory=dict)  # By the option's name.
     # Set if the pixels are lazy, and there is no scratch storage yet. See `stored`.
-    store: Callable[[Sequence[Box]], "ImageContext"] | None = None
+    store: Callable[[Iterable[Box]], "ImageContext"] | None = None
+    chunks: Shape = ()  # The pieces in which the pixels are decoded, if they are.
+    # The planes that will be computed, if not all. Cells and samples are of these by default.
+    planes: Box | None = None
 
-    def stored(self, needed: Sequence[Box]) -> "ImageContext":
+    def stored(self, needed: Iterable[Box]) -> "ImageContext":
         """Return a context in which tasks can read these boxes and the rasters, again and again."""
         return self.store(needed) if self.store else self
 
@@ -93,15 +96,24 @@ class ImageContext:
     def cells(self, side: int) -> Cells:
         """Return those cells of a grid of squares that may hold data."""
         size = boxes.padded((side, side), len(self.pixels.shape), 1)
-        return Cells(self.pixels.shape, size, self.occupancy.in_cells(self.pixels.shape, side))
+        cells = Cells(self.pixels.shape, size, self.occupancy.in_cells(self.pixels.shape, side))
+        is_wanted = np.zeros((*self.pixels.shape[:-2], 1, 1), bool)
+        is_wanted[self.planes or ()] = True
+        return cells.only(is_wanted)
 
     def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
         """Return a statistic of each plane's sample, as an array of shape (*leading axes, n).
 
         `statistic` takes a stack of square patches, with NaN for missing, and returns n numbers.
+        Any planes that will not be computed get NaN.
         """
-        leading, found = self.pixels.shape[:-2], self.sample_planes(statistic, Sampling())
-        return np.array([found[plane] for plane in np.ndindex(leading)]).reshape(*leading, -1)
+        found = self.sample_planes(statistic, Sampling())
+        values = np.array(list(found.values())).reshape(len(found), -1)
+        shape, dtype = (*self.pixels.shape[:-2], values.shape[1]), np.result_type(values, "f2")
+        result = np.full(shape, np.nan, dtype)
+        for plane, each in zip(found, values, strict=True):
+            result[plane] = each
+        return result
 
     def sample_planes(
         self,
@@ -118,10 +130,11 @@ class ImageContext:
         """
         leading = self.pixels.shape[:-2]
         together = boxes.padded(self.planes_per_read, len(leading), 1)
-        groups = boxes.split(boxes.whole(leading), together)
+        groups = boxes.split(self.planes or boxes.whole(leading), together)
         if planes is not None:
             groups = map(boxes.at, planes)
         if slabs:
+            planes = boxes.indices(self.planes) if planes is None and self.planes else planes
             around = {boxes.corner_of(s := slabs.around(p, leading)): s for p in planes or ()}
             groups = slabs.all_of(leading) if planes is None else iter(around.values())
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]

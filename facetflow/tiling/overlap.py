@@ -67,9 +67,11 @@ def summarise_boxes(
 ) -> list[tuple[Box, Result]]:
     """Compute an image once, and return a result for each box of a regular grid.
 
-    `summarise` gets a window that covers the box with its halo, which is no wider than any box.
+    `summarise` gets a window that covers the box with its halo.
     """
     tiles = image.rechunk(tuple(map(boxes.round_up, image.chunksize, cell)))
+    halos = boxes.padded((halo, halo), image.ndim, 0)
+    tiles = tiles.rechunk(tuple(map(merge_thin_chunks, tiles.chunks, halos)))
     borders, whole = _borders(tiles), boxes.whole(image.shape)
 
     def summarise_tile(pixels: np.ndarray, block_id: Index = ()) -> np.ndarray:
@@ -78,7 +80,7 @@ def summarise_boxes(
         results.fill([(box, summarise(window, box)) for box in boxes.split(tile, cell)])
         return results
 
-    with_halos = _with_halos(tiles, boxes.padded((halo, halo), image.ndim, 0), None)
+    with_halos = _with_halos(tiles, halos, None)
     meta, name = np.empty((0,) * image.ndim, object), f"summarise-{uuid.uuid4().hex}"
     results = with_halos.map_blocks(summarise_tile, chunks=(1,) * image.ndim, meta=meta, name=name)
     return list(itertools.chain.from_iterable(results.compute().flat))

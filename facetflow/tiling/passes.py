@@ -25,8 +25,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, report_pixels
 
 Checksums: TypeAlias = tuple[int, ...]
-# A batch has at most so many cells or pixels, and each worker gets so many batches if it can.
-MOST_CELLS, MOST_PIXELS, BATCHES_PER_WORKER = 16, 2**22, 8
+MOST_CELLS = 256  # In a batch.
 
 
 class Records(Protocol):
@@ -81,11 +80,13 @@ class Cells:
 
     @property
     def pixels(self) -> int:
-        axes = zip(self.shape, self.size, self.is_chosen.nonzero(), strict=True)
-        return int(np.prod([np.minimum(side, n - k * side) for n, side, k in axes], axis=0).sum())
+        total: np.ndarray = self.is_chosen
+        for length, side in zip(self.shape[::-1], self.size[::-1], strict=True):
+            total = total.sum(-1) * side - total[..., -1:].sum(-1) * (-length % side)
+        return int(total)
 
 
-def batched(items: Iterable[Item], size: int = MOST_CELLS) -> Iterator[list[Item]]:
+def batched(items: Iterable[Item], size: int = 16) -> Iterator[list[Item]]:
     queue = iter(items)
     while batch := list(itertools.islice(queue, size)):
         yield batch
@@ -98,6 +99,9 @@ class Pass(ABC, Generic[Result]):
     name: str  # The stage that the progress shows.
     records: Records | None = None  # None if no later run may keep its cells.
     recipe: str = ""  # All else that decides what it writes.
+    # More batches even out the workers' shares, and fewer spare a cluster's scheduler.
+    batches_per_worker: int = 8
+    most_pixels: int = 2**28  # In a batch.
 
     @abstractmethod
     def compute(self, batch: Sequence[Work]) -> Iterable[tuple[Result, Checksums]]:
@@ -118,9 +122,7 @@ class Pass(ABC, Generic[Result]):
     ) -> Iterator[Done[Result]]:
         """Yield each cell, kept or computed, in any order. `advance` replaces its own progress."""
         is_open = np.ones(cells.is_chosen.shape, bool)
-        share = len(cells) // (BATCHES_PER_WORKER * executor.expected_workers)
-        size = max(1, min(MOST_CELLS, MOST_PIXELS // math.prod(cells.size), share))
-        is_silent = advance or not len(cells)
+        size, is_silent = self.batch_size(executor, cells), advance or not len(cells)
         stage = contextlib.nullcontext(advance) if is_silent else None
         with stage or events.track(self.name, cells.pixels) as count:
             recorded = batched(cells.only(self.recorded(is_open.shape)), size)
@@ -128,6 +130,10 @@ class Pass(ABC, Generic[Result]):
                 is_open[done.cell] = False
                 yield done
             yield from self.do(executor, batched(cells.only(is_open), size), count or events.ignore)
+
+    def batch_size(self, executor: Executor, cells: Cells) -> int:
+        share = boxes.ceil_div(len(cells), self.batches_per_worker * executor.expected_workers)
+        return max(1, min(MOST_CELLS, self.most_pixels // math.prod(cells.size), share))
 
     def recorded(self, counts: Shape) -> BoolArray:
         """Mark the cells of a grid that have a record, whether or not it still matches."""
@@ -153,6 +159,15 @@ class Pass(ABC, Generic[Result]):
         if self.records:
             self.records.save(_key(work), [result, self._checksum(work, checksums)])
         return Done(work.cell, result, checksums)
+
+    def renew(self, batch: Sequence[Work]) -> list[Done[Result]]:
+        """Make the cells' records match what is stored for them now, and keep their results."""
+        done = []
+        for work in batch if self.records else ():
+            with contextlib.suppress(KeyError):  # A later run then computes the cell again.
+                result, _ = cast(list[Result], cast(Records, self.records).load(_key(work)))
+                done.append(self.record(work, result, self.stored(work)))
+        return done
 
     def _checksum(self, work: Work, checksums: Checksums) -> int:
         return zlib.crc32(repr((self.recipe, work.made_from, checksums)).encode())

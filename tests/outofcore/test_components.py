@@ -1,33 +1,42 @@
-"""Labels that span cells are those of labelling the whole image."""
+"""Components that are joined across cells are those of labelling the whole image."""
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
-from facetflow.outofcore.cells import cell_box
-from facetflow.outofcore.components import JoinedComponents, encode_edges
+from facetflow.kernels.fill.runs import SIDES, STENCIL, Runs
+from facetflow.outofcore.components import Components, contacts_of
+from facetflow.raster import boxes
 from tests.support import blobs
 
-SHAPE = (150, 200)
+SHAPE, SIDE = (50, 65), 16
 
 
-@pytest.mark.parametrize("by_class", [False, True])
-@pytest.mark.usefixtures("small_cells")
-def test_the_numbers_are_those_of_the_whole_image(by_class):
-    mask, is_left = blobs(SHAPE, 4, 0.5), np.arange(SHAPE[1]) < 128
-    whole = ndimage.label(mask)[0]
-    if by_class:
-        whole = np.where(
-            is_left, ndimage.label(mask & is_left)[0], -ndimage.label(mask & ~is_left)[0]
-        )
-    edges, expected, sides = {}, [], []
-    for cell in np.ndindex(3, 4):
-        own = ndimage.label(mask[box := cell_box(cell, SHAPE)])[0]
-        edges[cell], numbers = encode_edges([own[0], own[-1], own[:, 0], own[:, -1]])
-        expected += [whole[box][own == each + 1][0] for each in numbers]
-        sides += [cell[1] < 2] * len(numbers)
-    side = np.array(sides)
-    joins = (lambda first, second: side[first] == side[second]) if by_class else None
-    found = JoinedComponents(edges, SHAPE, joins).numbers
-    assert len(set(found)) < len(found)
-    assert len(set(zip(found, expected, strict=True))) == len(set(found)) == len(set(expected))
+def of_cell(image, cell, connectivity):
+    """The values are the sizes in the cell, and the parts have the first pixel of each run."""
+    box = boxes.square_cell(cell, SIDE, SHAPE)
+    window = boxes.widen(box, 2, boxes.whole(SHAPE))
+    runs = Runs.of_missing(image[window], boxes.corner_of(window))
+    labels, inside = runs.components(connectivity).labels, runs.meet(box)
+    own = runs.select(inside).cut_to(box)
+    sizes = np.bincount(labels[inside], own.stops - own.starts, labels.max(initial=-1) + 1)
+    contacts = contacts_of(runs, labels, box, SHAPE, connectivity)
+    return Components.of([sizes, contacts, np.c_[labels[inside], own.rows, own.starts]], 1, 2)
+
+
+@pytest.mark.parametrize(("connectivity", "share"), [(SIDES, 0.55), (STENCIL, 0.17)])
+@pytest.mark.parametrize("seed", range(12))
+def test_in_any_order_of_joining(connectivity, share, seed):
+    random = np.random.default_rng(seed)
+    missing = random.random(SHAPE) < share if seed % 3 else blobs(SHAPE, 2, share, seed)
+    image = np.where(missing, np.nan, 0)
+    tables = [of_cell(image, cell, connectivity) for cell in np.ndindex(4, 5)]
+    while len(tables) > 1:
+        some = [tables.pop(random.integers(len(tables))) for _ in range(min(3, len(tables)))]
+        tables.append(Components.together(some).joined([np.add]))
+    runs, (found,) = Runs.of_missing(image, (0, 0)), tables
+    whole = runs.components(connectivity)
+    numbers, rows, columns = found.parts.T
+    expected = runs.paint(whole.labels, boxes.whole(SHAPE))[rows, columns]
+    assert not found.is_open.any()
+    assert len(set(zip(numbers, expected, strict=True))) == len(set(numbers)) == len(whole.sizes)
+    assert (found.values[numbers, 0] == whole.sizes[expected]).all()

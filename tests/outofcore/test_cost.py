@@ -32,7 +32,7 @@ def test_small_voids_need_no_scratch_storage(options, small_cells, tmp_path):
     expected = ff.fill(image, **options)["image"]
     assert expected[60:70, 60:70].notnull().all()
     source, steps = write_zarr(tmp_path / "in.zarr", image), [{"op": "fill", **options}]
-    with files_written(tmp_path, "scratch-*/*/*/zarr.json") as arrays:
+    with files_written(tmp_path, "scratch-*/*/*/c/*/*") as arrays:
         same(ff.run(steps, source, tmp_path / "out.zarr", tile=64)["image"], expected)
     assert arrays == []
     with dask.config.set({"temporary-directory": str(tmp_path / "absent")}):

@@ -19,7 +19,7 @@ def run_on_cluster(step, image, folder, scheduler):
     return result
 
 
-def test_a_void_along_three_subdomains(scheduler, tmp_path):
+def test_a_void_along_three_subdomains(only_subdomains, scheduler, tmp_path):
     image = hills(STRIP)
     image[3:-3, 5:-5] = np.nan
     expected = reference.minimise(reference.plate(), np.ones(STRIP, bool), np.isnan(image), image)
@@ -44,7 +44,7 @@ def test_a_weighted_plate_that_hangs_between_two_far_ends(scheduler, tmp_path):
     assert_close(result["image"], plane, np.ptp(plane))
 
 
-def test_a_void_over_four_subdomains_has_no_seams():
+def test_a_void_over_four_subdomains_has_no_seams(only_subdomains):
     y, x = np.indices((940, 940)) / 100
     cubic = x**3 - 2 * x * x * y + y * y  # A thin plate passes through any cubic.
     result = ff.fill(np.pad(np.full((920, 920), np.nan), 10) + cubic)

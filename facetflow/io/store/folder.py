@@ -11,6 +11,7 @@ from facetflow.io.locations import Location
 from facetflow.io.store import manifest
 from facetflow.io.store.lease import LEASE_FILE, Lease
 from facetflow.io.store.manifest import ArrayChecksums, Manifest
+from facetflow.io.store.removal import remove_folder
 from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus
 from facetflow.io.store.targets import COMMAND_FILE, WORK_FOLDER
 from facetflow.io.zarr_array import ZarrArray
@@ -25,6 +26,7 @@ class ResultFolder:
     location: Location
     work: Location  # For all that serves only to resume the job.
     lease: Lease
+    executor: Executor | None = None  # Set if the work folder is large enough for it to delete.
 
     def path_of(self, array: ZarrArray) -> str:
         return array.location.url.removeprefix(f"{self.location.url}/")
@@ -87,7 +89,7 @@ class ResultFolder:
         """Delete what starts so in the work folder, but for the lease and `keep`."""
         for name in sorted(self.work.children(), key=lambda name: name == COMMAND_FILE):
             if name.startswith(prefix) and not name.startswith(LEASE_FILE) and name != keep:
-                self.lease.remove(self.work / name)
+                remove_folder(self.work / name, self.lease, self.executor)
 
     def replace_by_new(self, executor: Executor, keeps_others: bool = False) -> None:
         """Put the finished result at `REPLACEMENT` in this one's place. It can be repeated.

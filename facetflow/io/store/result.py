@@ -9,9 +9,10 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
 import xarray as xr
 
 from facetflow import events
@@ -23,6 +24,7 @@ from facetflow.io.store.damage import Damage
 from facetflow.io.store.folder import REPLACEMENT, ResultFolder
 from facetflow.io.store.layout import Layout
 from facetflow.io.store.manifest import ArrayChecksums, Manifest
+from facetflow.io.store.removal import MANY_FILES
 from facetflow.io.store.scratch import StoredScratch, temporary_folder
 from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus, group_attributes
 from facetflow.io.store.targets import COMMAND_FILE, WORK_FOLDER
@@ -245,6 +247,8 @@ class ResultStore(ABC):
     def finish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         """Mark the result as finished, given the checksums of its images, which are on the disk."""
         self._publish({name: self.folder.confirm(each) for name, each in written.items()}, executor)
+        if any(np.count_nonzero(each.values) >= MANY_FILES for each in written.values()):
+            self.folder = replace(self.folder, executor=executor)
         self.clean_up()
         self._is_open = False
 

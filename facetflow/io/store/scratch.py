@@ -10,17 +10,17 @@ from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from facetflow.io import checksums
 from facetflow.io.locations import Location
 from facetflow.io.store import lease
-from facetflow.io.store.layout import create_array
 from facetflow.io.store.lease import Lease
+from facetflow.io.store.removal import remove_folder
 from facetflow.io.store.scratch_array import ScratchArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
+from facetflow.tiling.executors import Executor
 
 
 def temporary_folder() -> Location:
@@ -60,7 +60,7 @@ class RecordFolder:
 
 @dataclasses.dataclass(frozen=True)
 class StoredScratch:
-    """Zarr arrays and records in a folder that all workers see."""
+    """Arrays and records in a folder that all workers see."""
 
     location: Location
     lease: Lease
@@ -76,18 +76,8 @@ class StoredScratch:
     def array(
         self, name: str, shape: Shape, dtype: DTypeLike, chunk: Shape, fill: float = 0
     ) -> ScratchArray:
-        # Solves rewrite their float64 values again and again, and those hardly compress.
-        compressors = [] if np.dtype(dtype) == np.float64 else [BloscCodec(cname="lz4")]
-        array = create_array(
-            self.location / name,
-            self.lease,
-            shape=shape,
-            dtype=np.dtype(dtype),
-            chunks=boxes.padded(chunk, len(shape), 1),
-            compressors=[*compressors, Crc32cCodec()],
-            fill_value=fill,
-        )
-        return ScratchArray(array, self.lease)
+        chunks = boxes.padded(chunk, len(shape), 1)
+        return ScratchArray(self.location / name, self.lease, shape, np.dtype(dtype), chunks, fill)
 
     def require(self, array: ReadableArray, written: Iterable[Box]) -> None:
         cast(ScratchArray, array).require(written)
@@ -108,7 +98,7 @@ class StoredScratch:
     def load(self, key: str) -> object:
         return self.records("").load(key)
 
-    def discard(self, prefix: str) -> None:
+    def discard(self, prefix: str, executor: Executor | None = None) -> None:
         for name in self.location.children():
             if name.startswith(prefix):
-                self.lease.remove(self.location / name)
+                remove_folder(self.location / name, self.lease, executor)

@@ -1,59 +1,90 @@
-"""A Zarr array in scratch storage, from which no damaged or lost chunk is ever read as zeros."""
+"""An array in scratch storage, from which no damaged or lost chunk is ever read as zeros."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+import socket
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, replace
 
+import numcodecs
 import numpy as np
 
-from facetflow.errors import DamagedChunkError, JobError
+from facetflow.errors import JobError
+from facetflow.io.checksums import crc
+from facetflow.io.locations import Location
 from facetflow.io.object_set import ObjectSet
 from facetflow.io.store.lease import Lease
-from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Box, Index, Shape
+
+COMPRESSOR = numcodecs.Blosc("lz4")
 
 
+@dataclass
 class ScratchArray:
-    """Every chunk that is written is stored, even if empty, and ends in its own checksum.
+    """A chunk is a file of compressed values, which ends in a checksum of them and of their place.
 
     Two writes that run at once must not share a chunk.
     """
 
-    def __init__(self, array: ZarrArray, lease: Lease) -> None:
-        self.array, self._lease = array, lease
-
-    @property
-    def shape(self) -> Shape:
-        return self.array.shape
+    location: Location
+    lease: Lease
+    shape: Shape
+    dtype: np.dtype
+    chunks: Shape
+    fill: float
+    written: Container[Index] | None = None  # If it is known, no other chunk is looked for.
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self.array.dtype
-
     def __getitem__(self, box: Box) -> np.ndarray:
-        try:
-            return self.array[box]
-        except DamagedChunkError:
-            message = f"{self.array.location} is damaged; the same command computes it again"
-            raise JobError(message) from None
+        values = np.empty(boxes.shape_of(box), self.dtype)
+        for part in boxes.split(box, self.chunks):
+            chunk = self._read(boxes.cell_index(part, self.chunks))
+            values[boxes.relative_to(part, box)] = chunk[boxes.within_cell(part, self.chunks)]
+        return values
 
     def __setitem__(self, box: Box, block: np.ndarray) -> None:
-        for key, content in self.array.encode(box, block, keep_empty=True).items():
-            if content is not None:
-                self._lease.write(self.array.location / key, content)
+        for part in boxes.split(box, self.chunks):
+            index, chunk = boxes.cell_index(part, self.chunks), block[boxes.relative_to(part, box)]
+            if part != self._box(index):
+                values, chunk = chunk, np.require(self._read(index), requirements="W")
+                chunk[boxes.within_cell(part, self.chunks)] = values
+            content = COMPRESSOR.encode(np.ascontiguousarray(chunk, self.dtype))
+            self.lease.write(self._file(index), content + self._checksum(index, content))
+
+    def _box(self, index: Index) -> Box:
+        return boxes.cell_at(index, self.chunks, self.shape)
+
+    def _file(self, index: Index) -> Location:
+        return self.location / "/".join(map(str, ("c", *index)))
+
+    def _checksum(self, index: Index, content: bytes) -> bytes:
+        place = crc(f"{boxes.as_text(self._box(index))} {self.dtype}".encode())
+        return crc(content, place).to_bytes(4, "little")
+
+    def _read(self, index: Index) -> np.ndarray:
+        shape = boxes.shape_of(self._box(index))
+        must_exist = self.written is not None and index in self.written
+        stored = self._file(index).read() if must_exist or self.written is None else None
+        if stored is None and must_exist:
+            raise JobError(
+                f"{self._file(index)} is gone, or cannot be seen from {socket.gethostname()}; use "
+                "storage that stays in place and that all workers share"
+            )
+        if stored is None:
+            return np.broadcast_to(self.dtype.type(self.fill), shape)
+        if stored[-4:] != self._checksum(index, content := stored[:-4]):
+            raise JobError(f"{self.location} is damaged; the same command computes it again")
+        return COMPRESSOR.decode(content, np.empty(shape, self.dtype))
 
     def require(self, written: Iterable[Box]) -> None:
-        """From now on, raise an error for an absent chunk in any of these boxes."""
-        exists = np.zeros(self.array.object_counts, bool)
+        """From now on, these boxes hold all that is written, and an absent chunk is an error."""
+        exists = np.zeros(boxes.cell_counts(self.shape, self.chunks), bool)
         for box in written:
-            exists[boxes.cells_under(box, self.array.chunks)] = True
-        self.array = replace(self.array, listed=ObjectSet.of(exists))
+            exists[boxes.cells_under(box, self.chunks)] = True
+        self.written = ObjectSet.of(exists)
 
     def read_written(self, box: Box) -> np.ndarray:
         """Read a box of which every chunk must exist."""
-        listed = set(boxes.indices(boxes.cells_under(box, self.array.chunks)))
-        return ScratchArray(replace(self.array, listed=listed), self._lease)[box]
+        return replace(self, written=set(boxes.indices(boxes.cells_under(box, self.chunks))))[box]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from facetflow.tiling.context import ImageContext
 
 POSITIVE = Real(above=True)
+STRESS_BYTES_PER_PIXEL, READING_BYTES = 130, 100 * 2**20  # The first is for float64.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +116,10 @@ class Decompose(WholeImageOperation):
         return StressModel(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
 
     def prepare_bytes(self) -> int:
-        from facetflow.outofcore import schwarz
+        from facetflow.outofcore.cells import SIDE
 
-        return schwarz.task_bytes(self.stress_model.halo)
+        stressing = STRESS_BYTES_PER_PIXEL * (SIDE + 2 * self.stress_model.halo) ** 2
+        return max(super().prepare_bytes(), stressing + READING_BYTES)
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> Components:
         from facetflow.kernels.contours import Tracing
@@ -138,7 +140,7 @@ class Decompose(WholeImageOperation):
         results = {"stressed": np.where(missing, np.nan, stressed)}
         results["texture"] = plane - results["stressed"]
         if solved.primary is not None:
-            primary = read_plane(solved.primary, box).astype(plane.dtype)
+            primary = solved.primary.values(box).astype(plane.dtype)
             results["primary"] = np.where(missing, np.nan, primary)
             results["smooth"] = stressed - results["primary"]
         if {"brims", "contours"} & set(self.wanted):

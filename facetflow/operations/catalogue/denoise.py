@@ -54,6 +54,7 @@ class Denoise(VolumeOperation):
     name = "denoise"
     references = (papers.FACET_MODEL, papers.ROBUST_FACETS)
     revision = oldest_revision = 3
+    prepares_by_plane = probes_planes = True
     variables = {
         "image": Output("the cleaned image", default=True),
         "change": Output("the cleaned image less the input", outside_mask=0),

@@ -36,6 +36,7 @@ class Edges(Operation):
     """
 
     name = "edges"
+    prepares_by_plane = True
     is_cheap = True
     references = (papers.THREE_COMPONENTS,)
     variables = {"edges": Output("1 on an edge, else 0", "1", True, dtype="uint8", missing=MISSING)}

@@ -41,6 +41,7 @@ class Robust(Operation):
     """
 
     name = "robust"
+    prepares_by_plane = True
     references = (papers.ROBUST_FACETS,)
     variables = {
         "image": Output("the fitted surface", default=True),

@@ -112,9 +112,9 @@ class Smooth(PlateOperation, VolumeOperation):
         return super().block_values(shape) if self.ndim == 2 else self._smoother.values(shape)
 
     def prepare_bytes(self) -> int:
-        from facetflow.outofcore import schwarz
+        from facetflow.outofcore.hierarchy import TASK_BYTES
 
-        return 0 if self.weights is None else schwarz.task_bytes()
+        return 0 if self.weights is None else TASK_BYTES
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         # The solution, the data and the weights in float64, and a byte for each pixel's role.

@@ -1,60 +1,57 @@
 """The voids and groups of one cell, numbered in the same way by every pass that reads it."""
 
-import functools
-
 import numpy as np
 
 from facetflow.kernels.fill.runs import SIDES, STENCIL, Integers, Runs
-from facetflow.outofcore.components import encode_edges
-from facetflow.outofcore.fill.settings import GroupLimits, VoidSelection
+from facetflow.outofcore.components import contacts_of
+from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, Window
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, Shape
 
-HALO = 1  # That the window of a cell needs.
+HALO = 24  # That the window of a cell needs.
+# A void or a group that is no longer than this lies wholly in the window of each cell that it is
+# near. So no cell need tell another of it.
+SHORT = HALO - 4
 
 
 class CellLabels:
-    """`runs` and `voids` are those of the groups that touch the cell's edge, or are wide.
+    """`runs` are those of the window's groups, but for the small ones that are short."""
 
-    Groups are joined across cells as the missing pixels, grown by one down and to the right: those
-    touch by a side exactly where the stencil couples them. So the row above the cell and the column
-    to its left count towards its groups.
-    """
-
-    def __init__(self, window: Window, box: Box, limits: GroupLimits) -> None:
-        grown = boxes.bounding_box([box, boxes.moved(box, boxes.padded((-1, -1), len(box), 0))])
-        grown = boxes.intersect(grown, window.box)
-        runs = Runs.of_missing(window.plane(grown), boxes.corner_of(grown))
-        self.groups = runs.components(STENCIL)
-        paint = functools.partial(_grown_labels, runs, self.groups.labels + 1)
-        self.group_edges, self.edge_groups = encode_edges([*map(paint, _edge_boxes(box))])
-        self.is_small = limits.admit(self.groups.extents, self.groups.sizes)
-        self.is_small[self.edge_groups] = False  # Until they are joined, nothing is known of these.
-
-        kept = np.flatnonzero(~self.is_small[self.groups.labels])
-        kept = kept[runs.select(kept).meet(box)]
-        self.runs, self.group_of_run = runs.select(kept).cut_to(box), self.groups.labels[kept]
+    def __init__(self, window: Window, box: Box, shape: Shape, settings: FillSettings) -> None:
+        self.box, self._shape = box, shape
+        runs = Runs.of_missing(window.plane(window.box), boxes.corner_of(window.box))
+        groups = runs.components(STENCIL)
+        is_short = (groups.extents <= SHORT) & settings.limits.admit(groups.extents, groups.sizes)
+        self.short_extent = int(groups.extents[is_short].max(initial=0))
+        is_near = groups.any_of(runs.meet(boxes.widen(box, 2, window.box))) & ~is_short
+        self.runs, self.group_count = runs.select(is_near[groups.labels]), int(is_near.sum())
+        self.group_of_run = (is_near.cumsum() - 1)[groups.labels[is_near[groups.labels]]]
+        self.in_cell = self.runs.meet(box)
+        self.own_runs = self.runs.select(self.in_cell).cut_to(box)
         self.voids = self.runs.components(SIDES)
-        lines = [self.runs.paint(self.voids.labels + 1, each).ravel() for each in _edge_boxes(box)]
-        self.void_edges, self.edge_voids = encode_edges(lines)
+        self.at_border = ~self.voids.lie_inside(boxes.whole(shape), 1)
+        # Right for the voids that are short, or that stay in the cell.
+        self.is_selected = settings.selection.selects(self.voids.sizes, self.at_border)
 
-    def selected_runs(self, selection: VoidSelection, edge_voids: BoolArray | bool) -> BoolArray:
-        """Return which runs lie in selected voids, given the same of the voids at the edge."""
-        selected = selection.selects(self.voids.sizes, at_border=False)
-        selected[self.edge_voids] = edge_voids
-        return selected[self.voids.labels]
+    def group_contacts(self) -> Integers:
+        return contacts_of(self.runs, self.group_of_run, self.box, self._shape, STENCIL)
 
+    def void_contacts(self) -> Integers:
+        is_long = (self.voids.extents > SHORT)[self.voids.labels]
+        runs, labels = self.runs.select(is_long), self.voids.labels[is_long]
+        return contacts_of(runs, labels, self.box, self._shape, SIDES)
 
-def _edge_boxes(box: Box) -> list[Box]:
-    rows, columns = box[-2:]
-    north, south, west, east = boxes.at(
-        [rows.start, rows.stop - 1, columns.start, columns.stop - 1]
-    )
-    return [(north, columns), (south, columns), (rows, west), (rows, east)]
+    def sizes(self, labels: Integers, count: int) -> Integers:
+        """Return how many pixels each label has in the cell, given the label of each run."""
+        lengths = self.own_runs.stops - self.own_runs.starts
+        return np.bincount(labels[self.in_cell], lengths, count).astype(np.int64)
 
+    def selected_runs(self, unselected: Integers) -> BoolArray:
+        """Return which of the cell's own runs lie in selected voids.
 
-def _grown_labels(runs: Runs, labels: Integers, line: Box) -> Integers:
-    pixels = runs.paint(labels, tuple(slice(each.start - 1, each.stop) for each in line))
-    pairs = np.maximum(pixels[1:], pixels[:-1])
-    return np.maximum(pairs[:, 1:], pairs[:, :-1]).ravel()
+        `unselected` are those of the voids that go on in other cells which turned out not to be.
+        """
+        is_selected = self.is_selected.copy()
+        is_selected[unselected] = False
+        return is_selected[self.voids.labels[self.in_cell]]

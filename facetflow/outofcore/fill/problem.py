@@ -1,32 +1,41 @@
 """The finest levels of the whole-image solves of a fill."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from facetflow.kernels.fill import steering, stencils
+from facetflow.kernels.multigrid.stencils import ABSENT, FREE, TAPS
 from facetflow.outofcore.cells import scratch_image
 from facetflow.outofcore.hierarchy import Problem
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray, WritableArray, read_plane
+from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray, read_plane
 from facetflow.raster.boxes import Box
-from facetflow.solvers.multigrid.subdomain import ABSENT, EnergyEquations, Equations
-from facetflow.solvers.multigrid.systems import (
+from facetflow.solvers.multigrid.stencils import (
     BEND_ACROSS,
     BEND_DOWN,
     STEP_ACROSS,
     STEP_DOWN,
     TWIST,
-    Stencil,
+    Roles,
+    Stencils,
+    Term,
 )
+from facetflow.solvers.multigrid.subdomain import EnergyEquations, Equations
 from facetflow.tiling.context import ImageContext
+
+STEERED_BYTES_PER_PIXEL = 352  # A steered fill is planned with twice a plain one's memory.
 
 
 @dataclass(frozen=True, kw_only=True)
 class PlateProblem(Problem):
     """The plate under tension. Arrays that describe groups hold 0 outside their unknowns."""
 
+    is_uniform = True
+
+    weights: Mapping[Term, float]
     membrane: WritableArray | None = None  # Each group's own weight, which adds to the tension.
     b: WritableArray | None = None
 
@@ -53,9 +62,14 @@ class PlateProblem(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class SteeredProblem(PlateProblem):
+    is_uniform = False
+
     earlier: ReadableArray  # The fill that steers this one.
     curvature: ReadableArray
     softening: ReadableArray
+
+    def bytes_to_solve(self, roles: Roles) -> int:
+        return STEERED_BYTES_PER_PIXEL * roles.size
 
     def equations(self, box: Box) -> Equations:
         outer = self.with_rim(box, steering.MARGIN)
@@ -71,24 +85,26 @@ class SteeredProblem(PlateProblem):
 
 
 @dataclass(frozen=True)
-class _SteeredEquations:
+class _SteeredEquations(Equations):
     tensor: FloatArray
     ground: FloatArray
     bending: float
 
-    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[Stencil, float]:
-        planes = stencils.assemble(
-            self.tensor[:, *box], self.ground[:, *box], self.bending, present, free
-        )
-        return Stencil(planes, free), 0.0
+    def stencils(self, box: Box, roles: Roles) -> Stencils:
+        tensor, ground, free = self.tensor[:, *box], self.ground[:, *box], roles == FREE
+        planes = stencils.assemble(tensor, ground, self.bending, roles != ABSENT, free)
+        # The first tap is each row's sum, which is zero.
+        taps = [np.zeros(free.shape), *(planes[5 * (r + 2) + c + 2] for r, c in TAPS[1:])]
+        return Stencils.of_planes(taps, free)
 
 
-def in_scratch(
-    context: ImageContext, suffix: str, tension: float
-) -> tuple[WritableArray, WritableArray, dict[tuple[int, int], float]]:
-    """Return the first fields of a problem: its x and its roles, and the weights of the plate."""
+def plate_weights(tension: float) -> dict[Term, float]:
     bending = 1 - tension
     weights = {BEND_ACROSS: bending, BEND_DOWN: bending, TWIST: 2 * bending}
-    weights |= {STEP_ACROSS: tension, STEP_DOWN: tension}
+    return weights | {STEP_ACROSS: tension, STEP_DOWN: tension}
+
+
+def in_scratch(context: ImageContext, suffix: str) -> tuple[WritableArray, WritableArray]:
+    """Return a problem's x and its roles."""
     x = scratch_image(context, f"values{suffix}", float)
-    return x, scratch_image(context, f"state{suffix}", "i1"), weights
+    return x, scratch_image(context, f"state{suffix}", "i1")

@@ -1,97 +1,105 @@
 """Read the image once, to find the selected voids that lie in wide groups."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.outofcore import cells as cell_grid
-from facetflow.outofcore.cells import Cell, cell_box, means_and_ranges, occupied_cells
-from facetflow.outofcore.components import JoinedComponents
-from facetflow.outofcore.fill import labels
-from facetflow.outofcore.fill.settings import FillSettings, GroupLimits
-from facetflow.outofcore.fill.summary import SIZE, START, STOP, CellGroups, CellSummary, summarise
-from facetflow.outofcore.passes import read_cells
-from facetflow.raster import boxes
+from facetflow.kernels.fill.runs import Integers
+from facetflow.outofcore import cells
+from facetflow.outofcore.cells import Cell, PlaneSummaries, RowsByCell, means_and_ranges
+from facetflow.outofcore.components import Components
+from facetflow.outofcore.fill import labels, summary
+from facetflow.outofcore.fill.settings import FillSettings
+from facetflow.outofcore.fill.summary import CANDIDATES, CELL, GROUP, LABEL, NEAR_EDGE, Survey
+from facetflow.outofcore.passes import summarise_cells
 from facetflow.raster.arrays import BoolArray, FloatArray
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Shape
 from facetflow.tiling.context import ImageContext
 
-
-class EdgeChoice(NamedTuple):
-    """What joining the cells has shown of the voids and the groups at one cell's edge."""
-
-    is_selected: BoolArray  # For each void.
-    is_wide: BoolArray  # For each group.
+JOINED_AT_ONCE = 256  # Surveys. The client holds only what is open at their edges, and the answer.
 
 
-class SortedGroups(NamedTuple):
-    """An image's groups, sorted into small and wide ones."""
+class CellChoice(NamedTuple):
+    """What joining the cells has shown of one cell's groups and voids, by their labels there."""
 
-    small_extent: int  # The longest side of any small one.
-    wide_cells: Mapping[Cell, EdgeChoice]  # Those that hold a selected void of a wide one.
-    compact: Sequence[Box]  # The bounding boxes of the wide ones that fit in a cell's size.
-    joined: JoinedComponents
+    wide: Integers
+    unselected: Integers
+    sums: FloatArray | None = None  # Of each of those groups, over all of its cells.
+
+
+@dataclass(frozen=True)
+class WideGroups:
+    """A group has a part in each cell in which it has a selected void."""
+
+    parts: RowsByCell  # Each part's label, its group, and whether it is near the cell's edge.
+    unselected: RowsByCell  # The labels of voids that cross cells.
+    bounds: Integers  # Of each group: the cell of its box's corner, and that box.
+    sums: FloatArray | None = None  # Of each group.
+
+    def choice(self, cell: Cell) -> CellChoice:
+        wide, groups, _ = self.parts(cell).T
+        sums = None if self.sums is None else self.sums[groups]
+        return CellChoice(wide, self.unselected(cell)[:, 0], sums)
+
+    @property
+    def near_edge(self) -> BoolArray:
+        return self.parts.cells(self.parts.rows[:, -1] > 0)
 
 
 @dataclass(frozen=True)
 class FoundVoids:
-    groups: SortedGroups
-    near_edge: set[Cell]  # The wide cells in which a void may involve the next cell.
+    groups: WideGroups
+    small_extent: int  # The longest side of any small group.
     means: FloatArray  # Of each plane's values.
     ranges: FloatArray
 
 
 def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
-    """Cells that are not stored are not read, and are listed only if they may be filled."""
-    shape, task = context.pixels.shape, functools.partial(summarise, settings)
-    read = dict(read_cells(context, "finding voids", task, labels.HALO, CellSummary.from_json))
-    means, ranges = means_and_ranges({cell: each.values for cell, each in read.items()}, shape)
-    cells = {
-        cell: read.get(cell) or CellSummary.all_void(cell_box(cell, shape))
-        for cell in occupied_cells(shape, settings.selection.occupancy_after(context.occupancy))
-        if np.isfinite(means[cell[:-2]])  # A plane without any value cannot be filled.
-    }
-    voids = JoinedComponents({cell: each.edges for cell, each in cells.items()}, shape)
-    parts = voids.gather({cell: each.sizes for cell, each in cells.items()}, 1)[:, 0]
-    is_selected = settings.selection.selects(voids.reduce(np.add, parts), voids.at_border)
-    is_selected &= ~voids.is_cut
-    selected = {cell: voids.of_cell(is_selected, cell) for cell in cells}
+    """Cells that are not stored are looked at only if they may be filled."""
+    shape, surveys = context.pixels.shape, list[Survey]()
+    occupancy = settings.selection.occupancy_after(context.occupancy)
+    chosen = replace(context, occupancy=occupancy).cells(cells.SIDE).is_chosen
+    task = functools.partial(summary.summarise, settings, shape)
+    combine = functools.partial(summary.combine, settings)
 
-    # A cell that stays empty joins no groups, as it may or may not be stored and listed.
-    grouped = {c: each.groups for c, each in cells.items() if each.values.size or selected[c].any()}
-    groups = _sort_groups(grouped, selected, settings.limits, shape)
-    near_edge = {cell for cell in groups.wide_cells if cells[cell].near_edge}
-    return FoundVoids(groups, near_edge, means, ranges)
+    def values_of_blocks() -> Iterator[PlaneSummaries]:
+        blocks = summarise_cells(context, "finding voids", task, chosen, combine, labels.HALO)
+        for _, (values, extent, tables) in blocks:
+            surveys.append(Survey.from_lists(extent, tables))
+            if len(surveys) == JOINED_AT_ONCE:
+                surveys[:] = [Survey.joined(surveys, settings)]
+            yield values
+
+    means, ranges = means_and_ranges(values_of_blocks(), shape)
+    survey = Survey.joined(surveys, settings)
+    # All voids that are left are unselected: one that is still open meets a cell that stays empty.
+    unselected, empty = survey.voids.parts, survey.empty
+    has_values = np.isfinite(means).ravel()[empty.parts[:, CELL] // np.prod(chosen.shape[-2:])]
+    filled = empty.parts[has_values & _has_selected_void(empty.parts, unselected), CELL]
+    empty = empty.only(np.isin(empty.parts[:, CELL], filled))
+    joinable = survey._replace(empty=summary.NOTHING.empty), summary.NOTHING._replace(groups=empty)
+    survey = Survey.joined(joinable, settings)
+    return FoundVoids(_wide(survey.groups, unselected, shape), survey.small_extent, means, ranges)
 
 
-def _sort_groups(
-    cells: Mapping[Cell, CellGroups],
-    selected: Mapping[Cell, BoolArray],
-    limits: GroupLimits,
-    shape: Shape,
-) -> SortedGroups:
-    joined = JoinedComponents({cell: each.edges for cell, each in cells.items()}, shape)
-    bounds = joined.gather({cell: each.bounds for cell, each in cells.items()}, 5).astype(int)
-    for columns, combine in ((SIZE, np.add), (START, np.minimum), (STOP, np.maximum)):
-        bounds[:, columns] = joined.reduce(combine, bounds[:, columns])
-    extents = (bounds[:, STOP] - bounds[:, START]).max(axis=1)
-    is_small = limits.admit(extents, bounds[:, SIZE]) & ~joined.is_cut
+def _has_selected_void(parts: Integers, unselected: Integers) -> BoolArray:
+    """Return that of some parts of groups, given the parts of the unselected voids."""
+    keys = (parts[:, CELL] << 20) + parts[:, LABEL]  # A cell has fewer labels than pixels.
+    own = unselected[unselected[:, GROUP] >= 0]
+    lost = np.sort((own[:, CELL] << 20) + own[:, GROUP])
+    return parts[:, CANDIDATES] > lost.searchsorted(keys, "right") - lost.searchsorted(keys)
 
-    wide_cells, corners = {}, set[tuple[int, ...]]()
-    for cell, each in cells.items():
-        is_wide, has_selected = ~joined.of_cell(is_small, cell), np.array(each.has_inner_void, bool)
-        has_selected[np.array(each.of_voids, int)[selected[cell]]] = True
-        if wide := each.wide_inner + joined.of_cell(bounds, cell)[is_wide & has_selected].tolist():
-            wide_cells[cell] = EdgeChoice(selected[cell], is_wide)
-            corners |= {(*cell[:-2], *group[START], *group[STOP]) for group in wide}
-    compact = [
-        (*boxes.at(plane), slice(top, bottom), slice(left, right))
-        for *plane, top, left, bottom, right in sorted(corners)
-        if max(bottom - top, right - left) <= cell_grid.SIDE
-    ]
-    inner_extent = max((each.small_extent for each in cells.values()), default=0)
-    small_extent = int(extents[is_small].max(initial=inner_extent))
-    return SortedGroups(small_extent, wide_cells, compact, joined)
+
+def _wide(groups: Components, unselected: Integers, shape: Shape) -> WideGroups:
+    counts, parts = cells.cell_counts(shape), groups.parts
+    parts = parts[_has_selected_void(parts, unselected)]
+    numbers, firsts, parts[:, 0] = np.unique(parts[:, 0], return_index=True, return_inverse=True)
+    bounds = groups.values[numbers]
+    planes = np.unravel_index(parts[firsts, CELL], counts)[:-2]
+    corners = bounds[:, summary.START].T // cells.SIDE
+    bounds[:, 0] = np.ravel_multi_index((*planes, *corners), counts)
+    by_cell = RowsByCell(parts[:, [CELL, LABEL, 0, NEAR_EDGE]], counts)
+    return WideGroups(by_cell, RowsByCell(unselected[:, [CELL, LABEL]], counts), bounds)

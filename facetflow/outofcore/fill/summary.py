@@ -1,84 +1,107 @@
-"""What one cell tells the others of its voids and groups."""
+"""What some cells tell the others of their voids and groups."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from facetflow.kernels.fill.runs import Integers, RunComponents
-from facetflow.outofcore.cells import ValueSummary
-from facetflow.outofcore.components import NO_COMPONENT, ONE_COMPONENT, Edge
-from facetflow.outofcore.fill import labels
+from facetflow.outofcore import cells
+from facetflow.outofcore.cells import Cell, PlaneSummaries, ValueSummary
+from facetflow.outofcore.components import Components
 from facetflow.outofcore.fill.labels import CellLabels
 from facetflow.outofcore.fill.settings import FillSettings
-from facetflow.raster import boxes
 from facetflow.raster.arrays import Window
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Shape
 from facetflow.solvers.multigrid.subdomain import STENCIL_RADIUS
 
-# The bounds of a group are its size, its top and left, and its bottom and right.
-SIZE, START, STOP = 0, slice(1, 3), slice(3, 5)
+# The values of a void are its size and whether it is at the border. Those of a group are its size,
+# its top and left, and its bottom and right.
+SIZE, AT_BORDER, START, STOP = 0, 1, slice(1, 3), slice(3, 5)
+OF_VOIDS, OF_GROUPS = (np.add, np.maximum), (np.add, *[np.minimum] * 2, *[np.maximum] * 2)
+# A part has the number of its cell, and its label there. That of a void then has the label of its
+# group, or -1 if it has no pixel in the cell. That of a group has its count of voids that may be
+# selected, and whether it is so near the cell's edge that its equations involve the next cell.
+CELL, LABEL, GROUP, CANDIDATES, NEAR_EDGE = 1, 2, 3, 3, 4
+WIDTHS = (2, 3), (5, 4), (5, 4)
+Block: TypeAlias = tuple[PlaneSummaries, int, list[list[list[int]]]]  # As a record holds it.
 
 
-class CellGroups(NamedTuple):
-    """What the other cells need to know of a cell's groups."""
+class Survey(NamedTuple):
+    """The voids and groups that go on elsewhere, or are unselected, or are wide."""
 
-    edges: list[Edge]
-    bounds: list[list[int]]  # Of each group at the edge: see `SIZE`.
-    has_inner_void: list[bool]  # Whether it has a selected void that does not touch the edge.
-    of_voids: list[int]  # For each void at the edge, the place of its group in those lists.
-    wide_inner: list[list[int]]  # The bounds of the other wide groups that have a selected void.
-    small_extent: int  # The longest side of a small group that does not touch the edge.
-
-
-class CellSummary(NamedTuple):
-    sizes: list[int]  # Of the voids that touch the edge.
-    edges: list[Edge]
-    values: ValueSummary
-    near_edge: bool  # Whether a void is near enough to the cell's edge to involve the next cell.
-    groups: CellGroups
+    voids: Components
+    groups: Components
+    empty: Components  # The groups of cells without any value. They join others only if filled.
+    small_extent: int  # The longest side of any small group.
 
     @classmethod
-    def from_json(cls, saved: list[object]) -> "CellSummary":
-        plain = cls._make(saved)
-        return plain._replace(values=ValueSummary(*plain.values), groups=CellGroups(*plain.groups))
+    def from_lists(cls, small_extent: int, tables: Sequence[Sequence[list[int]]]) -> Self:
+        voids, groups, empty = (Components.of(t, *w) for t, w in zip(tables, WIDTHS, strict=True))
+        return cls(voids, groups, empty, small_extent)
 
     @classmethod
-    def without_voids(cls, values: ValueSummary) -> "CellSummary":
-        groups = CellGroups(NO_COMPONENT, [], [], [], [], 0)
-        return cls([], NO_COMPONENT, values, False, groups)
+    def joined(cls, surveys: Sequence[Self], settings: FillSettings) -> Self:
+        """Join some surveys, and leave out what is then settled in the usual way."""
+        *tables, extents = zip(NOTHING, *surveys, strict=True)
+        voids, groups, empty = map(Components.together, tables)
+        voids, groups = voids.joined(OF_VOIDS), groups.joined(OF_GROUPS)
+        at_border = voids.values[:, AT_BORDER] > 0
+        is_selected = settings.selection.selects(voids.values[:, SIZE], at_border)
+        sides = (groups.values[:, STOP] - groups.values[:, START]).max(axis=1)
+        is_small = settings.limits.admit(sides, groups.values[:, SIZE]) & ~groups.is_open
+        voids, extent = voids.only(voids.is_open | ~is_selected), sides[is_small].max(initial=0)
+        return cls(voids, groups.only(~is_small), empty, max(int(extent), *extents))
 
-    @classmethod
-    def all_void(cls, box: Box) -> "CellSummary":
-        size, (rows, columns) = boxes.size_of(box), box[-2:]
-        bounds = [size, rows.start, columns.start, rows.stop, columns.stop]
-        groups = CellGroups(ONE_COMPONENT, [bounds], [False], [0], [], 0)
-        return cls([size], ONE_COMPONENT, ValueSummary(0, 0.0, 0.0, 0.0), True, groups)
+
+NOTHING = Survey.from_lists(0, [[[]] * 3] * 3)
 
 
-def summarise(settings: FillSettings, window: Window, box: Box) -> CellSummary:
-    values = ValueSummary.estimate(window.plane(box))
-    if np.isfinite(window[boxes.widen(box, labels.HALO, window.box)]).all():
-        return CellSummary.without_voids(values)
-    cell = CellLabels(window, box, settings.limits)
-    groups, at_edge = cell.groups, cell.edge_groups
-    with_inner_void = np.unique(cell.group_of_run[cell.selected_runs(settings.selection, False)])
-    of_voids = at_edge.searchsorted(cell.group_of_run[cell.voids.first_runs[cell.edge_voids]])
-    return CellSummary(
-        sizes=cell.voids.sizes[cell.edge_voids].tolist(),
-        edges=cell.void_edges,
-        values=values,
-        near_edge=not groups.lie_inside(box, STENCIL_RADIUS).all(),
-        groups=CellGroups(
-            edges=cell.group_edges,
-            bounds=_bounds(groups, at_edge),
-            has_inner_void=np.isin(at_edge, with_inner_void).tolist(),
-            of_voids=of_voids.tolist(),
-            wide_inner=_bounds(groups, np.setdiff1d(with_inner_void, at_edge)),
-            small_extent=int(groups.extents[cell.is_small].max(initial=0)),
-        ),
+def summarise(
+    settings: FillSettings, shape: Shape, cell: Cell, window: Window
+) -> tuple[ValueSummary, Survey]:
+    values = ValueSummary.estimate(window.plane(box := cells.cell_box(cell, shape)))
+    if np.isfinite(window.values).all():
+        return values, NOTHING
+    labels = CellLabels(window, box, shape, settings)
+    if not labels.group_count:
+        return values, NOTHING._replace(small_extent=labels.short_extent)
+    number = np.ravel_multi_index(cell, cells.cell_counts(shape))
+    voids, groups = _tables(labels, int(number))
+    both = (groups, NOTHING.empty) if values.size else (NOTHING.groups, groups)
+    return values, Survey(voids, *both, labels.short_extent)
+
+
+def _tables(labels: CellLabels, cell: int) -> tuple[Components, Components]:
+    voids, count, own = labels.voids, labels.group_count, labels.own_runs
+    sizes = labels.sizes(voids.labels, len(voids.sizes))
+    group_of_void = np.where(sizes > 0, labels.group_of_run[voids.first_runs], -1)
+    numbers, values = np.arange(len(sizes)), np.column_stack([sizes, labels.at_border])
+    parts = np.column_stack([numbers, np.full_like(numbers, cell), numbers, group_of_void])
+    of_voids = Components(values, labels.void_contacts(), parts)
+    is_open = of_voids.is_open
+
+    starts, stops = np.full((count, 2), 2**62), np.zeros((count, 2), np.int64)
+    np.minimum.at(starts, labels.group_of_run[labels.in_cell], np.c_[own.rows, own.starts])
+    np.maximum.at(stops, labels.group_of_run[labels.in_cell], np.c_[own.rows + 1, own.stops])
+    first, last = np.transpose([(span.start, span.stop) for span in labels.box[-2:]])
+    near_edge = ((starts < first + STENCIL_RADIUS) | (stops > last - STENCIL_RADIUS)).any(axis=1)
+    candidates = np.bincount(
+        group_of_void[(sizes > 0) & (is_open | labels.is_selected)], None, count
     )
+    numbers = np.arange(count)
+    of_groups = Components(
+        np.column_stack([labels.sizes(labels.group_of_run, count), starts, stops]),
+        labels.group_contacts(),
+        np.column_stack([numbers, np.full_like(numbers, cell), numbers, candidates, near_edge]),
+    )
+    return of_voids.only(is_open), of_groups
 
 
-def _bounds(groups: RunComponents, chosen: Integers) -> list[list[int]]:
-    columns = groups.sizes, groups.tops, groups.lefts, groups.bottoms, groups.rights
-    return np.transpose([each[chosen] for each in columns]).tolist()
+def combine(
+    settings: FillSettings, results: Iterable[tuple[Cell, tuple[ValueSummary, Survey]]]
+) -> Block:
+    found = dict(results)
+    values = cells.by_plane((cell, summary) for cell, (summary, _) in found.items())
+    surveys = [each for _, each in found.values() if each is not NOTHING]
+    *tables, extent = Survey.joined(surveys, settings) if surveys else NOTHING
+    return values, extent, [each.as_lists() for each in tables]

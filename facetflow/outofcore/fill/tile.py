@@ -32,7 +32,7 @@ class TileFiller:
     def prepare(cls, context: ImageContext, settings: FillSettings) -> "TileFiller":
         found = find_voids(context, settings)
         wide = solve_wide_voids(context, settings, found)
-        limits = replace(settings.limits, extent=found.groups.small_extent)
+        limits = replace(settings.limits, extent=found.small_extent)
         return cls(
             replace(settings, limits=limits),
             boxes.whole(context.pixels.shape),

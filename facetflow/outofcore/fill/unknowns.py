@@ -1,20 +1,20 @@
 """Find the unknowns of wide groups in a cell, and what is known of each group as a whole."""
 
+import base64
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from facetflow.kernels.fill import ground
-from facetflow.outofcore.cells import Cell, cell_box
-from facetflow.outofcore.fill.labels import CellLabels
-from facetflow.outofcore.fill.search import EdgeChoice, SortedGroups
+from facetflow.outofcore.cells import Cell, RowsByCell, cell_box, cell_counts
+from facetflow.outofcore.fill.labels import HALO, CellLabels
+from facetflow.outofcore.fill.search import CellChoice, WideGroups
 from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.outofcore.passes import run_pass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray, Window, read_plane
+from facetflow.raster.boxes import Shape
 from facetflow.tiling.context import ImageContext
 
 # A group's sums: those of the ground, those of its difference from the guide, and its pixels in the
@@ -23,20 +23,9 @@ OF_GROUND, OF_DIFFERENCE = slice(0, ground.SUM_COUNT), slice(ground.SUM_COUNT, 2
 IN_MASK = 2 * ground.SUM_COUNT
 
 
-class CellChoice(NamedTuple):
-    edge: EdgeChoice
-    edge_sums: FloatArray | None = None  # Of each group at the edge, over all of its cells.
-
-
-class _CellSums(NamedTuple):
-    at_edge: list[list[float]]  # For each group there.
-    has_unknowns: list[bool]  # Likewise.
-    has_inner_group: bool  # That the mask needs.
-
-
 @dataclass(frozen=True)
 class Inputs:
-    pixels: ReadableArray
+    shape: Shape
     guide: ReadableArray | None
     where: ReadableArray | None
     settings: FillSettings
@@ -47,31 +36,24 @@ class Inputs:
 
 
 class CellUnknowns:
-    """A cell with its halo. Without a choice, it has no unknowns."""
+    """A cell with its halo."""
 
-    def __init__(self, inputs: Inputs, cell: Cell, choice: CellChoice | None) -> None:
-        self.box = cell_box(cell, inputs.pixels.shape)
-        self.outer = boxes.widen(self.box, ground.REACH, boxes.whole(inputs.pixels.shape))
+    def __init__(self, inputs: Inputs, cell: Cell, window: Window, choice: CellChoice) -> None:
+        self.box, self.outer = cell_box(cell, inputs.shape), window.box
         self.inner = boxes.relative_to(self.box, self.outer)[-2:]
-        window = Window.read(inputs.pixels, self.outer)
         self.image = window.plane(self.outer)
         self.guide = (
             np.empty((0, 0)) if inputs.guide is None else read_plane(inputs.guide, self.outer)
         )
 
-        self.labels = labels = CellLabels(window, self.box, inputs.settings.limits)
-        is_wide = ~labels.is_small & bool(choice)
-        is_wide[labels.edge_groups] = choice.edge.is_wide if choice else False
-        selected = labels.selected_runs(
-            inputs.settings.selection, choice.edge.is_selected if choice else False
+        labels = CellLabels(window, self.box, inputs.shape, inputs.settings)
+        groups = labels.group_of_run[labels.in_cell]
+        is_free = labels.selected_runs(choice.unselected) & np.isin(groups, choice.wide)
+        self._runs = labels.own_runs.select(is_free)
+        self._groups = choice.wide.searchsorted(groups[is_free])  # Each run's place in the choice.
+        self.sums = (
+            np.zeros((len(choice.wide), IN_MASK + 1)) if choice.sums is None else choice.sums
         )
-        self.is_free = selected & is_wide[labels.group_of_run]  # For each run.
-        self.sums = np.zeros((len(is_wide), IN_MASK + 1))
-        if choice and inputs.need_sums:
-            self._add_sums(inputs)
-            if choice.edge_sums is not None:
-                self.sums[labels.edge_groups] = choice.edge_sums
-                self.is_free &= self.sums[labels.group_of_run, IN_MASK] > 0
 
     def difference(self) -> FloatArray:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -79,45 +61,44 @@ class CellUnknowns:
 
     def paint(self, of_groups: FloatArray | BoolArray | None = None) -> np.ndarray:
         """Return the cell with its group's value, or else true, in each unknown."""
-        values = True if of_groups is None else of_groups[self.labels.group_of_run]
-        return self.labels.runs.paint(self.is_free * values, self.box)
+        values = np.ones(len(self.sums), bool) if of_groups is None else of_groups
+        return self._runs.paint(values[self._groups], self.box)
 
-    def _add_sums(self, inputs: Inputs) -> None:
-        runs, groups = self.labels.runs.select(self.is_free), self.labels.group_of_run[self.is_free]
-        rest = boxes.corner_of(self.outer), runs, groups, len(self.sums)
+    def own_sums(self, inputs: Inputs) -> FloatArray:
+        """Return the sums of each group's part in this cell."""
+        sums, in_mask = np.zeros_like(self.sums), None
+        rest = boxes.corner_of(self.outer), self._runs, self._groups, len(sums)
         if inputs.settings.is_steered:
-            self.sums[:, OF_GROUND] = ground.measure(self.image, *rest)
+            sums[:, OF_GROUND] = ground.measure(self.image, *rest)
         if inputs.guide is not None:
-            self.sums[:, OF_DIFFERENCE] = ground.measure(self.difference(), *rest)
-        in_mask = None
+            sums[:, OF_DIFFERENCE] = ground.measure(self.difference(), *rest)
         if inputs.where is not None:
-            in_mask = runs.count_in(read_plane(inputs.where, self.box), self.box)
-        self.sums[:, IN_MASK] = np.bincount(groups, in_mask, len(self.sums))
+            in_mask = self._runs.count_in(read_plane(inputs.where, self.box), self.box)
+        sums[:, IN_MASK] = np.bincount(self._groups, in_mask, len(sums))
+        return sums
 
 
-def choose_cells(
-    context: ImageContext, inputs: Inputs, groups: SortedGroups
-) -> Mapping[Cell, CellChoice]:
-    """Return the cells that hold unknowns, after a pass that takes the sums if any are needed."""
-    choices, joined = {c: CellChoice(edge) for c, edge in groups.wide_cells.items()}, groups.joined
-    if not inputs.need_sums:
-        return choices
-    task = functools.partial(_measure, inputs)
+def measure_groups(context: ImageContext, inputs: Inputs, groups: WideGroups) -> WideGroups:
+    """Return the groups with their sums, and without those that the mask does not need."""
+    task, parts = functools.partial(_measure, inputs), groups.parts
     measured = run_pass(
-        context, "measuring voids", task, list(choices), _CellSums._make, arguments=choices
+        context, "measuring voids", task, parts.cells(), list, halo=HALO, arguments=groups.choice
     )
-    parts = joined.gather({c: each.at_edge for c, each in measured.results.items()}, IN_MASK + 1)
-    totals = joined.reduce(np.add, parts)
-    for cell, each in measured.results.items():
-        choices[cell] = choices[cell]._replace(edge_sums=(sums := joined.of_cell(totals, cell)))
-        if not (each.has_inner_group or sums[np.array(each.has_unknowns, bool), IN_MASK].any()):
-            del choices[cell]
-    return choices
+    of_parts = np.zeros((len(parts.rows), IN_MASK + 1))
+    for cell, values in (each for block in measured.results for each in block):
+        of_parts[parts.places(tuple(cell))] = np.frombuffer(base64.b64decode(values)).reshape(
+            -1, IN_MASK + 1
+        )
+    sums = np.zeros((len(groups.bounds), IN_MASK + 1))
+    np.add.at(sums, parts.rows[:, 2], of_parts)  # In the order of the cells, whatever the blocks.
+    is_needed = sums[:, IN_MASK] > 0
+    rows = parts.rows[is_needed[parts.rows[:, 2]]]
+    rows[:, 2] = (is_needed.cumsum() - 1)[rows[:, 2]]
+    kept = RowsByCell(rows, cell_counts(inputs.shape))
+    return replace(groups, parts=kept, bounds=groups.bounds[is_needed], sums=sums[is_needed])
 
 
-def _measure(inputs: Inputs, cell: Cell, choice: CellChoice) -> _CellSums:
-    found = CellUnknowns(inputs, cell, choice)
-    at_edge = found.labels.edge_groups
-    has_unknowns = np.isin(at_edge, found.labels.group_of_run[found.is_free])
-    has_inner_group = bool(np.delete(found.sums[:, IN_MASK], at_edge).any())
-    return _CellSums(found.sums[at_edge].tolist(), has_unknowns.tolist(), has_inner_group)
+def _measure(inputs: Inputs, cell: Cell, window: Window, choice: CellChoice) -> str:
+    """Return the sums as text, which takes a fraction of the memory of a list."""
+    sums = CellUnknowns(inputs, cell, window, choice).own_sums(inputs)
+    return base64.b64encode(sums.tobytes()).decode()

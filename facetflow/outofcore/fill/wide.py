@@ -5,25 +5,26 @@ leaves, and the rounds of steering.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from facetflow.kernels.fill import ground, steering
 from facetflow.kernels.fill.ground import Patching, Steering
+from facetflow.kernels.multigrid.stencils import ABSENT, FIXED, FREE
 from facetflow.outofcore import schwarz
 from facetflow.outofcore.cells import Cell, cell_box, scratch_image, with_neighbours
-from facetflow.outofcore.fill.problem import PlateProblem, SteeredProblem, in_scratch
-from facetflow.outofcore.fill.search import FoundVoids
+from facetflow.outofcore.fill.labels import HALO
+from facetflow.outofcore.fill.problem import PlateProblem, SteeredProblem, in_scratch, plate_weights
+from facetflow.outofcore.fill.search import CellChoice, FoundVoids, WideGroups
 from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.outofcore.fill.unknowns import (
     OF_DIFFERENCE,
     OF_GROUND,
-    CellChoice,
     CellUnknowns,
     Inputs,
-    choose_cells,
+    measure_groups,
 )
 from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.schwarz import Convergence
@@ -32,11 +33,12 @@ from facetflow.raster.arrays import (
     BoolArray,
     FloatArray,
     ReadableArray,
+    Window,
     WritableArray,
+    nonzero_indices,
     read_plane,
     write_plane,
 )
-from facetflow.solvers.multigrid.subdomain import ABSENT, FIXED, FREE
 from facetflow.tiling.context import ImageContext
 
 SOLVED, PATCHED = 1, 2  # Where a filled pixel has its value from: the plate, or the guide.
@@ -57,9 +59,9 @@ class _Solver:
     """Sets up one problem after another on the same cells, and solves each."""
 
     context: ImageContext
-    found: FoundVoids
-    choices: Mapping[Cell, CellChoice]
-    cells: Sequence[Cell]  # Those that hold unknowns, and the neighbours that they involve.
+    groups: WideGroups
+    cells: BoolArray  # Those that hold unknowns, and the neighbours that they involve.
+    ranges: FloatArray
     tolerance: float
     convergence: Convergence = Convergence(0, 0.0)
 
@@ -67,23 +69,27 @@ class _Solver:
         self,
         problem: PlateProblem,
         name: str,
-        set_up: Callable[[PlateProblem, Cell, CellChoice | None], float],
+        set_up: Callable[..., float],
         also_writes: Sequence[WritableArray] = (),
+        reads_image: bool = True,
     ) -> None:
+        """`set_up` takes the problem and a cell; if it reads the image, a window and a choice."""
         prepared = run_pass(
             self.context,
             name,
             functools.partial(set_up, problem),
             self.cells,
+            list,
+            halo=HALO if reads_image else None,
             writes=[problem.x, problem.roles, *also_writes],
-            arguments={cell: self.choices.get(cell) for cell in self.cells},
+            arguments=self.groups.choice if reads_image else None,
         )
-        ranges = self.found.ranges.copy()
-        for cell, span in prepared.results.items():
-            ranges[cell[:-2]] = max(ranges[cell[:-2]], span)
-        record, compact = f"solved-{name.replace(' ', '-')}", self.found.groups.compact
+        ranges, record = self.ranges.copy(), f"solved-{name.replace(' ', '-')}"
+        for cell, span in (each for block in prepared.results for each in block):
+            ranges[*cell[:-2]] = max(ranges[*cell[:-2]], span)
+        unknown, bounds = self.groups.parts.cells(), self.groups.bounds
         sweeps, error = schwarz.solve(
-            self.context, problem, prepared, self.choices, ranges, self.tolerance, record, compact
+            self.context, problem, prepared, unknown, ranges, self.tolerance, record, bounds
         )
         self.convergence = Convergence(
             self.convergence.sweeps + sweeps, max(self.convergence.error, error)
@@ -97,24 +103,24 @@ def solve_wide_voids(
 
     Under steering they all are, as the fill of one group steers that of the next.
     """
-    if not found.groups.wide_cells:
+    if not (groups := found.groups).bounds.size:
         return None
-    shape, tension = context.pixels.shape, settings.tension
-    around = (cell_box(cell, shape) for cell in with_neighbours(found.groups.wide_cells, shape))
-    context = context.stored([boxes.widen(box, ground.REACH, boxes.whole(shape)) for box in around])
+    shape, weights = context.pixels.shape, plate_weights(settings.tension)
+    around = (cell_box(c, shape) for c in nonzero_indices(with_neighbours(groups.parts.cells())))
+    context = context.stored(boxes.widen(box, HALO, boxes.whole(shape)) for box in around)
     where = None if settings.is_steered else context.rasters.get("where")
-    inputs = Inputs(context.pixels, context.rasters.get("guide"), where, settings)
-    if not (choices := choose_cells(context, inputs, found.groups)):
+    inputs = Inputs(shape, context.rasters.get("guide"), where, settings)
+    if inputs.need_sums and not (groups := measure_groups(context, inputs, groups)).bounds.size:
         return None
-    near_edge = choices if settings.is_steered else found.near_edge & choices.keys()
-    cells = sorted(with_neighbours(near_edge, shape).union(choices))
-    solver = _Solver(context, found, choices, cells, settings.tolerance)
+    unknown = groups.parts.cells()
+    cells = with_neighbours(unknown if settings.is_steered else groups.near_edge) | unknown
+    solver = _Solver(context, groups, cells, found.ranges, settings.tolerance)
 
     difference = None
     if inputs.guide is not None:
         membrane, b = scratch_image(context, "stretch", "f4"), scratch_image(context, "tilt", float)
         difference = PlateProblem(
-            *in_scratch(context, "-difference", tension), membrane=membrane, b=b
+            *in_scratch(context, "-difference"), weights=weights, membrane=membrane, b=b
         )
         set_up = functools.partial(_set_up_difference, inputs, membrane, b)
         solver.solve(difference, "comparing with the guide", set_up, [membrane, b])
@@ -125,7 +131,9 @@ def solve_wide_voids(
     rules = [
         scratch_image(context, name, "f4") for name in Steering._fields[:3] if settings.is_steered
     ]
-    problem = PlateProblem(*in_scratch(context, "", tension), membrane=rules[0] if rules else None)
+    problem = PlateProblem(
+        *in_scratch(context, ""), weights=weights, membrane=rules[0] if rules else None
+    )
     set_up = functools.partial(
         _set_up_plate, inputs, found.means, offsets, difference, filled, rules
     )
@@ -134,13 +142,14 @@ def solve_wide_voids(
     for number in range(1, 1 + steering.ROUNDS if settings.is_steered else 0):
         set_up = functools.partial(_set_up_round, problem, filled)
         problem = SteeredProblem(
-            *in_scratch(context, f"-{number}", tension),
+            *in_scratch(context, f"-{number}"),
+            weights=weights,
             membrane=rules[0],
             curvature=rules[1],
             softening=rules[2],
             earlier=problem.x,
         )
-        solver.solve(problem, f"steering {number}", set_up)
+        solver.solve(problem, f"steering {number}", set_up, reads_image=False)
     return WideVoids(filled, problem.x, offsets, solver.convergence)
 
 
@@ -150,10 +159,11 @@ def _set_up_difference(
     b: WritableArray,
     problem: PlateProblem,
     cell: Cell,
-    choice: CellChoice | None,
+    window: Window,
+    choice: CellChoice,
 ) -> float:
     """The unknowns are the groups at whose rim the difference is known. They start at its mean."""
-    found = CellUnknowns(inputs, cell, choice)
+    found = CellUnknowns(inputs, cell, window, choice)
     sums, difference = found.sums[:, OF_DIFFERENCE], found.difference()
     rules, is_known = Patching.of(sums), np.isfinite(difference)
     start = np.where(is_known[found.inner], difference[found.inner], found.paint(rules.mean))
@@ -182,10 +192,11 @@ def _set_up_plate(
     rules: Sequence[WritableArray],
     problem: PlateProblem,
     cell: Cell,
-    choice: CellChoice | None,
+    window: Window,
+    choice: CellChoice,
 ) -> float:
     """The unknowns are the pixels that no guide has filled. They start at the plane's mean."""
-    found = CellUnknowns(inputs, cell, choice)
+    found = CellUnknowns(inputs, cell, window, choice)
     plane, free = found.image[found.inner], found.paint()
     origins = free * np.int8(SOLVED)
     if difference:
@@ -207,7 +218,6 @@ def _set_up_round(
     filled: ReadableArray,
     problem: PlateProblem,
     cell: Cell,
-    choice: CellChoice | None,
 ) -> float:
     """A round of steering has the unknowns of the fill before it, and starts from that."""
     box = cell_box(cell, filled.shape)

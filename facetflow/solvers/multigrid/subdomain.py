@@ -5,40 +5,72 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from facetflow.kernels.compiler import Plane
+from facetflow.kernels.multigrid.stencils import ABSENT, FIXED, FREE
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
-from facetflow.solvers.multigrid.cycle import Cycle
-from facetflow.solvers.multigrid.systems import Energy, System, Weights
+from facetflow.solvers.multigrid.membrane import Membrane
+from facetflow.solvers.multigrid.stencils import (
+    STEP_ACROSS,
+    STEP_DOWN,
+    VALUE,
+    Roles,
+    Stencils,
+    Weights,
+)
+from facetflow.solvers.multigrid.systems import System
 
-# A pixel's role: its value is given, is an unknown, or takes no part in the problem.
-FIXED, FREE, ABSENT = range(3)
 STENCIL_RADIUS = 2  # The furthest that any term of an energy couples two pixels.
 GRAIN = 8  # Free pixels are clustered on a grid of squares of this side.
 SETUP_COST = 20_000  # Of one solve, as the number of pixels that could be solved in that time.
-ROUGH_TOLERANCE = 0.01  # The relative accuracy for unknowns that a neighbour will change again.
+ROUGH_TOLERANCE = 0.03  # The relative accuracy for unknowns that a neighbour will change again.
+MEMBRANE = {STEP_ACROSS: 1.0, STEP_DOWN: 1.0}
 
 
 class Equations(Protocol):
     """A x = b on a plane in memory."""
 
-    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[System, Plane | float]:
-        """Return A and b on a box, given which of its pixels take part, and which are unknowns."""
+    def stencils(self, box: Box, roles: Roles) -> Stencils:
+        """Return A on a box, given the roles of its pixels."""
+
+    def matrix(self, box: Box, roles: Roles) -> System:
+        """Return A in the form that is solved fastest."""
+        return self.stencils(box, roles)
+
+    def right_side(self, box: Box) -> Plane | float:
+        return 0.0
 
 
 @dataclass(frozen=True)
-class EnergyEquations:
+class EnergyEquations(Equations):
+    """A weight that differs among pixels is that of `VALUE`, or is one for a group and its rim."""
+
     weights: Weights  # Of the energy that defines A.
     b: Plane | float = 0.0
 
-    def on(self, box: Box, present: BoolArray, free: BoolArray) -> tuple[System, Plane | float]:
+    def stencils(self, box: Box, roles: Roles) -> Stencils:
         weights = {term: _crop(weight, box) for term, weight in self.weights.items()}
-        return Energy(weights, present, free), _crop(self.b, box)
+        for term, weight in weights.items():
+            if np.ndim(weight) and (used := np.asarray(weight)[roles == FREE]).size:
+                weights[term] = weight if np.ptp(used) else float(used[0])
+        return Stencils.of_energy(weights, roles)
+
+    def right_side(self, box: Box) -> Plane | float:
+        return _crop(self.b, box)
+
+
+@dataclass(frozen=True)
+class MembraneEquations(EnergyEquations):
+    """Its weights are those of `MEMBRANE`, and one for `VALUE`."""
+
+    dtype: np.dtype = np.dtype(float)  # In which it is solved.
+
+    def matrix(self, box: Box, roles: Roles) -> Membrane:
+        return Membrane.of(roles, _crop(self.weights[VALUE], box), self.dtype)
 
 
 @dataclass
@@ -46,34 +78,42 @@ class Subdomain:
     """A part of the system A x = b, in memory, with a rim of pixels whose values are held."""
 
     x: Plane
-    roles: NDArray[np.int8]
+    roles: Roles
     equations: Equations
 
-    def system(self, box: Box, free: BoolArray) -> tuple[System, Plane | float]:
-        """Return A and b on a box, with these of its pixels as the unknowns."""
-        return self.equations.on(box, self.roles[box] != ABSENT, free)
+    def solve(self, movable: BoolArray, tolerance: float, only_final: bool = False) -> float:
+        """Update x at the free pixels that are movable, and return the largest change.
 
-    def solve(self, interior: Box, tolerance: float, only_final: bool = False) -> float:
-        """Update x at the free pixels of `interior`, and return the largest change.
-
-        A cluster that does not reach into the rim is final, and becomes FIXED once solved.
+        A cluster that is all movable is final, and becomes FIXED once solved.
         """
-        rim = np.ones(self.roles.shape, bool)
-        rim[interior] = False
         change = 0.0
         for box, cluster in _clusters(self.roles == FREE):
-            unknowns, is_final = cluster & ~rim[box], not (cluster & rim[box]).any()
+            unknowns, is_final = cluster & movable[box], not (cluster & ~movable[box]).any()
             if not unknowns.any() or (only_final and not is_final):
                 continue
-            stop = StoppingRule(tolerance / 10, 0 if is_final else ROUGH_TOLERANCE)
-            matrix, b = self.system(box, unknowns)
-            x, _ = solve(Cycle(matrix), self.x[box], b, stop)
-            del matrix  # Before the next is built.
+            rough = StoppingRule(tolerance / 10, ROUGH_TOLERANCE, count=1)
+            roles = np.where(self.roles[box] == ABSENT, np.int8(ABSENT), unknowns.view(np.int8))
+            b, stop = self.equations.right_side(box), StoppingRule(tolerance / 10)
+            x, _ = solve(
+                self.equations.matrix(box, roles), self.x[box], b, stop if is_final else rough
+            )
             change = max(change, float(abs(x - self.x[box]).max()))
             self.x[box] = x
             if is_final:
                 self.roles[box][unknowns] = FIXED
         return change
+
+
+def near_rims(roles: Roles, distance: int) -> BoolArray:
+    """Mark the pixels that lie within about some distance of one that is not free."""
+    near = ndimage.maximum_filter(_in_grains(roles != FREE), 2 * (distance // GRAIN) + 1)
+    return near.repeat(GRAIN, 0).repeat(GRAIN, 1)[: len(roles), : roles.shape[1]]
+
+
+def _in_grains(marks: BoolArray) -> BoolArray:
+    padded = np.pad(marks, [(0, -size % GRAIN) for size in marks.shape])
+    words = np.ascontiguousarray(padded).view(np.uint64)  # Each holds a grain's row.
+    return np.asarray(words.reshape(-1, GRAIN, words.shape[1]).any(1))
 
 
 def _crop(values: Plane | float, box: Box) -> Plane | float:
@@ -82,12 +122,12 @@ def _crop(values: Plane | float, box: Box) -> Plane | float:
 
 def _clusters(free: BoolArray) -> Iterator[tuple[Box, BoolArray]]:
     """Yield boxes, each with a mask of free pixels that are coupled to no other free pixels."""
-    starts = [np.arange(0, size, GRAIN) for size in free.shape]
-    grains = np.logical_or.reduceat(np.logical_or.reduceat(free, starts[0]), starts[1], axis=1)
+    grains = _in_grains(free)
     labels, count = ndimage.label(grains, np.ones((3, 3)))
     if count * SETUP_COST > 4 * free.size:  # Very many clusters are faster solved as one.
         labels = grains.astype(int)
     for label, found in enumerate(ndimage.find_objects(labels), 1):
         box = boxes.widen(boxes.zoomed(found, GRAIN), STENCIL_RADIUS, boxes.whole(free.shape))
-        rows, columns = (np.arange(each.start, each.stop) // GRAIN for each in box)
-        yield box, free[box] & (labels == label)[rows][:, columns]
+        under = boxes.coarsened(box, GRAIN)
+        own = (labels[under] == label).repeat(GRAIN, 0).repeat(GRAIN, 1)
+        yield box, free[box] & own[boxes.relative_to(box, boxes.zoomed(under, GRAIN))]

@@ -48,7 +48,8 @@ class ZarrStore(ResultStore):
         others = {}
         for name, variable in self._large.items():
             array = ZarrArray.open(self.location / name)
-            copy = _CopyPass(name=f"copying {name}", arrays=[array], lease=self.folder.lease)
+            stage, lease = f"copying {name}", self.folder.lease
+            copy = _CopyPass(name=stage, arrays=[array], lease=lease, most_pixels=2**22)
             others[name] = self.folder.confirm(copy.written(executor, _pieces(array, variable)))
         super()._publish({**written, **others}, executor)
 
@@ -58,6 +59,8 @@ def _pieces(array: ZarrArray, variable: xr.Variable) -> Cells:
 
 
 class _CopyPass(ObjectPass[None]):
+    """Its batches must be small, as they carry their pixels."""
+
     def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
         return ((None, self.write(each.cell, [each.arguments[0].values])) for each in batch)
 
