@@ -17,11 +17,14 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape, round_up
 from facetflow.tiling.batches import Tiling, read_size
 from facetflow.tiling.machine import usable_memory
+from facetflow.tiling.reading_blocks import MOST_BYTES
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
 SLACK = 1.25  # For the gaps that freed arrays leave in the heap.
 WORKER_SHARE = 0.8  # Of its limit, at which a Dask worker pauses.
 SMALLEST_SIDE, LARGEST_SIDE = 64, 8192
+# On the client: marks and checksums, and for what is stored, entries of the manifest and results.
+BYTES_PER_OBJECT, BYTES_PER_STORED_OBJECT, BYTES_PER_CELL, BYTES_PER_STORED_CELL = 12, 100, 12, 50
 HALOS_PER_TILE = 8  # A tile should be this many halos long, or the halos cost too much.
 
 
@@ -70,9 +73,24 @@ class Budget:
     tasks: int
     workers: int  # The tasks of all processes.
     limit: int  # In bytes.
+    share: float = 1.0  # Of the image, the part that may hold data.
+    is_remote: bool = False  # Whether the client is another process.
 
     def peak(self, tiling: Tiling) -> int:
-        return PROCESS_BYTES + self.tasks * self.task_bytes(tiling)
+        own = 0 if self.is_remote else self.client_bytes(tiling)
+        return PROCESS_BYTES + own + self.tasks * self.task_bytes(tiling)
+
+    def client_bytes(self, tiling: Tiling) -> int:
+        """Return what the client holds for all tiles, or before that for all cells."""
+        outputs = sum(len(step.written) for step in self.steps)
+        tiles = math.prod(boxes.cell_counts(boxes.shape_of(tiling.region), tiling.tile))
+        held = outputs * tiles * (BYTES_PER_OBJECT + BYTES_PER_STORED_OBJECT * self.share)
+        if any(step.operation.spans_image for step in self.steps):
+            from facetflow.outofcore.cells import cell_counts  # It imports SciPy.
+
+            cells = math.prod(cell_counts(tiling.shape)) * geometry.zoom(self.steps) ** 2
+            held = max(held, cells * (BYTES_PER_CELL + BYTES_PER_STORED_CELL * self.share))
+        return int(held)
 
     def task_bytes(self, tiling: Tiling) -> int:
         """Return the peak of one task, whether it computes tiles or prepares a step."""
@@ -88,7 +106,10 @@ class Budget:
                     reading = _Reading.of(self._on_grid(tiling, number, raster), tiling)
                     held += raster.dtype.itemsize * (reading.window + reading.cached)
                     decoding = max(decoding, widest * reading.decoding + raster.working_bytes)
-            preparing = max(preparing, step.operation.prepare_bytes() + SLACK * raster_chunks)
+            own: float = step.operation.prepare_bytes()
+            if step.operation.spans_image:  # Its tasks read blocks of cells.
+                own = max(own, min(itemsize * math.prod(tiling.shape), MOST_BYTES) + own / 4)
+            preparing = max(preparing, own + SLACK * raster_chunks)
         computing = itemsize * self._computing_values(tiling)
         return int(max(SLACK * (held + max(decoding, computing)), preparing))
 

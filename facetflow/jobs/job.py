@@ -126,7 +126,8 @@ class ResolvedJob:
         own_limit, tasks = self.executor.tightest_process()
         limit = self.spec.options.memory_bytes() or budget.default_limit(own_limit)
         steps, workers = self.pipeline.steps, self.executor.workers
-        return budget.Budget(steps, self.source.pixels, rasters, tasks, workers, limit)
+        client = self.occupancies[-1].share, self.executor.is_remote
+        return budget.Budget(steps, self.source.pixels, rasters, tasks, workers, limit, *client)
 
     def tiles(self, begun: ZarrArray | None = None) -> tuple[Tiling, Layout]:
         """Choose the tiles, each of which is stored as one chunk, or one shard of smaller ones.

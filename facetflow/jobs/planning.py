@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dask.utils import format_bytes
 
-from facetflow import tables
+from facetflow import events, tables
 from facetflow.io import array_rasters
 from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
@@ -82,6 +82,9 @@ class Plan(tables.Report):
         The margin along each of the last axes, in pixels of the source.
     fields : int
         The number of fields of a plate, and 0 for any other source.
+    client_memory : int
+        What the process that runs the job holds for all its tiles and cells, in bytes. Without a
+        cluster, `peak_memory` includes it.
 
     Examples
     --------
@@ -111,6 +114,7 @@ class Plan(tables.Report):
     noise: list[NoiseReport] = field(default_factory=list)
     halos: Halo = ()
     fields: int = 0
+    client_memory: int = 0
 
     def __str__(self) -> str:
         return "\n".join(f"{name:8} {text}" for name, text in self._rows())
@@ -121,7 +125,8 @@ class Plan(tables.Report):
     def _rows(self) -> list[tuple[str, str]]:
         memory = (
             f"{format_bytes(self.peak_memory)} of {format_bytes(self.memory_limit)} per process, "
-            f"with {format_bytes(self.memory_per_worker)} for each task"
+            f"with {format_bytes(self.memory_per_worker)} for each task, and "
+            f"{format_bytes(self.client_memory)} on the client"
         )
         tile = " x ".join(map(str, self.tile))
         halo = self.halo if len(set(self.halos)) == 1 else " x ".join(map(str, self.halos))
@@ -153,7 +158,8 @@ def plan(
     """Return the tiles, memory, sizes, time and noise of a job. Nothing that it writes stays.
 
     The time is scaled up from a piece of one tile, which is read, computed and stored on this
-    machine. It leaves out what `where` would save. Of a plate, one field of each shape is tried.
+    machine. For `fill`, up to 64 cells are searched for wide voids. The time leaves out what
+    `where` would save. Of a plate, one field of each shape is tried.
 
     Parameters
     ----------
@@ -246,6 +252,7 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
         trial.samples
     )
     seconds += noise_seconds + writing.task_seconds
+    solving = sum(_prepare_seconds(job, *each) for each in trial.preparing.items())
     return Plan(
         shape=tiling.shape,
         steps=[step.operation.name for step in steps.steps],
@@ -261,10 +268,18 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
         output_bytes=output_bytes,
         stored_bytes=int(writing.stored_bytes),
         scratch_bytes=_scratch_bytes(job),
-        seconds=seconds / max(1, min(workers, count)) + writing.client_seconds,
+        seconds=seconds / max(1, min(workers, count)) + writing.client_seconds + solving,
+        client_memory=budget.client_bytes(tiling),
         noise=noise,
         halos=tiling.halo,
     )
+
+
+def _prepare_seconds(job: ResolvedJob, number: int, seconds_per_pixel: float) -> float:
+    """The source stands in for a later step's input, which mostly has the same voids."""
+    context = replace(job.context, rasters=job.rasters[number], planes=job.planes[number])
+    with events.redirect(events.Progress, events.ignore):
+        return job.pipeline.steps[number].operation.prepare_seconds(context, seconds_per_pixel)
 
 
 def _scratch_bytes(job: ResolvedJob) -> int:

@@ -35,6 +35,8 @@ class Trial:
     seconds_per_pixel: float = 0.0  # To read and compute one pixel of the source.
     samples: Mapping[str, np.ndarray] = field(default_factory=dict)  # Of each variable, as stored.
     contexts: Sequence[ImageContext] = ()  # Each step's input on the piece.
+    # For each step that spans the image, the seconds to read and prepare one pixel of the source.
+    preparing: Mapping[int, float] = field(default_factory=dict)
 
 
 class _Piece(NamedTuple):
@@ -59,18 +61,16 @@ def run_trial(job: ResolvedJob, tiles: Iterable[Box], count: int) -> Trial:
     ):
         run()  # This compiles, and takes the samples, whose cost does not grow with the image.
         started, samples = time.perf_counter(), run()
-    seconds = (
-        time.perf_counter()
-        - started
-        + piece.read_seconds_per_pixel * run.reads * piece.window.values.size
-    )
+    reading, size = piece.read_seconds_per_pixel, piece.window.values.size
+    seconds = time.perf_counter() - started - sum(run.preparing.values()) + reading * size
+    preparing = {number: each / size + reading for number, each in run.preparing.items()}
     if job.rounding:
         started, values = time.perf_counter(), samples["image"]
         samples["image"] = np.zeros(values.shape, job.result["image"].dtype)
         with contextlib.suppress(InputError, JobError):  # Only the job knows if its values fit.
             samples["image"] = job.rounding(values)
         seconds += time.perf_counter() - started
-    return Trial(seconds / piece.window.values.size, samples, list(run.contexts.values()))
+    return Trial(seconds / size, samples, list(run.contexts.values()), preparing)
 
 
 def _fullest_piece(job: ResolvedJob, tiles: Iterable[Box]) -> _Piece:
@@ -98,6 +98,7 @@ class _PieceRun:
 
     def __init__(self, job: ResolvedJob, piece: Window) -> None:
         self.contexts: dict[int, ImageContext] = {}  # By the identity of the step's operation.
+        self.preparing: dict[int, float] = {}  # Seconds, by the number of the step.
         self._functions: dict[int, BlockFunction] = {}
         self._values, steps, self._rasters = piece.values, [], []
         for number, (step, rasters) in enumerate(zip(job.pipeline.steps, job.rasters, strict=True)):
@@ -110,7 +111,6 @@ class _PieceRun:
         image = job.image[piece.box].copy(data=piece.values)
         with events.redirect(events.Advice, events.ignore):
             self._pipeline, self._inputs, _ = geometry.describe(Pipeline(tuple(steps)), image)
-        self.reads = 1 + sum(step.operation.spans_image for step in steps)  # Of the source.
 
     def __call__(self) -> Arrays:
         source, whole = ImageContext(self._values), boxes.whole(self._values.shape)
@@ -125,6 +125,10 @@ class _PieceRun:
         self, operation: Operation, image: xr.DataArray, context: ImageContext
     ) -> BlockFunction:
         if operation.spans_image or id(operation) not in self._functions:
+            started = time.perf_counter()
             self._functions[id(operation)] = bind(operation, image, context)
             self.contexts[id(operation)] = context
+            if operation.spans_image:
+                number = list(self.contexts).index(id(operation))
+                self.preparing[number] = time.perf_counter() - started
         return self._functions[id(operation)]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from facetflow.raster.boxes import Halo, Shape
     from facetflow.raster.occupancy import Occupancy
+    from facetflow.tiling.context import ImageContext
 
 State: TypeAlias = Any  # Whatever an operation's `prepare` hands to its own `block`.
 MAX_HALO = 4096
@@ -29,6 +30,8 @@ class Footprint(Configured, EarlierMethods, ABC):
     whole_planes: ClassVar[bool] = False  # Whether a plane cannot be cut into tiles.
     # Whether `block` is faster than storage. If not, a job stores what a later step reads twice.
     is_cheap: ClassVar[bool] = False
+    # What halos and sweeps add to `prepare` if a plane has many cells, over its cost for one.
+    overlap_cost: ClassVar[float] = 0
 
     @property
     @abstractmethod
@@ -96,6 +99,15 @@ class Footprint(Configured, EarlierMethods, ABC):
     def prepare_bytes(self) -> int:
         """Return the memory that one task of `prepare` takes, if that is much."""
         return self.survey_bytes()
+
+    def prepare_seconds(self, context: ImageContext, seconds_per_pixel: float) -> float:
+        """Return how long a `prepare` that spans the image takes, given its speed on one cell."""
+        from facetflow.outofcore.cells import SIDE
+
+        cells = context.cells(SIDE)
+        count = math.prod(cells.is_chosen.shape[-2:])  # In a plane.
+        seconds = seconds_per_pixel * cells.pixels * (1 + self.overlap_cost * (1 - 1 / count))
+        return seconds / max(1, min(context.executor.workers, len(cells)))
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         """Return the most scratch storage that `prepare` takes."""

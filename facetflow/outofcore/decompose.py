@@ -141,7 +141,7 @@ def decompose(
         "tracing",
         trace_cell,
         chosen,
-        _where_true,
+        functools.partial(_where_true, shape),
         halo=4 * model.tracing.length,
         writes=[links],
     )
@@ -176,7 +176,8 @@ def decompose(
 
 def _cells_with_data(context: ImageContext) -> BoolArray:
     stored = context.cells(cells.SIDE).is_chosen
-    blocks = summarise_cells(context, "finding data", _has_data, stored, _where_true, halo=0)
+    combine = functools.partial(_where_true, context.pixels.shape)
+    blocks = summarise_cells(context, "finding data", _has_data, stored, combine, halo=0)
     return _marked((found for _, found in blocks), context.pixels.shape)
 
 
@@ -184,14 +185,16 @@ def _has_data(cell: Cell, window: Window) -> bool:
     return bool(np.isfinite(window.values.flat[0]) or np.isfinite(window.values).any())
 
 
-def _where_true(results: Iterable[tuple[Cell, bool]]) -> list[Cell]:
-    return [cell for cell, is_true in results if is_true]
+def _where_true(shape: Shape, results: Iterable[tuple[Cell, bool]]) -> list[int]:
+    """Return the numbers of some cells, in row-major order."""
+    counts = cells.cell_counts(shape)
+    return [int(np.ravel_multi_index(cell, counts)) for cell, is_true in results if is_true]
 
 
-def _marked(blocks: Iterable[list[Cell]], shape: Shape) -> BoolArray:
+def _marked(blocks: Iterable[list[int]], shape: Shape) -> BoolArray:
     marks = np.zeros(cells.cell_counts(shape), bool)
-    for found in filter(None, blocks):
-        marks[*np.transpose(found)] = True
+    for numbers in blocks:
+        marks.flat[numbers] = True
     return marks
 
 

@@ -24,7 +24,7 @@ from facetflow.raster.arrays import (
     true_box,
     write_plane,
 )
-from facetflow.raster.boxes import Box
+from facetflow.raster.boxes import Box, Shape
 from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
 from facetflow.solvers.multigrid.stencils import (
     STENCIL_SIZE,
@@ -37,10 +37,9 @@ from facetflow.solvers.multigrid.subdomain import (
     STENCIL_RADIUS,
     Equations,
     Subdomain,
-    near_rims,
 )
-from facetflow.solvers.multigrid.systems import System
 from facetflow.tiling.context import Scratch
+from facetflow.tiling.passes import Cells
 
 OVERLAP = 128
 COARSE_SIDE = 384  # Of the cells of coarse levels, whose stencils take much memory.
@@ -55,7 +54,7 @@ class Update(NamedTuple):
 
     largest_change: float
     is_coupled: bool  # Whether some of its unknowns depend on those of other subdomains.
-    is_whole: bool = True  # False if unknowns far from any rim were left to the coarser levels.
+    is_inside: bool = False  # Whether all of its pixels are unknowns.
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,15 @@ class Level(ABC):
 
     x: WritableArray
     side: int = field(default_factory=lambda: cells.SIDE, kw_only=True)  # Of its cells.
+    # Whether the solution is so smooth far from any rim that the next level can stand in for it.
+    is_smooth_inside: ClassVar[bool] = False
+
+    @property
+    def cell_shape(self) -> Shape:
+        return boxes.padded((self.side, self.side), len(self.x.shape), 1)
+
+    def cells(self, is_chosen: BoolArray) -> Cells:
+        return Cells(self.x.shape, self.cell_shape, is_chosen)
 
     def subdomain(self, cell: Cell) -> Box:
         """With its rim, it lies in four cells. So those that run at once share no chunk."""
@@ -81,7 +89,7 @@ class Level(ABC):
         return marks
 
     @abstractmethod
-    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
+    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         """Solve for x in a cell's subdomain, with the pixels around it held at their values."""
 
     @abstractmethod
@@ -101,8 +109,6 @@ class Problem(Level):
     """The finest level."""
 
     roles: WritableArray  # FIXED, FREE or ABSENT, for each pixel.
-    # Whether its equations are the same far from rims, and their solution is smooth there.
-    is_uniform: ClassVar[bool] = False
 
     @abstractmethod
     def equations(self, box: Box) -> Equations: ...
@@ -118,15 +124,12 @@ class Problem(Level):
         write_plane(self.x, box, start)
         write_plane(self.roles, box, roles)
 
-    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
+    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         box = self.subdomain(cell)
         roles, movable = read_plane(self.roles, self.with_rim(box)).copy(), self.mask_of(box)
-        unknowns = movable & (roles == FREE)
-        if only_near_rims and self.is_uniform:
-            movable &= near_rims(roles, OVERLAP)
         change = self._solve(box, roles, movable, tolerance, only_final=False)
-        is_coupled = (unknowns & (roles == FREE)).any()
-        return Update(change, bool(is_coupled), is_whole=not (unknowns & ~movable).any())
+        is_free = roles == FREE
+        return Update(change, bool((movable & is_free).any()), is_inside=bool(is_free.all()))
 
     def solve_box(self, box: Box, tolerance: float) -> bool:
         """Solve the unknowns that are coupled to none outside a box; return whether all were."""
@@ -147,7 +150,7 @@ class Problem(Level):
         part = Subdomain(read_plane(self.x, outer).copy(), roles, self.equations(outer))
         change = part.solve(movable, tolerance, only_final)
         # Cells without unknowns are left alone, as the set-up may have no record of them.
-        for piece in boxes.split(outer, boxes.padded((self.side, self.side), len(box), 1)):
+        for piece in boxes.split(outer, self.cell_shape):
             inner = boxes.relative_to(piece, outer)[-2:]
             if unknowns[inner].any():
                 write_plane(self.x, piece, part.x[inner])
@@ -161,7 +164,7 @@ class Problem(Level):
 
     def residual(self, box: Box) -> FloatArray:
         roles, equations = read_plane(self.roles, box), self.equations(box)
-        matrix: System = equations.matrix(whole := boxes.whole(roles.shape), roles)
+        matrix = equations.matrix(whole := boxes.whole(roles.shape), roles)
         return matrix.residual_of_planes(read_plane(self.x, box), equations.right_side(whole))
 
     def free(self, box: Box) -> BoolArray:
@@ -198,7 +201,7 @@ class CoarseLevel(Level):
         x, b = read_plane(self.x, box), read_plane(self.b, box)
         return self.stencils(box).residual_of_planes(x, b)
 
-    def solve_subdomain(self, cell: Cell, tolerance: float, only_near_rims: bool) -> Update:
+    def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
         box = self.subdomain(cell)
         outer = self.with_rim(box)
         start, b = read_plane(self.x, outer), read_plane(self.b, outer)

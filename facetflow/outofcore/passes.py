@@ -5,6 +5,7 @@ A task takes a block of cells, combines their results, and leaves one record.
 
 import contextlib
 import hashlib
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeAlias, cast
@@ -55,7 +56,8 @@ class BlockPass(Pass[Result]):
 
     def stored(self, work: Work) -> Checksums:
         parts = (cell_box(c, array.shape) for array in self.writes[:1] for c in work.arguments[0])
-        return tuple(self.scratch.checksum(self.writes, box) for box in parts)
+        checksums = [self.scratch.checksum(self.writes, box) for box in parts]
+        return (zlib.crc32(repr(checksums).encode()),)
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ def _blocks(
     def complete(work: Work) -> Work:
         own = reading_blocks.cells_in(cells, work.box)
         others = [list(map(arguments, own))] if arguments else []
-        return Work(work.cell, work.box, (own, *others), made_from=(hash(tuple(own)),))
+        return Work(work.cell, work.box, (own, *others), made_from=(len(own),))
 
     return replace(reading_blocks.blocks_of(cells, block), complete=complete)
 

@@ -17,8 +17,9 @@ import numpy as np
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.outofcore.passes import summarise_cells
+from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, Window
-from facetflow.raster.boxes import Index, Shape
+from facetflow.raster.boxes import Index
 from facetflow.tiling.blocks import TileOrigin
 from facetflow.tiling.context import ImageContext
 
@@ -32,7 +33,7 @@ def reduce_planes(
     context: ImageContext, name: str, reduce: Reduce, combine: Combine, halo: int = 0
 ) -> Iterator[tuple[Index, Summary]]:
     """Yield the summary of each plane that has a valid pixel, from one pass of that name."""
-    task = functools.partial(_reduce, reduce, context.pixels.shape)
+    task = functools.partial(_reduce, reduce, cells.SIDE)
     chosen, of_block = context.cells(cells.SIDE).is_chosen, functools.partial(_rows, combine)
     blocks = summarise_cells(context, name, task, chosen, of_block, halo)
     for _, of_planes in itertools.groupby(blocks, lambda each: each[0][:-2]):
@@ -43,8 +44,9 @@ def reduce_planes(
         yield from ((plane, trees[plane].total()) for plane in sorted(trees))
 
 
-def _reduce(reduce: Reduce, shape: Shape, cell: Cell, window: Window) -> Summary | None:
-    if not np.isfinite(window[box := cells.cell_box(cell, shape)]).any():
+def _reduce(reduce: Reduce, side: int, cell: Cell, window: Window) -> Summary | None:
+    box = boxes.intersect(boxes.zoomed(boxes.at(cell), side), window.box)
+    if not np.isfinite(window[box]).any():
         return None
     summary = reduce(window.plane(window.box), TileOrigin.of(window.box, box))
     return {name: np.array(each) for name, each in summary.items()}

@@ -8,6 +8,7 @@ twice, and a solve that was killed carries on from where it was.
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -25,12 +26,14 @@ from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Shape
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.executors import PixelCounter, Result
+from facetflow.tiling.passes import Cells
 
+PLANE = -2, -1  # Its axes.
 MAX_SWEEPS, MAX_COARSE_SWEEPS = 60, 4
 # The changes fall as a geometric series, whose remainder is the error. The first ones fall faster
 # than the slowest errors do, so no rate below the least is believed.
-LEAST_RATE, MOST_RATE = 0.5, 0.95
-ALMOST = 10  # Until the changes are within so many tolerances, only the rims are swept.
+LEAST_RATE, MOST_RATE = 0.6, 0.95
+MANY_CELLS = 1000  # Beyond these, the workers delete the coarse levels.
 SOLVED_AT_ONCE = 0.1  # The error of unknowns that no sweep changes again, over the tolerance.
 
 
@@ -82,20 +85,26 @@ def _iterate(
 ) -> tuple[int, float]:
     """Sweep; return the count of all passes, and the largest error over its plane's tolerance."""
     changes, errors = np.full_like(tolerances, np.inf), np.full_like(tolerances, SOLVED_AT_ONCE)
+    is_early = np.ones(changes.shape, bool)  # Then the subdomains that hold no rim are skipped.
     for number in range(MAX_SWEEPS):
         if not active.any():
             break
-        sweeps, previous, was_active = sweeps + 1, changes, active.any((-2, -1))
-        is_rough = np.asarray(previous > ALMOST * tolerances)
-        with events.track(f"pass {sweeps}", solver.pixels_of(active)) as advance:
-            changes, active, is_whole = solver.cycle(active, number > 0, is_rough, advance)
+        sweeps, previous, was_active = sweeps + 1, changes, active.any(PLANE)
+        skipped = solver.is_inside & np.expand_dims(is_early, PLANE)
+        with events.track(
+            f"pass {sweeps}", solver.level.cells(active & ~skipped).pixels
+        ) as advance:
+            changes, active = solver.cycle(active, number > 0, skipped, advance)
         # Only a coarse correction shows the broad errors, and only a whole sweep the fine ones.
+        is_measured = (number > 0) & ~skipped.any(PLANE)
         with np.errstate(all="ignore"):
-            rates = np.fmax(changes / previous, LEAST_RATE).clip(max=MOST_RATE)
-            left = np.where(is_whole & (number > 0), changes * rates / (1 - rates), np.inf)
-            left = np.where(active.any((-2, -1)), left / tolerances, 0).clip(SOLVED_AT_ONCE)
+            rates = changes / previous
+            is_early &= (number < 2) | ((changes * rates > tolerances) & (rates < LEAST_RATE))
+            rates = np.fmax(rates, LEAST_RATE).clip(max=MOST_RATE)
+            left = np.where(is_measured, changes * rates / (1 - rates), np.inf) / tolerances
+        left = np.where(active.any(PLANE), left, 0).clip(SOLVED_AT_ONCE)
         errors = np.where(was_active, left, errors)
-        active &= np.asarray(errors > 1)[..., None, None]
+        active &= np.expand_dims(errors > 1, PLANE)
     solver.discard_coarse_levels()
     return sweeps, float(errors.max())
 
@@ -106,101 +115,92 @@ class _LevelSolver:
     def __init__(
         self, context: ImageContext, level: Level, tolerances: FloatArray, name: str
     ) -> None:
-        self._context, self._level, self._tolerances = context, level, tolerances
+        self._context, self.level, self._tolerances = context, level, tolerances
         self._coarse_name = f"{name}-c"  # The start of the names of all coarser levels' arrays.
         self._corrected: BoolArray | None = None  # The cells whose coarse stencil has been written.
+        # The subdomains that lie wholly among unknowns, if the next level can stand in for them.
+        self.is_inside = np.zeros(boxes.cell_counts(level.x.shape, level.cell_shape), bool)
 
     def subdomains_over(self, unknown_cells: BoolArray) -> BoolArray:
         """Return the subdomains, by their cells, that overlap any of these cells.
 
         A last row or column of cells has none of its own if the overlap before it covers it.
         """
-        marks, side = unknown_cells.copy(), self._level.side
+        marks, side = unknown_cells.copy(), self.level.side
         marks[..., :-1, :] |= marks[..., 1:, :]
         marks[..., :-1] |= marks[..., 1:]
         rows, columns = (
-            boxes.ceil_div(n - hierarchy.OVERLAP, side) for n in self._level.x.shape[-2:]
+            boxes.ceil_div(n - hierarchy.OVERLAP, side) for n in self.level.x.shape[-2:]
         )
         marks[..., max(rows, 1) :, :] = marks[..., max(columns, 1) :] = False
         return marks
-
-    def pixels_of(self, cells: BoolArray) -> int:
-        return as_cells(cells, self._level.x.shape, self._level.side).pixels
 
     def cycle(
         self,
         active: BoolArray,
         correct: bool,
-        is_rough: BoolArray,
+        skipped: BoolArray | np.bool_ = np.False_,
         advance: PixelCounter = events.ignore,
-    ) -> tuple[FloatArray, BoolArray, BoolArray]:
+    ) -> tuple[FloatArray, BoolArray]:
         """Apply a coarse-grid correction if asked, and then sweep once over the active subdomains.
 
-        Return each plane's largest change, the subdomains that are coupled to others, and the
-        planes of which all unknowns were swept. In one that `is_rough`, some may not be.
+        Return the largest change in each plane, and the subdomains that are coupled to others.
         """
         changes = self._correct(active) if correct else np.zeros_like(self._tolerances)
-        coupled, is_whole = np.zeros_like(active), np.ones(changes.shape, bool)
-        task = functools.partial(_solve_subdomain, self._level, self._tolerances, is_rough)
+        coupled, swept, level = active & skipped, active & ~skipped, self.level
+        task = functools.partial(_solve_subdomain, level, self._tolerances)
         for row, column in np.ndindex(2, 2):
             chosen = np.zeros_like(active)
-            chosen[..., row::2, column::2] = active[..., row::2, column::2]
-            cells = as_cells(chosen, self._level.x.shape, self._level.side)
-            for cell, update in sweep(self._context, task, cells, advance):
+            chosen[..., row::2, column::2] = swept[..., row::2, column::2]
+            for cell, update in sweep(self._context, task, level.cells(chosen), advance):
                 changes[cell[:-2]] = max(changes[cell[:-2]], update.largest_change)
-                is_whole[cell[:-2]] &= update.is_whole
                 coupled[cell] = update.is_coupled
-        return changes, coupled, is_whole
+                self.is_inside[cell] = update.is_inside and level.is_smooth_inside
+        return changes, coupled
 
     def _correct(self, active: BoolArray) -> FloatArray:
         """Solve for the error on the coarser level and add it; return the largest changes."""
-        context, fine, (coarse, coarse_solver) = self._context, self._level, self._below
+        context, fine, (coarse, coarse_solver) = self._context, self.level, self._below
         if is_first := self._corrected is None:
             self._corrected = _and_next(active)
-        cells = self._corrected & active.any((-2, -1), keepdims=True)
+        cells = self._corrected & active.any(PLANE, keepdims=True)
         # The nodes of a cell overhang it, and the last ones the image.
-        under, side = (
-            _and_next(np.pad(cells, [(0, 0)] * (cells.ndim - 2) + [(0, 1)] * 2)),
-            fine.side,
-        )
-        squares = _regrouped(
-            under, coarse.restricted_side * RATIO // side, coarse.x.shape, coarse.restricted_side
-        )
+        under = _and_next(np.pad(cells, [(0, 0)] * (cells.ndim - 2) + [(0, 1)] * 2))
+        squares = _regrouped(under, fine.side // RATIO, coarse.restricted_side, coarse.x.shape)
         restrict = functools.partial(hierarchy.restrict, fine, coarse, is_first)
-        list(sweep(context, restrict, as_cells(squares, coarse.x.shape, coarse.restricted_side)))
+        _run(context, restrict, as_cells(squares, coarse.x.shape, coarse.restricted_side))
 
-        coarse_cells = _regrouped(under, coarse.side * RATIO // side, coarse.x.shape, coarse.side)
+        coarse_cells = _regrouped(under, fine.side // RATIO, coarse.side, coarse.x.shape)
         if not is_first:
-            list(sweep(context, coarse.clear, as_cells(coarse_cells, coarse.x.shape, coarse.side)))
+            _run(context, coarse.clear, coarse.cells(coarse_cells))
         coarse_solver.solve_roughly(coarse_cells)
 
         largest = np.zeros_like(self._tolerances)
         prolong = functools.partial(hierarchy.prolong, fine, coarse)
-        for cell, change in sweep(context, prolong, as_cells(cells, fine.x.shape, side)):
+        for cell, change in sweep(context, prolong, fine.cells(cells)):
             largest[cell[:-2]] = max(largest[cell[:-2]], change)
         return largest
 
     def solve_roughly(self, unknown_cells: BoolArray) -> None:
         """Run a few cycles, until the changes have fallen twentyfold."""
-        never = np.zeros(self._tolerances.shape, bool)
-        changes, active, _ = self.cycle(self.subdomains_over(unknown_cells), False, never)
-        for number in range(MAX_COARSE_SWEEPS - 1):
+        largest, active = self.cycle(self.subdomains_over(unknown_cells), correct=False)
+        for _ in range(MAX_COARSE_SWEEPS - 1):
             if not active.any():
                 break
-            last, active, _ = self.cycle(active, True, never)
-            changes = changes if number else np.maximum(changes, last)
-            if (last <= np.maximum(0.05 * changes, self._tolerances / 10)).all():
+            changes, active = self.cycle(active, correct=True)
+            if (changes <= np.maximum(0.05 * largest, self._tolerances / 10)).all():
                 break
+            largest = np.maximum(largest, changes)
 
     @functools.cached_property
     def _below(self) -> tuple[CoarseLevel, "_LevelSolver"]:
         """The next coarser level and its solver, which are made when they are first needed."""
         self.discard_coarse_levels()  # A killed run may have left some, half written.
-        level = CoarseLevel.below(self._level, self._context.scratch, self._coarse_name)
+        level = CoarseLevel.below(self.level, self._context.scratch, self._coarse_name)
         return level, _LevelSolver(self._context, level, self._tolerances, self._coarse_name)
 
     def discard_coarse_levels(self) -> None:
-        is_large = self._corrected is not None and self._corrected.sum() > 1000
+        is_large = self._corrected is not None and self._corrected.sum() > MANY_CELLS
         self._context.scratch.discard(
             self._coarse_name, self._context.executor if is_large else None
         )
@@ -214,15 +214,18 @@ def _and_next(cells: BoolArray) -> BoolArray:
     return marks
 
 
-def _regrouped(cells: BoolArray, count: int, shape: Shape, side: int) -> BoolArray:
-    """Mark the squares of an array that hold any of some cells. Each is `count` cells wide."""
-    for axis in (-2, -1):
-        cells = np.logical_or.reduceat(cells, np.arange(0, cells.shape[axis], count), axis)
-    down, across = boxes.cell_counts(shape[-2:], (side, side))
+def _regrouped(cells: BoolArray, side: int, new_side: int, shape: Shape) -> BoolArray:
+    """Mark the squares of an array that hold any of some smaller ones."""
+    for axis in PLANE:
+        cells = np.logical_or.reduceat(cells, range(0, cells.shape[axis], new_side // side), axis)
+    down, across = boxes.cell_counts(shape[-2:], (new_side, new_side))
     return cells[..., :down, :across]
 
 
-def _solve_subdomain(
-    level: Level, tolerances: FloatArray, is_rough: BoolArray, cell: Cell
-) -> Update:
-    return level.solve_subdomain(cell, float(tolerances[cell[:-2]]), bool(is_rough[cell[:-2]]))
+def _run(context: ImageContext, task: Callable[[Cell], None], cells: Cells) -> None:
+    for _ in sweep(context, task, cells):
+        pass
+
+
+def _solve_subdomain(level: Level, tolerances: FloatArray, cell: Cell) -> Update:
+    return level.solve_subdomain(cell, float(tolerances[cell[:-2]]))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import facetflow as ff
+from facetflow.io.store.scratch_array import ScratchArray
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from tests.references import energy as reference
@@ -80,12 +81,12 @@ def test_no_step_holds_the_image_and_cells_without_voids_are_not_stored(
     image = hills((400, 400))
     image[20:110, 20:110] = np.nan
     source, touched, written = write_zarr(tmp_path / "in.zarr", image), [], []
-    read, write = ZarrArray.__getitem__, ZarrArray.encode
+    read, write = ScratchArray.__getitem__, ScratchArray.__setitem__
+    monkeypatch.setattr(ScratchArray, "__getitem__", lambda *a: touched.append(a[1]) or read(*a))
+    monkeypatch.setattr(ScratchArray, "__setitem__", lambda *a: written.append(a[:2]) or write(*a))
+    read_source = ZarrArray.__getitem__
     monkeypatch.setattr(
-        ZarrArray, "__getitem__", lambda t, box: touched.append(box) or read(t, box)
-    )
-    monkeypatch.setattr(
-        ZarrArray, "encode", lambda *a, **k: written.append(a[:2]) or write(*a, **k)
+        ZarrArray, "__getitem__", lambda *a: touched.append(a[1]) or read_source(*a)
     )
     ff.run(["fill"], source, tmp_path / "out.zarr", tile=64)
     assert max(size for box in touched for size in boxes.shape_of(box)) <= 128

@@ -58,7 +58,7 @@ def test_a_void_over_four_subdomains_has_no_seams(only_subdomains):
 def test_any_tiling_of_small_and_wide_groups(method, is_guided, seed, small_cells, tmp_path):
     random, image = np.random.default_rng(seed), hills((100, 130)).astype("f4")
     guide = np.where(blobs(image.shape, 3, 0.2, seed + 1), np.nan, 0.9 * image)
-    image[blobs(image.shape, 1.5, 0.08, seed)] = image[55:75, 40:100] = np.nan
+    image[blobs(image.shape, 1.5, 0.08, seed)] = image[25:75, 20:110] = np.nan
     options = {"method": method, "tolerance": 1e-3} | ({"guide": guide} if is_guided else {})
     expected = ff.fill(image, **options)
     assert expected.solver_passes > 1

@@ -61,6 +61,7 @@ class Decompose(WholeImageOperation):
         ),
     }
     copies = 7
+    overlap_cost = 1.2
     scratch_bytes_per_pixel = 18
 
     contrast: float | None = option(

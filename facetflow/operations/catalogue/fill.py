@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from facetflow.operations.options import RasterLike
-    from facetflow.outofcore.fill.settings import VoidSelection
+    from facetflow.outofcore.fill.settings import FillSettings, VoidSelection
     from facetflow.outofcore.fill.tile import TileFiller
     from facetflow.raster.arrays import Arrays, BoolArray, FloatArray
     from facetflow.raster.boxes import Halo
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # The longest side and the most pixels of a group of voids that is solved with its tile.
 SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
+LONGEST_SEARCH = 5e-8  # In seconds for a pixel. A piece that took longer had wide voids.
 WIDEST_MARGIN = 16  # Around a group, that is read to steer or guide it.
 STEERED_COST, GUIDED_COST = 2, 1.25  # The memory of such a solve, over that of a plain one.
 
@@ -126,11 +127,10 @@ class Fill(WholeImageOperation):
 
         return VoidSelection(at_border=self.voids == "all", max_size=self.max_size or math.inf)
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
+    def _settings(self, context: ImageContext) -> FillSettings:
         from facetflow.outofcore.fill.settings import FillSettings, GroupLimits
-        from facetflow.outofcore.fill.tile import TileFiller
 
-        settings = FillSettings(
+        return FillSettings(
             self._selection,
             GroupLimits(SMALL_EXTENT, SMALL_SIZE),
             self.tension,
@@ -138,7 +138,17 @@ class Fill(WholeImageOperation):
             is_guided="guide" in context.rasters,
             tolerance=self.tolerance,
         )
-        return TileFiller.prepare(context, settings)
+
+    def prepare_seconds(self, context: ImageContext, seconds_per_pixel: float) -> float:
+        from facetflow.outofcore.fill.cost import solve_seconds
+
+        searching = super().prepare_seconds(context, min(seconds_per_pixel, LONGEST_SEARCH))
+        return searching + solve_seconds(context, self._settings(context))
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
+        from facetflow.outofcore.fill.tile import TileFiller
+
+        return TileFiller.prepare(context, self._settings(context))
 
     def block(
         self,

@@ -33,7 +33,7 @@ STEERED_BYTES_PER_PIXEL = 352  # A steered fill is planned with twice a plain on
 class PlateProblem(Problem):
     """The plate under tension. Arrays that describe groups hold 0 outside their unknowns."""
 
-    is_uniform = True
+    is_smooth_inside = True
 
     weights: Mapping[Term, float]
     membrane: WritableArray | None = None  # Each group's own weight, which adds to the tension.
@@ -62,7 +62,7 @@ class PlateProblem(Problem):
 
 @dataclass(frozen=True, kw_only=True)
 class SteeredProblem(PlateProblem):
-    is_uniform = False
+    is_smooth_inside = False
 
     earlier: ReadableArray  # The fill that steers this one.
     curvature: ReadableArray

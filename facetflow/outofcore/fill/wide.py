@@ -5,7 +5,7 @@ leaves, and the rounds of steering.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,7 @@ from facetflow.raster.arrays import (
     read_plane,
     write_plane,
 )
+from facetflow.raster.boxes import Index
 from facetflow.tiling.context import ImageContext
 
 SOLVED, PATCHED = 1, 2  # Where a filled pixel has its value from: the plate, or the guide.
@@ -79,14 +80,14 @@ class _Solver:
             name,
             functools.partial(set_up, problem),
             self.cells,
-            list,
+            _widest_by_plane,
             halo=HALO if reads_image else None,
             writes=[problem.x, problem.roles, *also_writes],
             arguments=self.groups.choice if reads_image else None,
         )
         ranges, record = self.ranges.copy(), f"solved-{name.replace(' ', '-')}"
-        for cell, span in (each for block in prepared.results for each in block):
-            ranges[*cell[:-2]] = max(ranges[*cell[:-2]], span)
+        for plane, span in (each for block in prepared.results for each in block):
+            ranges[*plane] = max(ranges[*plane], span)
         unknown, bounds = self.groups.parts.cells(), self.groups.bounds
         sweeps, error = schwarz.solve(
             self.context, problem, prepared, unknown, ranges, self.tolerance, record, bounds
@@ -229,6 +230,10 @@ def _set_up_round(
 def _span(values: FloatArray) -> float:
     """Return a cell's range, which a guide may make wider than the image's, or its rounding."""
     return float(max(np.ptp(values), 1e-9 * abs(values).max()))
+
+
+def _widest_by_plane(spans: Iterable[tuple[Cell, float]]) -> list[tuple[Index, float]]:
+    return list(dict(sorted((cell[:-2], span) for cell, span in spans)).items())
 
 
 def _roles(free: BoolArray, missing: BoolArray) -> np.ndarray:

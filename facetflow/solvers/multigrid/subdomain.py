@@ -81,7 +81,7 @@ class Subdomain:
     roles: Roles
     equations: Equations
 
-    def solve(self, movable: BoolArray, tolerance: float, only_final: bool = False) -> float:
+    def solve(self, movable: BoolArray, tolerance: float, only_final: bool) -> float:
         """Update x at the free pixels that are movable, and return the largest change.
 
         A cluster that is all movable is final, and becomes FIXED once solved.
@@ -104,25 +104,14 @@ class Subdomain:
         return change
 
 
-def near_rims(roles: Roles, distance: int) -> BoolArray:
-    """Mark the pixels that lie within about some distance of one that is not free."""
-    near = ndimage.maximum_filter(_in_grains(roles != FREE), 2 * (distance // GRAIN) + 1)
-    return near.repeat(GRAIN, 0).repeat(GRAIN, 1)[: len(roles), : roles.shape[1]]
-
-
-def _in_grains(marks: BoolArray) -> BoolArray:
-    padded = np.pad(marks, [(0, -size % GRAIN) for size in marks.shape])
-    words = np.ascontiguousarray(padded).view(np.uint64)  # Each holds a grain's row.
-    return np.asarray(words.reshape(-1, GRAIN, words.shape[1]).any(1))
-
-
 def _crop(values: Plane | float, box: Box) -> Plane | float:
     return values[box] if isinstance(values, np.ndarray) else values
 
 
 def _clusters(free: BoolArray) -> Iterator[tuple[Box, BoolArray]]:
     """Yield boxes, each with a mask of free pixels that are coupled to no other free pixels."""
-    grains = _in_grains(free)
+    padded = np.ascontiguousarray(np.pad(free, [(0, -size % GRAIN) for size in free.shape]))
+    grains = padded.view(np.uint64).reshape(len(padded) // GRAIN, GRAIN, -1).any(axis=1)
     labels, count = ndimage.label(grains, np.ones((3, 3)))
     if count * SETUP_COST > 4 * free.size:  # Very many clusters are faster solved as one.
         labels = grains.astype(int)
