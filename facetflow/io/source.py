@@ -18,14 +18,15 @@ from facetflow.io.locations import Location
 from facetflow.io.pixels import Pixels
 from facetflow.io.stored_arrays import COMPLEX_PARTS, ComplexPart, UnpackedBands
 from facetflow.io.zarr_array import ZarrArray
-from facetflow.raster import dimensions
-from facetflow.raster.arrays import Attributes, ReadableArray
+from facetflow.raster import boxes, dimensions
+from facetflow.raster.arrays import Attributes, ReadableArray, nonzero_indices
 from facetflow.raster.boxes import Shape
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Coordinates, Dims
 from facetflow.raster.fingerprint import fingerprint
 from facetflow.raster.grid.conventions import with_grid_mapping
 from facetflow.raster.grid.slicing import pixel_number_name
+from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import (
     SOURCE_DTYPE,
     SOURCE_NODATA,
@@ -105,6 +106,7 @@ class Source:
     inherited: Attributes = field(default_factory=dict)
     encoding: Attributes = field(default_factory=dict)  # For the image, as xarray has it.
     list_chunks: Callable[[], Inventory] | None = None  # For formats with a file for each chunk.
+    coverage: Occupancy | None = None  # Where a mosaic has files. Its gaps all read alike.
     levels: int = 1  # Of its pyramid.
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
@@ -139,6 +141,7 @@ class Source:
         added = set(labelled.coords) - {*coords, *self.neighbours, *map(pixel_number_name, dims)}
         return replace(
             source,
+            coverage=self.coverage if source._has_missing_gaps() else None,
             declared_nodata=(*options.nodata_values, *self.packing.nodata),
             grid_is_implied=self.grid_is_implied or bool(added),
             dims=dims,
@@ -150,6 +153,15 @@ class Source:
                 **({FILTER_CODES: 1} if options.values == "codes" else {}),
             },
         )
+
+    def _has_missing_gaps(self) -> bool:
+        """Read a pixel of a gap. In a VRT, that may be nodata, masked, or a valid number."""
+        if not self.coverage or self.coverage.exists is None:
+            return False
+        gap, size = next(nonzero_indices(~self.coverage.exists)), self.coverage.object_shape
+        *planes, rows, columns = boxes.cell_at(gap, size, self.stored.shape)
+        pixel = (*planes, *boxes.at((rows.start, columns.start)))
+        return bool(np.isnan(self.packing.unpack(self.stored[pixel])).all())
 
     def _coordinates_under(self, dims: Dims) -> Coordinates:
         """Return the coordinates of the axes that keep their names, and the scalars."""
@@ -216,7 +228,8 @@ class Source:
         further = inventory_of_files(list(filter(None, self.further_files)))
         shows_changes = found.shows_changes and further.shows_changes and all(self.further_files)
         found = replace(found, further_digest=further.digest, shows_changes=shows_changes)
-        return found.transposed(self.pixels.axes)
+        occupancy = self.coverage or found.occupancy
+        return replace(found, occupancy=occupancy).transposed(self.pixels.axes)
 
     def fingerprint(self) -> str:
         """Return a digest of how the stored numbers are read, and of where the pixels lie."""

@@ -1,13 +1,16 @@
 """Which parts of a sparse image are stored."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.raster.arrays import BoolArray
-from facetflow.raster.boxes import Box, Shape, at, cell_counts, cells_under, whole
+from facetflow.raster.boxes import Box, Shape, at, cell_counts, cells_under, intersect, whole
+
+LEAST_SIDE, MOST_SQUARES = 256, 2**20  # Of the squares that stand for a mosaic's objects.
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,20 @@ class Occupancy:
     exists: BoolArray | None = None  # For each object; None if all may exist.
     object_shape: Shape = ()
     absent_is_missing: bool = False  # Whether that value means missing.
+
+    @classmethod
+    def of_mosaic(cls, shape: Shape, parts: Iterable[Box]) -> "Occupancy":
+        """Return that of an image whose planes are missing outside these boxes."""
+        side, plane = LEAST_SIDE, whole(shape[-2:])
+        while math.prod(cell_counts(shape[-2:], (side, side))) > MOST_SQUARES:
+            side *= 2
+        exists = np.zeros(cell_counts(shape[-2:], (side, side)), bool)
+        for part in parts:
+            exists[cells_under(intersect(part, plane), (side, side))] = True
+        if exists.all():
+            return cls()
+        square = (*shape[:-2], side, side)  # It goes through all planes.
+        return cls(exists.reshape(cell_counts(shape, square)), square, True)
 
     @property
     def share(self) -> float:

@@ -22,6 +22,7 @@ from facetflow.raster.dimensions import Coordinates
 from facetflow.raster.grid.coordinates import grid_mapping_for, map_coordinates
 from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING
 from facetflow.raster.units import metres_in
 
@@ -35,7 +36,8 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
     for tile in tiles[1:]:
         tile.check_fits(first)
     transform, placed = _lay_out(tiles)
-    plane = boxes.shape_of(boxes.bounding_box(each.box for each in placed))
+    parts = [each.box for each in placed]
+    plane = boxes.shape_of(boxes.bounding_box(parts))
     dimensions.check_shape(shape := (*first.pixels.shape[:-2], *plane))
     _warn_of_layers(tiles, placed)
     _warn_of_names(tiles)
@@ -44,7 +46,7 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
     is_listed = any(tile.list_chunks for tile in tiles)
     return Source(
         first.pixels.location,
-        _MosaicArray(PickledOnce((placed, BoxIndex([each.box for each in placed]))), shape, dtype),
+        _MosaicArray(PickledOnce((placed, BoxIndex(parts))), shape, dtype),
         chunks=(*first.pixels.chunks[:-2], CHUNK, CHUNK),
         dims=(*first.leading_dims, "y", "x"),
         coords=_coordinates(tiles, transform, shape),
@@ -56,6 +58,7 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
         is_composite=True,
         levels=min(tile.levels for tile in tiles),
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,
+        coverage=Occupancy.of_mosaic(shape, parts),
     )
 
 

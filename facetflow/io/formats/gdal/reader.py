@@ -20,6 +20,7 @@ from facetflow.io.source import ReadOptions, Source, check_chunks
 from facetflow.raster import boxes, dimensions, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import RANGE_ATTRIBUTES, Packing
 from facetflow.raster.quantity import PALETTE
 
@@ -57,6 +58,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
                 stored = GdalArray.of(overview, file, options.level, bands)
         else:
             stored = GdalArray.of(raster, file, 0, bands)
+        coverage = None if options.level or mask else _coverage(raster, stored)
         coords, attrs = labels.band_labels(raster, bands, name if variables else "")
         coords |= labels.plane_coordinates(raster, file, stored.shape[-2:])
         attrs = {**_implied_attributes(raster, file, options), **attrs}
@@ -75,6 +77,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         attrs=attrs,
         name=name,
         band_packings=packings if len(set(packings)) > 1 else (),
+        coverage=coverage,
         levels=levels,
         variables=list(variables),
         files=ListPickledOnce(files) if len(files) > 1 else files,
@@ -102,6 +105,14 @@ def _local_files(raster: "DatasetReader", file: GdalFile) -> tuple[Location, ...
     if absent := [each for each in files if not each.exists()]:
         raise InputError(f"{file} needs {absent[0]}, which does not exist")
     return files
+
+
+def _coverage(raster: "DatasetReader", stored: "GdalArray") -> Occupancy | None:
+    """Return where a plain VRT has sources."""
+    if raster.driver != "VRT":
+        return None
+    parts = stored.parts.value if stored.parts else VrtParts.of(raster, however_few=True)
+    return Occupancy.of_mosaic(stored.shape, parts.places) if parts else None
 
 
 def _data_bands(raster: "DatasetReader") -> tuple[int, ...]:
