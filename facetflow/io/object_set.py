@@ -1,13 +1,15 @@
 """A set of the chunks or shards of an array, small enough to send with every task."""
 
 import functools
+import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.raster.arrays import BoolArray
-from facetflow.raster.boxes import Shape
+from facetflow.raster.arrays import BoolArray, nonzero_indices
+from facetflow.raster.boxes import Index, Shape
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,11 @@ class ObjectSet:
     @classmethod
     def of(cls, members: BoolArray) -> "ObjectSet":
         return cls(members.shape, zlib.compress(np.packbits(members).tobytes(), 1))
+
+    def __iter__(self) -> Iterator[Index]:
+        bits = np.frombuffer(_decompressed(self.compressed_bits), np.uint8)
+        members = np.unpackbits(bits, count=math.prod(self.counts))
+        return nonzero_indices(members.reshape(self.counts))
 
     def __contains__(self, index: object) -> bool:
         if not isinstance(index, tuple):

@@ -10,7 +10,7 @@ import operator
 import os
 import re
 import socket
-from collections.abc import Callable, Container, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,7 @@ from zarr.storage import MemoryStore, StorePath
 from facetflow.errors import DamagedChunkError, JobError
 from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
+from facetflow.io.object_set import ObjectSet
 from facetflow.io.zarr_chunks import ChunkCodec, is_cut_blosc
 from facetflow.io.zarr_stores import StoreView
 from facetflow.raster import boxes
@@ -43,7 +44,7 @@ class ZarrArray:
 
     location: Location
     metadata: ArrayMetadata
-    listed: Container[Index] | None = None  # The objects that are known to have existed.
+    listed: ObjectSet | set[Index] | None = None  # The objects that are known to have existed.
     tries_nested_keys: bool = False  # Whether a chunk that is not at `0.1` may be at `0/1`.
 
     @classmethod
@@ -90,6 +91,13 @@ class ZarrArray:
 
     def object_box(self, index: Index) -> Box:
         return boxes.cell_at(index, self.object_shape, self.shape)
+
+    def occupied(self, is_empty: Callable[[np.ndarray], bool]) -> Iterable[Box]:
+        """Return the boxes of the `listed` objects, or the whole one unless the fill is empty."""
+        fill = np.array([self.metadata.fill_value or 0], self.dtype)
+        if self.listed is not None and is_empty(fill):
+            return map(self.object_box, self.listed)
+        return [boxes.whole(self.shape)]
 
     @functools.cached_property
     def _codec(self) -> ChunkCodec | None:

@@ -8,16 +8,18 @@ name only once it is whole.
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import xarray as xr
 
 from facetflow.errors import JobError
 from facetflow.io.attributes import json_attributes
-from facetflow.io.checksums import crc
+from facetflow.io.checksums import ABSENT, crc
 from facetflow.io.formats.tiled_tiff import assembly, encoding
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
+from facetflow.io.object_set import ObjectSet
 from facetflow.io.store import large_files, manifest, targets
 from facetflow.io.store.layout import Layout, image_names
 from facetflow.io.store.manifest import ArrayChecksums
@@ -85,8 +87,12 @@ class SingleFileStore(ZarrStore):
     def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         folder, lease = self._encoded_folder(written), self.folder.lease
         encode = functools.partial(encoding.encode, folder=folder, lease=lease, executor=executor)
+        arrays = {
+            name: replace(each.array, listed=ObjectSet.of(each.values != ABSENT))
+            for name, each in written.items()
+        }
         try:
-            main, sidecars = self._convert({n: each.array for n, each in written.items()}, encode)
+            main, sidecars = self._convert(arrays, encode)
             with large_files.replacing(self.target, main, main.size, lease):
                 for ending, content in sidecars.items():
                     sidecar = self.target.beside(f"{self.target.name}{ending}")

@@ -75,7 +75,9 @@ class CogStore(SingleFileStore):
         damaged = [each.box for each in self.damage if each.box and each.path == self.target.name]
         with GdalFile(self.target).open() as file:
             for cell, tile, *_ in all_objects(next(iter(arrays.values()))):
-                if not any(boxes.size_of(boxes.intersect(self._in_file(tile), b)) for b in damaged):
+                box = self._in_file(tile)
+                is_damaged = any(boxes.size_of(boxes.intersect(box, each)) for each in damaged)
+                if not is_damaged and any(cog_checksums.stored_blocks(file, box)):
                     yield cell, {name: self._read_back(file, name, tile) for name in arrays}
 
     def _in_file(self, box: Box) -> Box:
@@ -93,8 +95,10 @@ class CogStore(SingleFileStore):
         (bands,) = encode([image])
         needs_mask = image.may_need_mask and bands.has_nodata_pixels
         mask = encode([image.mask()])[0].levels if needs_mask else []
-        for level in (bands.levels[0], *mask[:1]):
-            sums.add(level.places["pixel_crc"])
+        is_stored = bands.levels[0].places["size"] > 0
+        sums.add(bands.levels[0].places["pixel_crc"] * is_stored)
+        if mask:
+            sums.add(mask[0].places["pixel_crc"] * is_stored.any(axis=0))
         tags, auxiliary = self._tags(sums)
         sidecars = dict.fromkeys(SIDECARS) | {SIDECARS[0]: auxiliary}
         return FileContents(cog_structure.content(bands.levels, mask, tags), sidecars)

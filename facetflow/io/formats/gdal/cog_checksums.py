@@ -1,7 +1,8 @@
 """Checksums of a GeoTIFF's pixels, which are kept in its own tags.
 
 The image is divided into squares. A square's checksum is the sum of the CRCs of its blocks in every
-band, so it can be computed in any order. Overviews have none, and are checked by decoding them.
+band, so it can be computed in any order. A block that the file leaves out adds nothing, and nor
+does the mask where every band is left out. Overviews have none, and are checked by decoding them.
 """
 
 import functools
@@ -111,11 +112,20 @@ def _check_square(file: Location, item: tuple[int, Box, str]) -> Damage | None:
     return Damage(name, "changed", box) if not level and f"{total:08x}" != expected else None
 
 
+def stored_blocks(raster: "DatasetReader", box: Box) -> Iterator[tuple[Box, list[int]]]:
+    """Yield the parts of a box that lie in stored blocks, each with the bands that store it."""
+    for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
+        row, column = boxes.cell_index(block, raster.block_shapes[0])
+        size = functools.partial(raster.get_tag_item, f"BLOCK_SIZE_{column}_{row}", "TIFF")
+        if bands := list(filter(size, raster.indexes)):
+            yield block, bands
+
+
 def _sum_of_crcs(raster: "DatasetReader", box: Box) -> int:
     total = 0
-    for block in boxes.split(box, (BLOCK, BLOCK)) if boxes.size_of(box) else ():
-        bands = raster.read(window=window_of(block))
-        total += sum(block_crc(band, block, values) for band, values in enumerate(bands, 1))
+    for block, bands in stored_blocks(raster, box):
+        planes = zip(bands, raster.read(bands, window=window_of(block)), strict=True)
+        total += sum(block_crc(band, block, values) for band, values in planes)
         if "per_dataset" in [flag.name for flag in raster.mask_flag_enums[0]]:
             total += block_crc(MASK_BAND, block, raster.read_masks(1, window=window_of(block)))
     return total % 2**32

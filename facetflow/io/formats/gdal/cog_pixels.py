@@ -1,14 +1,14 @@
 """The bands and the mask of a GeoTIFF, as images that workers read from the staged result."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, block_crc
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
-from facetflow.io.formats.tiled_tiff.encoding import Image
+from facetflow.io.formats.tiled_tiff.encoding import Image, IsEmpty
 from facetflow.io.formats.tiled_tiff.levels import FLOAT_PREDICTOR, Level
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
@@ -24,6 +24,7 @@ class CogLevel(Level):
     """Each tile follows its length, and is followed by its last bytes again, as GDAL has it."""
 
     frame_bytes = 4
+    is_sparse = True  # A COG's tiles must lie in order, so none can be shared.
 
     @property
     def tile(self) -> Shape:
@@ -60,6 +61,14 @@ class _Variable:
             start = self.bands.start + run.start - bands.start
             out[start : start + run.stop - run.start] = values.reshape(-1, *out.shape[1:])
 
+    def occupied(self, is_empty: IsEmpty) -> Iterator[tuple[list[int], Box]]:
+        """Yield the bands, and the rows and columns, of each part that may hold data."""
+        bands = np.reshape(self.bands, self.staged.shape[:-2])
+        unpack = self.packing.unpack if self.packing else np.asarray
+        for box in self.staged.occupied(lambda fill: is_empty(unpack(fill))):
+            plane = box[:-3:-1] if self.x_comes_first else box[-2:]
+            yield np.ravel(bands[box[:-2]]).tolist(), plane
+
     def _planes(self, bands: range) -> Box:
         return (slice(bands.start - self.bands.start, bands.stop - self.bands.start),)
 
@@ -78,6 +87,11 @@ class _Bands:
         for each in self.variables:
             each.read_into(values, bands, box[-2:])
         return values.reshape(boxes.shape_of(box))
+
+    def occupied(self, is_empty: IsEmpty) -> Iterator[Box]:
+        for each in self.variables:
+            for bands, plane in each.occupied(is_empty):
+                yield from ((*boxes.at(divmod(band, self.shape[1])), *plane) for band in bands)
 
 
 def _bands_in(box: Box) -> range:
@@ -99,6 +113,10 @@ class _Validity:
             values = self.bands[(slice(page, page + 1), slice(0, samples), *box[-2:])]
             valid &= (values != self.nodata).all(axis=1, keepdims=True)
         return valid.view(self.dtype)
+
+    def occupied(self, is_empty: IsEmpty) -> Iterator[Box]:
+        found = self.bands.occupied(lambda fill: is_empty((fill != self.nodata).view(self.dtype)))
+        return ((*boxes.at((0, 0)), *box[-2:]) for box in found)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from facetflow.errors import InputError
+from facetflow.raster import boxes
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 SELF_CHECKING = ("VRT", "GTI", "GPKG", "MBTiles", "WMS", "WMTS", "BAG", "S102")
 # To reach the last row of one of these that is cut, GDAL takes twice as long for each lost row.
 TEXT_GRIDS = ("AAIGrid", "GRASSASCIIGrid", "ISG", "GSAG")
+MOST_BLOCKS = 2**16  # So many are searched for the last one that a sparse TIFF stores.
 
 
 def check_complete(raster: "DatasetReader", name: object, size: int | None) -> None:
@@ -34,14 +36,19 @@ def check_complete(raster: "DatasetReader", name: object, size: int | None) -> N
 def _declared_size(raster: "DatasetReader") -> int:
     """Return the least size of the file, for formats whose header shows it, and otherwise 0."""
     if raster.driver == "GTiff":
-        row, column = (np.array(raster.shape) - 1) // raster.block_shapes[0]
-        tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
-        return sum(int(raster.get_tag_item(tag, "TIFF", raster.count) or 0) for tag in tags)
+        rows, columns = boxes.cell_counts(raster.shape, raster.block_shapes[0])
+        last = range(rows * columns)[::-1][:MOST_BLOCKS]
+        return next(filter(None, (_end_of_block(raster, *divmod(k, columns)) for k in last)), 0)
     header = raster.tags(ns="ENVI") if raster.driver == "ENVI" else {}
     if not header or header.get("file_compression", "0") != "0":
         return 0
     values = raster.count * math.prod(raster.shape) * np.dtype(raster.dtypes[0]).itemsize
     return int(header.get("header_offset", 0)) + values  # GDAL takes a short one for sparse.
+
+
+def _end_of_block(raster: "DatasetReader", row: int, column: int) -> int:
+    tags = (f"BLOCK_{each}_{column}_{row}" for each in ("OFFSET", "SIZE"))
+    return sum(int(raster.get_tag_item(tag, "TIFF", raster.count) or 0) for tag in tags)
 
 
 def _read_in_order(raster: "DatasetReader") -> None:

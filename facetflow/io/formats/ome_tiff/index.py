@@ -125,9 +125,10 @@ def _groups(file: Location, pyramids: Sequence[Pyramid]) -> Iterator[_Group]:
 
 
 def _damaged_tiles(file: Location, file_size: int, group: _Group) -> list[Damage]:
-    found = []
+    distinct = {place.tobytes(): place for place in group.places}  # Empty tiles share theirs.
+    found, problems = [], {key: _problem(file, file_size, each) for key, each in distinct.items()}
     for number, place in enumerate(group.places, group.first):
-        if not (problem := _problem(file, file_size, place)):
+        if not (problem := problems[place.tobytes()]):
             continue
         index = tuple(map(int, np.unravel_index(number, group.level.tile_counts)))
         box = group.level.tile_box(index)

@@ -70,6 +70,8 @@ class OmeTiffStore(SingleFileStore):
         pages = {name: _Pages.of(self._series[name], array) for name, array in arrays.items()}
         tiles = all_objects(next(iter(arrays.values()))) if stored.keys() >= pages.keys() else ()
         for tile in tiles:
+            if not any(each.is_in(stored[name], tile.box) for name, each in pages.items()):
+                continue
             with contextlib.suppress(DamagedTileError):
                 yield (
                     tile.cell,
@@ -114,6 +116,15 @@ class _Pages:
         for part in boxes.split(wanted, self.staged.object_shape):  # One at a time is in memory.
             values[boxes.relative_to(part, wanted)] = self.staged[part]
         return values.reshape(np.take(boxes.shape_of(box), back)).transpose(self.axes)
+
+    def occupied(self, is_empty: encoding.IsEmpty) -> Iterator[Box]:
+        found = self.staged.occupied(lambda fill: is_empty(fill.astype(self.dtype)))
+        return (self.in_file(box, slice(0, 1)) for box in found)
+
+    def is_in(self, stored: EncodedLevel, tile: Box) -> bool:
+        """Return whether the file holds more of a tile of the staged array than its empty tile."""
+        under = boxes.cells_under(self.in_file(tile, slice(0, 1)), stored.level.tile)
+        return not stored.is_shared[under].all()
 
     def read_back(self, stored: EncodedLevel, tile: Box) -> np.ndarray:
         """Return a tile of the staged array from the file."""

@@ -1,7 +1,7 @@
 """Join encoded tiles into the bytes of one file, behind a header.
 
 The tiles of each level come in order. So the bytes depend neither on the workers nor on how the
-result was cut up.
+result was cut up. Empty tiles are left out, or share one that lies ahead of all the others.
 """
 
 import itertools
@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facetflow import events
+from facetflow.io.checksums import crc
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, check_tile
 from facetflow.io.locations import Location
 
@@ -23,12 +24,14 @@ LONGEST_READ = 2**22  # In bytes, unless one tile is longer.
 
 def placed(levels: Sequence[EncodedLevel], start: int) -> list[EncodedLevel]:
     """Return the levels with the places that their tiles have in a file, from `start` on."""
-    moved = []
+    moved, shared, start = [], start, start + sum(len(each.shared_tile) for each in levels)
     for level in levels:
         places, sizes = level.places.copy(), level.places["size"].astype(np.uint64)
         places["file"], places["offset"] = 0, start + sizes.cumsum().reshape(sizes.shape) - sizes
+        tile = level.shared_tile
+        places[["offset", "size", "crc"]][sizes == 0] = shared if tile else 0, len(tile), crc(tile)
         moved.append(replace(level, files={}, places=places))
-        start += int(sizes.sum())
+        shared, start = shared + len(tile), start + int(sizes.sum())
     return moved
 
 
@@ -41,15 +44,18 @@ class Content:
 
     @property
     def size(self) -> int:
-        return len(self.header) + sum(int(each.places["size"].sum()) for each in self.levels)
+        sizes = (len(each.shared_tile) + int(each.places["size"].sum()) for each in self.levels)
+        return len(self.header) + sum(sizes)
 
     def __iter__(self) -> Iterator[bytes]:
         yield self.header
-        total = sum(math.prod(level.shape) for level in self.levels)
+        yield from (each.shared_tile for each in self.levels if each.shared_tile)
+        stored = [each for each in self.levels if each.places["size"].any()]
+        total = sum(math.prod(level.shape) for level in stored)
         pool, reading = ThreadPoolExecutor(READ_AHEAD), deque[tuple[Future[bytes], int]]()
         requests = (
             (pool.submit(_read, file, places), pixels)
-            for level in self.levels
+            for level in stored
             for file, places, pixels in _runs(level)
         )
         with pool, events.track("joining tiles", total) as advance:
@@ -63,7 +69,7 @@ class Content:
 
 def _runs(level: EncodedLevel) -> Iterator[tuple[Location, np.ndarray, int]]:
     """Yield tiles that follow each other in a file, with their share of the level's pixels."""
-    places, pixels = level.places.ravel(), math.prod(level.shape)
+    places, pixels = level.places[level.places["size"] > 0], math.prod(level.shape)
     ends = places["offset"] + places["size"]
     goes_on = (places["file"][1:] == places["file"][:-1]) & (places["offset"][1:] == ends[:-1])
     goes_on &= ends[1:] // LONGEST_READ == ends[:-1] // LONGEST_READ

@@ -57,8 +57,9 @@ class Format:
 
     def pixel_tags(self, level: Level, places: np.ndarray) -> dict[int, Field]:
         """Describe some tiles of a level as one page. Those of several become its bands."""
-        (samples, rows, columns), frame = level.shape[-3:], level.frame_bytes
+        samples, rows, columns = level.shape[-3:]
         planes = places.size // int(np.prod(level.tile_counts[-2:]))
+        frame = level.frame_bytes * (places["size"] > 0).astype(np.uint8)
         bits = 1 if level.dtype.kind == "b" else 8 * level.dtype.itemsize
         return {
             Tag.WIDTH: Field.numbers(columns, "u4"),

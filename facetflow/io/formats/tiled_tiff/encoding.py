@@ -2,13 +2,13 @@
 
 A task reads a piece of a level, and encodes it and as many coarser levels as it has whole tiles
 of. It leaves the next level's small part unencoded, and those parts are the next pass's image.
+Only pieces that may hold data are read, and only tiles that do are encoded.
 """
 
-import functools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.scratch import RecordFolder
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray, is_all_missing
+from facetflow.raster.arrays import ReadableArray, is_all_missing, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.downsampling.downsampler import Downsampler
 from facetflow.tiling.executors import Executor, PixelCounter
@@ -29,6 +29,12 @@ PIECE_SIDE = 1024  # A task encodes about the square of this, or one chunk if th
 # What is known of each encoded tile.
 RECORD = np.dtype([*PLACE.descr, ("pixel_crc", "<u4"), ("has_nodata", "?")])
 TileRecords: TypeAlias = Sequence[Sequence[int]]
+IsEmpty: TypeAlias = Callable[[np.ndarray], bool]
+
+
+class StagedPixels(ReadableArray, Protocol):
+    def occupied(self, is_empty: IsEmpty) -> Iterable[Box]:
+        """Return boxes outside which every pixel passes this test."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,17 @@ class Image:
     """What is to be written as a run of pages. It is sent to the workers."""
 
     name: str
-    pixels: ReadableArray  # With the axes of a `Level`.
+    pixels: StagedPixels  # With the axes of a `Level`.
     chunks: Shape  # The pieces in which those are decoded.
     shapes: Sequence[Shape]  # Of its levels. Each has half the sides of the last, rounded up.
     nodata: float | None  # The number among the `pixels` that means missing, unless NaN does.
     downsample: Downsampler
+
+    def is_empty(self, values: np.ndarray) -> bool:
+        """Return whether all of some pixels are missing."""
+        if self.nodata is None:
+            return is_all_missing(values)
+        return bool(values.flat[0] == self.nodata and (values == self.nodata).all())
 
     def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
         """Return a box of a level, from the values `under` it in the level of the shape `finer`."""
@@ -82,11 +94,14 @@ def _encode_pyramid(
 ) -> Pyramid:
     levels: list[EncodedLevel] = []
     handed_on: EncodedLevel | None = None
+    missing = np.nan if image.nodata is None else image.nodata
     while len(levels) < len(image.shapes):
         chunks = handed_on.level.tile if handed_on else image.chunks
         step = _EncodingPass.of(image, len(levels), chunks, folder, lease)
         places = [np.zeros(each.tile_counts, RECORD) for each in step.levels]
+        places[0]["has_nodata"] = image.nodata is not None  # As in the pieces that are skipped.
         files: dict[int, Location] = {}
+        skipped = sum(math.prod(e.shape) for e in step.levels if not isinstance(e, RawLevel))
         for cell, found, _ in step.run(executor, step.pieces(handed_on), events.ignore):
             files[step.number(cell)] = step.file(cell)
             records = np.array(list(map(tuple, found)), RECORD)
@@ -94,9 +109,11 @@ def _encode_pyramid(
             for level, own, part in zip(step.levels, places, step.parts(box), strict=True):
                 tiles = own[boxes.cells_under(part, level.tile)]
                 tiles.flat[:], records = records[: tiles.size], records[tiles.size :]
-                advance(0 if isinstance(level, RawLevel) else boxes.size_of(part))
+                advance(pixels := 0 if isinstance(level, RawLevel) else boxes.size_of(part))
+                skipped -= pixels
+        advance(skipped)
         for level, own in zip(step.levels, places, strict=True):
-            handed_on = EncodedLevel(level, files, own, boxes.whole(own.shape))
+            handed_on = EncodedLevel(level, files, own, boxes.whole(own.shape), missing)
             levels += [] if isinstance(level, RawLevel) else [handed_on]
     return Pyramid(image.name, levels)
 
@@ -157,10 +174,22 @@ class _EncodingPass(Pass[TileRecords]):
         return needed
 
     def pieces(self, source: EncodedLevel | None) -> Cells:
+        """Return the pieces that are made from any data."""
+
         def complete(work: Work) -> Work:
             return work._replace(arguments=(source and source.part(self._needed(work.box)[0]),))
 
-        return replace(Cells.all_of(self.levels[0].shape, self.piece), complete=complete)
+        shape, occupied = self.levels[0].shape, self.image.pixels.occupied(self.image.is_empty)
+        if source:
+            occupied = map(source.level.tile_box, nonzero_indices(source.places["size"]))
+        chosen = np.zeros(boxes.cell_counts(shape, self.piece), bool)
+        # Every piece has the same margin, which lies above it and to its left.
+        last = boxes.cell_at([count - 1 for count in chosen.shape], self.piece, shape)
+        margin = boxes.corner_of(boxes.relative_to(last, self._needed(last)[0]))
+        for box in occupied:
+            reach = boxes.bounding_box([box, boxes.moved(box, margin)])
+            chosen[boxes.cells_under(reach, self.piece)] = True
+        return Cells(shape, self.piece, chosen, complete)
 
     def stored(self, work: Work) -> Checksums:
         return (self.file(work.cell).checksum(),)
@@ -174,8 +203,9 @@ class _EncodingPass(Pass[TileRecords]):
         for level, tile, values in self._tiles(work):
             is_first = self.first == 0 and level is self.levels[0]
             has_nodata = is_first and image.nodata is not None and (values == image.nodata).any()
+            is_empty = image.is_empty(values)
             values = values if isinstance(level, RawLevel) else image.in_file(values)
-            tiles.append(encoded := _encode(level, values))
+            tiles.append(encoded := b"" if is_empty else level.encode(values))
             pixel_crc = image.pixel_crc(tile, values) if is_first else 0
             records.append((number, offset, len(encoded), crc(encoded), pixel_crc, int(has_nodata)))
             offset += len(encoded)
@@ -193,19 +223,6 @@ class _EncodingPass(Pass[TileRecords]):
                 values = image.halved(values, needed[number], finer)
             for tile in boxes.split(parts[number], level.tile):
                 yield level, tile, values[boxes.relative_to(tile, needed[number])]
-
-
-def _encode(level: Level, values: np.ndarray) -> bytes:
-    """Encode a tile. The empty ones of a sparse mosaic are compressed only once."""
-    is_empty = values.dtype.kind == "f" and is_all_missing(values)
-    if is_empty and not isinstance(level, RawLevel):
-        return _empty_tile(level, values.shape)
-    return level.encode(values)
-
-
-@functools.lru_cache(16)
-def _empty_tile(level: Level, shape: Shape) -> bytes:
-    return level.encode(np.full(shape, np.nan, level.dtype))
 
 
 def _piece_shape(level: Level, chunks: Shape) -> Shape:

@@ -5,7 +5,7 @@ import importlib
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import ClassVar
 
@@ -14,12 +14,14 @@ import numpy as np
 from facetflow.io.checksums import crc
 from facetflow.io.locations import Location
 from facetflow.raster import boxes
+from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box, Index, Shape
 
 TILE_SIDE, TILE_STEP = 512, 16  # TIFF wants multiples of the second.
 DEFLATE_LEVEL = 1  # On noisy images, higher ones cost much time and save few bytes.
 FIRST_BLOCK = 4  # In bytes.
-# Where an encoded tile lies: in which of some numbered files, and at which bytes.
+# Where an encoded tile lies: in which of some numbered files, and at which bytes. An empty tile,
+# in which every pixel is missing, is not encoded, and has the size 0.
 PLACE = np.dtype([("file", "<u4"), ("offset", "<u8"), ("size", "<u4"), ("crc", "<u4")])
 NO_PREDICTOR, DIFFERENCES, FLOAT_PREDICTOR = 1, 2, 3  # TIFF's codes.
 
@@ -35,6 +37,8 @@ class Level:
     shape: Shape
     dtype: np.dtype
     frame_bytes: ClassVar[int] = 0  # Before and after each tile, unknown to the directories.
+    # Whether a file leaves empty tiles out. If not, they all point to the bytes of one.
+    is_sparse: ClassVar[bool] = False
 
     @property
     def tile(self) -> Shape:
@@ -151,6 +155,7 @@ class EncodedLevel:
     files: Mapping[int, Location]
     places: np.ndarray  # A `PLACE` for each of the `tiles`.
     tiles: Box
+    missing: float = np.nan  # What an empty tile holds.
 
     @property
     def shape(self) -> Shape:
@@ -160,18 +165,34 @@ class EncodedLevel:
     def dtype(self) -> np.dtype:
         return self.level.dtype
 
+    @functools.cached_property
+    def shared_tile(self) -> bytes:
+        """The bytes that the empty tiles share in a file, if any."""
+        if self.level.is_sparse or self.places["size"].all():
+            return b""
+        return self.level.encode(np.full(self.level.tile, self.missing, self.dtype))
+
+    @functools.cached_property
+    def is_shared(self) -> BoolArray:
+        """For each tile of a finished file, whether it has the same bytes as another."""
+        is_first: BoolArray = self.places["offset"] == self.places["offset"].min()
+        return is_first & (is_first.sum() > 1)
+
     def part(self, box: Box) -> "EncodedLevel":
         """Return just enough to read a box, which is little to send to a worker."""
         tiles = boxes.cells_under(box, self.level.tile)
         places = self.places[boxes.relative_to(tiles, self.tiles)].copy()
-        files = {number: self.files[number] for number in np.unique(places["file"]).tolist()}
-        return EncodedLevel(self.level, files, places, tiles)
+        numbers = np.unique(places["file"][places["size"] > 0]).tolist()
+        return replace(self, files={k: self.files[k] for k in numbers}, places=places, tiles=tiles)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         level, values = self.level, np.empty(boxes.shape_of(box), self.dtype)
         for part in boxes.split(box, level.tile):
             index = boxes.cell_index(part, level.tile)
             place = self.places[boxes.corner_of(boxes.relative_to(boxes.at(index), self.tiles))]
+            if not place["size"]:
+                values[boxes.relative_to(part, box)] = self.missing
+                continue
             tile = level.decode(read_tile(self.files[int(place["file"])], place))
             values[boxes.relative_to(part, box)] = tile[boxes.within_cell(part, level.tile)]
         return values
