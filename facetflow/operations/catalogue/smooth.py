@@ -60,7 +60,7 @@ class Smooth(PlateOperation, VolumeOperation):
 
     name = "smooth"
     is_cheap = True
-    overlap_cost = 2.5
+    overlap_cost = 2
     references = (papers.MINIMAL_CURVATURE,)
     variables = {"image": Output("the smoothed image", default=True), **DERIVATIVES}
     volume_variables = Z_DERIVATIVES

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from facetflow.kernels.fill.steering import ROUNDS
 from facetflow.outofcore import cells, separate
-from facetflow.outofcore.fill.problem import plate_weights
+from facetflow.outofcore.fill.problem import STEERED_BYTES_PER_PIXEL, plate_weights
 from facetflow.outofcore.fill.search import find_voids
 from facetflow.outofcore.fill.settings import FillSettings
+from facetflow.outofcore.hierarchy import TASK_BYTES
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Shape
@@ -21,8 +23,8 @@ from facetflow.tiling.context import ImageContext
 MOST_CELLS, MOST_PLANES = 64, 4  # That are searched.
 TRIAL_SIDE = 400  # Of the void whose solve measures this machine's speed.
 # The costs of a pixel, over that of one in the trial's box: in a cell that is set up, stored and
-# read back, and in a cell that is swept. A steered solve costs so many plain ones.
-STORED, SWEPT, STEERED = 0.06, 1.3, 3
+# read back, and in a cell that is swept. A round of steering costs so many plain ones.
+STORED, SWEPT, STEERED = 0.06, 1.3, 5
 
 
 def solve_seconds(context: ImageContext, settings: FillSettings) -> float:
@@ -40,13 +42,18 @@ def solve_seconds(context: ImageContext, settings: FillSettings) -> float:
     areas = np.prod(groups.bounds[:, 3:] - groups.bounds[:, 1:3], axis=1)
     cell_area = math.prod(min(size, cells.SIDE) for size in sample.shape[-2:])
     parts = np.bincount(groups.parts.rows[:, 2])
-    is_swept = areas > separate.MOST_PIXELS
-    costs = np.where(is_swept, SWEPT * parts * cell_area, areas) + STORED * parts * cell_area
-    # One task solves a group that fits in its memory, and a quarter of the cells are swept at once.
-    longest = (costs / np.where(is_swept, np.maximum(parts / 4, 1), 1)).max()
-    total = costs.sum() * chosen.sum() / max(marks.sum(), 1) / context.executor.workers
-    solves = 1 + settings.is_guided / 2 + 2 * STEERED * settings.is_steered
-    return float(solves * max(total, longest) * _seconds_per_pixel(settings))
+    scale = chosen.sum() / max(marks.sum(), 1) / context.executor.workers
+
+    def cost(most_pixels: int) -> float:
+        is_swept = areas > most_pixels
+        costs = np.where(is_swept, SWEPT * parts * cell_area, areas) + STORED * parts * cell_area
+        # One task solves a group that fits in its memory, and a quarter of the cells run at once.
+        longest = (costs / np.where(is_swept, np.maximum(parts / 4, 1), 1)).max()
+        return float(max(costs.sum() * scale, longest))
+
+    steering = ROUNDS * STEERED * cost(TASK_BYTES // STEERED_BYTES_PER_PIXEL)
+    total = (1 + settings.is_guided) * cost(separate.MOST_PIXELS) + settings.is_steered * steering
+    return total * _seconds_per_pixel(settings)
 
 
 @dataclass(frozen=True)
