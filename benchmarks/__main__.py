@@ -20,6 +20,7 @@ SUITES = (
     "jobs",
     "cluster",
     "mosaics",
+    "earlier_solves",
 )
 
 

@@ -13,9 +13,7 @@ from skimage.restoration import inpaint_biharmonic
 
 import facetflow as ff
 from benchmarks.harness import Row, against, cores, noisy_terrain
-from facetflow.solvers.multigrid.conjugate_gradients import StoppingRule, solve
-from facetflow.solvers.multigrid.systems import Energy
-from facetflow.solvers.stressed_image import StressModel, stressed_image
+from facetflow.solvers.stressed_image import StressModel, second_differences, stressed_image
 from tests.references.energy import matrix
 
 RESIDUAL = 1e-6
@@ -24,8 +22,12 @@ RESIDUAL = 1e-6
 def measure() -> Iterator[Row]:
     photograph = skimage.data.camera()
     image, everywhere = photograph.astype(float), np.ones(photograph.shape, bool)
-    settings = StressModel(100.0, 30.0, 9, False, 1e-4)
-    weights = settings.weights(stressed_image(image, settings))  # The system of the last round.
+    model = StressModel(100.0, 30.0, 10, False, 1e-4)
+    before_last = stressed_image(image, model._replace(rounds=9))
+    weights = {(0, 0): np.ones_like(image)}  # The peers solve only the system of the last round.
+    for axis, term in enumerate([(2, 0), (0, 2)]):
+        curvature = second_differences(before_last, axis) ** 2
+        weights[term] = model.beta / (curvature + model.beta / model.stiffness)
     built = matrix(weights, everywhere)
     system = sparse.csr_array((built.data, built.indices.astype("i4"), built.indptr.astype("i4")))
 
@@ -33,12 +35,6 @@ def measure() -> Iterator[Row]:
         left = np.linalg.norm(image.ravel() - system @ solved.ravel()) / np.linalg.norm(image)
         if left > 1.01 * RESIDUAL:
             raise RuntimeError(f"the residual is {left}")
-
-    def ours() -> None:
-        cycle = settings.preconditioner(Energy(weights, everywhere, True))
-        check(
-            solve(cycle, np.zeros_like(image), image, StoppingRule(relative_residual=RESIDUAL))[0]
-        )
 
     def with_pyamg(build: Callable[..., pyamg.MultilevelSolver]) -> None:
         check(build(system).solve(image.ravel(), tol=RESIDUAL, accel="cg", maxiter=500))
@@ -63,7 +59,10 @@ def measure() -> Iterator[Row]:
     inpaint = {"inpaint_biharmonic": partial(inpaint_biharmonic, ground, void)}
     gdal = {"GDAL's fillnodata": lambda: fillnodata(holed.copy(), ~void, max_search_distance=251)}
     with cores(1):
-        own = {"one stress system": ours, "a whole decompose": partial(ff.decompose, photograph)}
+        own = {
+            "all ten stress systems": partial(stressed_image, photograph.astype("f4"), model),
+            "a whole decompose": partial(ff.decompose, photograph),
+        }
         yield from against(own, peers, image.size, 1, rounds=1)
         yield from against(filling, inpaint, ground.size, 10, rounds=1)
         yield from against(filling, gdal, ground.size)

@@ -20,15 +20,17 @@ from zarr.codecs import BloscCodec
 import facetflow as ff
 from benchmarks.harness import Row, against, cores, noisy_terrain, race, rates
 from facetflow.cli import main
+from facetflow.raster.boxes import Shape, padded
 
 SIDE, CHUNK, NOISE = 10240, 2048, 0.1
 GROUND = "FACETFLOW_BENCH_GROUND"  # In the environment: the path of an elevation model.
 
 
-def create(path: Path, shape: tuple[int, int], chunk: int = CHUNK) -> zarr.Array:
+def create(path: Path, shape: Shape, chunk: int = CHUNK, fill: float = np.nan) -> zarr.Array:
     codec = BloscCodec(cname="lz4", shuffle="shuffle")
+    chunks = padded((chunk, chunk), len(shape), 1)
     return zarr.create_array(
-        path, shape=shape, chunks=(chunk, chunk), dtype="f4", fill_value=np.nan, compressors=codec
+        path, shape=shape, chunks=chunks, dtype="f4", fill_value=fill, compressors=codec
     )
 
 

@@ -5,6 +5,7 @@ A task takes a block of cells, combines their results, and leaves one record.
 
 import contextlib
 import hashlib
+import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ Arguments: TypeAlias = Callable[[Cell], object]  # Gives a task what it must kno
 Combine: TypeAlias = Callable[[Iterable[tuple[Cell, Item]]], Result]
 # If there are enough cells. Summaries cost little beside decoding, which small blocks repeat.
 BLOCKS_PER_WORKER, SUMMARIES_PER_WORKER = 8, 2
+BLOCKS_PER_TASK = 4  # At most, if they are as large as their pass allows.
 
 
 def _drop(results: Iterable[object]) -> None:
@@ -69,7 +71,8 @@ class FinishedPass(Generic[Result]):
 
     def digest_after_changes(self, executor: Executor) -> str:
         """Make the records match the arrays again, once a solver has changed those in place."""
-        batches = batched(self._blocks, self._pass.batch_size(executor, self._blocks))
+        size = replace(self._pass, batches_per_worker=1).batch_size(executor, self._blocks)
+        batches = batched(self._blocks, size)
         return _digest(sorted(d for done in executor.map(self._pass.renew, batches) for d in done))
 
 
@@ -97,6 +100,7 @@ def run_pass(
     least = BLOCKS_PER_WORKER * context.executor.expected_workers
     blocks = _blocks(context, name, is_chosen, halo, most_cells, least, arguments)
     work = _block_pass(context, name, task, combine, halo, writes, blocks)
+    work = replace(work, most_pixels=BLOCKS_PER_TASK * most_cells * math.prod(cell_shape(2)))
     done = sorted(work.run(context.executor, blocks))
     for array in writes:
         context.scratch.require(

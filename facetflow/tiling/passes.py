@@ -26,6 +26,7 @@ from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, rep
 
 Checksums: TypeAlias = tuple[int, ...]
 MOST_CELLS = 256  # In a batch.
+MANY_WORKERS = 125
 
 
 class Records(Protocol):
@@ -131,8 +132,12 @@ class Pass(ABC, Generic[Result]):
                 yield done
             yield from self.do(executor, batched(cells.only(is_open), size), count or events.ignore)
 
+    def batch_count(self, workers: int) -> int:
+        """Return how many batches to aim for. The workers of a large cluster get fewer each."""
+        return max(workers, self.batches_per_worker * min(workers, MANY_WORKERS))
+
     def batch_size(self, executor: Executor, cells: Cells) -> int:
-        share = boxes.ceil_div(len(cells), self.batches_per_worker * executor.expected_workers)
+        share = boxes.ceil_div(len(cells), self.batch_count(executor.expected_workers))
         return max(1, min(MOST_CELLS, self.most_pixels // math.prod(cells.size), share))
 
     def recorded(self, counts: Shape) -> BoolArray:

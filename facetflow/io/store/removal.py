@@ -9,15 +9,15 @@ from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import batched
 
 MANY_FILES = 256  # For fewer, tasks would cost more than they save.
+LEAST_PARTS = 8  # In a task.
 MOST_LISTED = 200  # The client looks into so many folders.
-BATCHES_PER_WORKER = 2
 
 
 def remove_folder(folder: Location, lease: Lease, executor: Executor | None) -> None:
     """Remove a file, or a folder with all in it, if it is there."""
     if executor:
         parts = list(_parts(folder))
-        size = 1 + len(parts) // (BATCHES_PER_WORKER * executor.expected_workers)
+        size = 1 + max(len(parts) // executor.expected_workers, LEAST_PARTS)
         list(executor.map(functools.partial(_remove, lease), batched(parts, size)))
     lease.remove(folder)
 

@@ -66,15 +66,14 @@ class Runs(NamedTuple):
     @classmethod
     def of_missing(cls, plane: FloatArray, corner: Index) -> "Runs":
         """Find the runs of missing pixels in a plane whose first pixel is at `corner`."""
-        height, width = plane.shape
-        valid = np.empty(height * (width + 1) + 1, bool)  # A valid pixel separates the rows.
-        valid[:: width + 1] = True
-        # Not by `out`, which NumPy's isfinite fills wrongly if it is a strided column.
-        valid[1:].reshape(height, width + 1)[:, :width] = np.isfinite(plane)
-        changes = (valid[1:] != valid[:-1]).reshape(height, width + 1)
+        is_valid = np.isfinite(plane)
+        rows, width = np.flatnonzero(~is_valid.all(axis=1)), plane.shape[1]
+        valid = np.ones(len(rows) * (width + 1) + 1, bool)  # A valid pixel separates the rows.
+        valid[1:].reshape(-1, width + 1)[:, :width] = is_valid[rows]
+        changes = (valid[1:] != valid[:-1]).reshape(-1, width + 1)
         runs = cls(*np.empty((3, np.count_nonzero(changes) // 2), np.int64))
         if runs.rows.size:
-            _listing()(changes, *corner[-2:], np.empty(width + 2, np.int64), runs)
+            _listing()(changes, rows + corner[-2], corner[-1], np.empty(width + 2, np.int64), runs)
         return runs
 
     def select(self, chosen: BoolArray | Integers) -> "Runs":
@@ -118,7 +117,9 @@ class Runs(NamedTuple):
 
 @Kernel
 def _listing() -> Callable[..., None]:
-    def void_listing(changes: BoolArray, top: int, left: int, ends: Integers, runs: Runs) -> None:
+    def void_listing(
+        changes: BoolArray, rows: Integers, left: int, ends: Integers, runs: Runs
+    ) -> None:
         run = 0
         for row in range(len(changes)):
             count = np.uint64(0)
@@ -126,7 +127,7 @@ def _listing() -> Callable[..., None]:
                 ends[count] = left + column
                 count += np.uint64(changes[row, column])
             for k in range(0, count, 2):
-                runs.rows[run], runs.starts[run], runs.stops[run] = top + row, ends[k], ends[k + 1]
+                runs.rows[run], runs.starts[run], runs.stops[run] = rows[row], ends[k], ends[k + 1]
                 run += 1
 
     return void_listing
