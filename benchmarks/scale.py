@@ -28,7 +28,7 @@ from benchmarks.harness import Row
 from benchmarks.mosaics import scene
 from benchmarks.store import CHUNK, create
 from facetflow.outofcore import cells
-from facetflow.outofcore.passes import BlockPass
+from facetflow.outofcore.passes import SectionPass
 from facetflow.raster import boxes
 from facetflow.tiling.batches import Tiling
 from facetflow.tiling.passes import MOST_CELLS, Pass
@@ -71,12 +71,12 @@ def run_as_client(operation: str, source: Path, address: str, found: Run) -> Run
             found.files = max(found.files, count)
 
     def noted_pass(work: Pass, *arguments: object) -> Iterator[object]:
-        chosen, is_block = arguments[1], isinstance(work, BlockPass)
-        size = cells.SIDE**2 if is_block else math.prod(chosen.size)
-        most = work.most_pixels // size if is_block else MOST_CELLS
-        count = sum(len(each.arguments[0]) for each in chosen) if is_block else len(chosen)
+        chosen, is_section = arguments[1], isinstance(work, SectionPass)
+        size = cells.SIDE**2 if is_section else math.prod(chosen.size)
+        most = work.most_pixels // size if is_section else MOST_CELLS
+        count = sum(len(each.arguments[0]) for each in chosen) if is_section else len(chosen)
         found.passes.append((count, most, work.batch_count(CORES)))
-        if is_block and work.writes:  # Its records may be renewed, and its files are deleted.
+        if is_section and work.writes:  # Its records may be renewed, and its files are deleted.
             found.passes.append((count, most, CORES))
         return run_pass(work, *arguments)
 

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from facetflow.outofcore.passes import BlockPass
+from facetflow.outofcore.passes import SectionPass
 from facetflow.tiling.executors import Threads
 
 OBJECT = re.compile(r"/(c(/\d+)+|\d+([./]\d+)+)$")  # The end of a chunk's or a shard's path.
@@ -31,9 +31,11 @@ class RecordingExecutor(Threads):
     def map(self, task, items, *others):
         def noted(batches):
             for batch in batches:
-                is_block = isinstance(task.__self__, BlockPass)
+                is_section = isinstance(task.__self__, SectionPass)
                 for work in batch:
-                    self.cells[task.__self__.name] += work.arguments[0] if is_block else [work.cell]
+                    self.cells[task.__self__.name] += (
+                        work.arguments[0] if is_section else [work.cell]
+                    )
                 yield batch
 
         is_computing = getattr(task, "__name__", "") == "_do"

@@ -17,7 +17,7 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape, round_up
 from facetflow.tiling.batches import Tiling, read_size
 from facetflow.tiling.machine import usable_memory
-from facetflow.tiling.reading_blocks import MOST_BYTES
+from facetflow.tiling.sections import MOST_BYTES
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
 SLACK = 1.25  # For the gaps that freed arrays leave in the heap.
@@ -107,7 +107,7 @@ class Budget:
                     held += raster.dtype.itemsize * (reading.window + reading.cached)
                     decoding = max(decoding, widest * reading.decoding + raster.working_bytes)
             own: float = step.operation.prepare_bytes()
-            if step.operation.spans_image:  # Its tasks read blocks of cells.
+            if step.operation.spans_image:  # Its tasks read sections of cells.
                 own = max(own, min(itemsize * math.prod(tiling.shape), MOST_BYTES) + own / 4)
             preparing = max(preparing, own + SLACK * raster_chunks)
         computing = itemsize * self._computing_values(tiling)

@@ -109,7 +109,7 @@ class ValueSummary(NamedTuple):
 
 
 def by_plane(summaries: Iterable[tuple[Cell, ValueSummary]]) -> PlaneSummaries:
-    """Combine the summaries of a block's cells. The sums are exact, so no order shows in them."""
+    """Combine the summaries of a section's cells. The sums are exact, so no order shows in them."""
     planes: dict[Index, list[ValueSummary]] = {}
     for cell, each in summaries:
         if each.size:
@@ -123,13 +123,13 @@ def by_plane(summaries: Iterable[tuple[Cell, ValueSummary]]) -> PlaneSummaries:
 
 
 def means_and_ranges(
-    blocks: Iterable[PlaneSummaries], shape: Shape
+    sections: Iterable[PlaneSummaries], shape: Shape
 ) -> tuple[FloatArray, FloatArray]:
     """Return each plane's mean and range of values; NaN and 0 for a plane without valid ones."""
     leading = shape[:-2]
     count, total = np.zeros(leading, int), np.full(leading, Fraction())
     low, high = np.full(leading, math.inf), np.full(leading, -math.inf)
-    for indices, size, part, lowest, highest in (row for block in blocks for row in block):
+    for indices, size, part, lowest, highest in (row for section in sections for row in section):
         count[plane := tuple(indices)] += size
         total[plane] += Fraction(part)
         low[plane], high[plane] = min(low[plane], lowest), max(high[plane], highest)

@@ -1,4 +1,4 @@
-"""Connected components across cells, which are joined a block at a time.
+"""Connected components across cells, which are joined a section at a time.
 
 Each cell labels a window that reaches into its neighbours. Two cells see the same pixels along
 their edge, and so can give the same keys to the places where a component crosses it. Components

@@ -55,7 +55,7 @@ from facetflow.tiling.context import ImageContext
 
 # float32 is twice as fast, and its rounding stays well below the tolerance within these limits.
 LEAST_FLOAT32_TOLERANCE, MOST_FLOAT32_STIFFNESS = 1e-5, 200
-STRESSED_AT_ONCE = 16  # The cells of a block, which is the most that an interrupted task loses.
+STRESSED_AT_ONCE = 16  # The cells of a section, which is the most that an interrupted task loses.
 LARGEST_SCALED = 1e6  # Scaled values are clipped to this, so that squared curvatures stay finite.
 
 
@@ -177,8 +177,8 @@ def decompose(
 def _cells_with_data(context: ImageContext) -> BoolArray:
     stored = context.cells(cells.SIDE).is_chosen
     combine = functools.partial(_where_true, context.pixels.shape)
-    blocks = summarise_cells(context, "finding data", _has_data, stored, combine, halo=0)
-    return _marked((found for _, found in blocks), context.pixels.shape)
+    sections = summarise_cells(context, "finding data", _has_data, stored, combine, halo=0)
+    return _marked((found for _, found in sections), context.pixels.shape)
 
 
 def _has_data(cell: Cell, window: Window) -> bool:
@@ -191,9 +191,9 @@ def _where_true(shape: Shape, results: Iterable[tuple[Cell, bool]]) -> list[int]
     return [int(np.ravel_multi_index(cell, counts)) for cell, is_true in results if is_true]
 
 
-def _marked(blocks: Iterable[list[int]], shape: Shape) -> BoolArray:
+def _marked(sections: Iterable[list[int]], shape: Shape) -> BoolArray:
     marks = np.zeros(cells.cell_counts(shape), bool)
-    for numbers in blocks:
+    for numbers in sections:
         marks.flat[numbers] = True
     return marks
 

@@ -1,6 +1,6 @@
 """Passes over the cells of an image, whose records and arrays are in scratch storage.
 
-A task takes a block of cells, combines their results, and leaves one record.
+A task takes a section of cells, combines their results, and leaves one record.
 """
 
 import contextlib
@@ -17,18 +17,17 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, ReadableArray, Window, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.dask_arrays import is_dask_array
-from facetflow.tiling import reading_blocks
 from facetflow.tiling.context import ImageContext, Scratch
 from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, report_pixels
 from facetflow.tiling.passes import MOST_CELLS, Cells, Checksums, Done, Pass, Work, batched
-from facetflow.tiling.reading_blocks import CellReader
+from facetflow.tiling.sections import CellReader, cells_in, sections_of
 
 Arguments: TypeAlias = Callable[[Cell], object]  # Gives a task what it must know of its own cell.
-# Takes a block's cells with their results, and returns what JSON holds.
+# Takes a section's cells with their results, and returns what JSON holds.
 Combine: TypeAlias = Callable[[Iterable[tuple[Cell, Item]]], Result]
-# If there are enough cells. Summaries cost little beside decoding, which small blocks repeat.
-BLOCKS_PER_WORKER, SUMMARIES_PER_WORKER = 8, 2
-BLOCKS_PER_TASK = 4  # At most, if they are as large as their pass allows.
+# If there are enough cells. Summaries cost little beside decoding, which small sections repeat.
+SECTIONS_PER_WORKER, SUMMARIES_PER_WORKER = 8, 2
+SECTIONS_PER_TASK = 4  # At most, if they are as large as their pass allows.
 
 
 def _drop(results: Iterable[object]) -> None:
@@ -37,8 +36,8 @@ def _drop(results: Iterable[object]) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BlockPass(Pass[Result]):
-    """A block's arguments are its cells, and for each of those what else the task takes."""
+class SectionPass(Pass[Result]):
+    """A section's arguments are its cells, and for each of those what else the task takes."""
 
     task: Callable[..., object]  # It takes a cell, its window if any, and its argument if any.
     combine: Combine[object, Result]
@@ -64,20 +63,20 @@ class BlockPass(Pass[Result]):
 
 @dataclass(frozen=True)
 class FinishedPass(Generic[Result]):
-    results: list[Result]  # Of its blocks, in their order.
+    results: list[Result]  # Of its sections, in their order.
     digest: str  # A hash of all that its arrays hold in its cells.
-    _pass: BlockPass[Result]
-    _blocks: Cells
+    _pass: SectionPass[Result]
+    _sections: Cells
 
     def digest_after_changes(self, executor: Executor) -> str:
         """Make the records match the arrays again, once a solver has changed those in place."""
-        size = replace(self._pass, batches_per_worker=1).batch_size(executor, self._blocks)
-        batches = batched(self._blocks, size)
+        size = replace(self._pass, batches_per_worker=1).batch_size(executor, self._sections)
+        batches = batched(self._sections, size)
         return _digest(sorted(d for done in executor.map(self._pass.renew, batches) for d in done))
 
 
-def _digest(blocks: Iterable[Done[Result]]) -> str:
-    return hashlib.sha256(repr([each.checksums for each in blocks]).encode()).hexdigest()
+def _digest(sections: Iterable[Done[Result]]) -> str:
+    return hashlib.sha256(repr([each.checksums for each in sections]).encode()).hexdigest()
 
 
 def run_pass(
@@ -97,16 +96,16 @@ def run_pass(
     With a `halo`, the task also gets the image's window around its cell, and with `arguments` its
     cell's. `writes` are the scratch arrays in which it fills its cell.
     """
-    least = BLOCKS_PER_WORKER * context.executor.expected_workers
-    blocks = _blocks(context, name, is_chosen, halo, most_cells, least, arguments)
-    work = _block_pass(context, name, task, combine, halo, writes, blocks)
-    work = replace(work, most_pixels=BLOCKS_PER_TASK * most_cells * math.prod(cell_shape(2)))
-    done = sorted(work.run(context.executor, blocks))
+    least = SECTIONS_PER_WORKER * context.executor.expected_workers
+    sections = _sections(context, name, is_chosen, halo, most_cells, least, arguments)
+    work = _section_pass(context, name, task, combine, halo, writes, sections)
+    work = replace(work, most_pixels=SECTIONS_PER_TASK * most_cells * math.prod(cell_shape(2)))
+    done = sorted(work.run(context.executor, sections))
     for array in writes:
         context.scratch.require(
             array, (cell_box(c, array.shape) for c in nonzero_indices(is_chosen))
         )
-    return FinishedPass([each.result for each in done], _digest(done), work, blocks)
+    return FinishedPass([each.result for each in done], _digest(done), work, sections)
 
 
 def summarise_cells(
@@ -117,9 +116,9 @@ def summarise_cells(
     combine: Combine[Item, Result],
     halo: int,
 ) -> Iterator[tuple[Index, Result]]:
-    """Like `run_pass`, but yield each block with its result as soon as those before it have come.
+    """Like `run_pass`, but yield each section with its result as soon as those before it have come.
 
-    A lazy image is computed once for all of its cells, and is not stored. Each is then a block.
+    A lazy image is computed once for all of its cells, and is not stored. Each is then a section.
     """
     if is_dask_array(pixels := context.pixels):
         from facetflow.tiling import overlap  # It imports Dask.
@@ -136,41 +135,43 @@ def summarise_cells(
         return
     workers = context.executor.expected_workers
     least = SUMMARIES_PER_WORKER * workers if workers > 1 else 1
-    blocks = _blocks(context, name, is_chosen, halo, MOST_CELLS, least, None)
-    work = _block_pass(context, name, summarise, combine, halo, (), blocks)
-    waiting, order = dict[Cell, Result](), nonzero_indices(blocks.is_chosen)
+    sections = _sections(context, name, is_chosen, halo, MOST_CELLS, least, None)
+    work = _section_pass(context, name, summarise, combine, halo, (), sections)
+    waiting, order = dict[Cell, Result](), nonzero_indices(sections.is_chosen)
     expected = next(order, None)
-    for done in work.run(context.executor, blocks):
+    for done in work.run(context.executor, sections):
         waiting[done.cell] = done.result
         while expected is not None and expected in waiting:
             yield expected, waiting.pop(expected)
             expected = next(order, None)
 
 
-def _blocks(
+def _sections(
     context: ImageContext,
     name: str,
     is_chosen: BoolArray,
     halo: int | None,
     most_cells: int,
-    least_blocks: int,
+    least_sections: int,
     arguments: Arguments | None,
 ) -> Cells:
-    """Return a pass's blocks. A resumed job keeps their shape, whatever its workers."""
-    cells, key = as_cells(is_chosen, context.pixels.shape), f"blocks-{name.replace(' ', '-')}"
-    block: Shape = ()
+    """Return a pass's sections. A resumed job keeps their shape, whatever its workers."""
+    cells, key = as_cells(is_chosen, context.pixels.shape), f"sections-{name.replace(' ', '-')}"
+    section: Shape = ()
     with contextlib.suppress(KeyError):
-        block = tuple(cast(list[int], context.scratch.load(key)))
-    if not block:
+        section = tuple(cast(list[int], context.scratch.load(key)))
+    if not section:
         reader = _reader(context, halo) or CellReader(context.pixels, (), cells.size, 0)
-        context.scratch.save(key, block := reader.best_block(is_chosen, most_cells, least_blocks))
+        context.scratch.save(
+            key, section := reader.best_section(is_chosen, most_cells, least_sections)
+        )
 
     def complete(work: Work) -> Work:
-        own = reading_blocks.cells_in(cells, work.box)
+        own = cells_in(cells, work.box)
         others = [list(map(arguments, own))] if arguments else []
         return Work(work.cell, work.box, (own, *others), made_from=(len(own),))
 
-    return replace(reading_blocks.blocks_of(cells, block), complete=complete)
+    return replace(sections_of(cells, section), complete=complete)
 
 
 def _reader(context: ImageContext, halo: int | None) -> CellReader | None:
@@ -178,19 +179,19 @@ def _reader(context: ImageContext, halo: int | None) -> CellReader | None:
     return None if halo is None else CellReader(pixels, context.chunks, cell, halo)
 
 
-def _block_pass(
+def _section_pass(
     context: ImageContext,
     name: str,
     task: Callable[..., Item],
     combine: Combine[Item, Result],
     halo: int | None,
     writes: Sequence[ReadableArray],
-    blocks: Cells,
-) -> BlockPass[Result]:
-    return BlockPass(
+    sections: Cells,
+) -> SectionPass[Result]:
+    return SectionPass(
         name=name,
         records=context.scratch.records(name),
-        recipe=f"blocks of {blocks.size}",
+        recipe=f"sections of {sections.size}",
         task=task,
         combine=cast(Combine[object, Result], combine),
         reader=_reader(context, halo),

@@ -1,7 +1,7 @@
 """Reduce each cell of an image to a summary, and combine those of each plane in a fixed tree.
 
 The tree joins the cells of a row in aligned pairs, then pairs of those, and then likewise the rows.
-A block is a power of two wide, so a worker can combine each of its rows, whatever its size.
+A section is a power of two wide, so a worker can combine each of its rows, whatever its size.
 """
 
 import base64
@@ -26,7 +26,7 @@ from facetflow.tiling.context import ImageContext
 Summary: TypeAlias = Mapping[str, np.ndarray]
 Reduce: TypeAlias = Callable[[FloatArray, TileOrigin], Summary]
 Combine: TypeAlias = Callable[[Summary, Summary], Summary]
-Rows: TypeAlias = list[tuple[Cell, str]]  # A block's summaries as text, each by one of its cells.
+Rows: TypeAlias = list[tuple[Cell, str]]  # A section's summaries as text, each by one of its cells.
 
 
 def reduce_planes(
@@ -34,9 +34,9 @@ def reduce_planes(
 ) -> Iterator[tuple[Index, Summary]]:
     """Yield the summary of each plane that has a valid pixel, from one pass of that name."""
     task = functools.partial(_reduce, reduce, cells.SIDE)
-    chosen, of_block = context.cells(cells.SIDE).is_chosen, functools.partial(_rows, combine)
-    blocks = summarise_cells(context, name, task, chosen, of_block, halo)
-    for _, of_planes in itertools.groupby(blocks, lambda each: each[0][:-2]):
+    chosen, of_section = context.cells(cells.SIDE).is_chosen, functools.partial(_rows, combine)
+    sections = summarise_cells(context, name, task, chosen, of_section, halo)
+    for _, of_planes in itertools.groupby(sections, lambda each: each[0][:-2]):
         trees = defaultdict[Index, _Tree](lambda: _Tree(combine))
         for _, band in itertools.groupby(of_planes, lambda each: each[0][:-1]):
             for cell, text in sorted((tuple(c), text) for _, rows in band for c, text in rows):

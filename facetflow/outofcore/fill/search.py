@@ -65,15 +65,15 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     task = functools.partial(summary.summarise, settings, shape)
     combine = functools.partial(summary.combine, settings)
 
-    def values_of_blocks() -> Iterator[PlaneSummaries]:
-        blocks = summarise_cells(context, "finding voids", task, chosen, combine, labels.HALO)
-        for _, (values, extent, tables) in blocks:
+    def values_of_sections() -> Iterator[PlaneSummaries]:
+        sections = summarise_cells(context, "finding voids", task, chosen, combine, labels.HALO)
+        for _, (values, extent, tables) in sections:
             surveys.append(Survey.from_lists(extent, tables))
             if len(surveys) == JOINED_AT_ONCE:
                 surveys[:] = [Survey.joined(surveys, settings)]
             yield values
 
-    means, ranges = means_and_ranges(values_of_blocks(), shape)
+    means, ranges = means_and_ranges(values_of_sections(), shape)
     survey = Survey.joined(surveys, settings)
     # All voids that are left are unselected: one that is still open meets a cell that stays empty.
     unselected, empty = survey.voids.parts, survey.empty

@@ -23,7 +23,7 @@ OF_VOIDS, OF_GROUPS = (np.add, np.maximum), (np.add, *[np.minimum] * 2, *[np.max
 # selected, and whether it is so near the cell's edge that its equations involve the next cell.
 CELL, LABEL, GROUP, CANDIDATES, NEAR_EDGE = 1, 2, 3, 3, 4
 WIDTHS = (2, 3), (5, 4), (5, 4)
-Block: TypeAlias = tuple[PlaneSummaries, int, list[list[list[int]]]]  # As a record holds it.
+Section: TypeAlias = tuple[PlaneSummaries, int, list[list[list[int]]]]  # As a record holds it.
 
 
 class Survey(NamedTuple):
@@ -99,7 +99,7 @@ def _tables(labels: CellLabels, cell: int) -> tuple[Components, Components]:
 
 def combine(
     settings: FillSettings, results: Iterable[tuple[Cell, tuple[ValueSummary, Survey]]]
-) -> Block:
+) -> Section:
     found = dict(results)
     values = cells.by_plane((cell, summary) for cell, (summary, _) in found.items())
     surveys = [each for _, each in found.values() if each is not NOTHING]

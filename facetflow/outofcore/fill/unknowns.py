@@ -85,12 +85,12 @@ def measure_groups(context: ImageContext, inputs: Inputs, groups: WideGroups) ->
         context, "measuring voids", task, parts.cells(), list, halo=HALO, arguments=groups.choice
     )
     of_parts = np.zeros((len(parts.rows), IN_MASK + 1))
-    for cell, values in (each for block in measured.results for each in block):
+    for cell, values in (each for section in measured.results for each in section):
         of_parts[parts.places(tuple(cell))] = np.frombuffer(base64.b64decode(values)).reshape(
             -1, IN_MASK + 1
         )
     sums = np.zeros((len(groups.bounds), IN_MASK + 1))
-    np.add.at(sums, parts.rows[:, 2], of_parts)  # In the order of the cells, whatever the blocks.
+    np.add.at(sums, parts.rows[:, 2], of_parts)  # In the order of the cells, whatever the sections.
     is_needed = sums[:, IN_MASK] > 0
     rows = parts.rows[is_needed[parts.rows[:, 2]]]
     rows[:, 2] = (is_needed.cumsum() - 1)[rows[:, 2]]

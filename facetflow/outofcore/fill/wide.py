@@ -86,7 +86,7 @@ class _Solver:
             arguments=self.groups.choice if reads_image else None,
         )
         ranges, record = self.ranges.copy(), f"solved-{name.replace(' ', '-')}"
-        for plane, span in (each for block in prepared.results for each in block):
+        for plane, span in (each for section in prepared.results for each in section):
             ranges[*plane] = max(ranges[*plane], span)
         unknown, bounds = self.groups.parts.cells(), self.groups.bounds
         sweeps, error = schwarz.solve(
