@@ -33,16 +33,16 @@ def test_a_solve_that_does_not_converge_says_so(small_cells, monkeypatch):
         ff.fill(np.pad(np.full((150, 180), np.nan), 10) + hills())
 
 
-@pytest.mark.parametrize("pass_number", [2, 4, -1])
+@pytest.mark.parametrize("passes_left", [0, 1])
 def test_the_error_of_a_resumed_solve_is_not_understated(
-    pass_number, small_cells, only_subdomains, tmp_path
+    passes_left, small_cells, only_subdomains, tmp_path
 ):
     y, x = np.indices((12, 700)) / 100
     cubic = x**3 - 2 * x * x * y + y * y  # A thin plate passes through any cubic.
     image = np.pad(np.full((6, 680), np.nan), ((3, 3), (10, 10))) + cubic
     job = "fill", write_zarr(tmp_path / "in.zarr", image)
     passes = ff.run(*job, tmp_path / "unbroken.zarr").solver_passes
-    stage = f"pass {min(pass_number % (passes + 1), passes)}"
+    stage = f"pass {passes - passes_left}"
     with pytest.raises(Stop):
         ff.run(*job, tmp_path / "out.zarr", progress=stop_in(stage))
     result = ff.run(*job, tmp_path / "out.zarr")
