@@ -70,6 +70,8 @@ def _is_for_gdal(tiff: "TiffFile", location: Location) -> bool:
     if first.photometric != Photometric.PALETTE and not importlib.util.find_spec("rasterio"):
         return False
     images = [each for each in tiff.series if not each.keyframe.is_mask]
+    # tifffile takes the overviews of a very thin image for further images.
+    images[1:] = [e for e in images[1:] if not (e.keyframe.is_reduced and e.keyframe.is_tiled)]
     access.check_undamaged(location)
     is_shaped = tiff.is_shaped and tiff.series[0].ndim > 2
     return not (len(images) > 1 or len(images[0].pages) > 1 or is_shaped)
