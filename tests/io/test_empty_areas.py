@@ -14,7 +14,7 @@ from rio_cogeo import cog_validate
 
 import facetflow as ff
 from facetflow.io import reading
-from facetflow.io.formats.gdal import cog_checksums, cog_pixels
+from facetflow.io.formats.gdal import cog_checksums, cog_gaps, cog_pixels
 from facetflow.io.formats.tiled_tiff import assembly, encoding, levels
 from facetflow.io.locations import Location
 from facetflow.io.source import Source
@@ -161,6 +161,7 @@ KINDS = {
 )
 def test_empty_tiles_read_as_missing_at_every_level(name, kind, shape, tmp_path, monkeypatch):
     monkeypatch.setattr(cog_pixels, "LARGEST_TILE", 2**20)
+    monkeypatch.setattr(cog_gaps, "ALWAYS_STORED", 0)
     (image, dtype), target = KINDS[kind](patchy(shape)), tmp_path / name
     ff.save(image, target, dtype=dtype, chunks=512)
     assert ff.verify(target)
@@ -179,6 +180,46 @@ def test_empty_tiles_read_as_missing_at_every_level(name, kind, shape, tmp_path,
     assert target.stat().st_size < full.stat().st_size
     for level in range(reading.find_source(Location.of(full)).levels):
         same(ff.open(target, level=level), ff.open(full, level=level))
+
+
+def stored_tiles(path):
+    with tifffile.TiffFile(path) as file:
+        return np.concatenate([page.databytecounts for page in file.pages]) > 0
+
+
+@pytest.mark.parametrize("shape", [(515, 4603), (2, 9, 13_001), (5, 9, 13_001)], ids=str)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_collar_is_stored_as_if_each_tile_was_encoded(kind, shape, tmp_path, monkeypatch):
+    monkeypatch.setattr(cog_pixels, "LARGEST_TILE", 2**20)
+    image, dtype = KINDS[kind](patchy(shape))
+    ff.save(image, target := tmp_path / "a.tif", dtype=dtype, chunks=512)
+    assert stored_tiles(target).all()
+    assert ff.verify(target)
+    assert ff.open(target).shape == shape
+    monkeypatch.setattr(encoding.Image, "is_empty", lambda self, values: False)
+    ff.save(image, full := tmp_path / "full.tif", dtype=dtype, chunks=512)
+    with tifffile.TiffFile(target) as file, tifffile.TiffFile(full) as expected:
+        assert file.gdal_metadata == expected.gdal_metadata
+        for page, other in zip(file.pages, expected.pages, strict=True):
+            assert np.array_equal(page.asarray(), other.asarray(), equal_nan=True)
+
+
+def test_the_bytes_of_a_collar_do_not_depend_on_the_pieces(tmp_path):
+    for chunks in (512, 8192):
+        ff.save(patchy((9, 13_001)), tmp_path / f"{chunks}.tif", chunks=chunks)
+    assert (tmp_path / "512.tif").read_bytes() == (tmp_path / "8192.tif").read_bytes()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("rows", [1, 512])
+def test_empty_tiles_are_left_out_only_if_they_outweigh_the_data(rows, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(cog_gaps, "ALWAYS_STORED", 0)
+    image = xr.DataArray(np.full((512, 13_001), np.nan, "f4"))
+    image[:rows, :512] = np.random.default_rng(0).integers(256, size=(rows, 512))
+    image, dtype = KINDS[kind](image)
+    ff.save(image, target := tmp_path / "a.tif", dtype=dtype)
+    assert stored_tiles(target).all() == (rows == 512)
+    assert ff.verify(target)
 
 
 @pytest.mark.parametrize("name", TIFFS)
@@ -206,6 +247,7 @@ def test_an_image_may_be_all_empty(name, tmp_path):
 
 @pytest.mark.parametrize("name", TIFFS)
 def test_a_sparse_tiff_is_resumed_and_repaired_where_it_has_data(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(cog_gaps, "ALWAYS_STORED", 0)
     job = "relax", islands(tmp_path / "in.zarr", (9000, 9000), [(0, 0), (5200, 3100)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(assembly, "_read", lambda *given: 1 / 0)
@@ -222,4 +264,23 @@ def test_a_sparse_tiff_is_resumed_and_repaired_where_it_has_data(name, tmp_path,
     written = calls(monkeypatch, ZarrArray, "encode")
     ff.run(*job, target, executor := RecordingExecutor(), tile=512, repair=True)
     assert (executor.tiles, len(written)) == ([(10, 6)], 2)
+    assert target.read_bytes() == whole
+
+
+@pytest.mark.parametrize("tile", [0, -1], ids=["data", "empty"])
+def test_a_cog_with_a_collar_is_resumed_and_repaired(tile, tmp_path):
+    target = tmp_path / "a.tif"
+    job = "relax", islands(tmp_path / "in.zarr", (1100, 2100), [(0, 0)]), target
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(assembly, "_read", lambda *given: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            ff.run(*job, tile=512)
+    ff.run(*job, executor := RecordingExecutor())
+    assert not executor.cells
+    assert stored_tiles(target).all()
+    with tifffile.TiffFile(target) as file:
+        start, whole = file.pages.first.dataoffsets[tile], target.read_bytes()
+    target.write_bytes(whole[:start] + bytes(99) + whole[start + 99 :])
+    assert not ff.verify(target)
+    ff.run(*job, tile=512, repair=True)
     assert target.read_bytes() == whole

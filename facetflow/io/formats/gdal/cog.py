@@ -14,7 +14,7 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import import_optional
 from facetflow.io.datasets import warn_of_lost_place
-from facetflow.io.formats.gdal import cog_checksums, cog_structure
+from facetflow.io.formats.gdal import cog_checksums, cog_gaps, cog_structure
 from facetflow.io.formats.gdal.access import GdalFile, gdal_settings, window_of
 from facetflow.io.formats.gdal.cog_checksums import PixelChecksums
 from facetflow.io.formats.gdal.cog_pixels import CogImage
@@ -92,16 +92,17 @@ class CogStore(SingleFileStore):
 
     def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
         image, sums = CogImage.of(self._layout, arrays), PixelChecksums(self._layout.shape)
-        (bands,) = encode([image])
-        needs_mask = image.may_need_mask and bands.has_nodata_pixels
+        (data,) = encode([image])
+        needs_mask = image.may_need_mask and data.has_nodata_pixels
         mask = encode([image.mask()])[0].levels if needs_mask else []
-        is_stored = bands.levels[0].places["size"] > 0
-        sums.add(bands.levels[0].places["pixel_crc"] * is_stored)
+        bands, mask = cog_gaps.completed([(image, data.levels), (image.mask(), mask)])
+        is_stored = bands[0].places["size"] > 0
+        sums.add(bands[0].places["pixel_crc"] * is_stored)
         if mask:
             sums.add(mask[0].places["pixel_crc"] * is_stored.any(axis=0))
         tags, auxiliary = self._tags(sums)
         sidecars = dict.fromkeys(SIDECARS) | {SIDECARS[0]: auxiliary}
-        return FileContents(cog_structure.content(bands.levels, mask, tags), sidecars)
+        return FileContents(cog_structure.content(bands, mask, tags), sidecars)
 
     def _tags(self, sums: PixelChecksums) -> tuple[Tags, bytes | None]:
         """Return the tags that GDAL gives the file, and what it puts beside it, if anything."""

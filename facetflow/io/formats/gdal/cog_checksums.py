@@ -8,7 +8,8 @@ does the mask where every band is left out. Overviews have none, and are checked
 import functools
 import json
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,13 +68,33 @@ def _header_matches(raster: "DatasetReader") -> bool:
 
 
 def block_crc(band: int, block: Box, values: np.ndarray) -> int:
+    return crc(_canonical(values), _place_crc(band, block))
+
+
+def repeated_block_crc(values: np.ndarray) -> Callable[[int, Box], int]:
+    """Return `block_crc` for these values in any band and block, without a pass over them each."""
+    base = crc(plain := _canonical(values))
+    # A CRC is affine in the one that it continues: each bit of that flips a fixed set of bits.
+    flips = [crc(plain, 1 << bit) ^ base for bit in range(32)]
+
+    def at(band: int, block: Box) -> int:
+        place = _place_crc(band, block)
+        return functools.reduce(operator.xor, (flips[k] for k in range(32) if place >> k & 1), base)
+
+    return at
+
+
+def _place_crc(band: int, block: Box) -> int:
+    return crc(f"{band} {block[0].start} {block[1].start}".encode())
+
+
+def _canonical(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "f":  # GDAL keeps neither kind of NaN nor sign of 0 in an empty block.
         with np.errstate(invalid="ignore"):
             values = values + 0
         if np.isnan(values.max()):
             values[np.isnan(values)] = np.nan
-    place = crc(f"{band} {block[0].start} {block[1].start}".encode())
-    return crc(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), place)
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
 
 
 def find_damage(file: Location, executor: Executor) -> list[Damage] | None:

@@ -82,7 +82,7 @@ class _Bands:
     dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        bands = _bands_in(box)
+        bands = bands_in(box)
         values = np.empty((len(bands), *boxes.shape_of(box[-2:])), self.dtype)
         for each in self.variables:
             each.read_into(values, bands, box[-2:])
@@ -94,7 +94,7 @@ class _Bands:
                 yield from ((*boxes.at(divmod(band, self.shape[1])), *plane) for band in bands)
 
 
-def _bands_in(box: Box) -> range:
+def bands_in(box: Box) -> range:
     return range(box[0].start + box[1].start, box[0].stop + box[1].stop - 1)
 
 
@@ -164,10 +164,17 @@ class CogImage(Image):
 
     def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
         halved = np.empty(boxes.shape_of(box), values.dtype)
-        for band, index in zip(_bands_in(box), np.ndindex(values.shape[:2]), strict=True):
+        for band, index in zip(bands_in(box), np.ndindex(values.shape[:2]), strict=True):
             downsample = replace(self.downsample, quantity=self.quantities[band])
             halved[index] = downsample(values[index], box[-2:], finer)
         return halved
+
+    def missing(self, is_halved: bool) -> float | np.ndarray:
+        """A mean may change the sign of NaN, which must not show where pieces were skipped."""
+        if not is_halved or self.dtype.kind != "f":
+            return super().missing(is_halved)
+        shape = (*self.shapes[0][:2], 1, 1)
+        return self.halved(np.full(shape, np.nan, self.dtype), boxes.whole(shape), shape)
 
     def in_file(self, values: np.ndarray) -> np.ndarray:
         if not self.may_need_mask:
@@ -176,5 +183,5 @@ class CogImage(Image):
 
     def pixel_crc(self, tile: Box, values: np.ndarray) -> int:
         values = values * np.uint8(255) if values.dtype == bool else values  # As GDAL reads a mask.
-        planes = zip(_bands_in(tile), values.reshape(-1, *values.shape[-2:]), strict=True)
+        planes = zip(bands_in(tile), values.reshape(-1, *values.shape[-2:]), strict=True)
         return sum(block_crc(self.first_band + k, tile[-2:], each) for k, each in planes) % 2**32

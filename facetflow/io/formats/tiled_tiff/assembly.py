@@ -1,7 +1,7 @@
 """Join encoded tiles into the bytes of one file, behind a header.
 
 The tiles of each level come in order. So the bytes depend neither on the workers nor on how the
-result was cut up. Empty tiles are left out, or share one that lies ahead of all the others.
+result was cut up. Tiles of size 0 are left out, or share one that lies ahead of all the others.
 """
 
 import itertools
@@ -16,7 +16,6 @@ import numpy as np
 from facetflow import events
 from facetflow.io.checksums import crc
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, check_tile
-from facetflow.io.locations import Location
 
 READ_AHEAD = 4  # Requests, to hide an object store's delay.
 LONGEST_READ = 2**22  # In bytes, unless one tile is longer.
@@ -54,9 +53,9 @@ class Content:
         total = sum(math.prod(level.shape) for level in stored)
         pool, reading = ThreadPoolExecutor(READ_AHEAD), deque[tuple[Future[bytes], int]]()
         requests = (
-            (pool.submit(_read, file, places), pixels)
+            (pool.submit(_read, level, places), pixels)
             for level in stored
-            for file, places, pixels in _runs(level)
+            for places, pixels in _runs(level)
         )
         with pool, events.track("joining tiles", total) as advance:
             reading.extend(itertools.islice(requests, READ_AHEAD))
@@ -67,7 +66,7 @@ class Content:
                 reading.extend(itertools.islice(requests, 1))
 
 
-def _runs(level: EncodedLevel) -> Iterator[tuple[Location, np.ndarray, int]]:
+def _runs(level: EncodedLevel) -> Iterator[tuple[np.ndarray, int]]:
     """Yield tiles that follow each other in a file, with their share of the level's pixels."""
     places, pixels = level.places[level.places["size"] > 0], math.prod(level.shape)
     ends = places["offset"] + places["size"]
@@ -75,11 +74,13 @@ def _runs(level: EncodedLevel) -> Iterator[tuple[Location, np.ndarray, int]]:
     goes_on &= ends[1:] // LONGEST_READ == ends[:-1] // LONGEST_READ
     for start, stop in itertools.pairwise([0, *(np.flatnonzero(~goes_on) + 1), len(places)]):
         share = pixels * int(stop) // len(places) - pixels * int(start) // len(places)
-        yield level.files[int(places["file"][start])], places[start:stop], share
+        yield places[start:stop], share
 
 
-def _read(file: Location, places: np.ndarray) -> bytes:
-    start = int(places["offset"][0])
+def _read(level: EncodedLevel, places: np.ndarray) -> bytes:
+    if (number := int(places["file"][0])) in level.repeated:
+        return level.repeated[number] * len(places)
+    file, start = level.files[number], int(places["offset"][0])
     content = file.read_range(start, int(places["size"].sum()))
     for place in places:
         check_tile(

@@ -48,6 +48,10 @@ class Image:
     nodata: float | None  # The number among the `pixels` that means missing, unless NaN does.
     downsample: Downsampler
 
+    def missing(self, is_halved: bool) -> float | np.ndarray:
+        """Return what a missing pixel holds, or what halving makes of that in each plane."""
+        return np.nan if self.nodata is None else self.nodata
+
     def is_empty(self, values: np.ndarray) -> bool:
         """Return whether all of some pixels are missing."""
         if self.nodata is None:
@@ -94,7 +98,6 @@ def _encode_pyramid(
 ) -> Pyramid:
     levels: list[EncodedLevel] = []
     handed_on: EncodedLevel | None = None
-    missing = np.nan if image.nodata is None else image.nodata
     while len(levels) < len(image.shapes):
         chunks = handed_on.level.tile if handed_on else image.chunks
         step = _EncodingPass.of(image, len(levels), chunks, folder, lease)
@@ -113,6 +116,7 @@ def _encode_pyramid(
                 skipped -= pixels
         advance(skipped)
         for level, own in zip(step.levels, places, strict=True):
+            missing = image.missing(is_halved=isinstance(level, RawLevel))
             handed_on = EncodedLevel(level, files, own, boxes.whole(own.shape), missing)
             levels += [] if isinstance(level, RawLevel) else [handed_on]
     return Pyramid(image.name, levels)

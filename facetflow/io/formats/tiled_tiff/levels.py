@@ -5,7 +5,7 @@ import importlib
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import ClassVar
 
@@ -37,7 +37,7 @@ class Level:
     shape: Shape
     dtype: np.dtype
     frame_bytes: ClassVar[int] = 0  # Before and after each tile, unknown to the directories.
-    # Whether a file leaves empty tiles out. If not, they all point to the bytes of one.
+    # Whether a file leaves out the tiles of size 0. If not, they all point to the bytes of one.
     is_sparse: ClassVar[bool] = False
 
     @property
@@ -155,7 +155,9 @@ class EncodedLevel:
     files: Mapping[int, Location]
     places: np.ndarray  # A `PLACE` for each of the `tiles`.
     tiles: Box
-    missing: float = np.nan  # What an empty tile holds.
+    missing: float | np.ndarray = np.nan  # What an empty tile holds, in all planes or in each.
+    # In place of further `files`, for joining: tiles of which such a file would hold only copies.
+    repeated: Mapping[int, bytes] = field(default_factory=dict)
 
     @property
     def shape(self) -> Shape:
@@ -187,11 +189,12 @@ class EncodedLevel:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         level, values = self.level, np.empty(boxes.shape_of(box), self.dtype)
+        missing = np.broadcast_to(self.missing, self.shape)
         for part in boxes.split(box, level.tile):
             index = boxes.cell_index(part, level.tile)
             place = self.places[boxes.corner_of(boxes.relative_to(boxes.at(index), self.tiles))]
             if not place["size"]:
-                values[boxes.relative_to(part, box)] = self.missing
+                values[boxes.relative_to(part, box)] = missing[part]
                 continue
             tile = level.decode(read_tile(self.files[int(place["file"])], place))
             values[boxes.relative_to(part, box)] = tile[boxes.within_cell(part, level.tile)]
