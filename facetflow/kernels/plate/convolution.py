@@ -1,5 +1,6 @@
 """Apply wide filters that are even or odd along each axis: by separable passes, or by FFT."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,13 @@ from numpy.typing import NDArray
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import (
+    Lanes,
     Stack,
     fma,
     lane_count,
     lanes_for,
     load,
+    prefetch,
     splat,
     stack,
     store,
@@ -25,7 +28,7 @@ ORDERS = {"value": (0, 0), "r": (1, 0), "c": (0, 1), "rr": (2, 0), "rc": (1, 1),
 # Passes cost in proportion to the radius, and beyond this one the FFT is faster.
 FFT_RADIUS = 32
 # The passes take a band of rows at a time, and finish several rows together.
-BAND, TOGETHER = 512, 8
+BAND, TOGETHER = 520, 5
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,29 @@ class Filter:
     @property
     def transposed(self) -> "Filter":
         return Filter(self.across, self.down, self.orders[::-1], self.scale)
+
+    @functools.cached_property
+    def passes(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """The same filter as the passes apply it: offsets along a row, taps there, and taps down.
+
+        The terms are recombined so that each has a tap of 1 at one of the first offsets, where the
+        others have none. Only the remaining offsets have taps listed, and cost multiplications.
+        """
+        basis, pivots = np.linalg.svd(self.across[:, 1:], full_matrices=False)[2], []
+        for row in basis:  # Gauss-Jordan elimination
+            pivots.append(pivot := abs(row).argmax())
+            unit = row / row[pivot]
+            basis -= np.outer(basis[:, pivot], unit)
+            row[:] = unit
+        others = np.delete(np.arange(self.radius), pivots)[::-1]
+        # The pass along rows works on differences from the centre, so that an offset costs no
+        # digits and a constant gives exactly zero. What that leaves out is one more pass down the
+        # columns, over the steps between rows, whose taps are summed from the far end.
+        down = self.across[:, 1:].T[pivots] @ self.down
+        if self.orders[1] != 1:
+            rest = moment(self.across, 0) @ self.down
+            down = np.vstack([down, [0, *rest[:0:-1].cumsum()[::-1]]])
+        return np.r_[pivots, others] + 1, basis[:, others], down
 
     def taps(self) -> NDArray[Any]:
         """Return the whole square of taps."""
@@ -180,19 +206,21 @@ def _transform(halves: NDArray[Any], order: int, frequencies: NDArray[Any]) -> N
 
 
 def _by_passes(frame: Plane, shape: tuple[int, int], each: Filter) -> Plane:
-    # The pass along rows works on differences from the centre, so that an offset costs no digits
-    # and a constant gives exactly zero. What that leaves out is one more pass down the columns,
-    # over the steps between rows, whose taps are summed from the far end.
-    odd_down, odd_across = (order == 1 for order in each.orders)
-    rest = moment(each.across, 0) @ each.down * (not odd_across)
-    down = np.array([*each.down, rest[::-1].cumsum()[::-1]], frame.dtype)
-    across = np.ascontiguousarray(each.across.T, frame.dtype)
-    lanes = lanes_for(frame.dtype)
+    offsets, across, down = each.passes
+    lanes, is_odd = lanes_for(frame.dtype), tuple(order == 1 for order in each.orders)
     result = aligned((shape[0], shape[1] + lanes), frame.dtype)
-    lines = aligned((len(down), BAND + 2 * each.radius + TOGETHER, lanes), frame.dtype, 0)
-    signs = (-1.0 if odd_down else 1.0), (-1.0 if odd_across else 1.0)
-    separable(len(each.down))(frame, result, lines, down, across, shape, signs, each.gain)
+    lines = aligned((len(across) + 1, (BAND + 2 * each.radius + TOGETHER) * lanes), frame.dtype)
+    taps = in_lanes(across, frame.dtype), down.astype(frame.dtype)
+    separable(len(across))(frame, result, lines, offsets, *taps, shape, is_odd, each.gain)
     return result[:, : shape[1]]
+
+
+def in_lanes(taps: NDArray[Any], dtype: np.dtype[Any]) -> Plane:
+    """Return the taps of some filters for `add_to_each`, each repeated to fill a register."""
+    repeated = taps.T.repeat(lanes_for(dtype))
+    result = aligned(repeated.shape, dtype)
+    result[: len(repeated)] = repeated
+    return result
 
 
 @Kernel
@@ -201,62 +229,84 @@ def separable(rank: int) -> Callable[..., None]:
         frame: Plane,
         result: Plane,
         lines: Plane,
-        down: Plane,
+        offsets: Any,
         across: Plane,
+        down: Plane,
         shape: Any,
-        signs: Any,
+        is_odd: Any,
         gain: float,
     ) -> None:
         # Rows go first: their loads straddle cache lines, and all terms can share them.
-        radius, like = len(across) - 1, load(frame, (0, 0))
+        radius, lanes, like = len(offsets), lane_count(frame), load(frame, (0, 0))
         sums, totals = stack(rank, like), stack(TOGETHER, like)
         for top in range(0, shape[0], BAND):
             rows = min(BAND, shape[0] - top)
-            for column in range(0, shape[1], lane_count(frame)):
-                above = like
+            for column in range(0, shape[1], lanes):
+                above, middle = like, column + radius
                 for row in range(rows + 2 * radius):
-                    centre = load(frame, (top + row, column + radius))
+                    pixels, ahead = frame[top + row], min(top + row + 2, len(frame) - 1)
+                    for at in (column, middle, middle + radius):
+                        prefetch(frame, (ahead, at))
                     for term in range(rank):
-                        sums[term] = splat(0, like)
-                    for k in range(radius, 0, -1):
-                        left = load(frame, (top + row, column + radius - k)) - centre
-                        right = load(frame, (top + row, column + radius + k)) - centre
-                        pair = right + left if signs[1] > 0 else right - left
-                        for term in range(rank):
-                            sums[term] = fma(pair, across[k, term], sums[term])
+                        sums[term] = pair_at(pixels, middle, offsets[term], is_odd[1])
+                    for k, offset in enumerate(offsets[rank:]):
+                        add_to_each(
+                            sums, rank, pair_at(pixels, middle, offset, is_odd[1]), across, k
+                        )
                     for term in range(rank):
-                        store(lines, (term, row, 0), sums[term])
-                    store(lines, (rank, row, 0), centre - above)
+                        store(lines, (term, row * lanes), sums[term])
+                    centre = load(pixels, (middle,))
+                    store(lines, (rank, row * lanes), centre - above)
                     above = centre
                 for row in range(0, rows, TOGETHER):
-                    sum_down(lines, down, row + radius, totals, signs[0], rank)
-                    for k in range(min(TOGETHER, rows - row)):
-                        centre = load(frame, (top + row + k + radius, column + radius))
-                        store(result, (top + row + k, column), fma(centre, gain, totals[k]))
+                    sum_down(totals, lines, down, rank, row + radius, is_odd[0])
+                    for i in range(TOGETHER):  # A constant count keeps the totals in registers.
+                        if row + i < rows:
+                            centre = load(frame, (top + row + i + radius, middle))
+                            store(result, (top + row + i, column), fma(centre, gain, totals[i]))
 
     return separable_filtering
 
 
 @inline
-def sum_down(lines: Plane, down: Plane, row: int, totals: Stack, sign: float, rank: int) -> None:
+def pair_at(values: Plane, middle: int, offset: int, is_odd: bool) -> Lanes:
+    """Return what a tap multiplies: the values to both sides, as differences from the middle."""
+    before, after = load(values, (middle - offset,)), load(values, (middle + offset,))
+    centre = load(values, (middle,))
+    return after - before if is_odd else (after - centre) + (before - centre)
+
+
+@inline
+def add_to_each(sums: Stack, count: int, pair: Lanes, taps: Plane, k: int) -> None:
+    """Add a pair to the sums of several filters, times the kth tap of each."""
+    for term in range(count):
+        sums[term] = fma(pair, load(taps, ((k * count + term) * lane_count(taps),)), sums[term])
+
+
+@inline
+def sum_down(totals: Stack, lines: Plane, down: Plane, rank: int, row: int, is_odd: bool) -> None:
     """Finish a few rows at once, whose sums do not wait for one another."""
     for i in range(TOGETHER):
-        totals[i] = splat(0, load(lines, (0, 0, 0)))
-    for term in range(rank):
-        for k in range(down.shape[1] - 1, 0, -1):
-            for i in range(TOGETHER):
-                above, below = (
-                    load(lines, (term, row + i - k, 0)),
-                    load(lines, (term, row + i + k, 0)),
-                )
-                pair = below + above if sign > 0 else below - above
-                totals[i] = fma(pair, down[term, k], totals[i])
+        totals[i] = splat(0, load(lines, (0, 0)))
+    for term in range(len(down)):
+        # A line beyond the rank holds steps, which lie between rows and have the other symmetry.
+        line, taps, are_steps = lines[term], down[term], term == rank
+        above, subtracts, k = row + are_steps, is_odd != are_steps, len(taps) - 1
+        while k % TOGETHER:
+            add_pairs(totals, line, taps[k], above - k, row + k, subtracts)
+            k -= 1
+        while k:
+            for _ in range(TOGETHER):  # Unrolled, neighbouring taps share most of their loads.
+                add_pairs(totals, line, taps[np.uintp(k)], above - k, row + k, subtracts)
+                k -= 1
         for i in range(TOGETHER):
-            totals[i] = fma(load(lines, (term, row + i, 0)), down[term, 0], totals[i])
-    for k in range(down.shape[1] - 1, 0, -1):
-        for i in range(TOGETHER):
-            above, below = (
-                load(lines, (rank, row + i - k + 1, 0)),
-                load(lines, (rank, row + i + k, 0)),
-            )
-            totals[i] = fma(below - above if sign > 0 else below + above, down[rank, k], totals[i])
+            totals[i] = fma(load(line, ((row + i) * lane_count(line),)), taps[0], totals[i])
+
+
+@inline
+def add_pairs(totals: Stack, line: Plane, tap: float, above: int, below: int, odd: bool) -> None:
+    """Add one tap's share to each total, from the rows that follow these two."""
+    lanes = lane_count(line)
+    for i in range(TOGETHER):
+        before, after = load(line, ((above + i) * lanes,)), load(line, ((below + i) * lanes,))
+        totals[i] = fma(after - before if odd else after + before, tap, totals[i])
