@@ -25,6 +25,7 @@ from facetflow.kernels.simd.lanes import any_lane, lane_count, lanes_for, load
 from facetflow.raster.boxes import Box, Halo, Index, ceil_div, moved
 
 Triple = tuple[int, int, int]  # Along z, down the rows and across the columns.
+Bounds = tuple[Triple, Triple]  # A box's first voxel, and the one after its last.
 LEAST_WEIGHT = 0.02  # Of planes that are far apart; they must still give the slope along z.
 RIDGE = 1e-9  # Levels the function along any direction in which the voxels have no spread.
 
@@ -69,13 +70,16 @@ class VolumeExtension(NamedTuple):
         for plane, values in zip(inner, volume, strict=True):
             np.copyto(plane, values, where=np.isfinite(values))
         planes = frame[before[0] : before[0] + len(volume)]
-        self._fill(planes, shape[2], tuple(np.subtract(corner, [0, *before[1:]])))
+        first = 0, before[1], before[2]
+        data = first, tuple(np.add(first, volume.shape))
+        self._fill(planes, shape[2], data, tuple(np.subtract(corner, first)))
         fitted = min(self.far[0], self.depth[0]) + 1
         _extrapolate(planes[:fitted], frame[: before[0]][::-1])
         _extrapolate(planes[::-1][:fitted], frame[before[0] + len(volume) :])
         return frame, tuple(span.start + size for span, size in zip(wanted, before, strict=True))
 
-    def _fill(self, frame: Plane, width: int, corner: Index) -> None:
+    def _fill(self, frame: Plane, width: int, data: Bounds, corner: Index) -> None:
+        """Fill the holes in a frame, whose valid voxels all lie within `data`."""
         shape, phase = (*frame.shape[:2], int(width)), tuple(np.mod(corner, self.cell))
         # A rim of full cells gives every other one all its neighbours.
         layers = np.full(tuple(np.add(shape, phase) // self.cell + 3), FULL, np.int8)
@@ -83,7 +87,9 @@ class VolumeExtension(NamedTuple):
         queue = np.empty(np.count_nonzero(layers == OPEN), np.int64)
         if len(queue):
             functions = np.empty((layers.size, 4), frame.dtype)
-            extension()(frame, frame, shape, layers, functions, queue, self, self.layers, phase)
+            extension()(
+                frame, data, frame, shape, layers, functions, queue, self, self.layers, phase
+            )
 
 
 def _extrapolate(inward: Plane, outward: Plane) -> None:
@@ -126,6 +132,7 @@ def marking() -> Callable[..., None]:
 def extension() -> Callable[..., None]:
     def volume_extension(
         source: Plane,
+        data: Bounds,
         frame: Plane,
         shape: Triple,
         layers: Any,
@@ -140,13 +147,13 @@ def extension() -> Callable[..., None]:
         for k in range(layers.size):
             if flat[k] == OPEN:
                 first = first_voxel(layers, k, cell, phase)
-                if touches_data(source, shape, first, cell):
+                if touches_data(source, data, first, cell):
                     for reach, enough in (
                         (how.near, INTERPOLATED),
                         (how.far, EXTRAPOLATED),
                         (how.furthest, RANK_DEFICIENT),
                     ):
-                        if fit_linear(source, shape, functions[k], first, how, reach) >= enough:
+                        if fit_linear(source, data, functions[k], first, how, reach) >= enough:
                             break
                     flat[k], queue[waiting] = 1, k
                     waiting += 1
@@ -184,7 +191,8 @@ def extension() -> Callable[..., None]:
                 f = functions[k]
                 f[0], f[1], f[2], f[3] = typical, 0, 0, 0
             if flat[k] != FULL:
-                fill_cell(frame, shape, functions[k], first_voxel(layers, k, cell, phase), cell)
+                first = first_voxel(layers, k, cell, phase)
+                fill_cell(frame, ((0, 0, 0), shape), functions[k], first, cell)
 
     return volume_extension
 
@@ -202,9 +210,10 @@ def first_voxel(layers: Any, place: int, cell: Triple, phase: Triple) -> Triple:
 
 
 @inline
-def around(shape: Triple, first: Triple, cell: Triple, reach: int, axis: int) -> range:
-    """Return the indices along an axis that are within reach of a cell."""
-    return range(max(first[axis] - reach, 0), min(first[axis] + cell[axis] + reach, shape[axis]))
+def around(box: Bounds, first: Triple, cell: Triple, reach: int, axis: int) -> range:
+    """Return a box's indices along an axis that are within reach of a cell."""
+    start, stop = first[axis] - reach, first[axis] + cell[axis] + reach
+    return range(max(start, box[0][axis]), min(stop, box[1][axis]))
 
 
 @inline
@@ -213,28 +222,28 @@ def middle_of(first: Triple, cell: Triple, axis: int) -> float:
 
 
 @inline
-def touches_data(frame: Plane, shape: Triple, first: Triple, cell: Triple) -> bool:
-    for z in around(shape, first, cell, 1, 0):
-        for row in around(shape, first, cell, 1, 1):
-            for column in around(shape, first, cell, 1, 2):
+def touches_data(frame: Plane, box: Bounds, first: Triple, cell: Triple) -> bool:
+    for z in around(box, first, cell, 1, 0):
+        for row in around(box, first, cell, 1, 1):
+            for column in around(box, first, cell, 1, 2):
                 if frame[z, row, column] == frame[z, row, column]:
                     return True
     return False
 
 
 @inline
-def fill_cell(frame: Plane, shape: Triple, function: Plane, first: Triple, cell: Triple) -> None:
+def fill_cell(frame: Plane, box: Bounds, function: Plane, first: Triple, cell: Triple) -> None:
     z0, r0, c0 = middle_of(first, cell, 0), middle_of(first, cell, 1), middle_of(first, cell, 2)
-    for z in around(shape, first, cell, 0, 0):
-        for row in around(shape, first, cell, 0, 1):
-            for column in around(shape, first, cell, 0, 2):
+    for z in around(box, first, cell, 0, 0):
+        for row in around(box, first, cell, 0, 1):
+            for column in around(box, first, cell, 0, 2):
                 if frame[z, row, column] != frame[z, row, column]:
                     frame[z, row, column] = value_at(function, z - z0, row - r0, column - c0)
 
 
 @subroutine
 def fit_linear(
-    frame: Plane, shape: Triple, function: Plane, first: Triple, how: VolumeExtension, reach: Triple
+    frame: Plane, box: Bounds, function: Plane, first: Triple, how: VolumeExtension, reach: Triple
 ) -> int:
     """Set a cell's level and slopes, and return how the voxels lay.
 
@@ -245,11 +254,11 @@ def fit_linear(
     per_plane, per_row = 1 / (cell[0] / 2 + reach[0]), 1 / (cell[1] / 2 + reach[1])
     per_column = 1 / (cell[2] / 2 + reach[2])
     n = sw = sr = sc = ww = wr = wc = rr = rc = cc = v = vw = vr = vc = 0.0
-    for z in around(shape, first, cell, reach[0], 0):
+    for z in around(box, first, cell, reach[0], 0):
         w, share = (z - w0) * per_plane, 1.0 if 0 <= z - first[0] < cell[0] else how.other_planes
-        for row in around(shape, first, cell, reach[1], 1):
+        for row in around(box, first, cell, reach[1], 1):
             m = mc = mcc = y = yc = 0.0
-            for column in around(shape, first, cell, reach[2], 2):
+            for column in around(box, first, cell, reach[2], 2):
                 value = frame[z, row, column]
                 if value == value:
                     c = (column - c0) * per_column
