@@ -17,6 +17,7 @@ from facetflow.raster.grid.spacing import Spacing
 from facetflow.tiling.blocks import TileOrigin
 
 ALONG_Z = {"image": "value", "dz": "z", "dzz": "zz"}  # The outputs that are one filter's result.
+SLAB = 2  # Planes that are filtered together, and so read their neighbours from memory only once.
 SWAPPED = str.maketrans("rc", "cr")
 
 
@@ -42,7 +43,8 @@ class VolumeSmoother:
         extension, wanted = self.extension, len(self.operation.wanted)
         depth, *plane = (size + 2 * more for size, more in zip(shape, extension.depth, strict=True))
         # A cell has a function of four numbers, a place in a queue, and a layer.
-        frames = depth * (1 + 6.5 / math.prod(extension.cell)) + 2 * wanted + 16
+        frames = depth * (1 + 6.5 / math.prod(extension.cell))
+        frames += SLAB * (2 * wanted + volume_filters.BATCH + 12)
         return frames * plane[0] * (plane[1] + 32) + wanted * math.prod(shape)
 
     def block(
@@ -63,9 +65,11 @@ class VolumeSmoother:
         shape, at = boxes.shape_of(kept[1:]), np.add(corner, boxes.corner_of(kept[1:]))
         results = {name: np.empty(volume.shape, volume.dtype) for name in wanted}
         for offset, plane in enumerate(range(kept[0].start, kept[0].stop)):
-            found = {}
+            if not offset % SLAB:
+                box = (z + offset, *start), (min(SLAB, kept[0].stop - plane), *shape)
+                slabs = {k: volume_filters.apply(frame, *box, each) for k, each in filters.items()}
+            found = {name: slab[offset % SLAB] for name, slab in slabs.items()}
             for name, each in filters.items():
-                found[name] = volume_filters.apply(frame, (z + offset, *start), shape, each)
                 if each.z_order and z_steps is not None:
                     found[name] /= float(z_steps[first + plane]) ** each.z_order
             if stretch is not None:

@@ -6,6 +6,7 @@ apart, and give those slopes the wrong size.
 
 A filter is not separable, but it is the 2-D filter plus a few products of a filter along z and one
 in the plane. Those along z sum to zero, so a volume of equal planes gets exactly the 2-D result.
+The products share their filters down the columns, so that this pass runs once, on their sum.
 """
 
 import functools
@@ -15,20 +16,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from facetflow.blas import one_blas_thread
-from facetflow.kernels.compiler import Kernel, Plane
+from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.plate import convolution, hermite
-from facetflow.kernels.plate.convolution import Filter, moment, separable_terms
+from facetflow.kernels.plate.convolution import (
+    BAND,
+    TOGETHER,
+    Filter,
+    add_to_each,
+    in_lanes,
+    moment,
+    pair_at,
+    separable_terms,
+    sum_down,
+)
 from facetflow.kernels.plate.hermite import Stiffness
 from facetflow.kernels.simd.frames import aligned
-from facetflow.kernels.simd.lanes import fma, lane_count, lanes_for, load, splat, stack, store
-from facetflow.raster.boxes import Index, Shape
+from facetflow.kernels.simd.lanes import (
+    fma,
+    lane_count,
+    lanes_for,
+    load,
+    prefetch,
+    splat,
+    stack,
+    store,
+)
+from facetflow.raster.boxes import Index, Shape, ceil_div
 
 # For each filter, its derivative along z, and the name of its part in the plane.
 PARTS = {name: (0, name) for name in convolution.ORDERS}
 PARTS |= {"z": (1, "value"), "zr": (1, "r"), "zc": (1, "c"), "zz": (2, "value")}
 PROBES = 24  # At so many frequencies down and across, the responses along z are sampled.
 MOST_TERMS = 24
-TOGETHER = 4  # How many filters along z share one pass.
+BATCH = 8  # How many filters along z share one pass.
+GROUP = 6  # The most filters along rows whose sums, for two rows each, fit in the registers.
+SHARING_ERROR = 0.1  # The part of the tolerance that terms may lose by sharing their filters down.
 
 
 @dataclass(frozen=True)
@@ -39,6 +61,14 @@ class VolumeFilter:
     along_z: Plane  # The taps at offsets from 1 up, which apply to differences from the centre.
     terms: tuple[Filter, ...]
     z_order: int
+    error: float  # What the tolerance allows, in the units of the taps.
+
+    @functools.cached_property
+    def batches(self) -> list[tuple[Plane, tuple[Filter, ...], Plane, Plane]]:
+        """The filters along z that share a pass, with their terms, and those in `_shared` form."""
+        starts = range(0, len(self.terms), BATCH)
+        parts = [(self.along_z[k : k + BATCH], self.terms[k : k + BATCH]) for k in starts]
+        return [(*part, *_shared(*part, SHARING_ERROR * self.error / len(parts))) for part in parts]
 
     @property
     def transposed(self) -> "VolumeFilter":
@@ -106,7 +136,7 @@ class VolumePlate:
             powers = 2.0 * np.arange(1, self.z_radius + 1) ** (order or 2)
             row = np.outer([each.scale for each in terms], powers)
             along_z += row * (order - np.sum(row * along_z)) / np.sum(row * row)
-        return VolumeFilter(None if order else flat, along_z, tuple(terms), order)
+        return VolumeFilter(None if order else flat, along_z, tuple(terms), order, error)
 
 
 plate = functools.lru_cache(maxsize=4)(VolumePlate)
@@ -145,49 +175,160 @@ def _term(spectrum: Plane, error: float, like: Filter) -> Filter:
     return Filter(down, across, (rows, columns), scale)
 
 
+@one_blas_thread()
+def _shared(along_z: Plane, terms: tuple[Filter, ...], error: float) -> tuple[Plane, Plane]:
+    """Return a few filters down the columns for all terms, and their taps along the terms' rows.
+
+    The terms' own filters down the columns are several times as many, but much alike.
+    """
+    side = terms[0].radius + 1
+    # An error passes through the filter along z, whose centre tap is minus the sum of the others.
+    sizes = 2 * (abs(along_z).sum(1) + abs(along_z.sum(1))).repeat(side)
+    quadrants = np.hstack([each.down.T @ each.across for each in terms])
+    down, across = separable_terms(quadrants * sizes, error / 4)
+    across /= sizes
+    # With each term's own lowest moment, the filter stays exact on quadrics.
+    have, wanted = (moment(each, terms[0].orders[0]) for each in (down, quadrants.T))
+    across += np.outer(have, wanted - have @ across) / (have @ have)
+    across[:, ::side] /= 2  # The centre is paired with itself.
+    return down, across
+
+
 def apply(frame: Plane, corner: Index, shape: Shape, each: VolumeFilter) -> Plane:
-    """Filter the part of one plane of a frame that has this shape and starts at this voxel.
+    """Filter the part of a frame that has this shape, of a few planes, and starts at this voxel.
 
     The frame is finite around that, with a strip of lanes to spare on the right.
     """
-    filters = [*filter(None, [each.own]), *each.terms]
-    (z, row, column), radius = corner, filters[0].radius
-    rows, columns = (size + 2 * radius for size in shape)
-    start = z, row - radius, column - radius
-    planes = aligned((TOGETHER, rows, columns + lanes_for(frame.dtype)), frame.dtype)
-    total = np.zeros(shape, frame.dtype)
-    for first in range(0, len(each.terms), TOGETHER):
-        terms = each.terms[first : first + TOGETHER]
-        taps = np.zeros((each.along_z.shape[1], TOGETHER), frame.dtype)
-        taps[:, : len(terms)] = each.along_z[first : first + TOGETHER].T
-        z_filtering()(frame, planes, taps, start, columns, each.z_order == 1)
-        for plane, term in zip(planes, terms, strict=False):
-            total += convolution.apply(plane, (shape[0], shape[1]), {"": term})[""]
+    (z, row, column), radius = corner, (each.own or each.terms[0]).radius
+    (depth, height, width), top, left = shape, row - radius, column - radius
+    rows, columns = height + 2 * radius, width + 2 * radius
+    count = min(max(len(each.terms), 1), BATCH)
+    stacks = aligned((depth, count, rows, columns + lanes_for(frame.dtype)), frame.dtype)
+    totals = np.zeros(shape, frame.dtype)
+    for along_z, terms, down, across in each.batches:
+        taps = in_lanes(along_z[:, ::-1], frame.dtype), along_z.shape[1], each.z_order == 1
+        z_filtering(len(terms))(frame.ravel(), frame.shape, (z, top, left), stacks, columns, *taps)
+        for planes, total in zip(stacks, totals, strict=True):
+            if radius <= convolution.FFT_RADIUS:
+                total += _by_passes(planes[: len(terms)], shape[1:], down, across, terms[0].orders)
+            else:
+                for plane, term in zip(planes, terms, strict=False):
+                    total += convolution.apply(plane, (height, width), {"": term})[""]
     if each.own:
-        planes[0, :, :columns] = frame[z, start[1] : start[1] + rows, start[2] : start[2] + columns]
-        total += convolution.apply(planes[0], (shape[0], shape[1]), {"": each.own})[""]
-    return total
+        for values, total in zip(frame[z:], totals, strict=False):
+            stacks[0, 0, :, :columns] = values[top : top + rows, left : left + columns]
+            total += convolution.apply(stacks[0, 0], (height, width), {"": each.own})[""]
+    return totals
+
+
+def _by_passes(planes: Plane, shape: Shape, down: Plane, across: Plane, orders: Shape) -> Plane:
+    """Return the sum of the planes, each filtered by its term in the form that `_shared` gives."""
+    dtype, lanes, radius = planes.dtype, lanes_for(planes.dtype), down.shape[1] - 1
+    size = ceil_div(len(down), ceil_div(len(down), GROUP))
+    groups = np.zeros((ceil_div(len(down), size), across.shape[1] * size), dtype)
+    for k, taps in enumerate(across):
+        groups[k // size, k % size :: size] = taps
+    result = aligned((shape[0] + TOGETHER, shape[1] + lanes), dtype)
+    lines = aligned((len(groups) * size, (BAND + 2 * radius + TOGETHER) * lanes), dtype)
+    pairs = aligned((across.shape[1] * 2 * lanes,), dtype)
+    is_odd = tuple(order == 1 for order in orders)
+    term_filtering(size)(
+        planes, result, lines, pairs, groups, down.astype(dtype, "C"), shape, is_odd
+    )
+    return result[: shape[0], : shape[1]]
 
 
 @Kernel
-def z_filtering() -> Callable[..., None]:
-    def filtering_along_z(
-        frame: Plane, planes: Plane, taps: Plane, start: Index, width: int, is_odd: bool
+def term_filtering(size: int) -> Callable[..., None]:
+    def filtering_across_planes(
+        planes: Plane,
+        result: Plane,
+        lines: Plane,
+        pairs: Plane,
+        groups: Plane,
+        down: Plane,
+        shape: Shape,
+        is_odd: tuple[bool, bool],
     ) -> None:
-        z, top, left = start
-        sums = stack(TOGETHER, load(frame, start))
-        for row in range(planes.shape[1]):
-            for column in range(0, width, lane_count(frame)):
-                centre = load(frame, (z, top + row, left + column))
-                for term in range(TOGETHER):
-                    sums[term] = splat(0, centre)
-                for k in range(len(taps), 0, -1):
-                    before = load(frame, (z - k, top + row, left + column)) - centre
-                    after = load(frame, (z + k, top + row, left + column)) - centre
-                    pair = after - before if is_odd else after + before
-                    for term in range(TOGETHER):
-                        sums[term] = fma(pair, taps[k - 1, term], sums[term])
-                for term in range(TOGETHER):
-                    store(planes, (term, row, column), sums[term])
+        radius, lanes = down.shape[1] - 1, lane_count(planes)
+        totals = stack(TOGETHER, load(pairs, (0,)))
+        for top in range(0, shape[0], BAND):
+            rows = min(BAND, shape[0] - top)
+            for column in range(0, shape[1], lanes):
+                for row in range(0, rows + 2 * radius, 2):
+                    pair_up(pairs, planes, top + row, column + radius, radius, is_odd[1])
+                    for k in range(len(groups)):
+                        sum_across(lines[k * size :], size, row, pairs, groups[k])
+                for row in range(0, rows, TOGETHER):
+                    sum_down(totals, lines, down, len(down), row + radius, is_odd[0])
+                    for i in range(TOGETHER):
+                        store(result, (top + row + i, column), totals[i])
+
+    return filtering_across_planes
+
+
+@inline
+def pair_up(pairs: Plane, planes: Plane, row: int, middle: int, radius: int, is_odd: bool) -> None:
+    """List what the taps multiply in two rows, by plane and by offset."""
+    lanes, last, at = lane_count(planes), planes.shape[1] - 1, 0
+    for plane in range(len(planes)):
+        rows = planes[plane, row], planes[plane, min(row + 1, last)]
+        for i in range(2):
+            for column in (middle - radius, middle, middle + radius):
+                prefetch(planes, (plane, min(row + 2 + i, last), column))
+        for k in range(radius + 1):
+            for i in range(2):
+                left, right = load(rows[i], (middle - k,)), load(rows[i], (middle + k,))
+                store(pairs, (at,), right - left if is_odd else right + left)
+                at += lanes
+
+
+@inline
+def sum_across(lines: Plane, size: int, row: int, pairs: Plane, taps: Plane) -> None:
+    """Set two rows of a group of lines."""
+    lanes, like = lane_count(pairs), load(pairs, (0,))
+    upper, lower = stack(size, like), stack(size, like)
+    for line in range(size):
+        upper[line] = lower[line] = splat(0, like)
+    for k in range(len(taps) // size):
+        first, second = load(pairs, (2 * k * lanes,)), load(pairs, ((2 * k + 1) * lanes,))
+        for line in range(size):
+            tap = taps[np.uintp(k * size + line)]
+            upper[line], lower[line] = fma(first, tap, upper[line]), fma(second, tap, lower[line])
+    for line in range(size):
+        store(lines, (line, row * lanes), upper[line])
+        store(lines, (line, (row + 1) * lanes), lower[line])
+
+
+@Kernel
+def z_filtering(count: int) -> Callable[..., None]:
+    def filtering_along_z(
+        voxels: Plane,
+        shape: Shape,
+        start: Index,
+        stacks: Plane,
+        width: int,
+        taps: Plane,
+        reach: int,
+        is_odd: bool,
+    ) -> None:
+        """`voxels` is a flattened frame of this shape. Each plane from `start` on gets a stack."""
+        (z, top, left), lanes, area = start, lane_count(voxels), shape[1] * shape[2]
+        sums = stack(count, load(voxels, (0,)))
+        for row in range(stacks.shape[2]):
+            for column in range(0, width, lanes):
+                for plane in range(len(stacks)):  # These find their voxels in the cache.
+                    here = (z + plane) * area + (top + row) * shape[2] + left + column
+                    ahead = min(here + 4 * lanes, (z + plane + 1) * area - lanes)
+                    for term in range(count):
+                        sums[term] = splat(0, load(voxels, (0,)))
+                    for k in range(reach):
+                        offset = (reach - k) * area
+                        # The processor cannot follow so many planes by itself.
+                        prefetch(voxels, (ahead - offset,))
+                        prefetch(voxels, (ahead + offset,))
+                        add_to_each(sums, count, pair_at(voxels, here, offset, is_odd), taps, k)
+                    for term in range(count):
+                        store(stacks, (plane, term, row, column), sums[term])
 
     return filtering_along_z
