@@ -95,7 +95,9 @@ def extension() -> Callable[..., None]:
         cell, waiting = how.cell, 0
         for k in range(1, len(layers)):
             top, left = corner(numbers, places[k], cell, phase)
-            if touches_data(source, top, left, cell):
+            # Most of the margin is too far from the plane to need a look.
+            inside = min(top + cell, left + cell, len(frame) - top, width - left) >= how.depth
+            if inside and touches_data(source, top, left, cell):
                 for reach, enough in (
                     (how.near, INTERPOLATED),
                     (how.far, EXTRAPOLATED),
