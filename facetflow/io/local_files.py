@@ -87,9 +87,18 @@ def remove_through(path: Path, folder: Path) -> None:
 
 def start_flush(path: Path) -> None:
     """Have the system begin to write a file to the disk, so that `flush` has less to wait for."""
-    if hasattr(os, "posix_fadvise"):
-        with contextlib.suppress(OSError), path.open("rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    _advise(path, "POSIX_FADV_DONTNEED")
+
+
+def start_reading(path: Path) -> None:
+    """Have the system begin to read a file into its cache."""
+    _advise(path, "POSIX_FADV_WILLNEED")
+
+
+def _advise(path: Path, advice: str) -> None:
+    if hasattr(os, advice):
+        with contextlib.suppress(OSError), os.fdopen(os.open(path, os.O_RDONLY), "rb", 0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, getattr(os, advice))
 
 
 def flush(paths: Iterable[Path], root: Path) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from facetflow.errors import InputError, JobError, redact
 from facetflow.io.locations import Location
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, ReadableArray
-from facetflow.raster.boxes import Shape
+from facetflow.raster.arrays import FloatArray, ReadableArray, expect
+from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import Packing
 
 
@@ -35,6 +35,9 @@ class Pixels:
     @property
     def dtype(self) -> np.dtype:
         return self.packing.dtype(self.stored.dtype)
+
+    def expect(self, box: Box) -> None:
+        expect(self.stored, tuple(box[self.axes.index(axis)] for axis in range(self.ndim)))
 
     def __getitem__(self, key: Sequence[int | slice]) -> FloatArray:
         # Dask may ask for integers and strides too. A format's reader sees only a plain box.

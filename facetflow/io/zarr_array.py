@@ -6,6 +6,7 @@ run in the calling thread.
 
 import contextlib
 import functools
+import math
 import operator
 import os
 import re
@@ -22,6 +23,7 @@ from zarr.core.sync import sync
 from zarr.storage import MemoryStore, StorePath
 
 from facetflow.errors import DamagedChunkError, JobError
+from facetflow.io import local_files
 from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
 from facetflow.io.object_set import ObjectSet
@@ -30,6 +32,7 @@ from facetflow.io.zarr_stores import StoreView
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
 
+LEAST_READ_AHEAD = 2**20  # In bytes. For a smaller chunk, the hint costs more than it saves.
 NUMBER = re.compile(r"\d+")
 OBJECT_KEY = re.compile(r"(c[./])?\d+([./]\d+)*")
 
@@ -109,6 +112,13 @@ class ZarrArray:
             with contextlib.suppress(Exception):
                 return self._read_files(box, self._codec)
         return self._read_through_zarr(box)
+
+    def expect(self, box: Box) -> None:
+        """Have a disk begin to read the large chunks under a box."""
+        is_large = math.prod(self.chunks) * self.dtype.itemsize >= LEAST_READ_AHEAD
+        if is_large and self.object_shape == self.chunks and not self.location.scheme:
+            for index in boxes.indices(boxes.cells_under(box, self.chunks)):
+                local_files.start_reading(self.location.path / self.key(index))
 
     def _read_files(self, box: Box, codec: ChunkCodec) -> np.ndarray:
         values, shape = np.empty(boxes.shape_of(box), self.dtype), self.object_shape

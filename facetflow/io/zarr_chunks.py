@@ -6,6 +6,7 @@ of 256 x 256 floats. This takes arrays whose chunks are C-ordered bytes behind o
 
 import math
 import os
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -22,6 +23,7 @@ from facetflow.raster.boxes import Box, Shape
 
 SHUFFLES = "noshuffle", "shuffle", "bitshuffle"  # In the order of Blosc's codes.
 PLAIN_INDEX = ["bytes", "crc32c"]
+BLOSC_UNCOMPRESSED = 2  # A flag in its header.
 HEADER_ROOM = 4096  # Few chunks grow by more bytes when they are compressed.
 NOT_STORED = 2**64 - 1  # In a shard's index.
 
@@ -74,9 +76,10 @@ class ChunkCodec:
             elif target.shape == self.shape and target.flags.c_contiguous:
                 self._decode(content, target)
             else:
-                chunk = self._decode(content, np.empty(self.shape, self.dtype))
-                is_whole = target.shape == self.shape
-                target[...] = chunk if is_whole else chunk[boxes.within_cell(part, self.shape)]
+                inside = boxes.within_cell(part, self.shape)
+                target[...] = self._decode(content, np.empty(self.shape, self.dtype), inside)[
+                    inside
+                ]
 
     def _chunks(self, file: BinaryIO, box: Box) -> Iterator[tuple[Box, bytes | None]]:
         if not self.shard:
@@ -97,15 +100,42 @@ class ChunkCodec:
                 file.seek(offset)
             yield part, None if offset == NOT_STORED else file.read(size)
 
-    def _decode(self, content: bytes, chunk: np.ndarray) -> np.ndarray:
+    def _decode(self, content: bytes, chunk: np.ndarray, needed: Box = ()) -> np.ndarray:
+        """Fill a chunk, or at least a box of it."""
         if not isinstance(self.compressor, numcodecs.Blosc):
             plain = self.compressor.decode(content) if self.compressor else content
             chunk[...] = np.frombuffer(plain, self.dtype).reshape(self.shape)
         elif is_cut_blosc(content) or int.from_bytes(content[4:8], "little") != chunk.nbytes:
             raise ValueError("it has the wrong length")
         else:
-            self.compressor.decode(content, chunk)
+            start, stop = 0, chunk.nbytes
+            if needed:
+                start = sum(s.start * n for s, n in zip(needed, chunk.strides, strict=True))
+                stop = 1 + sum((s.stop - 1) * n for s, n in zip(needed, chunk.strides, strict=True))
+            some, span = _blosc_blocks(content, start, stop)
+            self.compressor.decode(some, chunk.reshape(-1).view(np.uint8)[span])
         return chunk
+
+
+def _blosc_blocks(content: bytes, start: int, stop: int) -> tuple[bytes | bytearray, slice]:
+    """Return a chunk of only the blocks that hold some bytes, and which bytes it decodes to.
+
+    A halo needs a few rows of the next chunk. Blosc's header is followed by each block's offset.
+    """
+    flags, size, block = struct.unpack_from("<2xBxII", content)
+    first, last = start // max(block, 1), boxes.ceil_div(stop, max(block, 1))
+    first = min(first, max(size // max(block, 1) - 1, 0))  # It must hold one whole block.
+    span = slice(first * block, min(last * block, size))
+    if flags & BLOSC_UNCOMPRESSED or not 0 < span.stop - span.start <= size // 2:
+        return content, slice(None)
+    offsets = np.frombuffer(content, "<u4", boxes.ceil_div(size, block), 16)
+    # Threads may have stored the blocks in any order.
+    low, high = offsets[first:last].min(), offsets[first:last].max()
+    end = offsets[offsets > high].min(initial=len(content))
+    moved = offsets[first:last] - low + 16 + 4 * (last - first)
+    some = bytearray(content[:16]) + moved.tobytes() + content[low:end]
+    struct.pack_into("<III", some, 4, span.stop - span.start, block, len(some))
+    return some, span
 
 
 def is_cut_blosc(content: bytes | np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from facetflow.tiling.machine import usable_memory
 from facetflow.tiling.sections import MOST_BYTES
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
+CLIENT_ROOM = 32 * 2**20  # Of that, what is left for the client's tables.
 SLACK = 1.25  # For the gaps that freed arrays leave in the heap.
 WORKER_SHARE = 0.8  # Of its limit, at which a Dask worker pauses.
 SMALLEST_SIDE, LARGEST_SIDE = 64, 8192
@@ -77,7 +78,7 @@ class Budget:
     is_remote: bool = False  # Whether the client is another process.
 
     def peak(self, tiling: Tiling) -> int:
-        own = 0 if self.is_remote else self.client_bytes(tiling)
+        own = 0 if self.is_remote else max(self.client_bytes(tiling) - CLIENT_ROOM, 0)
         return PROCESS_BYTES + own + self.tasks * self.task_bytes(tiling)
 
     def client_bytes(self, tiling: Tiling) -> int:
@@ -160,7 +161,8 @@ class Budget:
                 least = min(least, self.peak(tiling))
         from dask.utils import format_bytes
 
-        remedies = {"smaller tiles": tile, "fewer workers": self.tasks > 1, "more memory": True}
+        size = "larger" if self.client_bytes(tiling) > least / 2 else "smaller"
+        remedies = {f"{size} tiles": tile, "fewer workers": self.tasks > 1, "more memory": True}
         tasks = f"{self.tasks} tasks at once" if self.tasks > 1 else "a task"
         raise InputError(
             f"this job needs {format_bytes(least)} to run {tasks} in one process, and "

@@ -52,12 +52,18 @@ class Window:
         return self[box].reshape(boxes.shape_of(box)[-2:])
 
 
+def expect(array: ReadableArray, box: Box) -> None:
+    """Tell an array that a box will soon be read, if it has a method `expect` to read ahead."""
+    if hint := getattr(array, "expect", None):
+        hint(box)
+
+
 def nonzero_indices(array: np.ndarray) -> Iterator[Index]:
     """Yield the index of each element that is not 0, without making a list of them."""
-    flat, step = array.reshape(-1), 2**16
+    flat, step, shape = array.reshape(-1), 2**16, (1, *array.shape)  # It may have no axes.
     for start in range(0, flat.size, step):
-        found = np.unravel_index(start + np.flatnonzero(flat[start : start + step]), array.shape)
-        yield from zip(*(axis.tolist() for axis in found), strict=True)
+        found = np.unravel_index(start + np.flatnonzero(flat[start : start + step]), shape)
+        yield from map(tuple, np.transpose(found)[:, 1:].tolist())
 
 
 def is_all_missing(pixels: np.ndarray) -> bool:

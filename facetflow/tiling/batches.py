@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray, ReadableArray, Window
+from facetflow.raster.arrays import BoolArray, ReadableArray, Window, expect
 from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
 from facetflow.tiling.passes import Cells
 
@@ -124,8 +124,15 @@ def read_windows(
         pending.setdefault(index, []).append(part)
     cache: dict[Index, Window] = {}
 
+    following = dict(itertools.pairwise(pending))  # In the order in which the cells are read.
+
+    def read(index: Index) -> Window:
+        if index in following:
+            expect(array, boxes.bounding_box(pending[following[index]]))
+        return Window.read(array, boxes.bounding_box(pending[index]))
+
     def take(index: Index, part: Box) -> np.ndarray:
-        window = cache.pop(index, None) or Window.read(array, boxes.bounding_box(pending[index]))
+        window = cache.pop(index, None) or read(index)
         del pending[index][0]
         if pending[index]:
             cache[index] = _shrunk(window, boxes.bounding_box(pending[index]))

@@ -39,7 +39,7 @@ LEAST_EXPECTED_WORKERS = 8  # An adaptive cluster grows only while tasks wait.
 ATTEMPTS_TO_ASK = 10
 METADATA = "facetflow"  # The key under which a scheduler holds what tasks have in common.
 MOST_RESENT_BYTES = 2**14  # What tasks have in common is sent only once if it is larger.
-REPORTS_PER_SECOND = 50  # Of progress, from all workers together. They pass the scheduler.
+REPORTS_PER_SECOND = 50  # Of progress, from all of a large cluster. They pass the scheduler.
 FAILURES_WITHOUT_PROGRESS = 2  # Each is several lost workers: Dask's `allowed-failures` plus one.
 
 
@@ -168,7 +168,7 @@ class _Submitted(Generic[Result]):
         if self._sent is None:
             self._client.subscribe_topic(self._topic, lambda event: self._inbox.put(event[1]))
             self._sent = self._shared()
-        interval = self.workers / REPORTS_PER_SECOND
+        interval = (self.workers - LEAST_EXPECTED_WORKERS) / REPORTS_PER_SECOND
         work = _RemoteTask(self._sent, item, self._topic, interval, __version__)
         # Dask learns how long tasks take, and so how many workers to ask for, by their keys' start.
         name = re.sub(r"[^a-zA-Z]", "", _name_of(self._task))
@@ -256,7 +256,7 @@ class _RemoteTask:
         def report(pixels: int) -> None:
             nonlocal unreported, due
             unreported += pixels
-            if time.monotonic() >= due:
+            if unreported and time.monotonic() >= due:
                 worker.log_event(self.topic, unreported)
                 unreported, due = 0, time.monotonic() + self.interval
 

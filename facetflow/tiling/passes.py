@@ -11,8 +11,9 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, report_pixels
+from facetflow.tiling.write_behind import writing_behind
 
 Checksums: TypeAlias = tuple[int, ...]
 MOST_CELLS = 256  # In a batch.
@@ -198,18 +200,26 @@ class Pass(ABC, Generic[Result]):
         """A task that is repeated, as its worker was lost, skips what its first attempt did."""
         done = list(filter(None, itertools.takewhile(bool, map(self._find, batch))))
         rest = batch[len(done) :]
-        # Another thread waits for the disk, so that this one goes on computing.
-        with ThreadPoolExecutor(1) as disk:
+        # Other threads write and wait for the disk, so that this one goes on computing.
+        with ThreadPoolExecutor(1) as disk, writing_behind() as writer:
             flush, flushed = disk.submit(self.flush, done[:]), len(done)
             for work, outcome in zip(rest, self.compute(rest), strict=True):
-                done.append(self.record(work, *outcome))
+                done.append(Done(work.cell, *outcome))
+                stored = writer.later(partial(self.record, work, *outcome))
                 report_pixels(boxes.size_of(work.box))
                 if flush.done():
                     flush.result()
-                    flush, flushed = disk.submit(self.flush, done[flushed:]), len(done)
-            self.flush(done[flushed:])
+                    flush, flushed = (
+                        disk.submit(self._flush_after, stored, done[flushed:]),
+                        len(done),
+                    )
+            self._flush_after(writer.later(int), done[flushed:])
             flush.result()
         return done
+
+    def _flush_after(self, stored: Future[None], done: Sequence[Done[Result]]) -> None:
+        stored.result()
+        self.flush(done)
 
 
 def _key(work: Work) -> str:

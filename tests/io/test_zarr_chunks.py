@@ -73,3 +73,22 @@ def test_a_chunk_of_another_size_is_not_taken(tmp_path):
     array.object_location((0, 0, 0)).write(numcodecs.Blosc().encode(IMAGE[0, :2].copy()))
     with pytest.raises(DamagedChunkError):
         array[np.s_[0:1, 0:8, 0:16]]
+
+
+@pytest.mark.parametrize("cname", ["lz4", "zstd", "blosclz"])
+@pytest.mark.parametrize("shuffle", ["noshuffle", "shuffle", "bitshuffle"])
+@pytest.mark.parametrize("shape", [(701, 643), (5, 300, 301)])
+def test_a_few_rows_of_a_chunk_of_many_blosc_blocks(cname, shuffle, shape, tmp_path):
+    random = np.random.default_rng(0)
+    values = random.integers(0, 50, shape).astype("f4")
+    codec = BloscCodec(cname=cname, clevel=1, shuffle=shuffle, blocksize=2**14)
+    zarr.create_array(tmp_path / "a", data=values, chunks=shape, compressors=codec)
+    array = ZarrArray.open(Location.of(tmp_path / "a"))
+    starts = [
+        (0,) * len(shape),
+        np.subtract(shape, 1),
+        *random.integers(0, shape, (20, len(shape))),
+    ]
+    for start in starts:
+        box = tuple(slice(k, min(k + 2, n)) for k, n in zip(start, shape, strict=True))
+        same(array._read_files(box, array._codec), values[box])  # This has no fallback on Zarr.

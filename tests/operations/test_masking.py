@@ -128,7 +128,9 @@ def test_fill_solves_only_the_voids_that_affect_the_mask(small_cells, tmp_path):
     assert_allclose(ff.fill(image, where=mask, tolerance=1e-7)["image"], expected, atol=1e-4)
     steps, executor = [{"op": "fill", "where": mask, "tolerance": 1e-7}], RecordingExecutor()
     ff.run(steps, image, tmp_path / "a.zarr", executor)
-    assert set(executor.cells["_solve_subdomain"]) == {(0, 0), (0, 1)}
+    assert set(executor.cells["preparing voids"]) == {(r, c) for r in (0, 1) for c in (0, 1, 2)}
+    assert executor.cells["_solve_boxes"] == [(0, 0)]
+    assert not executor.cells["_solve_subdomain"]
 
 
 @pytest.mark.parametrize("name", sorted(set(OPERATIONS) - set(MASKABLE)))

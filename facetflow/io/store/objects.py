@@ -14,20 +14,28 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.boxes import Index
 from facetflow.tiling.executors import Executor, PixelCounter, Result
 from facetflow.tiling.passes import Cells, Checksums, Done, Pass, Work
+from facetflow.tiling.write_behind import write_behind
 
 
 def write_object(
     array: ZarrArray, lease: Lease, index: Index, block: np.ndarray, if_changed: bool = False
 ) -> Checksum:
-    """Store one whole chunk or shard, and begin to flush it. An empty one has no file."""
+    """Store one whole chunk or shard, and begin to flush it. An empty one has no file.
+
+    In a task of a pass, another thread stores it while the caller goes on.
+    """
     ((key, content),) = array.encode(array.object_box(index), block).items()
     file, written = array.location / key, checksum(content)
-    if content is None:
-        lease.remove(file)
-    elif not (if_changed and file.checksum() == written):
-        lease.write(file, content)
-        if not file.scheme:
-            local_files.start_flush(file.path)
+
+    def store() -> None:
+        if content is None:
+            lease.remove(file)
+        elif not (if_changed and file.checksum() == written):
+            lease.write(file, content)
+            if not file.scheme:
+                local_files.start_flush(file.path)
+
+    write_behind(store)
     return written
 
 

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 # The longest side and the most pixels of a group of voids that is solved with its tile.
 SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
-LONGEST_SEARCH = 5e-8  # In seconds for a pixel. A piece that took longer had wide voids.
 WIDEST_MARGIN = 16  # Around a group, that is read to steer or guide it.
 STEERED_COST, GUIDED_COST = 2, 1.25  # The memory of such a solve, over that of a plain one.
 
@@ -142,8 +141,9 @@ class Fill(WholeImageOperation):
     def prepare_seconds(self, context: ImageContext, seconds_per_pixel: float) -> float:
         from facetflow.outofcore.fill.cost import solve_seconds
 
-        searching = super().prepare_seconds(context, min(seconds_per_pixel, LONGEST_SEARCH))
-        return searching + solve_seconds(context, self._settings(context))
+        # The cell that was timed may or may not have held wide voids, so the two may overlap.
+        searching = super().prepare_seconds(context, seconds_per_pixel)
+        return math.hypot(searching, solve_seconds(context, self._settings(context)))
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
         from facetflow.outofcore.fill.tile import TileFiller
