@@ -124,10 +124,11 @@ def track(stage: str, total: int, reused_tiles: int = 0) -> Iterator[Callable[[i
         nonlocal done
         with lock:
             done += pixels
-            if done < total:  # A task that runs twice counts twice.
+            if pixels and done < total:  # A task that runs twice counts twice.
                 listener(Progress(stage, done, total, reused_tiles))
 
-    advance(0)
+    if total:
+        listener(Progress(stage, 0, total, reused_tiles))
     try:
         yield advance
     finally:

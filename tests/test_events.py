@@ -28,7 +28,6 @@ def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys, no_sm
     assert list(stages) == [
         "finding voids",
         "preparing voids",
-        "solving voids",
         "pass 1",
         "computing tiles",
     ]

@@ -133,7 +133,7 @@ def _blosc_blocks(content: bytes, start: int, stop: int) -> tuple[bytes | bytear
     low, high = offsets[first:last].min(), offsets[first:last].max()
     end = offsets[offsets > high].min(initial=len(content))
     moved = offsets[first:last] - low + 16 + 4 * (last - first)
-    some = bytearray(content[:16]) + moved.tobytes() + content[low:end]
+    some = bytearray(content[:16]) + moved.astype("<u4").tobytes() + content[low:end]
     struct.pack_into("<III", some, 4, span.stop - span.start, block, len(some))
     return some, span
 

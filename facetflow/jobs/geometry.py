@@ -78,6 +78,8 @@ def planes_needed(
     steps: Sequence[Step], inputs: Sequence[xr.DataArray], region: Box
 ) -> list[Box | None]:
     """Return the planes that each step must prepare for a region of the result; None for all."""
+    if any(step.upstream != number - 1 for number, step in enumerate(steps) if number):
+        return [None] * len(steps)  # Where it branches, a step may feed several with other halos.
     found, stored, needed = list[Box | None](), stored_before(steps), region[:-2]
     for number in reversed(range(len(steps))):
         operation, image = steps[number].operation, inputs[number]

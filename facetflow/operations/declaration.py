@@ -42,9 +42,9 @@ class Operation(Footprint):
     oldest_revision: ClassVar[int] = 1  # The oldest that `block` can still compute.
     # Whether `prepare` takes a lazy image as it is, and asks `context.stored` for what it needs.
     stores_selectively: ClassVar[bool] = False
-    # Whether `prepare` can leave out the planes that a job does not compute,
+    # Whether `prepare` can leave out the planes that a job does not compute.
     prepares_by_plane: ClassVar[bool] = False
-    probes_planes: ClassVar[bool] = False  # and whether it then still samples some of those.
+    probes_planes: ClassVar[bool] = False  # Whether it samples some of those all the same.
     positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> State:

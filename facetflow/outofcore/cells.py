@@ -101,7 +101,7 @@ class ValueSummary(NamedTuple):
 
     @classmethod
     def estimate(cls, values: FloatArray) -> "ValueSummary":
-        """Return that of some rows only, if they show a range. It is several times as fast."""
+        """Summarise only some rows, if they show a range. That is several times as fast."""
         some = cls.of(values[::SAMPLED_ROWS])
         if some.lowest == some.highest:
             return cls.of(values)

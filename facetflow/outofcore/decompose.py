@@ -54,7 +54,7 @@ from facetflow.solvers.stressed_image import (
 from facetflow.tiling.context import ImageContext
 
 # float32 is twice as fast, and its rounding stays well below the tolerance within these limits.
-LEAST_FLOAT32_TOLERANCE, MOST_FLOAT32_STIFFNESS = 1e-5, 200
+LEAST_FLOAT32_TOLERANCE, MOST_FLOAT32_WEIGHT = 1e-5, 200
 STRESSED_AT_ONCE = 16  # The cells of a section, which is the most that an interrupted task loses.
 LARGEST_SCALED = 1e6  # Scaled values are clipped to this, so that squared curvatures stay finite.
 
@@ -97,7 +97,7 @@ class PrimaryImage(Problem):
 
 
 @dataclass(frozen=True)
-class Components:
+class Decomposition:
     """The results, in scratch storage."""
 
     stressed: ReadableArray
@@ -112,7 +112,7 @@ class Components:
 
 def decompose(
     context: ImageContext, model: Model, with_primary: bool, skips_empty_cells: bool
-) -> Components:
+) -> Decomposition:
     """Run the first two passes, and the third if asked."""
     dtype, shape = context.pixels.dtype, context.pixels.shape
     everywhere = replace(context, occupancy=Occupancy()).cells(cells.SIDE).is_chosen
@@ -153,10 +153,11 @@ def decompose(
         )
         events.emit(events.Advice(advice))
     if not with_primary:
-        return Components(stressed, links)
+        return Decomposition(stressed, links)
 
     tolerance = model.stress.tolerance
-    x = scratch_image(context, "primary", dtype if tolerance >= LEAST_FLOAT32_TOLERANCE else float)
+    float32_will_do = tolerance >= LEAST_FLOAT32_TOLERANCE and model.fidelity <= MOST_FLOAT32_WEIGHT
+    x = scratch_image(context, "primary", dtype if float32_will_do else float)
     roles, units = scratch_image(context, "state", "i1", ABSENT), np.where(ranges > 0, ranges, 1)
     primary = PrimaryImage(x, roles, np.nan_to_num(means), units, data, model.fidelity)
     # Joined cells with neither contours nor a data term have no unique solution, and stay at the
@@ -171,7 +172,7 @@ def decompose(
         context, name, set_up, chosen, writes=[x, roles], arguments=unknown.item
     )
     convergence = schwarz.solve(context, primary, ready, unknown, np.ones_like(ranges), tolerance)
-    return Components(stressed, links, primary, convergence)
+    return Decomposition(stressed, links, primary, convergence)
 
 
 def _cells_with_data(context: ImageContext) -> BoolArray:
@@ -234,7 +235,7 @@ def _stress_cell(
     scaled = _to_paper_scale(plane, median, unit)
     float32_will_do = (
         model.tolerance >= LEAST_FLOAT32_TOLERANCE
-        and model.stiffness <= MOST_FLOAT32_STIFFNESS
+        and model.stiffness <= MOST_FLOAT32_WEIGHT
         and not (abs(scaled) > 8 * FULL_SCALE).any()
     )
     scaled = scaled.astype(np.float32 if float32_will_do else np.float64)

@@ -41,7 +41,7 @@ class StressModel(NamedTuple):
         return math.ceil(2 * decay_length * math.log(1 / self.tolerance))
 
     def errors_allowed(self) -> list[float]:
-        """Return that of each round. Early ones are stricter, as later rounds magnify errors."""
+        """Return each round's limit. Early ones are stricter, as later rounds magnify errors."""
         shares = (max(0.5 * 0.7**later, 0.02) for later in reversed(range(self.rounds)))
         return [FULL_SCALE * self.tolerance * share for share in shares]
 

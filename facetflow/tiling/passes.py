@@ -28,7 +28,7 @@ from facetflow.tiling.write_behind import writing_behind
 
 Checksums: TypeAlias = tuple[int, ...]
 MOST_CELLS = 256  # In a batch.
-MANY_WORKERS = 125
+MANY_WORKERS = 125  # Beyond these, more workers share the same number of batches.
 
 
 class Records(Protocol):
@@ -213,7 +213,8 @@ class Pass(ABC, Generic[Result]):
                         disk.submit(self._flush_after, stored, done[flushed:]),
                         len(done),
                     )
-            self._flush_after(writer.later(int), done[flushed:])
+            writer.wait()
+            self.flush(done[flushed:])
             flush.result()
         return done
 

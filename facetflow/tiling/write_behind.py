@@ -1,4 +1,4 @@
-"""A second thread for each task, which waits for storage while the first computes the next cell."""
+"""A second thread for each task, which waits for storage while the first goes on computing."""
 
 import contextlib
 import contextvars
@@ -29,6 +29,11 @@ class Writer:
         self._pending.append(self._thread.submit(contextvars.copy_context().run, act))
         return self._pending[-1]
 
+    def wait(self) -> None:
+        """Wait until all is done, and raise the first error."""
+        while self._pending:
+            self._pending.popleft().result()
+
     def write(self, action: Callable[[], object]) -> None:
         """Wait for the last write first, so that only one object waits in memory."""
         if self._last_write:
@@ -45,7 +50,7 @@ def writing_behind() -> Iterator[Writer]:
             yield writer
         finally:
             _current.reset(token)
-        writer.later(int).result()
+        writer.wait()
 
 
 def write_behind(action: Callable[[], object]) -> None:

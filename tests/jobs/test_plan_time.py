@@ -67,7 +67,7 @@ def test_a_step_ahead_of_a_solve_is_counted_twice(source, takes_a_minute):
         for steps in (["relax", "fill"], ["fill", "relax"])
     )
     assert behind > 60
-    assert ahead == pytest.approx(2 * behind)
+    assert ahead == pytest.approx(behind + 60 * TILES / 2)  # The search has no wide halos.
 
 
 @pytest.mark.parametrize(

@@ -92,3 +92,16 @@ def test_no_step_holds_the_image_and_cells_without_voids_are_not_stored(
     assert max(size for box in touched for size in boxes.shape_of(box)) <= 128
     assert max(box[0].stop for tiles, box in written if tiles.location.name == "values") <= 256
     assert not (tmp_path / "out.zarr" / ".facetflow").exists()
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_values_whose_squares_cannot_be_held(scale, no_small_groups):
+    image = hills((60, 70))
+    image[10:50, 10:60] = np.nan
+    assert_close(ff.fill(image * scale)["image"] / scale, ff.fill(image)["image"], 20)
+
+
+def test_filling_from_one_row_across_cells(small_cells):
+    image = np.full((100, 140), np.nan)
+    image[40] = np.sin(np.arange(140) / 20)
+    assert abs(ff.fill(image, voids="all")["image"]).max() < 5

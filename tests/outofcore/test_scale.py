@@ -79,6 +79,11 @@ def test_scratch_is_a_file_for_each_cell_of_each_array_and_the_workers_delete_it
 
 STACK = scene((12, 40, 44))
 STACK[:, 10:30, 10:32] = np.nan
+BRANCHED = [
+    {"op": "robust", "outputs": ["image", "weight"]},
+    {"op": "relax", "ndim": 3},
+    {"op": "fill", "input": "weight", "outputs": ["filled"]},
+]
 
 
 @pytest.mark.parametrize(
@@ -91,6 +96,7 @@ STACK[:, 10:30, 10:32] = np.nan
         (["fill", {"op": "relax", "ndim": 3}], {5, 6, 7, 8, 9}),
         ([{"op": "relax", "ndim": 3}, "fill"], {5, 6, 7, 8, 9}),
         ([{"op": "denoise", "effort": "fast"}], None),
+        (BRANCHED, set(range(12))),
         (["fill", {"op": "denoise", "effort": "fast"}], set(range(12))),
     ],
 )

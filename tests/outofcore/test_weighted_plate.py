@@ -45,3 +45,10 @@ def test_weights_come_from_a_file_and_are_checked(command, refusal, tmp_path):
     for wrong, message in [(np.ones((3, 3)), "shape"), (-np.ones((96, 80)), "negative")]:
         with pytest.raises(ff.InputError, match=message):
             ff.smooth(scene(), weights=wrong)
+
+
+@pytest.mark.parametrize("shape", [(60, 300), (60, 1000)])
+def test_weights_on_one_line_leave_the_tilt_free_and_bounded(shape):
+    weights = np.zeros(shape)
+    weights[5] = 1
+    assert abs(ff.smooth(hills(shape), weights=weights, sigma=2)["image"]).max() < 200

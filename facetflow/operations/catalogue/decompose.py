@@ -13,7 +13,7 @@ from facetflow.operations.whole_image import WholeImageOperation
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.outofcore.decompose import Components
+    from facetflow.outofcore.decompose import Decomposition
     from facetflow.raster.arrays import Arrays, FloatArray
     from facetflow.solvers.stressed_image import StressModel
     from facetflow.tiling.blocks import TileOrigin
@@ -122,7 +122,7 @@ class Decompose(WholeImageOperation):
         stressing = STRESS_BYTES_PER_PIXEL * (SIDE + 2 * self.stress_model.halo) ** 2
         return max(super().prepare_bytes(), stressing + READING_BYTES)
 
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> Components:
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> Decomposition:
         from facetflow.kernels.contours import Tracing
         from facetflow.outofcore.decompose import Model, decompose
 
@@ -131,7 +131,7 @@ class Decompose(WholeImageOperation):
         with_primary = bool({"primary", "smooth"} & set(self.wanted))
         return decompose(context, model, with_primary, skips_empty_cells=self.revision >= 2)
 
-    def block(self, plane: FloatArray, origin: TileOrigin, solved: Components) -> Arrays:
+    def block(self, plane: FloatArray, origin: TileOrigin, solved: Decomposition) -> Arrays:
         import numpy as np
 
         from facetflow.raster.arrays import read_plane

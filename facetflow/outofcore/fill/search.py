@@ -86,7 +86,7 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
 
 
 def _has_selected_void(parts: Integers, unselected: Integers) -> BoolArray:
-    """Return that of some parts of groups, given the parts of the unselected voids."""
+    """Return which parts of groups have one, given the parts of the unselected voids."""
     keys = (parts[:, CELL] << 20) + parts[:, LABEL]  # A cell has fewer labels than pixels.
     own = unselected[unselected[:, GROUP] >= 0]
     lost = np.sort((own[:, CELL] << 20) + own[:, GROUP])

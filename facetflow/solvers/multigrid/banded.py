@@ -11,7 +11,8 @@ from facetflow.raster.arrays import BoolArray
 
 # Multigrid converges slowly once a grid's nodes lie further apart than the grid is wide.
 THIN = 12
-SHIFTS = 1e-13, 1e-10, 1e-7, 1e-4  # Shares of the diagonal to add, as the matrix may be singular.
+# Shares of the diagonal to add. With less, a singular matrix would amplify rounding without bound.
+SHIFTS = 1e-7, 1e-4, 1
 
 
 @one_blas_thread()  # SciPy's BLAS may have been loaded since the task began.

@@ -33,6 +33,8 @@ def solve(system: System, start: Plane, b: Plane | float, stop: StoppingRule) ->
     """
     cycle, x, r = Cycle(system), system.to_frame(start), system.to_frame(b)
     system.residual(x, r, out=r)
+    # The residual is held in a unit of its own size, so that no square overflows or vanishes.
+    r /= (unit := float(max(r.max(), -r.min())) or 1.0)
     p, updates, previous_rho = system.zeros(), list[float](), math.inf
     while not stop.holds_after(updates):
         if len(updates) == MAX_ITERATIONS:
@@ -44,7 +46,7 @@ def solve(system: System, start: Plane, b: Plane | float, stop: StoppingRule) ->
         if not (rho > 0 and curvature > 0):  # Only rounding error is left.
             break
         alpha = rho / curvature
-        updates.append(axpby(x, alpha, p))
+        updates.append(axpby(x, alpha * unit, p))
         axpby(r, -alpha, a_p)
         previous_rho = rho
     return system.interior(x), len(updates)

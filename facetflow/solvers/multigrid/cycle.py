@@ -3,8 +3,8 @@
 from facetflow.kernels.compiler import Plane
 from facetflow.solvers.multigrid.systems import System
 
-# Along a grid with more nodes, rounding hides a plate's longest waves from a direct solve.
-LONGEST_DIRECT = 500
+# Along a grid with more nodes, a direct solve misses a plate's longest waves, and only smooths.
+LONGEST_DIRECT = 16
 
 
 class Cycle:
