@@ -29,6 +29,7 @@ def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys, no_sm
         "finding voids",
         "preparing voids",
         "pass 1",
+        "pass 2",
         "computing tiles",
     ]
     for reports in stages.values():

@@ -66,6 +66,7 @@ def weighted_plate(
     means, ranges = means_and_ranges(read.results, x.shape)
     is_defined = np.isfinite(means)
     unknown = chosen & is_defined[..., None, None]
+    ranges = np.where(ranges > 0, ranges, np.nan_to_num(abs(means)))  # The data may be constant.
     convergence = schwarz.solve(context, problem, read, unknown, ranges, tolerance)
     return WeightedPlate(x, is_defined, convergence)
 

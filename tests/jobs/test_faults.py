@@ -89,7 +89,7 @@ class Job:
     ],
     ids=str,
 )
-def job(request, tmp_path, monkeypatch, small_cells):
+def job(request, tmp_path, monkeypatch, small_cells, only_subdomains):
     monkeypatch.setattr(retries, "PAUSES", [])
     monkeypatch.setattr(lease, "POLL_SECONDS", 0)
     monkeypatch.setattr(lease, "RENEW_SECONDS", 1000)

@@ -47,7 +47,7 @@ def test_weights_come_from_a_file_and_are_checked(command, refusal, tmp_path):
             ff.smooth(scene(), weights=wrong)
 
 
-@pytest.mark.parametrize("shape", [(60, 300), (60, 1000)])
+@pytest.mark.parametrize("shape", [(60, 300), (60, 1000), (1000, 40)])
 def test_weights_on_one_line_leave_the_tilt_free_and_bounded(shape):
     weights = np.zeros(shape)
     weights[5] = 1

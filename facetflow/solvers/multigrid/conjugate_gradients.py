@@ -10,6 +10,9 @@ from facetflow.solvers.multigrid.cycle import Cycle
 from facetflow.solvers.multigrid.systems import System
 
 MAX_ITERATIONS = 2000
+# Multigrid makes a step's factor about 1. A far larger one is along a direction that a singular
+# matrix leaves free, such as the tilt of a plate that is held on one line.
+LONGEST_STEP = 1e5
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def solve(system: System, start: Plane, b: Plane | float, stop: StoppingRule) ->
         rho = dot(z, r)
         axpby(p, 1, z, rho / previous_rho)
         curvature = dot(p, a_p := system.product(p, out=cycle.spare))
-        if not (rho > 0 and curvature > 0):  # Only rounding error is left.
+        if not 0 < rho < LONGEST_STEP * curvature:  # Only rounding error is left.
             break
         alpha = rho / curvature
         updates.append(axpby(x, alpha * unit, p))
