@@ -3,7 +3,7 @@
     python -m benchmarks.scale [OPERATION]
 
 Each job runs on a `LocalCluster` of two processes. The largest is then carried to 1 TB and 10 TB
-on 500 cores by calculation. It takes about ten minutes, and 10 GB in TMPDIR.
+on 500 cores by calculation. It takes about a quarter of an hour, and 10 GB in TMPDIR.
 """
 
 import math
@@ -31,6 +31,8 @@ from facetflow.outofcore import cells
 from facetflow.outofcore.passes import SectionPass
 from facetflow.raster import boxes
 from facetflow.tiling.batches import Tiling
+from facetflow.tiling.cluster import Cluster
+from facetflow.tiling.executors import report_pixels
 from facetflow.tiling.passes import MOST_CELLS, Pass
 
 SIDES = {"fill": (4096, 12_953, 40_960), "decompose": (1536, 4857, 15_360)}
@@ -114,14 +116,22 @@ def run(cluster: LocalCluster, operation: str, side: int) -> Run:
     return found
 
 
-def seconds_per_task(cluster: LocalCluster) -> float:
-    """Return the scheduler's time for a task, from a job of so many that nothing else counts."""
-    context, address = multiprocessing.get_context("spawn"), cluster.scheduler_address
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as pool:
-        create(source := Path(folder, "planes.zarr"), (1500, 16, 16), 16)[:] = 1
+def run_empty_tasks(address: str, count: int) -> None:
+    """Each is as large as a real one, and reports its progress once."""
+    with Client(address) as client:
+        list(Cluster(client).map(report_size, [bytes(20_000)] * count))
+
+
+def report_size(content: bytes) -> None:
+    report_pixels(len(content))
+
+
+def seconds_per_task(cluster: LocalCluster, count: int = 3000) -> float:
+    """Return the scheduler's time for a task, from so many that its idling counts little."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         started = time.process_time()
-        found = pool.submit(run_as_client, "relax", source, address, Run(0)).result()
-        return (time.process_time() - started) / found.tasks
+        pool.submit(run_empty_tasks, cluster.scheduler_address, count).result()
+        return (time.process_time() - started) / count
 
 
 def carried(operation: str, run: Run, terabytes: int, per_task: float) -> Iterator[Row]:
