@@ -239,10 +239,12 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
     def tiles() -> Iterator[Box]:  # There may be too many to hold.
         return itertools.chain.from_iterable(tiling.batches(workers, job.may_hold_data))
 
+    usual = geometry.cumulative_halos(steps.steps, [s.operation.usual_halos for s in steps.steps])
+    likely = replace(tiling, halo=geometry.widest_halo(usual))
     count = pixels = pixels_with_halos = 0
     for tile in tiles():
         count, pixels = count + 1, pixels + boxes.size_of(tile)
-        pixels_with_halos += boxes.size_of(tiling.with_halo(tile))
+        pixels_with_halos += boxes.size_of(likely.with_halo(tile))
     trial = run_trial(job, tiles(), count)
     noise, noise_seconds = _estimate_noise(job, trial)
     seconds = trial.seconds_per_pixel * pixels_with_halos

@@ -192,24 +192,28 @@ class CoarseLevel(Level):
             side=COARSE_SIDE,
         )
 
-    def stencils(self, box: Box, free: BoolArray | bool = True) -> Stencils:
-        shape = boxes.shape_of(box)[-2:]
-        planes = self.stencil[_with_stencil_axis(box)].reshape(STENCIL_SIZE, *shape)
-        return Stencils.of_planes(list(planes), free & np.ones(shape, bool))
+    def _planes(self, box: Box) -> FloatArray:
+        shape = STENCIL_SIZE, *boxes.shape_of(box)[-2:]
+        return self.stencil[_with_stencil_axis(box)].reshape(shape)
+
+    def stencils(self, box: Box) -> Stencils:
+        return Stencils.of_planes(list(planes := self._planes(box)), planes.any(axis=0))
 
     def residual(self, box: Box) -> FloatArray:
         x, b = read_plane(self.x, box), read_plane(self.b, box)
         return self.stencils(box).residual_of_planes(x, b)
 
     def solve_subdomain(self, cell: Cell, tolerance: float) -> Update:
-        box = self.subdomain(cell)
-        outer = self.with_rim(box)
+        outer, movable = self.with_rim(box := self.subdomain(cell)), self.mask_of(box)
+        in_use = (planes := self._planes(outer)).any(axis=0)
+        if not (in_use & movable).any():
+            return Update(0.0, is_coupled=False)
         start, b = read_plane(self.x, outer), read_plane(self.b, outer)
-        stop = StoppingRule(tolerance / 10, COARSE_TOLERANCE)
-        x, _ = solve(self.stencils(outer, self.mask_of(box)), start, b, stop)
-        change = float(abs(x - start).max())
+        matrix = Stencils.of_planes(list(planes), in_use & movable)
+        del planes
+        x, _ = solve(matrix, start, b, StoppingRule(tolerance / 10, COARSE_TOLERANCE))
         write_plane(self.x, outer, x)
-        return Update(change, is_coupled=box != outer)
+        return Update(float(abs(x - start).max()), is_coupled=bool((in_use & ~movable).any()))
 
     def free(self, box: Box) -> bool:
         return True  # The value of a node whose stencil is zero has no effect.

@@ -72,7 +72,7 @@ def solve(
         unknown_cells = unknown_cells & left
     solver = _LevelSolver(context, problem, tolerances, "level")
     sweeps, share = _iterate(solver, solver.subdomains_over(unknown_cells), tolerances, sweeps)
-    if share > 1:
+    if not share <= 1:
         worst = f"{tolerance * share:.2g}"
         raise JobError(f"the solve did not converge: after {sweeps} passes its error is {worst}")
     convergence = Convergence(sweeps, tolerance * share)
@@ -91,9 +91,8 @@ def _iterate(
             break
         sweeps, previous, was_active = sweeps + 1, changes, active.any(PLANE)
         skipped = solver.is_inside & np.expand_dims(is_early, PLANE)
-        with events.track(
-            f"pass {sweeps}", solver.level.cells(active & ~skipped).pixels
-        ) as advance:
+        pixels = solver.level.cells(active & ~skipped).pixels
+        with events.track(f"pass {sweeps}", pixels) as advance:
             changes, active = solver.cycle(active, number > 0, skipped, advance)
         # Only a coarse correction shows the broad errors, and only a whole sweep the fine ones.
         is_measured = (number > 0) & ~skipped.any(PLANE)
@@ -129,9 +128,8 @@ class _LevelSolver:
         marks, side = unknown_cells.copy(), self.level.side
         marks[..., :-1, :] |= marks[..., 1:, :]
         marks[..., :-1] |= marks[..., 1:]
-        rows, columns = (
-            boxes.ceil_div(n - hierarchy.OVERLAP, side) for n in self.level.x.shape[-2:]
-        )
+        lengths = (size - hierarchy.OVERLAP for size in self.level.x.shape[-2:])
+        rows, columns = (boxes.ceil_div(each, side) for each in lengths)
         marks[..., max(rows, 1) :, :] = marks[..., max(columns, 1) :] = False
         return marks
 
@@ -188,8 +186,8 @@ class _LevelSolver:
             if not active.any():
                 break
             changes, active = self.cycle(active, correct=True)
-            if (changes <= np.maximum(0.05 * largest, self._tolerances / 10)).all():
-                break
+            small_enough = np.maximum(0.05 * largest, self._tolerances / 10)
+            active &= np.expand_dims(changes > small_enough, PLANE)
             largest = np.maximum(largest, changes)
 
     @functools.cached_property
@@ -201,9 +199,8 @@ class _LevelSolver:
 
     def discard_coarse_levels(self) -> None:
         is_large = self._corrected is not None and self._corrected.sum() > MANY_CELLS
-        self._context.scratch.discard(
-            self._coarse_name, self._context.executor if is_large else None
-        )
+        executor = self._context.executor if is_large else None
+        self._context.scratch.discard(self._coarse_name, executor)
 
 
 def _and_next(cells: BoolArray) -> BoolArray:
