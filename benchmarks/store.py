@@ -89,7 +89,7 @@ def measure() -> Iterator[Row]:
             }
             ours = {f"relax from chunks of {chunk}": partial(command, "relax", source, target)}
             yield from against(ours, copy, image.size, 0.6, tidy=tidy)
-            yield from against(ours, unflushed, image.size, rounds=2, tidy=tidy)
+            yield from against(ours, unflushed, image.size, 0.55, rounds=2, tidy=tidy)
 
         mask = Path(folder, "mask.zarr")
         zarr.create_array(mask, shape=image.shape, chunks=(CHUNK, CHUNK), dtype=bool)[0, 0] = True
