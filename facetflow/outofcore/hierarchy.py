@@ -197,7 +197,8 @@ class CoarseLevel(Level):
         return self.stencil[_with_stencil_axis(box)].reshape(shape)
 
     def stencils(self, box: Box) -> Stencils:
-        return Stencils.of_planes(list(planes := self._planes(box)), planes.any(axis=0))
+        planes = self._planes(box)
+        return Stencils.of_planes(list(planes), np.asarray(planes.any(axis=0)))
 
     def residual(self, box: Box) -> FloatArray:
         x, b = read_plane(self.x, box), read_plane(self.b, box)
