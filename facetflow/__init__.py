@@ -16,7 +16,9 @@ _LAZY = {
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
     "Preview": "previews.preview",
+    "Status": "jobs.status",
     "Verification": "jobs.verification",
+    "cancel": "jobs.status",
     "contours": "api.contours",
     "filters": "api.smoothing_filters",
     "open": "io.reading",
@@ -25,7 +27,9 @@ _LAZY = {
     "register": "api.steps",
     "run": "jobs.runner",
     "save": "io.writing",
+    "status": "jobs.status",
     "step": "api.steps",
+    "submit": "jobs.submission",
     "superiorize": "api.superiorize",
     "verify": "jobs.verification",
 }
@@ -43,6 +47,10 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.jobs.planning import Plan as Plan
     from facetflow.jobs.planning import plan as plan
     from facetflow.jobs.runner import run as run
+    from facetflow.jobs.status import Status as Status
+    from facetflow.jobs.status import cancel as cancel
+    from facetflow.jobs.status import status as status
+    from facetflow.jobs.submission import submit as submit
     from facetflow.jobs.verification import Verification as Verification
     from facetflow.jobs.verification import verify as verify
     from facetflow.operations.catalogue.decompose import Decompose

@@ -97,8 +97,9 @@ def advise(messages: Iterable[str]) -> None:
         emit(Advice(message))
 
 
-@contextlib.contextmanager
-def redirect(kind: type[Kind], callback: Callable[[Kind], object]) -> Iterator[None]:
+def redirect(
+    kind: type[Kind], callback: Callable[[Kind], object]
+) -> contextlib.AbstractContextManager[None]:
     """Send the events of one type to a callback, inside a `with` block."""
     outer = _listener.get()
 
@@ -108,6 +109,22 @@ def redirect(kind: type[Kind], callback: Callable[[Kind], object]) -> Iterator[N
         else:
             outer(event)
 
+    return _listening(listener)
+
+
+def observe(callback: Listener) -> contextlib.AbstractContextManager[None]:
+    """Show every event to a callback, and then send it where it would have gone."""
+    outer = _listener.get()
+
+    def listener(event: Event) -> None:
+        callback(event)
+        outer(event)
+
+    return _listening(listener)
+
+
+@contextlib.contextmanager
+def _listening(listener: Listener) -> Iterator[None]:
     token = _listener.set(listener)
     try:
         yield

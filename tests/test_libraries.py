@@ -27,7 +27,6 @@ PRIVATE = {
     "zarr.core.buffer:default_buffer_prototype": "",
     "zarr.core.metadata:ArrayV2Metadata.encode_chunk_key": "",
     "zarr.core.sync:sync": "coro",
-    "zarr.storage:FsspecStore.get": "key prototype byte_range",
 }
 
 

@@ -13,6 +13,7 @@ from facetflow.cli.parser import build_parser
 from facetflow.cli.plugins import load_plugins
 from facetflow.cli.short_start import shorten_start_and_end
 from facetflow.errors import InputError, UnfinishedWarning, printable
+from facetflow.terminal import say
 
 REFUSED, FAILED, INTERRUPTED = 2, 1, 130
 
@@ -34,8 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), REFUSED)
     except OSError as error:
         return _fail(str(error), FAILED)
-    except KeyboardInterrupt:
-        return _fail("interrupted; the same command finishes the job", INTERRUPTED)
+    except KeyboardInterrupt as error:
+        return _fail(str(error) or "interrupted; the same command finishes the job", INTERRUPTED)
     return 0
 
 
@@ -43,7 +44,9 @@ def script() -> int:
     """Run as a program of its own, where a batch system's request to stop acts like Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     shorten_start_and_end()
-    return main()
+    status = main()
+    say("", sys.stderr, end="")  # A notice that could not be logged is still in the buffer.
+    return status
 
 
 def _escape_what_cannot_be_encoded() -> None:
@@ -53,9 +56,9 @@ def _escape_what_cannot_be_encoded() -> None:
 
 
 def _print_advice(advice: events.Advice) -> None:
-    print(f"facetflow: warning: {printable(advice.message)}", file=sys.stderr)
+    say(f"facetflow: warning: {printable(advice.message)}", sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
-    print("facetflow:", *map(printable, message.splitlines()), file=sys.stderr)
+    say(" ".join(["facetflow:", *map(printable, message.splitlines())]), sys.stderr)
     return status

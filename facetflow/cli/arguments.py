@@ -79,15 +79,18 @@ def add_source_options(parser: Parser, croppable: bool) -> None:
         )
 
 
-def add_executor_options(group: argparse._ArgumentGroup) -> None:
-    where = group.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=count, metavar="N", help="Threads; default: all cores.")
+def add_executor_options(group: argparse._ArgumentGroup, needs_cluster: bool = False) -> None:
+    where = group.add_mutually_exclusive_group(required=needs_cluster)
+    if not needs_cluster:
+        where.add_argument(
+            "--workers", type=count, metavar="N", help="Threads; default: all cores."
+        )
     where.add_argument(
         "--scheduler", "--scheduler-file", metavar="ADDRESS", help="A Dask scheduler, or its file."
     )
 
 
-def add_job_arguments(parser: Parser, writes: bool) -> None:
+def add_job_arguments(parser: Parser, writes: bool, needs_cluster: bool = False) -> None:
     parser.add_argument("source", help="an image's path or URL")
     if writes:
         parser.add_argument(
@@ -102,7 +105,7 @@ def add_job_arguments(parser: Parser, writes: bool) -> None:
     job.add_argument(
         "--tile", type=_tile, metavar="N", help="The side of a tile, or its sizes: 8,512,512."
     )
-    add_executor_options(job)
+    add_executor_options(job, needs_cluster)
     job.add_argument(
         "--chunk", type=count, metavar="N", help="Store each tile as a shard of N x N chunks."
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json as json_module
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from facetflow.errors import InputError, JobError, printable
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.operations.declaration import Operation
+from facetflow.terminal import outliving_the_terminal, say
 
 
 def operate(declaration: type[Operation], source: str, target: str, **arguments: object) -> None:
@@ -31,8 +33,37 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
     from facetflow.jobs.options import JobOptions
     from facetflow.jobs.runner import execute
 
-    location = execute(steps, source, target, JobOptions.of(options))
-    print(printable(f"Wrote {', '.join(steps.writers)} to {location}"))
+    with outliving_the_terminal():
+        location = execute(steps, source, target, JobOptions.of(options))
+    say(printable(f"Wrote {', '.join(steps.writers)} to {location}"), sys.stdout)
+
+
+def submit(pipeline: PipelineLike, source: str, target: str, **options: object) -> None:
+    """Hand a job to a Dask cluster, and return. 'status' follows it, and 'cancel' stops it."""
+    steps = Pipeline.of(pipeline)
+
+    from facetflow.jobs.submission import submit
+
+    found = submit(steps, source, target, None, **options)
+    say(printable(f"Submitted the job for {found.target}"), sys.stdout)
+
+
+def status(target: str, json: bool = False, watch: bool = False) -> None:
+    """Say what the job that writes a target is doing, or how it ended."""
+    from facetflow.cli.watch import show, watch_job
+    from facetflow.jobs.status import status
+
+    if watch:
+        watch_job(target, json)
+    else:
+        print(show(status(target), json))
+
+
+def cancel(target: str) -> None:
+    """Stop the job that writes a target. The same command that began it resumes it."""
+    from facetflow.jobs.status import cancel
+
+    print(cancel(target))
 
 
 def plan(

@@ -16,6 +16,7 @@ from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.store.report import is_running
 from facetflow.io.store.status import FINISHED_ATTRIBUTE
 from facetflow.raster import bands, boxes, provenance
 from facetflow.raster.arrays import FloatArray, JsonObject
@@ -58,16 +59,20 @@ class Description:
     warnings: list[str]
     labels: list[str]  # The label images of an OME-Zarr.
     fields: list[str]  # Those of a plate. The rest then describes the first.
+    is_running: bool = False  # Whether a job is writing it.
 
     def as_json(self) -> str:
         left_out = ["finished", "recipe"] if self.finished is None else []
-        left_out += [name for name in ("steps", "labels", "fields") if not getattr(self, name)]
+        left_out += [
+            name for name in ("steps", "labels", "fields", "is_running") if not getattr(self, name)
+        ]
         return json.dumps({k: v for k, v in asdict(self).items() if k not in left_out}, indent=2)
 
     def __str__(self) -> str:
         pixel = " x ".join(f"{each:.6g}" for each in self.pixel_size or ())
         chunks = " x ".join(map(str, self.chunks))
         status = {True: "yes", False: "no; run the same command to finish it", None: None}
+        running = self.is_running and "no; a job is writing it, which 'facetflow status' follows"
         rows = {
             "variable": self.variable,
             "variables": ", ".join(self.variables or ()),
@@ -82,7 +87,7 @@ class Description:
             "crs": self.crs,
             "pixel size": pixel and f"{pixel} {self.pixel_unit or ''}",
             "steps": ", ".join(f"{s.size:.6g} {s.unit} ({dim})" for dim, s in self.steps.items()),
-            "finished": status[self.finished],
+            "finished": running or status[self.finished],
         }
         steps = enumerate(map(json.dumps, self.recipe or ()))
         lines = [*rows.items(), *(("" if number else "recipe", step) for number, step in steps)]
@@ -150,6 +155,7 @@ def describe(location: Location, options: ReadOptions) -> Description:
         warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],
         labels=[name for each in source.files for name in labels.names_in(each)],
         fields=plate.fields if plate else [],
+        is_running=finished is not None and not int(finished) and is_running(location),
     )
 
 

@@ -46,15 +46,17 @@ def build_parser(lists_plugins: bool = False) -> argparse.ArgumentParser:
     _add_sample(choices)
     for name in sorted(registry.BUILT_IN):
         _add_operation(choices, name, OPERATIONS[name])
-    jobs: dict[str, Callable[..., None]] = {"run": commands.run, "plan": commands.plan}
-    for name, command in jobs.items():
+    jobs: list[Callable[..., None]] = [commands.run, commands.plan, commands.submit]
+    for command in jobs:
+        name = command.__name__
         with_flags = functools.partial(call_with_pipeline, command)
         job = add_command(choices, name, with_flags, command.__doc__)
         job.add_argument(
             "pipeline", help=f"a TOML file, an operation, or a recipe: {', '.join(recipes())}"
         )
-        add_job_arguments(job, writes=name == "run")
+        add_job_arguments(job, writes=name != "plan", needs_cluster=name == "submit")
         accept_operation_flags(job)
+    _add_status_and_cancel(choices)
     info = add_command(choices, "info", commands.info, commands.info.__doc__)
     info.add_argument("source", help="an image's path or URL")
     info.add_argument("--json", action="store_true", help="Print the facts as JSON.")
@@ -73,6 +75,17 @@ def build_parser(lists_plugins: bool = False) -> argparse.ArgumentParser:
         if plugin.name not in choices.choices:
             choices.add_parser(plugin.name, help=f"A plugin, {plugin.value}.".replace("%", "%%"))
     return parser
+
+
+def _add_status_and_cancel(choices: Commands) -> None:
+    status = add_command(choices, "status", commands.status, commands.status.__doc__)
+    status.add_argument("--json", action="store_true", help="Print the status as JSON.")
+    status.add_argument(
+        "--watch", action="store_true", help="Follow the job; exit with 0 only if it finishes."
+    )
+    cancel = add_command(choices, "cancel", commands.cancel, commands.cancel.__doc__)
+    for each in (status, cancel):
+        each.add_argument("target", help="the path or URL of the job's result")
 
 
 def _add_sample(choices: Commands) -> None:

@@ -1,5 +1,6 @@
 """The name of a file or a folder, wherever it lies. Printing one shows no credential."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -8,8 +9,12 @@ import fsspec
 from zarr.abc.store import Store
 
 from facetflow.errors import InputError, redact
+from facetflow.io import connections
+from facetflow.io.retries import Result, with_retries
 from facetflow.io.urls import StorageOptions
 from facetflow.io.zarr_stores import StoreFileSystem
+
+REQUESTS_AT_ONCE = 8  # That one task makes of an object store or a web server.
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,34 @@ class Address:
     def files(self) -> fsspec.AbstractFileSystem:
         if self.mount:
             return self.mount.files
-        return fsspec.filesystem(self.scheme or "file", **self.options)
+        return connections.file_system(self.scheme or "file", self.options)
+
+    @property
+    def requests_at_once(self) -> int:
+        """How many requests a task overlaps here; 0 on a disk and in memory, where none waits."""
+        if (scheme := self._origin.scheme) in ("", "memory", "store", "array"):
+            return 0
+        # The other drivers open a connection for each thread.
+        is_pooled = scheme == "s3" or fsspec.get_filesystem_class(scheme).async_impl
+        return REQUESTS_AT_ONCE if is_pooled else 1
+
+    @property
+    def can_rename(self) -> bool:
+        """Whether this is on a server with real files, which can be seen half written."""
+        return self.requests_at_once == 1 and not self.mount
+
+    def with_retries(self, action: Callable[[], Result]) -> Result:
+        """Repeat an action after transient errors. It must ask for `files` each time."""
+        if self.mount or self.is_http or not self.requests_at_once:
+            return with_retries(self.url, action)
+        used: list[fsspec.AbstractFileSystem] = []
+
+        def attempt() -> Result:
+            used.clear()
+            used.append(self.files)
+            return action()
+
+        return with_retries(self.url, attempt, lambda e: any(connections.renew(f, e) for f in used))
 
     @property
     def key(self) -> str:
@@ -100,6 +132,11 @@ class Address:
         if not self.mount:
             return self.url
         return self.mount.root + self.url.removeprefix(self.mount.url).lstrip("/")
+
+    @property
+    def folder_path(self) -> str:
+        """The path of the folder around this. Not every driver's `makedirs` takes a URL."""
+        return self.files._strip_protocol(self.parent.key)
 
     @property
     def _origin(self) -> "Address":

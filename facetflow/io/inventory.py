@@ -1,21 +1,25 @@
 """What a listing of a source's files shows: whether it has changed, and which chunks exist."""
 
+import contextlib
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.io.locations import Location
+from facetflow.errors import DeniedError
+from facetflow.io import remote_files
+from facetflow.io.locations import FileInfo, Location
 from facetflow.io.object_set import ObjectSet
 from facetflow.io.zarr_array import OBJECT_KEY, ZarrArray
 from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import Packing
+from facetflow.tiling.read_ahead import map_ahead
 
 MAX_OBJECTS = 50_000_000  # An array that is divided into more than this counts as full.
-REQUESTS_AT_ONCE = 16
+LEAST_LISTED = 16  # Fewer files of one folder are asked for one by one.
 METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
 
 
@@ -54,11 +58,26 @@ def _inventory_of(described: Sequence[object]) -> Inventory:
 
 
 def inventory_of_files(files: Sequence[Location]) -> Inventory:
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        ask = pool.map if len(files) > 1 and files[-1].scheme else map
-        found = [each for each in ask(Location.info, files) if each and each.is_file]
+    listed, at_once = _listed(files), files[-1].requests_at_once if files else 0
+    asked = map_ahead(Location.info, (f for f in files if f.url not in listed), 2 * at_once)
+    known = (listed.get(file.url) or next(asked) for file in files)
+    found = [each for each in known if each and each.is_file]
     inventory = _inventory_of([[each.size, each.modified, each.etag] for each in found])
     return replace(inventory, shows_changes=all(each.modified or each.etag for each in found))
+
+
+def _listed(files: Sequence[Location]) -> dict[str, FileInfo]:
+    """Return by their URLs the files that listings of a server's folders show."""
+    folders, found = defaultdict[Location, set[str]](set), dict[str, FileInfo]()
+    for file in files:
+        if file.requests_at_once and not (file.is_http or file.mount):
+            folders[file.parent].add(file.name)
+    for folder, names in folders.items():
+        if len(names) >= LEAST_LISTED:
+            with contextlib.suppress(DeniedError, FileNotFoundError):  # Reading may be allowed.
+                details = remote_files.details_of(folder, names).items()
+                found |= {(folder / name).url: FileInfo.of(each) for name, each in details}
+    return found
 
 
 def inventory_of_set(files: Sequence[Location], occupancy: Occupancy) -> Inventory:

@@ -3,14 +3,13 @@
 import contextlib
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, TypeAlias, cast
 
 import fsspec
 import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
@@ -20,10 +19,11 @@ from facetflow.io import checksums, local_files, remote_files, urls, zarr_stores
 from facetflow.io.addresses import Address, Mount
 from facetflow.io.checksums import Checksum
 from facetflow.io.gdal_paths import without_gdal_prefixes
+from facetflow.io.location_store import LocationStore
 from facetflow.io.remote_files import Listed
-from facetflow.io.retries import Result, with_retries
 from facetflow.io.urls import StorageOptions
-from facetflow.io.zarr_stores import RetryingStore, StoreFileSystem, StoreView
+from facetflow.io.zarr_stores import StoreFileSystem, StoreView
+from facetflow.raster.arrays import JsonObject
 
 PathOrUrl: TypeAlias = str | os.PathLike[str]
 Place: TypeAlias = PathOrUrl | Store | StorePath | zarr.Group  # A source or a target, as given.
@@ -37,6 +37,13 @@ class FileInfo:
     size: int | None
     modified: float | None
     etag: str | None
+
+    @classmethod
+    def of(cls, details: JsonObject, is_remote: bool = True) -> "FileInfo":
+        """Translate what fsspec says."""
+        version = remote_files.version_of(details) if is_remote else None
+        is_file = details.get("type") == "file"
+        return cls(is_file, details.get("size"), details.get("mtime"), version or None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,12 +73,7 @@ class Location(Address):
         """Return the Zarr store at this location, for reading."""
         if (given := self.store_object) is not None:
             return StoreView(given, self.key)
-        if self.mount:
-            files = AsyncFileSystemWrapper(self.files, asynchronous=True)
-            return RetryingStore(files, read_only=True, path=self.key)
-        if self.scheme:
-            return RetryingStore.from_url(self.url, dict(self.options), read_only=True)
-        return LocalStore(self.path, read_only=True)
+        return LocationStore(self) if self.scheme else LocalStore(self.path, read_only=True)
 
     def file(self) -> IO[bytes]:
         """Open the file for reading."""
@@ -89,15 +91,16 @@ class Location(Address):
         content = self.with_retries(lambda: self.files.cat_file(self.key, start=start, end=end))
         return bytes(content[start:end] if len(content) > size else content)  # A server sent all.
 
-    def tail(self, size: int) -> bytes | None:
-        """Return the last bytes of a file that has at least so many, or None if there is none."""
-        try:
-            return bytes(self.with_retries(lambda: self.files.cat_file(self.key, start=-size)))
-        except FileNotFoundError:
-            return None
-
-    def with_retries(self, action: Callable[[], Result]) -> Result:
-        return with_retries(self.url, action)
+    def tail(self, size: int) -> bytes:
+        """Return the last bytes of a file. Azure, for one, cannot be asked for just those."""
+        if self.is_http or self.scheme in ("s3", "gs", "gcs"):
+            with contextlib.suppress(Exception):  # The other way names any error, or gets over it.
+                return bytes(self.files.cat_file(self.key, start=-size))[-size:]
+        if not (info := self.info()):
+            raise FileNotFoundError(str(self))
+        if info.size is None:
+            return (self.read() or b"")[-size:]
+        return self.read_range(max(info.size - size, 0), min(size, info.size))
 
     def read(self) -> bytes | None:
         """Return a file's content, or None if there is no such file."""
@@ -118,17 +121,23 @@ class Location(Address):
             return checksums.checksum(self.read())
         return self.with_retries(lambda: checksums.checksum_of_file(self.path))
 
-    def write(self, content: bytes, *, exclusive: bool = False) -> None:
-        """Write a file; if exclusive, only where there is none. Jobs write through a `Lease`."""
+    def write(self, content: bytes, *, exclusive: bool = False) -> bool:
+        """Write a file; if exclusive, only where there is none. Jobs write through a `Lease`.
+
+        Return whether the store's answer proves that it holds the content.
+        """
         if not self.scheme:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("xb" if exclusive else "wb") as file:
                 file.write(content)
-            return
-        if not self.files.async_impl:  # Unlike object stores, these may have real folders.
-            self.with_retries(lambda: self.files.makedirs(self.parent.key, exist_ok=True))
+            return False
         mode = "create" if exclusive else "overwrite"
-        self.with_retries(lambda: self.files.pipe_file(self.key, content, mode=mode))
+        return self.with_retries(lambda: remote_files.write(self, content, mode))
+
+    def rename(self, new: "Location") -> None:
+        """Give a file on a server another name, and replace any file that has it."""
+        self.with_retries(lambda: self.files.makedirs(new.folder_path, exist_ok=True))
+        self.with_retries(lambda: self.files.mv(self.key, new.key))
 
     def size(self) -> int:
         """Return a file's size, or 0 if there is none."""
@@ -155,9 +164,7 @@ class Location(Address):
                 if cause and getattr(cause, "status", None) != 404:
                     raise cause from None
                 return None
-            is_file, modified = found.get("type") == "file", found.get("mtime")
-            version = remote_files.version_of(found) if self.scheme else None
-            return FileInfo(is_file, found.get("size"), modified, version or None)
+            return FileInfo.of(found, bool(self.scheme))
 
         return self.with_retries(ask)
 
@@ -171,10 +178,20 @@ class Location(Address):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
+    def entries(self) -> dict[str, bool]:
+        """Return the names inside a folder on a server, each with whether it is a file."""
+        try:
+            listed = self.with_retries(lambda: self.files.ls(self.key, detail=True))
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        own = self.files._strip_protocol(self.key).strip("/")  # S3 may list a marker of the folder.
+        inside = (each for each in listed if each["name"].strip("/") != own)
+        return {Path(each["name"]).name: each["type"] != "directory" for each in inside}
+
     def walk(self) -> Iterator[Listed]:
         """Yield the relative name, size and version of each file below, in a fixed order."""
         if self.scheme:
-            yield from remote_files.walk(self.files, self.url, self.key)
+            yield from remote_files.walk(self)
             return
         for name, entry in local_files.walk(self.url):
             try:
@@ -199,11 +216,11 @@ class Location(Address):
         elif not (info := self.info()):
             return
         elif info.is_file:
-            remote_files.remove_file(self.files, self.url, self.key)
+            remote_files.remove_file(self)
         elif isinstance(files := self.files, StoreFileSystem):
             files.remove_folder(self.key)
         else:
-            remote_files.remove_folder(files, self.url, self.key)
+            remote_files.remove_folder(self)
 
     def remove_if_empty(self) -> None:
         """Remove a folder that holds nothing, on a file system that has folders."""
@@ -227,6 +244,8 @@ def _of_chained_url(text: str, options: StorageOptions) -> Location:
 
 def _of_store(store: Store) -> Location:
     """Resolve a store object. One that only wraps a path or a URL gives way to that."""
+    if isinstance(store, LocationStore):
+        return cast(Location, store.location)
     if isinstance(store, StoreView):
         return _of_store(store.store) / store.path
     if address := zarr_stores.address_of(store):

@@ -12,6 +12,8 @@ from facetflow.raster.arrays import FloatArray, ReadableArray, expect
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import Packing
 
+FURTHER_ATTEMPTS = 2  # At a read from a server.
+
 
 @dataclass(frozen=True)
 class Pixels:
@@ -46,7 +48,7 @@ class Pixels:
         if not boxes.size_of(box):
             return np.empty(boxes.shape_of(box), self.dtype)[remainder]
         try:
-            stored = self.stored[tuple(box[self.axes.index(axis)] for axis in range(self.ndim))]
+            stored = self._read(tuple(box[self.axes.index(axis)] for axis in range(self.ndim)))
         except (InputError, JobError, MemoryError):
             raise
         except Exception as error:  # Each format's library has errors of its own.
@@ -55,6 +57,17 @@ class Pixels:
                 raise JobError(f"cannot read {where} of {self.location} ({cause})") from None
             raise InputError(f"{self.location} is damaged in {where} ({cause})") from None
         return self.packing.unpack(stored).transpose(self.axes)[remainder]
+
+    def _read(self, box: Box) -> np.ndarray:
+        """A format's library may fetch by itself, and hides why that failed."""
+        for _ in range(FURTHER_ATTEMPTS if self.location.requests_at_once else 0):
+            try:
+                return self.stored[box]
+            except (InputError, JobError, MemoryError):
+                raise
+            except Exception:
+                self.location.is_there()  # This waits for the server, and renews the connection.
+        return self.stored[box]
 
 
 def split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:

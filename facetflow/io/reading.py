@@ -16,6 +16,7 @@ from facetflow.io.formats.tile_names import ESRI_HEADER
 from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import FileInfo, Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.store.report import unfinished
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
 
 Reader: TypeAlias = Callable[[Location, ReadOptions], Source]
@@ -117,8 +118,8 @@ def _reader_for(location: Location) -> Reader:
     info = location.info()
     children = location.children() if info and not info.is_file else []
     if is_begun(location, info, children):
-        raise InputError(f"{location} is unfinished; run the command that made it again")
-    is_glob = not location.scheme and any(each in location.url for each in "*?[")
+        raise unfinished(location)
+    is_glob = not location.is_http and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
         is_part = re.search(r"\b(NETCDF|HDF5|GPKG|ZARR):", location.url)
         remedy = "name the file, and the variable apart" if is_part else "check the source's path"
@@ -134,7 +135,11 @@ def _reader_for(location: Location) -> Reader:
 
 def is_begun(location: Location, info: FileInfo | None, children: Sequence[str]) -> bool:
     """Return whether a job has begun to write here, even if it has stored no metadata yet."""
-    is_staged = info is None and not location.scheme and staging_location(location).exists()
+    is_staged = (
+        info is None
+        and not (location.is_http or location.mount)
+        and staging_location(location).exists()
+    )
     return is_staged or WORK_FOLDER in children
 
 

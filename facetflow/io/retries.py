@@ -1,8 +1,13 @@
 """Retry storage operations after transient errors, such as a timeout or a stale NFS handle."""
 
 import errno
+import re
+import struct
 import time
+import zipfile
+import zlib
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import TypeVar
 
 from facetflow.errors import DeniedError, JobError, redact
@@ -10,44 +15,79 @@ from facetflow.errors import DeniedError, JobError, redact
 Result = TypeVar("Result")
 PAUSES = (0.1, 0.5, 2.0, 5.0, 15.0)  # In seconds, before each further attempt.
 TRANSIENT_ERRNOS = {errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT}
-NETWORK_LIBRARIES = ("aiohttp", "aiobotocore", "botocore", "fsspec")
+PERMANENT_STATUSES = {400, 401, 403, 404, 405, 411, 413, 416, 501}  # Of HTTP.
+ANSWERS = FileNotFoundError | FileExistsError | IsADirectoryError | NotADirectoryError | JobError
+# Each driver has errors of its own. These kinds come from code or from data instead.
+NOT_OF_STORAGE = (
+    ArithmeticError
+    | AssertionError
+    | AttributeError
+    | CancelledError
+    | LookupError
+    | MemoryError
+    | RuntimeError
+    | SyntaxError
+    | TypeError
+    | ValueError
+    | Warning
+    | struct.error
+    | zipfile.BadZipFile
+    | zlib.error
+)
+NETWORK_LIBRARIES = ("aiohttp", "aiobotocore", "azure", "botocore", "fsspec")
 
 
-class Backoff:
-    """The attempts at one operation on a path or URL."""
+def with_retries(
+    url: str, action: Callable[[], Result], reconnect: Callable[[Exception], bool] | None = None
+) -> Result:
+    """Return the result of an action on a path or URL, repeating it after transient errors.
 
-    def __init__(self, url: str) -> None:
-        self._url, self._is_remote, self._pauses = url, "://" in url, iter(PAUSES)
-
-    def pause_after(self, error: Exception) -> float:
-        """Return the seconds to wait before the next attempt, or raise if there is to be none."""
-        from_network = type(error).__module__.startswith(NETWORK_LIBRARIES)
-        is_an_answer = isinstance(error, FileNotFoundError | FileExistsError | JobError)
-        is_failure = not is_an_answer and (from_network or isinstance(error, OSError))
-        pause = next(self._pauses, None) if is_failure and self._is_transient(error) else None
-        if pause is not None:
-            return pause
-        if not (is_failure and self._is_remote):
-            try:
-                raise error
-            finally:
-                del error  # A cycle through the traceback would keep the callers' arrays alive.
-        is_denied = isinstance(error, PermissionError) or getattr(error, "status", None) == 403
-        kind = DeniedError if is_denied else JobError
-        raise kind(redact(f"cannot use {self._url} ({error})")) from None
-
-    def _is_transient(self, error: Exception) -> bool:
-        if not self._is_remote:
-            return getattr(error, "errno", None) in TRANSIENT_ERRNOS
-        denied = isinstance(error, PermissionError) or "Credentials" in type(error).__name__
-        return not denied and getattr(error, "status", None) not in (400, 401, 403)
-
-
-def with_retries(url: str, action: Callable[[], Result]) -> Result:
-    """Return the result of an action on a path or URL, repeating it after transient errors."""
-    backoff = Backoff(url)
+    `reconnect` may drop the connection after an error, and returns whether a new one may help.
+    """
+    is_remote, pauses = "://" in url, iter(PAUSES)
     while True:
         try:
             return action()
         except Exception as error:
-            time.sleep(backoff.pause_after(error))
+            if not _is_failure(error, is_remote):
+                raise
+            is_new = bool(reconnect and reconnect(error))
+            pause = next(pauses, None) if is_new or _is_transient(error, is_remote) else None
+            if pause is None and not is_remote:
+                raise
+            if pause is None:
+                kind = DeniedError if is_denial(error) else JobError
+                raise kind(redact(f"cannot use {url} ({error})")) from None
+        time.sleep(pause)
+
+
+def http_status(error: BaseException) -> int | None:
+    """Return the status of the answer behind a driver's error, if there was one."""
+    for each in (error, error.__cause__):
+        if isinstance(response := getattr(each, "response", None), dict):  # botocore's.
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        for name in ("status", "status_code", "code"):
+            if isinstance(status := getattr(each, name, None), int):
+                return status
+    return None
+
+
+def is_denial(error: Exception) -> bool:
+    is_of_login = re.search("Credentials|Authentication", type(error).__name__)
+    return isinstance(error, PermissionError) or bool(is_of_login) or http_status(error) == 403
+
+
+def _is_failure(error: Exception, is_remote: bool) -> bool:
+    if isinstance(error, ANSWERS):
+        return False
+    is_of_network = type(error).__module__.startswith(NETWORK_LIBRARIES)
+    is_of_driver = is_remote and (is_of_network or not isinstance(error, NOT_OF_STORAGE))
+    return isinstance(error, OSError) or is_of_driver
+
+
+def _is_transient(error: Exception, is_remote: bool) -> bool:
+    if not is_remote:
+        return getattr(error, "errno", None) in TRANSIENT_ERRNOS
+    if "RequestTimeout" in repr(error.__cause__):  # S3 gives this the status 400.
+        return True
+    return not is_denial(error) and http_status(error) not in PERMANENT_STATUSES

@@ -53,7 +53,9 @@ def parse(text: str, options: StorageOptions) -> tuple[str, StorageOptions]:
     else:
         settings, path = kind._get_kwargs_from_urls(text) | settings, path.rstrip("/")
         host = host if ":" in login else authority  # Without a password, it may be a container.
-    return f"{scheme}://{host}{path}", settings | {"use_listings_cache": False}
+    # SFTP's driver keeps no listings, and hands every option to paramiko.
+    settings |= {} if scheme in ("sftp", "ssh") else {"use_listings_cache": False}
+    return f"{scheme}://{host}{path}", settings
 
 
 def _file_system_type(scheme: str, url: str) -> type[fsspec.AbstractFileSystem]:

@@ -192,6 +192,8 @@ class ZarrArray:
         **config: bool,
     ) -> Result:
         array = zarr.AsyncArray(self.metadata, StorePath(store), config or None)  # type: ignore[arg-type]
+        if self.location.scheme and self.location.store_object is None:
+            return sync(work(array))  # That store retries each request.
         run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
 

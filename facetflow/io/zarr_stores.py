@@ -1,80 +1,62 @@
 """Adapters between Zarr's store objects and fsspec's file systems."""
 
-import asyncio
 import re
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import TypeVar
 
 from fsspec import AbstractFileSystem
-from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
+from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ObjectStore
 
-from facetflow.errors import DeniedError
 from facetflow.io.checksums import crc
-from facetflow.io.retries import Backoff
 from facetflow.io.urls import StorageOptions
 from facetflow.raster.arrays import JsonObject
 
 ZARR_3_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
-METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 Item = TypeVar("Item")
 
 
-class RetryingStore(FsspecStore):
-    """Retries the read of each chunk.
+class ReadOnlyStore(Store):
+    """A store in which every read goes through `get`."""
 
-    A tile reads many chunks, so on a flaky link a retry of the whole tile would keep failing.
-    """
+    supports_writes = supports_deletes = False
+    supports_listing = True
 
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        backoff = Backoff(self.fs.unstrip_protocol(self.path))
-        while True:
-            try:
-                return _cut_to(byte_range, await super().get(key, prototype, byte_range))
-            except Exception as error:
-                try:
-                    pause = backoff.pause_after(error)
-                except DeniedError:
-                    # Zarr asks for the metadata of both its versions. A chunk that is denied may
-                    # exist, so it is never taken for absent.
-                    if key.endswith(METADATA_KEYS):
-                        return None
-                    raise
-                await asyncio.sleep(pause)
+    def __init__(self) -> None:
+        super().__init__(read_only=True)
 
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
-def _cut_to(byte_range: ByteRequest | None, answer: Buffer | None) -> Buffer | None:
-    """Return the bytes that were asked for, as a web server may send the whole file instead."""
-    match byte_range:
-        case RangeByteRequest(start, end) if answer is not None and len(answer) > end - start:
-            return answer[start:end]
-        case SuffixByteRequest(length) if answer is not None and len(answer) > length:
-            return answer[-length:]
-    return answer
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, span) for key, span in key_ranges]
+
+    async def set(self, key: str, value: Buffer) -> None:
+        raise PermissionError(f"{self} is read-only")
+
+    async def delete(self, key: str) -> None:
+        raise PermissionError(f"{self} is read-only")
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
 
 
-class StoreView(Store):
-    """A read-only view of a store, in which every read goes through `get`.
+class StoreView(ReadOnlyStore):
+    """A view of another store.
 
     Zarr's own `WrapperStore` hands each way of reading that a later Zarr adds straight to the
     wrapped store, past the `get` of a subclass.
     """
 
-    supports_writes = supports_deletes = False
-    supports_listing = True
-
     def __init__(self, store: Store, path: str = "") -> None:
-        super().__init__(read_only=True)
+        super().__init__()
         self.store, self.path = store, path
         self._prefix = f"{path}/" if path else ""
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
 
     def __str__(self) -> str:
         return f"{self.store}/{self.path}"
@@ -90,19 +72,8 @@ class StoreView(Store):
             return None
         return await self.store.get(key, prototype, byte_range)
 
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return [await self.get(key, prototype, span) for key, span in key_ranges]
-
     async def exists(self, key: str) -> bool:
         return can_hold(self.store, key := self._prefix + key) and await self.store.exists(key)
-
-    async def set(self, key: str, value: Buffer) -> None:
-        raise PermissionError(f"{self} is read-only")
-
-    async def delete(self, key: str) -> None:
-        raise PermissionError(f"{self} is read-only")
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
         return self.store.list_dir((self._prefix + prefix).rstrip("/"))
@@ -110,9 +81,6 @@ class StoreView(Store):
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         async for key in self.store.list_prefix(self._prefix + prefix):
             yield key.removeprefix(self._prefix)
-
-    def list(self) -> AsyncIterator[str]:
-        return self.list_prefix("")
 
 
 def is_icechunk(store: Store) -> bool:

@@ -15,9 +15,11 @@ from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box, Shape, round_up
+from facetflow.tiling import sampling
 from facetflow.tiling.batches import Tiling, read_size
 from facetflow.tiling.machine import usable_memory
 from facetflow.tiling.sections import MOST_BYTES
+from facetflow.tiling.write_behind import WAITING_BYTES
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, and numba while it compiles.
 CLIENT_ROOM = 32 * 2**20  # Of that, what is left for the client's tables.
@@ -26,6 +28,7 @@ WORKER_SHARE = 0.8  # Of its limit, at which a Dask worker pauses.
 SMALLEST_SIDE, LARGEST_SIDE = 64, 8192
 # On the client: marks and checksums, and for what is stored, entries of the manifest and results.
 BYTES_PER_OBJECT, BYTES_PER_STORED_OBJECT, BYTES_PER_CELL, BYTES_PER_STORED_CELL = 12, 100, 12, 50
+READ_AHEAD_BYTES = 2**27  # For each task. Large reads hide a delay by themselves.
 HALOS_PER_TILE = 8  # A tile should be this many halos long, or the halos cost too much.
 
 
@@ -76,6 +79,8 @@ class Budget:
     limit: int  # In bytes.
     share: float = 1.0  # Of the image, the part that may hold data.
     is_remote: bool = False  # Whether the client is another process.
+    reads_at_once: int = 0  # That the sources' storage is best given; 0 for a disk.
+    writes_at_once: int = 0
 
     def peak(self, tiling: Tiling) -> int:
         own = 0 if self.is_remote else max(self.client_bytes(tiling) - CLIENT_ROOM, 0)
@@ -97,7 +102,7 @@ class Budget:
         """Return the peak of one task, whether it computes tiles or prepares a step."""
         itemsize, image = self.pixels.dtype.itemsize, _Reading.of(tiling, tiling)
         held, decoding = itemsize * (image.window + image.cached), itemsize * image.decoding
-        preparing = 0.0
+        preparing, one_read = 0.0, self._read_bytes(tiling)
         for number, step in enumerate(self.steps):
             raster_chunks = 0
             for name, raster in self.rasters[number].items():
@@ -107,12 +112,26 @@ class Budget:
                     reading = _Reading.of(self._on_grid(tiling, number, raster), tiling)
                     held += raster.dtype.itemsize * (reading.window + reading.cached)
                     decoding = max(decoding, widest * reading.decoding + raster.working_bytes)
+                    one_read += widest * reading.decoding + raster.working_bytes
             own: float = step.operation.prepare_bytes()
             if step.operation.spans_image:  # Its tasks read sections of cells.
                 own = max(own, min(itemsize * math.prod(tiling.shape), MOST_BYTES) + own / 4)
             preparing = max(preparing, own + SLACK * raster_chunks)
         computing = itemsize * self._computing_values(tiling)
-        return int(max(SLACK * (held + max(decoding, computing)), preparing))
+        waiting = tiling.reads_ahead * one_read + (WAITING_BYTES if self.writes_at_once > 1 else 0)
+        return int(max(SLACK * (held + max(decoding, computing)), preparing) + waiting)
+
+    def _read_bytes(self, tiling: Tiling) -> float:
+        """Return what one read takes at most, be it for a tile, a sample or a solver's cell."""
+        sides = (max(side, sampling.CELL) for side in tiling.tile[-2:])
+        largest = replace(tiling, tile=(*tiling.tile[:-2], *sides))
+        return self.pixels.dtype.itemsize * _Reading.of(largest, largest).decoding
+
+    def _reading_ahead(self, tiling: Tiling) -> Tiling:
+        """Return a tiling that reads ahead as far as is useful, and fits."""
+        useful = min(self.reads_at_once, math.ceil(READ_AHEAD_BYTES / self._read_bytes(tiling)))
+        longer = (replace(tiling, reads_ahead=count) for count in range(useful, 0, -1))
+        return next((each for each in longer if self.peak(each) <= self.limit), tiling)
 
     def _on_grid(self, tiling: Tiling, step_number: int, raster: AlignedRaster) -> Tiling:
         """Return the job's tiling as it falls on a raster option of one step."""
@@ -157,7 +176,7 @@ class Budget:
             single = [replace(narrower[-1], max_tiles_down=1)] if len(halo) > 2 else []
             for tiling in (wide, *narrower, *single):
                 if self.peak(tiling) <= self.limit:
-                    return tiling
+                    return self._reading_ahead(tiling)
                 least = min(least, self.peak(tiling))
         from dask.utils import format_bytes
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from facetflow.errors import InputError, redact
 from facetflow.tiling.cluster import Cluster
@@ -14,13 +15,15 @@ from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed.deploy import Cluster as DaskCluster
 
+ClientLike: TypeAlias = "Client | DaskCluster"
 CONNECT_SECONDS = 10
 
 
 @contextlib.contextmanager
 def connect(
-    client: Client | Executor | None, scheduler: str | Path | None, workers: int | None
+    client: ClientLike | Executor | None, scheduler: str | Path | None, workers: int | None
 ) -> Iterator[Executor]:
     """Yield the cluster of a client, of an address or of a scheduler file; or else threads."""
     if sum(each is not None for each in (client, scheduler, workers)) > 1:
@@ -32,12 +35,31 @@ def connect(
     if isinstance(client, Executor):
         yield client
         return
-    with (
-        contextlib.nullcontext(client) if client is not None else _client(str(scheduler)) as active
-    ):
+    with client_for(scheduler if client is None else client) as active:
         executor = Cluster(active)
-        _check_versions(executor)
-        yield executor
+        with executor.keeping_a_worker():
+            check_versions(executor)
+            yield executor
+
+
+def client_for(given: object) -> contextlib.AbstractContextManager[Client]:
+    """Return the client of a cluster or a scheduler. One that was given is left open."""
+    from distributed import Client
+
+    if isinstance(given, Client):
+        if given.status != "running":
+            raise InputError(f"the client is {given.status}; pass one that is connected")
+        return contextlib.nullcontext(given)
+    if isinstance(given, str | os.PathLike):
+        return _client(os.fspath(given))
+    if not hasattr(given, "scheduler_address"):
+        raise InputError(
+            f"client must be a Dask client or cluster, or an address, not {type(given).__name__}"
+        )
+    try:
+        return Client(given, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        raise InputError(redact(f"the cluster does not answer ({error})")) from None
 
 
 def _client(scheduler: str) -> Client:
@@ -57,7 +79,7 @@ def _client(scheduler: str) -> Client:
         raise InputError(redact(message)) from None
 
 
-def _check_versions(cluster: Cluster) -> None:
+def check_versions(cluster: Cluster) -> None:
     def version() -> str:  # A local function is sent whole, so it runs where facetflow is absent.
         try:
             return str(__import__("facetflow").__version__)

@@ -53,7 +53,8 @@ def fuse(
         if step.upstream is not None:
             before = _chain(links, {step.input: Variable(step.upstream, step.input)})
             pixels = _ComputedArray(source.pixels, before)
-            context = replace(context, pixels=pixels, occupancy=occupancies[step.upstream])
+            occupancy = occupancies[step.upstream]
+            context = replace(context, pixels=pixels, occupancy=occupancy, reads_ahead=0)
         function = bind_step(step.operation, image, context)
         whole = boxes.whole(image.shape)
         links.append(_Link(function, step.upstream, step.input, whole, _missing_values(step)))

@@ -91,6 +91,11 @@ class ResolvedJob:
         return [file for group in groups for file in group if file]
 
     @property
+    def is_listed(self) -> bool:
+        """Whether a listing would show any change of what the job reads."""
+        return all(each.shows_changes for each in self.inventories)
+
+    @property
     def locations_read(self) -> list[Location]:
         return [each.location for each in self.sources[self.spec.array is not None :]]
 
@@ -127,7 +132,13 @@ class ResolvedJob:
         limit = self.spec.options.memory_bytes() or budget.default_limit(own_limit)
         steps, workers = self.pipeline.steps, self.executor.workers
         client = self.occupancies[-1].share, self.executor.is_remote
-        return budget.Budget(steps, self.source.pixels, rasters, tasks, workers, limit, *client)
+        # A local VRT may name files on a server.
+        files = (f for each in self.sources for f in (each.location, *each.further_files[:8]) if f)
+        reads, target = max(file.requests_at_once for file in files), self.spec.target
+        requests = reads, target.requests_at_once if target else 0
+        return budget.Budget(
+            steps, self.source.pixels, rasters, tasks, workers, limit, *client, *requests
+        )
 
     def tiles(self, begun: ZarrArray | None = None) -> tuple[Tiling, Layout]:
         """Choose the tiles, each of which is stored as one chunk, or one shard of smaller ones.

@@ -7,7 +7,6 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from dask.utils import format_bytes
@@ -19,6 +18,7 @@ from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Place
 from facetflow.io.store.result import ResultStore
 from facetflow.jobs import cluster, geometry
+from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
@@ -31,9 +31,6 @@ from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
 from facetflow.tiling.executors import CallingThread
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 PLANES_SHOWN = 4
 START_SECONDS = 1.0  # For Python to start, and to load the modules and the compiled kernels.
@@ -150,7 +147,7 @@ class Plan(tables.Report):
 def plan(
     pipeline: PipelineLike,
     source: SourceLike,
-    client: Client | None = None,
+    client: ClientLike | None = None,
     *,
     target: Place | None = None,
     **options: object,

@@ -5,6 +5,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 from facetflow import events
 from facetflow.errors import InputError
@@ -15,6 +16,7 @@ from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.shared_storage import check_shared_storage
+from facetflow.io.store.journal import Journal
 from facetflow.io.store.result import WriteRequest
 from facetflow.jobs.identity import digest_of, inputs_digest, write_request
 from facetflow.jobs.job import ResolvedJob, resolve
@@ -56,13 +58,19 @@ class PlateJob:
             counts[_kind(job)] += 1
         return [(job, counts[kind]) for kind, job in first.items()]
 
-    def write(self, target: Location, write_field: WriteField) -> None:
-        """Check every field, and then write the plate or finish it."""
-        request, sample, pixels = self._check_fields(target)
+    @contextlib.contextmanager
+    def locked(self, journal: Journal) -> Iterator[tuple[PlateStore, dict[str, bytes], int]]:
+        """Check every field and lock the target; yield its store, its metadata and its pixels."""
+        request, sample, pixels = self._check_fields(target := cast(Location, self.spec.target))
         store = PlateStore(target, request, self.plate)
         files = store.metadata_files(sample.result, sample.tiles()[1])
-        with store.locked():
+        with store.locked(journal):
             check_shared_storage(self.executor, sample.locations_read, store.folder.lease)
+            yield store, files, pixels
+
+    def write(self, write_field: WriteField, journal: Journal) -> None:
+        """Write the plate, or finish it."""
+        with self.locked(journal) as (store, files, pixels):
             if store.looks_finished and store.is_intact(self.executor):
                 store.clean_up()
                 return
@@ -83,7 +91,7 @@ class PlateJob:
                     job.tiles()
             inputs[path] = inputs_digest(job)
             pixels += boxes.size_of(job.region)
-            is_listed &= all(each.shows_changes for each in job.inventories)
+            is_listed &= job.is_listed
             files.update(job.files_read[len(job.source.files) :])
 
         def digests(pipeline: Pipeline) -> Iterator[tuple[str, None]]:

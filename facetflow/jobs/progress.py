@@ -8,6 +8,7 @@ from typing import TextIO
 
 from facetflow import events
 from facetflow.events import Progress
+from facetflow.terminal import say
 
 BAR_WIDTH = 24
 SECONDS_BETWEEN_BARS, SECONDS_BETWEEN_LINES = 0.1, 30.0
@@ -31,7 +32,7 @@ class ProgressPrinter:
     """A callback that prints each pass's share done, its speed and the time left."""
 
     def __init__(self, stream: TextIO) -> None:
-        self._stream, self._is_terminal = stream, stream.isatty()
+        self._stream, self._is_terminal = stream, bool(stream and stream.isatty())
         self._in_pass = self._line_is_open = False
         self._started = self._printed = 0.0
 
@@ -59,7 +60,7 @@ class ProgressPrinter:
         self._print(line, keep_open=self._is_terminal and share < 1)
 
     def _print(self, text: str, keep_open: bool = False) -> None:
-        print(text, end="" if keep_open else "\n", file=self._stream, flush=True)
+        say(text, self._stream, end="" if keep_open else "\n")
         self._line_is_open = keep_open
 
     def close(self) -> None:

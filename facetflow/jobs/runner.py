@@ -6,10 +6,11 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import cast
 
 import xarray as xr
 
+from facetflow import events
 from facetflow.compat import unfinished
 from facetflow.errors import JobError, TargetExistsError
 from facetflow.io.array_rasters import readable_by_tasks
@@ -19,12 +20,15 @@ from facetflow.io.reading import find_source
 from facetflow.io.recorded_reads import RecordedReads
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source import ReadOptions
+from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import image_names
+from facetflow.io.store.report import Report
 from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
 from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
 from facetflow.io.store.targets import already_finished
 from facetflow.jobs import cluster, geometry, labels, progress
+from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.identity import digest_of, inputs_digest, write_request
 from facetflow.jobs.intermediates import store_outputs
@@ -39,15 +43,12 @@ from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Work
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 
 def run(
     pipeline: PipelineLike,
     source: SourceLike,
     target: Place,
-    client: Client | None = None,
+    client: ClientLike | None = None,
     **options: object,
 ) -> xr.Dataset | xr.DataTree:
     """Run a pipeline in bounded memory, and return the stored result, opened lazily.
@@ -62,8 +63,8 @@ def run(
         A step may also be one that `step` made, or an `Operation`.
     source, target : path, URL or Zarr store
         As for `open` and `save`. The source may also be a lazy DataArray.
-    client : distributed.Client, optional
-        The cluster to run on. By default the job runs on this machine's threads.
+    client : distributed.Client or cluster, optional
+        Where to run, such as a `SLURMCluster`. By default the job runs on this machine's threads.
     **options
         `variable`, `level`, `nodata`, `axes`, `values` and `storage_options`, as for `open`;
         `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and these:
@@ -121,7 +122,7 @@ def execute(
     source: SourceLike,
     target: Place,
     options: JobOptions,
-    client: Client | None = None,
+    client: ClientLike | None = None,
 ) -> Location:
     """Do the work of `run`, and return where the result is."""
     spec = JobSpec.of(pipeline, source, target, options)
@@ -129,21 +130,48 @@ def execute(
         progress.reporting(options.progress),
         cluster.connect(client, options.scheduler, options.workers) as executor,
     ):
-        return carry_out(spec, executor)
+        carry_out(spec, executor, journal_for(spec))
+    return cast(Location, spec.target)
 
 
-def carry_out(spec: JobSpec, executor: Executor) -> Location:
+def journal_for(spec: JobSpec, report: Report | None = None) -> Journal:
+    return Journal([spec.location, cast(Location, spec.target)], report)
+
+
+def carry_out(spec: JobSpec, executor: Executor, journal: Journal) -> None:
     """Resolve a spec, and write or finish its result."""
-    assert spec.target
-    if isinstance(source := spec.open(), Plate):
-        PlateJob(spec, source, executor).write(spec.target, _write)
-    else:
-        _write(resolve(spec, source, executor), spec.target)
-    return spec.target
+    with events.observe(journal.note):
+        if isinstance(source := spec.open(), Plate):
+            PlateJob(spec, source, executor).write(_write, journal)
+        else:
+            _write(resolve(spec, source, executor), cast(Location, spec.target), journal)
 
 
-def _write(job: ResolvedJob, target: Location) -> None:
-    """Check the target. A job that was begun there with earlier revisions goes on with them."""
+@contextlib.contextmanager
+def checked(spec: JobSpec, executor: Executor, journal: Journal) -> Iterator[None]:
+    """Refuse all that `carry_out` would before it computes, and hold the target meanwhile."""
+    with events.observe(journal.note):
+        if isinstance(source := spec.open(), Plate):
+            with PlateJob(spec, source, executor).locked(journal):
+                yield
+            return
+        job, target = resolve(spec, source, executor), cast(Location, spec.target)
+        with _locked(job, target, journal) as (job, store, _):
+            job.check_absent_parts()
+            layout = job.tiles(store.begun_array(image_names(job.result)[0]))[1]
+            store.metadata_files(job.result, layout)
+            journal.add_warnings(journal.earlier_warnings if store.resumable else ())
+            yield
+
+
+@contextlib.contextmanager
+def _locked(
+    job: ResolvedJob, target: Location, journal: Journal
+) -> Iterator[tuple[ResolvedJob, ResultStore, bool]]:
+    """Check and lock the target; yield the job, its store, and whether a release began it.
+
+    A job that was begun there with earlier revisions goes on with them.
+    """
     inputs = inputs_digest(job)
 
     def digests(pipeline: Pipeline) -> Iterator[tuple[str, str | None]]:
@@ -152,9 +180,8 @@ def _write(job: ResolvedJob, target: Location) -> None:
 
         yield from earlier_digests(job, pipeline)
 
-    is_listed = all(each.shows_changes for each in job.inventories)
     request, pipeline = write_request(
-        job.spec, target, job.pipeline, digests, job.files_read, is_listed
+        job.spec, target, job.pipeline, digests, job.files_read, job.is_listed
     )
     store, is_of_release = (
         job.spec.format(target, request),
@@ -162,14 +189,19 @@ def _write(job: ResolvedJob, target: Location) -> None:
     )
     job = job if pipeline is job.pipeline else job.with_pipeline(pipeline)
     labels.hand_over(job, store)
-    with store.locked():
+    with store.locked(journal):
         check_shared_storage(job.executor, job.locations_read, store.folder.lease)
-        if store.looks_finished and not (is_listed or request.repair):
+        if store.looks_finished and not (job.is_listed or request.repair):
             raise already_finished(target)  # It may be of other values with the same digest.
+        yield job, store, is_of_release
+
+
+def _write(job: ResolvedJob, target: Location, journal: Journal | None = None) -> None:
+    with _locked(job, target, journal or Journal()) as (job, store, is_of_release):
         if store.looks_finished and store.is_intact(job.executor):
             store.clean_up()
             return
-        if store.looks_finished and not is_listed:  # Nothing shows that its tiles still hold.
+        if store.looks_finished and not job.is_listed:  # Nothing shows that its tiles still hold.
             store.resumable, store.damage = False, None
         if is_of_release:
             job = replace(job, rounding=unfinished.rounding_as_begun(job.rounding, store))
@@ -188,6 +220,7 @@ def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> 
     scratch = _scratch(store)
     pixels = _checked_pixels(job, store, scratch)
     source = replace(job.context, pixels=pixels, scratch=scratch, planes_per_read=tiling.tile[:-2])
+    source = replace(source, reads_ahead=tiling.reads_ahead)
     rasters = [
         readable_by_tasks(r, scratch.for_step(n), executor) for n, r in enumerate(job.rasters)
     ]

@@ -1,5 +1,6 @@
 """The pass that reads each tile, computes it, and stores it as one object of each variable."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from facetflow.io.store.objects import ObjectPass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray, Window, is_all_missing
 from facetflow.raster.boxes import Box
-from facetflow.tiling.batches import Tiling, read_size, read_windows
+from facetflow.tiling.batches import SHARES_PER_WORKER, Tiling, read_size, read_windows
 from facetflow.tiling.blocks import BlockFunction, SideInput
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Checksums, Done, Work, batched
@@ -52,11 +53,19 @@ class TilePass(ObjectPass[None]):
 
         if recorded := tiling.cells(self.recorded(is_done.shape)):
             with events.track("checking tiles", recorded.pixels) as advance:
-                size = self.batch_size(executor, recorded)
-                note(self.keep(executor, batched(recorded, size), advance))
-        total = sum(boxes.size_of(tile.box) for batch in remaining() for tile in batch)
-        with events.track(self.name, total, counts_reused * int(is_done.sum())) as advance:
-            note(self.do(executor, remaining(), advance))
+                note(self.keep(executor, self.batches(executor, recorded), advance))
+        count = pixels = 0
+        for tile in itertools.chain.from_iterable(remaining()):
+            count, pixels = count + 1, pixels + boxes.size_of(tile.box)
+
+        def most_tiles() -> int:
+            """Workers may join a cluster, so its batches are cut again as they are needed."""
+            shares = SHARES_PER_WORKER * executor.expected_workers if executor.is_remote else 1
+            return boxes.ceil_div(count, shares)
+
+        with events.track(self.name, pixels, counts_reused * int(is_done.sum())) as advance:
+            batches = (part for batch in remaining() for part in batched(batch, most_tiles))
+            note(self.do(executor, batches, advance))
         return written
 
     def trust(
@@ -78,7 +87,8 @@ class TilePass(ObjectPass[None]):
     def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
         wanted, chunks = [self.tiling.with_halo(tile.box) for tile in batch], self.tiling.chunks
         cell = read_size(self.tiling.tile, chunks, self.tiling.halo)
-        image = read_windows(self.function.input(self.pixels), wanted, cell, chunks)
+        pixels = self.function.input(self.pixels)
+        image = read_windows(pixels, wanted, cell, chunks, self.tiling.reads_ahead)
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
         for tile in batch:
             # No variable here holds a window, so each is freed before the next is read.
@@ -88,7 +98,9 @@ class TilePass(ObjectPass[None]):
         tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
         on_its_grid = [side.regridding.result_box(box) for box in wanted]
         cell = read_size(tile, side.raster.chunks, self.tiling.halo)
-        return read_windows(side.raster, on_its_grid, cell, side.raster.chunks)
+        return read_windows(
+            side.raster, on_its_grid, cell, side.raster.chunks, self.tiling.reads_ahead
+        )
 
     def _compute(self, tile: Work, image: Window, rasters: Mapping[str, Window]) -> Checksums:
         if not self.may_fill and is_all_missing(image[tile.box]):

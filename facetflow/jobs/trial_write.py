@@ -20,7 +20,7 @@ from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.io.locations import Location
-from facetflow.io.store import lease
+from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import Layout, compressor, create_array, fill_value
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.objects import write_object
@@ -70,7 +70,7 @@ class WriteTrial:
 
     def _cost_in(self, folder: Location, samples: Mapping[str, np.ndarray]) -> WriteCost:
         total = WriteCost()
-        with lease.hold(folder / "work", folder) as held:
+        with Journal().holding(folder / "work", folder) as held:
             for number, (name, values) in enumerate(samples.items()):
                 image = self.result[name]
                 array = _one_object(folder / str(number), image.variable, self.layout, held)

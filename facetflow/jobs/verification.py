@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from facetflow import tables
 from facetflow.errors import InputError, SourceNotFoundError, printable
@@ -17,13 +16,12 @@ from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.reading import is_begun
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.store.damage import Damage
+from facetflow.io.store.report import unfinished
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.writing import type_of_file
 from facetflow.jobs import cluster
+from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.options import COUNT
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ class Verification(tables.Report):
 
 def verify(
     result: Place,
-    client: Client | None = None,
+    client: ClientLike | None = None,
     *,
     workers: int | None = None,
     scheduler: str | Path | None = None,
@@ -121,7 +119,7 @@ def verify(
         children = location.children() if info and not info.is_file else []
         is_staged = not info and SingleFileStore.earlier_attributes(location)
         if status or is_staged or is_begun(location, info, children):
-            raise InputError(f"{location} is unfinished; run the command that made it again")
+            raise unfinished(location)
         if not (attrs or info):
             raise SourceNotFoundError(f"{location} does not exist")
         raise InputError(f"{location} is not a facetflow result, or its header is damaged")

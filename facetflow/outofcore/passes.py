@@ -19,7 +19,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.tiling.context import ImageContext, Scratch
 from facetflow.tiling.executors import Executor, Item, PixelCounter, Result, report_pixels
-from facetflow.tiling.passes import MOST_CELLS, Cells, Checksums, Done, Pass, Work, batched
+from facetflow.tiling.passes import MOST_CELLS, Cells, Checksums, Done, Pass, Work
 from facetflow.tiling.sections import CellReader, cells_in, sections_of
 
 Arguments: TypeAlias = Callable[[Cell], object]  # Gives a task what it must know of its own cell.
@@ -70,8 +70,7 @@ class FinishedPass(Generic[Result]):
 
     def digest_after_changes(self, executor: Executor) -> str:
         """Make the records match the arrays again, once a solver has changed those in place."""
-        size = replace(self._pass, batches_per_worker=1).batch_size(executor, self._sections)
-        batches = batched(self._sections, size)
+        batches = replace(self._pass, batches_per_worker=1).batches(executor, self._sections)
         return _digest(sorted(d for done in executor.map(self._pass.renew, batches) for d in done))
 
 
@@ -176,7 +175,9 @@ def _sections(
 
 def _reader(context: ImageContext, halo: int | None) -> CellReader | None:
     pixels, cell = context.pixels, cell_shape(len(context.pixels.shape))
-    return None if halo is None else CellReader(pixels, context.chunks, cell, halo)
+    if halo is None:
+        return None
+    return CellReader(pixels, context.chunks, cell, halo, context.reads_ahead)
 
 
 def _section_pass(

@@ -16,10 +16,12 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, ReadableArray, Window, expect
 from facetflow.raster.boxes import Box, Halo, Index, Shape, ceil_div, round_up
 from facetflow.tiling.passes import Cells
+from facetflow.tiling.read_ahead import map_ahead
 
 # By axis, how often a stored chunk may be decoded on average because of the halos between batches.
 MAX_DECODES = {-2: 1.125, -1: 1.25}
 MAX_TILES_DOWN = 32
+SHARES_PER_WORKER = 4  # So many batches even out the workers' times.
 LEAST_TILES = 8  # Along each side of a batch of planes, so that its last flush weighs little.
 VOLUME_READ = 2**21  # How many voxels of a volume are read at once, if its chunks allow.
 
@@ -36,6 +38,7 @@ class Tiling:
     # Narrower batches take less memory, but more chunks are then decoded by two tasks.
     max_tiles_across: int = 2**31
     max_tiles_down: int = MAX_TILES_DOWN
+    reads_ahead: int = 0  # How many cells a task reads before their turn, from a server.
 
     @property
     def tiles_across(self) -> int:
@@ -69,7 +72,7 @@ class Tiling:
         shape = self.batch_shape
         count = math.prod(boxes.cell_counts(boxes.shape_of(self.region), shape))
         # With few batches, equal shares for the workers matter more than decoding.
-        shares = min(workers, ceil_div(4 * workers, count))
+        shares = min(workers, ceil_div(SHARES_PER_WORKER * workers, count))
         for box in filter(is_wanted, self._split(self.region, shape)):
             tiles = list(filter(is_wanted, self._split(box, self.tile)))
             ends = sorted({ceil_div(k * len(tiles), shares) for k in range(shares + 1)})
@@ -103,12 +106,13 @@ def read_size(tile: Shape, chunks: Shape, halo: Halo = ()) -> Shape:
 
 
 def read_windows(
-    array: ReadableArray, wanted: Sequence[Box], cell: Shape, chunks: Shape
+    array: ReadableArray, wanted: Sequence[Box], cell: Shape, chunks: Shape, ahead: int = 0
 ) -> Iterator[Window]:
     """Yield overlapping boxes of an array in turn, without reading any pixel twice.
 
     The array is read in a grid of cells. Each is kept for as long as a later box needs it. In the
     plane, one ends with the chunks under the first box, so that little is read before its turn.
+    Other threads read so many cells `ahead`.
     """
     ends = (
         round_up(span.stop, n) for box in wanted[:1] for span, n in zip(box, chunks, strict=True)
@@ -124,15 +128,17 @@ def read_windows(
         pending.setdefault(index, []).append(part)
     cache: dict[Index, Window] = {}
 
-    following = dict(itertools.pairwise(pending))  # In the order in which the cells are read.
+    in_turn = list(map(boxes.bounding_box, pending.values()))
 
-    def read(index: Index) -> Window:
-        if index in following:
-            expect(array, boxes.bounding_box(pending[following[index]]))
-        return Window.read(array, boxes.bounding_box(pending[index]))
+    def read(number: int) -> Window:
+        for following in in_turn[number + 1 : number + 2]:
+            expect(array, following)
+        return Window.read(array, in_turn[number])
+
+    cells = map_ahead(read, range(len(in_turn)), ahead)
 
     def take(index: Index, part: Box) -> np.ndarray:
-        window = cache.pop(index, None) or read(index)
+        window = cache.pop(index, None) or next(cells)
         del pending[index][0]
         if pending[index]:
             cache[index] = _shrunk(window, boxes.bounding_box(pending[index]))

@@ -2,16 +2,17 @@
 
 import contextlib
 import functools
+import inspect
 import itertools
 import math
 import pickle
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 from facetflow import events
@@ -28,6 +29,7 @@ from facetflow.tiling.executors import (
     Result,
     Threads,
     run_task,
+    stop_if_asked,
 )
 from facetflow.version import __version__
 
@@ -37,6 +39,9 @@ if TYPE_CHECKING:
 
 LEAST_EXPECTED_WORKERS = 8  # An adaptive cluster grows only while tasks wait.
 ATTEMPTS_TO_ASK = 10
+COUNT_SECONDS = 0.2  # The workers are counted no more often than this,
+LOOK_SECONDS = 1.0  # and at least so often while tasks run.
+SECONDS_WITHOUT_WORKERS, SECONDS_BETWEEN_NOTICES = 5, 600
 METADATA = "facetflow"  # The key under which a scheduler holds what tasks have in common.
 MOST_RESENT_BYTES = 2**14  # What tasks have in common is sent only once if it is larger.
 REPORTS_PER_SECOND = 50  # Of progress, from all of a large cluster. They pass the scheduler.
@@ -71,15 +76,46 @@ class Cluster:
 
     def __init__(self, client: "Client") -> None:
         self.client = self.dask_scheduler = client
+        self._threads, self._counted = 0, -math.inf
+        self._had_workers = time.monotonic()  # Or when their absence was last announced.
+
+    @property
+    def threads(self) -> int:
+        """Those of all workers, which may be none."""
+        if time.monotonic() - self._counted > COUNT_SECONDS:
+            with _scheduler_errors(OSError):
+                self._threads = sum(self.client.nthreads().values())
+            self._counted = time.monotonic()
+        return self._threads
 
     @property
     def workers(self) -> int:
-        with _scheduler_errors():
-            return max(1, sum(self.client.nthreads().values()))
+        return max(1, self.threads)
 
     @property
     def expected_workers(self) -> int:
         return round_up(LEAST_EXPECTED_WORKERS, self.workers)
+
+    @contextlib.contextmanager
+    def keeping_a_worker(self) -> Iterator[None]:
+        """Keep an adaptive cluster from giving its last worker back, while no task is running."""
+
+        def hold() -> None:  # A local function is sent whole, so it runs where facetflow is absent.
+            import time
+
+            from distributed import get_worker, secede
+
+            worker = get_worker()
+            task = worker.state.tasks[worker.get_current_task()]
+            secede()
+            while task.state in ("executing", "long-running") and "clos" not in worker.status.name:
+                time.sleep(0.2)
+
+        future = self.client.submit(hold, key=f"facetflow_hold-{uuid.uuid4().hex}")
+        try:
+            yield
+        finally:
+            future.release()
 
     def ask_workers(self, question: Callable[..., Result]) -> dict[str, Result]:
         """Call a function on every worker that is there, and return at least one answer.
@@ -87,10 +123,11 @@ class Cluster:
         A worker that is lost meanwhile is left out. The function may take `dask_worker`.
         """
         for _ in range(ATTEMPTS_TO_ASK):
+            self._counted = -math.inf
             with _scheduler_errors():
-                if not self.client.nthreads():
+                if not self.threads:
                     self._wait_for_a_worker()
-                answers = self.client.run(question, on_error="return")
+                answers = self.client.run(_in_a_thread(question), on_error="return")
             for failure in answers.values():
                 if isinstance(failure, BaseException) and not isinstance(failure, OSError):
                     raise failure
@@ -104,11 +141,11 @@ class Cluster:
 
     def _wait_for_a_worker(self) -> None:
         """An adaptive cluster starts a worker only for a task that waits."""
-        from distributed import KilledWorker
-
         events.emit(events.Notice("Waiting for the cluster's first worker"))
-        with contextlib.suppress(KilledWorker):
-            self.client.submit(int, pure=False).result()
+        waiting = self.client.submit(int, pure=False)
+        while not (self.threads or waiting.done()):
+            stop_if_asked()
+            time.sleep(COUNT_SECONDS)
 
     def map(
         self,
@@ -116,16 +153,44 @@ class Cluster:
         items: Iterable[Item],
         on_pixels: PixelCounter = events.ignore,
     ) -> Iterator[Result]:
+        """Items are taken only as there is room, so their source may cut them for the cluster."""
         submitted, queue = _Submitted(self.client, task), iter(items)
         with _scheduler_errors(), contextlib.closing(submitted):
             while True:
                 submitted.workers = self.expected_workers
-                room = IN_FLIGHT * submitted.workers - len(submitted)
+                room = max(IN_FLIGHT * self.workers, LEAST_EXPECTED_WORKERS) - len(submitted)
                 for item in itertools.islice(queue, max(0, room)):
                     submitted.add(item)
                 if not submitted:
                     return
                 yield from (outcome.deliver() for outcome in submitted.wait(on_pixels))
+                stop_if_asked()
+                self._announce_if_empty()
+
+    def _announce_if_empty(self) -> None:
+        if self.threads:
+            self._had_workers = time.monotonic()
+        elif time.monotonic() - self._had_workers > SECONDS_WITHOUT_WORKERS:
+            events.emit(
+                events.Notice("The cluster has no workers; the job goes on once it has one")
+            )
+            self._had_workers = time.monotonic() + SECONDS_BETWEEN_NOTICES
+
+
+def _in_a_thread(question: Callable[..., Result]) -> Callable[["Worker"], Awaitable[Result]]:
+    """Keep a question, and the imports that it needs, out of the worker's event loop."""
+    from distributed.protocol.pickle import dumps
+
+    content, takes_worker = dumps(question), "dask_worker" in inspect.signature(question).parameters
+
+    async def ask(dask_worker: "Worker") -> Result:
+        import asyncio
+        import pickle
+
+        arguments = [dask_worker] if takes_worker else []
+        return await asyncio.to_thread(lambda: pickle.loads(content)(*arguments))
+
+    return ask
 
 
 def _this_worker(dask_worker: "Worker") -> Process:
@@ -133,12 +198,12 @@ def _this_worker(dask_worker: "Worker") -> Process:
 
 
 @contextlib.contextmanager
-def _scheduler_errors() -> Iterator[None]:
+def _scheduler_errors(*others: type[Exception]) -> Iterator[None]:
     from distributed.comm import CommClosedError
 
     try:
         yield
-    except (CancelledError, CommClosedError) as error:
+    except (CancelledError, CommClosedError, *others) as error:
         raise JobError("the scheduler is gone; the same command finishes the job") from error
 
 
@@ -185,12 +250,17 @@ class _Submitted(Generic[Result]):
         return b""
 
     def wait(self, on_pixels: PixelCounter) -> Iterator[Outcome[Result]]:
-        """Wait until at least one task has ended, and pass on the pixel counts meanwhile."""
+        """Wait for a task to end, but not long, and pass on the pixel counts meanwhile."""
         from distributed import KilledWorker
 
         ended: list[DaskFuture] = []
-        while not (ended and self._inbox.empty()):
-            if isinstance(message := self._inbox.get(), int):
+        deadline = time.monotonic() + LOOK_SECONDS
+        while not (ended and self._inbox.empty()) and (left := deadline - time.monotonic()) > 0:
+            try:
+                message = self._inbox.get(timeout=left)
+            except Empty:
+                break
+            if isinstance(message, int):
                 self._progress += 1
                 on_pixels(message)
             else:
@@ -231,7 +301,8 @@ def _name_of(task: Callable[..., object]) -> str:
     if isinstance(task, partial):
         return "".join(map(_name_of, filter(callable, (task.func, *task.args[:1]))))
     of_pass = getattr(getattr(task, "__self__", None), "name", "")
-    return of_pass + getattr(task, "__name__", type(task).__name__)
+    own = getattr(task, "__name__", type(task).__name__)
+    return f"BatchTask{of_pass.title()}{own.title()}" if of_pass else own
 
 
 class _RemoteTask:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -84,6 +84,7 @@ class ImageContext:
     chunks: Shape = ()  # The pieces in which the pixels are decoded, if they are.
     # The planes that will be computed, if not all. Cells and samples are of these by default.
     planes: Box | None = None
+    reads_ahead: int = 0  # How many cells a task may read before their turn, from a server.
 
     def stored(self, needed: Iterable[Box]) -> "ImageContext":
         """Return a context in which tasks can read these boxes and the rasters, again and again."""
@@ -138,6 +139,7 @@ class ImageContext:
             around = {boxes.corner_of(s := slabs.around(p, leading)): s for p in planes or ()}
             groups = slabs.all_of(leading) if planes is None else iter(around.values())
         arrays = [self.pixels, *(self.rasters[name] for name in rasters)]
+        sampling = replace(sampling, reads_ahead=self.reads_ahead)
         estimate = sampling.estimate_slab if slabs else sampling.estimate
         task = functools.partial(estimate, arrays, self.occupancy, statistic)
         return {k: v for found in self.executor.map(task, groups) for k, v in found.items()}

@@ -1,5 +1,6 @@
 """What runs tasks, and the executors of this process. `cluster` has that of a Dask scheduler."""
 
+import contextlib
 import contextvars
 import itertools
 import threading
@@ -18,6 +19,22 @@ Result = TypeVar("Result")
 PixelCounter: TypeAlias = Callable[[int], None]
 IN_FLIGHT = 2  # Tasks that are submitted at once, per worker.
 _counter: contextvars.ContextVar[PixelCounter] = contextvars.ContextVar("counter")
+_stop_checks = contextvars.ContextVar[tuple[Callable[[], object], ...]]("stop_checks", default=())
+
+
+@contextlib.contextmanager
+def stopping_on(check: Callable[[], object]) -> Iterator[None]:
+    """Have executors call a function between tiles, and while they wait. It may raise an error."""
+    token = _stop_checks.set((*_stop_checks.get(), check))
+    try:
+        yield
+    finally:
+        _stop_checks.reset(token)
+
+
+def stop_if_asked() -> None:
+    for check in _stop_checks.get():
+        check()
 
 
 def report_pixels(count: int) -> None:
@@ -117,6 +134,7 @@ class Threads:
 
         def count_or_cancel(pixels: int) -> None:
             on_pixels(pixels)
+            stop_if_asked()
             if cancelled.is_set():
                 raise CancelledError
 

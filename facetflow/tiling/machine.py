@@ -13,13 +13,10 @@ from pathlib import Path
 import psutil
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-MEMORY_LIMITS = (
-    "memory/memory.limit_in_bytes",  # These two are of cgroups version 1.
-    "memory/memory.soft_limit_in_bytes",
-    "memory.max",
-    "memory.high",
-    "memory.low",
-)
+# Each with its controller in version 1 of cgroups, which is "" for version 2.
+MEMORY_LIMITS = (("memory", "memory.limit_in_bytes"), ("", "memory.max"), ("", "memory.high"))
+# In a container these may be all that is set. Further down they only protect memory.
+ROOT_LIMITS = ("memory/memory.soft_limit_in_bytes", "memory.low")
 
 
 def usable_cores() -> int:
@@ -31,7 +28,9 @@ def usable_cores() -> int:
 
 def usable_memory() -> int:
     """Return the bytes of the machine, or of the lowest limit that is set for the process."""
-    limits = [each for name in MEMORY_LIMITS for each in _positive_numbers(CGROUPS / name)]
+    files = [group / name for kind, name in MEMORY_LIMITS for group in _cgroups(kind)]
+    files += [CGROUPS / name for name in ROOT_LIMITS]
+    limits = [each for file in files for each in _positive_numbers(file)]
     if sys.platform != "win32":
         import resource
 
@@ -41,15 +40,24 @@ def usable_memory() -> int:
 
 def _core_quotas() -> Iterator[int]:
     """Yield the quotas of cgroups of version 1 and 2, each a time to run in every period."""
-    places = [
-        (CGROUPS / name / "cpu.cfs_quota_us", CGROUPS / name / "cpu.cfs_period_us")
-        for name in ("cpuacct,cpu", "cpu,cpuacct")
-    ]
-    found = [_positive_numbers(quota) + _positive_numbers(period) for quota, period in places]
-    with contextlib.suppress(OSError, ValueError):
-        own_group = MEMBERSHIP.read_text().strip().rpartition(":")[2].lstrip("/")
-        found.append(_positive_numbers(CGROUPS / own_group / "cpu.max"))
+    found = [_positive_numbers(group / "cpu.max") for group in _cgroups("")]
+    for group in (
+        each for kind in ("cpuacct,cpu", "cpu,cpuacct", "cpu") for each in _cgroups(kind)
+    ):
+        names = "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        found.append([each for name in names for each in _positive_numbers(group / name)])
     yield from (math.ceil(each[0] / each[1]) for each in found if len(each) == 2)
+
+
+def _cgroups(controller: str) -> list[Path]:
+    """Return the folder of the process's cgroup and those above it. Their limits all apply."""
+    own = Path()
+    with contextlib.suppress(OSError, ValueError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, names, path = line.split(":", 2)
+            if set(controller.split(",")) <= set(names.split(",")):
+                own = Path(path.lstrip("/"))
+    return [CGROUPS / controller / each for each in (own, *own.parents)]
 
 
 def _positive_numbers(path: Path) -> list[int]:

@@ -89,9 +89,10 @@ class Cells:
         return int(total)
 
 
-def batched(items: Iterable[Item], size: int = 16) -> Iterator[list[Item]]:
+def batched(items: Iterable[Item], size: int | Callable[[], int] = 16) -> Iterator[list[Item]]:
+    """A function is asked for the size of each batch, as workers may have joined since the last."""
     queue = iter(items)
-    while batch := list(itertools.islice(queue, size)):
+    while batch := list(itertools.islice(queue, size() if callable(size) else size)):
         yield batch
 
 
@@ -125,22 +126,29 @@ class Pass(ABC, Generic[Result]):
     ) -> Iterator[Done[Result]]:
         """Yield each cell, kept or computed, in any order. `advance` replaces its own progress."""
         is_open = np.ones(cells.is_chosen.shape, bool)
-        size, is_silent = self.batch_size(executor, cells), advance or not len(cells)
+        is_silent = advance or not len(cells)
         stage = contextlib.nullcontext(advance) if is_silent else None
         with stage or events.track(self.name, cells.pixels) as count:
-            recorded = batched(cells.only(self.recorded(is_open.shape)), size)
+            recorded = self.batches(executor, cells.only(self.recorded(is_open.shape)))
             for done in self.keep(executor, recorded, count or events.ignore):
                 is_open[done.cell] = False
                 yield done
-            yield from self.do(executor, batched(cells.only(is_open), size), count or events.ignore)
+            remaining = self.batches(executor, cells.only(is_open))
+            yield from self.do(executor, remaining, count or events.ignore)
 
     def batch_count(self, workers: int) -> int:
         """Return how many batches to aim for. The workers of a large cluster get fewer each."""
         return max(workers, self.batches_per_worker * min(workers, MANY_WORKERS))
 
-    def batch_size(self, executor: Executor, cells: Cells) -> int:
-        share = boxes.ceil_div(len(cells), self.batch_count(executor.expected_workers))
-        return max(1, min(MOST_CELLS, self.most_pixels // math.prod(cells.size), share))
+    def batches(self, executor: Executor, cells: Cells) -> Iterator[list[Work]]:
+        """Cut each batch when it is needed, for the workers that there are by then."""
+        count, most = len(cells), min(MOST_CELLS, self.most_pixels // math.prod(cells.size))
+
+        def size() -> int:
+            share = boxes.ceil_div(count, self.batch_count(executor.expected_workers))
+            return max(1, min(most, share))
+
+        return batched(cells, size)
 
     def recorded(self, counts: Shape) -> BoolArray:
         """Mark the cells of a grid that have a record, whether or not it still matches."""

@@ -6,7 +6,7 @@ them have held data. So the data in a mosaic that is mostly empty is found.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling import scattered_order
+from facetflow.tiling.read_ahead import map_ahead
 
 CELL, PATCH = 512, 64  # Their sides, in pixels.
 CELLS = 16  # How many cells with data a plane's sample is taken from.
@@ -33,6 +34,7 @@ class Sampling:
 
     patches: int = 32
     skip_constant: bool = False
+    reads_ahead: int = field(default=0, kw_only=True)  # In cells.
 
     def estimate(
         self,
@@ -85,7 +87,7 @@ class Sampling:
     ) -> Iterator[list[FloatArray]]:
         skip_absent = self.skip_constant or occupancy.absent_is_missing
         cells = _scattered_cells(planes, arrays[0].shape, occupancy if skip_absent else Occupancy())
-        return _read_cells(arrays, cells)
+        return _read_cells(arrays, cells, self.reads_ahead)
 
     def _patches_with_data(self, *planes: FloatArray) -> list[Box]:
         """Return a cell's patches that hold data, in scattered order but the sparse ones last."""
@@ -205,12 +207,13 @@ def _order_of_few_cells(box: Box, occupancy: Occupancy) -> Iterator[Index] | Non
 
 
 def _read_cells(
-    arrays: Sequence[ReadableArray], cells: Iterator[Box]
+    arrays: Sequence[ReadableArray], cells: Iterator[Box], ahead: int
 ) -> Iterator[list[FloatArray]]:
     """Yield each cell of all the arrays. Those of a Dask image are computed several at a time."""
     image, *others = arrays
     if not is_dask_array(image):
-        yield from ([each[cell] for each in arrays] for cell in cells)
+        for some in (itertools.islice(cells, CELLS), cells):  # The first is often enough.
+            yield from map_ahead(lambda cell: [each[cell] for each in arrays], some, ahead)
         return
     import dask
 

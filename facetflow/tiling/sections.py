@@ -23,13 +23,15 @@ class CellReader:
     chunks: Shape  # Empty if a box costs no more than its own pixels.
     cell: Shape
     halo: int
+    reads_ahead: int = 0
 
     def windows(self, cells: Sequence[Index]) -> Iterator[Window]:
         shape, whole = self.pixels.shape, boxes.whole(self.pixels.shape)
         wanted = [boxes.widen(boxes.cell_at(c, self.cell, shape), self.halo, whole) for c in cells]
         if not self.chunks or len(wanted) == 1:
             return (Window.read(self.pixels, box) for box in wanted)
-        return read_windows(self.pixels, wanted, read_size(self.cell, self.chunks), self.chunks)
+        size = read_size(self.cell, self.chunks)
+        return read_windows(self.pixels, wanted, size, self.chunks, self.reads_ahead)
 
     def best_section(self, is_chosen: BoolArray, most_cells: int, least_sections: int) -> Shape:
         """Double a section again and again, each time along the axis that saves most decoding."""

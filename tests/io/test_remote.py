@@ -92,10 +92,10 @@ def test_a_tiff_is_uploaded_whole_or_not_at_all(name, moto, scheduler, monkeypat
     source, url = write_tiff(tmp_path / "in.tif", image), f"s3://bucket/tiffs/{name}"
     files, read = s3fs.S3FileSystem(**moto[1], use_listings_cache=False), assembly._read
 
-    def fail_at_the_end(level, places):
-        if places["file"][0] == 3 and level.files[3].parent.name.startswith("0-"):
+    def fail_at_the_end(file, places):
+        if file.name == "3" and file.parent.name.startswith("0-"):
             raise OSError("lost")
-        return read(level, places)
+        return read(file, places)
 
     monkeypatch.setattr(large_files, "LEAST_PART", 5 * 2**20)
     with pytest.MonkeyPatch.context() as patch:

@@ -5,7 +5,6 @@ import functools
 import posixpath
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from facetflow.errors import JobError
@@ -14,8 +13,8 @@ from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import TIFF_ENDINGS, OpenFile
 from facetflow.io.formats.tiff import map_header
 from facetflow.io.formats.tiff.map_header import MapHeader
-from facetflow.io.inventory import REQUESTS_AT_ONCE
 from facetflow.io.locations import Location
+from facetflow.tiling.read_ahead import map_ahead
 
 
 def open_tiles(folder: Location, names: Sequence[str], open_file: OpenFile) -> dict[str, Tile]:
@@ -46,10 +45,7 @@ def _headers(folder: Location, names: Sequence[str]) -> list[MapHeader | None]:
                 return file.with_retries(functools.partial(map_header.look_at, file))
         return None
 
-    if not folder.scheme:
-        return list(map(look_at, names))
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(look_at, names))
+    return list(map_ahead(look_at, names, 2 * folder.requests_at_once))
 
 
 def _stems(path: str) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """Read a folder or a glob as one image: a mosaic of tiles, or a stack of slices."""
 
 import functools
-import glob
+import itertools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError, SourceNotFoundError
+from facetflow.io import globs
 from facetflow.io.formats import mosaic, slice_names, slices, tile_names
 from facetflow.io.formats.alike_tiles import open_tiles
 from facetflow.io.formats.mosaic_tiles import Tile
@@ -17,6 +19,7 @@ from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster.grid.grid import Grid
+from facetflow.tiling.read_ahead import map_ahead
 
 FindSource = Callable[[Location, ReadOptions], Source]
 
@@ -71,14 +74,16 @@ def _list(location: Location) -> tuple[Location, TileNames]:
     if location.exists():
         names = location.children()
         grids = [f"{name}/{ESRI_HEADER}" for name in names if "." not in name]
-        return location, tile_names.among(names + [g for g in grids if (location / g).is_there()])
+        are_there = map_ahead(lambda g: (location / g).is_there(), grids, location.requests_at_once)
+        return location, tile_names.among([*names, *itertools.compress(grids, are_there)])
     # The folders that exist are names, whatever letters they hold. Only the rest is a pattern.
-    root = next(each for each in location.path.parents if each.is_dir())
-    pattern = str(location.path.relative_to(root))
-    found = (root / each for each in glob.glob(pattern, root_dir=root, recursive=True))  # noqa: PTH207
+    root = location.parent
+    while root != root.parent and not root.exists():
+        root = root.parent
+    pattern = location.url.removeprefix(root.url).replace(os.sep, "/").strip("/")
     names = [
-        each.relative_to(root).as_posix()
-        for each in found
-        if each.is_file() or each.suffix == ".zarr" or (each / ESRI_HEADER).is_file()
+        name
+        for name, is_file in globs.matches(root, pattern)
+        if is_file or name.endswith(".zarr") or (root / name / ESRI_HEADER).is_there()
     ]
-    return Location(str(root)), tile_names.among(names, were_asked_for=True)
+    return root, tile_names.among(names, were_asked_for=True)

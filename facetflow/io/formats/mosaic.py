@@ -25,8 +25,10 @@ from facetflow.raster.grid.geotransform import GeoTransform
 from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING
 from facetflow.raster.units import metres_in
+from facetflow.tiling.read_ahead import map_ahead
 
 CHUNK = 128  # Nominal: a tile's own chunks do not lie on a grid of the mosaic.
+FILES_AT_ONCE = 4  # Of a server, for one box.
 WORST_ALIGNMENT = 0.25  # In pixels, however the coordinates were rounded.
 
 
@@ -92,9 +94,13 @@ class _MosaicArray:
     def __getitem__(self, box: Box) -> np.ndarray:
         window = Window(box, np.full(boxes.shape_of(box), np.nan, self.dtype))
         tiles, index = self.tiles.value
-        for number in index.meeting(box[-2:]):
+
+        def read(number: int) -> tuple[Box, FloatArray]:
             part = boxes.intersect(tiles[number].box, box[-2:])
-            values = tiles[number].read(box[:-2], part)
+            return part, tiles[number].read(box[:-2], part)
+
+        at_once = min(tiles[0].pixels.location.requests_at_once, FILES_AT_ONCE)
+        for part, values in map_ahead(read, index.meeting(box[-2:]), at_once):
             np.copyto(window[(*box[:-2], *part)], values, where=~np.isnan(values))
         return window.values
 

@@ -24,7 +24,7 @@ from facetflow.io.store import large_files, manifest, targets
 from facetflow.io.store.layout import Layout, image_names
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.result import WriteRequest, job_digest
-from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, ResultStatus
+from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, WARNINGS_ATTRIBUTE, ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
 from facetflow.tiling.executors import Executor
@@ -68,6 +68,7 @@ class SingleFileStore(ZarrStore):
             return
         if not (status := ResultStatus.from_attributes(self.attributes(self.target), self.target)):
             raise targets.not_a_result(self.target)
+        self.holds_result = True
         self.looks_finished = self._admit(self.target, status) or self.request.supersedes(status)
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
@@ -81,8 +82,9 @@ class SingleFileStore(ZarrStore):
 
     def _finished_attributes(self, attrs: Attributes) -> Attributes:
         """Return a dataset's attributes as the file is to have them."""
-        kept = {name: value for name, value in attrs.items() if name != manifest.ATTRIBUTE}
-        return kept | ResultStatus(self.request.job, finished=True).attributes()
+        outdated = manifest.ATTRIBUTE, WARNINGS_ATTRIBUTE
+        kept = {name: value for name, value in attrs.items() if name not in outdated}
+        return kept | self.finished_status.attributes()
 
     def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         folder, lease = self._encoded_folder(written), self.folder.lease
@@ -93,7 +95,7 @@ class SingleFileStore(ZarrStore):
         }
         try:
             main, sidecars = self._convert(arrays, encode)
-            with large_files.replacing(self.target, main, main.size, lease):
+            with large_files.replacing(self.target, main, lease, executor):
                 for ending, content in sidecars.items():
                     sidecar = self.target.beside(f"{self.target.name}{ending}")
                     if content is None:

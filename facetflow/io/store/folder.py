@@ -12,6 +12,7 @@ from facetflow.io.store import manifest
 from facetflow.io.store.lease import LEASE_FILE, Lease
 from facetflow.io.store.manifest import ArrayChecksums, Manifest
 from facetflow.io.store.removal import remove_folder
+from facetflow.io.store.report import REPORT_FILE
 from facetflow.io.store.status import NO_JOB, ROOT_FILES, ResultStatus
 from facetflow.io.store.targets import COMMAND_FILE, WORK_FOLDER
 from facetflow.io.zarr_array import ZarrArray
@@ -86,9 +87,10 @@ class ResultFolder:
         self.empty_work(keep)
 
     def empty_work(self, keep: str = "", prefix: str = "") -> None:
-        """Delete what starts so in the work folder, but for the lease and `keep`."""
+        """Delete what starts so in the work folder, but for the lease, the report and `keep`."""
         for name in sorted(self.work.children(), key=lambda name: name == COMMAND_FILE):
-            if name.startswith(prefix) and not name.startswith(LEASE_FILE) and name != keep:
+            is_kept = name.startswith(LEASE_FILE) or name in (keep, REPORT_FILE)
+            if name.startswith(prefix) and not is_kept:
                 remove_folder(self.work / name, self.lease, self.executor)
 
     def replace_by_new(self, executor: Executor, keeps_others: bool = False) -> None:

@@ -8,13 +8,14 @@ watched for `EXPIRY_SECONDS`, so no two clocks are ever compared.
 import contextlib
 import errno
 import json
+import math
 import os
 import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
 import psutil
@@ -24,12 +25,20 @@ from facetflow.errors import JobError, TargetExistsError
 from facetflow.io import local_files
 from facetflow.io.checksums import Content
 from facetflow.io.locations import Location
+from facetflow.raster.arrays import JsonObject
 
 LEASE_FILE = "lease"
 RENEW_SECONDS, EXPIRY_SECONDS = 3, 30  # Other versions may renew only every 10 s.
+# On a server, a check of the lease holds for so long. Whoever takes one over first waits as long.
+TRUST_SECONDS = 2.0
 POLL_SECONDS = 0.5
 READ_ATTEMPTS = 3
 _given_up: set[str] = set()  # This process's leases whose files it could not remove.
+_checked: dict[str, float] = {}  # When this process last asked for each lease, and found it.
+
+
+class LostLeaseError(JobError):
+    """Another job, or `cancel`, has taken the target."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +51,12 @@ class _Holder:
     born: float = 0.0  # When the process started, which tells it from a later one with its number.
     renewed: float = 0.0  # It matters only that this changes.
     pid_namespace: str | None = None  # Containers can share a host name, but not their processes.
+    report: JsonObject | None = field(default=None, compare=False)  # What its job is doing.
 
     @classmethod
-    def this_process(cls, token: str) -> "_Holder":
+    def this_process(cls, token: str, report: JsonObject | None = None) -> "_Holder":
         me, host = psutil.Process(), socket.gethostname()
-        return cls(token, host, me.pid, me.create_time(), time.time(), _pid_namespace())
+        return cls(token, host, me.pid, me.create_time(), time.time(), _pid_namespace(), report)
 
     @classmethod
     def read(cls, file: Location) -> "_Holder | None":
@@ -95,7 +105,7 @@ class Lease:
 
     On a mounted file system, files are moved into place from a folder of the lease's own, which the
     next holder takes away. So even a process that was suspended just after a check changes nothing.
-    Elsewhere there is only the check, made before each request.
+    Elsewhere there is only the check, made at most `TRUST_SECONDS` before each request.
     """
 
     file: Location
@@ -108,12 +118,19 @@ class Lease:
 
     def check(self) -> None:
         """Raise an error in a task that has outlived its job, or does not see the same target."""
-        holder = _Holder.read(self.file)
+        asked, holder = time.monotonic(), _Holder.read(self.file)
         if holder is None or holder.token != self.token:
+            _checked.pop(self.token, None)
             raise self._lost()
+        if self.file.requests_at_once:
+            _checked[self.token] = asked
+
+    def _check_unless_trusted(self) -> None:
+        if time.monotonic() - _checked.get(self.token, -math.inf) >= TRUST_SECONDS:
+            self.check()
 
     def _lost(self) -> JobError:
-        return JobError(
+        return LostLeaseError(
             f"this job no longer holds {self.target}, or cannot see it from {socket.gethostname()}"
         )
 
@@ -123,7 +140,10 @@ class Lease:
     def write(
         self, file: Location, content: Content, *, durable: bool = False, read_back: bool = True
     ) -> None:
-        """Write a file whole or not at all. If `durable`, wait until it is on the disk."""
+        """Write a file whole or not at all. If `durable`, wait until it is on the disk.
+
+        On a server other than an object store, only a `durable` file is never seen half written.
+        """
 
         def write_and_read_back() -> None:
             with self._fence():
@@ -131,22 +151,26 @@ class Lease:
             if read_back and not local_files.holds(file.path, content):
                 raise OSError(errno.EIO, "the file does not hold what was written", file.url)
 
-        self.check()
+        self.check() if durable else self._check_unless_trusted()
         if self._is_fenced(file):
             file.with_retries(write_and_read_back)
             return
-        file.write(content := bytes(content))
-        if (
-            read_back
-            and content
-            and file.tail(len(end := content[-local_files.END_BYTES :])) != end
-        ):
+        is_renamed = durable and file.can_rename
+        new = self.file.parent / f"{uuid.uuid4().hex}.partial" if is_renamed else file
+        is_proven = new.write(content := bytes(content))
+        if is_renamed:
+            new.rename(file)
+        if read_back and not is_proven and not _ends_like(file, content):
             raise JobError(f"{file} does not hold what was written; run the job again")
+
+    def renew(self, report: JsonObject | None) -> None:
+        self.check()
+        self.write(self.file, _Holder.this_process(self.token, report).as_json(), read_back=False)
 
     def remove(self, location: Location) -> None:
         """Remove a file, or a folder with all in it, if it is there."""
         if not self._is_fenced(location):
-            self.check()
+            self._check_unless_trusted()
             location.remove()
         elif os.path.lexists(location.path):
             self.check()
@@ -179,7 +203,7 @@ class Lease:
 
     def _revoke_others(self) -> None:
         """Make this lease's folder, and take away those of earlier holders."""
-        self._folder.mkdir()
+        self._folder.mkdir(exist_ok=True)
         self.check()
         for name in self.file.parent.children():
             if name.startswith(f"{LEASE_FILE}-") and name != self._folder.name:
@@ -189,55 +213,141 @@ class Lease:
         """Give the lease up. If that fails, it lapses."""
         _given_up.add(self.token)
         with contextlib.suppress(OSError):
+            self.check()
             self.remove(self.file)
             _given_up.discard(self.token)
+        _checked.pop(self.token, None)
         if not self.file.scheme:
             with contextlib.suppress(OSError):
                 local_files.remove(self._folder)
 
 
+def _ends_like(file: Location, content: bytes) -> bool:
+    start = max(len(content) - local_files.END_BYTES, 0)
+    try:
+        return not content or file.read_range(start, local_files.END_BYTES + 1) == content[start:]
+    except FileNotFoundError:
+        return False
+
+
 @contextlib.contextmanager
-def hold(folder: Location, target: Location) -> Iterator[Lease]:
-    """Take the lease in a folder, renew it in a thread, and give it up at the end."""
-    lease, ended = acquire(folder, target), threading.Event()
+def renewing(
+    lease: Lease, report: Callable[[], JsonObject | None], on_loss: Callable[[], object]
+) -> Iterator[Lease]:
+    """Renew a lease in a thread, with the job's latest report, and give it up at the end."""
+    ended = threading.Event()
 
     def renew() -> None:
         while not ended.wait(RENEW_SECONDS):
             with contextlib.suppress(OSError):  # The tasks will meet the same error, and raise it.
-                lease.write(lease.file, _Holder.this_process(lease.token).as_json())
+                try:
+                    lease.renew(report())
+                except LostLeaseError:
+                    on_loss()
 
-    renewing = threading.Thread(target=renew, daemon=True)
-    renewing.start()
+    thread = threading.Thread(target=renew, daemon=True)
+    thread.start()
     try:
         yield lease
     finally:
         ended.set()
-        renewing.join()
+        thread.join()
         lease.release()
 
 
-def acquire(folder: Location, target: Location) -> Lease:
-    """Take the lease in a folder, or raise an error if its holder is alive."""
+def acquire(
+    folder: Location, target: Location, report: JsonObject | None = None, by_force: bool = False
+) -> Lease:
+    """Take the lease in a folder. Unless `by_force`, raise an error if its holder is alive."""
     file, busy = folder / LEASE_FILE, f"another job is writing {target}"
-    if (holder := _Holder.read(file)) and _is_alive(holder, file):
+    if (holder := _Holder.read(file)) and not by_force and _is_alive(holder, file):
         raise TargetExistsError(f"{busy} (process {holder.pid} on {holder.host}); let it end")
-    file.remove()
     lease = Lease(file, uuid.uuid4().hex, target)
     try:
-        file.write(_Holder.this_process(lease.token).as_json(), exclusive=True)
-    except FileExistsError:
-        # A request that was repeated after a timeout finds its own first attempt.
-        if not ((holder := _Holder.read(file)) and holder.token == lease.token):
-            raise TargetExistsError(f"{busy}; let it end") from None
-    try:
-        if file.scheme:
-            lease.check()
-        else:
-            lease._revoke_others()
+        if by_force:
+            _seize(lease, report)
+        elif not _create(lease, report, lapsed=holder):
+            raise TargetExistsError(f"{busy}; let it end")
     except BaseException:
         lease.release()
         raise
     return lease
+
+
+def _create(lease: Lease, report: JsonObject | None, lapsed: _Holder | None) -> bool:
+    """Write a lease in the place of any that has lapsed. Return False if another job was faster."""
+    file, content = lease.file, _Holder.this_process(lease.token, report).as_json()
+    earlier_work = file.parent.children()
+    if LEASE_FILE in earlier_work:
+        if _Holder.read(file) not in (lapsed, None):
+            return False
+        file.remove()
+    is_exclusive = True
+    try:
+        file.write(content, exclusive=True)
+        is_exclusive = not file.requests_at_once or _has_conditional_writes(file, content)
+    except FileExistsError:
+        pass  # A request that was repeated after a timeout finds its own first attempt.
+    except (JobError, NotImplementedError):  # The store may refuse the condition, as B2 does.
+        if not file.exists():
+            file.write(content)
+        is_exclusive = False
+    # The tasks of an earlier job may still trust their lease, and a rival's write may be under way.
+    return _settle(lease, waits=bool(earlier_work) or not is_exclusive)
+
+
+def _has_conditional_writes(file: Location, content: bytes) -> bool:
+    """Some stores ignore the condition. Drivers without an event loop look first, then write."""
+    if file.files.async_impl:
+        try:
+            file.write(content, exclusive=True)
+        except FileExistsError:
+            return True
+    return False
+
+
+def _seize(lease: Lease, report: JsonObject | None) -> None:
+    """Take a lease from its holder, whose renewal may be under way."""
+    for _ in range(READ_ATTEMPTS):
+        lease.file.write(_Holder.this_process(lease.token, report).as_json())
+        if _settle(lease, waits=True):
+            return
+    raise lease._lost()
+
+
+def _settle(lease: Lease, waits: bool) -> bool:
+    """Shut earlier holders out, and return whether the lease that was just written still stands."""
+    try:
+        if not lease.file.scheme:
+            lease._revoke_others()
+        elif waits and lease.file.requests_at_once:
+            time.sleep(TRUST_SECONDS)
+        lease.check()
+    except LostLeaseError:
+        return False
+    return True
+
+
+def report_in(folder: Location) -> JsonObject | None:
+    return holder.report if (holder := _Holder.read(folder / LEASE_FILE)) else None
+
+
+def look_at(folder: Location) -> tuple[bool, JsonObject | None]:
+    """Return whether a job holds the lease in a folder, and its report; None if there is no lease.
+
+    To answer soon, this believes another host's clock if that shows a recent renewal.
+    """
+    if not (holder := _Holder.read(file := folder / LEASE_FILE)):
+        return False, None
+    if holder.is_on_this_host:
+        return holder.job_is_running(), holder.report or {}
+    if abs(time.time() - holder.renewed) < 3 * RENEW_SECONDS:
+        return True, holder.report or {}
+    if not (
+        now := _watch(holder, file, 2 * RENEW_SECONDS if holder.report else EXPIRY_SECONDS / 2)
+    ):
+        return False, None
+    return now != holder, now.report or {}
 
 
 def _is_alive(holder: _Holder, file: Location) -> bool:
@@ -245,7 +355,12 @@ def _is_alive(holder: _Holder, file: Location) -> bool:
         return holder.job_is_running()
     message = f"Waiting up to {EXPIRY_SECONDS} s to see if the job on {holder.host} is still alive"
     events.emit(events.Notice(message))
-    deadline = time.monotonic() + EXPIRY_SECONDS
+    return _watch(holder, file, EXPIRY_SECONDS) not in (holder, None)
+
+
+def _watch(holder: _Holder, file: Location, seconds: float) -> _Holder | None:
+    """Return the holder, as soon as the file changes."""
+    deadline = time.monotonic() + seconds
     while (now := _Holder.read(file)) == holder and time.monotonic() < deadline:
         time.sleep(POLL_SECONDS)
-    return now not in (holder, None)
+    return now

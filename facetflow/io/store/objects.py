@@ -35,7 +35,7 @@ def write_object(
             if not file.scheme:
                 local_files.start_flush(file.path)
 
-    write_behind(store)
+    write_behind(store, 0 if content is None else content.nbytes, file.requests_at_once)
     return written
 
 

@@ -19,9 +19,10 @@ from facetflow import events
 from facetflow.errors import InputError, JobError, TargetExistsError
 from facetflow.io import checksums
 from facetflow.io.locations import Location
-from facetflow.io.store import damage, lease, manifest, targets
+from facetflow.io.store import damage, manifest, targets, uploads
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.folder import REPLACEMENT, ResultFolder
+from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import Layout
 from facetflow.io.store.manifest import ArrayChecksums, Manifest
 from facetflow.io.store.removal import MANY_FILES
@@ -71,6 +72,7 @@ class ResultStore(ABC):
     holds_plates: ClassVar[bool] = False
     has_own_order: ClassVar[bool] = False  # Whether it overrides `dimension_order`.
     folder: ResultFolder  # Set while the store is locked.
+    holds_result: bool  # Whether the target has a finished result, of any job.
     status: ResultStatus | None  # Of what the Zarr group held when it was locked.
     resumable: bool  # Whether that is tiles of this job.
     looks_finished: bool  # Whether the target is marked as this job's finished result.
@@ -80,6 +82,7 @@ class ResultStore(ABC):
         self.location = self.working_location(target)
         self.has_manifest = not targets.holds_only_zarr_keys(self.location)
         self._work = self.location / WORK_FOLDER if self.has_manifest else temporary_folder()
+        self.journal = Journal()  # That of its job, once it is locked.
         self._files: dict[str, bytes] = {}  # The `metadata_files`.
         self._manifest_path = ""
         self._is_open = False  # Whether the result has been begun, and not yet finished.
@@ -157,7 +160,8 @@ class ResultStore(ABC):
         self.status = status = targets.status_of(self.location)
         self.resumable = self._admit(self.location, status)
         is_ours = self.resumable or self.request.supersedes(status)
-        self.looks_finished = bool(status and status.finished) and is_ours
+        self.holds_result = bool(status and status.finished)
+        self.looks_finished = self.holds_result and is_ours
 
     def _admit(self, place: Location, status: ResultStatus | None) -> bool:
         """Return whether the job goes on with a result. If not, raise unless it may replace it."""
@@ -173,14 +177,18 @@ class ResultStore(ABC):
         return False
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, journal: Journal | None = None) -> Iterator[None]:
         """Keep other jobs away. If nothing gets written, the folders made for it are removed."""
+        self.journal = journal = journal or Journal()
+        if not journal.is_holding:
+            journal.report = replace(journal.report, replaces=self.holds_result)
         local = () if self.location.scheme else (self.location.path, *self.location.path.parents)
         made = [each for each in local if each == self.location.path or not each.exists()]
         try:
-            with lease.hold(self._work, self.location) as held:
+            with journal.holding(self._work, self.location) as held:
                 self.folder = ResultFolder(self.location, self._work, held)
                 self._check()  # Another job may have come and gone.
+                uploads.abort_unfinished(self.target, self.location)
                 _finish_replacement(self)
                 yield
         finally:
@@ -221,6 +229,9 @@ class ResultStore(ABC):
                 n: c for n, c in listed.entries() if n.rpartition("/")[0] in arrays and n in files
             }
             self.resumable = all(checksums.checksum(files[n]) == c for n, c in recorded.items())
+        self.journal.has_begun = True
+        if self.resumable or self.damage:  # The tiles that are kept give their warnings no more.
+            self.journal.add_warnings(self._earlier_warnings())
         if not self.resumable:
             # A repair leaves what the user has added to the folder.
             is_repair = request.repair and self.location == self.target
@@ -240,6 +251,15 @@ class ResultStore(ABC):
             folder.write_root(files, ResultStatus(request.job), self._manifest_path)
         return listed if self.resumable else None
 
+    def _earlier_warnings(self) -> Sequence[str]:
+        if self.damage:
+            return ResultStatus.warnings_in(self.attributes(self.target))
+        return self.journal.earlier_warnings
+
+    @property
+    def finished_status(self) -> ResultStatus:
+        return ResultStatus(self.request.job, True, self.journal.warnings_of_result)
+
     def recovered_tiles(self, arrays: Mapping[str, ZarrArray]) -> Iterator[tuple[Index, Arrays]]:
         """Yield the intact tiles of a result that is being repaired, if they lie elsewhere."""
         return iter(())
@@ -254,9 +274,8 @@ class ResultStore(ABC):
 
     def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
         """Write the manifest and then the status, each only once all before it is on the disk."""
-        finished = ResultStatus(self.request.job, finished=True)
         self.folder.write_manifest(self._manifest_path, self._files, written.values())
-        self.folder.write_root(self._files, finished, self._manifest_path)
+        self.folder.write_root(self._files, self.finished_status, self._manifest_path)
 
     def clean_up(self) -> None:
         """Remove what only served to resume the job."""
@@ -279,10 +298,12 @@ def keeping_until_replaced(store: ResultStore, executor: Executor) -> Iterator[R
     new.target, new.location, new._work = place, place, place / WORK_FOLDER
     try:
         with new.locked():
+            new.journal = store.journal
             yield new
     except BaseException:
         with contextlib.suppress(OSError):
             folder.lease.remove(place)
+            store.journal.has_begun = False
         raise
     try:
         folder.replace_by_new(executor, keeps_others=store.request.repair)

@@ -1,7 +1,7 @@
 """An array in scratch storage, from which no damaged or lost chunk is ever read as zeros."""
 
 import socket
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, replace
 
 import numcodecs
@@ -14,6 +14,7 @@ from facetflow.io.object_set import ObjectSet
 from facetflow.io.store.lease import Lease
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.tiling.read_ahead import map_ahead
 
 COMPRESSOR = numcodecs.Blosc("lz4")
 
@@ -39,19 +40,27 @@ class ScratchArray:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         values = np.empty(boxes.shape_of(box), self.dtype)
-        for part in boxes.split(box, self.chunks):
+
+        def read(part: Box) -> None:
             chunk = self._read(boxes.cell_index(part, self.chunks))
             values[boxes.relative_to(part, box)] = chunk[boxes.within_cell(part, self.chunks)]
+
+        self._for_each_part(box, read)
         return values
 
     def __setitem__(self, box: Box, block: np.ndarray) -> None:
-        for part in boxes.split(box, self.chunks):
+        def write(part: Box) -> None:
             index, chunk = boxes.cell_index(part, self.chunks), block[boxes.relative_to(part, box)]
             if part != self._box(index):
                 values, chunk = chunk, np.require(self._read(index), requirements="W")
                 chunk[boxes.within_cell(part, self.chunks)] = values
             content = COMPRESSOR.encode(np.ascontiguousarray(chunk, self.dtype))
             self.lease.write(self._file(index), content + self._checksum(index, content))
+
+        self._for_each_part(box, write)
+
+    def _for_each_part(self, box: Box, action: Callable[[Box], None]) -> None:
+        list(map_ahead(action, boxes.split(box, self.chunks), self.location.requests_at_once))
 
     def _box(self, index: Index) -> Box:
         return boxes.cell_at(index, self.chunks, self.shape)

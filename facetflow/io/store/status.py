@@ -1,6 +1,7 @@
 """The attributes that mark a store as a facetflow result, and say whether it is finished."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from facetflow.errors import InputError
@@ -10,6 +11,7 @@ from facetflow.raster.arrays import Attributes
 FORMAT_ATTRIBUTE, FORMAT = "facetflow_format", 3
 READABLE_FORMATS = ("1", "2", "3")  # As text, which is how a GeoTIFF holds them.
 JOB_ATTRIBUTE, FINISHED_ATTRIBUTE = "facetflow_job", "facetflow_finished"
+WARNINGS_ATTRIBUTE = "facetflow_warnings"  # A list in JSON; absent if there were none.
 NO_JOB = ""  # The job of a store that is being emptied or set up; any job may take it over.
 ROOT_FILES = (".zmetadata", ".zgroup", "zarr.json", ".zattrs")  # The metadata of a Zarr group.
 # The keys under which the attributes lie in those of these files that hold any.
@@ -24,6 +26,7 @@ _ATTRIBUTE_PATHS = {
 class ResultStatus:
     job: str  # A digest of the sources and the settings.
     finished: bool = False
+    warnings: Sequence[str] = ()  # That its job gave. Only for writing.
 
     @classmethod
     def from_attributes(cls, attrs: Attributes, location: Location) -> "ResultStatus | None":
@@ -35,10 +38,18 @@ class ResultStatus:
             raise InputError(f"{location} has result format {version}; upgrade facetflow to use it")
         return cls(attrs.get(JOB_ATTRIBUTE, NO_JOB), attrs.get(FINISHED_ATTRIBUTE) in (1, "1"))
 
+    @staticmethod
+    def warnings_in(attrs: Attributes) -> list[str]:
+        try:
+            return list(map(str, json.loads(attrs.get(WARNINGS_ATTRIBUTE, "[]"))))
+        except (ValueError, TypeError):
+            return []
+
     def attributes(self) -> dict[str, str | int]:
         # Flat values, so that xarray can write the dataset on to NetCDF.
-        finished = int(self.finished)
-        return {FORMAT_ATTRIBUTE: FORMAT, JOB_ATTRIBUTE: self.job, FINISHED_ATTRIBUTE: finished}
+        attrs: dict[str, str | int] = {FORMAT_ATTRIBUTE: FORMAT, JOB_ATTRIBUTE: self.job}
+        attrs[FINISHED_ATTRIBUTE] = int(self.finished)
+        return attrs | ({WARNINGS_ATTRIBUTE: json.dumps(self.warnings)} if self.warnings else {})
 
     def added_to(self, name: str, content: bytes, extra: Attributes | None = None) -> bytes:
         """Return the content of one of the `ROOT_FILES`, with this status among its attributes.
@@ -50,6 +61,7 @@ class ResultStatus:
         document = attrs = json.loads(content)
         for key in _ATTRIBUTE_PATHS[name]:
             attrs = attrs.setdefault(key, {})
+        attrs.pop(WARNINGS_ATTRIBUTE, None)
         attrs.update(self.attributes(), **(extra or {}))
         for key in [key for key, value in (extra or {}).items() if value is None]:
             del attrs[key]

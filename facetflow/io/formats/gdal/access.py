@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import IO, TYPE_CHECKING, Literal, cast
 
-from facetflow.errors import InputError, JobError, import_optional, redact
+from facetflow.errors import InputError, import_optional, redact
 from facetflow.io.formats.gdal import s3
 from facetflow.io.locations import Location
 from facetflow.raster.boxes import Box
@@ -165,7 +165,7 @@ class _FileForGdal(io.BufferedReader):
         try:
             return b"" if self._failures else super().read(size)
         except Exception as error:  # Each file system has errors of its own.
-            self._failures.append(JobError(redact(f"cannot read {self._location} ({error})")))
+            self._failures.append(OSError(redact(f"cannot read {self._location} ({error})")))
             return b""
 
 

@@ -48,10 +48,14 @@ class OmeTiffStore(SingleFileStore):
         self._series = {str(name): Series.of(each) for name, each in images.items()}
         events.advise(dict.fromkeys(c for each in self._series.values() for c in each.caveats()))
         warn_of_lost_fields(next(iter(images.values())), "OME-TIFF")
-        attrs = self._finished_attributes(images.attrs)
+        self._attrs = images.attrs
+        self._tags()  # This refuses what XML cannot hold.
+
+    def _tags(self) -> Tags:
+        attrs = self._finished_attributes(self._attrs)
         description = document.write(list(self._series.values()), attrs)
         texts = {Tag.DESCRIPTION: description, Tag.SOFTWARE: document.CREATOR}
-        self._tags: Tags = {tag: Field.text(text) for tag, text in texts.items()}
+        return {tag: Field.text(text) for tag, text in texts.items()}
 
     def _convert(self, arrays: Mapping[str, ZarrArray], encode: EncodeImages) -> FileContents:
         images = [_image(series, arrays[name]) for name, series in self._series.items()]
@@ -62,7 +66,7 @@ class OmeTiffStore(SingleFileStore):
             for each, number in zip(pyramids, nodata, strict=True)
             if each.has_nodata_pixels
         )
-        return FileContents(structure.content(pyramids, nodata, self._tags), sidecars={})
+        return FileContents(structure.content(pyramids, nodata, self._tags()), sidecars={})
 
     def recovered_tiles(self, arrays: Mapping[str, ZarrArray]) -> Iterator[tuple[Index, Arrays]]:
         listed = index.read(self.target) if self.damage else ()

@@ -6,18 +6,18 @@ result was cut up. Tiles of size 0 are left out, or share one that lies ahead of
 
 import itertools
 import math
-from collections import deque
+import operator
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from facetflow import events
 from facetflow.io.checksums import crc
 from facetflow.io.formats.tiled_tiff.levels import EncodedLevel, check_tile
+from facetflow.io.locations import Location
+from facetflow.io.store.large_files import Piece
 
-READ_AHEAD = 4  # Requests, to hide an object store's delay.
 LONGEST_READ = 2**22  # In bytes, unless one tile is longer.
 
 
@@ -36,7 +36,7 @@ def placed(levels: Sequence[EncodedLevel], start: int) -> list[EncodedLevel]:
 
 @dataclass(frozen=True)
 class Content:
-    """The bytes of a file, which are read from the files of tiles as they are iterated over."""
+    """The bytes of a file: a header, and then what lies in the files of tiles."""
 
     header: bytes
     levels: Sequence[EncodedLevel]  # In the file's order.
@@ -46,24 +46,23 @@ class Content:
         sizes = (len(each.shared_tile) + int(each.places["size"].sum()) for each in self.levels)
         return len(self.header) + sum(sizes)
 
-    def __iter__(self) -> Iterator[bytes]:
-        yield self.header
-        yield from (each.shared_tile for each in self.levels if each.shared_tile)
-        stored = [each for each in self.levels if each.places["size"].any()]
-        total = sum(math.prod(level.shape) for level in stored)
-        pool, reading = ThreadPoolExecutor(READ_AHEAD), deque[tuple[Future[bytes], int]]()
-        requests = (
-            (pool.submit(_read, level, places), pixels)
-            for level in stored
-            for places, pixels in _runs(level)
-        )
-        with pool, events.track("joining tiles", total) as advance:
-            reading.extend(itertools.islice(requests, READ_AHEAD))
-            while reading:
-                request, pixels = reading.popleft()
-                yield request.result()
-                advance(pixels)
-                reading.extend(itertools.islice(requests, 1))
+    @property
+    def pixels(self) -> int:
+        return sum(math.prod(each.shape) for each in self.levels if each.places["size"].any())
+
+    def pieces(self) -> Iterator[Piece]:
+        head = b"".join([self.header, *(each.shared_tile for each in self.levels)])
+        for start in range(0, len(head), LONGEST_READ):
+            part = head[start : start + LONGEST_READ]
+            yield Piece(partial(bytes, part), len(part))
+        for level in (each for each in self.levels if each.places["size"].any()):
+            for places, pixels in _runs(level):
+                number, size = int(places["file"][0]), int(places["size"].sum())
+                if number in level.repeated:
+                    read = partial(operator.mul, level.repeated[number], len(places))
+                else:
+                    read = partial(_read, level.files[number], places)
+                yield Piece(read, size, pixels)
 
 
 def _runs(level: EncodedLevel) -> Iterator[tuple[np.ndarray, int]]:
@@ -77,10 +76,8 @@ def _runs(level: EncodedLevel) -> Iterator[tuple[np.ndarray, int]]:
         yield places[start:stop], share
 
 
-def _read(level: EncodedLevel, places: np.ndarray) -> bytes:
-    if (number := int(places["file"][0])) in level.repeated:
-        return level.repeated[number] * len(places)
-    file, start = level.files[number], int(places["offset"][0])
+def _read(file: Location, places: np.ndarray) -> bytes:
+    start = int(places["offset"][0])
     content = file.read_range(start, int(places["size"].sum()))
     for place in places:
         check_tile(

@@ -21,6 +21,7 @@ from facetflow.io.formats.zarr.hierarchy import (
 from facetflow.io.inventory import inventory_of_zarr
 from facetflow.io.locations import Location
 from facetflow.io.source import Source
+from facetflow.io.store.report import unfinished
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.io.zarr_stores import StoreView
@@ -75,8 +76,7 @@ def result_attributes(location: Location, group: zarr.Group) -> Attributes:
     """Return a group's attributes if it is a result, and warn if that is unfinished."""
     status = ResultStatus.from_attributes(group.attrs, location)
     if status and not status.finished:
-        message = f"{location} is unfinished; run the command that made it again to finish it"
-        warnings.warn(message, UnfinishedWarning, stacklevel=2)
+        warnings.warn(str(unfinished(location)), UnfinishedWarning, stacklevel=2)
     return dict(group.attrs) if status else {}
 
 
