@@ -20,6 +20,7 @@ SUITES = (
     "jobs",
     "cluster",
     "mosaics",
+    "servers",
     "earlier_solves",
 )
 

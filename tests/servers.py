@@ -9,6 +9,7 @@ import contextlib
 import http.client
 import itertools
 import re
+import socket
 import subprocess
 import sys
 import time
@@ -58,6 +59,46 @@ def paying_proxy(request, port):
     return proxy(request, port) if pays else (403, {}, b"")
 
 
+def watched(request, argument):
+    """Log each request, and delay it by the seconds in a file. Serve a folder, or a server's port."""
+    control, _, served = argument.partition(" ")
+    with Path(control, "requests").open("a") as log:
+        print(request.command, request.path, file=log)
+    with contextlib.suppress(FileNotFoundError):
+        time.sleep(float(Path(control, "delay").read_text()))
+    if served.isdecimal():
+        return proxy(request, served)
+    request.path = f"{request.path.partition('?')[0]}?signature={PASSWORD}"
+    return website(request, served)
+
+
+def requests_logged(control):
+    """Return the requests that `watched` has had since this was last called."""
+    lines = log.read_text().splitlines() if (log := Path(control, "requests")).exists() else []
+    log.write_text("")
+    return lines
+
+
+def limited_s3(request, argument):
+    """An S3 store that refuses or ignores conditions, and that has no ranges from the end."""
+    port, conditions = argument.split()
+    if request.headers.get("Range", "").startswith("bytes=-"):
+        return 501, {}, b"<Error><Code>NotImplemented</Code></Error>"
+    if request.command == "PUT" and "If-None-Match" in request.headers and conditions == "refuses":
+        return 501, {}, b"<Error><Code>NotImplemented</Code></Error>"
+    del request.headers["If-None-Match"]
+    return proxy(request, port)
+
+
+def expiring_proxy(request, argument):
+    """Refuse the keys that a file lists."""
+    port, file = argument.split(" ", 1)
+    key = re.search(r"Credential=([^/]*)", request.headers["Authorization"])[1]
+    if key in Path(file).read_text().split():
+        return 400, {}, b"<Error><Code>ExpiredToken</Code><Message>Expired</Message></Error>"
+    return proxy(request, port)
+
+
 def proxy(request, port):
     with contextlib.closing(http.client.HTTPConnection("127.0.0.1", int(port))) as connection:
         headers = {name: value for name, value in request.headers.items() if name != "Expect"}
@@ -77,11 +118,43 @@ def serve(answer, argument, failing_every):
             server.kill()
 
 
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
+
+
+@contextlib.contextmanager
+def listening(command, port, **settings):
+    """Run a server until the context ends, which begins once the server's port is open."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(list(map(str, command)), **quiet, **settings) as server:
+        try:
+            for _ in range(600):
+                assert server.poll() is None, f"{command[0]} ended"
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield server
+        finally:
+            server.kill()
+
+
+@contextlib.contextmanager
+def moto():
+    """Yield the port of an S3 server."""
+    port = free_port()
+    with listening([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port):
+        yield port
+
+
 def main(name, argument, failing_every):
     answer, count = globals()[name], itertools.count(1)
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"  # S3 clients wait for "100 Continue".
+        disable_nagle_algorithm = True
 
         def respond(self):
             self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
@@ -95,6 +168,7 @@ def main(name, argument, failing_every):
 
     for method in ("GET", "HEAD", "PUT", "POST", "DELETE"):
         setattr(Handler, f"do_{method}", Handler.respond)
+    ThreadingHTTPServer.request_queue_size = 128
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     print(server.server_port, flush=True)
     server.serve_forever()

@@ -130,7 +130,7 @@ def execute(
         progress.reporting(options.progress),
         cluster.connect(client, options.scheduler, options.workers) as executor,
     ):
-        carry_out(spec, executor, journal_for(spec))
+        carry_out(spec, executor)
     return cast(Location, spec.target)
 
 
@@ -138,8 +138,9 @@ def journal_for(spec: JobSpec, report: Report | None = None) -> Journal:
     return Journal([spec.location, cast(Location, spec.target)], report)
 
 
-def carry_out(spec: JobSpec, executor: Executor, journal: Journal) -> None:
+def carry_out(spec: JobSpec, executor: Executor, journal: Journal | None = None) -> None:
     """Resolve a spec, and write or finish its result."""
+    journal = journal or journal_for(spec)
     with events.observe(journal.note):
         if isinstance(source := spec.open(), Plate):
             PlateJob(spec, source, executor).write(_write, journal)

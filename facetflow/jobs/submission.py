@@ -48,9 +48,12 @@ def submit(
 
     Parameters
     ----------
-    pipeline, source, target, client, **options
-        As for `run`. Give a `client` or a `scheduler`. The cluster must outlive this process, and
-        its workers must reach the source and the target by the same paths or URLs.
+    pipeline, source, target
+        As for `run`. The workers must reach the source and the target by the same paths or URLs.
+    client : distributed.Client or cluster, optional
+        Where to run, unless `scheduler` is given. A cluster that this process made ends with it.
+    **options
+        As for `run`, but for `workers` and `progress`.
 
     Returns
     -------
@@ -59,7 +62,9 @@ def submit(
 
     Examples
     --------
-    >>> ff.submit("elevation", "dem.tif", "dem.zarr", scheduler="tcp://head:8786")  # doctest: +SKIP
+    >>> job = "elevation", "dem.tif", "dem.zarr"
+    >>> ff.submit(*job, scheduler="tcp://head:8786").state  # doctest: +SKIP
+    'running'
     """
     given = JobOptions.of(options)
     if (client is None) == (given.scheduler is None) or given.workers is not None:

@@ -3,10 +3,6 @@
 import contextlib
 import functools
 import shutil
-import socket
-import subprocess
-import sys
-import time
 
 import fsspec
 import numpy as np
@@ -41,23 +37,11 @@ def short_pauses(monkeypatch):
 
 @pytest.fixture(scope="module")
 def moto():
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        try:
-            for _ in range(600):
-                with socket.socket() as probe:
-                    if probe.connect_ex(("127.0.0.1", port)) == 0:
-                        break
-                time.sleep(0.1)
-            options = {"endpoint_url": f"http://127.0.0.1:{port}"}
-            s3fs.S3FileSystem(**options).mkdir("bucket")
-            ff.save(xr.DataArray(IMAGE), "s3://bucket/in.zarr", chunks=64, storage_options=options)
-            yield port, options
-        finally:
-            server.kill()
+    with servers.moto() as port:
+        options = {"endpoint_url": f"http://127.0.0.1:{port}"}
+        s3fs.S3FileSystem(**options).mkdir("bucket")
+        ff.save(xr.DataArray(IMAGE), "s3://bucket/in.zarr", chunks=64, storage_options=options)
+        yield port, options
 
 
 def assert_relaxed(result):
