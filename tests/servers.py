@@ -29,13 +29,14 @@ def website(request, folder):
         return 404, {}, b""
     if Path(folder, "silent").exists():
         time.sleep(3600)
-    content = Path(folder, name).read_bytes()
     if not (span := request.headers["Range"]):
-        return 200, {}, content
-    first, last = span.removeprefix("bytes=").split("-")
-    part = content[int(first) : int(last or len(content)) + 1] if first else content[-int(last) :]
-    start = int(first) if first else len(content) - len(part)
-    return 206, {"Content-Range": f"bytes {start}-{start + len(part) - 1}/{len(content)}"}, part
+        return 200, {}, Path(folder, name).read_bytes()
+    size, (first, last) = Path(folder, name).stat().st_size, span.removeprefix("bytes=").split("-")
+    start, stop = (int(first), int(last or size) + 1) if first else (max(size - int(last), 0), size)
+    with Path(folder, name).open("rb") as file:
+        file.seek(start)
+        part = file.read(stop - start)
+    return 206, {"Content-Range": f"bytes {start}-{start + len(part) - 1}/{size}"}, part
 
 
 def bucket_website(request, folder):
@@ -63,7 +64,7 @@ def watched(request, argument):
     """Log each request, and delay it by the seconds in a file. Serve a folder, or a server's port."""
     control, _, served = argument.partition(" ")
     with Path(control, "requests").open("a") as log:
-        print(request.command, request.path, file=log)
+        print(request.command, request.path, request.headers.get("Range", ""), file=log)
     with contextlib.suppress(FileNotFoundError):
         time.sleep(float(Path(control, "delay").read_text()))
     if served.isdecimal():

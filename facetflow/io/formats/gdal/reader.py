@@ -40,6 +40,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
     """Describe a raster. `size` is that of its file once unpacked, or 0 if that is not known."""
     if sidecar := sidecars.unread(file):
         raise InputError(f"{sidecar} cannot be used with {file}; unpack or download them first")
+    file = replace(file, may_have_sidecars=sidecars.may_exist(file))
     with contextlib.ExitStack() as opened:
         raster = opened.enter_context(file.open())
         _check_header(raster, file)

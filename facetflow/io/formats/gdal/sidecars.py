@@ -15,12 +15,30 @@ from facetflow.errors import InputError, JobError
 from facetflow.io.formats.gdal.access import GdalFile
 from facetflow.io.locations import Location
 from facetflow.raster.grid.geotransform import GeoTransform
+from facetflow.tiling.read_ahead import map_ahead
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
     from rasterio.crs import CRS
 
 LONGEST = 2**16  # In bytes.
+# The endings of all that GDAL takes a TIFF's values or place from: after its name, and its stem.
+OF_TIFF_NAME = ".aux.xml", ".aux", ".ovr", ".msk"
+OF_TIFF_STEM = ".aux", ".xml", ".rpb", ".rpc", "_rpc.txt", ".tfw", ".tifw", ".tiffw", ".wld", ".tab"
+
+
+def may_exist(file: GdalFile) -> bool:
+    """Ask a web server for a TIFF's sidecars at once. GDAL would make some fifty requests in turn.
+
+    The RPCs of Pléiades and ALOS, whose images begin with "IMG", have names that only GDAL knows.
+    """
+    location, (stem, ending) = file.location, posixpath.splitext(file.location.name)
+    is_plain = ending.lower() in (".tif", ".tiff") and not stem.upper().startswith("IMG")
+    if not (location.is_http and is_plain) or location.is_signed_link or file.archive:
+        return True
+    pairs = [(location.name, e) for e in OF_TIFF_NAME] + [(stem, e) for e in OF_TIFF_STEM]
+    places = [location.beside(start + e) for start, end in pairs for e in (end, end.upper())]
+    return any(map_ahead(Location.is_there, places, len(places)))
 
 
 def world_file(file: GdalFile) -> GeoTransform | None:
@@ -71,7 +89,7 @@ def has_own_mask(raster: "DatasetReader") -> bool:
 
 
 def _existing(raster: "DatasetReader", file: GdalFile, ending: str) -> Location | None:
-    if file.archive:
+    if file.archive or not file.may_have_sidecars:
         return None
     sidecar = file.location.beside(name := file.location.name + ending)
     is_listed = any(each.endswith(f"/{name}") for each in raster.files)
