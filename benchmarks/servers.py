@@ -17,7 +17,6 @@ from tests import servers
 
 SIDE, TILE, DELAY = 4096, 512, 0.06
 TILES = (SIDE // TILE) ** 2
-NEVER = 10**9
 
 
 def _delayed(
@@ -46,7 +45,7 @@ def measure() -> Iterator[Row]:
             target = f"{place}/out-{next(numbers)}.zarr"
             ff.run(step, source, target, workers=1, tile=TILE, progress=False, **options)
 
-        with servers.serve(servers.watched, f"{folder} {folder}", NEVER) as address:
+        with servers.serve(servers.watched, f"{folder} {folder}", servers.NEVER) as address:
             for kind, file in {"Zarr": "in.zarr", "GeoTIFF": "in.tif"}.items():
                 job = partial(run, "robust", f"http://{address}/{file}", folder)
                 yield from _delayed(f"HTTP {kind}", job, folder, at_most=1.15)
@@ -57,7 +56,7 @@ def measure() -> Iterator[Row]:
         holed = image[:1024, :1024].copy()
         holed[300:700, 300:700] = np.nan
         zarr.create_array(folder / "holed.zarr", data=holed, chunks=(TILE, TILE))
-        with servers.serve(servers.watched, f"{folder} {port}", NEVER) as address:
+        with servers.serve(servers.watched, f"{folder} {port}", servers.NEVER) as address:
             on_s3 = partial(run, storage_options={"endpoint_url": f"http://{address}"})
             job = partial(on_s3, "robust", "s3://bucket/in.zarr", "s3://bucket")
             yield from _delayed("S3 to S3", job, folder)

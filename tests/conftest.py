@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+import s3fs
 from distributed import Client
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +19,7 @@ from facetflow.cli import main
 from facetflow.operations import OPERATIONS
 from facetflow.operations.catalogue import fill
 from facetflow.outofcore import cells, hierarchy, separate
+from tests import servers
 
 # No test may find real credentials, or look for them on the network.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -124,6 +126,14 @@ def scheduler(tmp_path_factory):
     """The address of a real scheduler with two worker processes."""
     with dask_processes(tmp_path_factory.mktemp("cluster")) as (address, _):
         yield address
+
+
+@pytest.fixture(scope="session")
+def s3_port():
+    """The port of an S3 server that has the bucket "bucket"."""
+    with servers.moto() as port:
+        s3fs.S3FileSystem(endpoint_url=f"http://127.0.0.1:{port}").mkdir("bucket")
+        yield port
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 PASSWORD = "hunter2"
+NEVER = 10**9  # For `failing_every`.
 
 
 def website(request, folder):
@@ -61,7 +62,7 @@ def paying_proxy(request, port):
 
 
 def watched(request, argument):
-    """Log each request, and delay it by the seconds in a file. Serve a folder, or a server's port."""
+    """Log each request, and delay it by the seconds in a file. Serve a folder, or a port."""
     control, _, served = argument.partition(" ")
     with Path(control, "requests").open("a") as log:
         print(request.command, request.path, request.headers.get("Range", ""), file=log)

@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tests.support import finish, same, scene, start_python, write_tiff
 
 # Each with the parameters that facetflow passes to it, or gets when it overrides it.
 PRIVATE = {
+    "distributed:Worker.get_current_task": "",
     "xarray:Dataset.dump_to_store": "store",
     "xarray.backends:ZarrStore.open_group": "store mode consolidate_on_close zarr_format",
     "xarray.backends:ZarrStore.encode_variable": "variable name",
@@ -35,6 +37,14 @@ def test_a_private_part_is_where_it_was(name):
     assert set(PRIVATE[name].split()) <= set(
         inspect.signature(pkgutil.resolve_name(name)).parameters
     )
+
+
+def test_dask_keeps_the_state_of_tasks_where_it_did():
+    from distributed import scheduler, worker_state_machine
+
+    assert {"suspicious", "who_wants"} <= set(scheduler.TaskState.__slots__)
+    states = set(get_args(worker_state_machine.TaskStateState))
+    assert {"executing", "long-running", "cancelled"} <= states
 
 
 def test_a_wrapper_keeps_its_store_where_it_did():

@@ -323,9 +323,12 @@ class _RemoteTask:
         if self.version != __version__:
             raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
         worker, unreported, due = get_worker(), 0, time.monotonic() + self.interval
+        own = worker.state.tasks[worker.get_current_task()]
 
         def report(pixels: int) -> None:
             nonlocal unreported, due
+            if own.state == "cancelled":  # Whatever drives the job next may need this thread.
+                raise CancelledError
             unreported += pixels
             if unreported and time.monotonic() >= due:
                 worker.log_event(self.topic, unreported)

@@ -36,12 +36,11 @@ def short_pauses(monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def moto():
-    with servers.moto() as port:
-        options = {"endpoint_url": f"http://127.0.0.1:{port}"}
-        s3fs.S3FileSystem(**options).mkdir("bucket")
+def moto(s3_port):
+    options = {"endpoint_url": f"http://127.0.0.1:{s3_port}"}
+    if not s3fs.S3FileSystem(**options, use_listings_cache=False).exists("bucket/in.zarr"):
         ff.save(xr.DataArray(IMAGE), "s3://bucket/in.zarr", chunks=64, storage_options=options)
-        yield port, options
+    return s3_port, options
 
 
 def assert_relaxed(result):

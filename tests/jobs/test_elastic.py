@@ -26,7 +26,10 @@ LOOPBACK |= {"worker_dashboard_address": "127.0.0.1:0", "threads_per_worker": 1,
 @pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again(tmp_path):
     source, sizes = write_zarr(tmp_path / "in.zarr", image := scene((512, 512))), set()
-    with LocalCluster(0, processes=False, **LOOPBACK) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=0, processes=False, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
         cluster.adapt(minimum=0, maximum=3, interval="50ms", target_duration="100ms", wait_count=1)
         assert ff.plan("relax", source, client).tiles
         result = ff.run(
@@ -47,7 +50,7 @@ def restarting():
     """A cluster whose worker comes back when it dies, and which gives a task up at once."""
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(1, **LOOPBACK) as cluster,
+        LocalCluster(n_workers=1, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield Cluster(client)
@@ -79,6 +82,34 @@ def test_a_task_goes_on_while_it_makes_progress(restarting, tmp_path):
 def test_a_task_that_only_kills_workers_ends_the_job(restarting):
     with pytest.raises(ff.JobError, match="nothing got done"):
         list(restarting.map(os._exit, [1]))
+
+
+def test_a_task_that_is_given_up_frees_its_thread(restarting, tmp_path):
+    def endless(_):
+        try:
+            while True:
+                report_pixels(1)
+                time.sleep(0.05)
+        finally:
+            (tmp_path / "ended").touch()
+
+    with pytest.raises(ZeroDivisionError):
+        list(restarting.map(endless, [1], lambda _: 1 / 0))
+    assert restarting.client.submit((tmp_path / "ended").exists).result(timeout=60)
+
+
+@pytest.mark.slow
+def test_a_worker_that_joins_late_gets_its_share(tmp_path):
+    source, target = write_zarr(tmp_path / "in.zarr", scene((512, 512))), tmp_path / "out.zarr"
+
+    def add_a_worker(progress):
+        if progress.done and len(cluster.workers) == 1:
+            cluster.scale(2)
+            cluster.wait_for_workers(2)
+
+    with LocalCluster(n_workers=1, processes=False, **LOOPBACK) as cluster:
+        ff.run("robust", source, target, cluster, tile=16, progress=add_a_worker)
+        assert cluster.workers[1].state.executed_count >= 2
 
 
 def test_a_task_that_is_repeated_computes_only_what_is_left(tmp_path):

@@ -17,7 +17,7 @@ def limit(tmp_path, monkeypatch):
 
     def write(files):
         for name, text in files.items():
-            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
             (tmp_path / name).write_text(f"{text}\n")
 
     return write
@@ -48,6 +48,18 @@ def test_a_limit_of_memory(limit, name):
     limit({"memory.max": "max", "memory.low": 0})
     assert machine.usable_memory() > 2**28
     limit({name: 2**28})
+    assert machine.usable_memory() == 2**28
+
+
+@pytest.mark.parametrize(
+    ("membership", "name"),
+    [
+        ("0::/slurm/job/task", "slurm/job/memory.max"),
+        ("4:memory:/slurm/job/task\n0::/", "memory/slurm/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_batch_job_holds_for_its_tasks(limit, membership, name):
+    limit({"membership": membership, name: 2**28, name.replace("job", "other"): 2**20})
     assert machine.usable_memory() == 2**28
 
 
