@@ -1,5 +1,5 @@
 # A job for the Dask Kubernetes operator. Set the image, the bucket and the secret, which holds
-# AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. A job that is restarted resumes by itself.
+# AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Applied anew, a job that has failed resumes.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -7,10 +7,23 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      restartPolicy: Never  # The operator gives the workers back only once this pod has ended.
       containers:
         - name: job
           image: facetflow:0.3.0
+          # Wait for the scheduler, and resume a job that fails. One that is refused ends at once.
+          command:
+            - sh
+            - -c
+            - |
+              python -c "import os, distributed as d; d.Client(os.environ['DASK_SCHEDULER_ADDRESS'], timeout=600)" || exit
+              for attempt in 1 2 3 4 5; do
+                  "$@"
+                  status=$?
+                  [ $status = 1 ] || break
+              done
+              exit $status
+            - sh
           args:
             - facetflow
             - run

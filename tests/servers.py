@@ -82,12 +82,16 @@ def requests_logged(control):
 
 
 def limited_s3(request, argument):
-    """An S3 store that refuses or ignores conditions, and that has no ranges from the end."""
+    """An S3 store without ranges from the end, and with its own way to answer a condition."""
     port, conditions = argument.split()
     if request.headers.get("Range", "").startswith("bytes=-"):
         return 501, {}, b"<Error><Code>NotImplemented</Code></Error>"
     if request.command == "PUT" and "If-None-Match" in request.headers and conditions == "refuses":
         return 501, {}, b"<Error><Code>NotImplemented</Code></Error>"
+    if conditions == "is-terse":
+        status, headers, content = proxy(request, port)
+        terse = b"<Error><Code>PreconditionFailed</Code></Error>"
+        return (412, {}, terse) if status == 412 else (status, headers, content)
     del request.headers["If-None-Match"]
     return proxy(request, port)
 

@@ -10,6 +10,7 @@ from typing import IO, TypeAlias, cast
 
 import fsspec
 import zarr
+from fsspec.spec import AbstractBufferedFile
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, ObjectStore, StorePath, WrapperStore, ZipStore
@@ -79,6 +80,8 @@ class Location(Address):
         """Open the file for reading."""
         if self.scheme == "memory":  # It hands all threads one object, with one position.
             return io.BytesIO(self.files.cat_file(self.key))
+        if self.can_rename:  # The files of SFTP's driver do not behave as Python's do.
+            return AbstractBufferedFile(self.files, self.key, block_size=2**18)
         return self.files.open(self.key, "rb", block_size=2**18)
 
     def head(self, size: int) -> bytes:

@@ -66,7 +66,8 @@ class Pixels:
             except (InputError, JobError, MemoryError):
                 raise
             except Exception:
-                self.location.is_there()  # This waits for the server, and renews the connection.
+                if not self.location.is_http:
+                    self.location.is_there()  # This waits for the store, and renews credentials.
         return self.stored[box]
 
 

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from facetflow.io.addresses import Address
+from facetflow.io.retries import http_status
 from facetflow.raster.arrays import JsonObject
 from facetflow.tiling.read_ahead import map_ahead
 
@@ -52,7 +53,9 @@ def write(file: Address, content: bytes, mode: str = "overwrite") -> bool:
         answer = files.pipe_file(file.key, content, mode=mode)
     except FileExistsError:
         raise
-    except Exception:
+    except Exception as error:
+        if http_status(error) == 412:  # s3fs knows a failed condition only in Amazon's words.
+            raise FileExistsError(str(file)) from None
         if files.async_impl:
             raise
         # Unlike object stores, the other drivers may have real folders.
@@ -105,7 +108,7 @@ def _s3_pages(folder: Address, **request: object) -> Iterator[list[Listed]]:
 
 def remove_file(file: Address) -> None:
     with contextlib.suppress(FileNotFoundError, KeyError):
-        file.with_retries(lambda: file.files.rm_file(file.key))
+        file.with_retries(lambda: file.files.rm_file(file.files._strip_protocol(file.key)))
 
 
 def remove_folder(folder: Address) -> None:

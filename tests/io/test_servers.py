@@ -86,7 +86,9 @@ def openssh(folder):
         yield f"sftp://{getpass.getuser()}@127.0.0.1:{port}{folder}/data", options
 
 
-@pytest.fixture(scope="module", params=["refuses", "ignores", seaweedfs, azurite, openssh])
+@pytest.fixture(
+    scope="module", params=["refuses", "ignores", "is-terse", seaweedfs, azurite, openssh]
+)
 def store(request, tmp_path_factory):
     """The URL of an empty folder, and its storage options."""
     if isinstance(request.param, str):
@@ -116,7 +118,8 @@ def test_a_solve_to_a_cog_of_several_parts(store, tmp_path, monkeypatch):
     ff.run("fill", source, url := f"{store[0]}/cogs/out.tif", storage_options=store[1])
     ff.run("fill", source, tmp_path / "out.tif")
     assert (folder / "out.tif").read() == (tmp_path / "out.tif").read_bytes()
-    assert folder.children() == ["out.tif"]
+    # SeaweedFS lists an empty folder for a while.
+    assert list(folder.file_names() if folder.scheme == "s3" else folder.children()) == ["out.tif"]
     assert ff.verify(url, storage_options=store[1])
 
 

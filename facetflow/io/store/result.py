@@ -182,8 +182,8 @@ class ResultStore(ABC):
         self.journal = journal = journal or Journal()
         if not journal.is_holding:
             journal.report = replace(journal.report, replaces=self.holds_result)
-        local = () if self.location.scheme else (self.location.path, *self.location.path.parents)
-        made = [each for each in local if each == self.location.path or not each.exists()]
+        above = () if self.location.scheme else self.location.path.parents
+        made = [self._work, self.location, *(Location(str(f)) for f in above if not f.exists())]
         try:
             with journal.holding(self._work, self.location) as held:
                 self.folder = ResultFolder(self.location, self._work, held)
@@ -193,7 +193,7 @@ class ResultStore(ABC):
                 yield
         finally:
             # Until the result is finished, the work folder shows whose it is, whatever is damaged.
-            for folder in () if self._is_open else (self._work, *(Location(str(f)) for f in made)):
+            for folder in () if self._is_open else made:
                 folder.remove_if_empty()
 
     def is_intact(self, executor: Executor) -> bool:
