@@ -15,6 +15,7 @@ from facetflow.io.store.status import group_attributes
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
+from facetflow.tiling.read_ahead import map_ahead
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 
@@ -25,7 +26,8 @@ def is_zarr(location: Location) -> bool:
             return (location / name).read() is not None
         return False
 
-    return not location.is_signed_link and any(map(exists, METADATA_FILES))
+    ahead = len(METADATA_FILES) if location.requests_at_once > 1 else 0
+    return not location.is_signed_link and any(map_ahead(exists, METADATA_FILES, ahead))
 
 
 def dimension_names(array: zarr.Array) -> tuple[str, ...]:
