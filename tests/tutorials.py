@@ -19,9 +19,9 @@ PROLOGUE = """set -em
 trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT
 trap 'exit 143' TERM
 exits_with() { local expected=$1 status=0; shift; "$@" || status=$?; test $status = $expected; }
-interrupt_after_a_tile() {
+interrupt_under_way() {
     "$@" &
-    until compgen -G '*.zarr/.facetflow/done/*/*' >/dev/null; do kill -0 $!; sleep 0.1; done
+    until compgen -G '*.zarr/.facetflow/scratch-*/*/*/c/*/*' >/dev/null; do kill -0 $!; sleep 0.1; done
     kill -INT $!
     exits_with 130 wait $!
 }
@@ -37,7 +37,7 @@ def as_script(page):
     parts = [PROLOGUE]
     for language, text in blocks(page):
         if language == "sh":
-            text = re.sub(r"(?m)^(.*)# press Ctrl-C.*", r"interrupt_after_a_tile \1", text)
+            text = re.sub(r"(?m)^(.*)# press Ctrl-C.*", r"interrupt_under_way \1", text)
             parts.append(re.sub(r"(?m)^(.*)# exits with (\d+).*", r"exits_with \2 \1", text))
         elif language == "toml":
             name = re.match(r"# (\S+)", text)[1]

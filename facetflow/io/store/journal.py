@@ -144,7 +144,7 @@ class Journal:
             if self._places and (self.has_begun or self.report.submission or has_stored):
                 self.ended_by(error).write(held)
         if isinstance(error, LostLeaseError) and _was_cancelled(work):
-            raise JobError("the job was cancelled; the same command finishes it") from None
+            raise LostLeaseError("the job was cancelled; the same command finishes it") from None
 
 
 def _was_cancelled(work: Location) -> bool:
