@@ -21,7 +21,7 @@ trap 'exit 143' TERM
 exits_with() { local expected=$1 status=0; shift; "$@" || status=$?; test $status = $expected; }
 interrupt_under_way() {
     "$@" &
-    until compgen -G '*.zarr/.facetflow/scratch-*/*/*/c/*/*' >/dev/null; do kill -0 $!; sleep 0.1; done
+    until find . -path '*.facetflow/*/c/*' -type f | grep -q .; do kill -0 $!; sleep 0.1; done
     kill -INT $!
     exits_with 130 wait $!
 }
