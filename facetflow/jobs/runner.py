@@ -22,7 +22,6 @@ from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source import ReadOptions
 from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import image_names
-from facetflow.io.store.report import Report
 from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
 from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
@@ -134,13 +133,13 @@ def execute(
     return cast(Location, spec.target)
 
 
-def journal_for(spec: JobSpec, report: Report | None = None) -> Journal:
-    return Journal([spec.location, cast(Location, spec.target)], report)
+def places_of(spec: JobSpec) -> list[Location]:
+    return [spec.location, cast(Location, spec.target)]
 
 
 def carry_out(spec: JobSpec, executor: Executor, journal: Journal | None = None) -> None:
     """Resolve a spec, and write or finish its result."""
-    journal = journal or journal_for(spec)
+    journal = journal or Journal(places_of(spec))
     with events.observe(journal.note):
         if isinstance(source := spec.open(), Plate):
             PlateJob(spec, source, executor).write(_write, journal)

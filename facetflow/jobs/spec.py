@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TypeAlias
 from urllib.parse import urlsplit
 
-from facetflow.io import lazy_source, reading
+from facetflow.io import lazy_source, reading, urls
 from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError
 from facetflow.io.formats.zarr.writer import ZarrStore
+from facetflow.io.gdal_paths import without_gdal_prefixes
 from facetflow.io.locations import Location, Place
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.result import ResultStore
@@ -59,10 +60,15 @@ class JobSpec:
 
     def locate(self, path: str) -> Location:
         """Resolve the path of a raster option. Options for one web server never go to another."""
-        is_relative = not (":" in path or path.startswith("~"))
-        path = os.fspath(self.folder / path) if is_relative and path[0] != "/" else path
-        plain, source = Location.of(path), self.location
+        plain, source = Location.of(path := self._from_folder(path)), self.location
         is_web = plain.is_http or source.is_http
         if is_web and urlsplit(plain.url)[:2] != urlsplit(source.url)[:2]:
             return plain
         return Location.of(path, self.options.storage_options)
+
+    def _from_folder(self, path: str) -> str:
+        """A worker that drives a submitted job has a working directory of its own."""
+        if urls.is_chained(path := without_gdal_prefixes(path)):
+            outer, _, inner = path.partition("::")
+            return f"{outer}::{self._from_folder(inner)}"
+        return path if urls.is_url(path) else os.fspath(self.folder / Path(path).expanduser())

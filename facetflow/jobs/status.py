@@ -11,7 +11,7 @@ from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store import lease, uploads
 from facetflow.io.store.journal import CANCELLED
-from facetflow.io.store.report import Report, State
+from facetflow.io.store.report import REPORT_FILE, Report, State
 from facetflow.io.store.result import ResultStore
 from facetflow.io.store.status import ResultStatus
 from facetflow.io.store.targets import WORK_FOLDER, holds_only_zarr_keys
@@ -164,7 +164,8 @@ def status_of(target: Location, kind: type[ResultStore]) -> Status:
         return Status(str(target), "finished", None, 1.0, warnings=result.warnings_in(attrs))
     if report:
         return _described(target, _without_holder(report))
-    if result or ResultStatus.from_attributes(ZarrStore.attributes(group), group):
+    is_begun = result or ResultStatus.from_attributes(ZarrStore.attributes(group), group)
+    if is_begun or (group / WORK_FOLDER).is_there():
         return Status(str(target), "stopped", message=f"it is unfinished; {RESUMING}")
     if not target.exists():
         raise SourceNotFoundError(f"no job has written to {target}")
@@ -177,7 +178,10 @@ def _without_holder(report: Report) -> Report:
         return report
     age, report = abs(time.time() - report.written), replace(report, rate=None)
     if report.is_queued:
-        message = f"it was submitted {duration(age)} ago; if its cluster is gone, submit it again"
+        message = (
+            f"it was submitted {duration(age)} ago; if its cluster has workers, see their logs, "
+            "and if it is gone, submit it again"
+        )
         return replace(report, stage="waiting for a worker", message=message)
     if not report.submission:
         return replace(report, state="stopped", message=f"its process is gone; {RESUMING}")
@@ -201,7 +205,9 @@ def _described(target: Location, report: Report) -> Status:
     )
 
 
-def stop(target: Location, kind: type[ResultStore]) -> None:
+def stop(
+    target: Location, kind: type[ResultStore], state: State = "stopped", message: str = CANCELLED
+) -> None:
     """Take the lease from a job that runs or may yet run, and leave the report of its stop."""
     group = kind.working_location(target)
     if holds_only_zarr_keys(target):
@@ -210,14 +216,17 @@ def stop(target: Location, kind: type[ResultStore]) -> None:
         report = Report.last_in(work := group / WORK_FOLDER)
         if not (report.state == "running" if report else (work / lease.LEASE_FILE).exists()):
             return
-        report = replace(report or Report(), state="stopped", message=CANCELLED)
+        report = replace(report or Report(), state=state, message=message)
+        keeps_result = report.is_queued and report.replaces and state == "stopped"
         report = replace(report, submission="", is_queued=False)
         with contextlib.suppress(lease.LostLeaseError):
             held = lease.acquire(work, group, report.as_dict(), by_force=True)
             try:
-                report.write(held)
+                held.remove(work / REPORT_FILE) if keeps_result else report.write(held)
                 uploads.abort_unfinished(target, group)
             finally:
                 held.release()
+                work.remove_if_empty()
+                group.remove_if_empty()
             return
     raise JobError(f"the job for {target} does not let go; try again")

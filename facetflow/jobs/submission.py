@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import pickle
 import time
 import uuid
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 from facetflow import events
 from facetflow.errors import InputError, JobError, TargetExistsError, redact
 from facetflow.io.locations import Location, Place
-from facetflow.io.store.journal import WorkerClosingError
+from facetflow.io.store.journal import Journal, WorkerClosingError
 from facetflow.io.store.lease import LostLeaseError
 from facetflow.io.store.report import Report
 from facetflow.io.store.targets import WORK_FOLDER, holds_only_zarr_keys
@@ -26,6 +27,7 @@ from facetflow.jobs.status import Status, status_of, stop
 from facetflow.tiling import detached
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.executors import Process, Threads, stopping_on
+from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -93,9 +95,9 @@ class _WorkersToCome(Threads):
 
 def _hand_over(spec: JobSpec, client: Client) -> None:
     work, token, executor = _work_folder(spec), uuid.uuid4().hex, Cluster(client)
-    function, journal = _pickled(spec, token), runner.journal_for(spec)
+    function, journal = _pickled(spec, token), Journal(runner.places_of(spec))
     earlier = Report.read(work)
-    if earlier and earlier.submission and detached.is_detached(client, earlier.submission):
+    if earlier and earlier.is_queued and detached.is_detached(client, earlier.submission):
         raise TargetExistsError(
             f"this cluster has a job for {spec.target}; let it end, or cancel it"
         )
@@ -113,33 +115,52 @@ def _hand_over(spec: JobSpec, client: Client) -> None:
                 stop(cast(Location, spec.target), spec.format)
             raise
     if has_workers:
-        _wait_for_start(future, work)
+        _wait_for_start(future, spec)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A worker that cannot load the spec can still report that in the target."""
+
+    pickled_spec: bytes
+    version: str
+    work: Location
+    token: str
+
+    def spec(self) -> JobSpec:
+        if self.version != __version__:
+            raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
+        return cast(JobSpec, pickle.loads(self.pickled_spec))
 
 
 def _pickled(spec: JobSpec, token: str) -> bytes:
     import cloudpickle
 
     try:
-        return bytes(cloudpickle.dumps(functools.partial(_drive, spec, token)))
+        job = _Job(cloudpickle.dumps(spec), __version__, _work_folder(spec), token)
+        return pickle.dumps(functools.partial(_drive, job, runner.places_of(spec)))
     except Exception as error:  # A user's object may fail in any way.
         raise InputError(redact(f"the job cannot be sent to a cluster ({error})")) from None
 
 
-def _wait_for_start(future: Future, work: Location) -> None:
-    deadline = time.monotonic() + START_SECONDS
+def _wait_for_start(future: Future, spec: JobSpec) -> None:
+    work, deadline = _work_folder(spec), time.monotonic() + START_SECONDS
     while time.monotonic() < deadline and not future.done():
         if not ((report := Report.read(work)) and report.is_queued):
             return
         time.sleep(0.1)
     if future.status == "error":
-        raise JobError(f"the job failed as it began: {future.exception()}")
+        message = f"the job failed as it began: {future.exception()}"
+        with contextlib.suppress(OSError):
+            stop(cast(Location, spec.target), spec.format, "failed", message)
+        raise JobError(message)
 
 
-def _drive(spec: JobSpec, token: str) -> None:
+def _drive(job: _Job, places: list[Location]) -> None:
     """Run a submitted job on a worker. If that is lost, Dask calls this again on another."""
     from distributed import Reschedule
 
-    work, journal = _work_folder(spec), runner.journal_for(spec)
+    work, token, journal = job.work, job.token, Journal(places)
     try:
         submitted, last = Report.read(work), Report.last_in(work)
         if not (submitted and last and submitted.submission == token):
@@ -150,7 +171,7 @@ def _drive(spec: JobSpec, token: str) -> None:
             journal.report.write(held)
             _check_losses(journal.report)
             with _on_its_cluster() as executor:
-                runner.carry_out(spec, executor, journal)
+                runner.carry_out(job.spec(), executor, journal)
         work.remove_if_empty()
         work.parent.remove_if_empty()
     except WorkerClosingError:
@@ -158,7 +179,7 @@ def _drive(spec: JobSpec, token: str) -> None:
     except LostLeaseError:
         return
     except Exception as error:  # The worker logs it.
-        raise JobError(f"the job for {spec.target}: {journal.ended_by(error).message}") from None
+        raise JobError(f"the job for {places[-1]}: {journal.ended_by(error).message}") from None
 
 
 def _next_start(submitted: Report, last: Report) -> Report:
@@ -168,6 +189,7 @@ def _next_start(submitted: Report, last: Report) -> Report:
         warnings=last.warnings,
         replaces=submitted.replaces,
         submission=submitted.submission,
+        job=submitted.job,
         losses=[*submitted.losses, *reached],
     )
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from facetflow.errors import JobError
-from facetflow.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Future, Scheduler
@@ -32,7 +31,7 @@ def detach(client: "Client", pickled_function: bytes, name: str) -> "Future":
             task.suspicious = -allowance
         return bool(task) and len(task.who_wants or ()) > 1
 
-    future = client.submit(_Detached(pickled_function, __version__), key=key)
+    future = client.submit(_Detached(pickled_function), key=key)
     fire_and_forget(future)
     deadline = time.monotonic() + HAND_OVER_SECONDS
     while not (client.run_on_scheduler(is_kept) or future.done()):
@@ -56,14 +55,12 @@ def is_detached(client: "Client", name: str) -> bool:
 class _Detached:
     """A plain class, so that neither the scheduler nor a log looks into the function."""
 
-    def __init__(self, function: bytes, version: str) -> None:
-        self.function, self.version = function, version
+    def __init__(self, function: bytes) -> None:
+        self.function = function
 
     def __call__(self) -> None:
         from distributed import secede
 
-        if self.version != __version__:
-            raise JobError(f"a worker has facetflow {__version__}, and the job has {self.version}")
         secede()  # It may be on the cluster's only thread.
         pickle.loads(self.function)()
 

@@ -11,6 +11,7 @@ import pytest
 import facetflow as ff
 from facetflow.io.locations import Location
 from facetflow.io.store import lease
+from facetflow.io.store.journal import Journal
 from facetflow.io.store.lease import Lease
 from tests.recording import objects_written
 from tests.support import scene, snapshot, write_zarr
@@ -116,3 +117,29 @@ def test_a_lease_that_is_denied_for_a_moment_is_read_again(target, monkeypatch):
     denials += [PermissionError()] * 3
     with pytest.raises(PermissionError):
         held.check()
+
+
+def test_a_slow_renewal_does_not_undo_a_cancellation(monkeypatch):
+    target, write, landed = Location.of("memory://slow.zarr"), lease.Lease.write, threading.Event()
+
+    def cancel_meanwhile(self, file, content, **options):
+        if file.name != lease.LEASE_FILE or landed.is_set():
+            return write(self, file, content, **options)
+        ff.cancel(target.url)
+        file.write(content)
+        return landed.set()
+
+    monkeypatch.setattr(lease, "RENEW_SECONDS", 0.01)
+    monkeypatch.setattr(lease, "TRUST_SECONDS", 0)
+    monkeypatch.setattr(lease.Lease, "write", cancel_meanwhile)
+
+    def work(journal):
+        with journal.holding(target / ".facetflow", target):
+            landed.wait()
+            for _ in range(3000):
+                time.sleep(0.01)
+                journal.check()
+
+    with pytest.raises(ff.JobError, match="cancelled"):
+        work(Journal())
+    assert ff.status(target.url).state == "stopped"

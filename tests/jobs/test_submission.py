@@ -1,10 +1,12 @@
 """`submit`, `status` and `cancel`, with a real scheduler and worker processes."""
 
+import importlib
 import json
 import os
 import signal
 import sys
 import time
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -18,7 +20,7 @@ from facetflow.operations.declaration import Operation, Output
 from tests.conftest import dask_processes
 from tests.jobs.test_elastic import LOOPBACK
 from tests.ome_zarr import counts, write_plate
-from tests.support import finish, hills, same, scene, snapshot, start_python, write_zarr
+from tests.support import finish, hills, same, scene, snapshot, start_python, write_tiff, write_zarr
 
 IMAGE = scene((256, 128))
 TILE, HELD_ROW = 32, 128
@@ -115,7 +117,7 @@ def test_cancel_stops_the_workers_and_the_same_call_resumes(job, scheduler, tmp_
     found = until(target := job[2], under_way)
     assert found.pixels_per_second > 0
     assert found.seconds_left > 0
-    with pytest.raises(FileExistsError, match="has a job"):
+    with pytest.raises(FileExistsError, match="another job"):
         ff.submit(*job, scheduler=scheduler, tile=TILE)
     with pytest.raises(FileExistsError, match="another job"):
         ff.run(*job, tile=TILE)
@@ -197,6 +199,46 @@ def test_submit_refuses_before_it_hands_over(change, message, scheduler, tmp_pat
     with pytest.raises(ff.InputError, match=message):
         ff.submit(**given | change)
     assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize("where", ["m_12:00.tif", "zip://m.tif::masks.zip"])
+def test_a_relative_path_starts_where_the_job_was_submitted(
+    where, scheduler, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    write_tiff(tmp_path / "m_12:00.tif", (mask := IMAGE > 100).astype("u1"))
+    with zipfile.ZipFile("masks.zip", "w") as archive:
+        archive.write("m_12:00.tif", "m.tif")
+    source, steps = write_tiff(tmp_path / "in.tif", IMAGE), [{"op": "relax", "where": where}]
+    ff.submit(steps, source, "out.zarr", scheduler=scheduler)
+    assert ended("out.zarr").state == "finished"
+    same(ff.open("out.zarr"), ff.relax(IMAGE, where=mask)["image"])
+
+
+def test_a_job_that_a_worker_cannot_load_has_failed(job, scheduler, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def twice(plane): return 2 * plane")
+    monkeypatch.syspath_prepend(tmp_path)
+    twice = importlib.import_module("only_here").twice
+    ff.submit([ff.step(lambda plane: twice(plane), halo=0)], *job[1:], scheduler=scheduler)
+    found = ended(job[2])
+    assert (found.state, "only_here" in found.message) == ("failed", True)
+
+
+def test_a_job_in_the_queue_keeps_others_away_and_leaves_an_earlier_result(job):
+    with LocalCluster(n_workers=0, processes=False, **LOOPBACK) as cluster:
+        ff.submit(*job, cluster)
+        with pytest.raises(FileExistsError, match="another job was submitted"):
+            ff.run("relax", *job[1:])
+        ff.run(*job)
+        before = snapshot(job[2])
+        assert ff.submit("relax", *job[1:], cluster, overwrite=True).state == "running"
+        assert ff.cancel(job[2]).state == "finished"
+        assert snapshot(job[2]) == before
+
+
+def test_an_earlier_versions_job_in_a_solve_is_stopped(tmp_path):
+    (tmp_path / "out.zarr/.facetflow/scratch-0").mkdir(parents=True)
+    assert ff.status(tmp_path / "out.zarr").state == "stopped"
 
 
 def test_what_no_job_wrote_has_no_status(refusal, tmp_path):

@@ -30,7 +30,7 @@ class Journal:
     def __init__(self, places: Sequence[Location] = (), report: Report | None = None) -> None:
         self.report, self._places = report or Report(stage="starting"), places
         self.has_begun = False  # Whether the job has changed the result.
-        self.earlier_warnings: Sequence[str] = ()  # Of the job that was at the target before.
+        self.earlier: Report | None = None  # Of the job that was at the target before.
         self._lease: Lease | None = None
         self._is_lost = False
         self._last: events.Progress | None = None
@@ -91,6 +91,16 @@ class Journal:
         return replace(self.report, state="failed", message=self.without_secrets(message))
 
     @property
+    def earlier_warnings(self) -> Sequence[str]:
+        return self.earlier.warnings if self.earlier else ()
+
+    @property
+    def displaces_a_queued_job(self) -> bool:
+        """Whether a job with other settings was submitted for the target, and has not begun."""
+        earlier, own = self.earlier, self.report
+        return bool(earlier and earlier.is_queued and not own.submission and earlier.job != own.job)
+
+    @property
     def is_holding(self) -> bool:
         return self._lease is not None
 
@@ -105,11 +115,16 @@ class Journal:
         if self._lease:  # A submitted job has it from its start.
             yield self._lease
             return
-        if earlier := Report.last_in(work):
-            self.earlier_warnings = earlier.warnings
+        filed, token = Report.read(work), self.report.submission
+        self.earlier = Report.of(stored) if (stored := lease.report_in(work)) else filed
         held = lease.acquire(work, target, self.report.as_dict(), by_force)
+
+        def is_revoked() -> bool:
+            now = Report.read(work)
+            return now is not None and now != filed and not (token and now.submission == token)
+
         with (
-            lease.renewing(held, lambda: self.report.as_dict(), self._lose),
+            lease.renewing(held, lambda: self.report.as_dict(), is_revoked, self._lose),
             stopping_on(self.check),
         ):
             self._check_still_submitted(work)

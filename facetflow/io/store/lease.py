@@ -232,16 +232,26 @@ def _ends_like(file: Location, content: bytes) -> bool:
 
 @contextlib.contextmanager
 def renewing(
-    lease: Lease, report: Callable[[], JsonObject | None], on_loss: Callable[[], object]
+    lease: Lease,
+    report: Callable[[], JsonObject | None],
+    is_revoked: Callable[[], bool],
+    on_loss: Callable[[], object],
 ) -> Iterator[Lease]:
-    """Renew a lease in a thread, with the job's latest report, and give it up at the end."""
+    """Renew a lease in a thread, with the job's latest report, and give it up at the end.
+
+    A renewal that is slow may have undone a cancellation. `is_revoked` is then asked.
+    """
     ended = threading.Event()
 
     def renew() -> None:
         while not ended.wait(RENEW_SECONDS):
             with contextlib.suppress(OSError):  # The tasks will meet the same error, and raise it.
                 try:
+                    began = time.monotonic()
                     lease.renew(report())
+                    if time.monotonic() - began > TRUST_SECONDS and is_revoked():
+                        lease.release()
+                        on_loss()
                 except LostLeaseError:
                     on_loss()
 
@@ -332,7 +342,7 @@ def report_in(folder: Location) -> JsonObject | None:
     return holder.report if (holder := _Holder.read(folder / LEASE_FILE)) else None
 
 
-def look_at(folder: Location) -> tuple[bool, JsonObject | None]:
+def look_at(folder: Location, may_wait: bool = True) -> tuple[bool, JsonObject | None]:
     """Return whether a job holds the lease in a folder, and its report; None if there is no lease.
 
     To answer soon, this believes another host's clock if that shows a recent renewal.
@@ -341,8 +351,8 @@ def look_at(folder: Location) -> tuple[bool, JsonObject | None]:
         return False, None
     if holder.is_on_this_host:
         return holder.job_is_running(), holder.report or {}
-    if abs(time.time() - holder.renewed) < 3 * RENEW_SECONDS:
-        return True, holder.report or {}
+    if (age := abs(time.time() - holder.renewed)) < 3 * RENEW_SECONDS or not may_wait:
+        return age < EXPIRY_SECONDS, holder.report or {}
     if not (
         now := _watch(holder, file, 2 * RENEW_SECONDS if holder.report else EXPIRY_SECONDS / 2)
     ):

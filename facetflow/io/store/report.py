@@ -32,6 +32,7 @@ class Report:
     warnings: Sequence[str] = ()
     replaces: bool = False  # Whether the target held a finished result when the job began.
     submission: str = ""  # A submitted job goes on only while the report file has its token.
+    job: str = ""  # The digest of its settings and inputs.
     is_queued: bool = False  # Whether it was submitted, and no worker has begun it.
     losses: Sequence[str] = ()  # How far it was each time that it lost the worker that drove it.
     written: float = field(default_factory=time.time)
@@ -66,7 +67,7 @@ def is_running(group: Location) -> bool:
     """Return whether a job holds this Zarr group, or was submitted and waits for a worker."""
     if group.is_http or holds_only_zarr_keys(group):
         return False
-    is_held, in_lease = lease.look_at(work := group / WORK_FOLDER)
+    is_held, in_lease = lease.look_at(work := group / WORK_FOLDER, may_wait=False)
     return is_held or bool(in_lease is None and (report := Report.read(work)) and report.is_queued)
 
 

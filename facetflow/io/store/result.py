@@ -182,12 +182,17 @@ class ResultStore(ABC):
         self.journal = journal = journal or Journal()
         if not journal.is_holding:
             journal.report = replace(journal.report, replaces=self.holds_result)
+            journal.report = replace(journal.report, job=self.request.job)
         above = () if self.location.scheme else self.location.path.parents
         made = [self._work, self.location, *(Location(str(f)) for f in above if not f.exists())]
         try:
             with journal.holding(self._work, self.location) as held:
                 self.folder = ResultFolder(self.location, self._work, held)
                 self._check()  # Another job may have come and gone.
+                if journal.displaces_a_queued_job and not self.request.overwrite:
+                    raise TargetExistsError(
+                        f"another job was submitted for {self.target}; cancel it, or pass overwrite"
+                    )
                 uploads.abort_unfinished(self.target, self.location)
                 _finish_replacement(self)
                 yield
