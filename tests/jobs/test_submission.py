@@ -1,5 +1,6 @@
 """`submit`, `status` and `cancel`, with a real scheduler and worker processes."""
 
+import contextlib
 import importlib
 import json
 import os
@@ -219,7 +220,8 @@ def test_a_job_that_a_worker_cannot_load_has_failed(job, scheduler, tmp_path, mo
     (tmp_path / "only_here.py").write_text("def twice(plane): return 2 * plane")
     monkeypatch.syspath_prepend(tmp_path)
     twice = importlib.import_module("only_here").twice
-    ff.submit([ff.step(lambda plane: twice(plane), halo=0)], *job[1:], scheduler=scheduler)
+    with contextlib.suppress(ff.JobError):  # It raises the failure too, if that comes soon enough.
+        ff.submit([ff.step(lambda plane: twice(plane), halo=0)], *job[1:], scheduler=scheduler)
     found = ended(job[2])
     assert (found.state, "only_here" in found.message) == ("failed", True)
 

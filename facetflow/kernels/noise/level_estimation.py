@@ -22,6 +22,7 @@ SQUARE = 32  # The side of the squares whose levels are compared; a patch has fo
 LEAST_IN_SQUARE, LEAST_SQUARES = 24, 8
 LEAST_VARIATION = 1.6  # Levels that do not surely differ by this factor count as one.
 PLAIN = 1.35  # A square's noise is plain if its range of levels spans less than this factor.
+EXACT = 1e-3  # Blocks that vary less, in a sample scaled to 100, hold only the rounding of floats.
 STEEPER = 1.5  # A factor on the ratio of the energies at middle and at the highest frequencies.
 COUNTS = (
     4.0  # The level of a dim image of photon counts is below so many times that of its rounding.
@@ -93,6 +94,18 @@ def estimate_level(measures: Measures, storage: Storage, law: Law | None = None)
         return flat if np.divide(*level.bounds) < 1.5 * np.divide(*flat.bounds) else level
     strays = (levels.high < PLAIN * levels.low) & (levels.low > 1.5 * curve.at(values))
     return flat if strays.sum() >= 2 + len(squares) // 30 else level
+
+
+def is_noise_free(measures: Measures, storage: Storage) -> bool:
+    """Whether some blocks are exact and none hold plain noise, as in an image that was computed."""
+    if np.quantile(measures.bands[0, :, -3], evidence.CLASS_ENDS[0]) > EXACT**2:
+        return False
+    whole, groupings = evidence.gather(measures), [(measures, bins_of(measures))]
+    squares, by_square = squares_of(measures)
+    groupings += [by_square] if len(squares) else []
+    found = [_levels(*each, whole, storage)[1] for each in groupings]
+    has_noise = any(((each.high > EXACT) & (each.high < PLAIN * each.low)).any() for each in found)
+    return bool(found[0].high.min() < EXACT and not has_noise)
 
 
 def _is_steep(measures: Measures, groups: Groups, levels: Plane) -> NDArray[np.bool_]:

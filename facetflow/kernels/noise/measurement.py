@@ -88,7 +88,8 @@ def measure_noise(
     model = NoiseModel(curve, variation=variation)
     redness = spectra.redness(variances / variances.mean()) if variances.size > 1 else 1
     share = highest / _contrast(found.patches) if redness > RED else np.nan
-    if spectrum.is_negligible or share < FAINT:
+    is_exact = not law and levels.is_noise_free(found.measures, found.storage)
+    if spectrum.is_negligible or share < FAINT or is_exact:
         model = replace(model, findings=("no noise",))
     elif spectrum.doubt > spectra.THIN_EVIDENCE:
         model = replace(model, findings=("thin evidence",))

@@ -63,7 +63,7 @@ def test_noise_free_images_are_unchanged(dtype):
     y, x = np.indices((90, 90))
     pyramid = -np.maximum(abs(x - 40.0), abs(y - 40.0)).clip(0, 6)
     for image in (
-        TRUTH * 1.1,
+        *(TRUTH * scale for scale in (0.7, 1.01, 1.1, 3.3)),  # Each is rounded differently.
         pyramid,
         np.sin(x / 7) * np.cos(y / 9),
         1.0 * ((x // 9 + y // 9) % 2),
