@@ -31,8 +31,8 @@ def _inside(root: Location, folders: list[str], part: str) -> dict[str, bool]:
     """Return what matches one part of a pattern in some folders. Only a dot matches a first dot."""
     listings = map_ahead(Location.entries, (root / f for f in folders), root.requests_at_once)
     return {
-        posixpath.join(folder, name): is_file
+        posixpath.join(folder, name): info.is_file
         for folder, entries in zip(folders, listings, strict=True)
-        for name, is_file in entries.items()
+        for name, info in entries.items()
         if fnmatch.fnmatchcase(name, part) and (part.startswith(".") or not name.startswith("."))
     }

@@ -36,8 +36,8 @@ class FileInfo:
 
     is_file: bool
     size: int | None
-    modified: float | None
-    etag: str | None
+    modified: float | None = None
+    etag: str | None = None
 
     @classmethod
     def of(cls, details: JsonObject, is_remote: bool = True) -> "FileInfo":
@@ -76,12 +76,12 @@ class Location(Address):
             return StoreView(given, self.key)
         return LocationStore(self) if self.scheme else LocalStore(self.path, read_only=True)
 
-    def file(self) -> IO[bytes]:
-        """Open the file for reading."""
+    def file(self, size: int | None = None) -> IO[bytes]:
+        """Open the file for reading. Its `size`, if a listing gave it, spares S3 a request."""
         if self.scheme == "memory":  # It hands all threads one object, with one position.
             return io.BytesIO(self.files.cat_file(self.key))
-        if self.can_rename:  # The files of SFTP's driver do not behave as Python's do.
-            return AbstractBufferedFile(self.files, self.key, block_size=2**18)
+        if size or self.can_rename:  # The files of SFTP's driver do not behave as Python's do.
+            return AbstractBufferedFile(self.files, self.key, block_size=2**18, size=size)
         return self.files.open(self.key, "rb", block_size=2**18)
 
     def head(self, size: int) -> bytes:
@@ -181,15 +181,18 @@ class Location(Address):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def entries(self) -> dict[str, bool]:
-        """Return the names inside a folder on a server, each with whether it is a file."""
+    def entries(self) -> dict[str, FileInfo]:
+        """Return what is inside a folder on a server, by name."""
         try:
             listed = self.with_retries(lambda: self.files.ls(self.key, detail=True))
         except (FileNotFoundError, NotADirectoryError):
             return {}
         own = self.files._strip_protocol(self.key).strip("/")  # S3 may list a marker of the folder.
         inside = (each for each in listed if each["name"].strip("/") != own)
-        return {Path(each["name"]).name: each["type"] != "directory" for each in inside}
+        return {
+            Path(each["name"]).name: FileInfo(each["type"] != "directory", each.get("size"))
+            for each in inside
+        }
 
     def walk(self) -> Iterator[Listed]:
         """Yield the relative name, size and version of each file below, in a fixed order."""

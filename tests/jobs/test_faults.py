@@ -206,7 +206,9 @@ def test_a_kill_at_each_kind_of_call(power_cut, job, tmp_path):
         calls[kind] = calls.get(kind, -1) - 1
         if calls[kind] == -1:
             states[kind] = state = shutil.copytree(folder, tmp_path / f"state-{len(states)}")
-            files = sorted(each for each in folder.rglob("*") if each.is_file() and power_cut)
+            # Another thread may have begun a file since the copy was made.
+            copied = (folder / each.relative_to(state) for each in state.rglob("*"))
+            files = sorted(each for each in copied if each.is_file() and power_cut)
             for file in (each for each in files if identity(each.stat()) not in flushed):
                 chance.choice([zero, Path.unlink, str, str])(state / file.relative_to(folder))
         if kind[0] == "fsync":

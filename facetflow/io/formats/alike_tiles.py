@@ -34,18 +34,27 @@ def open_tiles(folder: Location, names: Sequence[str], open_file: OpenFile) -> d
 def _headers(folder: Location, names: Sequence[str]) -> list[MapHeader | None]:
     """Look at the TIFFs that have no sidecar. A server is asked for several at once."""
     parents = {posixpath.dirname(name) for name in names}
-    siblings = (posixpath.join(p, name) for p in parents for name in (folder / p).children())
-    uses = Counter(stem for path in siblings for stem in _stems(path))
+    sizes = {posixpath.join(p, n): size for p in parents for n, size in _sizes(folder / p).items()}
+    uses = Counter(stem for path in sizes for stem in _stems(path))
 
     def look_at(name: str) -> MapHeader | None:
         stem, ending = posixpath.splitext(name.lower())
         if ending in TIFF_ENDINGS and uses[stem] == 1:
             with contextlib.suppress(OSError, JobError):  # Opening it then tells what is wrong.
                 file = folder / name
-                return file.with_retries(functools.partial(map_header.look_at, file))
+                return file.with_retries(
+                    functools.partial(map_header.look_at, file, sizes.get(name))
+                )
         return None
 
     return list(map_ahead(look_at, names, 2 * folder.requests_at_once))
+
+
+def _sizes(folder: Location) -> dict[str, int | None]:
+    """List a folder. Only S3 needs the sizes, to spare a request for each file."""
+    if folder.scheme == "s3":
+        return {name: info.size for name, info in folder.entries().items()}
+    return dict.fromkeys(folder.children())
 
 
 def _stems(path: str) -> Iterator[str]:

@@ -21,8 +21,8 @@ STOPPED_EARLY = "MMStack is missing"  # Some versions log it as an error; those 
 _errors: contextvars.ContextVar[list[str]] = contextvars.ContextVar("tifffile_errors")
 
 
-def open_bytes(location: Location) -> IO[bytes]:
-    return location.file() if location.scheme else location.path.open("rb")
+def open_bytes(location: Location, size: int | None = None) -> IO[bytes]:
+    return location.file(size) if location.scheme else location.path.open("rb")
 
 
 @contextlib.contextmanager

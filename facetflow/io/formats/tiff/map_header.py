@@ -22,9 +22,9 @@ class MapHeader(NamedTuple):
     y: float
 
 
-def look_at(location: Location) -> MapHeader | None:
+def look_at(location: Location, listed_size: int | None = None) -> MapHeader | None:
     """Return None for a file that needs more than a look, or that may be damaged."""
-    with access.open_bytes(location) as file:
+    with access.open_bytes(location, listed_size) as file:
         size, likeness, place = file.seek(0, 2), hashlib.sha256(), None
         file.seek(0)
         start = file.read(4)
