@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from facetflow.kernels.noise.report import NoiseReport
     from facetflow.raster.arrays import Arrays, Attributes, FloatArray
-    from facetflow.raster.boxes import Index
+    from facetflow.raster.boxes import Box, Index
     from facetflow.raster.dimensions import Dims
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -44,6 +44,8 @@ class Operation(Footprint):
     stores_selectively: ClassVar[bool] = False
     # Whether `prepare` can leave out the planes that a job does not compute.
     prepares_by_plane: ClassVar[bool] = False
+    # Whether it spans the image, and yet prepares no more for a preview than the crops need.
+    prepares_on_demand: ClassVar[bool] = False
     probes_planes: ClassVar[bool] = False  # Whether it samples some of those all the same.
     positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
@@ -94,6 +96,10 @@ class Operation(Footprint):
     def mixes_pixels(self) -> bool:
         """Whether it combines values, which angles and class codes do not allow."""
         return True
+
+    def findings(self, context: ImageContext, box: Box) -> list[str]:
+        """Say what the operation finds in a box of a preview, other than noise."""
+        return []
 
     def noise_reports(
         self, context: ImageContext, planes: Sequence[Index] | None = None

@@ -29,7 +29,7 @@ class ReduceSolveApply(Operation):
     """
 
     reduce_halo: ClassVar[int] = 0  # The margin around a cell that `reduce` gets.
-    stores_selectively = prepares_by_plane = True
+    stores_selectively = prepares_by_plane = prepares_on_demand = True
 
     @abstractmethod
     def reduce(self, plane: FloatArray, origin: TileOrigin) -> Summary:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeAlias, cast
 
 from facetflow import events
-from facetflow.outofcore.cells import Cell, as_cells, cell_box, cell_shape
+from facetflow.outofcore.cells import Cell, cell_shape
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, ReadableArray, Window, nonzero_indices
 from facetflow.raster.boxes import Box, Index, Shape
@@ -43,7 +43,8 @@ class SectionPass(Pass[Result]):
     combine: Combine[object, Result]
     reader: CellReader | None
     scratch: Scratch
-    writes: Sequence[ReadableArray]  # The scratch arrays in which the task fills its cell.
+    writes: Sequence[ReadableArray] = ()  # The scratch arrays in which the task fills its cell.
+    written: Shape = ()  # A cell's shape in those.
 
     def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Result, Checksums]]:
         return ((self.combine(self._results(work)), self.stored(work)) for work in batch)
@@ -55,8 +56,11 @@ class SectionPass(Pass[Result]):
             yield cell, self.task(cell, *arguments)
             report_pixels(0)  # A job that is cancelled stops here.
 
+    def written_boxes(self, cells: Iterable[Cell]) -> Iterator[Box]:
+        return (boxes.cell_at(c, self.written, a.shape) for a in self.writes[:1] for c in cells)
+
     def stored(self, work: Work) -> Checksums:
-        parts = (cell_box(c, array.shape) for array in self.writes[:1] for c in work.arguments[0])
+        parts = self.written_boxes(work.arguments[0])
         checksums = [self.scratch.checksum(self.writes, box) for box in parts]
         return (zlib.crc32(repr(checksums).encode()),)
 
@@ -89,21 +93,24 @@ def run_pass(
     writes: Sequence[ReadableArray] = (),
     arguments: Arguments | None = None,
     most_cells: int = MOST_CELLS,
+    size: Shape = (),
+    written: Shape = (),
 ) -> FinishedPass[Result]:
     """Run `task(cell)` for the chosen cells that an earlier run has not done, and report progress.
 
     With a `halo`, the task also gets the image's window around its cell, and with `arguments` its
-    cell's. `writes` are the scratch arrays in which it fills its cell.
+    cell's. `writes` are the scratch arrays in which it fills its cell. A cell's rows and columns
+    are `size` in the image and `written` in those arrays, where they are not the usual ones.
     """
+    cells = _cells(context, is_chosen, size)
     least = SECTIONS_PER_WORKER * context.executor.expected_workers
-    sections = _sections(context, name, is_chosen, halo, most_cells, least, arguments)
-    work = _section_pass(context, name, task, combine, halo, writes, sections)
-    work = replace(work, most_pixels=SECTIONS_PER_TASK * most_cells * math.prod(cell_shape(2)))
+    sections = _sections(context, name, cells, halo, most_cells, least, arguments)
+    work = _section_pass(context, name, task, combine, halo, cells.size, sections)
+    work = replace(work, most_pixels=SECTIONS_PER_TASK * most_cells * math.prod(cells.size))
+    work = replace(work, writes=writes, written=_cells(context, is_chosen, written).size)
     done = sorted(work.run(context.executor, sections))
     for array in writes:
-        context.scratch.require(
-            array, (cell_box(c, array.shape) for c in nonzero_indices(is_chosen))
-        )
+        context.scratch.require(array, work.written_boxes(nonzero_indices(is_chosen)))
     return FinishedPass([each.result for each in done], _digest(done), work, sections)
 
 
@@ -134,8 +141,9 @@ def summarise_cells(
         return
     workers = context.executor.expected_workers
     least = SUMMARIES_PER_WORKER * workers if workers > 1 else 1
-    sections = _sections(context, name, is_chosen, halo, MOST_CELLS, least, None)
-    work = _section_pass(context, name, summarise, combine, halo, (), sections)
+    cells = _cells(context, is_chosen)
+    sections = _sections(context, name, cells, halo, MOST_CELLS, least, None)
+    work = _section_pass(context, name, summarise, combine, halo, cells.size, sections)
     waiting, order = dict[Cell, Result](), nonzero_indices(sections.is_chosen)
     expected = next(order, None)
     for done in work.run(context.executor, sections):
@@ -145,24 +153,29 @@ def summarise_cells(
             expected = next(order, None)
 
 
+def _cells(context: ImageContext, is_chosen: BoolArray, size: Shape = ()) -> Cells:
+    shape = context.pixels.shape
+    return Cells(shape, boxes.padded(size or cell_shape(2), len(shape), 1), is_chosen)
+
+
 def _sections(
     context: ImageContext,
     name: str,
-    is_chosen: BoolArray,
+    cells: Cells,
     halo: int | None,
     most_cells: int,
     least_sections: int,
     arguments: Arguments | None,
 ) -> Cells:
     """Return a pass's sections. A resumed job keeps their shape, whatever its workers."""
-    cells, key = as_cells(is_chosen, context.pixels.shape), f"sections-{name.replace(' ', '-')}"
+    key = f"sections-{name.replace(' ', '-')}"
     section: Shape = ()
     with contextlib.suppress(KeyError):
         section = tuple(cast(list[int], context.scratch.load(key)))
     if not section:
-        reader = _reader(context, halo) or CellReader(context.pixels, (), cells.size, 0)
+        reader = _reader(context, halo, cells.size) or CellReader(context.pixels, (), cells.size, 0)
         context.scratch.save(
-            key, section := reader.best_section(is_chosen, most_cells, least_sections)
+            key, section := reader.best_section(cells.is_chosen, most_cells, least_sections)
         )
 
     def complete(work: Work) -> Work:
@@ -173,11 +186,10 @@ def _sections(
     return replace(sections_of(cells, section), complete=complete)
 
 
-def _reader(context: ImageContext, halo: int | None) -> CellReader | None:
-    pixels, cell = context.pixels, cell_shape(len(context.pixels.shape))
+def _reader(context: ImageContext, halo: int | None, cell: Shape) -> CellReader | None:
     if halo is None:
         return None
-    return CellReader(pixels, context.chunks, cell, halo, context.reads_ahead)
+    return CellReader(context.pixels, context.chunks, cell, halo, context.reads_ahead)
 
 
 def _section_pass(
@@ -186,7 +198,7 @@ def _section_pass(
     task: Callable[..., Item],
     combine: Combine[Item, Result],
     halo: int | None,
-    writes: Sequence[ReadableArray],
+    cell: Shape,
     sections: Cells,
 ) -> SectionPass[Result]:
     return SectionPass(
@@ -195,9 +207,8 @@ def _section_pass(
         recipe=f"sections of {sections.size}",
         task=task,
         combine=cast(Combine[object, Result], combine),
-        reader=_reader(context, halo),
+        reader=_reader(context, halo, cell),
         scratch=context.scratch,
-        writes=writes,
     )
 
 

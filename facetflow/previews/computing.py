@@ -14,7 +14,6 @@ from facetflow.kernels.noise.report import NoiseReport
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import output_dtypes
-from facetflow.operations.reducing import ReduceSolveApply
 from facetflow.previews.plane_context import PlaneContext, Samples
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, FloatArray, Window
@@ -65,6 +64,17 @@ class CropComputer:
             each for s, context in steps for each in s.operation.noise_reports(context, [plane])
         ]
 
+    def findings(self, crop: Box) -> list[str]:
+        """Say what else the steps have found under a crop."""
+        steps = self._job.pipeline.steps
+        return [
+            each
+            for number, (step, context) in enumerate(zip(steps, self._contexts, strict=True))
+            for each in step.operation.findings(
+                replace(context, planes=crop[:-2]), geometry.result_box(steps[:number], crop)
+            )
+        ]
+
     def caveats(self) -> list[str]:
         """Say in what the crops may differ from the job's result."""
         said, job = [], self._job
@@ -103,7 +113,7 @@ class CropComputer:
 
 def _is_solved_nearby(operation: Operation) -> bool:
     """A summary can be taken of some cells of a plane. A solve needs all that lie together."""
-    return operation.spans_image and not isinstance(operation, ReduceSolveApply)
+    return operation.spans_image and not operation.prepares_on_demand
 
 
 def _margin(operation: Operation) -> Halo:

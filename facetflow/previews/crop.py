@@ -1,6 +1,7 @@
 """`Crop`: one place of a source, before and after a pipeline."""
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,8 @@ class Crop:
         In a plate, the path of its field, such as "A/1/0".
     channel : str or None
         The name of its channel or band, if that has one.
+    findings : list of str
+        What `destripe` and `background` found there.
     """
 
     region: str
@@ -45,6 +48,7 @@ class Crop:
     noise: list[NoiseReport]
     field: str | None = None
     channel: str | None = None
+    findings: Sequence[str] = ()
 
     @property
     def flags(self) -> str:

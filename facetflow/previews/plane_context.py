@@ -40,7 +40,7 @@ class PlaneContext(ImageContext):
     @classmethod
     def of(cls, context: ImageContext, planes: Box, samples: Samples) -> Self:
         inherited = {each.name: getattr(context, each.name) for each in fields(context)}
-        return replace(cls(**inherited, samples=samples), planes=planes)
+        return replace(cls(**inherited, samples=samples), planes=planes, is_preview=True)
 
     def cells(self, side: int) -> Cells:
         """Of a large plane, only the cells under the crops and some that are spread over it."""

@@ -91,6 +91,9 @@ class Preview(tables.Report):
                 found[", ".join(names) + ", " + sentence if names else sentence] = report
         return list(found.items())
 
+    def _findings(self) -> list[str]:
+        return list(dict.fromkeys(each for crop in self.crops for each in crop.findings))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the picture: a row for each crop, and below them the noise that was found.
 
@@ -104,8 +107,9 @@ class Preview(tables.Report):
 
     def _picture(self) -> bytes:
         title = f"{Path(self.source).name}: {', then '.join(self.steps)}"
+        said = [*self._findings(), *self.notes]
         return png.encoded(
-            sheet.draw(title, self.crops, self._described_noise(), self.notes, self.relief)
+            sheet.draw(title, self.crops, self._described_noise(), said, self.relief)
         )
 
     def _table(self) -> tables.Table:
@@ -116,6 +120,7 @@ class Preview(tables.Report):
                 *tables.named_rows("steps", self.steps),
                 *tables.named_rows("crops", crops),
                 *tables.named_rows("noise", [text for text, _ in self._described_noise()]),
+                *tables.named_rows("found", self._findings()),
                 *tables.named_rows("note", self.notes),
             ]
         )
@@ -285,7 +290,8 @@ def _labelled(
             difference -= period * np.round(difference / period)
         removed = before.copy(data=difference).rename("removed")
     channel = ", ".join(filter(None, (str(each.item()) for each in plane_names(before))))
-    return Crop(region, choice.kind, before, after, result, removed, noise, channel=channel or None)
+    crop = Crop(region, choice.kind, before, after, result, removed, noise, channel=channel or None)
+    return replace(crop, findings=computer.findings(choice.box))
 
 
 def _has_own_values(pipeline: Pipeline) -> bool:

@@ -12,6 +12,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 
 FloatArray: TypeAlias = NDArray[np.floating]  # NaN marks a missing value.
 BoolArray: TypeAlias = NDArray[np.bool_]
+IntArray: TypeAlias = NDArray[np.integer]
 Arrays: TypeAlias = dict[str, np.ndarray]  # The variables of a result, by name.
 Attributes: TypeAlias = Mapping[Any, Any]  # Metadata, which files and users fill as they like.
 JsonObject: TypeAlias = dict[str, Any]  # A document whose layout a file format defines.

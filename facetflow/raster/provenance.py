@@ -9,6 +9,7 @@ from facetflow.version import __version__
 VERSION, STEPS, REVISIONS = "facetflow_version", "facetflow_steps", "facetflow_revisions"
 REGION = "facetflow_region"  # The part of its source that a result covers, as text.
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
+STRIPES, BACKGROUND = "facetflow_stripes", "facetflow_background"  # What these steps found.
 
 
 def own_attributes(attrs: Attributes) -> JsonObject:
@@ -41,3 +42,13 @@ def record(
         STEPS: json.dumps([*recorded_steps(source), *steps]),
         REVISIONS: json.dumps([*recorded_revisions(source), *revisions]),
     }
+
+
+def stripes_in_words(report: Sequence[JsonObject], with_shares: bool = True) -> list[str]:
+    """Describe each direction that the attribute `STRIPES` lists."""
+    said = [
+        f"stripes at {each['angle']:.1f} degrees, with an RMS of {each['size']:.3g}"
+        + (f", in {100 * each['share']:.3g}% of the patches" if with_shares else "")
+        for each in report
+    ]
+    return said or ["no stripes"]

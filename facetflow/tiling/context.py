@@ -85,6 +85,7 @@ class ImageContext:
     # The planes that will be computed, if not all. Cells and samples are of these by default.
     planes: Box | None = None
     reads_ahead: int = 0  # How many cells a task may read before their turn, from a server.
+    is_preview: bool = False  # Whether only a few small boxes of the result will be computed.
 
     def stored(self, needed: Iterable[Box]) -> "ImageContext":
         """Return a context in which tasks can read these boxes and the rasters, again and again."""

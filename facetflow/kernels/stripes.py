@@ -1,0 +1,147 @@
+"""The loops of `destripe`, for stripes that run down a plane at up to 45 degrees.
+
+A stripe is a column of the sheared plane, in which row y begins at column `starts[y]`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.raster.arrays import IntArray
+
+SEGMENT = 8  # So many rows are summed, and share one value of each stripe.
+ONE, HALF, QUARTER = np.float32(1), np.float32(0.5), np.float32(0.25)
+LEAST_GAIN = np.float32(0.2)
+OWN_SHARE = np.float32(0.3)  # Of a pixel's own square in its local variance.
+
+
+@Kernel
+def filter_rows(length: int) -> Callable[..., None]:
+    """Correlate each row with taps of its own. `out` is `length - 1` narrower than the plane."""
+
+    def row_filter(plane: Plane, taps: Plane, out: Plane) -> None:
+        for y in range(out.shape[0]):
+            row, own, result = plane[y], taps[y], out[y]
+            for x in range(len(result)):
+                total = np.float32(0)
+                for i in range(length):
+                    total += own[i] * row[x + i]
+                result[x] = total
+
+    return row_filter
+
+
+@Kernel
+def project() -> Callable[..., None]:
+    """Add each row to `out[phases[y]]`, from the column `starts[y]` on."""
+
+    def projection(plane: Plane, starts: IntArray, phases: IntArray, out: Plane) -> None:
+        for y in range(plane.shape[0]):
+            row, sums = plane[y], out[phases[y], starts[y] :]
+            for x in range(len(row)):
+                sums[x] += row[x]
+
+    return projection
+
+
+@Kernel
+def spread() -> Callable[..., None]:
+    """Interpolate the segments' profiles down the rows. `first` is the number of the top row."""
+
+    def spreading(profiles: Plane, starts: IntArray, first: int, out: Plane) -> None:
+        last = profiles.shape[0] - 1
+        for y in range(out.shape[0]):
+            place = min(max((first + y + 0.5) / SEGMENT - 0.5, 0.0), last)
+            upper, result = int(place), out[y]
+            above, below = profiles[upper, starts[y] :], profiles[min(upper + 1, last), starts[y] :]
+            share = np.float32(place - upper)
+            for x in range(len(result)):
+                result[x] = above[x] + share * (below[x] - above[x])
+
+    return spreading
+
+
+@Kernel
+def correct() -> Callable[..., None]:
+    """Replace a field of stripes by the scene, for plane = scene * gain + field + offsets.
+
+    The gain is 1 + growth * field + gains, and `offsets` and `gains` are those of the columns.
+    """
+
+    def correction(plane: Plane, growth: float, offsets: Plane, gains: Plane, field: Plane) -> None:
+        for y in range(plane.shape[0]):
+            row, stripes = plane[y], field[y]
+            for x in range(len(row)):
+                gain = max(ONE + np.float32(growth) * stripes[x] + gains[x], LEAST_GAIN)
+                stripes[x] = (row[x] - stripes[x] - offsets[x]) / gain
+
+    return correction
+
+
+@inline
+def _square(value: float, missing: float) -> float:
+    return value * value if value == value else missing
+
+
+@Kernel
+def local_variance() -> Callable[..., None]:
+    """Mix each pixel's square with a mean over 9 x 5 pixels. A missing one counts as `typical`.
+
+    `line` is a row to work in, which is 4 longer than the plane's.
+    """
+
+    def variance(plane: Plane, typical: float, line: Plane, out: Plane) -> None:
+        (rows, columns), missing, inner = plane.shape, np.float32(typical), line[2:]
+        for y in range(rows):
+            for x in range(columns):
+                inner[x] = 0
+            for down in range(-4, 5):
+                row, weight = plane[min(max(y + down, 0), rows - 1)], np.float32(5 - abs(down))
+                for x in range(columns):
+                    inner[x] += weight * _square(row[x], missing)
+            line[0] = line[1] = line[2]
+            line[columns + 2] = line[columns + 3] = line[columns + 1]
+            own, result, scale = plane[y], out[y], (ONE - OWN_SHARE) / np.float32(25 * 9)
+            for x in range(columns):
+                three = line[x + 1] + line[x + 2] + line[x + 3]
+                around = line[x] + line[x + 4] + line[x + 2] + three + three
+                result[x] = OWN_SHARE * _square(own[x], missing) + scale * around
+
+    return variance
+
+
+@Kernel
+def sum_moments() -> Callable[..., None]:
+    """Sum w, w l, w l l, w e and w e l over each segment of each stripe, into `out[0]` to `[4]`.
+
+    e is the whitened `residual`, w its weight, and l the `scene` above and below it. The scene's
+    first columns, which the whitening uses up, have no residual.
+    """
+
+    def stripe_moments(
+        residual: Plane, variance: Plane, floor: float, scene: Plane, starts: IntArray, out: Plane
+    ) -> None:
+        (rows, columns), lost = residual.shape, scene.shape[1] - residual.shape[1]
+        for y in range(rows):
+            errors, spreads = residual[y], variance[y]
+            above = scene[y - 1 if y else 1, lost - 1 :]
+            below = scene[y + 1 if y < rows - 1 else y - 1, lost - 1 :]
+            sums, start = out[:, y // SEGMENT], starts[y] + lost
+            w, wl, wll = sums[0, start:], sums[1, start:], sums[2, start:]
+            we, wel = sums[3, start:], sums[4, start:]
+            for x in range(columns):
+                error, level = (
+                    errors[x],
+                    QUARTER * (above[x] + above[x + 1] + below[x] + below[x + 1]),
+                )
+                weight = ONE / (spreads[x] + np.float32(floor))
+                if error + level != error + level:
+                    weight = error = level = np.float32(0)
+                w[x] += weight
+                wl[x] += weight * level
+                wll[x] += weight * level * level
+                we[x] += weight * error
+                wel[x] += weight * error * level
+
+    return stripe_moments

@@ -1,0 +1,106 @@
+"""The `destripe` operation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from facetflow import events
+from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.options import OrAuto, Real, option, where_option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.operations.options import RasterLike
+    from facetflow.outofcore.destripe import ImageStripes
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Box, Shape
+    from facetflow.raster.occupancy import Occupancy
+    from facetflow.tiling.blocks import TileOrigin
+    from facetflow.tiling.context import ImageContext
+
+TASK_BYTES = 64 * 2**20
+SCRATCH_BYTES_PER_PIXEL = 3  # For two oblique sets of stripes. Upright ones take a quarter of it.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Destripe(Operation):
+    """Remove stripes at any angle: a detector's lines, swaths, ripples, shadows and curtains.
+
+    The stripes are found and fitted in patches of up to 704 pixels, so their direction and their
+    size may change across the image. Lines that do not recur all across a patch, such as roads,
+    stay, and so do areas of one value. An image without stripes keeps its bits, with a warning.
+    The attribute `facetflow_stripes` records the angles and the sizes. All is fitted when the
+    function is called; a Dask array is first stored under Dask's `temporary-directory`.
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> scene = random.normal(size=(256, 256))
+    >>> striped = scene + random.normal(size=256)
+    >>> bool((ff.destripe(striped)["image"] - scene).std() < 0.3)
+    True
+    """
+
+    name = "destripe"
+    variables = {
+        "image": Output("the image without its stripes", default=True),
+        "change": Output("that image less the input", outside_mask=0),
+    }
+    is_cheap = prepares_by_plane = prepares_on_demand = True
+    overlap_cost = 0.35
+
+    angle: float | str = option(
+        "auto",
+        OrAuto(Real(-180, 180)),
+        "The stripes' direction, in degrees clockwise from the top of the array: 0 along columns, "
+        "and 90 along rows. If it is given, even the faintest stripes in it are removed.",
+    )
+    strength: float = option(
+        1.0, Real(0.1, 10), "More takes fainter patterns for stripes, and removes more of them."
+    )
+    where: RasterLike | None = where_option()
+
+    @property
+    def halo(self) -> int:
+        return 1
+
+    def prepare_bytes(self) -> int:
+        return TASK_BYTES
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        return SCRATCH_BYTES_PER_PIXEL * image.size
+
+    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
+        from facetflow.outofcore import cells
+
+        return cells.share_near_data(shape, occupancy)
+
+    def _stripes(self, context: ImageContext) -> ImageStripes:
+        from facetflow.outofcore.destripe import find_stripes
+
+        angle = None if isinstance(self.angle, str) else self.angle % 180
+        return find_stripes(context, angle, self.strength)
+
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> ImageStripes:
+        stripes = self._stripes(context)
+        if stripes.report == []:
+            remedy = "give their angle" if self.angle == "auto" else "raise the strength"
+            events.advise(
+                [f"destripe finds no stripes, and changes nothing; if there are some, {remedy}"]
+            )
+        return stripes
+
+    def findings(self, context: ImageContext, box: Box) -> list[str]:
+        from facetflow.raster.provenance import stripes_in_words
+
+        return stripes_in_words(self._stripes(context).report_of(box), with_shares=False)
+
+    def block(self, plane: FloatArray, origin: TileOrigin, stripes: ImageStripes) -> Arrays:
+        import numpy as np
+
+        plane = np.where(np.isfinite(plane), plane, np.nan)
+        change = stripes.change(plane, origin.box(plane.shape))
+        image = np.add(plane, change, out=plane.copy(), where=change != 0)
+        return {"image": image} | ({"change": image - plane} if "change" in self.wanted else {})

@@ -1,0 +1,115 @@
+"""The stripes of a whole image: fitted in patches, confirmed by their neighbours, and blended."""
+
+import functools
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from facetflow.outofcore.cells import Cell
+from facetflow.outofcore.patches import Answers, PatchGrid, fit_patches
+from facetflow.raster import boxes
+from facetflow.raster.arrays import FloatArray, JsonObject, nonzero_indices
+from facetflow.raster.boxes import Box
+from facetflow.raster.provenance import STRIPES
+from facetflow.solvers.stripes.patch import (
+    APART,
+    Confidence,
+    Finding,
+    PatchStripes,
+    answer_length,
+    degrees_between,
+    fit_patch,
+    is_flat,
+)
+from facetflow.tiling.context import ImageContext
+
+SIDE, MARGIN = 608, 48  # Of a patch's cell.
+MOST_DIRECTIONS = 4  # In a report.
+
+
+@dataclass(frozen=True)
+class ImageStripes:
+    grid: PatchGrid
+    answers: Answers
+    report: list[JsonObject] | None  # None in a preview.
+
+    @property
+    def result_attrs(self) -> dict[str, str]:
+        return {} if self.report is None else {STRIPES: json.dumps(self.report)}
+
+    def _finding(self, cell: Cell) -> Finding:
+        return Finding(*self.answers(cell)[: len(Finding._fields)].tolist())
+
+    def change(self, plane: FloatArray, box: Box) -> FloatArray:
+        """Return what to add to the pixels of a box. Its outermost ones are only neighbours."""
+        change = np.zeros(plane.shape, np.float32)
+        for cell, part in self.grid.under(box):
+            answer, patch = self.answers(cell), self.grid.box(cell)
+            if not _is_confirmed(cell, Finding(*answer[:3]), self.grid, self._finding):
+                continue
+            stripes, here = (
+                PatchStripes.of(answer, boxes.shape_of(patch)[-2:]),
+                boxes.relative_to(part, box)[-2:],
+            )
+            own = stripes.change(plane[here], boxes.relative_to(part, patch)[-2:])
+            around = boxes.widen(here, 1, boxes.whole(plane.shape))
+            own[is_flat(plane[around], stripes.flat_values)[boxes.relative_to(here, around)]] = 0
+            own *= self.grid.weights(cell, part)
+            change[here] += own
+        return change
+
+    def report_of(self, box: Box) -> list[JsonObject]:
+        cells = [cell for cell, _ in self.grid.under(box)]
+        return _report(cells, len(cells), self.grid, self._finding)
+
+
+def find_stripes(context: ImageContext, angle: float | None, strength: float) -> ImageStripes:
+    grid = PatchGrid.of(context.pixels.shape, SIDE, MARGIN)
+    fit, is_chosen = functools.partial(fit_patch, angle, strength), grid.with_data(context)
+    length, summary = answer_length(grid.largest), len(Finding._fields)
+    answers, table = fit_patches(context, "finding stripes", grid, is_chosen, fit, length, summary)
+    if context.is_preview:
+        return ImageStripes(grid, answers, None)
+    cells = list(nonzero_indices(table[..., 0]))
+    report = _report(cells, int(is_chosen.sum()), grid, lambda cell: Finding(*table[cell].tolist()))
+    return ImageStripes(grid, answers, report)
+
+
+def _is_confirmed(
+    cell: Cell, own: Finding, grid: PatchGrid, finding: Callable[[Cell], Finding]
+) -> bool:
+    """In a large image, some patches look striped by chance, and some faint stripes barely show."""
+    if own.confidence in (Confidence.NONE, Confidence.SURE):
+        return bool(own.confidence)
+    around = boxes.widen(boxes.at(cell), 1, boxes.whole(grid.counts))
+    neighbours = [each for each in boxes.indices(around) if each != cell]
+    if own.confidence == Confidence.LIKELY and len(neighbours) <= 1:
+        return True
+    return any(
+        degrees_between(other.angle, own.angle) < APART
+        and other.confidence + own.confidence >= Confidence.LIKELY + Confidence.POSSIBLE
+        and other.confidence
+        for other in map(finding, neighbours)
+    )
+
+
+def _report(
+    cells: list[Cell], total: int, grid: PatchGrid, finding: Callable[[Cell], Finding]
+) -> list[JsonObject]:
+    """Return the commonest directions, each with its stripes' size and its share of the patches."""
+    found = [own for cell in cells if _is_confirmed(cell, own := finding(cell), grid, finding)]
+    _, angles, sizes = np.reshape(found, (-1, 3)).T
+    report: list[JsonObject] = []
+    while len(angles) and len(report) < MOST_DIRECTIONS:
+        commonest = np.bincount(np.rint(angles).astype(int) % 180).argmax()
+        offsets = (angles - commonest + 90) % 180 - 90
+        is_near = abs(offsets) < APART
+        angle = round(float(commonest + np.median(offsets[is_near])), 2) % 180
+        size, share = np.sqrt(np.mean(sizes[is_near] ** 2)), is_near.sum() / total
+        report.append(
+            {"angle": round(angle, 2), "size": float(f"{size:.3g}"), "share": float(f"{share:.3g}")}
+        )
+        angles, sizes = angles[~is_near], sizes[~is_near]
+    return report

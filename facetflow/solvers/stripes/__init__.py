@@ -1,0 +1,1 @@
+"""Find and fit the stripes of a patch that is in memory."""

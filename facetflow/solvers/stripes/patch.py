@@ -1,0 +1,158 @@
+"""All that `destripe` finds in one patch, as a row of numbers that can be stored."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.kernels.stripes import SEGMENT
+from facetflow.raster import boxes
+from facetflow.raster.arrays import BoolArray, FloatArray
+from facetflow.raster.boxes import Box, Shape
+from facetflow.solvers.stripes.direction import Direction, find_direction
+from facetflow.solvers.stripes.fitting import Stripes, fit_stripes
+from facetflow.solvers.stripes.shear import MARGIN, Shear
+
+LEAST_SIDE, LEAST_PIXELS = 24, 1024
+SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
+VISIBLE = 0.085  # Likely stripes are at least this share of the scene's second differences.
+SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
+FLAT_VALUES, BLOCK, LEAST_BLOCKS = 6, 4, 16
+HEADER = 5 + FLAT_VALUES
+
+
+class Confidence(enum.IntEnum):
+    NONE = 0
+    POSSIBLE = 1
+    LIKELY = 2
+    SURE = 3
+
+
+class Finding(NamedTuple):
+    """The first numbers of an answer."""
+
+    confidence: float
+    angle: float  # Of the first set of stripes.
+    size: float  # The RMS of the change, in the image's units.
+
+
+def answer_length(shape: Shape) -> int:
+    widest = sum(shape) + 2 * MARGIN + 1
+    return HEADER + SETS * (3 + 2 * max(shape) + boxes.ceil_div(max(shape), SEGMENT) * widest)
+
+
+def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatArray:
+    """Return the `Finding`, the mean and spread, the flat values, and each set of stripes."""
+    flat_values = _flat_values(patch)
+    is_usable = np.isfinite(patch) & ~is_flat(patch, flat_values)
+    if min(patch.shape) < LEAST_SIDE or np.count_nonzero(is_usable) < LEAST_PIXELS:
+        return np.zeros(0)
+    usable = patch.ravel() if is_usable.all() else patch[is_usable]
+    some = usable[:: 1 + 2 * (len(usable) // 2**16)].astype(float)
+    mean, spread = np.float32(some.mean()), np.float32(some.std())
+    if not 0 < spread < np.inf:
+        return np.zeros(0)
+    given = scene = np.where(is_usable, _standardised(patch, mean, spread), np.float32(np.nan))
+    first = find_direction(given) if angle is None else Direction(angle, np.inf, 0)
+    if first.evidence * strength < POSSIBLE:
+        return np.zeros(0)
+    found, sets = first, list[Stripes]()
+    while True:
+        sets.append(fit_stripes(scene, float(np.float32(found.angle)), strength))
+        scene = sets[-1].removed_from(scene, boxes.whole(scene.shape))
+        if angle is not None or len(sets) == SETS or first.evidence < SURE:
+            break
+        found = find_direction(scene := np.ascontiguousarray(scene))
+        if found.evidence < SURE or degrees_between(found.angle, first.angle) < APART:
+            break
+    size = _rms(scene[::3] - given[::3])
+    confidence = _confidence(first, strength, size / (_roughness(scene) + 1e-30)) if size else 0
+    header = [confidence, first.angle, size * spread, mean, spread]
+    return np.concatenate([header, flat_values, *map(_numbers, sets)])
+
+
+def degrees_between(one: float, other: float) -> float:
+    return abs((one - other + 90) % 180 - 90)
+
+
+def _confidence(found: Direction, strength: float, visibility: float) -> Confidence:
+    if found.evidence * strength >= SURE:
+        return Confidence.SURE
+    is_likely = (found.evidence - found.crosswise) * strength >= LIKELY
+    return (
+        Confidence.LIKELY if is_likely and visibility * strength >= VISIBLE else Confidence.POSSIBLE
+    )
+
+
+def _rms(values: FloatArray) -> float:
+    return float(np.sqrt(np.nansum(values**2) / max(np.count_nonzero(values == values), 1)))
+
+
+def _roughness(scene: FloatArray) -> float:
+    return _rms(np.diff(scene[::5], 2, axis=1)) + _rms(np.diff(scene[:, ::5], 2, axis=0))
+
+
+def _standardised(values: FloatArray, mean: np.float32, spread: np.float32) -> FloatArray:
+    return ((values - mean) / spread).astype(np.float32, copy=False)
+
+
+def _flat_values(patch: FloatArray) -> FloatArray:
+    """Return the values of collars, lakes and saturated areas, and NaN for each spare place."""
+    rows, columns = (n // BLOCK * BLOCK for n in patch.shape)
+    corners = patch[:rows:BLOCK, :columns:BLOCK]
+    is_constant = np.ones(corners.shape, bool)
+    for row, column in np.ndindex(BLOCK, BLOCK):
+        if is_constant.any():
+            is_constant &= patch[row:rows:BLOCK, column:columns:BLOCK] == corners
+    values, counts = np.unique(corners[is_constant], return_counts=True)
+    found = values[counts >= LEAST_BLOCKS].tolist()
+    found = found if len(found) <= FLAT_VALUES - 2 else []  # So many are the terraces of rounding.
+    for extreme in np.nanmin(patch), np.nanmax(patch):
+        if np.count_nonzero(patch == extreme) >= BLOCK**2:
+            found.append(extreme)
+    return np.array([*found, *[np.nan] * FLAT_VALUES][:FLAT_VALUES], np.float32)
+
+
+def is_flat(plane: FloatArray, flat_values: FloatArray) -> BoolArray:
+    """Mark the pixels that share such a value with neighbours in their row and their column."""
+    marks = np.zeros(plane.shape, bool)
+    for value in set(flat_values[np.isfinite(flat_values)]):
+        has = np.pad(plane.astype(np.float32, copy=False) == value, 1)
+        marks |= (
+            has[1:-1, 1:-1] & (has[:-2, 1:-1] | has[2:, 1:-1]) & (has[1:-1, :-2] | has[1:-1, 2:])
+        )
+    return marks
+
+
+def _numbers(stripes: Stripes) -> FloatArray:
+    first = [1, stripes.shear.angle, stripes.growth]
+    return np.concatenate([first, stripes.gains, stripes.offsets, stripes.profiles.ravel()])
+
+
+@dataclass(frozen=True)
+class PatchStripes:
+    """An answer of `fit_patch`, read back."""
+
+    mean: np.float32
+    spread: np.float32
+    flat_values: FloatArray
+    sets: list[Stripes]
+
+    @classmethod
+    def of(cls, answer: FloatArray, shape: Shape) -> "PatchStripes":
+        rest, sets = answer[HEADER:].copy(), []
+        while len(sets) < SETS and rest[0]:
+            shear, growth = Shear(float(rest[1]), shape), float(rest[2])
+            rows, columns = shape[::-1] if shear.is_transposed else shape
+            ends = np.cumsum([columns, columns, boxes.ceil_div(rows, SEGMENT) * shear.width])
+            gains, offsets, profiles, rest = np.split(rest[3:], ends)
+            sets.append(Stripes(shear, profiles.reshape(-1, shear.width), growth, gains, offsets))
+        return cls(answer[3], answer[4], answer[5:HEADER], sets)
+
+    def change(self, values: FloatArray, box: Box) -> FloatArray:
+        """Return what removing the stripes adds to the values in a box of the patch."""
+        given = scene = _standardised(values, self.mean, self.spread)
+        for stripes in self.sets:
+            scene = stripes.removed_from(scene, box)
+        return (scene - given) * self.spread
