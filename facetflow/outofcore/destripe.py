@@ -67,7 +67,7 @@ class ImageStripes:
 
 def find_stripes(context: ImageContext, angle: float | None, strength: float) -> ImageStripes:
     grid = PatchGrid.of(context.pixels.shape, SIDE, MARGIN)
-    fit, is_chosen = functools.partial(fit_patch, angle, strength), grid.with_data(context)
+    fit, is_chosen = functools.partial(_fit, angle, strength), grid.with_data(context)
     length, summary = answer_length(grid.largest), len(Finding._fields)
     answers, table = fit_patches(context, "finding stripes", grid, is_chosen, fit, length, summary)
     if context.is_preview:
@@ -75,6 +75,10 @@ def find_stripes(context: ImageContext, angle: float | None, strength: float) ->
     cells = list(nonzero_indices(table[..., 0]))
     report = _report(cells, int(is_chosen.sum()), grid, lambda cell: Finding(*table[cell].tolist()))
     return ImageStripes(grid, answers, report)
+
+
+def _fit(angle: float | None, strength: float, patch: FloatArray, cell: Cell) -> FloatArray:
+    return fit_patch(angle, strength, patch)
 
 
 def _is_confirmed(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from facetflow.errors import noting
 from facetflow.outofcore.cells import Cell
@@ -25,8 +26,8 @@ from facetflow.raster.arrays import (
 from facetflow.raster.boxes import Box, Shape
 from facetflow.tiling.context import ImageContext
 
-# Takes a patch that has a valid pixel, and returns some numbers. Zeros may follow them.
-Fit: TypeAlias = Callable[[FloatArray], FloatArray]
+# Takes a patch that has a valid pixel, with its cell, and returns some numbers. Zeros may follow them.
+Fit: TypeAlias = Callable[[FloatArray, Cell], FloatArray]
 Answers: TypeAlias = Callable[[Cell], FloatArray]  # They are zeros for a patch without data.
 BLENDED = 2 / 3  # Of the margin. A fit is at its worst near the patch's border.
 
@@ -60,6 +61,11 @@ class PatchGrid:
         pairs = zip(self.size[-2:], self.shape[-2:], strict=True)
         return tuple(min(side + 2 * self.margin, length) for side, length in pairs)
 
+    def coarsened(self, zoom: int) -> "PatchGrid":
+        """Return the same patches with larger pixels. Cells and margins must hold whole ones."""
+        shape, size = (boxes.coarsened(boxes.whole(each), zoom) for each in (self.shape, self.size))
+        return PatchGrid(boxes.shape_of(shape), boxes.shape_of(size), self.margin // zoom)
+
     def box(self, cell: Cell, margin: int | None = None) -> Box:
         own = boxes.cell_at(cell, self.size, self.shape)
         return boxes.widen(own, self.margin if margin is None else margin, boxes.whole(self.shape))
@@ -71,7 +77,7 @@ class PatchGrid:
         for cell in boxes.indices(boxes.cells_under(around, self.size)):
             yield cell, boxes.intersect(box, self.box(cell, reach))
 
-    def weights(self, cell: Cell, part: Box) -> FloatArray:
+    def weights(self, cell: Cell, part: Box, dtype: DTypeLike = np.float32) -> FloatArray:
         """Return a patch's weights in part of a plane. Those of all patches add up to 1."""
 
         def along(axis: int) -> FloatArray:
@@ -82,7 +88,7 @@ class PatchGrid:
                 return np.polyval([-2, 3, 0, 0], share.clip(0, 1))
 
             places = np.arange(part[axis].start, part[axis].stop) + 0.5
-            return (beyond(cell[axis]) - beyond(cell[axis] + 1)).astype(np.float32)
+            return (beyond(cell[axis]) - beyond(cell[axis] + 1)).astype(dtype)
 
         return along(-2)[:, None] * along(-1)
 
@@ -114,7 +120,7 @@ def fit_patches(
 
         @functools.lru_cache(64)
         def on_demand(cell: Cell) -> FloatArray:
-            return _answer(fit, length, Window.read(context.pixels, grid.box(cell)))
+            return _answer(fit, length, cell, Window.read(context.pixels, grid.box(cell)))
 
         return on_demand, table
     *outer, columns = grid.counts
@@ -137,11 +143,11 @@ def fit_patches(
     return functools.partial(_load, stored, length), table
 
 
-def _answer(fit: Fit, length: int, window: Window) -> FloatArray:
+def _answer(fit: Fit, length: int, cell: Cell, window: Window) -> FloatArray:
     patch, answer = window.plane(window.box), np.zeros(length, np.float32)
     if np.isfinite(patch).any():
         with noting(f"in the patch {boxes.as_text(window.box)}"):
-            found = fit(patch)
+            found = fit(patch, cell)
         answer[: len(found)] = found
     return answer
 
@@ -153,7 +159,7 @@ def _place(cell: Cell, length: int) -> Box:
 def _store(
     fit: Fit, stored: WritableArray, length: int, summary: int, cell: Cell, window: Window
 ) -> list[float]:
-    answer = _answer(fit, length, window)
+    answer = _answer(fit, length, cell, window)
     stored[_place(cell, length)] = answer.reshape(boxes.padded([length], len(cell), 1))
     return list(answer[:summary].tolist())
 

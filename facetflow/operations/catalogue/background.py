@@ -1,0 +1,182 @@
+"""The `background` operation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from facetflow import events
+from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.options import Choice, Raster, Real, option, where_option
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from facetflow.operations.options import RasterLike
+    from facetflow.outofcore.background import ImageBackground
+    from facetflow.outofcore.flat_field import FlatField
+    from facetflow.raster.aligned_raster import AlignedRaster
+    from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Box, Shape
+    from facetflow.raster.occupancy import Occupancy
+    from facetflow.tiling.blocks import TileOrigin
+    from facetflow.tiling.context import ImageContext
+
+BINS_IN_SIZE = 12  # At most.
+TASK_BYTES = 48 * 2**20
+SCRATCH_BYTES_PER_BIN = 9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Background(Operation):
+    """Subtract an uneven background, or divide it out as shading.
+
+    The background is a thin plate that is fitted between the objects, in each plane. Noise does
+    not bias it, and the objects may cover nearly half of the image. It follows smooth hills that
+    are wider than `size`, but passes under clusters of objects and wider ones with sharp edges.
+    Division keeps a plane at the mean of its background. The attribute `facetflow_background`
+    records what was found. All is fitted when the function is called; a Dask array is first
+    stored under Dask's `temporary-directory`.
+
+    With `flat`, nothing is fitted: the result is (image - dark) / (flat - dark), times the mean of
+    that divisor. With `dark` alone, that is subtracted, and only `method="divide"` fits a plate.
+
+    Examples
+    --------
+    >>> y, x = np.indices((256, 256))
+    >>> cells = 50.0 * (np.hypot(y % 64 - 32, x % 64 - 32) < 12)
+    >>> result = ff.background(cells + 100 + 0.2 * x)
+    >>> bool(abs(result["image"] - cells).max() < 0.5)
+    True
+    """
+
+    name = "background"
+    variables = {
+        "image": Output("the image without its background", default=True),
+        "background": Output("the fitted surface, or else the flat or the dark frame"),
+        "change": Output("that image less the input", outside_mask=0),
+    }
+    is_cheap = prepares_by_plane = prepares_on_demand = True
+    overlap_cost = 0.3
+
+    size: float = option(48.0, Real(4, 4096), "The width of the widest objects, in pixels.")
+    objects: str = option(
+        "auto",
+        Choice("auto", "bright", "dark"),
+        "Whether the objects lie above or below the background; auto finds it for each plane.",
+    )
+    method: str = option(
+        "subtract",
+        Choice("subtract", "divide"),
+        "Subtract stray light, or divide out shading, which also dims the objects.",
+    )
+    flat: RasterLike | None = option(
+        None, Raster(), "A measured frame of an even scene, to divide by instead of a fit."
+    )
+    dark: RasterLike | float | None = option(
+        None,
+        Raster(or_number=Real(-math.inf)),
+        "What the camera gives without light, as a frame or one number. It is subtracted first.",
+    )
+    where: RasterLike | None = where_option()
+
+    @property
+    def halo(self) -> int:
+        return 0
+
+    @property
+    def spans_image(self) -> bool:
+        return self.flat is None and (self.dark is None or self.method == "divide")
+
+    @property
+    def _bin_side(self) -> int:
+        return math.ceil(self.size / BINS_IN_SIZE)
+
+    def prepare_bytes(self) -> int:
+        return TASK_BYTES
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        return SCRATCH_BYTES_PER_BIN * image.size // self._bin_side**2 if self.spans_image else 0
+
+    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
+        from facetflow.outofcore import cells
+
+        return cells.share_near_data(shape, occupancy)
+
+    def _dark(self, context: ImageContext) -> AlignedRaster | float:
+        return context.rasters.get("dark", self.dark if isinstance(self.dark, float) else 0.0)
+
+    def _fitted(self, context: ImageContext) -> ImageBackground:
+        from facetflow.outofcore.background import Settings, fit_background
+
+        side = self._bin_side
+        settings = Settings(self.size / side, side, self.objects, self.method == "divide")
+        return fit_background(context, settings, self._dark(context))
+
+    def prepare(
+        self, image: xr.DataArray, context: ImageContext
+    ) -> ImageBackground | FlatField | None:
+        if self.flat is not None:
+            from facetflow.outofcore.flat_field import measure_flat
+
+            field = measure_flat(context, self._dark(context))
+            if count := field.dead_pixels:
+                events.advise(
+                    [f"flat is no brighter than dark in {count} pixels; they are missing"]
+                )
+            return field
+        if not self.spans_image:
+            return None
+        fitted = self._fitted(context)
+        if fitted.report and not fitted.report["share"]:
+            nothing = "an even background" if self.method == "divide" else "a background of 0"
+            but = "" if self.dark is None else " but subtracts dark"
+            events.advise([f"background finds {nothing}, and changes nothing{but}"])
+        elif fitted.report and self.method == "divide" and fitted.report["lowest"] <= 0:
+            events.advise(
+                ["background cannot divide where it falls to 0; those pixels are missing"]
+            )
+        return fitted
+
+    def findings(self, context: ImageContext, box: Box) -> list[str]:
+        from facetflow.raster.provenance import background_in_words
+
+        report = self.spans_image and self._fitted(context).report_of(box)
+        return [background_in_words(report)] if report else []
+
+    def block(
+        self,
+        plane: FloatArray,
+        origin: TileOrigin,
+        state: ImageBackground | FlatField | None,
+        flat: FloatArray | None = None,
+        dark: FloatArray | None = None,
+    ) -> Arrays:
+        import numpy as np
+
+        from facetflow.outofcore.background import ImageBackground
+
+        offset = dark if dark is not None else self.dark if isinstance(self.dark, float) else 0.0
+        is_valid = np.isfinite(plane)
+        plane = plane if is_valid.all() else np.where(is_valid, plane, np.nan)
+        image, level = np.subtract(plane, offset, dtype=plane.dtype), 0.0
+        if state is None:
+            response = np.zeros_like(plane)
+        elif isinstance(state, ImageBackground):
+            level = float(state.levels[origin.plane])
+            response = state.departure(origin.box(plane.shape), plane.dtype)
+            response += level
+        else:
+            level, response = (
+                state.level(origin.plane),
+                np.subtract(flat, offset, dtype=plane.dtype),
+            )
+        if state and (self.method == "divide" or flat is not None):
+            image *= level / np.where((response > 0) & np.isfinite(response), response, np.nan)
+        else:
+            image -= response
+        results = {"image": image}
+        if "background" in self.wanted:
+            results["background"] = np.where(is_valid, response + offset, np.nan)
+        return results | ({"change": image - plane} if "change" in self.wanted else {})
