@@ -53,8 +53,10 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.jobs.submission import submit as submit
     from facetflow.jobs.verification import Verification as Verification
     from facetflow.jobs.verification import verify as verify
+    from facetflow.operations.catalogue.background import Background
     from facetflow.operations.catalogue.decompose import Decompose
     from facetflow.operations.catalogue.denoise import Denoise
+    from facetflow.operations.catalogue.destripe import Destripe
     from facetflow.operations.catalogue.edges import Edges
     from facetflow.operations.catalogue.fill import Fill
     from facetflow.operations.catalogue.relax import Relax
@@ -67,8 +69,10 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.previews.preview import preview as preview
     from facetflow.solvers.tomography.linear_system import LinearSystem as LinearSystem
 
+    background = as_function(Background)
     decompose = as_function(Decompose)
     denoise = as_function(Denoise)
+    destripe = as_function(Destripe)
     edges = as_function(Edges)
     fill = as_function(Fill)
     relax = as_function(Relax)

@@ -61,6 +61,7 @@ def summarise(result: xr.Dataset | xr.DataArray) -> Summary:
         *([] if first is None else _or_else(lambda: _grid(first, result), [("grid", UNREADABLE)])),
         *tables.named_rows("steps", numbered or ["none recorded"]),
         *tables.named_rows("noise", _noise(attrs)),
+        *tables.named_rows("found", _or_else(lambda: provenance.findings(attrs), [UNREADABLE])),
         *_other_facts(attrs),
     ]
     header = ("variable", "meaning", "unit", "type", "shape")

@@ -31,10 +31,12 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
     steps = Pipeline.of(pipeline)
 
     from facetflow.jobs.options import JobOptions
-    from facetflow.jobs.runner import execute
+    from facetflow.jobs.runner import execute, findings
 
     with outliving_the_terminal():
         location = execute(steps, source, target, JobOptions.of(options))
+    for finding in findings(location, steps):
+        say(f"Found {finding}", sys.stdout)
     say(printable(f"Wrote {', '.join(steps.writers)} to {location}"), sys.stdout)
 
 

@@ -59,13 +59,13 @@ class Description:
     warnings: list[str]
     labels: list[str]  # The label images of an OME-Zarr.
     fields: list[str]  # Those of a plate. The rest then describes the first.
+    found: list[str]  # By `destripe` and `background`.
     is_running: bool = False  # Whether a job is writing it.
 
     def as_json(self) -> str:
         left_out = ["finished", "recipe"] if self.finished is None else []
-        left_out += [
-            name for name in ("steps", "labels", "fields", "is_running") if not getattr(self, name)
-        ]
+        optional = "steps", "labels", "fields", "found", "is_running"
+        left_out += [name for name in optional if not getattr(self, name)]
         return json.dumps({k: v for k, v in asdict(self).items() if k not in left_out}, indent=2)
 
     def __str__(self) -> str:
@@ -91,6 +91,7 @@ class Description:
         }
         steps = enumerate(map(json.dumps, self.recipe or ()))
         lines = [*rows.items(), *(("" if number else "recipe", step) for number, step in steps)]
+        lines += [("found", each) for each in self.found]
         by_row = itertools.groupby(self.fields, key=lambda path: path.partition("/")[0])
         lines += [("" if k else "fields", ", ".join(row)) for k, (_, row) in enumerate(by_row)]
         lines += [("warning", each) for each in self.warnings]
@@ -155,6 +156,7 @@ def describe(location: Location, options: ReadOptions) -> Description:
         warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],
         labels=[name for each in source.files for name in labels.names_in(each)],
         fields=plate.fields if plate else [],
+        found=provenance.findings(source.result_attrs),
         is_running=finished is not None and not int(finished) and is_running(location),
     )
 

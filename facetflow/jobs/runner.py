@@ -37,6 +37,7 @@ from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.tiles import COMPUTING, TilePass
+from facetflow.operations.declaration import Operation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
@@ -114,6 +115,16 @@ def _open_result(location: Location, steps: Pipeline) -> xr.Dataset:
         return xr.open_zarr(location.store())
     images = {name: find_source(location, ReadOptions(name)).lazy() for name in first.variables}
     return xr.Dataset(images, attrs=first.result_attrs)
+
+
+def findings(location: Location, steps: Pipeline) -> list[str]:
+    """Say what the steps found, other than noise. Each field of a plate records its own."""
+    has_findings = any(type(s.operation).findings is not Operation.findings for s in steps.steps)
+    if not has_findings or is_plate(group_attributes(location)):
+        return []
+    with events.redirect(events.Advice, events.ignore):
+        first = find_source(location, ReadOptions(next(iter(steps.writers))))
+    return provenance.findings(first.result_attrs)
 
 
 def execute(

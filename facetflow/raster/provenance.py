@@ -61,3 +61,9 @@ def background_in_words(report: JsonObject) -> str:
     objects = " objects in some planes, and ".join(report["objects"])
     found = f"a background from {report['lowest']:g} to {report['highest']:g}"
     return f"{found}, with {objects} objects" + ("" if report["share"] else "; it is left as it is")
+
+
+def findings(attrs: Attributes) -> list[str]:
+    """Say what `destripe` and `background` found, from a result's attributes."""
+    stripes = stripes_in_words(json.loads(attrs[STRIPES])) if STRIPES in attrs else []
+    return [*stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]

@@ -16,7 +16,8 @@ from facetflow.solvers.stripes.shear import MARGIN, Shear
 
 LEAST_SIDE, LEAST_PIXELS = 24, 1024
 SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
-VISIBLE = 0.085  # Likely stripes are at least this share of the scene's second differences.
+VISIBLE = 0.05  # Likely stripes are at least this share of the scene's second differences.
+LIKELY_PIXELS = 160**2  # In fewer, a vessel or a ridge or two would pass for likely stripes.
 SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
 FLAT_VALUES, BLOCK, LEAST_BLOCKS = 6, 4, 16
 HEADER = 5 + FLAT_VALUES
@@ -67,7 +68,8 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
         if found.evidence < SURE or degrees_between(found.angle, first.angle) < APART:
             break
     size = _rms(scene[::3] - given[::3])
-    confidence = _confidence(first, strength, size / (_roughness(scene) + 1e-30)) if size else 0
+    visibility = size / (_roughness(scene) + 1e-30) * (len(usable) >= LIKELY_PIXELS)
+    confidence = _confidence(first, strength, visibility) if size else 0
     header = [confidence, first.angle, size * spread, mean, spread]
     return np.concatenate([header, flat_values, *map(_numbers, sets)])
 
