@@ -11,7 +11,7 @@ from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.raster.arrays import IntArray
 
 SEGMENT = 8  # So many rows are summed, and share one value of each stripe.
-ONE, HALF, QUARTER = np.float32(1), np.float32(0.5), np.float32(0.25)
+ZERO, ONE, QUARTER = np.float32(0), np.float32(1), np.float32(0.25)
 LEAST_GAIN = np.float32(0.2)
 OWN_SHARE = np.float32(0.3)  # Of a pixel's own square in its local variance.
 
@@ -111,37 +111,61 @@ def local_variance() -> Callable[..., None]:
     return variance
 
 
+@inline
+def _or_zero(value: float) -> float:
+    return value if value == value else ZERO
+
+
+@inline
+def _add(values: Plane, sums: Plane) -> None:
+    for x in range(len(values)):
+        sums[x] += values[x]
+
+
+@inline
+def _add_products(values: Plane, factors: Plane, sums: Plane) -> None:
+    """Multiply the values in place, and add them. Loops over many arrays are not vectorised."""
+    for x in range(len(values)):
+        values[x] *= factors[x]
+        sums[x] += values[x]
+
+
 @Kernel
 def sum_moments() -> Callable[..., None]:
     """Sum w, w l, w l l, w e and w e l over each segment of each stripe, into `out[0]` to `[4]`.
 
     e is the whitened `residual`, w its weight, and l the `scene` above and below it. The scene's
-    first columns, which the whitening uses up, have no residual.
+    first columns, which the whitening uses up, have no residual. `lines` are three rows to work in.
     """
 
     def stripe_moments(
-        residual: Plane, variance: Plane, floor: float, scene: Plane, starts: IntArray, out: Plane
+        residual: Plane,
+        variance: Plane,
+        floor: float,
+        scene: Plane,
+        starts: IntArray,
+        lines: Plane,
+        out: Plane,
     ) -> None:
         (rows, columns), lost = residual.shape, scene.shape[1] - residual.shape[1]
+        levels, weights, pulls = lines[0], lines[1], lines[2]
         for y in range(rows):
             errors, spreads = residual[y], variance[y]
             above = scene[y - 1 if y else 1, lost - 1 :]
             below = scene[y + 1 if y < rows - 1 else y - 1, lost - 1 :]
-            sums, start = out[:, y // SEGMENT], starts[y] + lost
-            w, wl, wll = sums[0, start:], sums[1, start:], sums[2, start:]
-            we, wel = sums[3, start:], sums[4, start:]
             for x in range(columns):
-                error, level = (
-                    errors[x],
-                    QUARTER * (above[x] + above[x + 1] + below[x] + below[x + 1]),
-                )
-                weight = ONE / (spreads[x] + np.float32(floor))
-                if error + level != error + level:
-                    weight = error = level = np.float32(0)
-                w[x] += weight
-                wl[x] += weight * level
-                wll[x] += weight * level * level
-                we[x] += weight * error
-                wel[x] += weight * error * level
+                levels[x] = QUARTER * (above[x] + above[x + 1] + below[x] + below[x + 1])
+            for x in range(columns):
+                both, weight = errors[x] + levels[x], ONE / (spreads[x] + np.float32(floor))
+                weights[x] = weight if both == both else ZERO
+            for x in range(columns):
+                pulls[x] = weights[x] * _or_zero(errors[x])
+                levels[x] = _or_zero(levels[x])
+            segment, start = y // SEGMENT, starts[y] + lost
+            _add(weights, out[0, segment, start:])
+            _add_products(weights, levels, out[1, segment, start:])
+            _add_products(weights, levels, out[2, segment, start:])
+            _add(pulls, out[3, segment, start:])
+            _add_products(pulls, levels, out[4, segment, start:])
 
     return stripe_moments

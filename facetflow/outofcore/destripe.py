@@ -42,9 +42,9 @@ class ImageStripes:
     def _finding(self, cell: Cell) -> Finding:
         return Finding(*self.answers(cell)[: len(Finding._fields)].tolist())
 
-    def change(self, plane: FloatArray, box: Box) -> FloatArray:
-        """Return what to add to the pixels of a box. Its outermost ones are only neighbours."""
-        change = np.zeros(plane.shape, np.float32)
+    def field(self, plane: FloatArray, box: Box) -> FloatArray:
+        """Return what to take from the pixels of a box. Its outermost ones are only neighbours."""
+        field = np.zeros(plane.shape, np.float32)
         for cell, part in self.grid.under(box):
             answer, patch = self.answers(cell), self.grid.box(cell)
             if not _is_confirmed(cell, Finding(*answer[:3]), self.grid, self._finding):
@@ -53,12 +53,15 @@ class ImageStripes:
                 PatchStripes.of(answer, boxes.shape_of(patch)[-2:]),
                 boxes.relative_to(part, box)[-2:],
             )
-            own = stripes.change(plane[here], boxes.relative_to(part, patch)[-2:])
+            own = stripes.field(plane[here], boxes.relative_to(part, patch)[-2:])
             around = boxes.widen(here, 1, boxes.whole(plane.shape))
-            own[is_flat(plane[around], stripes.flat_values)[boxes.relative_to(here, around)]] = 0
+            if np.isfinite(stripes.flat_values).any():
+                own[
+                    is_flat(plane[around], stripes.flat_values)[boxes.relative_to(here, around)]
+                ] = 0
             own *= self.grid.weights(cell, part)
-            change[here] += own
-        return change
+            field[here] += own
+        return field
 
     def report_of(self, box: Box) -> list[JsonObject]:
         cells = [cell for cell, _ in self.grid.under(box)]

@@ -100,7 +100,6 @@ class Destripe(Operation):
     def block(self, plane: FloatArray, origin: TileOrigin, stripes: ImageStripes) -> Arrays:
         import numpy as np
 
-        plane = np.where(np.isfinite(plane), plane, np.nan)
-        change = stripes.change(plane, origin.box(plane.shape))
-        image = np.add(plane, change, out=plane.copy(), where=change != 0)
+        plane = np.where(np.isinf(plane), np.nan, plane) if np.isinf(plane).any() else plane
+        image = plane - stripes.field(plane, origin.box(plane.shape))  # Less 0, even -0 stays.
         return {"image": image} | ({"change": image - plane} if "change" in self.wanted else {})

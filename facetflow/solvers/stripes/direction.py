@@ -6,18 +6,22 @@ all across the patch. A road or a border does so in one place, which a median ov
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from facetflow.kernels import stripes as kernels
+from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, IntArray
 from facetflow.raster.boxes import Shape
 from facetflow.solvers.stripes.shear import Shear
 
 PERIODS = np.array([2.8, 5.6, 11, 22, 44])  # Of the bands that are compared, in pixels.
+SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
 ANGLES, CANDIDATES = 720, 3
+RIVAL = 0.15  # Beside sure stripes, only a candidate with this share of the best score is tested.
 PHASES = 4  # A row is summed at the nearest quarter of a pixel.
 BESIDE = np.array([-1, -0.7, -0.45, 0.45, 0.7, 1])  # The directions to compare with, in `_reach`.
 CHANCE = 2.2  # A band's excess counts beyond so many times the root of its period over its length.
@@ -26,16 +30,22 @@ CHANCE = 2.2  # A band's excess counts beyond so many times the root of its peri
 class Direction(NamedTuple):
     angle: float  # In degrees, clockwise from the top.
     evidence: float  # The sum over the bands of the logarithm of the power's excess.
-    crosswise: float  # The same at a right angle, which fields, towns and JPEG's blocks have too.
+    crosswise: float = 0  # The same at a right angle, which fields, towns and JPEG have too.
+    runner_up: float = 0  # The same for the next best direction.
 
 
 def find_direction(patch: FloatArray) -> Direction:
     """Return the best direction for a patch that has a spread of 1, and NaN for missing."""
-    white = _whitened(patch)
-    projector = _Projector(white)
-    found = [projector.sharpened(angle) for angle in _candidates(white)]
-    evidence, angle = max((projector.evidence(angle), angle) for angle in found)
-    return Direction(angle % 180, evidence, projector.evidence(angle + 90) if evidence > 1 else 0)
+    sides = (fft.prev_fast_len(n, real=True) if n > 512 else n for n in patch.shape)
+    white = _whitened(patch[boxes.whole(tuple(sides))])
+    projector, found = _Projector(white), list[tuple[float, float]]()
+    for angle, share in _candidates(white):
+        if not found or max(found)[0] < SURE or share > RIVAL:
+            angle = projector.sharpened(angle)
+            found.append((projector.evidence(angle), angle))
+    *_, (runner_up, _), (evidence, angle) = (0.0, 0.0), *sorted(found)
+    crosswise = projector.evidence(angle + 90) if 1 < evidence < SURE else 0
+    return Direction(angle % 180, evidence, crosswise, runner_up)
 
 
 def _whitened(patch: FloatArray) -> FloatArray:
@@ -109,19 +119,18 @@ def _rays(size: int) -> tuple[IntArray, FloatArray]:
     return places, _bands(radii / size) ** 2
 
 
-def _candidates(white: FloatArray) -> list[float]:
-    """Return the directions whose waves stand out most in the power spectrum."""
+def _candidates(white: FloatArray) -> Iterator[tuple[float, float]]:
+    """Yield the directions whose waves stand out most, each with its share of the best score."""
     places, bands = _rays(size := fft.next_fast_len(max(white.shape), real=True))
     power = np.log(bands @ (abs(fft.rfft2(white, (size, size))) ** 2).ravel()[places].T + 1e-20)
     score = np.zeros(ANGLES)
     for band, period, reach in zip(power, PERIODS, _reach(white.shape), strict=True):
         usual = ndimage.median_filter(band[::4], 2 * round(reach * ANGLES / 720) + 1, mode="wrap")
         score += np.maximum(band - usual.repeat(4) - math.sqrt(period / size), 0)
-    found = []
+    highest = score.max() + 1e-9
     for _ in range(CANDIDATES):
-        found.append(180 / ANGLES * (best := int(score.argmax())))
+        yield 180 / ANGLES * (best := int(score.argmax())), float(score[best] / highest)
         score[(best + np.arange(-16, 17)) % ANGLES] = -1
-    return found
 
 
 class _Projector:
@@ -164,7 +173,7 @@ class _Projector:
         is_long = counts >= 0.4 * counts.max()
         waves = fft.ifft(self._spectrum(self._planes, shear) * self._bands(shear)[bands], size)
         power = abs(waves[:, is_long]) ** 2 / (counts[is_long] + 1e-9) * math.hypot(1, shear.slope)
-        return np.log(np.median(power, 1) + 1e-20)
+        return np.log(np.sort(power)[:, power.shape[1] // 2] + 1e-20)
 
     def evidence(self, angle: float) -> float:
         excess, reach = self._typical_power(angle, slice(None)), _reach(self._shape)

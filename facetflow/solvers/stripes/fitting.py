@@ -20,6 +20,7 @@ from facetflow.solvers.stripes.spectrum import StripeBasis
 ROUNDS, ITERATIONS = 5, 6
 LAGS = 3  # Of the differences from which the whitening predicts the next.
 FLOOR = 0.3  # No pixel counts as calmer than this share of the median variance.
+UNSEEN = 0.7  # Where there is no data, this share of the last fit stands in for it in the spectrum.
 SIGNIFICANT = 6  # In standard errors: for stripes to grow with the brightness.
 AGREEMENT = 4  # In standard errors: for the lines to have gains.
 MOST_GAIN = 0.5
@@ -68,9 +69,10 @@ def fit_stripes(patch: FloatArray, angle: float, strength: float) -> Stripes:
         if number:
             kernels.spread()(stripes.profiles, shear.starts, 0, scene)
             kernels.correct()(aligned, stripes.growth, stripes.offsets, stripes.gains, scene)
-        taps = _whitening(scene)
-        response = fft.rfft(taps[::-1], basis.size)
-        response[0] = 1
+        if number % 2 == 0:
+            taps = _whitening(scene)
+            response = fft.rfft(taps[::-1], basis.size)
+            response[0] = 1
         sums, whitened = _moments(scene, taps, shear), basis.inverse(found * response)
         if number:
             sums = _refit_growth(stripes, sums, whitened, darkest)
@@ -81,10 +83,10 @@ def fit_stripes(patch: FloatArray, angle: float, strength: float) -> Stripes:
             sums.w + growth * (2 * sums.wl + growth * sums.wll),
             sums.we + growth * sums.wel,
         )
-        if not (scale := np.maximum(weights, 0).sum() / max(np.count_nonzero(sums.w), 1)):
+        if not (scale := float(np.maximum(weights, 0).sum() / max(np.count_nonzero(sums.w), 1))):
             break
         weights, pull = np.maximum(weights, 0) / scale, pull / scale
-        seen = np.where(sums.w > 0, whitened, 0) + pull
+        seen = np.where(sums.w > 0, whitened, UNSEEN * whitened) + pull
         ratio = basis.stripes_over_scene(seen, abs(response) ** 2, strength)
         found = (
             _solve(basis, weights, weights * whitened + pull, ratio, found * response) / response
@@ -111,7 +113,8 @@ def _whitening(scene: FloatArray) -> FloatArray:
 def _moments(scene: FloatArray, taps: FloatArray, shear: Shear) -> _Moments:
     variance, typical = local_variance(residual := filtered(scene, taps))
     sums = np.zeros((5, ceil_div(len(scene), kernels.SEGMENT), shear.width), np.float32)
-    kernels.sum_moments()(residual, variance, FLOOR * typical, scene, shear.starts, sums)
+    lines = np.empty((3, residual.shape[1]), np.float32)
+    kernels.sum_moments()(residual, variance, FLOOR * typical, scene, shear.starts, lines, sums)
     return _Moments(*sums)
 
 
@@ -181,21 +184,23 @@ def _solve(
     start: np.ndarray,
 ) -> np.ndarray:
     """Return the most likely stripes for weighted data, by preconditioned conjugate gradients."""
-    root = np.sqrt(ratio)
+    ratio = ratio.repeat(2, 1)  # The coefficients are taken as pairs of reals, which is faster.
+    root, weighing = np.sqrt(ratio), basis.weighing(weights)
 
-    def times(x: np.ndarray) -> np.ndarray:
-        return x + root * basis.forward(weights * basis.inverse(root * x))
+    def times(x: FloatArray) -> FloatArray:
+        return x + root * weighing((root * x).view(np.complex64)).view(np.float32)
 
-    x = start * ((root > 0) / np.maximum(root, 0.3))
-    residual, scale = root * basis.forward(weighted) - times(x), 1 / (1 + ratio)
+    x = start.view(np.float32) * ((root > 0) / np.maximum(root, 0.3))
+    left = weighted - weights * basis.inverse((root * x).view(np.complex64))
+    residual, scale = root * basis.forward(left).view(np.float32) - x, 1 / (1 + ratio)
     direction = scale * residual
-    size = np.vdot(residual, direction).real
+    size = np.vdot(residual, direction)
     for _ in range(ITERATIONS):
         if size <= 1e-30:
             break
-        step = size / np.vdot(direction, image := times(direction)).real
+        step = size / np.vdot(direction, image := times(direction))
         x += step * direction
         residual -= step * image
-        size, before = np.vdot(residual, scaled := scale * residual).real, size
+        size, before = np.vdot(residual, scaled := scale * residual), size
         direction = scaled + size / before * direction
-    return root * x
+    return (root * x).view(np.complex64)

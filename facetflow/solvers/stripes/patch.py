@@ -10,12 +10,11 @@ from facetflow.kernels.stripes import SEGMENT
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Box, Shape
-from facetflow.solvers.stripes.direction import Direction, find_direction
+from facetflow.solvers.stripes.direction import LIKELY, POSSIBLE, SURE, Direction, find_direction
 from facetflow.solvers.stripes.fitting import Stripes, fit_stripes
 from facetflow.solvers.stripes.shear import MARGIN, Shear
 
 LEAST_SIDE, LEAST_PIXELS = 24, 1024
-SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
 VISIBLE = 0.05  # Likely stripes are at least this share of the scene's second differences.
 LIKELY_PIXELS = 160**2  # In fewer, a vessel or a ridge or two would pass for likely stripes.
 SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
@@ -55,14 +54,14 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
     if not 0 < spread < np.inf:
         return np.zeros(0)
     given = scene = np.where(is_usable, _standardised(patch, mean, spread), np.float32(np.nan))
-    first = find_direction(given) if angle is None else Direction(angle, np.inf, 0)
+    first = find_direction(given) if angle is None else Direction(angle, np.inf)
     if first.evidence * strength < POSSIBLE:
         return np.zeros(0)
     found, sets = first, list[Stripes]()
     while True:
         sets.append(fit_stripes(scene, float(np.float32(found.angle)), strength))
         scene = sets[-1].removed_from(scene, boxes.whole(scene.shape))
-        if angle is not None or len(sets) == SETS or first.evidence < SURE:
+        if len(sets) == SETS or first.evidence < SURE or first.runner_up < LIKELY:
             break
         found = find_direction(scene := np.ascontiguousarray(scene))
         if found.evidence < SURE or degrees_between(found.angle, first.angle) < APART:
@@ -152,9 +151,9 @@ class PatchStripes:
             sets.append(Stripes(shear, profiles.reshape(-1, shear.width), growth, gains, offsets))
         return cls(answer[3], answer[4], answer[5:HEADER], sets)
 
-    def change(self, values: FloatArray, box: Box) -> FloatArray:
-        """Return what removing the stripes adds to the values in a box of the patch."""
+    def field(self, values: FloatArray, box: Box) -> FloatArray:
+        """Return what the stripes have added to the values in a box of the patch."""
         given = scene = _standardised(values, self.mean, self.spread)
         for stripes in self.sets:
             scene = stripes.removed_from(scene, box)
-        return (scene - given) * self.spread
+        return (given - scene) * self.spread

@@ -4,6 +4,8 @@ Stripes have only the first cosines. The scene's power is read from the later on
 directions a little off theirs.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -15,7 +17,8 @@ FASTEST_ALONG, WEDGE = 1 / 32, 0.3  # A stripe changes slowly, and more so the w
 BROAD, BROADEST = 1 / 80, 1 / 200  # Beyond the first, a wave is more and more taken for the scene.
 BESIDE = 1 / 256, 1 / 55  # The limits of where the scene's power begins to be read.
 MARGIN = 1.3  # The stripes have the power beyond so many times the scene's.
-CLIP, PEAK = 5, 5  # A wave with so many times the usual power counts no more, and is a ripple.
+CLIP = 5  # A wave counts with at most so many times the usual power.
+PEAK = 7  # With so many times that power, it is a ripple.
 ITERATIONS = 8
 SCENE_WIDTH, STRIPE_WIDTH = (1 / 450, 0.1), (1 / 75, 0.25)  # Of averages: least, and share.
 
@@ -41,6 +44,22 @@ class StripeBasis:
     def inverse(self, coefficients: np.ndarray) -> FloatArray:
         lines = fft.irfft(coefficients, self.size, norm="ortho")[:, : self.width]
         return self._cosines[: self.terms].T @ lines
+
+    def weighing(self, weights: FloatArray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return nearly `forward(weights * inverse(x))`. Joining segments in pairs is faster."""
+        pairs = np.arange(0, len(weights), 2)
+        joined = np.zeros((len(pairs), self.size), np.float32)
+        joined[:, : self.width] = weights[::2]
+        joined[: len(weights) // 2, : self.width] += weights[1::2]
+        cosines = np.add.reduceat(self._cosines[: self.terms], pairs, 1)
+        cosines /= np.sqrt((cosines**2 @ np.diff([*pairs, len(weights)]))[:, None], dtype="f4")
+
+        def weighed(coefficients: np.ndarray) -> np.ndarray:
+            profiles = cosines.T @ fft.irfft(coefficients, self.size, norm="ortho")
+            profiles *= joined
+            return fft.rfft(cosines @ profiles, norm="ortho")
+
+        return weighed
 
     def stripes_over_scene(
         self, profiles: FloatArray, response: FloatArray, strength: float
