@@ -8,6 +8,7 @@ SUITES = (
     "relax",
     "robust",
     "denoise",
+    "stripes",
     "smooth",
     "volumes",
     "terrain",

@@ -113,9 +113,11 @@ def sum_at_nodes() -> Callable[..., None]:
         for y in range(residual.shape[0]):
             total, pull = out[0, y // NODE], out[1, y // NODE]
             for x in range(residual.shape[1]):
-                if residual[y, x] == residual[y, x]:
-                    total[x // NODE] += weights[y, x] + LEAST_WEIGHT
-                    pull[x // NODE] += (weights[y, x] + LEAST_WEIGHT) * residual[y, x]
+                error = residual[y, x]
+                if error == error:
+                    weight = weights[y, x] + LEAST_WEIGHT / max(abs(error), ONE)
+                    total[x // NODE] += weight
+                    pull[x // NODE] += weight * error
 
     return node_sums
 

@@ -40,19 +40,17 @@ class ImageStripes:
         return {} if self.report is None else {STRIPES: json.dumps(self.report)}
 
     def _finding(self, cell: Cell) -> Finding:
-        return Finding(*self.answers(cell)[: len(Finding._fields)].tolist())
+        return Finding.of(self.answers(cell))
 
     def field(self, plane: FloatArray, box: Box) -> FloatArray:
         """Return what to take from the pixels of a box. Its outermost ones are only neighbours."""
         field = np.zeros(plane.shape, np.float32)
         for cell, part in self.grid.under(box):
             answer, patch = self.answers(cell), self.grid.box(cell)
-            if not _is_confirmed(cell, Finding(*answer[:3]), self.grid, self._finding):
+            if not _is_confirmed(cell, Finding.of(answer), self.grid, self._finding):
                 continue
-            stripes, here = (
-                PatchStripes.of(answer, boxes.shape_of(patch)[-2:]),
-                boxes.relative_to(part, box)[-2:],
-            )
+            stripes = PatchStripes.of(answer, boxes.shape_of(patch)[-2:])
+            here = boxes.relative_to(part, box)[-2:]
             own = stripes.field(plane[here], boxes.relative_to(part, patch)[-2:])
             around = boxes.widen(here, 1, boxes.whole(plane.shape))
             if np.isfinite(stripes.flat_values).any():
@@ -76,7 +74,7 @@ def find_stripes(context: ImageContext, angle: float | None, strength: float) ->
     if context.is_preview:
         return ImageStripes(grid, answers, None)
     cells = list(nonzero_indices(table[..., 0]))
-    report = _report(cells, int(is_chosen.sum()), grid, lambda cell: Finding(*table[cell].tolist()))
+    report = _report(cells, int(is_chosen.sum()), grid, lambda cell: Finding.of(table[cell]))
     return ImageStripes(grid, answers, report)
 
 
@@ -107,7 +105,8 @@ def _report(
 ) -> list[JsonObject]:
     """Return the commonest directions, each with its stripes' size and its share of the patches."""
     found = [own for cell in cells if _is_confirmed(cell, own := finding(cell), grid, finding)]
-    _, angles, sizes = np.reshape(found, (-1, 3)).T
+    sets = np.reshape([each[1:] for each in found], (-1, 2))
+    angles, sizes = sets[sets[:, 1] > 0].T
     report: list[JsonObject] = []
     while len(angles) and len(report) < MOST_DIRECTIONS:
         commonest = np.bincount(np.rint(angles).astype(int) % 180).argmax()

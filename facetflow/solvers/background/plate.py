@@ -25,7 +25,7 @@ FIRST_LENGTH, USUAL_LENGTH, LEAST_LENGTH = 0.5, 0.22, 0.12
 MISFIT = 1.3  # Beyond so many times the noise, the plate gets softer.
 CURVED = 0.08  # Where the plate is curved, it may be off by this share of its rise over one size.
 HILL_MISFIT, HILL_ROUGHNESS = 0.05, 0.04  # What a hill may have, as shares of its height.
-LEAST_NOISE = 1e-5  # In standard deviations of the bins.
+LEAST_NOISE, WILD = 1e-5, 1e4  # In standard deviations of the bins.
 ROUGHLY = StoppingRule(0, relative_update=0.05, count=1)
 
 
@@ -37,13 +37,15 @@ class Plate:
 
     def __init__(self, bins: FloatArray, size: float) -> None:
         some = bins[np.isfinite(bins)][:: 1 + 2 * (bins.size // 2**14)].astype(float)
-        low, self.middle, high = np.quantile(some, [0.002, 0.5, 0.998], method="nearest").tolist()
-        self.unit = float(some.clip(low, high).std()) or 1.0
-        limits = (2 * low - high, 2 * high - low)  # One wild value must not move the first fit.
-        self._values = ((bins.clip(*limits) - self.middle) / self.unit).astype(np.float32)
+        low, self.middle, high = np.quantile(some, [0.01, 0.5, 0.99], method="nearest").tolist()
+        self.unit = float(some.clip(low, high).std()) or float(np.ptp(some)) or 1.0
+        values = (bins.astype(float) - self.middle) / self.unit
+        self._values = values.clip(-WILD, WILD).astype(np.float32)
         self._size, self._is_valid = size, np.isfinite(bins)
         self.nodes = np.zeros(boxes.cell_counts(bins.shape, (NODE, NODE)))
-        self.residual, self.noise = self._values, np.inf
+        # The first fit weighs all bins alike, so a few wild ones must not count in it.
+        limits = ((each - self.middle) / self.unit for each in (low, high))
+        self.residual, self.noise = self._values.clip(*limits), np.inf
         weights = np.empty_like(self._values)
         for length in np.geomspace(FIRST_LENGTH, USUAL_LENGTH, SINKING_ROUNDS):
             kernels.weigh_by_height()(self.residual, 1 / self.noise, weights)

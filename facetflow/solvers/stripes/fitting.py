@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, ndimage
 
 from facetflow.kernels import stripes as kernels
-from facetflow.raster.arrays import FloatArray
+from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Box, ceil_div
 from facetflow.solvers.stripes.direction import local_variance
 from facetflow.solvers.stripes.shear import MARGIN, Shear, filtered
@@ -24,6 +24,7 @@ UNSEEN = 0.7  # Where there is no data, this share of the last fit stands in for
 SIGNIFICANT = 6  # In standard errors: for stripes to grow with the brightness.
 AGREEMENT = 4  # In standard errors: for the lines to have gains.
 MOST_GAIN = 0.5
+ROAD = 5  # A line that is so many times as high as the RMS of the stripes may be no stripe.
 
 
 @dataclass
@@ -59,12 +60,38 @@ def fit_stripes(patch: FloatArray, angle: float, strength: float) -> Stripes:
     """Fit a patch that has a mean of 0, a spread of 1, and NaN for missing."""
     shear = Shear(angle, patch.shape)
     aligned = shear.aligned(patch)
+    stripes, is_seen = _fit(aligned, shear, strength)
+    if (is_road := _roads(stripes.profiles, is_seen, strength)).any():
+        on_road = is_road[shear.starts[:, None] + np.arange(aligned.shape[1])]
+        stripes, _ = _fit(np.where(on_road, np.float32(np.nan), aligned), shear, strength)
+    return stripes
+
+
+def _roads(profiles: FloatArray, is_seen: BoolArray, strength: float) -> BoolArray:
+    """Mark the lines, 3 to 15 pixels wide, that stand far out from the stripes all along.
+
+    A road that runs just as the stripes do differs from them in nothing else.
+    """
+    lengths = is_seen.sum(0)
+    ordered = np.sort(np.where(is_seen, profiles, np.inf), 0)
+    profile = np.where(lengths > lengths.max() / 3, ordered[lengths // 2, range(len(lengths))], 0)
+    heights = abs(ndimage.median_filter(profile - ndimage.median_filter(profile, 31), 5))
+    is_high = heights > heights.max() / 2
+    is_other = is_seen & ~ndimage.binary_dilation(is_high, iterations=16)
+    if is_other.sum() <= is_seen.sum() / 2:
+        return np.zeros_like(is_high)
+    least = ROAD * strength * np.sqrt(np.mean(profiles[is_other] ** 2))
+    return ndimage.binary_dilation(is_high & (heights.max() > least), iterations=2)
+
+
+def _fit(aligned: FloatArray, shear: Shear, strength: float) -> tuple[Stripes, BoolArray]:
+    """Also return which of their profiles' values have data."""
     (rows, columns), scene = aligned.shape, aligned.copy()
     basis = StripeBasis(ceil_div(rows, kernels.SEGMENT), shear.width, shear.slope)
     profiles = np.zeros((len(basis.along), shear.width), np.float32)
     stripes = Stripes(shear, profiles, 0.0, *np.zeros((2, columns), np.float32))
     found = np.zeros((basis.terms, len(basis.across)), np.complex64)
-    darkest = min(float(np.nanmin(patch)), -1e-3)
+    darkest = min(float(np.nanmin(aligned, initial=0)), -1e-3)
     for number in range(ROUNDS):
         if number:
             kernels.spread()(stripes.profiles, shear.starts, 0, scene)
@@ -92,7 +119,7 @@ def fit_stripes(patch: FloatArray, angle: float, strength: float) -> Stripes:
             _solve(basis, weights, weights * whitened + pull, ratio, found * response) / response
         )
         stripes.profiles = basis.inverse(found)
-    return stripes
+    return stripes, sums.w > 0
 
 
 def _whitening(scene: FloatArray) -> FloatArray:

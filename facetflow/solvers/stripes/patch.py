@@ -19,7 +19,8 @@ VISIBLE = 0.05  # Likely stripes are at least this share of the scene's second d
 LIKELY_PIXELS = 160**2  # In fewer, a vessel or a ridge or two would pass for likely stripes.
 SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
 FLAT_VALUES, BLOCK, LEAST_BLOCKS = 6, 4, 16
-HEADER = 5 + FLAT_VALUES
+WILD = 10  # A value so many times the usual range beyond that range is no part of the fit.
+HEADER = 7 + FLAT_VALUES
 
 
 class Confidence(enum.IntEnum):
@@ -33,8 +34,14 @@ class Finding(NamedTuple):
     """The first numbers of an answer."""
 
     confidence: float
-    angle: float  # Of the first set of stripes.
-    size: float  # The RMS of the change, in the image's units.
+    angle: float
+    size: float  # The RMS of the stripes, in the image's units.
+    second_angle: float
+    second_size: float  # It is 0 unless there is a second set.
+
+    @classmethod
+    def of(cls, answer: FloatArray) -> "Finding":
+        return cls(*answer[: len(cls._fields)].tolist())
 
 
 def answer_length(shape: Shape) -> int:
@@ -50,26 +57,31 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
         return np.zeros(0)
     usable = patch.ravel() if is_usable.all() else patch[is_usable]
     some = usable[:: 1 + 2 * (len(usable) // 2**16)].astype(float)
+    low, high = np.quantile(some, [0.005, 0.995], method="nearest").tolist()
+    low, high = low - WILD * (high - low), high + WILD * (high - low)
+    is_usable &= (np.float64(low) <= patch) & (patch <= np.float64(high))
+    some = some[(low <= some) & (some <= high)]
     mean, spread = np.float32(some.mean()), np.float32(some.std())
     if not 0 < spread < np.inf:
         return np.zeros(0)
-    given = scene = np.where(is_usable, _standardised(patch, mean, spread), np.float32(np.nan))
-    first = find_direction(given) if angle is None else Direction(angle, np.inf)
+    scene = np.where(is_usable, _standardised(patch, mean, spread), np.float32(np.nan))
+    first = find_direction(scene) if angle is None else Direction(angle, np.inf)
     if first.evidence * strength < POSSIBLE:
         return np.zeros(0)
-    found, sets = first, list[Stripes]()
+    found, sets, reported = first, list[Stripes](), list[float]()
     while True:
         sets.append(fit_stripes(scene, float(np.float32(found.angle)), strength))
-        scene = sets[-1].removed_from(scene, boxes.whole(scene.shape))
+        before, scene = scene, sets[-1].removed_from(scene, boxes.whole(scene.shape))
+        reported += [found.angle, spread * _rms(scene[::3] - before[::3])]
         if len(sets) == SETS or first.evidence < SURE or first.runner_up < LIKELY:
             break
         found = find_direction(scene := np.ascontiguousarray(scene))
         if found.evidence < SURE or degrees_between(found.angle, first.angle) < APART:
             break
-    size = _rms(scene[::3] - given[::3])
+    size = reported[1] / spread
     visibility = size / (_roughness(scene) + 1e-30) * (len(usable) >= LIKELY_PIXELS)
     confidence = _confidence(first, strength, visibility) if size else 0
-    header = [confidence, first.angle, size * spread, mean, spread]
+    header = [confidence, *[*reported, 0, 0][:4], mean, spread]
     return np.concatenate([header, flat_values, *map(_numbers, sets)])
 
 
@@ -95,7 +107,9 @@ def _roughness(scene: FloatArray) -> float:
 
 
 def _standardised(values: FloatArray, mean: np.float32, spread: np.float32) -> FloatArray:
-    return ((values - mean) / spread).astype(np.float32, copy=False)
+    with np.errstate(over="ignore"):
+        scaled = (values - mean) / spread
+    return scaled.clip(-1e4, 1e4, out=scaled).astype(np.float32, copy=False)
 
 
 def _flat_values(patch: FloatArray) -> FloatArray:
@@ -149,7 +163,7 @@ class PatchStripes:
             ends = np.cumsum([columns, columns, boxes.ceil_div(rows, SEGMENT) * shear.width])
             gains, offsets, profiles, rest = np.split(rest[3:], ends)
             sets.append(Stripes(shear, profiles.reshape(-1, shear.width), growth, gains, offsets))
-        return cls(answer[3], answer[4], answer[5:HEADER], sets)
+        return cls(answer[5], answer[6], answer[7:HEADER], sets)
 
     def field(self, values: FloatArray, box: Box) -> FloatArray:
         """Return what the stripes have added to the values in a box of the patch."""

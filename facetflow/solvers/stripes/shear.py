@@ -11,6 +11,7 @@ from facetflow.raster.arrays import FloatArray, IntArray
 from facetflow.raster.boxes import Shape
 
 TAPS = 8  # Of the Lanczos filter that shifts a row by a part of a pixel.
+BRIDGE = 5  # A missing pixel is interpolated from up to so many rows above and below.
 MARGIN = TAPS // 2  # Of the sheared plane, before its first column.
 
 
@@ -54,10 +55,26 @@ class Shear:
 
     def aligned(self, plane: FloatArray) -> FloatArray:
         """Return a plane upright, and with row y resampled at the columns from `starts[y]` on."""
+        plane = self._bridged(self.upright(plane))
         if not self.slope:
-            return self.upright(plane)
-        padded = np.pad(self.upright(plane), [(0, 0), (MARGIN, MARGIN - 1)], constant_values=np.nan)
+            return plane
+        padded = np.pad(plane, [(0, 0), (MARGIN, MARGIN - 1)], constant_values=np.nan)
         return filtered(padded, _lanczos(1 - (self.places - self.starts)))
+
+    def _bridged(self, plane: FloatArray) -> FloatArray:
+        """Interpolate small holes along the stripes, as each would spoil a filter's whole width."""
+        if not (is_missing := np.isnan(plane)).any():
+            return plane
+        padded, bridged = np.pad(plane, BRIDGE, constant_values=np.nan), plane.copy()
+        places, width = np.flatnonzero(is_missing), padded.shape[1]
+        middles = (places // plane.shape[1] + BRIDGE) * width + places % plane.shape[1] + BRIDGE
+        for rows in range(1, BRIDGE + 1):
+            step = rows * width + round(rows * self.slope)
+            bridged.flat[places] = means = (
+                padded.take(middles - step) + padded.take(middles + step)
+            ) / 2
+            places, middles = places[is_left := np.isnan(means)], middles[is_left]
+        return bridged
 
     def field(self, profiles: FloatArray, rows: slice, columns: slice) -> FloatArray:
         """Return the stripes at some pixels of the upright plane, from their segments' profiles."""
