@@ -31,9 +31,9 @@ print(json.dumps({"peak": int(peak[0].split()[1]) * 1024, "chunks": len(chunks)}
 """
 
 
-def metered(*arguments: object) -> dict[str, Any]:
+def metered(*arguments: object, limits: tuple[str, ...] = LIMITS) -> dict[str, Any]:
     started = time.perf_counter()
-    command = [sys.executable, "-c", METERED, *map(str, arguments), *LIMITS]
+    command = [sys.executable, "-c", METERED, *map(str, arguments), *limits]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     return {"seconds": time.perf_counter() - started, **json.loads(output.splitlines()[-1])}
 

@@ -13,7 +13,22 @@ from facetflow.raster.arrays import IntArray
 SEGMENT = 8  # So many rows are summed, and share one value of each stripe.
 ZERO, ONE, QUARTER = np.float32(0), np.float32(1), np.float32(0.25)
 LEAST_GAIN = np.float32(0.2)
+POWER_ROUNDS = 8
+MARGIN = np.float32(1.3)  # The stripes have the power beyond so many times the scene's.
+CLIP = np.float32(5)  # A wave counts with at most so many times the usual power.
 OWN_SHARE = np.float32(0.3)  # Of a pixel's own square in its local variance.
+
+
+@inline
+def _add(values: Plane, sums: Plane) -> None:
+    for x in range(len(values)):
+        sums[x] += values[x]
+
+
+@inline
+def _add_scaled(values: Plane, factor: float, sums: Plane) -> None:
+    for x in range(len(values)):
+        sums[x] += factor * values[x]
 
 
 @Kernel
@@ -34,15 +49,64 @@ def filter_rows(length: int) -> Callable[..., None]:
 
 @Kernel
 def project() -> Callable[..., None]:
-    """Add each row to `out[phases[y]]`, from the column `starts[y]` on."""
+    """Add each row to `out[k]` for each direction k, from `places[k, y]` on.
 
-    def projection(plane: Plane, starts: IntArray, phases: IntArray, out: Plane) -> None:
+    A place is in parts of a pixel, and `out[k]` has a row for each part.
+    """
+
+    def projection(plane: Plane, places: IntArray, out: Plane) -> None:
+        phases = out.shape[1]
         for y in range(plane.shape[0]):
-            row, sums = plane[y], out[phases[y], starts[y] :]
-            for x in range(len(row)):
-                sums[x] += row[x]
+            for k in range(len(places)):
+                _add(plane[y], out[k, places[k, y] % phases, places[k, y] // phases :])
 
     return projection
+
+
+@Kernel
+def fit_power() -> Callable[..., None]:
+    """Find the stripes' smooth spectrum `out` by maximum likelihood, with outliers clipped.
+
+    `power`, `is_allowed` and `out` are by frequency and term. Each round takes weighted means at
+    the knots into `sums`, by the weights `near` from the knots `firsts` on, and interpolates those.
+    """
+
+    def power_fit(
+        power: Plane,
+        scene: Plane,
+        is_allowed: Plane,
+        places: Plane,
+        firsts: IntArray,
+        near: Plane,
+        lines: Plane,
+        sums: Plane,
+        out: Plane,
+    ) -> None:
+        least, weights, excess = np.float32(np.inf), lines[0], lines[1]
+        for each in scene:
+            least = min(least, each)
+        for _ in range(POWER_ROUNDS):
+            for knot in range(sums.shape[1]):
+                for t in range(len(weights)):
+                    sums[0, knot, t], sums[1, knot, t] = 1e-30, 0
+            for f in range(len(scene)):
+                for t in range(len(weights)):
+                    total = out[f, t] + scene[f]
+                    weights[t] = is_allowed[f, t] * (least / total) * (least / total)
+                    excess[t] = weights[t] * (min(power[f, t], CLIP * total) - MARGIN * scene[f])
+                for k in range(near.shape[1]):
+                    _add_scaled(weights, near[f, k], sums[0, firsts[f] + k])
+                    _add_scaled(excess, near[f, k], sums[1, firsts[f] + k])
+            for knot in range(sums.shape[1]):
+                for t in range(len(weights)):
+                    sums[1, knot, t] /= sums[0, knot, t]
+            for f in range(len(scene)):
+                below, above = sums[1, int(places[f])], sums[1, int(places[f]) + 1]
+                share = places[f] - np.float32(int(places[f]))
+                for t in range(len(weights)):
+                    out[f, t] = max(below[t] + share * (above[t] - below[t]), ZERO)
+
+    return power_fit
 
 
 @Kernel
@@ -114,12 +178,6 @@ def local_variance() -> Callable[..., None]:
 @inline
 def _or_zero(value: float) -> float:
     return value if value == value else ZERO
-
-
-@inline
-def _add(values: Plane, sums: Plane) -> None:
-    for x in range(len(values)):
-        sums[x] += values[x]
 
 
 @inline

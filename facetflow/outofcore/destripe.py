@@ -25,7 +25,7 @@ from facetflow.solvers.stripes.patch import (
 )
 from facetflow.tiling.context import ImageContext
 
-SIDE, MARGIN = 608, 48  # Of a patch's cell.
+SIDE, MARGIN = 640, 32  # Of a patch's cell.
 MOST_DIRECTIONS = 4  # In a report.
 
 

@@ -29,7 +29,7 @@ from facetflow.tiling.context import ImageContext
 # Takes a patch that has a valid pixel, and its cell. Zeros may follow the numbers that it returns.
 Fit: TypeAlias = Callable[[FloatArray, Cell], FloatArray]
 Answers: TypeAlias = Callable[[Cell], FloatArray]  # They are zeros for a patch without data.
-BLENDED = 2 / 3  # Of the margin. A fit is at its worst near the patch's border.
+BLENDED = 3 / 4  # Of the margin. A fit is at its worst near the patch's border.
 
 
 @dataclass(frozen=True)

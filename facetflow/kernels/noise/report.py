@@ -28,8 +28,8 @@ ADVICE: dict[Finding, str] = {
         "finds rows and columns that are repeated or interpolated, and may leave their noise; "
         "denoise the image at its own resolution"
     ),
-    "row noise": "finds an offset in each row, and leaves these stripes",
-    "column noise": "finds an offset in each column, and leaves these stripes",
+    "row noise": "finds an offset in each row, and leaves these stripes; run destripe first",
+    "column noise": "finds an offset in each column, and leaves these stripes; run destripe first",
 }
 
 

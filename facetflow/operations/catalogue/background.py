@@ -58,7 +58,7 @@ class Background(Operation):
         "change": Output("that image less the input", outside_mask=0),
     }
     is_cheap = prepares_by_plane = prepares_on_demand = True
-    overlap_cost = 0.3
+    overlap_cost = -0.45  # A plane's probes cost as much as its first cell, and are taken once.
 
     size: float = option(48.0, Real(4, 4096), "The width of the widest objects, in pixels.")
     objects: str = option(

@@ -101,5 +101,6 @@ class Destripe(Operation):
         import numpy as np
 
         plane = np.where(np.isinf(plane), np.nan, plane) if np.isinf(plane).any() else plane
-        image = plane - stripes.field(plane, origin.box(plane.shape))  # Less 0, even -0 stays.
+        field = stripes.field(plane, origin.box(plane.shape))
+        image = np.subtract(plane, field, out=field if field.dtype == plane.dtype else None)
         return {"image": image} | ({"change": image - plane} if "change" in self.wanted else {})

@@ -21,7 +21,8 @@ from facetflow.solvers.stripes.shear import Shear
 PERIODS = np.array([2.8, 5.6, 11, 22, 44])  # Of the bands that are compared, in pixels.
 SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
 ANGLES, CANDIDATES = 720, 3
-RIVAL = 0.15  # Beside sure stripes, only a candidate with this share of the best score is tested.
+RIVAL = 0.3  # Beside sure stripes, only a candidate with this share of the best score is tested.
+STEPS = 8  # Within a ring of frequencies, which is a quarter of an octave wide.
 PHASES = 4  # A row is summed at the nearest quarter of a pixel.
 BESIDE = np.array([-1, -0.7, -0.45, 0.45, 0.7, 1])  # The directions to compare with, in `_reach`.
 CHANCE = 2.2  # A band's excess counts beyond so many times the root of its period over its length.
@@ -52,14 +53,12 @@ def _whitened(patch: FloatArray) -> FloatArray:
     """Give all scales the same power. Busy places get less than calm ones, and holes none."""
     is_missing = np.isnan(patch)
     spectrum = fft.dctn(_filled(patch) if is_missing.any() else patch)
-    rings, below, share = _rings(patch.shape)
-    some = np.s_[:: 1 + len(patch) // 256]
-    sums = np.bincount(rings[some].ravel(), abs(spectrum[some]).ravel(), below.max() + 2)
-    counts = np.bincount(rings[some].ravel(), minlength=len(sums))
+    steps, some = _ring_steps(patch.shape), np.s_[:: 1 + len(patch) // 256]
+    rings = (steps[some].ravel() + STEPS // 2) // STEPS
+    sums, counts = np.bincount(rings, abs(spectrum[some]).ravel()), np.bincount(rings)
     seen = 1 + np.flatnonzero(counts[1:])  # The first ring has little but the mean, which is 0.
-    levels = np.interp(range(len(sums)), seen, np.log(sums[seen] / counts[seen] + 1e-12))
-    gains = np.exp(-levels).astype(np.float32)
-    spectrum *= gains[below] + share * np.diff(gains)[below]
+    levels = np.interp(np.arange(256) / STEPS, seen, np.log(sums[seen] / counts[seen] + 1e-12))
+    spectrum *= np.exp(-levels).astype(np.float32).take(steps)
     white = fft.idctn(spectrum, overwrite_x=True)
     white[is_missing] = white[:2] = white[-2:] = white[:, :2] = white[:, -2:] = np.nan
     variance, typical = local_variance(white)
@@ -71,12 +70,13 @@ def _whitened(patch: FloatArray) -> FloatArray:
 
 def local_variance(plane: FloatArray) -> tuple[FloatArray, float]:
     """Return the mean square around each pixel, and its median over the valid ones."""
-    is_valid = ~np.isnan(some := plane[::5, ::7])
+    sampled = np.s_[::11, ::7] if plane.size > 2**18 else np.s_[::5, ::7]
+    is_valid = ~np.isnan(some := plane[sampled])
     if not is_valid.any():
         return np.ones_like(plane), 1.0
     variance, line = np.empty_like(plane), np.empty(plane.shape[1] + 4, np.float32)
     kernels.local_variance()(plane, 2 * float(np.median(some[is_valid] ** 2)), line, variance)
-    sample = variance[::5, ::7][is_valid]
+    sample = variance[sampled][is_valid]
     return variance, float(np.median(sample) + 3e-3 * sample.mean() + 1e-12)
 
 
@@ -92,17 +92,16 @@ def _filled(plane: FloatArray) -> FloatArray:
     return np.where(is_missing, coarse, plane)
 
 
-@functools.lru_cache(maxsize=3)
-def _rings(shape: Shape) -> tuple[IntArray, IntArray, FloatArray]:
-    """For each term of a cosine transform: its nearest ring, the one below, and how far beyond."""
+@functools.lru_cache(maxsize=9)
+def _ring_steps(shape: Shape) -> IntArray:
+    """Return the frequency of each term of a cosine transform, on a logarithmic scale."""
     down, across = (np.arange(n, dtype=np.float32) / n for n in shape)
-    place = 4 * np.log2(1 + 64 * np.hypot(down[:, None], across))
-    return np.rint(place).astype(np.uint8), place.astype(np.uint8), place % 1
+    return np.rint(4 * STEPS * np.log2(1 + 64 * np.hypot(down[:, None], across))).astype(np.uint8)
 
 
-def _bands(frequencies: FloatArray) -> FloatArray:
-    octaves = np.log2(np.maximum(frequencies, 1e-6) * PERIODS[:, None])
-    return np.exp(-0.5 * (octaves / 0.45) ** 2).astype(np.float32)
+def _bands(frequencies: FloatArray, chosen: slice = slice(None)) -> FloatArray:
+    octaves = np.log2(np.maximum(frequencies, 1e-6) * PERIODS[chosen, None].astype(np.float32))
+    return np.exp(-0.5 * (octaves / 0.45).clip(-9, 9) ** 2).astype(np.float32)
 
 
 def _reach(shape: Shape) -> FloatArray:
@@ -134,7 +133,7 @@ def _candidates(white: FloatArray) -> Iterator[tuple[float, float]]:
 
 
 class _Projector:
-    """Sums a whitened patch along directions."""
+    """Sums a whitened patch along directions, several at a time."""
 
     def __init__(self, white: FloatArray) -> None:
         self._shape = white.shape
@@ -142,44 +141,51 @@ class _Projector:
         self._masks = {k: (each != 0).astype(np.float32) for k, each in self._planes.items()}
         self._length = fft.next_fast_len(sum(white.shape) + 16, real=True)
 
-    def _spectrum(self, planes: dict[bool, FloatArray], shear: Shear) -> FloatArray:
-        starts, phases = np.divmod(np.rint(PHASES * shear.places).astype(np.int64), PHASES)
-        sums = np.zeros((PHASES, self._length), np.float32)
-        kernels.project()(planes[shear.is_transposed], starts, phases, sums)
-        return fft.rfft(sums.T.ravel())[: self._length // 2 + 1]
+    def _sums(self, planes: dict[bool, FloatArray], shears: list[Shear], phases: int) -> FloatArray:
+        sums = np.zeros((len(shears), phases, self._length), np.float32)
+        for is_transposed, plane in planes.items():
+            if own := [k for k, each in enumerate(shears) if each.is_transposed == is_transposed]:
+                places = np.rint([phases * shears[k].places for k in own]).astype(np.int64)
+                kernels.project()(plane, places, part := sums[own])
+                sums[own] = part
+        return sums.swapaxes(1, 2).reshape(len(shears), -1)
 
-    def _bands(self, shear: Shear) -> FloatArray:
-        return _bands(fft.rfftfreq(self._length) * math.hypot(1, shear.slope))
+    def _spectra(self, shears: list[Shear]) -> np.ndarray:
+        return fft.rfft(self._sums(self._planes, shears, PHASES))[:, : self._length // 2 + 1]
+
+    def _frequencies(self, shear: Shear) -> FloatArray:
+        return (fft.rfftfreq(self._length) * math.hypot(1, shear.slope)).astype(np.float32)
 
     def sharpened(self, angle: float) -> float:
         """Return the direction nearby whose sums vary most, or the axis if that is as good."""
 
-        def sharpness(angle: float) -> float:
-            power = abs(self._spectrum(self._planes, Shear(angle, self._shape))) ** 2
-            return float(np.log(weights @ power + 1e-20).sum())
+        def sharpness(*angles: float) -> list[float]:
+            power = abs(self._spectra([Shear(each, self._shape) for each in angles])) ** 2
+            return list(np.log(power @ weights.T + 1e-20).sum(1).tolist())
 
-        weights = self._bands(Shear(angle, self._shape)) ** 2
-        step, best = max(180 / ANGLES, 90 / max(self._shape)), sharpness(angle)
+        weights = _bands(self._frequencies(Shear(angle, self._shape))) ** 2
+        step, (best,) = max(180 / ANGLES, 90 / max(self._shape)), sharpness(angle)
         for size in (2 * step, step, step / 2, step / 4):
-            tried = [(sharpness(each), each) for each in (angle - size, angle + size)]
-            best, angle = max([(best, angle), *tried])
+            tried = angle - size, angle + size
+            best, angle = max([(best, angle), *zip(sharpness(*tried), tried, strict=True)])
         axis = 90.0 * round(angle / 90)
-        return axis if abs(axis - angle) < 2 * step and sharpness(axis) > best - 0.3 else angle
+        return axis if abs(axis - angle) < 2 * step and sharpness(axis)[0] > best - 0.3 else angle
 
-    def _typical_power(self, angle: float, bands: slice) -> FloatArray:
-        """Return for some bands the logarithm of the median square of the sums."""
-        shear, size = Shear(angle, self._shape), self._length
-        counts = fft.irfft(self._spectrum(self._masks, shear), size)
-        is_long = counts >= 0.4 * counts.max()
-        waves = fft.ifft(self._spectrum(self._planes, shear) * self._bands(shear)[bands], size)
-        power = abs(waves[:, is_long]) ** 2 / (counts[is_long] + 1e-9) * math.hypot(1, shear.slope)
-        return np.log(np.sort(power)[:, power.shape[1] // 2] + 1e-20)
+    def _typical_power(self, angles: FloatArray, bands: slice) -> FloatArray:
+        """Return for some directions and bands the logarithm of the median square of the sums."""
+        shears = [Shear(each, self._shape) for each in angles.tolist()]
+        counts = self._sums(self._masks, shears, 1)[:, None]
+        filters = np.stack([_bands(self._frequencies(each), bands) for each in shears])
+        waves = fft.ifft(self._spectra(shears)[:, None] * filters, self._length)
+        is_long = counts >= 0.4 * counts.max(-1, keepdims=True)
+        power = np.sort(np.where(is_long, abs(waves) ** 2 / (counts + 1e-9), np.inf))
+        medians = np.take_along_axis(power, is_long.sum(-1, keepdims=True) // 2, -1)[..., 0]
+        return np.log(medians * np.hypot(1, [[each.slope] for each in shears]) + 1e-20)
 
     def evidence(self, angle: float) -> float:
-        excess, reach = self._typical_power(angle, slice(None)), _reach(self._shape)
+        excess, reach = np.empty(len(PERIODS)), _reach(self._shape)
         for bands in slice(0, 3), slice(3, 5):
-            beside = angle + BESIDE * reach[bands].max()
-            excess[bands] -= np.median([self._typical_power(each, bands) for each in beside], 0)
-        return float(
-            np.maximum(excess - CHANCE * np.sqrt(PERIODS / (0.45 * min(self._shape))), 0).sum()
-        )
+            power = self._typical_power(angle + np.append(0, BESIDE) * reach[bands].max(), bands)
+            excess[bands] = power[0] - np.median(power[1:], 0)
+        by_chance = CHANCE * np.sqrt(PERIODS / (0.45 * min(self._shape)))
+        return float(np.maximum(excess - by_chance, 0).sum())

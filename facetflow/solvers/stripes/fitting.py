@@ -115,16 +115,15 @@ def _fit(aligned: FloatArray, shear: Shear, strength: float) -> tuple[Stripes, B
         weights, pull = np.maximum(weights, 0) / scale, pull / scale
         seen = np.where(sums.w > 0, whitened, UNSEEN * whitened) + pull
         ratio = basis.stripes_over_scene(seen, abs(response) ** 2, strength)
-        found = (
-            _solve(basis, weights, weights * whitened + pull, ratio, found * response) / response
-        )
+        weighted = weights * whitened + pull
+        found = _solve(basis, weights, weighted, ratio, found * response) / response
         stripes.profiles = basis.inverse(found)
     return stripes, sums.w > 0
 
 
 def _whitening(scene: FloatArray) -> FloatArray:
     """Return the taps that take from a difference what the last few predict of it."""
-    step = 3 * (1 + scene.size // 2**16)
+    step = 3 * (1 + scene.size // 2**15)
     means = scene[:-2:step] + scene[1:-1:step] + scene[2::step]
     lags = np.lib.stride_tricks.sliding_window_view(np.diff(means), LAGS + 1, 1).reshape(
         -1, LAGS + 1

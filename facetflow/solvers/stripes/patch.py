@@ -15,7 +15,9 @@ from facetflow.solvers.stripes.fitting import Stripes, fit_stripes
 from facetflow.solvers.stripes.shear import MARGIN, Shear
 
 LEAST_SIDE, LEAST_PIXELS = 24, 1024
-VISIBLE = 0.05  # Likely stripes are at least this share of the scene's second differences.
+# Likely stripes are at least this share of the scene's second differences. Those along the rows or
+# the columns need less, as a scene's own lines seldom run just so.
+VISIBLE, VISIBLE_ON_AXIS = 0.085, 0.05
 LIKELY_PIXELS = 160**2  # In fewer, a vessel or a ridge or two would pass for likely stripes.
 SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
 FLAT_VALUES, BLOCK, LEAST_BLOCKS = 6, 4, 16
@@ -93,9 +95,8 @@ def _confidence(found: Direction, strength: float, visibility: float) -> Confide
     if found.evidence * strength >= SURE:
         return Confidence.SURE
     is_likely = (found.evidence - found.crosswise) * strength >= LIKELY
-    return (
-        Confidence.LIKELY if is_likely and visibility * strength >= VISIBLE else Confidence.POSSIBLE
-    )
+    is_visible = visibility * strength >= (VISIBLE if found.angle % 90 else VISIBLE_ON_AXIS)
+    return Confidence.LIKELY if is_likely and is_visible else Confidence.POSSIBLE
 
 
 def _rms(values: FloatArray) -> float:

@@ -9,17 +9,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, ndimage
 
-from facetflow.kernels.stripes import SEGMENT
-from facetflow.raster.arrays import FloatArray
+from facetflow.kernels.stripes import SEGMENT, fit_power
+from facetflow.raster.arrays import BoolArray, FloatArray
+from facetflow.raster.boxes import round_up
 
 # Frequencies are in cycles a pixel.
 FASTEST_ALONG, WEDGE = 1 / 32, 0.3  # A stripe changes slowly, and more so the wider it is.
 BROAD, BROADEST = 1 / 80, 1 / 200  # Beyond the first, a wave is more and more taken for the scene.
 BESIDE = 1 / 256, 1 / 55  # The limits of where the scene's power begins to be read.
-MARGIN = 1.3  # The stripes have the power beyond so many times the scene's.
-CLIP = 5  # A wave counts with at most so many times the usual power.
-PEAK = 7  # With so many times that power, it is a ripple.
-ITERATIONS = 8
+PEAK = 7  # A wave with so many times the usual power is a ripple.
+REACH, LANES = 4, 16  # A mean spans so many knots on either side. Terms are padded for SIMD.
 SCENE_WIDTH, STRIPE_WIDTH = (1 / 450, 0.1), (1 / 75, 0.25)  # Of averages: least, and share.
 
 
@@ -71,12 +70,7 @@ class StripeBasis:
         scene = self._scene(power * response) / response * doubt / strength**2
         power = self._lengths @ power
         is_allowed = (along <= np.maximum(WEDGE * across, along[:2].max())) & (across > BROADEST)
-        smooth = np.zeros_like(power)
-        for _ in range(ITERATIONS):  # Maximum likelihood, with outliers clipped.
-            total = smooth + scene
-            weights = is_allowed * (scene.min() / total) ** 2
-            excess = np.minimum(power, CLIP * total) - MARGIN * scene
-            smooth = np.maximum(self._for_stripes(excess, weights), 0)
+        smooth = self._for_stripes.fitted(power, scene, is_allowed)
         total = smooth + scene
         peaks = ndimage.gaussian_filter(power / total, (0.5, 1))
         ripples = np.where(peaks > PEAK * doubt, peaks - 1, 0) * total
@@ -87,7 +81,7 @@ class StripeBasis:
         least = np.minimum(np.clip(across / 4, *BESIDE), along.max())
         is_beside = (along >= least) & (along <= 3 * least + along[:2].max())
         beside = power * np.minimum(1 + (along / across) ** 2, 4) * is_beside
-        found = self._for_scene(beside.sum(0) / is_beside.sum(0), np.ones_like(across))
+        found = self._for_scene(beside.sum(0) / is_beside.sum(0))
         return found + 1e-6 * found.mean() + 1e-20
 
 
@@ -95,11 +89,26 @@ class _Averaging:
     """Weighted means over neighbouring frequencies, over more of them the higher they are."""
 
     def __init__(self, frequencies: FloatArray, least: float, share: float) -> None:
-        place = np.log1p(share * frequencies / least) / share  # In widths of the mean.
-        knots = np.arange(np.ceil(place[-1]) + 1)
-        distances = (place[:, None] - knots).astype(np.float32)
-        self._down = np.exp(-0.5 * distances**2) * (abs(distances) < 4)
-        self._up = np.maximum(1 - abs(distances.T), 0)
+        # The knots lie one width of the mean apart.
+        self._places = (np.log1p(share * frequencies / least) / share + REACH).astype(np.float32)
+        self._firsts = self._places.astype(np.int64) - REACH + 1
+        self._knots = self._firsts[:, None] + np.arange(2 * REACH)
+        self._near = np.exp(-0.5 * (self._places[:, None] - self._knots) ** 2).astype(np.float32)
 
-    def __call__(self, values: FloatArray, weights: FloatArray) -> FloatArray:
-        return ((weights * values) @ self._down / (weights @ self._down + 1e-30)) @ self._up
+    def __call__(self, values: FloatArray) -> FloatArray:
+        knots, near = self._knots.ravel(), self._near
+        means = np.bincount(knots, (values[:, None] * near).ravel()) / (
+            np.bincount(knots, near.ravel()) + 1e-30
+        )
+        return np.interp(self._places, range(len(means)), means).astype(np.float32)
+
+    def fitted(self, power: FloatArray, scene: FloatArray, is_allowed: BoolArray) -> FloatArray:
+        """Return the smooth power that each term has beyond the scene's."""
+        terms, width = len(power), round_up(len(power), LANES)
+        given, allowed, smooth = np.zeros((3, len(scene), width), np.float32)
+        given[:, :terms], allowed[:, :terms] = power.T, is_allowed.T
+        lines = np.empty((2, width), np.float32)
+        sums = np.empty((2, self._knots[-1, -1] + 1, width), np.float32)
+        layout = self._places, self._firsts, self._near
+        fit_power()(given, scene.astype(np.float32), allowed, *layout, lines, sums, smooth)
+        return smooth[:, :terms].T
