@@ -29,7 +29,8 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/elevation.md", "docs/preview.md", "docs/rasters.md"]
+    "page",
+    ["README.md", "docs/elevation.md", "docs/preview.md", "docs/rasters.md", "docs/stripes.md"],
 )
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

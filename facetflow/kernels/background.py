@@ -40,12 +40,12 @@ def bin_means() -> Callable[..., None]:
 
 
 @inline
-def _weight(height: float) -> float:
+def _weight(height: np.float32) -> np.float32:
     """Above the plate it is close to exp(-height**2 / 4). Far below, a bin's pull is limited."""
-    above = max(height, ZERO)
-    root = max(ONE - above * above / np.float32(64), ZERO)
-    fourth = (root * root) * (root * root)
-    return (fourth * fourth) * (fourth * fourth) * OUTLIER / min(height, OUTLIER)
+    root = ONE - height * height / np.float32(64)
+    fourth = (root * root) * (root * root) if root > ZERO else ZERO
+    below = OUTLIER / height if height < OUTLIER else ONE
+    return (fourth * fourth) * (fourth * fourth) if height > ZERO else below
 
 
 @Kernel

@@ -144,7 +144,7 @@ def correct() -> Callable[..., None]:
 
 
 @inline
-def _square(value: float, missing: float) -> float:
+def _square(value: np.float32, missing: np.float32) -> np.float32:
     return value * value if value == value else missing
 
 
@@ -176,7 +176,7 @@ def local_variance() -> Callable[..., None]:
 
 
 @inline
-def _or_zero(value: float) -> float:
+def _or_zero(value: np.float32) -> np.float32:
     return value if value == value else ZERO
 
 

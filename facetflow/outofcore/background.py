@@ -67,6 +67,9 @@ class ImageBackground:
     def result_attrs(self) -> dict[str, str]:
         return {BACKGROUND: json.dumps([self.report])} if self.report else {}
 
+    def level(self, plane: Index) -> float:
+        return float(self.levels[plane])
+
     def departure(self, box: Box, dtype: np.dtype) -> FloatArray:
         """Return the background less its plane's level. That is 0 where nothing is removed."""
         have = boxes.intersect(nodes_under(box, self.spacing), boxes.whole(self.nodes.shape))
@@ -75,7 +78,7 @@ class ImageBackground:
             answer, patch = self.answers(cell), self.nodes.box(cell)
             if (header := _Header(*answer[:HEADER].tolist())).is_removed:
                 own = answer[HEADER:][: boxes.size_of(patch)].reshape(boxes.shape_of(patch))
-                offset = header.middle + header.rest - self.levels[cell[:-2]]
+                offset = header.middle + header.rest - self.level(cell[:-2])
                 nodes[part][...] += self.nodes.weights(cell, part, float) * (
                     Window(patch, own)[part].astype(float) + offset
                 )

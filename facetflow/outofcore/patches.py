@@ -22,6 +22,7 @@ from facetflow.raster.arrays import (
     ReadableArray,
     Window,
     WritableArray,
+    nonzero_indices,
 )
 from facetflow.raster.boxes import Box, Shape
 from facetflow.tiling.context import ImageContext
@@ -96,9 +97,9 @@ class PatchGrid:
         """Mark the patches that may hold data of an image whose pixels are `zoom` times smaller."""
         marks, whole = np.zeros(self.counts, bool), boxes.whole(context.pixels.shape)
         marks[context.planes or ()] = True
-        for cell in np.argwhere(marks).tolist() if context.occupancy.share < 1 else ():
+        for cell in nonzero_indices(marks.copy()) if context.occupancy.share < 1 else ():
             box = boxes.intersect(boxes.zoomed(self.box(cell), zoom), whole)
-            marks[*cell] = context.may_hold_data(box)
+            marks[cell] = context.may_hold_data(box)
         return marks
 
 

@@ -157,22 +157,15 @@ class Background(Operation):
 
         from facetflow.outofcore.background import ImageBackground
 
-        offset = dark if dark is not None else self.dark if isinstance(self.dark, float) else 0.0
+        offset = np.asarray((self.dark or 0) if dark is None else dark, plane.dtype)
         is_valid = np.isfinite(plane)
         plane = plane if is_valid.all() else np.where(is_valid, plane, np.nan)
-        image, level = np.subtract(plane, offset, dtype=plane.dtype), 0.0
-        if state is None:
-            response = np.zeros_like(plane)
-        elif isinstance(state, ImageBackground):
-            level = float(state.levels[origin.plane])
-            response = state.departure(origin.box(plane.shape), plane.dtype)
-            response += level
+        image, level = plane - offset, state.level(origin.plane) if state else 0
+        if isinstance(state, ImageBackground):
+            response = state.departure(origin.box(plane.shape), plane.dtype) + level
         else:
-            level, response = (
-                state.level(origin.plane),
-                np.subtract(flat, offset, dtype=plane.dtype),
-            )
-        if state and (self.method == "divide" or flat is not None):
+            response = np.zeros_like(plane) if flat is None else flat.astype(plane.dtype) - offset
+        if self.method == "divide" or flat is not None:
             image *= level / np.where((response > 0) & np.isfinite(response), response, np.nan)
         else:
             image -= response

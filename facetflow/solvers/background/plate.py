@@ -42,7 +42,7 @@ class Plate:
         values = (bins.astype(float) - self.middle) / self.unit
         self._values = values.clip(-WILD, WILD).astype(np.float32)
         self._size, self._is_valid = size, np.isfinite(bins)
-        self.nodes = np.zeros(boxes.cell_counts(bins.shape, (NODE, NODE)))
+        self.nodes: FloatArray = np.zeros(boxes.cell_counts(bins.shape, (NODE, NODE)))
         # The first fit weighs all bins alike, so a few wild ones must not count in it.
         limits = ((each - self.middle) / self.unit for each in (low, high))
         self.residual, self.noise = self._values.clip(*limits), np.inf

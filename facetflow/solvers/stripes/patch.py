@@ -74,13 +74,13 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
     while True:
         sets.append(fit_stripes(scene, float(np.float32(found.angle)), strength))
         before, scene = scene, sets[-1].removed_from(scene, boxes.whole(scene.shape))
-        reported += [found.angle, spread * _rms(scene[::3] - before[::3])]
+        reported += [found.angle, float(spread) * _rms(scene[::3] - before[::3])]
         if len(sets) == SETS or first.evidence < SURE or first.runner_up < LIKELY:
             break
         found = find_direction(scene := np.ascontiguousarray(scene))
         if found.evidence < SURE or degrees_between(found.angle, first.angle) < APART:
             break
-    size = reported[1] / spread
+    size = reported[1] / float(spread)
     visibility = size / (_roughness(scene) + 1e-30) * (len(usable) >= LIKELY_PIXELS)
     confidence = _confidence(first, strength, visibility) if size else 0
     header = [confidence, *[*reported, 0, 0][:4], mean, spread]
@@ -100,7 +100,7 @@ def _confidence(found: Direction, strength: float, visibility: float) -> Confide
 
 
 def _rms(values: FloatArray) -> float:
-    return float(np.sqrt(np.nansum(values**2) / max(np.count_nonzero(values == values), 1)))
+    return float(np.sqrt(np.nansum(values**2) / (np.count_nonzero(values == values) or 1)))
 
 
 def _roughness(scene: FloatArray) -> float:
@@ -157,7 +157,7 @@ class PatchStripes:
 
     @classmethod
     def of(cls, answer: FloatArray, shape: Shape) -> "PatchStripes":
-        rest, sets = answer[HEADER:].copy(), []
+        rest, sets = answer[HEADER:].copy(), list[Stripes]()
         while len(sets) < SETS and rest[0]:
             shear, growth = Shear(float(rest[1]), shape), float(rest[2])
             rows, columns = shape[::-1] if shear.is_transposed else shape
