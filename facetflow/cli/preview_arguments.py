@@ -48,7 +48,10 @@ def add_preview(choices: Commands) -> None:
     add_source_options(parser, croppable=True)
     trial = parser.add_argument_group("with a pipeline, for which --region says where to look")
     trial.add_argument("--crops", type=count, metavar="N", help="How many crops; default 3.")
-    trial.add_argument("--size", type=count, metavar="N", help="Their side; default 256 pixels.")
+    trial.add_argument("--crop-size", type=count, metavar="N", help="Their side; default 256.")
+    trial.add_argument(
+        "--size", type=count, metavar="N", help="The same, unless the operation has this option."
+    )
     trial.add_argument(
         "--relief",
         action=argparse.BooleanOptionalAction,
@@ -68,22 +71,32 @@ def _preview(source: str, target: str | None, **arguments: Any) -> None:  # noqa
     if "pipeline" in arguments:
         if target is not None:
             raise InputError("with --pipeline, give only the source")
-        return call_with_pipeline(commands.preview_pipeline, source=source, **arguments)
+        return _try(arguments.pop("pipeline"), source, arguments)
     if _is_pipeline(source):
         if target is None:
             raise InputError(f"name the source to try it on: facetflow preview {source} SOURCE")
-        return call_with_pipeline(commands.preview_pipeline, source, source=target, **arguments)
+        return _try(source, target, arguments)
     names = [*OPERATIONS, *recipes()]
     is_bare_name = target and source.isalpha() and not Path(source).exists()
     if is_bare_name and difflib.get_close_matches(source.lower(), names):
         raise unknown_name("pipeline", source, names)
-    flags = [f"--{name}" for name in ("crops", "size", "relief", "workers") if name in arguments]
+    for_trials = "crops", "crop_size", "size", "relief", "workers"
+    flags = [f"--{name.replace('_', '-')}" for name in for_trials if name in arguments]
     if flags := flags + arguments.get("operation_flags", []):
         raise InputError(
             f"{flags[0].partition('=')[0]} needs a pipeline, and {redact(source)} is taken for an "
             "image; name a .toml file, a recipe or an operation first, or with --pipeline"
         )
     return commands.preview(source, target=target, **arguments)
+
+
+def _try(pipeline: str, source: str, arguments: dict[str, Any]) -> None:
+    if "size" in arguments and pipeline in OPERATIONS and "size" in OPERATIONS[pipeline].defaults():
+        flags = arguments.get("operation_flags", [])
+        arguments["operation_flags"] = [*flags, f"--size={arguments.pop('size')}"]
+    if "crop_size" in arguments:
+        arguments["size"] = arguments.pop("crop_size")
+    call_with_pipeline(commands.preview_pipeline, pipeline, source=source, **arguments)
 
 
 def _is_pipeline(argument: str) -> bool:

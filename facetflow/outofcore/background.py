@@ -3,14 +3,15 @@
 import functools
 import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from facetflow.errors import InputError
-from facetflow.kernels.background import NODE
+from facetflow.kernels.background import NODE, OBJECT
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.outofcore.passes import run_pass
@@ -21,7 +22,7 @@ from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.provenance import BACKGROUND
 from facetflow.solvers.background.grids import binned, nodes_under, surface
-from facetflow.solvers.background.plate import Plate, brightness_of_objects
+from facetflow.solvers.background.plate import Plate, share_of_objects
 from facetflow.tiling import scattered_order
 from facetflow.tiling.context import ImageContext
 
@@ -30,6 +31,8 @@ SIDE, MARGIN, PROBE = 384, 48, 128  # In bins.
 VOTING_PROBES, LEVEL_PROBES, MOST_TRIED = 4, 16, 64
 # A plate is nothing to remove if its RMS and its extremes are within these shares of the noise.
 NEGLIGIBLE_RMS, NEGLIGIBLE = 0.3, 1.5
+FEW_OBJECTS = 0.01  # If they cover less of the probes, each patch decides for itself.
+COLLAR = 0.05  # An area of one value is suspected from this share of a patch on.
 SIGNS = {"bright": 1, "dark": -1}
 
 
@@ -43,12 +46,13 @@ class Settings(NamedTuple):
 class _Header(NamedTuple):
     """The first numbers of a patch's answer. The nodes follow, less their middle value."""
 
-    has_data: float
+    sign: float  # Of its objects, as in `SIGNS`; 0 if it has no data.
     is_removed: float
     lowest: float
     highest: float
-    middle: float  # It is split in two, so that a large offset keeps its precision.
-    rest: float
+    collar: float  # A value that seems to mark missing pixels, or NaN.
+    has_wide_objects: float
+    middle: float
 
 
 HEADER = len(_Header._fields)
@@ -59,8 +63,8 @@ class ImageBackground:
     nodes: PatchGrid
     spacing: int  # Of the nodes, in pixels.
     answers: Answers
-    signs: FloatArray  # For each plane, as in `SIGNS`; 0 if it has no data or is not computed.
     levels: FloatArray  # For each plane, the background that would leave it as it is.
+    advice: Sequence[str] = ()
     report: JsonObject | None = None  # None in a preview.
 
     @property
@@ -78,7 +82,7 @@ class ImageBackground:
             answer, patch = self.answers(cell), self.nodes.box(cell)
             if (header := _Header(*answer[:HEADER].tolist())).is_removed:
                 own = answer[HEADER:][: boxes.size_of(patch)].reshape(boxes.shape_of(patch))
-                offset = header.middle + header.rest - self.level(cell[:-2])
+                offset = header.middle - self.level(cell[:-2])
                 nodes[part][...] += self.nodes.weights(cell, part, float) * (
                     Window(patch, own)[part].astype(float) + offset
                 )
@@ -86,18 +90,38 @@ class ImageBackground:
 
     def report_of(self, box: Box) -> JsonObject | None:
         under = self.nodes.under(boxes.coarsened(box, self.spacing))
-        return self._report(np.array([self.answers(cell)[:HEADER] for cell, _ in under]))
+        return _report(np.array([self.answers(cell)[:HEADER] for cell, _ in under]))
 
-    def _report(self, table: FloatArray) -> JsonObject | None:
-        if not len(found := table[table[..., 0] > 0]):
-            return None
-        _, is_removed, lowest, highest, *_ = found.T
-        return {
-            "objects": [name for name, sign in SIGNS.items() if (self.signs == sign).any()],
-            "lowest": float(f"{lowest.min():.6g}"),
-            "highest": float(f"{highest.max():.6g}"),
-            "share": float(f"{is_removed.mean():.3g}"),
-        }
+
+def _report(table: FloatArray) -> JsonObject | None:
+    if not (found := table[table[..., 0] != 0]).size:
+        return None
+    signs, is_removed, lowest, highest, *_ = found.T
+    return {
+        "objects": [name for name, sign in SIGNS.items() if (signs == sign).any()],
+        "lowest": float(f"{lowest.min():.6g}"),
+        "highest": float(f"{highest.max():.6g}"),
+        "share": float(f"{is_removed.mean():.3g}"),
+    }
+
+
+def _advice(table: FloatArray, levels: FloatArray, divides: bool) -> Iterator[str]:
+    has_data = table[..., 0] != 0
+    _, is_removed, lowest, _, collars, has_wide_objects, _ = table[has_data].T
+    if (collars := collars[np.isfinite(collars)]).size:
+        yield (
+            f"background bends towards a large area of the value {collars[0]:g}; if that is a "
+            "collar, declare it as nodata"
+        )
+    elif has_wide_objects.any():
+        yield "background finds objects far wider than size, and may take parts of them; raise size"
+    if blank := np.count_nonzero(np.isnan(levels)):
+        yield f"background leaves {blank} of the planes undivided, as theirs is not above 0"
+    elif is_removed.size and not is_removed.any():
+        found = "no shading" if divides else "a background of 0"
+        yield f"background finds {found}, and removes none"
+    if divides and (lowest[is_removed > 0] <= 0).any():
+        yield "background cannot divide where it falls to 0, so those pixels are missing"
 
 
 @dataclass(frozen=True)
@@ -157,14 +181,20 @@ def fit_background(
     probe = functools.partial(_probe, bins, context.occupancy, settings)
     for plane, sign, level in context.executor.map(probe, planes):
         signs[plane], levels[plane] = sign, level
+    if np.count_nonzero(np.isnan(levels)) == len(planes) and not context.planes:
+        raise InputError(
+            "background cannot divide by a background that is not above 0; subtract it instead, "
+            "or check dark"
+        )
     coarse = replace(context, pixels=bins, chunks=(), reads_ahead=0)
     fit = functools.partial(_fit, settings.size, signs, levels)
     is_chosen = grid.with_data(context, settings.side)
     length = HEADER + boxes.size_of(boxes.coarsened(boxes.whole(grid.largest), NODE))
     stage = "fitting the background"
     answers, table = fit_patches(coarse, stage, grid, is_chosen, fit, length, HEADER)
-    found = ImageBackground(grid.coarsened(NODE), NODE * settings.side, answers, signs, levels)
-    return replace(found, report=found._report(table))
+    advice = list(_advice(table, levels, settings.divides))
+    spacing, levels = NODE * settings.side, np.nan_to_num(levels, nan=1)
+    return ImageBackground(grid.coarsened(NODE), spacing, answers, levels, advice, _report(table))
 
 
 def _probes(
@@ -184,7 +214,7 @@ def _probes(
 def _probe(
     bins: ReadableArray, occupancy: Occupancy, settings: Settings, plane: Index
 ) -> tuple[Index, int, float]:
-    """Return a plane with the sign of its objects and its level."""
+    """Return a plane with the sign of its objects, or 0; and its level, or NaN if it has none."""
 
     def probes(count: int) -> Iterator[FloatArray]:
         return itertools.islice(_probes(bins, may_hold_data, plane), count)
@@ -192,31 +222,50 @@ def _probe(
     def may_hold_data(box: Box) -> bool:
         return occupancy.may_hold_data(boxes.zoomed(box, settings.side))
 
-    if not (sign := SIGNS.get(settings.objects)):
-        votes = [brightness_of_objects(each, settings.size) for each in probes(VOTING_PROBES)]
-        sign = (-1 if sum(votes) < 0 else 1) * bool(votes)
-    if not (sign and settings.divides):
-        return plane, sign, 0.0
-    total = count = 0.0
-    for each in probes(LEVEL_PROBES):
-        values = sign * Plate(sign * each, settings.size).settled().at_valid_bins()
+    if not (sign := SIGNS.get(settings.objects, 0)):
+        shares = [share_of_objects(each, settings.size) for each in probes(VOTING_PROBES)]
+        sign = int(np.sign(total := sum(shares)) * (abs(total) > FEW_OBJECTS * len(shares)))
+    total = count = noise = 0.0
+    for each in probes(LEVEL_PROBES * settings.divides):
+        plate = Plate((sign or 1) * each, settings.size).settled()
+        values = (sign or 1) * plate.at_valid_bins()
         total, count = total + values.sum(), count + values.size
-    if count and total <= 0:
-        raise InputError(
-            f"background cannot divide by a background whose mean is {total / count:.3g}; "
-            "subtract it instead, or check the dark level"
-        )
-    return plane, sign, total / max(count, 1)
+        noise += values.size * _resolution(plate)
+    return plane, sign, (total / count if total > noise / 2 else np.nan) if count else 0
+
+
+def _resolution(plate: Plate) -> float:
+    """Return the noise of its bins, or else what the fit of exact ones may be off by."""
+    return max(plate.noise, 2e-3) * plate.unit
 
 
 def _fit(
     size: float, signs: FloatArray, levels: FloatArray, patch: FloatArray, cell: Cell
 ) -> FloatArray:
-    sign = int(signs[cell[:-2]]) or 1
+    sign = int(signs[cell[:-2]]) or (-1 if share_of_objects(_busiest(patch), size) < -1e-3 else 1)
     plate = Plate(sign * patch, size).settled()
     values = sign * plate.at_valid_bins()
-    departures = abs(values - levels[cell[:-2]]) / (plate.noise * plate.unit)
+    departures = abs(values - levels[cell[:-2]]) / _resolution(plate)
     is_removed = departures.max() > NEGLIGIBLE or np.mean(departures**2) > NEGLIGIBLE_RMS**2
-    middle = float(np.float32(sign * plate.middle))
-    header = 1, is_removed, values.min(), values.max(), middle, sign * plate.middle - middle
+    collar = sign * _collar(sign * patch, size)
+    is_object = plate.residual > OBJECT * plate.noise
+    is_wide = ndimage.minimum_filter(is_object, int(1.5 * size), mode="constant").any()
+    header = sign, is_removed, values.min(), values.max(), collar, is_wide, sign * plate.middle
     return np.concatenate([header, sign * plate.unit * plate.nodes.ravel()])
+
+
+def _busiest(patch: FloatArray) -> FloatArray:
+    """Return the probe of a patch in which its bins differ most."""
+    grid = PatchGrid.of(patch.shape, PROBE, 0)
+    parts = (patch[grid.box(cell)] for cell in np.ndindex(grid.counts))
+    with_data = (each for each in parts if np.isfinite(each).any())
+    return max(with_data, key=lambda each: float(np.nansum(abs(np.diff(each)), dtype=float)))
+
+
+def _collar(patch: FloatArray, size: float) -> float:
+    """Return the lowest value if it fills an area, beside one that is too wide for any object."""
+    is_lowest = patch == (lowest := float(np.nanmin(patch)))
+    if is_lowest.mean() < COLLAR:
+        return np.nan
+    is_wide = ndimage.minimum_filter(patch > lowest, int(5 * size), mode="constant")
+    return lowest if is_wide.any() and ndimage.minimum_filter(is_lowest, 3).any() else np.nan

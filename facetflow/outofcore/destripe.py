@@ -44,7 +44,7 @@ class ImageStripes:
 
     def field(self, plane: FloatArray, box: Box) -> FloatArray:
         """Return what to take from the pixels of a box. Its outermost ones are only neighbours."""
-        field = np.zeros(plane.shape, np.float32)
+        field = np.zeros(plane.shape, plane.dtype)
         for cell, part in self.grid.under(box):
             answer, patch = self.answers(cell), self.grid.box(cell)
             if not _is_confirmed(cell, Finding.of(answer), self.grid, self._finding):

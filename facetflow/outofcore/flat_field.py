@@ -56,10 +56,10 @@ def measure_flat(context: ImageContext, dark: AlignedRaster | float) -> FlatFiel
     levels, dead_pixels = np.full(response.shape[:-2], np.nan), 0
     for plane, sums in reduce_planes(own, "averaging the flat frame", _sums, _added):
         if sums["dead"] >= sums["count"]:
-            raise InputError("flat must be brighter than dark, and than 0, in most of its pixels")
+            raise InputError("most pixels of flat must be above dark, which is 0 by default")
         levels[plane], dead_pixels = sums["total"] / sums["count"], dead_pixels + int(sums["dead"])
-    if np.isnan(levels).all():
-        raise InputError("flat has no valid pixel")
+    if np.isnan(levels).any():
+        raise InputError("a plane of flat or dark has no valid pixel")
     return FlatField(levels, dead_pixels)
 
 

@@ -116,7 +116,7 @@ def fit_patches(
 
     The answers lie in scratch storage. A preview gets no table, and fits a patch when it is asked.
     """
-    table = np.zeros((*grid.counts, summary), np.float32)
+    table = np.zeros((*grid.counts, summary), context.pixels.dtype)
     if context.is_preview:
 
         @functools.lru_cache(64)
@@ -125,7 +125,7 @@ def fit_patches(
 
         return on_demand, table
     *outer, columns = grid.counts
-    stored = context.scratch.array("patches", (*outer, columns * length), "f4", (1, length))
+    stored = context.scratch.array("patches", (*outer, columns * length), table.dtype, (1, length))
     task = functools.partial(_store, fit, stored, length, summary)
     done = run_pass(
         context,
@@ -145,7 +145,7 @@ def fit_patches(
 
 
 def _answer(fit: Fit, length: int, cell: Cell, window: Window) -> FloatArray:
-    patch, answer = window.plane(window.box), np.zeros(length, np.float32)
+    patch, answer = window.plane(window.box), np.zeros(length, window.values.dtype)
     if np.isfinite(patch).any():
         with noting(f"in the patch {boxes.as_text(window.box)}"):
             found = fit(patch, cell)

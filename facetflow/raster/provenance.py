@@ -58,7 +58,7 @@ def background_in_words(report: JsonObject) -> str:
     """Describe an entry of the attribute `BACKGROUND`."""
     if "flat" in report:
         return f"a flat frame with a mean of {report['flat']:g} above the dark one"
-    objects = " objects in some planes, and ".join(report["objects"])
+    objects = " objects in places, and ".join(report["objects"])
     found = f"a background from {report['lowest']:g} to {report['highest']:g}"
     return f"{found}, with {objects} objects" + ("" if report["share"] else "; it is left as it is")
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow import events
+from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation, Output
 from facetflow.operations.options import Choice, Raster, Real, option, where_option
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 BINS_IN_SIZE = 12  # At most.
 TASK_BYTES = 48 * 2**20
-SCRATCH_BYTES_PER_BIN = 9
+SCRATCH_PER_BIN = 1.25  # In values: the bins, and the patches' nodes.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +35,7 @@ class Background(Operation):
 
     The background is a thin plate that is fitted between the objects, in each plane. Noise does
     not bias it, and the objects may cover nearly half of the image. It follows smooth hills that
-    are wider than `size`, but passes under clusters of objects and wider ones with sharp edges.
+    are wider than `size`, but passes under clusters and sharp-edged objects up to thrice as wide.
     Division keeps a plane at the mean of its background. The attribute `facetflow_background`
     records what was found. All is fitted when the function is called; a Dask array is first
     stored under Dask's `temporary-directory`.
@@ -81,6 +82,17 @@ class Background(Operation):
     )
     where: RasterLike | None = where_option()
 
+    def check(self) -> None:
+        super().check()
+        given = [
+            name for name in ("size", "objects") if getattr(self, name) != self.defaults()[name]
+        ]
+        if given and not self.spans_image:
+            frame = "flat" if self.flat is not None else "dark, unless the method is divide"
+            raise InputError(
+                f"{given[0]} is for a fitted background, and none is fitted with {frame}"
+            )
+
     @property
     def halo(self) -> int:
         return 0
@@ -97,7 +109,7 @@ class Background(Operation):
         return TASK_BYTES
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
-        return SCRATCH_BYTES_PER_BIN * image.size // self._bin_side**2 if self.spans_image else 0
+        return int(SCRATCH_PER_BIN * image.nbytes / self._bin_side**2) if self.spans_image else 0
 
     def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
         from facetflow.outofcore import cells
@@ -122,21 +134,12 @@ class Background(Operation):
 
             field = measure_flat(context, self._dark(context))
             if count := field.dead_pixels:
-                events.advise(
-                    [f"flat is no brighter than dark in {count} pixels; they are missing"]
-                )
+                events.advise([f"{count} of the flat frame's pixels are dead, and so are missing"])
             return field
         if not self.spans_image:
             return None
         fitted = self._fitted(context)
-        if fitted.report and not fitted.report["share"]:
-            nothing = "an even background" if self.method == "divide" else "a background of 0"
-            but = "" if self.dark is None else " but subtracts dark"
-            events.advise([f"background finds {nothing}, and changes nothing{but}"])
-        elif fitted.report and self.method == "divide" and fitted.report["lowest"] <= 0:
-            events.advise(
-                ["background cannot divide where it falls to 0; those pixels are missing"]
-            )
+        events.advise(fitted.advice)
         return fitted
 
     def findings(self, context: ImageContext, box: Box) -> list[str]:
@@ -158,7 +161,7 @@ class Background(Operation):
         from facetflow.outofcore.background import ImageBackground
 
         offset = np.asarray((self.dark or 0) if dark is None else dark, plane.dtype)
-        is_valid = np.isfinite(plane)
+        is_valid = np.isfinite(plane) & np.isfinite(offset)
         plane = plane if is_valid.all() else np.where(is_valid, plane, np.nan)
         image, level = plane - offset, state.level(origin.plane) if state else 0
         if isinstance(state, ImageBackground):

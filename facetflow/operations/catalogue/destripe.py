@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from facetflow.tiling.context import ImageContext
 
 TASK_BYTES = 64 * 2**20
-SCRATCH_BYTES_PER_PIXEL = 3  # For two oblique sets of stripes. Upright ones take a quarter of it.
+SCRATCH_SHARE = 0.75  # For two oblique sets of stripes. Upright ones take a quarter of it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +29,9 @@ class Destripe(Operation):
     """Remove stripes at any angle: a detector's lines, swaths, ripples, shadows and curtains.
 
     The stripes are found and fitted in patches of up to 704 pixels, so their direction and their
-    size may change across the image. Lines that do not recur all across a patch, such as roads,
-    stay, and so do areas of one value. An image without stripes keeps its bits, with a warning.
+    size may change across the image. Lines that do not recur across a patch, such as roads, stay.
+    So do areas of one value, and bands over about 80 pixels wide. An image without stripes keeps
+    its bits, with a warning.
     The attribute `facetflow_stripes` records the angles and the sizes. All is fitted when the
     function is called; a Dask array is first stored under Dask's `temporary-directory`.
 
@@ -70,7 +71,7 @@ class Destripe(Operation):
         return TASK_BYTES
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
-        return SCRATCH_BYTES_PER_PIXEL * image.size
+        return int(SCRATCH_SHARE * image.nbytes)
 
     def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
         from facetflow.outofcore import cells
@@ -84,9 +85,16 @@ class Destripe(Operation):
         return find_stripes(context, angle, self.strength)
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> ImageStripes:
+        from facetflow.solvers.stripes.patch import LEAST_PIXELS, LEAST_SIDE
+
         stripes = self._stripes(context)
         if stripes.report == []:
             remedy = "give their angle" if self.angle == "auto" else "raise the strength"
+            if (
+                min(image.shape[-2:]) < LEAST_SIDE
+                or image.shape[-2] * image.shape[-1] < LEAST_PIXELS
+            ):
+                remedy = f"it needs {LEAST_PIXELS} pixels, and {LEAST_SIDE} on each side"
             events.advise(
                 [f"destripe finds no stripes, and changes nothing; if there are some, {remedy}"]
             )
@@ -102,5 +110,5 @@ class Destripe(Operation):
 
         plane = np.where(np.isinf(plane), np.nan, plane) if np.isinf(plane).any() else plane
         field = stripes.field(plane, origin.box(plane.shape))
-        image = np.subtract(plane, field, out=field if field.dtype == plane.dtype else None)
+        image = np.subtract(plane, field, out=field)
         return {"image": image} | ({"change": image - plane} if "change" in self.wanted else {})

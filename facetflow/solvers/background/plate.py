@@ -25,7 +25,7 @@ FIRST_LENGTH, USUAL_LENGTH, LEAST_LENGTH = 0.5, 0.22, 0.12
 MISFIT = 1.3  # Beyond so many times the noise, the plate gets softer.
 CURVED = 0.08  # Where the plate is curved, it may be off by this share of its rise over one size.
 HILL_MISFIT, HILL_ROUGHNESS = 0.05, 0.04  # What a hill may have, as shares of its height.
-LEAST_NOISE, WILD = 1e-5, 1e4  # In standard deviations of the bins.
+LEAST_NOISE, WILD = 1e-4, 1e4  # In standard deviations of the bins.
 ROUGHLY = StoppingRule(0, relative_update=0.05, count=1)
 
 
@@ -42,6 +42,7 @@ class Plate:
         values = (bins.astype(float) - self.middle) / self.unit
         self._values = values.clip(-WILD, WILD).astype(np.float32)
         self._size, self._is_valid = size, np.isfinite(bins)
+        self.least_noise = LEAST_NOISE + _noise_of_counts(self._values)
         self.nodes: FloatArray = np.zeros(boxes.cell_counts(bins.shape, (NODE, NODE)))
         # The first fit weighs all bins alike, so a few wild ones must not count in it.
         limits = ((each - self.middle) / self.unit for each in (low, high))
@@ -83,7 +84,7 @@ class Plate:
         system = Stencils.of_energy(terms, np.full(self.nodes.shape, FREE, np.int8))
         self.nodes = solve(system, self.nodes, trust * self.nodes + pull, ROUGHLY)[0].copy()
         self.residual = self._values - self._at_bins(self.nodes)
-        self.noise = _noise_below(self.residual) + LEAST_NOISE
+        self.noise = max(_noise_below(self.residual), self.least_noise)
 
     def _curvature_tolerance(self) -> FloatArray:
         inner = abs(ndimage.laplace(self.nodes))[1:-1, 1:-1]
@@ -114,8 +115,8 @@ class Plate:
         return is_wide & has_floor[labels]
 
 
-def brightness_of_objects(bins: FloatArray, size: float) -> float:
-    """Return a vote that is above 0 for bright objects, and below 0 for dark ones.
+def share_of_objects(bins: FloatArray, size: float) -> float:
+    """Return the share of the bins that bright objects cover, less that of dark ones.
 
     Of a plate under the bins and one over them, that on the background has more of them close by.
     """
@@ -123,11 +124,10 @@ def brightness_of_objects(bins: FloatArray, size: float) -> float:
     def fitted(sign: int) -> tuple[float, FloatArray]:
         plate = Plate(sign * bins, size)
         residual = sign * plate.residual[np.isfinite(bins)]
-        return float(np.quantile(abs(residual), 1 / 3)) + LEAST_NOISE, residual
+        return max(float(np.quantile(abs(residual), 1 / 3)), 0.4 * plate.least_noise), residual
 
     distance, residual = min(fitted(1), fitted(-1), key=lambda each: each[0])
-    heights = (residual / distance).clip(-100, 100)
-    return float(heights[abs(heights) > 10].sum())
+    return float(np.mean(np.sign(residual) * (abs(residual) > 10 * distance)))
 
 
 def _least_in_disc(plane: FloatArray, radius: float) -> FloatArray:
@@ -145,6 +145,18 @@ def _noise_between_neighbours(values: FloatArray) -> float:
     return (
         float(np.quantile(steps, 0.25)) / 0.32 / 6**0.5 if (steps := steps[steps >= 0]).size else 0
     )
+
+
+def _noise_of_counts(values: FloatArray) -> float:
+    """Return the noise of bins that hold so few photons that the lowest of them are all alike."""
+    some = values[:: 1 + len(values) // 64]
+    levels, counts = np.unique(some[np.isfinite(some)], return_counts=True)
+    if len(common := levels[counts > max(counts.sum() / 100, 4)]) < 2:
+        return 0
+    steps = abs(np.diff(some))
+    between = 0.9 * np.nansum(steps) / (np.count_nonzero(steps == steps) or 1)
+    photon = np.diff(common).min()
+    return float(min(2.5 * photon, max(between, 0.7 * photon * (between > 0.1 * photon))))
 
 
 def _noise_below(residual: FloatArray) -> float:

@@ -16,13 +16,16 @@ from facetflow.kernels import stripes as kernels
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, IntArray
 from facetflow.raster.boxes import Shape
+from facetflow.solvers.stripes.lines import trend
 from facetflow.solvers.stripes.shear import Shear
 
 PERIODS = np.array([2.8, 5.6, 11, 22, 44])  # Of the bands that are compared, in pixels.
 SURE, LIKELY, POSSIBLE = 6.0, 2.0, 1.2  # Of a direction's evidence.
 ANGLES, CANDIDATES = 720, 3
+IN_PART = 0.6  # What evidence counts that only a sixth of the patch shows.
 RIVAL = 0.3  # Beside sure stripes, only a candidate with this share of the best score is tested.
 STEPS = 8  # Within a ring of frequencies, which is a quarter of an octave wide.
+LOWEST_RING = 4  # Below it lie the periods over 128 pixels, which hold a scene's slopes.
 PHASES = 4  # A row is summed at the nearest quarter of a pixel.
 BESIDE = np.array([-1, -0.7, -0.45, 0.45, 0.7, 1])  # The directions to compare with, in `_reach`.
 CHANCE = 2.2  # A band's excess counts beyond so many times the root of its period over its length.
@@ -51,14 +54,15 @@ def find_direction(patch: FloatArray) -> Direction:
 
 def _whitened(patch: FloatArray) -> FloatArray:
     """Give all scales the same power. Busy places get less than calm ones, and holes none."""
-    is_missing = np.isnan(patch)
+    is_missing, patch = np.isnan(patch), patch - trend(patch)
     spectrum = fft.dctn(_filled(patch) if is_missing.any() else patch)
     steps, some = _ring_steps(patch.shape), np.s_[:: 1 + len(patch) // 256]
     rings = (steps[some].ravel() + STEPS // 2) // STEPS
     sums, counts = np.bincount(rings, abs(spectrum[some]).ravel()), np.bincount(rings)
     seen = 1 + np.flatnonzero(counts[1:])  # The first ring has little but the mean, which is 0.
     levels = np.interp(np.arange(256) / STEPS, seen, np.log(sums[seen] / counts[seen] + 1e-12))
-    spectrum *= np.exp(-levels).astype(np.float32).take(steps)
+    gains = np.exp(-levels) * np.clip(np.arange(256) / STEPS / 2 - LOWEST_RING / 2, 0, 1)
+    spectrum *= gains.astype(np.float32).take(steps)
     white = fft.idctn(spectrum, overwrite_x=True)
     white[is_missing] = white[:2] = white[-2:] = white[:, :2] = white[:, -2:] = np.nan
     variance, typical = local_variance(white)
@@ -172,20 +176,23 @@ class _Projector:
         return axis if abs(axis - angle) < 2 * step and sharpness(axis)[0] > best - 0.3 else angle
 
     def _typical_power(self, angles: FloatArray, bands: slice) -> FloatArray:
-        """Return for some directions and bands the logarithm of the median square of the sums."""
+        """Return for some directions and bands the logarithms of two quantiles of the power."""
         shears = [Shear(each, self._shape) for each in angles.tolist()]
         counts = self._sums(self._masks, shears, 1)[:, None]
         filters = np.stack([_bands(self._frequencies(each), bands) for each in shears])
         waves = fft.ifft(self._spectra(shears)[:, None] * filters, self._length)
         is_long = counts >= 0.4 * counts.max(-1, keepdims=True)
         power = np.sort(np.where(is_long, abs(waves) ** 2 / (counts + 1e-9), np.inf))
-        medians = np.take_along_axis(power, is_long.sum(-1, keepdims=True) // 2, -1)[..., 0]
-        return np.log(medians * np.hypot(1, [[each.slope] for each in shears]) + 1e-20)
+        ranks = (is_long.sum(-1, keepdims=True) * np.array([0.5, 0.85])).astype(int)
+        stretch = np.hypot(1, [[[each.slope]] for each in shears])
+        return np.log(np.take_along_axis(power, ranks, -1) * stretch + 1e-20)
 
     def evidence(self, angle: float) -> float:
-        excess, reach = np.empty(len(PERIODS)), _reach(self._shape)
+        excess, reach = np.empty((len(PERIODS), 2)), _reach(self._shape)
         for bands in slice(0, 3), slice(3, 5):
             power = self._typical_power(angle + np.append(0, BESIDE) * reach[bands].max(), bands)
             excess[bands] = power[0] - np.median(power[1:], 0)
         by_chance = CHANCE * np.sqrt(PERIODS / (0.45 * min(self._shape)))
-        return float(np.maximum(excess - by_chance, 0).sum())
+        everywhere, in_part = np.maximum(excess.T - by_chance, 0)
+        # Fine stripes may cover only a part, such as one survey. A few roads cover far less.
+        return float(max(everywhere.sum(), IN_PART * in_part[:3].sum()))

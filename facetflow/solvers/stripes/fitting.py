@@ -8,23 +8,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, linalg
 
 from facetflow.kernels import stripes as kernels
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Box, ceil_div
 from facetflow.solvers.stripes.direction import local_variance
+from facetflow.solvers.stripes.lines import faulty_lines, roads, trend
 from facetflow.solvers.stripes.shear import MARGIN, Shear, filtered
 from facetflow.solvers.stripes.spectrum import StripeBasis
 
 ROUNDS, ITERATIONS = 5, 6
 LAGS = 3  # Of the differences from which the whitening predicts the next.
-FLOOR = 0.3  # No pixel counts as calmer than this share of the median variance.
+FLOOR = 0.8  # This share of the median variance is added to that of every pixel.
 UNSEEN = 0.7  # Where there is no data, this share of the last fit stands in for it in the spectrum.
 SIGNIFICANT = 6  # In standard errors: for stripes to grow with the brightness.
 AGREEMENT = 4  # In standard errors: for the lines to have gains.
 MOST_GAIN = 0.5
-ROAD = 5  # A line that is so many times as high as the RMS of the stripes may be no stripe.
 
 
 @dataclass
@@ -61,46 +61,34 @@ def fit_stripes(patch: FloatArray, angle: float, strength: float) -> Stripes:
     shear = Shear(angle, patch.shape)
     aligned = shear.aligned(patch)
     stripes, is_seen = _fit(aligned, shear, strength)
-    if (is_road := _roads(stripes.profiles, is_seen, strength)).any():
+    if (is_road := roads(stripes.profiles, is_seen, strength)).any():
         on_road = is_road[shear.starts[:, None] + np.arange(aligned.shape[1])]
         stripes, _ = _fit(np.where(on_road, np.float32(np.nan), aligned), shear, strength)
     return stripes
 
 
-def _roads(profiles: FloatArray, is_seen: BoolArray, strength: float) -> BoolArray:
-    """Mark the lines, 3 to 15 pixels wide, that stand far out from the stripes all along.
-
-    A road that runs just as the stripes do differs from them in nothing else.
-    """
-    lengths = is_seen.sum(0)
-    ordered = np.sort(np.where(is_seen, profiles, np.inf), 0)
-    profile = np.where(lengths > lengths.max() / 3, ordered[lengths // 2, range(len(lengths))], 0)
-    heights = abs(ndimage.median_filter(profile - ndimage.median_filter(profile, 31), 5))
-    is_high = heights > heights.max() / 2
-    is_other = is_seen & ~ndimage.binary_dilation(is_high, iterations=16)
-    if is_other.sum() <= is_seen.sum() / 2:
-        return np.zeros_like(is_high)
-    least = ROAD * strength * np.sqrt(np.mean(profiles[is_other] ** 2))
-    return ndimage.binary_dilation(is_high & (heights.max() > least), iterations=2)
-
-
 def _fit(aligned: FloatArray, shear: Shear, strength: float) -> tuple[Stripes, BoolArray]:
     """Also return which of their profiles' values have data."""
-    (rows, columns), scene = aligned.shape, aligned.copy()
+    (rows, columns), scene = aligned.shape, np.empty_like(aligned)
     basis = StripeBasis(ceil_div(rows, kernels.SEGMENT), shear.width, shear.slope)
     profiles = np.zeros((len(basis.along), shear.width), np.float32)
     stripes = Stripes(shear, profiles, 0.0, *np.zeros((2, columns), np.float32))
     found = np.zeros((basis.terms, len(basis.across)), np.complex64)
-    darkest = min(float(np.nanmin(aligned, initial=0)), -1e-3)
+    if not shear.slope:
+        stripes.offsets = faulty_lines(aligned)
+    broad = trend(np.subtract(aligned, stripes.offsets, out=scene))
+    darkest = min(float(np.nanmin(scene, initial=0)), -1e-3)
     for number in range(ROUNDS):
         if number:
             kernels.spread()(stripes.profiles, shear.starts, 0, scene)
             kernels.correct()(aligned, stripes.growth, stripes.offsets, stripes.gains, scene)
+        detail = scene - broad
         if number % 2 == 0:
-            taps = _whitening(scene)
+            taps = _whitening(detail)
             response = fft.rfft(taps[::-1], basis.size)
             response[0] = 1
-        sums, whitened = _moments(scene, taps, shear), basis.inverse(found * response)
+        sums = _moments(scene, filtered(detail, taps), shear)
+        whitened = basis.inverse(found * response)
         if number:
             sums = _refit_growth(stripes, sums, whitened, darkest)
         if number and not shear.slope:
@@ -136,8 +124,8 @@ def _whitening(scene: FloatArray) -> FloatArray:
     return np.convolve([-1, 1], [*-predicted, 1]).astype(np.float32)
 
 
-def _moments(scene: FloatArray, taps: FloatArray, shear: Shear) -> _Moments:
-    variance, typical = local_variance(residual := filtered(scene, taps))
+def _moments(scene: FloatArray, residual: FloatArray, shear: Shear) -> _Moments:
+    variance, typical = local_variance(residual)
     sums = np.zeros((5, ceil_div(len(scene), kernels.SEGMENT), shear.width), np.float32)
     lines = np.empty((3, residual.shape[1]), np.float32)
     kernels.sum_moments()(residual, variance, FLOOR * typical, scene, shear.starts, lines, sums)
@@ -175,8 +163,9 @@ def _refit_gains(stripes: Stripes, sums: _Moments, taps: FloatArray) -> _Moments
     def regression(segments: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
         w, wl, wll, we, wel = (each[segments, lines].sum(0, float) for each in sums)
         level = wl / (w + 1e-30)
-        weight = np.maximum(wll - level * wl, 0)
-        pull = weight * whitened + wel - level * we
+        is_varied = wll - level * wl > 1e-4 * wll  # Otherwise it is all rounding.
+        weight = (wll - level * wl) * is_varied
+        pull = weight * whitened + (wel - level * we) * is_varied
         # What all lines have in common comes from noise that is correlated along them.
         return weight, pull - weight * pull.sum() / (weight.sum() + 1e-30), level
 
@@ -192,7 +181,7 @@ def _refit_gains(stripes: Stripes, sums: _Moments, taps: FloatArray) -> _Moments
             right[i : i + count - lost] += tap * pull
             for j in range(i + 1):
                 bands[i - j, j : j + count - lost] += tap * taps[j] * weight
-        bands[0] += 1 / variance
+        bands[0] += max(1 / variance, 1e-6 * bands[0].max())
         gains = linalg.solveh_banded(bands, right, lower=True).clip(-MOST_GAIN, MOST_GAIN)
     change = np.zeros(sums.w.shape[1], np.float32)
     change[lines] = np.correlate(gains, taps) - whitened

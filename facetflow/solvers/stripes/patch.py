@@ -21,7 +21,8 @@ VISIBLE, VISIBLE_ON_AXIS = 0.085, 0.05
 LIKELY_PIXELS = 160**2  # In fewer, a vessel or a ridge or two would pass for likely stripes.
 SETS, APART = 2, 4.0  # A patch may have so many sets of stripes, so many degrees apart.
 FLAT_VALUES, BLOCK, LEAST_BLOCKS = 6, 4, 16
-WILD = 10  # A value so many times the usual range beyond that range is no part of the fit.
+WILD = 1000  # A value so many times the usual range beyond that range is no part of the fit.
+ROUNDING = 1e-5  # Stripes below this share of the range are the fit's own rounding.
 HEADER = 7 + FLAT_VALUES
 
 
@@ -60,10 +61,9 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
     usable = patch.ravel() if is_usable.all() else patch[is_usable]
     some = usable[:: 1 + 2 * (len(usable) // 2**16)].astype(float)
     low, high = np.quantile(some, [0.005, 0.995], method="nearest").tolist()
-    low, high = low - WILD * (high - low), high + WILD * (high - low)
-    is_usable &= (np.float64(low) <= patch) & (patch <= np.float64(high))
-    some = some[(low <= some) & (some <= high)]
-    mean, spread = np.float32(some.mean()), np.float32(some.std())
+    some, wild = some.clip(low, high), WILD * (high - low)
+    is_usable &= (np.float64(low - wild) <= patch) & (patch <= np.float64(high + wild))
+    mean, spread = np.array([some.mean(), some.std()], patch.dtype)
     if not 0 < spread < np.inf:
         return np.zeros(0)
     scene = np.where(is_usable, _standardised(patch, mean, spread), np.float32(np.nan))
@@ -74,7 +74,7 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
     while True:
         sets.append(fit_stripes(scene, float(np.float32(found.angle)), strength))
         before, scene = scene, sets[-1].removed_from(scene, boxes.whole(scene.shape))
-        reported += [found.angle, float(spread) * _rms(scene[::3] - before[::3])]
+        reported += [found.angle, float(spread) * _rms(scene - before)]
         if len(sets) == SETS or first.evidence < SURE or first.runner_up < LIKELY:
             break
         found = find_direction(scene := np.ascontiguousarray(scene))
@@ -82,9 +82,10 @@ def fit_patch(angle: float | None, strength: float, patch: FloatArray) -> FloatA
             break
     size = reported[1] / float(spread)
     visibility = size / (_roughness(scene) + 1e-30) * (len(usable) >= LIKELY_PIXELS)
-    confidence = _confidence(first, strength, visibility) if size else 0
+    is_rounding = reported[1] <= ROUNDING * (high - low) + float(np.spacing(abs(mean)))
+    confidence = 0 if is_rounding else _confidence(first, strength, visibility)
     header = [confidence, *[*reported, 0, 0][:4], mean, spread]
-    return np.concatenate([header, flat_values, *map(_numbers, sets)])
+    return np.concatenate([np.array(header, float), flat_values, *map(_numbers, sets)])
 
 
 def degrees_between(one: float, other: float) -> float:
@@ -100,14 +101,15 @@ def _confidence(found: Direction, strength: float, visibility: float) -> Confide
 
 
 def _rms(values: FloatArray) -> float:
-    return float(np.sqrt(np.nansum(values**2) / (np.count_nonzero(values == values) or 1)))
+    valid = values[is_valid] if not (is_valid := values == values).all() else values.ravel("K")
+    return float(np.sqrt(valid @ valid / (valid.size or 1)))
 
 
 def _roughness(scene: FloatArray) -> float:
     return _rms(np.diff(scene[::5], 2, axis=1)) + _rms(np.diff(scene[:, ::5], 2, axis=0))
 
 
-def _standardised(values: FloatArray, mean: np.float32, spread: np.float32) -> FloatArray:
+def _standardised(values: FloatArray, mean: np.floating, spread: np.floating) -> FloatArray:
     with np.errstate(over="ignore"):
         scaled = (values - mean) / spread
     return scaled.clip(-1e4, 1e4, out=scaled).astype(np.float32, copy=False)
@@ -127,14 +129,14 @@ def _flat_values(patch: FloatArray) -> FloatArray:
     for extreme in np.nanmin(patch), np.nanmax(patch):
         if np.count_nonzero(patch == extreme) >= BLOCK**2:
             found.append(extreme)
-    return np.array([*found, *[np.nan] * FLAT_VALUES][:FLAT_VALUES], np.float32)
+    return np.array([*found, *[np.nan] * FLAT_VALUES][:FLAT_VALUES], patch.dtype)
 
 
 def is_flat(plane: FloatArray, flat_values: FloatArray) -> BoolArray:
     """Mark the pixels that share such a value with neighbours in their row and their column."""
     marks = np.zeros(plane.shape, bool)
     for value in set(flat_values[np.isfinite(flat_values)]):
-        has = np.pad(plane.astype(np.float32, copy=False) == value, 1)
+        has = np.pad(plane == value, 1)
         marks |= (
             has[1:-1, 1:-1] & (has[:-2, 1:-1] | has[2:, 1:-1]) & (has[1:-1, :-2] | has[1:-1, 2:])
         )
@@ -150,14 +152,14 @@ def _numbers(stripes: Stripes) -> FloatArray:
 class PatchStripes:
     """An answer of `fit_patch`, read back."""
 
-    mean: np.float32
-    spread: np.float32
+    mean: np.floating
+    spread: np.floating
     flat_values: FloatArray
     sets: list[Stripes]
 
     @classmethod
     def of(cls, answer: FloatArray, shape: Shape) -> "PatchStripes":
-        rest, sets = answer[HEADER:].copy(), list[Stripes]()
+        rest, sets = answer[HEADER:].astype(np.float32), list[Stripes]()
         while len(sets) < SETS and rest[0]:
             shear, growth = Shear(float(rest[1]), shape), float(rest[2])
             rows, columns = shape[::-1] if shear.is_transposed else shape

@@ -68,8 +68,8 @@ class Shear:
         padded, bridged = np.pad(plane, BRIDGE, constant_values=np.nan), plane.copy()
         places, width = np.flatnonzero(is_missing), padded.shape[1]
         middles = (places // plane.shape[1] + BRIDGE) * width + places % plane.shape[1] + BRIDGE
-        for rows in range(1, BRIDGE + 1):
-            step = rows * width + round(rows * self.slope)
+        along = (rows * width + round(rows * self.slope) for rows in range(1, BRIDGE + 1))
+        for step in (*along, 1):  # The last is across, for a line that is missing.
             bridged.flat[places] = means = (
                 padded.take(middles - step) + padded.take(middles + step)
             ) / 2

@@ -63,6 +63,46 @@ def test_other_sizes(size, radius):
     assert rms(fitted(truth + discs(radius, 0.2) + 3 * NOISE, size=size) - truth) < 1
 
 
+@pytest.mark.parametrize(("photons", "size"), [(0.1, 48), (0.3, 24), (1, 12), (3, 12)])
+def test_few_photons_do_not_bias_it(photons, size):
+    counts = np.random.default_rng(0).poisson(photons, SHAPE)
+    assert abs(clean(counts, size=size).mean()) < 0.1 * photons
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (300, 500), (620, 130)])
+def test_a_small_specimen_that_the_probes_miss(corner):
+    objects = np.zeros((800, 800))
+    objects[corner[0] :, corner[1] :][:100, :100] = -discs(4, 0.3, (100, 100))
+    image = 300 + objects + np.random.default_rng(0).normal(size=objects.shape)
+    assert abs(fitted(image, size=12) - 300).max() < 2
+
+
+def test_a_collar_is_pointed_out():
+    with pytest.warns(ff.AdviceWarning, match="value 0; if that is a collar"):
+        clean(np.where(X < 60, 0, IMAGE))
+
+
+def test_an_exact_background_of_zero():
+    image = (200 * (OBJECTS > 30)).astype("f4")
+    with pytest.warns(ff.AdviceWarning, match="removes none"):
+        same(clean(image), image)
+    with pytest.warns(ff.AdviceWarning, match="leaves 2 of the planes undivided"):
+        result = clean(np.stack([IMAGE, image, 0 * image]), method="divide")
+    same(result, np.stack([clean(IMAGE, method="divide"), image, 0 * image]))
+
+
+@pytest.mark.parametrize("frames", [{"flat": TRUTH}, {"dark": 5}])
+def test_options_of_a_fit_are_refused_without_one(frames):
+    with pytest.raises(ff.InputError, match="size is for a fitted background"):
+        clean(IMAGE, size=100, **frames)
+
+
+def test_a_preview_gives_the_size_to_the_operation(tmp_path, capsys):
+    source, picture = write_zarr(tmp_path / "in.zarr", IMAGE, 128), tmp_path / "a.png"
+    main(["preview", "background", str(source), "--size=100", "--crop-size=64", f"-o={picture}"])
+    assert "background(size=100" in capsys.readouterr().out
+
+
 def test_a_smooth_ring_of_stray_light_goes():
     ring = 300 * np.exp(-0.5 * ((np.hypot(Y - 190, X - 200) - 120) / 26) ** 2)
     assert rms(fitted(TRUTH + ring + discs(8, 0.05) + 2 * NOISE) - TRUTH - ring) < 6
@@ -71,7 +111,8 @@ def test_a_smooth_ring_of_stray_light_goes():
 def test_a_cluster_and_a_large_nucleus_stay_whole():
     cells = (60 + 100 * blobs(SHAPE, 4, 0.6)) * (np.hypot(Y - 120, X - 120) < 60)
     nucleus = 100 * (np.hypot(Y - 270, X - 280) < 50)
-    assert abs(fitted(TRUTH + cells + nucleus + 2 * NOISE) - TRUTH).max() < 8
+    with pytest.warns(ff.AdviceWarning, match="far wider than size"):
+        assert abs(fitted(TRUTH + cells + nucleus + 2 * NOISE) - TRUTH).max() < 8
 
 
 @pytest.mark.parametrize("spike", [-9999, -3e38, 3e38])
@@ -81,7 +122,7 @@ def test_holes_dust_and_spikes_do_not_move_it(spike):
     assert rms(fitted(image) - TRUTH) < 1.2
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e12, 0), (1, 1e9)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-60, 0), (1e60, 0), (1, 1e9)])
 def test_any_unit(scale, offset):
     assert rms((fitted(scale * IMAGE.astype(float) + offset) - offset) / scale - TRUTH) < 1
 
@@ -110,7 +151,7 @@ def test_division_needs_a_positive_background():
 @pytest.mark.parametrize(("level", "method"), [(0, "subtract"), (200, "divide")])
 def test_an_image_with_nothing_to_correct_keeps_its_bits(level, method):
     image = (level + discs(share=0.15) + 5 * NOISE).astype("f4")
-    with pytest.warns(ff.AdviceWarning, match="changes nothing"):
+    with pytest.warns(ff.AdviceWarning, match="removes none"):
         same(clean(image, method=method), image)
 
 
@@ -131,9 +172,9 @@ def test_measured_frames(tmp_path):
 
 def test_dead_pixels_of_a_flat_frame_are_missing():
     flat = np.where((Y == 3) & (X < 2), 90, TRUTH)
-    with pytest.warns(ff.AdviceWarning, match="in 2 pixels"):
+    with pytest.warns(ff.AdviceWarning, match="2 of the flat"):
         same(np.isnan(clean(IMAGE, flat=flat, dark=90)), flat == 90)
-    with pytest.raises(ff.InputError, match="flat must be brighter"):
+    with pytest.raises(ff.InputError, match="must be above dark"):
         clean(IMAGE, flat=flat, dark=1000)
 
 

@@ -12,6 +12,8 @@ from tests.support import blobs, same, write_zarr
 
 TRUTH = ground()
 SHAPE = TRUTH.shape
+Y, X = np.indices(SHAPE)
+NOISE = np.random.default_rng(0).normal(size=SHAPE)
 
 
 def clean(image, **settings):
@@ -59,6 +61,47 @@ def test_shadows_that_start_and_fade():
     assert rms(clean(TRUTH + shadows) - TRUTH) < 0.6 * rms(shadows)
 
 
+@pytest.mark.parametrize("light", [0.1 * X, 0.5 * X, 1000 * np.exp(-(((X - 150) / 100) ** 2))])
+def test_a_slope_across_the_stripes_stays(light):
+    assert rms(clean(NOISE + light + stripes(SHAPE, 0, width=0)) - NOISE - light) < 0.25
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        np.random.default_rng(1).poisson(5 + 1000 * np.exp(-(((Y - 150) / 90) ** 2))),
+        1000 * np.exp(-(((Y - 150) / 90) ** 2)),
+        1000 - ((X - 180) ** 2 + (Y - 160) ** 2) / 200 + 0.01 * NOISE,
+        0.1 * X + 0.3 * Y,
+    ],
+)
+def test_a_smooth_image_has_no_stripes(image):
+    same(clean(image.astype("f4")), image.astype("f4"))
+
+
+@pytest.mark.parametrize("width", [3, 10, 20, 64])
+def test_the_terraces_of_a_ramp_move_by_about_a_step_at_most(width):
+    assert abs(clean((X // width).astype("u1")) - X // width).max() < 2
+
+
+@pytest.mark.parametrize("height", [20, -1000])
+def test_a_faulty_line(height):
+    faults = height * np.isin(X, [40, 200, 201])
+    assert abs(clean(NOISE + faults + stripes(SHAPE, 0, width=0)) - NOISE).max() < 1.5
+    assert abs(clean(NOISE + faults, angle=0) - NOISE).max() < 0.6
+
+
+@pytest.mark.parametrize("gaps", [Y % 3 == 0, X % 16 == 0, X % 4 == 0])
+def test_missing_lines(gaps):
+    assert rms(clean(np.where(gaps, np.nan, NOISE + stripes(SHAPE, 0, width=0))) - NOISE) < 0.25
+
+
+@pytest.mark.parametrize("end", [120, 180])
+def test_stripes_that_cover_only_a_part(end):
+    error = clean(NOISE + stripes(SHAPE, 0, width=0) * (end > X)) - NOISE
+    assert (rms(error[:, :end]) < 0.25, rms(error[:, end:]) < 0.12) == (True, True)
+
+
 def test_two_directions_at_once():
     added = 4 * stripes(SHAPE, 0, width=0) + 3 * stripes(SHAPE, 70, seed=2)
     result = ff.destripe(TRUTH + added)
@@ -82,9 +125,9 @@ def test_a_road_and_a_border_are_no_stripes(angle):
     same(clean(image), image)
 
 
-@pytest.mark.parametrize("turn", [0, 5, 40])
-def test_a_road_stays_among_stripes(turn):
-    road = abs(across(SHAPE, 20 + turn) - 200) < 2
+@pytest.mark.parametrize(("turn", "width"), [(0, 4), (0, 24), (5, 4), (40, 4)])
+def test_a_road_stays_among_stripes(turn, width):
+    road = abs(across(SHAPE, 20 + turn) - 200) < width / 2
     truth = TRUTH + 40 * road
     error = clean(truth + 2 * stripes(SHAPE, 20)) - truth
     assert abs(error[road].mean()) < 4
@@ -129,7 +172,7 @@ def test_a_spike_leaves_no_trail(spike):
     assert (rms(error) < 0.35 * 3, abs(error).max() < 6) == (True, True)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e12, 0), (-1, 0), (1, 1e9)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-60, 0), (1e60, 0), (-1, 0), (1, 1e9)])
 def test_any_unit(scale, offset):
     image = (TRUTH + 3 * stripes(SHAPE, 33)).astype(float)
     assert rms((clean(scale * image + offset) - offset) / scale - TRUTH) < 0.35 * 3
