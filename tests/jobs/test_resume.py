@@ -24,6 +24,7 @@ from facetflow.io import local_files, retries
 from facetflow.jobs import runner
 from tests.conftest import dask_processes
 from tests.recording import RecordingExecutor, objects_written
+from tests.stripes import ground, stripes
 from tests.support import same, scene, snapshot, start_python, write_zarr
 
 STEPS = [{"op": "relax", "outputs": ["image", "error"]}]
@@ -101,6 +102,17 @@ def test_finished_tiles_are_not_redone_and_changed_settings_are_refused(job, cap
     assert len(executor.tiles) == TILES - done
     assert "Resuming: 11 tiles" in capsys.readouterr().err
     assert_finished(job[2])
+
+
+@pytest.mark.parametrize("name", ["destripe", "background"])
+def test_fitted_patches_are_not_fitted_again(name, tmp_path, monkeypatch):
+    image = ground((100, 120)) + 5 * stripes((100, 120), 0)
+    expected = getattr(ff, name)(image)["image"]
+    job = name, write_zarr(tmp_path / "in.zarr", image), tmp_path / "out.zarr"
+    stop_after(2, job)
+    monkeypatch.delattr("facetflow.outofcore.patches._answer")
+    same(ff.run(*job, tile=32)["image"], expected)
+    assert (expected != image).any()
 
 
 def test_a_changed_source_is_refused(job):

@@ -95,7 +95,8 @@ def degrees_between(one: float, other: float) -> float:
 def _confidence(found: Direction, strength: float, visibility: float) -> Confidence:
     if found.evidence * strength >= SURE:
         return Confidence.SURE
-    is_likely = (found.evidence - found.crosswise) * strength >= LIKELY
+    rival = max(found.crosswise, found.runner_up) if found.angle % 90 else found.crosswise
+    is_likely = (found.evidence - rival) * strength >= LIKELY
     is_visible = visibility * strength >= (VISIBLE if found.angle % 90 else VISIBLE_ON_AXIS)
     return Confidence.LIKELY if is_likely and is_visible else Confidence.POSSIBLE
 
