@@ -1,0 +1,1 @@
+"""Measure the seams of a mosaic, and find the correction of each part."""
