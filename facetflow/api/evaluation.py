@@ -17,6 +17,7 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io import array_rasters
+from facetflow.io.opened_arrays import parts_of
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source_files import OPTION_SOURCES, sources_of
 from facetflow.io.store.scratch import StoredScratch
@@ -31,6 +32,7 @@ from facetflow.raster.arrays import ReadableArray, read_chunk
 from facetflow.raster.boxes import Box
 from facetflow.raster.images import ImageLike, as_image, as_labelled
 from facetflow.raster.matching import ImageToMatch
+from facetflow.raster.parts import Parts
 from facetflow.tiling.cluster import current_executor
 from facetflow.tiling.context import ImageContext
 from facetflow.tiling.overlap import map_tiles
@@ -51,7 +53,7 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}
     files = [str(file) for each in opened.values() for file in each.files]
-    context = context_of(operation, image, rasters)
+    context = context_of(operation, image, rasters, parts_of(labelled, image.dims))
     function, pixels = fuse(pipeline, [image], context, [context.rasters]), image.data
     if context.pixels is not pixels:  # The copy spares computing the input once more.
         files += map(str, sources_of(image))
@@ -65,19 +67,23 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
 
 
 def context_of(
-    operation: Operation, image: xr.DataArray, rasters: Mapping[str, AlignedRaster]
+    operation: Operation,
+    image: xr.DataArray,
+    rasters: Mapping[str, AlignedRaster],
+    parts: Parts | None = None,
 ) -> ImageContext:
     """Return the context of an image outside a job. A lazy one is not brought into memory."""
     pixels = image.data
     if not isinstance(pixels, da.Array):
-        return ImageContext(pixels, rasters=rasters)
-    store = functools.partial(_context_in_scratch, pixels, rasters)
+        return ImageContext(pixels, rasters=rasters, is_source=True)
+    store = functools.partial(_context_in_scratch, pixels, rasters, parts)
     if operation.spans_image and not operation.stores_selectively:
         return store([boxes.whole(pixels.shape)])
     if operation.spans_image and _is_worth_storing(pixels):
         with contextlib.suppress(InputError):  # The workers share no storage.
             return store([boxes.whole(pixels.shape)])
-    return ImageContext(pixels, planes_per_read=pixels.chunksize[:-2], rasters=rasters, store=store)
+    context = ImageContext(pixels, rasters=rasters, store=store, parts=parts, is_source=True)
+    return replace(context, planes_per_read=pixels.chunksize[:-2])
 
 
 def _is_worth_storing(pixels: da.Array) -> bool:
@@ -89,7 +95,10 @@ def _is_worth_storing(pixels: da.Array) -> bool:
 
 
 def _context_in_scratch(
-    pixels: da.Array, rasters: Mapping[str, AlignedRaster], needed: Iterable[Box]
+    pixels: da.Array,
+    rasters: Mapping[str, AlignedRaster],
+    parts: Parts | None,
+    needed: Iterable[Box],
 ) -> ImageContext:
     """Compute boxes of a lazy image into scratch storage, since a solve reads each many times."""
     executor, scratch = current_executor(), StoredScratch.temporary()
@@ -102,14 +111,16 @@ def _context_in_scratch(
     is_needed = np.zeros(tiles.numblocks, bool)
     for box in needed:
         is_needed[boxes.cells_under(box, tiles.chunksize)] = True
-    parts = list(
+    copied = list(
         itertools.compress(boxes.split(boxes.whole(tiles.shape), tiles.chunksize), is_needed.flat)
     )
     write = dask.delayed(functools.partial(operator.setitem, copy))
-    dask.compute(*map(write, parts, tiles.to_delayed()[is_needed]))
-    scratch.require(copy, parts)
+    dask.compute(*map(write, copied, tiles.to_delayed()[is_needed]))
+    scratch.require(copy, copied)
     rasters = array_rasters.readable_by_tasks(rasters, scratch, executor)
-    return ImageContext(copy, scratch, executor=executor, rasters=rasters)
+    return ImageContext(
+        copy, scratch, executor=executor, rasters=rasters, parts=parts, is_source=True
+    )
 
 
 def _lazy_copy(copy: ReadableArray, original: da.Array) -> da.Array:

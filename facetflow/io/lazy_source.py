@@ -12,6 +12,7 @@ from facetflow.errors import InputError
 from facetflow.io.chunking import default_tile
 from facetflow.io.inventory import Inventory
 from facetflow.io.locations import Location
+from facetflow.io.opened_arrays import parts_of
 from facetflow.io.pickled_once import PickledOnce
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.source_files import sources_of
@@ -62,6 +63,7 @@ def source_of(array: images.ImageLike, options: ReadOptions) -> Source:
         list_chunks=lambda: Inventory("", 0, shows_changes=False),
         files=files,
         is_composite=True,
+        stored_parts=parts_of(image, image.dims),
     )
     return replace(source.with_options(options), dims_are_guessed=not (is_named or options.axes))
 

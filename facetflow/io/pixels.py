@@ -7,6 +7,7 @@ import numpy as np
 
 from facetflow.errors import InputError, JobError, redact
 from facetflow.io.locations import Location
+from facetflow.io.stored_parts import StoredParts
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, ReadableArray, expect
 from facetflow.raster.boxes import Box, Shape
@@ -25,6 +26,7 @@ class Pixels:
     axes: tuple[int, ...]  # For each axis of this array, the stored axis that it is.
     chunks: Shape  # The stored chunks, in this array's axis order.
     files: Sequence[Location]
+    stored_parts: StoredParts | None = None  # Of a mosaic.
 
     @property
     def ndim(self) -> int:

@@ -15,8 +15,10 @@ from facetflow.errors import InputError, UnnamedAxesError, unknown_name
 from facetflow.io.chunking import ChunkRequest, dask_chunks
 from facetflow.io.inventory import Inventory, inventory_of_files
 from facetflow.io.locations import Location
+from facetflow.io.parts import PixelParts
 from facetflow.io.pixels import Pixels
 from facetflow.io.stored_arrays import COMPLEX_PARTS, ComplexPart, UnpackedBands
+from facetflow.io.stored_parts import StoredParts
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes, dimensions
 from facetflow.raster.arrays import Attributes, ReadableArray, nonzero_indices
@@ -34,6 +36,7 @@ from facetflow.raster.packing import (
     source_packing,
     without_storage_attributes,
 )
+from facetflow.raster.parts import Parts
 from facetflow.raster.placeholder import Placeholder
 from facetflow.raster.quantity import FILTER_CODES, WRAPPED_PHASE
 
@@ -107,6 +110,7 @@ class Source:
     encoding: Attributes = field(default_factory=dict)  # For the image, as xarray has it.
     list_chunks: Callable[[], Inventory] | None = None  # For formats with a file for each chunk.
     coverage: Occupancy | None = None  # Where a mosaic has files. Its gaps all read alike.
+    stored_parts: StoredParts | None = None  # A mosaic's files, each by itself.
     levels: int = 1  # Of its pyramid.
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
@@ -201,7 +205,8 @@ class Source:
         # Plain integers are described by those attributes, which a stored result keeps too.
         packed = {} if SOURCE_DTYPE in attrs else source_packing(stored.dtype, packing)
         encoding = {**self.encoding, **packed}
-        return replace(self, stored=stored, packing=packing, attrs=attrs, encoding=encoding)
+        source = self if stored is self.stored else replace(self, stored=stored, stored_parts=None)
+        return replace(source, packing=packing, attrs=attrs, encoding=encoding)
 
     def _dimension_names(self, axes: str | None) -> Dims:
         """Return the user's names, or else the file's, or else names guessed from the shape."""
@@ -253,7 +258,13 @@ class Source:
         order = self.order or dimensions.plane_last(self.dims, self.coords)
         axes = tuple(map(self.dims.index, order))
         chunks = tuple(self.chunks[axis] for axis in axes)
-        return Pixels(self.location, self.stored, self.packing, axes, chunks, self.files)
+        described = self.packing, axes, chunks, self.files, self.stored_parts
+        return Pixels(self.location, self.stored, *described)
+
+    @property
+    def parts(self) -> Parts | None:
+        """The files of a mosaic, with the values and the axis order of `pixels`."""
+        return PixelParts.of(self.pixels)
 
     @functools.cached_property
     def template(self) -> xr.DataArray:

@@ -55,6 +55,8 @@ def fuse(
             pixels = _ComputedArray(source.pixels, before)
             occupancy = occupancies[step.upstream]
             context = replace(context, pixels=pixels, occupancy=occupancy, reads_ahead=0)
+            parts = source.parts if geometry.keeps_grid(steps, step.upstream) else None
+            context = replace(context, parts=parts, is_source=False)
         function = bind_step(step.operation, image, context)
         whole = boxes.whole(image.shape)
         links.append(_Link(function, step.upstream, step.input, whole, _missing_values(step)))

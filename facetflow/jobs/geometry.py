@@ -107,6 +107,14 @@ def input_zooms(steps: Sequence[Step]) -> list[int]:
     return zooms
 
 
+def keeps_grid(steps: Sequence[Step], number: int) -> bool:
+    """Return whether the result of a step lies on the source's grid."""
+    step = steps[number]
+    if step.operation.zoom != 1 or step.operation.whole_planes:
+        return False
+    return step.upstream is None or keeps_grid(steps, step.upstream)
+
+
 def cumulative_halos(steps: Sequence[Step], own_halos: Sequence[Halo] = ()) -> list[Halo]:
     """Return, for each step, the halo in source pixels that it and the steps before it need.
 

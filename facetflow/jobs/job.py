@@ -75,6 +75,7 @@ class ResolvedJob:
         """That of the source, without any scratch storage."""
         pixels, occupancy = self.source.pixels, self.inventories[0].occupancy
         context = ImageContext(pixels, executor=self.executor, occupancy=occupancy)
+        context = replace(context, parts=self.source.parts, is_source=True)
         return replace(context, planes_per_read=pixels.chunks[:-2], chunks=pixels.chunks)
 
     @property

@@ -12,6 +12,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError, JobError
+from facetflow.io.parts import CroppedParts
 from facetflow.jobs import geometry
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.job import ResolvedJob
@@ -108,12 +109,14 @@ class _PieceRun:
                 {n: r.cropped(box) for n, r in rasters.items() if n != MASK_OPTION}
             )
             steps.append(replace(step, operation=step.operation.without_raster(MASK_OPTION)))
+        self._parts = CroppedParts(parts, piece.box) if (parts := job.source.parts) else None
         image = job.image[piece.box].copy(data=piece.values)
         with events.redirect(events.Advice, events.ignore):
             self._pipeline, self._inputs, _ = geometry.describe(Pipeline(tuple(steps)), image)
 
     def __call__(self) -> Arrays:
-        source, whole = ImageContext(self._values), boxes.whole(self._values.shape)
+        source = ImageContext(self._values, parts=self._parts, is_source=True)
+        whole = boxes.whole(self._values.shape)
 
         def store(number: int, function: BlockFunction) -> list[np.ndarray]:
             return list(function.on(self._values, whole).values())

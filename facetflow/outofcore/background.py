@@ -186,7 +186,7 @@ def fit_background(
             "background cannot divide by a background that is not above 0; subtract it instead, "
             "or check dark"
         )
-    coarse = replace(context, pixels=bins, chunks=(), reads_ahead=0)
+    coarse = replace(context, pixels=bins, chunks=(), reads_ahead=0, parts=None, is_source=False)
     fit = functools.partial(_fit, settings.size, signs, levels)
     is_chosen = grid.with_data(context, settings.side)
     length = HEADER + boxes.size_of(boxes.coarsened(boxes.whole(grid.largest), NODE))

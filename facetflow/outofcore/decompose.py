@@ -137,7 +137,7 @@ def decompose(
     means, ranges = means_and_ranges(stressing.results, shape)
     trace_cell = functools.partial(_trace_cell, scales, model, links)
     tracing = run_pass(
-        replace(context, pixels=stressed, chunks=cells.cell_shape(len(shape))),
+        replace(context, pixels=stressed, chunks=cells.cell_shape(len(shape)), is_source=False),
         "tracing",
         trace_cell,
         chosen,

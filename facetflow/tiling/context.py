@@ -13,6 +13,7 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import FloatArray, ReadableArray, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
+from facetflow.raster.parts import Parts
 from facetflow.tiling.executors import CallingThread, Executor
 from facetflow.tiling.passes import Cells, Records
 from facetflow.tiling.sampling import Estimate, Sampling, Slabs
@@ -86,6 +87,9 @@ class ImageContext:
     planes: Box | None = None
     reads_ahead: int = 0  # How many cells a task may read before their turn, from a server.
     is_preview: bool = False  # Whether only a few small boxes of the result will be computed.
+    # The files of a mosaic, while the pixels lie on its grid. Their values are the source's.
+    parts: Parts | None = None
+    is_source: bool = False  # Whether the pixels are the source's own, and no step's output.
 
     def stored(self, needed: Iterable[Box]) -> "ImageContext":
         """Return a context in which tasks can read these boxes and the rasters, again and again."""

@@ -16,13 +16,13 @@ from rasterio.transform import Affine
 import facetflow as ff
 from facetflow.errors import InputError
 from facetflow.io.formats import alike_tiles
-from facetflow.io.formats.box_index import BoxIndex
 from facetflow.io.formats.gdal import handles, vrt_parts
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.tiff import layouts, pages
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.raster import boxes
+from facetflow.raster.box_index import BoxIndex
 from tests import servers
 from tests.support import UTM, same, scene, write_tiff
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.box_index import BoxIndex
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.pixels import Pixels
 from facetflow.io.source import Source
+from facetflow.io.stored_parts import PartList
 from facetflow.raster import boxes, dimensions
 from facetflow.raster.arrays import Attributes, FloatArray, Window
 from facetflow.raster.boxes import Box, Shape
@@ -46,9 +46,11 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
     dtype = np.result_type(*{tile.pixels.dtype for tile in tiles})
     files = dict.fromkeys(file for tile in tiles for file in tile.files)
     is_listed = any(tile.list_chunks for tile in tiles)
+    listed = PartList([tile.name for tile in tiles], parts)
+    stored = _MosaicArray(PickledOnce((placed, listed)), shape, dtype)
     return Source(
         first.pixels.location,
-        _MosaicArray(PickledOnce((placed, BoxIndex(parts))), shape, dtype),
+        stored,
         chunks=(*first.pixels.chunks[:-2], CHUNK, CHUNK),
         dims=(*first.leading_dims, "y", "x"),
         coords=_coordinates(tiles, transform, shape),
@@ -61,6 +63,7 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
         levels=min(tile.levels for tile in tiles),
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,
         coverage=Occupancy.of_mosaic(shape, parts),
+        stored_parts=stored,
     )
 
 
@@ -87,21 +90,24 @@ class _Placed:
 
 @dataclass(frozen=True)
 class _MosaicArray:
-    tiles: PickledOnce[tuple[list[_Placed], BoxIndex]]
+    tiles: PickledOnce[tuple[list[_Placed], PartList]]
     shape: Shape
     dtype: np.dtype
 
+    @property
+    def listed(self) -> PartList:
+        return self.tiles.value[1]
+
+    def read(self, number: int, box: Box) -> np.ndarray:
+        return self.tiles.value[0][number].read(box[:-2], box[-2:]).astype(self.dtype, copy=False)
+
     def __getitem__(self, box: Box) -> np.ndarray:
         window = Window(box, np.full(boxes.shape_of(box), np.nan, self.dtype))
-        tiles, index = self.tiles.value
-
-        def read(number: int) -> tuple[Box, FloatArray]:
-            part = boxes.intersect(tiles[number].box, box[-2:])
-            return part, tiles[number].read(box[:-2], part)
-
-        at_once = min(tiles[0].pixels.location.requests_at_once, FILES_AT_ONCE)
-        for part, values in map_ahead(read, index.meeting(box[-2:]), at_once):
-            np.copyto(window[(*box[:-2], *part)], values, where=~np.isnan(values))
+        at_once = min(self.tiles.value[0][0].pixels.location.requests_at_once, FILES_AT_ONCE)
+        found = self.listed.meeting(box)
+        read = map_ahead(lambda each: self.read(*each), found, at_once)
+        for values, (_, part) in zip(read, found, strict=True):
+            np.copyto(window[part], values, where=~np.isnan(values))
         return window.values
 
 

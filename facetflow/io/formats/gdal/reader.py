@@ -17,6 +17,7 @@ from facetflow.io.formats.gdal.vrt_parts import VrtParts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
 from facetflow.io.source import ReadOptions, Source, check_chunks
+from facetflow.io.stored_parts import PartList
 from facetflow.raster import boxes, dimensions, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.boxes import Box, Shape
@@ -59,7 +60,7 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
                 stored = GdalArray.of(overview, file, options.level, bands)
         else:
             stored = GdalArray.of(raster, file, 0, bands)
-        coverage = None if options.level or mask else _coverage(raster, stored)
+        placed = None if options.level or mask else _placed_sources(raster, stored)
         coords, attrs = labels.band_labels(raster, bands, name if variables else "")
         coords |= labels.plane_coordinates(raster, file, stored.shape[-2:])
         attrs = {**_implied_attributes(raster, file, options), **attrs}
@@ -78,7 +79,8 @@ def describe(file: GdalFile, options: ReadOptions, size: int) -> Source:
         attrs=attrs,
         name=name,
         band_packings=packings if len(set(packings)) > 1 else (),
-        coverage=coverage,
+        coverage=Occupancy.of_mosaic(stored.shape, placed.value.places) if placed else None,
+        stored_parts=_VrtFiles.of(stored, placed) if placed else None,
         levels=levels,
         variables=list(variables),
         files=ListPickledOnce(files) if len(files) > 1 else files,
@@ -108,12 +110,12 @@ def _local_files(raster: "DatasetReader", file: GdalFile) -> tuple[Location, ...
     return files
 
 
-def _coverage(raster: "DatasetReader", stored: "GdalArray") -> Occupancy | None:
-    """Return where a plain VRT has sources."""
-    if raster.driver != "VRT":
-        return None
-    parts = stored.parts.value if stored.parts else VrtParts.of(raster, however_few=True)
-    return Occupancy.of_mosaic(stored.shape, parts.places) if parts else None
+def _placed_sources(raster: "DatasetReader", stored: "GdalArray") -> PickledOnce[VrtParts] | None:
+    """Return the sources of a plain VRT."""
+    if raster.driver != "VRT" or stored.parts:
+        return stored.parts
+    parts = VrtParts.of(raster, however_few=True)
+    return PickledOnce(parts) if parts else None
 
 
 def _data_bands(raster: "DatasetReader") -> tuple[int, ...]:
@@ -212,10 +214,15 @@ class GdalArray:
         return file.open(self.level, "", **ONLY_PIXELS)
 
     def __getitem__(self, box: Box) -> np.ndarray:
+        return self.read_from(self._open_for(box), box)
+
+    def read_from(
+        self, opening: contextlib.AbstractContextManager["DatasetReader"], box: Box
+    ) -> np.ndarray:
         bands, window = self.bands[box[0]] if len(box) > 2 else self.bands, window_of(box)
         # The nodata value of a 64-bit integer reaches Python rounded.
         masked = self.has_own_mask or self.dtype.name.endswith("int64")
-        with self._open_for(box) as raster:
+        with opening as raster:
             if self.has_own_mask and not sidecars.has_own_mask(raster):
                 raise JobError(f"the mask of {self.file} cannot be read; run the job again")
             if len(set(raster.dtypes)) == 1:
@@ -227,3 +234,24 @@ class GdalArray:
                 clear = raster.read(self.alpha, window=window) == 0
                 values = np.ma.masked_array(values, np.broadcast_to(clear, values.shape))
         return values if len(box) > 2 else values[0]
+
+
+@dataclass(frozen=True)
+class _VrtFiles:
+    """Each file of a VRT, as GDAL reads it through a VRT of that one alone."""
+
+    whole: GdalArray
+    sources: PickledOnce[VrtParts]
+
+    @classmethod
+    def of(cls, whole: GdalArray, sources: PickledOnce[VrtParts]) -> "_VrtFiles | None":
+        return cls(whole, sources) if sources.value.files and whole.file.takes_xml else None
+
+    @property
+    def listed(self) -> PartList:
+        assert self.sources.value.files
+        return self.sources.value.files
+
+    def read(self, number: int, box: Box) -> np.ndarray:
+        xml = self.sources.value.with_only(number)
+        return self.whole.read_from(self.whole.file.open(0, xml), box)
