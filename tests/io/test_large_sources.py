@@ -16,13 +16,13 @@ from rasterio.transform import Affine
 import facetflow as ff
 from facetflow.errors import InputError
 from facetflow.io.formats import alike_tiles
-from facetflow.io.formats.box_index import BoxIndex
 from facetflow.io.formats.gdal import handles, vrt_parts
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.tiff import layouts, pages
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.raster import boxes
+from facetflow.raster.box_index import BoxIndex
 from tests import servers
 from tests.support import UTM, same, scene, write_tiff
 
@@ -160,7 +160,7 @@ def test_of_tiles_that_are_alike_one_is_opened(profile, anchor, described, tmp_p
             file.update_tags(1, STATISTICS_MEAN=k)
     same(quick := ff.open(tmp_path), strip(9))
     assert described == {"0.tif"}
-    monkeypatch.setattr(alike_tiles.map_header, "look_at", lambda file: None)
+    monkeypatch.setattr(alike_tiles.map_header, "look_at", lambda file, size: None)
     assert quick.identical(ff.open(tmp_path))
 
 
