@@ -56,6 +56,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.operations.catalogue.background import Background
     from facetflow.operations.catalogue.decompose import Decompose
     from facetflow.operations.catalogue.denoise import Denoise
+    from facetflow.operations.catalogue.deseam import Deseam
     from facetflow.operations.catalogue.destripe import Destripe
     from facetflow.operations.catalogue.edges import Edges
     from facetflow.operations.catalogue.fill import Fill
@@ -72,6 +73,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     background = as_function(Background)
     decompose = as_function(Decompose)
     denoise = as_function(Denoise)
+    deseam = as_function(Deseam)
     destripe = as_function(Destripe)
     edges = as_function(Edges)
     fill = as_function(Fill)

@@ -44,6 +44,11 @@ def reduce_planes(
         yield from ((plane, trees[plane].total()) for plane in sorted(trees))
 
 
+def concatenated(first: Summary, second: Summary) -> Summary:
+    """Combine summaries that are tables."""
+    return {name: np.concatenate([first[name], second[name]]) for name in first}
+
+
 def _reduce(reduce: Reduce, side: int, cell: Cell, window: Window) -> Summary | None:
     box = boxes.intersect(boxes.zoomed(boxes.at(cell), side), window.box)
     if not np.isfinite(window[box]).any():

@@ -9,7 +9,9 @@ from facetflow.version import __version__
 VERSION, STEPS, REVISIONS = "facetflow_version", "facetflow_steps", "facetflow_revisions"
 REGION = "facetflow_region"  # The part of its source that a result covers, as text.
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
-STRIPES, BACKGROUND = "facetflow_stripes", "facetflow_background"  # What these steps found.
+# What these steps found.
+STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
+MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
 def own_attributes(attrs: Attributes) -> JsonObject:
@@ -63,7 +65,24 @@ def background_in_words(report: JsonObject) -> str:
     return f"{found}, with {objects} objects" + ("" if report["share"] else "; it is left as it is")
 
 
+def seams_in_words(report: JsonObject) -> list[str]:
+    """Describe an entry of the attribute `SEAMS`, with the parts that change most."""
+    found = f"{report['count']} parts" if report["count"] > 1 else "one part"
+    if period := report.get("period"):
+        found += f", with a period of {period[0]:g} x {period[1]:g} pixels"
+    found += f", in the plane {report['plane']}" if report["plane"] else ""
+    if "parts" not in report:
+        return [f"{found}, and no steps"]
+    if "gains" in report:
+        found += f", and a vignette down to {report['vignette']:.0%} above {report['dark']:g}"
+    kind, even = ("a gain", 1) if "gains" in report else ("an offset", 0)
+    pairs = zip(report["parts"], report.get("gains") or report["offsets"], strict=True)
+    largest = sorted(pairs, key=lambda each: -abs(each[1] - even))[:MOST_PARTS]
+    return [found, *(f"that part {name} needs {kind} of {value:g}" for name, value in largest)]
+
+
 def findings(attrs: Attributes) -> list[str]:
-    """Say what `destripe` and `background` found, from a result's attributes."""
+    """Say what the steps found, other than noise, from a result's attributes."""
     stripes = stripes_in_words(json.loads(attrs[STRIPES])) if STRIPES in attrs else []
-    return [*stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]
+    seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
+    return [*seams, *stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]

@@ -31,13 +31,14 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, parts: np.ndarray, shape: Shape) -> "Layout":
-        """A part that the image's border has cut is placed by its other side."""
+        """A part at the border may be cut, or not be cropped, so its other side places it."""
         starts, stops = np.c_[parts["top"], parts["left"]], np.c_[parts["bottom"], parts["right"]]
         sizes, counts = stops - starts, parts["count"].astype(float)
         usual = np.quantile(sizes, 0.6, axis=0, method="nearest")
-        is_cut = sizes < 0.9 * usual
-        centres = np.where(is_cut & (starts == 0), stops - usual / 2, (starts + stops) / 2)
-        centres = np.where(is_cut & (stops == shape), starts + usual / 2, centres) - 0.5
+        is_odd = sizes != usual
+        is_first, is_last = (starts < usual / 4) & is_odd, (stops > shape - usual / 4) & is_odd
+        centres = np.where(is_first & ~is_last, stops - usual / 2, (starts + stops) / 2)
+        centres = np.where(is_last & ~is_first, starts + usual / 2, centres) - 0.5
         centroids = np.c_[parts["rows"], parts["columns"]] / counts[:, None]
         return cls(
             parts["label"],

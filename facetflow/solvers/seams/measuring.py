@@ -3,8 +3,6 @@
 Places are in pixels of the whole image. A label of -1 is outside every part.
 """
 
-import itertools
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -175,32 +173,33 @@ def _taps(plane: FloatArray, parts: IntArray, axis: int) -> FloatArray:
     return taps
 
 
-def overlaps_in(layers: Sequence[tuple[int, Window, float]], side: int) -> Iterator[np.ndarray]:
-    """Yield segments where two parts have data. A layer is a label, pixels and a coarseness."""
-    for (first, lower, one), (second, upper, other) in itertools.combinations(layers, 2):
-        if not boxes.size_of(box := boxes.intersect(lower.box, upper.box)):
-            continue
-        steps = upper[box].astype(float) - lower[box]
-        squares = [
-            (part, values)
-            for part in boxes.split(box, (side, side))
-            if np.isfinite(values := Window(box, steps)[part]).sum() >= side
-        ]
-        segments = np.zeros(len(squares), SEGMENT)
-        for segment, (part, values) in zip(segments, squares, strict=True):
-            rows, columns = np.nonzero(is_valid := np.isfinite(values))
-            valid = values[is_valid]
-            middle = np.median(valid)
-            spread = 1.48 * np.median(abs(valid - middle))
-            segment["step"] = valid.clip(middle - 3 * spread, middle + 3 * spread).mean()
-            segment["error"] = 2 * spread * max(one, other) / np.sqrt(len(valid))
-            segment["row"], segment["column"] = np.add(
-                [rows.mean(), columns.mean()], boxes.corner_of(part)
+class Overlap(NamedTuple):
+    """The values of two parts in a box that both cover."""
+
+    first: int
+    second: int
+    box: Box
+    values: FloatArray  # Those of the first, and of the second.
+    coarseness: float  # Of the coarser.
+
+
+def overlap_segments(overlap: Overlap, side: int) -> np.ndarray:
+    """Return a segment for each square in which both parts have data."""
+    found = []
+    for square in boxes.split(overlap.box, (side, side)):
+        lower, upper = overlap.values[:, *boxes.relative_to(square, overlap.box)]
+        rows, columns = np.nonzero(is_valid := np.isfinite(lower + upper))
+        if len(rows) >= side:
+            steps = np.sort((upper - lower)[is_valid])
+            low, middle, high = steps[len(steps) * np.array([1, 3, 5]) // 6].tolist()
+            step = steps.clip(3 * low - 2 * middle, 3 * high - 2 * middle).mean(dtype=float)
+            error = (high - low) * overlap.coarseness / np.sqrt(len(steps))
+            place = np.add([rows.mean(), columns.mean()], boxes.corner_of(square))
+            level = lower[is_valid].mean(dtype=float) + step / 2
+            found.append(
+                (overlap.first, overlap.second, side, True, *place, 0, step, error, level, 0)
             )
-            segment["level"] = (lower[part][is_valid] + valid / 2).mean()
-        segments["first"], segments["second"] = first, second
-        segments["side"], segments["is_overlap"] = side, True
-        yield segments
+    return np.array(found, SEGMENT)
 
 
 def bins_in(values: Window, labels: Window, side: int) -> np.ndarray:

@@ -1,0 +1,181 @@
+"""The seams of a whole mosaic: measured in each cell, and solved for each plane."""
+
+import functools
+import json
+import math
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.errors import InputError
+from facetflow.outofcore import cells
+from facetflow.outofcore.parts import Labels, Lattices, labels_of, measured
+from facetflow.outofcore.reduction import Summary, concatenated, reduce_planes
+from facetflow.raster import boxes
+from facetflow.raster.arrays import FloatArray, IntArray, JsonObject, Window
+from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.parts import Parts
+from facetflow.raster.provenance import SEAMS
+from facetflow.solvers.seams import lattice, measuring
+from facetflow.solvers.seams.correction import Correction, Layout, find_correction
+from facetflow.solvers.seams.measuring import Overlap
+from facetflow.tiling.blocks import TileOrigin
+from facetflow.tiling.context import ImageContext
+
+MOST_BINS = 60_000  # In a plane, for its vignette.
+MOST_PLANES_RECORDED = 16
+
+
+class Settings(NamedTuple):
+    gain: bool
+    dark: float | None  # None is found.
+    fixed: int | None
+
+    @property
+    def floor(self) -> float | None:
+        """The level above which logarithms are taken, if they are."""
+        return self.dark or 0.0 if self.gain else None
+
+
+@dataclass(frozen=True)
+class MosaicSeams:
+    labels: Labels | None  # None if each tile is given its own.
+    corrections: Mapping[Index, Correction]  # Only for the planes that need one.
+    settings: Settings
+    reports: list[JsonObject]
+
+    @property
+    def result_attrs(self) -> dict[str, str]:
+        return {SEAMS: json.dumps(self.reports)}
+
+    def corrected(self, plane: FloatArray, labels: IntArray, box: Box) -> FloatArray:
+        index = boxes.corner_of(box)[:-2]
+        if not (correction := self.corrections.get(index)):
+            return plane.copy()
+        error = correction.error(labels, box[-2:])
+        if not self.settings.gain:
+            return plane - error
+        return plane + (plane - correction.dark) * np.expm1(-error)
+
+
+def find_seams(
+    context: ImageContext, labels: Labels, files: Parts | None, settings: Settings
+) -> tuple[dict[Index, Correction], list[JsonObject]]:
+    """With `files`, the labels are their numbers, and their overlaps are used if they can be."""
+    shape, overlapping = context.pixels.shape[-2:], files if context.is_source else None
+    pixels = math.prod(shape) * context.occupancy.share
+    task = functools.partial(_measure, labels, overlapping, settings, pixels)
+    corrections, reports = {}, list[JsonObject]()
+    for plane, tables in reduce_planes(
+        context, "measuring seams", task, concatenated, measuring.HALO + lattice.SNAP_HALO
+    ):
+        if not len(parts := measuring.merged(tables["parts"])):
+            continue
+        layout = _with_files(Layout.of(parts, shape), files, plane, shape)
+        fixed = settings.fixed if settings.fixed in layout.labels else None
+        if fixed != settings.fixed and not (files or context.is_preview):
+            raise InputError(f"no part has the label {settings.fixed}, so it cannot be fixed")
+        bins = tables["bins"] if settings.gain else None
+        if found := find_correction(layout, tables["segments"], bins, settings.dark, fixed):
+            corrections[plane] = found
+        if len(reports) < MOST_PLANES_RECORDED:
+            reports.append(_report(plane, layout, found, labels, files, settings.gain))
+    return corrections, reports
+
+
+def _with_files(layout: Layout, files: Parts | None, plane: Index, shape: Shape) -> Layout:
+    """A file's frame is known, also where others hide it."""
+    if not files:
+        return layout
+    covered = dict(files.meeting((*boxes.at(plane), *boxes.whole(shape))))
+    ends = np.array(
+        [[(s.start, s.stop) for s in covered[each][-2:]] for each in layout.labels.tolist()]
+    )
+    frame, coarseness = (
+        np.median(np.diff(ends)[..., 0], 0) / 2,
+        np.take(files.coarseness, layout.labels),
+    )
+    return layout._replace(centres=ends.mean(-1) - 0.5, frame=frame, coarseness=coarseness)
+
+
+def _measure(
+    labelled: Labels,
+    files: Parts | None,
+    settings: Settings,
+    pixels: float,
+    plane: FloatArray,
+    origin: TileOrigin,
+) -> Summary:
+    """`pixels` is how many the plane has with data."""
+    box = origin.box(plane.shape)
+    values = Window(box[-2:], measured(plane, settings.floor))
+    labels = Window(box[-2:], labels_of(labelled, box, plane))
+    own = boxes.moved(origin.kept(plane.shape), boxes.corner_of(box[-2:]))
+    is_valid = np.isfinite(plane[origin.kept(plane.shape)])
+    parts = measuring.parts_in(
+        Window(own, labels[own] if is_valid.all() else np.where(is_valid, labels[own], -1))
+    )
+    segments, bins = [np.zeros(0, measuring.SEGMENT)], np.zeros(0, measuring.PAIR)
+    if len(parts):
+        side = measuring.side_for(parts)
+        segments = [measuring.seams_in(values, labels, own, side)]
+        if files:
+            overlaps = _overlaps(files, (*box[:-2], *own), settings.floor)
+            segments += [measuring.overlap_segments(each, side) for each in overlaps]
+        # Larger bins keep their number down, and beyond that only some cells have any.
+        width = int(np.clip(np.sqrt(pixels / MOST_BINS), max(side // 8, 2), side // 2))
+        share = MOST_BINS * width**2 / pixels
+        if settings.gain and zlib.crc32(repr(boxes.corner_of(own)).encode()) / 2**32 < max(
+            share, 4 * cells.SIDE**2 / pixels
+        ):
+            bins = measuring.bins_in(Window(own, values[own]), Window(own, labels[own]), width)
+    return {"parts": parts, "segments": np.concatenate(segments), "bins": bins}
+
+
+def _overlaps(files: Parts, box: Box, floor: float | None) -> Iterator[Overlap]:
+    under = files.meeting(box)
+    ends = np.array([[(s.start, s.stop) for s in part[-2:]] for _, part in under]).reshape(-1, 2, 2)
+    meet = (ends[:, None, :, 0] < ends[None, :, :, 1]).all(-1)
+    for one, other in np.argwhere(np.triu(meet & meet.T, 1)).tolist():
+        (first, lower), (second, upper) = under[one], under[other]
+        shared, pair = boxes.intersect(lower, upper), (first, second)
+        values = np.reshape(
+            [files.read(n, shared) for n in pair], (2, *boxes.shape_of(shared)[-2:])
+        )
+        coarseness = max(files.coarseness[n] for n in pair)
+        yield Overlap(first, second, shared[-2:], measured(values, floor), max(coarseness, 1))
+
+
+def _report(
+    plane: Index,
+    layout: Layout,
+    found: Correction | None,
+    labels: Labels,
+    files: Parts | None,
+    gain: bool,
+) -> JsonObject:
+    report: JsonObject = {"plane": list(plane), "count": len(layout.labels)}
+    if isinstance(labels, Lattices) and plane in labels.by_plane:
+        report["period"] = [round(each.period, 2) for each in labels.by_plane[plane].lines]
+    if not found:
+        return report
+    offsets, tilts = -found.levels.own[:, 0], -found.levels.own[:, 1:] / layout.radii
+    names: Sequence[object] = (
+        [files.names[n] for n in layout.labels] if files else layout.labels.tolist()
+    )
+    report |= {"parts": names, "tilts": [_rounded(each) for each in tilts.T]}
+    if not gain:
+        return report | {"offsets": _rounded(offsets)}
+    ratio = float(np.exp(-np.ptp(found.vignette))) if found.vignette.size else 1
+    return report | {
+        "gains": _rounded(np.exp(offsets)),
+        "vignette": round(ratio, 3),
+        "dark": float(f"{found.dark:.4g}"),
+    }
+
+
+def _rounded(values: FloatArray) -> list[float]:
+    return [float(f"{each:.4g}") + 0.0 for each in values.tolist()]
