@@ -120,7 +120,7 @@ class Deseam(Operation):
 
     @property
     def halo(self) -> int:
-        return 12
+        return 16
 
     @property
     def spans_image(self) -> bool:

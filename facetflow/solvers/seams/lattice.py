@@ -17,7 +17,7 @@ from facetflow.raster.boxes import Box, Shape
 
 LEAST_PERIOD, MOST_SLOPE = 24, 0.04
 SEARCHED = 8192  # The period is sought in so many pixels, and then followed outwards.
-SNAP_HALO = 12
+SNAP, SNAP_HALO = 4, 16  # How far a crossing may move to its step, and the margin that this takes.
 FOUND = 5.5  # In standard errors: for a comb of steps to be a lattice.
 PLAY, MOST_PLAY = 0.12, 32  # How far a seam may lie off its line: in periods, and in pixels.
 
@@ -207,19 +207,20 @@ def _followed(profile: FloatArray, first: float, period: float) -> tuple[float, 
 
 
 def snapped(values: FloatArray, labels: IntArray) -> IntArray:
-    """Move each crossing of a seam by up to two pixels, to where there is a far clearer step."""
-    labels, middle = labels.copy(), SNAP_HALO // 2 + 1
+    """Move each crossing of a seam by a few pixels, to where there is a clearer step."""
+    labels, middle = labels.copy(), 2 * SNAP
     for axis in 0, 1:
         own, parts = np.moveaxis(values, axis, 1), np.moveaxis(labels, axis, 1)
         rows, columns = np.nonzero(parts[:, 1:] != parts[:, :-1])
         index = (columns[:, None] + 1 + np.arange(-middle, middle)).clip(0, own.shape[1] - 1)
-        rises = np.diff(own[rows[:, None], index])
-        sizes = np.nan_to_num(abs(rises - np.median(rises, 1, keepdims=True)))
-        near = sizes[:, middle - 3 : middle + 2]
-        is_clear = near.max(1, initial=0) > np.maximum(1.5 * near[:, 2], 5 * np.median(sizes, 1))
-        moves = (near.argmax(1) - 2) * is_clear
+        beside = (rows[:, None] + np.arange(-3, 4)).clip(0, len(own) - 1)
+        rises = np.nan_to_num(np.diff(own[beside[..., None], index[:, None]]))
+        rises = np.average(rises, 1, [1, 1, 2, 4, 2, 1, 1])
+        sizes = abs(rises - np.median(rises, 1, keepdims=True))
+        near = sizes[:, middle - 1 - SNAP : middle + SNAP] / (1 + abs(np.arange(-SNAP, SNAP + 1)) / 6)
+        moves = (near.argmax(1) - SNAP) * (near.max(1, initial=0) > 4 * np.median(sizes, 1))
         first, second = parts[rows, columns], parts[rows, columns + 1]
-        for k in 1, 2:
+        for k in range(1, SNAP + 1):
             parts[rows[moves >= k], index[moves >= k, middle + k - 1]] = first[moves >= k]
             parts[rows[moves <= -k], index[moves <= -k, middle - k]] = second[moves <= -k]
     return labels
