@@ -73,6 +73,9 @@ def add_source_options(parser: Parser, croppable: bool) -> None:
     source.add_argument(
         "--values", metavar="KIND", help="amplitude, phase, real, imaginary or codes."
     )
+    source.add_argument(
+        "--resolution", type=number, metavar="SIZE", help="Of a mosaic: finest, coarsest or a size."
+    )
     if croppable:
         source.add_argument(
             "--region", metavar="ROWS,COLUMNS", help="A crop, such as 0:500,200:900."

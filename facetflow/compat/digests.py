@@ -71,12 +71,13 @@ class EarlierIdentity:
                     if resampler := opened[name].resampler:
                         details.append(resampler.digest)
         spans = dict(zip(job.image.dims, job.region, strict=True))
+        resolution = [read.resolution] if read.resolution else []  # No such job had one.
         url = spec.location if spec.location.scheme else None
         return cls(
             source=[url, job.source.name, read.level, job.source.declared_nodata],
             files=[each.digest for each in job.inventories],
             region=[(spans[dim].start, spans[dim].stop) for dim in job.own_order],
-            options=[options.zarr_format, options.dtype, read.axes, read.values],
+            options=[options.zarr_format, options.dtype, read.axes, read.values, *resolution],
             raster_details=details,
             conventions=_conventions(job, of_target=not is_field),
         )

@@ -47,6 +47,7 @@ def open(
     *,
     axes: str | None = None,
     values: str | None = None,
+    resolution: str | float | None = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Open an image lazily, as floats with NaN for missing and with its plane last.
@@ -71,6 +72,10 @@ def open(
     values : str, optional
         For complex numbers "amplitude", "phase", "real" or "imaginary"; "codes" to filter class
         codes as if they were measurements.
+    resolution : str or float, optional
+        For a mosaic whose tiles differ in pixel size or grid: "finest", "coarsest", or a pixel
+        size in the map's units. Tiles that are not on that grid are resampled, and finer ones lie
+        on top.
     storage_options : dict, optional
         fsspec's options for a URL, such as `anon` or `endpoint_url` for S3.
 
@@ -87,7 +92,7 @@ def open(
     array([[ 5., nan],
            [ 7.,  8.]], dtype=float32)
     """
-    options = ReadOptions(variable, level, nodata, axes, values)
+    options = ReadOptions(variable, level, nodata, axes, values, resolution)
     return find_source(Location.of(source, storage_options), options).lazy(chunks)
 
 

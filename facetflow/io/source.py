@@ -6,7 +6,7 @@ import numbers
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -42,6 +42,7 @@ from facetflow.raster.quantity import FILTER_CODES, WRAPPED_PHASE
 
 LARGEST_CHUNK = 2**29  # In values.
 PIXEL_SIZE = "pixel size"  # The one of a source's `corrections` that only changes derivatives.
+Resolution: TypeAlias = str | float | None  # Of a mosaic: "finest", "coarsest" or a pixel size.
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class ReadOptions:
     nodata: float | None = None
     axes: str | None = None
     values: str | None = None
+    resolution: Resolution = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.level, numbers.Integral) or self.level < 0:
@@ -61,6 +63,11 @@ class ReadOptions:
             raise InputError(f"nodata must be a number, not {self.nodata!r}")
         if self.values not in (None, "codes", *COMPLEX_PARTS):
             raise unknown_name("values", self.values, ["codes", *COMPLEX_PARTS])
+        size = self.resolution
+        if isinstance(size, numbers.Real) and size is not True and 0 < float(size) < math.inf:
+            object.__setattr__(self, "resolution", float(size))
+        elif not isinstance(size, str | None) or size not in (None, "finest", "coarsest"):
+            raise InputError(f"resolution must be finest, coarsest or a size above 0, not {size!r}")
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -111,6 +118,7 @@ class Source:
     list_chunks: Callable[[], Inventory] | None = None  # For formats with a file for each chunk.
     coverage: Occupancy | None = None  # Where a mosaic has files. Its gaps all read alike.
     stored_parts: StoredParts | None = None  # A mosaic's files, each by itself.
+    resolution: Resolution = None  # The option of that name, if its reader has applied it.
     levels: int = 1  # Of its pyramid.
     variables: Sequence[str] = ()  # All the images that the file offers.
     files: Sequence[Location] = ()  # All that is read, which no target may replace.
@@ -132,6 +140,11 @@ class Source:
 
     def with_options(self, options: ReadOptions) -> "Source":
         """Apply the options that hold for every format, and bring the labels into CF's form."""
+        if options.resolution != self.resolution:
+            raise InputError(
+                f"resolution is for a folder, glob or zip of map tiles, which {self.location} is "
+                "not; leave it out"
+            )
         dimensions.check_shape(self.stored.shape)
         check_chunks(self.location, self.chunks, self.stored.shape)
         source, dims = self._as_real_numbers(options), self._dimension_names(options.axes)

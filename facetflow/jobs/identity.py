@@ -34,7 +34,9 @@ def inputs_digest(job: ResolvedJob) -> str:
     ]
     region = {str(d): (s.start, s.stop) for d, s in zip(job.image.dims, job.region, strict=True)}
     reading = spec.location.scheme and spec.location, spec.reading.level, spec.reading.values
-    return job_digest(sources, rasters, region, reading, options.zarr_format, options.dtype)
+    stored = options.zarr_format, options.dtype
+    resolution = [spec.reading.resolution] if spec.reading.resolution else []
+    return job_digest(sources, rasters, region, reading, *stored, *resolution)
 
 
 def digest_of(inputs: object, pipeline: Pipeline) -> str:

@@ -23,6 +23,7 @@ class JobOptions:
     nodata: float | None = None
     axes: str | None = None
     values: str | None = None
+    resolution: str | float | None = None
     region: Region | None = None
     storage_options: StorageOptions | None = None
     tile: int | tuple[int, ...] | None = None

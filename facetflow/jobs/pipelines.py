@@ -19,7 +19,7 @@ from facetflow.operations.options import Name
 
 FORMAT = 1
 MAX_BYTES = 2**20
-SOURCE_OPTIONS = ("variable", "level", "nodata", "axes", "values")
+SOURCE_OPTIONS = ("variable", "level", "nodata", "axes", "values", "resolution")
 # An installed wheel has the recipes inside the package, and a checkout beside it.
 RECIPE_FOLDERS = [Path(__file__).parents[levels] / "pipelines" for levels in (1, 2)]
 

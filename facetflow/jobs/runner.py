@@ -66,8 +66,8 @@ def run(
     client : distributed.Client or cluster, optional
         Where to run, such as a `SLURMCluster`. By default the job runs on this machine's threads.
     **options
-        `variable`, `level`, `nodata`, `axes`, `values` and `storage_options`, as for `open`;
-        `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and these:
+        `variable`, `level`, `nodata`, `axes`, `values`, `resolution` and `storage_options`, as for
+        `open`; `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and these:
 
     Other Parameters
     ----------------

@@ -146,6 +146,7 @@ def preview(
     nodata: float | None = None,
     axes: str | None = None,
     values: str | None = None,
+    resolution: str | float | None = None,
     storage_options: StorageOptions | None = None,
 ) -> Preview:
     """Run a pipeline on a few typical crops of a source, to try its settings. Nothing is written.
@@ -175,7 +176,7 @@ def preview(
         `terrain`, or the source is a map that seems to hold heights.
     workers : int, optional
         The number of threads; by default one for each core.
-    variable, level, nodata, axes, values, storage_options
+    variable, level, nodata, axes, values, resolution, storage_options
         As for `open`. `variable` may name one field of a plate.
 
     Returns
@@ -204,7 +205,8 @@ def preview(
     side = _side(steps, size)
     relief = None if relief is None else Flag().check("relief", relief)
     reading = {"variable": variable, "level": level, "nodata": nodata, "axes": axes}
-    given = {"values": values, "region": region, "storage_options": storage_options}
+    reading |= {"values": values, "resolution": resolution}
+    given = {"region": region, "storage_options": storage_options}
     spec = JobSpec.of(steps, source, None, JobOptions.of(reading | given | {"workers": workers}))
     location = spec.location
     found: list[Crop] = []

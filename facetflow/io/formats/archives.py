@@ -89,8 +89,9 @@ def read_zip(location: Location, options: ReadOptions, wanted: str = "") -> Sour
     from facetflow.io.formats import mosaic
     from facetflow.io.formats.mosaic_tiles import Tile
 
-    tiles = zip(names, sources, strict=True)
-    return mosaic.join(location, [Tile.of(n, each.with_options(options)) for n, each in tiles])
+    of_tile = replace(options, resolution=None)
+    tiles = [Tile.of(n, each.with_options(of_tile)) for n, each in zip(names, sources, strict=True)]
+    return mosaic.join(location, tiles, options.resolution)
 
 
 def _tile_names(location: Location, members: list[str], wanted: str) -> list[str]:

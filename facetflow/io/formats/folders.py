@@ -17,7 +17,7 @@ from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import OpenFile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
 from facetflow.io.locations import Location
-from facetflow.io.source import ReadOptions, Source
+from facetflow.io.source import ReadOptions, Resolution, Source
 from facetflow.raster.grid.grid import Grid
 from facetflow.tiling.read_ahead import map_ahead
 
@@ -29,13 +29,14 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
     folder, names = _list(location)
     if not names.pictures:
         raise SourceNotFoundError(f"{location} is no Zarr store, and holds no raster tiles")
-    open_file = functools.partial(find_source, options=replace(options, axes=None))  # type: ignore[call-arg]
+    of_file = replace(options, axes=None, resolution=None)
+    open_file = functools.partial(find_source, options=of_file)  # type: ignore[call-arg]
     likely = slice_names.longest_series(names.certain or names.pictures)
     if _are_slices([folder / name for name in likely], open_file):
         # A lone file of a usual format, such as a preview, does not outrank a series of another.
         candidates = names.certain if len(likely) > 1 and names.certain else names.pictures
         return slices.stack(location, folder, candidates, open_file)
-    return _mosaic(location, folder, names, open_file)
+    return _mosaic(location, folder, names, open_file, options.resolution)
 
 
 def _are_slices(files: Sequence[Location], open_file: OpenFile) -> bool:
@@ -54,19 +55,25 @@ def _first_centre(grid: Grid) -> tuple[float, ...]:
     return tuple(float(axis.centres[0]) for axis in (grid.y, grid.x) if axis.centres is not None)
 
 
-def _mosaic(location: Location, folder: Location, names: TileNames, open_file: OpenFile) -> Source:
+def _mosaic(
+    location: Location,
+    folder: Location,
+    names: TileNames,
+    open_file: OpenFile,
+    resolution: Resolution,
+) -> Source:
     tiles = open_tiles(folder, names.certain or names.pictures, open_file)
     corners = np.array([each.corners for each in tiles.values()])
     for name in names.possible:
         try:
             found = Tile.of(str(folder / name), open_file(folder / name))
-            found.check_fits(next(iter(tiles.values())))
+            found.check_fits(next(iter(tiles.values())), in_pixel_size=not resolution)
             if (hidden := found.covers(corners)).any():
                 raise InputError(f"it would hide {list(tiles.values())[hidden.argmax()].name}")
             tiles[name], corners = found, np.concatenate([corners, [found.corners]])
         except InputError as error:
             events.emit(events.Advice(f"{name} is left out of the mosaic: {error}"))
-    return mosaic.join(location, [tiles[name] for name in sorted(tiles)])
+    return mosaic.join(location, [tiles[name] for name in sorted(tiles)], resolution)
 
 
 def _list(location: Location) -> tuple[Location, TileNames]:

@@ -2,21 +2,21 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.io.formats.mosaic_layout import Placed, lay_out
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
-from facetflow.io.pixels import Pixels
-from facetflow.io.source import Source
+from facetflow.io.source import Resolution, Source
 from facetflow.io.stored_parts import PartList
 from facetflow.raster import boxes, dimensions
-from facetflow.raster.arrays import Attributes, FloatArray, Window
+from facetflow.raster.arrays import Attributes, Window
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Coordinates
 from facetflow.raster.grid.coordinates import grid_mapping_for, map_coordinates
@@ -29,25 +29,25 @@ from facetflow.tiling.read_ahead import map_ahead
 
 CHUNK = 128  # Nominal: a tile's own chunks do not lie on a grid of the mosaic.
 FILES_AT_ONCE = 4  # Of a server, for one box.
-WORST_ALIGNMENT = 0.25  # In pixels, however the coordinates were rounded.
 
 
-def join(location: Location, tiles: Sequence[Tile]) -> Source:
+def join(location: Location, tiles: Sequence[Tile], resolution: Resolution = None) -> Source:
     """Return the mosaic of the tiles in a folder or an archive, or refuse them if they differ."""
     first = tiles[0]
     for tile in tiles[1:]:
-        tile.check_fits(first)
-    transform, placed = _lay_out(tiles)
+        tile.check_fits(first, in_pixel_size=not resolution)
+    transform, placed = lay_out(tiles, resolution)
     parts = [each.box for each in placed]
     plane = boxes.shape_of(boxes.bounding_box(parts))
     dimensions.check_shape(shape := (*first.pixels.shape[:-2], *plane))
-    _warn_of_layers(tiles, placed)
+    _warn_of_layers(placed)
     _warn_of_names(tiles)
     dtype = np.result_type(*{tile.pixels.dtype for tile in tiles})
     files = dict.fromkeys(file for tile in tiles for file in tile.files)
     is_listed = any(tile.list_chunks for tile in tiles)
-    listed = PartList([tile.name for tile in tiles], parts)
-    stored = _MosaicArray(PickledOnce((placed, listed)), shape, dtype)
+    listed = PartList([e.name for e in placed], parts, [e.coarseness for e in placed])
+    at_once = min(first.pixels.location.requests_at_once, FILES_AT_ONCE)
+    stored = _MosaicArray(PickledOnce((placed, listed)), shape, dtype, at_once)
     return Source(
         first.pixels.location,
         stored,
@@ -64,96 +64,39 @@ def join(location: Location, tiles: Sequence[Tile]) -> Source:
         list_chunks=functools.partial(_inventory, tiles) if is_listed else None,
         coverage=Occupancy.of_mosaic(shape, parts),
         stored_parts=stored,
+        resolution=resolution,
     )
 
 
 @dataclass(frozen=True)
-class _Placed:
-    """A tile's pixels, and where they lie in the mosaic's plane."""
-
-    pixels: Pixels
-    box: Box
-    steps: tuple[int, int]  # Along rows and columns; -1 where the tile runs the other way.
-    x_comes_first: bool
-
-    def read(self, planes: Box, part: Box) -> FloatArray:
-        spans = []
-        inside = boxes.relative_to(part, self.box)
-        for span, size, step in zip(inside, boxes.shape_of(self.box), self.steps, strict=True):
-            spans.append(span if step > 0 else slice(size - span.stop, size - span.start))
-        if self.x_comes_first:
-            values = self.pixels[(*planes, *spans[::-1])].swapaxes(-1, -2)
-        else:
-            values = self.pixels[(*planes, *spans)]
-        return values[..., :: self.steps[0], :: self.steps[1]]
-
-
-@dataclass(frozen=True)
 class _MosaicArray:
-    tiles: PickledOnce[tuple[list[_Placed], PartList]]
+    tiles: PickledOnce[tuple[list[Placed], PartList]]
     shape: Shape
     dtype: np.dtype
+    files_at_once: int
 
     @property
     def listed(self) -> PartList:
         return self.tiles.value[1]
 
     def read(self, number: int, box: Box) -> np.ndarray:
-        return self.tiles.value[0][number].read(box[:-2], box[-2:]).astype(self.dtype, copy=False)
+        return self.tiles.value[0][number].read(box).astype(self.dtype, copy=False)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         window = Window(box, np.full(boxes.shape_of(box), np.nan, self.dtype))
-        at_once = min(self.tiles.value[0][0].pixels.location.requests_at_once, FILES_AT_ONCE)
         found = self.listed.meeting(box)
-        read = map_ahead(lambda each: self.read(*each), found, at_once)
+        read = map_ahead(lambda each: self.read(*each), found, self.files_at_once)
         for values, (_, part) in zip(read, found, strict=True):
             np.copyto(window[part], values, where=~np.isnan(values))
         return window.values
 
 
-def _lay_out(tiles: Sequence[Tile]) -> tuple[GeoTransform, list[_Placed]]:
-    """Return the mosaic's geotransform, which is north-up unless it is rotated, and its parts."""
-    transforms, grid = _around_antimeridian(tiles), tiles[0].transform
-    if not grid.is_rotated:
-        signs = np.sign([grid.x_per_column, -grid.y_per_row])
-        grid = grid.after(GeoTransform(x_per_column=signs[0], y_per_row=signs[1]))
-    placed, to_pixels = [], grid.inverse()
-    for tile, transform in zip(tiles, transforms, strict=True):
-        own = to_pixels.after(transform).matrix
-        start, steps = own[:, 0].round(), own[:, 1:].diagonal().round()
-        corners = np.array([[1, 1, 1], [0, tile.size[0], 0], [0, 0, tile.size[1]]])
-        error = (own - np.column_stack([start, np.diag(steps)])) @ corners
-        # The rounding of the first tile's pixel size adds up on the way to this one.
-        drift = tiles[0].rounding * abs(start / tiles[0].size).max()
-        if abs(error).max() > min(tile.tolerance + tiles[0].rounding + drift, WORST_ALIGNMENT):
-            raise InputError(f"{tile.name} is not on the grid of {tiles[0].name}; warp them first")
-        ends = np.sort([start, start + steps * tile.size], axis=0).astype(int)
-        box = tuple(slice(*each) for each in ends.T[::-1].tolist())
-        placed.append(_Placed(tile.pixels, box, (int(steps[1]), int(steps[0])), tile.x_comes_first))
-    top, left = boxes.corner_of(boxes.bounding_box(each.box for each in placed))
-    moved = [replace(each, box=boxes.moved(each.box, (-top, -left))) for each in placed]
-    return grid.after(GeoTransform(x=left, y=top)), moved
-
-
-def _around_antimeridian(tiles: Sequence[Tile]) -> list[GeoTransform]:
-    """Return the tiles' geotransforms, with western ones moved by a turn if that joins them."""
-    transforms, turn = [tile.transform for tile in tiles], tiles[0].turn
-    if not turn or len(tiles) < 2:
-        return transforms
-    centres = np.array([t.transform.matrix[0] @ [1, *np.divide(t.size, 2)] for t in tiles])
-    ordered = np.sort(centres)
-    gaps = np.diff(ordered)
-    if gaps.max() <= 1.001 * turn / 2:  # The way around is then no shorter.
-        return transforms
-    is_western = centres <= ordered[gaps.argmax()]
-    return [t._replace(x=t.x + turn * west) for t, west in zip(transforms, is_western, strict=True)]
-
-
-def _warn_of_layers(tiles: Sequence[Tile], placed: Sequence[_Placed]) -> None:
+def _warn_of_layers(placed: Sequence[Placed]) -> None:
     """Point out files that cover the very same ground, as layers of one tile do."""
-    seen: dict[Hashable, Tile] = {}
-    for tile, each in zip(tiles, placed, strict=True):
-        below = seen.setdefault((boxes.corner_of(each.box), boxes.shape_of(each.box)), tile)
+    seen: dict[Hashable, Placed] = {}
+    for tile in placed:
+        ground = boxes.corner_of(tile.box), boxes.shape_of(tile.box), tile.coarseness
+        below = seen.setdefault(ground, tile)
         if below is not tile:
             problem = f"{tile.name} covers the same ground as {below.name}, and hides it"
             remedy = "if they are layers, choose one kind with a pattern such as '*_dem.tif'"

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 MISALIGNMENT = 0.01  # In pixels; more would need resampling.
+OR_RESAMPLE = ", or set the resolution option to finest, coarsest or a pixel size"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Tile:
     band_names: tuple[str, ...]
     height_units: str | None
     is_depth: bool
+    can_be_averaged: bool
     attrs: Attributes
     encoding: Attributes
 
@@ -81,6 +83,7 @@ class Tile:
             band_names=raster.bands.names,
             height_units=raster.height_units,
             is_depth=raster.is_depth,
+            can_be_averaged=raster.quantity.can_be_averaged,
             attrs=source.attrs,
             encoding=source.encoding,
         )
@@ -101,21 +104,22 @@ class Tile:
         pixels = corners @ to_pixels[:, 1:].T + to_pixels[:, 0]
         return np.all((pixels > -0.5) & (pixels < np.add(self.size, 0.5)), axis=(1, 2))
 
-    def check_fits(self, other: "Tile") -> None:
+    def check_fits(self, other: "Tile", in_pixel_size: bool = True) -> None:
         """Raise an error unless two tiles can be parts of one image."""
         pair = self, other
 
-        def refusal(what: str, *values: object) -> InputError:
+        def refusal(what: str, *values: object, remedy: str = "") -> InputError:
             shown = " and ".join(map(str, values))
-            return InputError(
-                f"{self.name} and {other.name} differ in {what} ({shown}); make them alike first"
-            )
+            problem = f"{self.name} and {other.name} differ in {what} ({shown})"
+            return InputError(f"{problem}; make them alike first{remedy}")
 
         if not _same_crs(self.crs, other.crs):
             raise refusal("crs", *(each.crs and crs_name(each.crs) for each in pair))
         sizes = [np.hypot(*each.transform.matrix[:, 1:]) for each in pair]
-        if (abs(sizes[0] / sizes[1] - 1) * self.size).max() > self.tolerance + other.tolerance:
-            raise refusal("pixel size", *(f"{x:.6g} x {y:.6g}" for x, y in sizes))
+        misfit = (abs(sizes[0] / sizes[1] - 1) * self.size).max()
+        if in_pixel_size and misfit > self.tolerance + other.tolerance:
+            shown = (f"{x:.6g} x {y:.6g}" for x, y in sizes)
+            raise refusal("pixel size", *shown, remedy=OR_RESAMPLE)
         planes = [each.pixels.shape[:-2] or (1,) for each in pair]
         if planes[0] != planes[1] or self.pixels.ndim != other.pixels.ndim:
             raise refusal("bands", *(" x ".join(map(str, each)) for each in planes))
