@@ -153,12 +153,25 @@ def describe(location: Location, options: ReadOptions) -> Description:
         },
         finished=None if finished is None else bool(int(finished)),
         recipe=None if finished is None else provenance.recorded_steps(source.result_attrs),
-        warnings=[*dict.fromkeys(said), *_likely_holes(source, patches), *_slow_layouts(source)],
+        warnings=[
+            *dict.fromkeys(said),
+            *_likely_holes(source, patches),
+            *_slow_layouts(source),
+            *_steps_between_files(source),
+        ],
         labels=[name for each in source.files for name in labels.names_in(each)],
         fields=plate.fields if plate else [],
         found=provenance.findings(source.result_attrs),
         is_running=finished is not None and not int(finished) and is_running(location),
     )
+
+
+def _steps_between_files(source: Source) -> list[str]:
+    if not source.parts:
+        return []
+    from facetflow.outofcore.deseam import advice_on_steps  # It imports numba.
+
+    return advice_on_steps(source.pixels, source.parts)
 
 
 def _pixel_size(grid: Grid) -> tuple[list[float] | None, str | None]:

@@ -15,18 +15,19 @@ from facetflow.outofcore import cells
 from facetflow.outofcore.parts import Labels, Lattices, labels_of, measured
 from facetflow.outofcore.reduction import Summary, concatenated, reduce_planes
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, IntArray, JsonObject, Window
+from facetflow.raster.arrays import FloatArray, IntArray, JsonObject, ReadableArray, Window
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.parts import Parts
 from facetflow.raster.provenance import SEAMS
 from facetflow.solvers.seams import lattice, measuring
-from facetflow.solvers.seams.correction import Correction, Layout, find_correction
+from facetflow.solvers.seams.correction import Correction, Layout, find_correction, has_steps
 from facetflow.solvers.seams.measuring import Overlap
 from facetflow.tiling.blocks import TileOrigin
 from facetflow.tiling.context import ImageContext
 
 MOST_BINS = 60_000  # In a plane, for its vignette.
 MOST_PLANES_RECORDED = 16
+SAMPLED_FILES, SAMPLED_REACH = 8, 100  # For advice: so many, and so far around their borders.
 
 
 class Settings(NamedTuple):
@@ -179,3 +180,29 @@ def _report(
 
 def _rounded(values: FloatArray) -> list[float]:
     return [float(f"{each:.4g}") + 0.0 for each in values.tolist()]
+
+
+def advice_on_steps(pixels: ReadableArray, files: Parts | None) -> list[str]:
+    """Point to `deseam` if a sample of the borders of a mosaic's files shows steps."""
+    if not files:
+        return []
+    plane, tables = boxes.middle_plane(boxes.whole(pixels.shape)), list[Summary]()
+    under = files.meeting(plane)
+    for _, (*_, rows, columns) in under[:: 1 + len(under) // SAMPLED_FILES]:
+        middle = (rows.start + rows.stop) // 2, (columns.start + columns.stop) // 2
+        for place in (
+            (rows.start, middle[1]),
+            (middle[0], columns.start),
+            (rows.stop, middle[1]),
+            (middle[0], columns.stop),
+        ):
+            box = boxes.widen((*plane[:-2], *boxes.at(place)), SAMPLED_REACH, plane)
+            values, settings = Window.read(pixels, box).plane(box), Settings(False, None, None)
+            tables.append(_measure(files, None, settings, values.size, values, TileOrigin.of(box)))
+    found = functools.reduce(concatenated, tables)
+    _, once = np.unique(found["segments"][["first", "second", "row", "column"]], return_index=True)
+    if not len(once) or not has_steps(
+        Layout.of(measuring.merged(found["parts"]), pixels.shape[-2:]), found["segments"][once]
+    ):
+        return []
+    return ["the files of this mosaic meet in steps, which deseam removes"]

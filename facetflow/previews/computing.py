@@ -76,7 +76,7 @@ class CropComputer:
         ]
 
     def caveats(self) -> list[str]:
-        """Say in what the crops may differ from the job's result."""
+        """Say in what the crops may differ from the job's result, and what they do not show."""
         said, job = [], self._job
         plane = boxes.whole(job.image.shape[-2:])
         for step, image, context in zip(
@@ -108,6 +108,10 @@ class CropComputer:
                     f"{name} found little data to sample, and took the crops too; the job "
                     "searches on, so its estimates may differ"
                 )
+        if job.source.parts and not any(s.operation.name == "deseam" for s in job.pipeline.steps):
+            from facetflow.outofcore.deseam import advice_on_steps
+
+            said += advice_on_steps(job.source.pixels, job.source.parts)
         return said
 
 

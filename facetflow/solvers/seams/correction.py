@@ -98,9 +98,7 @@ def find_correction(
     fixed: int | None,
 ) -> Correction | None:
     """With `bins` the tables are of logarithms above `dark`, or above 0 if that is to be found."""
-    segments = segments[
-        (layout.numbers(segments["first"]) >= 0) & (layout.numbers(segments["second"]) >= 0)
-    ]
+    segments = _between_parts(layout, segments)
     if not len(segments):
         return None
     seams, decoys = _calibrated(layout, segments)
@@ -132,6 +130,17 @@ def find_correction(
     levels.own[:, 0] -= _datum(layout, levels, fixed, bins, found_dark)
     table = vignette.as_table(levels.vignette) if shared else np.zeros((0, 0))
     return Correction(layout, levels, bumps, (dark or 0) + found_dark, table)
+
+
+def has_steps(layout: Layout, segments: np.ndarray) -> bool:
+    segments = _between_parts(layout, segments)
+    return bool(len(segments)) and _has_steps(*_calibrated(layout, segments))
+
+
+def _between_parts(layout: Layout, segments: np.ndarray) -> np.ndarray:
+    """Leave out the segments of a part that is all hidden."""
+    is_first, is_second = (layout.numbers(segments[name]) >= 0 for name in ("first", "second"))
+    return segments[is_first & is_second]
 
 
 def _calibrated(layout: Layout, segments: np.ndarray) -> tuple[Seams, FloatArray]:

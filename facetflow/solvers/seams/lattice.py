@@ -217,7 +217,9 @@ def snapped(values: FloatArray, labels: IntArray) -> IntArray:
         rises = np.nan_to_num(np.diff(own[beside[..., None], index[:, None]]))
         rises = np.average(rises, 1, [1, 1, 2, 4, 2, 1, 1])
         sizes = abs(rises - np.median(rises, 1, keepdims=True))
-        near = sizes[:, middle - 1 - SNAP : middle + SNAP] / (1 + abs(np.arange(-SNAP, SNAP + 1)) / 6)
+        near = sizes[:, middle - 1 - SNAP : middle + SNAP] / (
+            1 + abs(np.arange(-SNAP, SNAP + 1)) / 6
+        )
         moves = (near.argmax(1) - SNAP) * (near.max(1, initial=0) > 4 * np.median(sizes, 1))
         first, second = parts[rows, columns], parts[rows, columns + 1]
         for k in range(1, SNAP + 1):
