@@ -13,6 +13,7 @@ from facetflow.raster.resampling.pixel_map import FROM_CENTRES, Pair, PixelMap, 
 from facetflow.raster.resampling.resampler import BlockAxis, Resampler
 
 WINDOW = 2**20  # The most values of the file that are held at once.
+HALF = 0.5 + 1e-6  # A centre between two of its pixels lies on the second, whatever the rounding.
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Rescaled:
             return np.concatenate([self._read(resampler, e) for e in boxes.halves(box, axis)], axis)
         window = self.stored[(*planes, *pixels)]
         rows, columns = (
-            np.floor(at + 0.5).astype(int).clip(span.start, span.stop - 1) - span.start
+            np.floor(at + HALF).astype(int).clip(span.start, span.stop - 1) - span.start
             for at, span in zip(resampler.pixel_map(*np.ogrid[area]), pixels, strict=True)
         )
         values: FloatArray = window[..., rows, columns]
