@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from facetflow.errors import InputError
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
-from facetflow.operations.options import Choice, Raster, Real, Whole, option, where_option
+from facetflow.operations.options import Choice, Flag, Raster, Real, Whole, option, where_option
 from facetflow.operations.whole_image import WholeImageOperation
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
 WIDEST_MARGIN = 16  # Around a group, that is read to steer or guide it.
+ALIGNING_MARGIN = 18  # What the largest shift of a guide adds to that.
 STEERED_COST, GUIDED_COST = 2, 1.25  # The memory of such a solve, over that of a plain one.
 
 
@@ -37,6 +39,7 @@ class Fill(WholeImageOperation):
     The method `steered` makes the plate stiff along the ridges and valleys that enter a void, and
     takes its tension from the roughness of the ground around. A `guide` lends its detail, while
     its offset and tilt are taken from the void's rim; its own holes are filled by the method.
+    A horizontal shift of the guide is named in a warning, or removed with `align`.
 
     Valid pixels are not changed. By default a void that reaches the image's border, such as
     the collar around a survey, stays missing. A Dask array is computed once when the function is
@@ -81,10 +84,15 @@ class Fill(WholeImageOperation):
         None, Whole(1, 2**62), "The most pixels in a void that is filled."
     )
     where: RasterLike | None = where_option()
+    align: bool = option(False, Flag(), "Measure the guide's horizontal shift, and remove it.")
+
+    def check(self) -> None:
+        if self.align and self.guide is None:
+            raise InputError("align moves the guide; give one, or leave align out")
 
     @property
     def halo(self) -> int:
-        return SMALL_EXTENT + WIDEST_MARGIN
+        return SMALL_EXTENT + WIDEST_MARGIN + self.align * ALIGNING_MARGIN
 
     @property
     def usual_halos(self) -> Halo:
@@ -102,6 +110,7 @@ class Fill(WholeImageOperation):
         extent = min(max(rows, columns), SMALL_EXTENT)
         factor = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
         doubles = 3 if self.guide is not None else self.method == "steered"  # Copies in float64.
+        doubles += 2 * self.align  # The guide with a border, and moved.
         # Voids that make very many runs form wide groups, which are not factored.
         values = max(super().working_values(rows, columns), factor + 4 * rows * columns)
         return values + 2 * doubles * rows * columns
@@ -146,9 +155,16 @@ class Fill(WholeImageOperation):
         return math.hypot(searching, solve_seconds(context, self._settings(context)))
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
+        from facetflow.outofcore.fill.alignment import Alignment, warn_of_shift
         from facetflow.outofcore.fill.tile import TileFiller
+        from facetflow.raster.grid.grid import Grid
 
-        return TileFiller.prepare(context, self._settings(context))
+        settings = self._settings(context)
+        if self.align:
+            settings = replace(settings, alignment=Alignment.measure(context))
+        elif settings.is_guided:
+            warn_of_shift(context, Grid.of(image))
+        return TileFiller.prepare(context, settings)
 
     def block(
         self,

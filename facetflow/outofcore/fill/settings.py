@@ -1,11 +1,12 @@
 """What a fill is asked to do, and the limits of a group that is solved directly."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
+from facetflow.outofcore.fill.alignment import Alignment
 from facetflow.raster.arrays import BoolArray
 from facetflow.raster.occupancy import Occupancy
 
@@ -55,3 +56,4 @@ class FillSettings:
     is_steered: bool
     is_guided: bool
     tolerance: float
+    alignment: Alignment = field(default_factory=Alignment)  # Of the guide.

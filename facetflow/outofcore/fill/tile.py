@@ -50,6 +50,7 @@ class TileFiller:
         """It shows all of each small group that meets a tile, and enough of a wide one to tell."""
         looks_around = self.settings.is_steered or self.settings.is_guided
         margin = max(steering.MARGIN, ground.REACH) if looks_around else direct.PLATE_MARGIN
+        margin += self.settings.alignment.reach
         return self.settings.limits.extent + margin if self.settings.limits.extent else 0
 
     def fill(
@@ -78,6 +79,7 @@ class TileFiller:
         voids = Voids(runs, groups, is_free)
         corner, tension = boxes.corner_of(box), self.settings.tension
         if guide is not None and is_free.any():
+            guide = self.settings.alignment.of_window(guide, corner[:-2])
             direct.patch(plane, guide, corner, voids, tension, image)
         direct.fill(plane, corner, voids, tension, self.settings.is_steered, image)
         if guide is not None:

@@ -110,7 +110,8 @@ def solve_wide_voids(
     around = (cell_box(c, shape) for c in nonzero_indices(with_neighbours(groups.parts.cells())))
     context = context.stored(boxes.widen(box, HALO, boxes.whole(shape)) for box in around)
     where = None if settings.is_steered else context.rasters.get("where")
-    inputs = Inputs(shape, context.rasters.get("guide"), where, settings)
+    guide = settings.alignment.of_array(context.rasters["guide"]) if settings.is_guided else None
+    inputs = Inputs(shape, guide, where, settings)
     if inputs.need_sums and not (groups := measure_groups(context, inputs, groups)).bounds.size:
         return None
     unknown = groups.parts.cells()
