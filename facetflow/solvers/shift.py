@@ -61,7 +61,8 @@ def measure_shift(first: FloatArray, second: FloatArray) -> Shift:
     if not (is_settled and fit.is_determined):
         return Shift()
     left = fit.spread / _Fit(first, second, SMOOTHING[-1]).spread
-    return Shift(*shift.tolist(), *fit.errors().tolist(), left)
+    (rows, columns), (row_error, column_error) = shift.tolist(), fit.errors().tolist()
+    return Shift(rows, columns, row_error, column_error, float(left))
 
 
 class _Fit:
@@ -70,7 +71,7 @@ class _Fit:
     def __init__(self, first: FloatArray, second: FloatArray, sigma: int) -> None:
         slopes = (np.gradient(each, axis=axis) for each in (first, second) for axis in (1, 2))
         layers = np.stack([first - second, *slopes])
-        is_valid = np.isfinite(layers).all(axis=0)
+        is_valid = np.asarray(np.isfinite(layers).all(axis=0))
         # All layers are smoothed with the same weights, so the equations hold beside holes too.
         sums = np.concatenate([[is_valid], np.where(is_valid, layers, 0)])
         sums = ndimage.gaussian_filter1d(sums, sigma, -1, mode="constant")[..., ::sigma]

@@ -6,7 +6,8 @@ import numpy as np
 
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.resampling.interpolation import TAP_OFFSETS, Taps, cubic_convolution
-from facetflow.raster.resampling.resampler import POINTS_AT_ONCE
+
+POINTS_AT_ONCE = 2**15  # So that the work stays in the cache.
 
 
 def reach_of(shift: float) -> int:
