@@ -56,8 +56,8 @@ def open(
     ----------
     source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
-        folder or glob of map tiles or numbered slices; microscopy TIFF, MRC, NetCDF, HDF5, PNG,
-        JPEG or NPY.
+        folder or glob of map tiles, camera positions or numbered slices; microscopy TIFF, MRC,
+        NetCDF, HDF5, PNG, JPEG or NPY.
     variable : str, optional
         The array or series to open, if there are several and none is named `image`.
     level : int

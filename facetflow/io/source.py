@@ -142,8 +142,8 @@ class Source:
         """Apply the options that hold for every format, and bring the labels into CF's form."""
         if options.resolution != self.resolution:
             raise InputError(
-                f"resolution is for a folder, glob or zip of map tiles, which {self.location} is "
-                "not; leave it out"
+                "resolution is for a folder, glob or zip of tiles that each have a place, which "
+                f"{self.location} is not; leave it out"
             )
         dimensions.check_shape(self.stored.shape)
         check_chunks(self.location, self.chunks, self.stored.shape)

@@ -1,27 +1,25 @@
-"""Read a folder or a glob as one image: a mosaic of tiles, or a stack of slices."""
+"""Read a folder or a glob as one image: a mosaic of tiles or camera positions, or a stack."""
 
 import functools
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from facetflow import events
-from facetflow.errors import InputError, SourceNotFoundError
+from facetflow.errors import AmbiguousError, InputError, SourceNotFoundError
 from facetflow.io import globs
 from facetflow.io.formats import mosaic, slice_names, slices, tile_names
 from facetflow.io.formats.alike_tiles import open_tiles
 from facetflow.io.formats.mosaic_tiles import Tile
-from facetflow.io.formats.slices import OpenFile
+from facetflow.io.formats.slices import FindSource, OpenFile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Resolution, Source
 from facetflow.raster.grid.grid import Grid
 from facetflow.tiling.read_ahead import map_ahead
-
-FindSource = Callable[[Location, ReadOptions], Source]
 
 
 def read(location: Location, options: ReadOptions, find_source: FindSource) -> Source:
@@ -32,10 +30,23 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
     of_file = replace(options, axes=None, resolution=None)
     open_file = functools.partial(find_source, options=of_file)  # type: ignore[call-arg]
     likely = slice_names.longest_series(names.certain or names.pictures)
-    if _are_slices([folder / name for name in likely], open_file):
-        # A lone file of a usual format, such as a preview, does not outrank a series of another.
-        candidates = names.certain if len(likely) > 1 and names.certain else names.pictures
-        return slices.stack(location, folder, candidates, open_file)
+    # A lone file of a usual format, such as a preview, does not outrank a series of another.
+    candidates = names.certain if len(likely) > 1 and names.certain else names.pictures
+
+    def as_positions() -> Source | None:
+        from facetflow.io.formats import positions
+
+        return positions.join(location, folder, candidates, options, find_source)
+
+    try:
+        if _are_slices([folder / name for name in likely], open_file):
+            # What can be a stack is one, unless a resolution asks for a mosaic.
+            found = as_positions() if options.resolution else None
+            return found or slices.stack(location, folder, candidates, open_file)
+    except (slice_names.NoStackError, AmbiguousError):
+        if found := as_positions():
+            return found
+        raise
     return _mosaic(location, folder, names, open_file, options.resolution)
 
 

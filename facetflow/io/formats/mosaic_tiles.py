@@ -56,10 +56,11 @@ class Tile:
     encoding: Attributes
 
     @classmethod
-    def of(cls, name: str, source: Source) -> "Tile":
+    def of(cls, name: str, source: Source, place: GeoTransform | None = None) -> "Tile":
+        """`place` is for a picture that has none of its own."""
         raster, image = source.description, source.template
         grid, leading = raster.grid, image.dims[:-2]
-        if not grid.affine:
+        if not (transform := place or grid.affine):
             raise InputError(f"{name} is not georeferenced, so it has no place in a mosaic")
         coords = image.coords.variables.items()
         return cls(
@@ -69,7 +70,7 @@ class Tile:
             [*source.files[1:], *source.further_files],
             source.list_chunks,
             source.levels,
-            transform=grid.affine,
+            transform=transform,
             size=(grid.x.size, grid.y.size),
             x_comes_first=grid.x_comes_first,
             rounding=_rounding(grid),

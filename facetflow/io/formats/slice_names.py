@@ -32,6 +32,10 @@ WAVELENGTH = 100  # Channels are named by numbers from here up, and counted by l
 CLOCK_DIGITS = 6  # Far-flung numbers of this length are dates or times of day.
 
 
+class NoStackError(InputError):
+    """The names are not those of slices. They may be those of camera positions."""
+
+
 @dataclass(frozen=True)
 class Numbering:
     """The axes of a stack, and the place of each file along them."""
@@ -104,7 +108,7 @@ def _only_series(names: Sequence[str], where: object) -> list[str]:
         patterns = ", ".join(repr(p + PurePosixPath(e[0]).suffix) for p, e in [*series.items()][:4])
         raise InputError(f"{where} holds several series ({patterns}); choose one with its pattern")
     if len(names) > 1 and not series:
-        raise InputError(
+        raise NoStackError(
             f"the files of {where} are not georeferenced, nor numbered alike ({names[0]}, "
             f"{names[1]}), so they make neither a mosaic nor a stack"
         )
@@ -152,7 +156,7 @@ def _name_axes(fields: list[_Field], taken: Collection[object], where: object) -
     words = WORDS | (LETTERS if len(fields) > 1 else {})
     dims = [words.get(each.word) for each in fields]
     if "tile" in dims:
-        raise InputError(f"the tiles of {where} are not georeferenced, so they make no mosaic")
+        raise NoStackError(f"the tiles of {where} are not georeferenced, so they make no mosaic")
     spare = next((dim for dim in "zt" if dim not in dims and dim not in taken), "i")
     named = [dim or spare for dim in dims]
     if repeated := [dim for dim, uses in Counter([*named, *taken]).items() if uses > 1]:

@@ -18,7 +18,7 @@ from facetflow.io.formats.tiff.single_page import SinglePage
 from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
-from facetflow.io.source import Source
+from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import axes, boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
@@ -27,6 +27,7 @@ from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_PACKING
 
 OpenFile: TypeAlias = Callable[[Location], Source]
+FindSource: TypeAlias = Callable[[Location, ReadOptions], Source]
 TIFF_ENDINGS = (".tif", ".tiff")
 PICTURE_ENDINGS = (".png", ".jpg", ".jpeg", ".bmp")
 PNG_END = b"IEND\xaeB`\x82"
@@ -48,7 +49,7 @@ def stack(
     slices = {place: kinds.pixels_of(file) for place, file in files.items()}
     models = list(kinds.models.values())
     for model in models[1:]:
-        _check_alike(model, first)
+        check_alike(model, first)
     counts, image = tuple(numbering.sizes.values()), first.template
     shape, dtype = (*counts, *image.shape), np.result_type(*{e.pixels.dtype for e in models})
     exists = np.zeros(counts, bool)
@@ -170,12 +171,13 @@ def _check_whole_set(
         )
 
 
-def _check_alike(one: Source, other: Source) -> None:
+def check_alike(one: Source, other: Source, whole: str = "stack") -> None:
+    """Refuse two files unless they can be pieces of one stack, or of another whole."""
     for (what, ours), theirs in zip(_traits(one).items(), _traits(other).values(), strict=True):
         if ours != theirs:
             raise InputError(
                 f"{one.location} and {other.location.name} differ in {what} ({ours} and {theirs}), "
-                "so they make no stack; make them alike, or choose some with a pattern"
+                f"so they make no {whole}; make them alike, or choose some with a pattern"
             )
 
 
