@@ -9,6 +9,7 @@ SUITES = (
     "robust",
     "denoise",
     "stripes",
+    "seams",
     "smooth",
     "volumes",
     "terrain",

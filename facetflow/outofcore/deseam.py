@@ -12,6 +12,7 @@ import numpy as np
 
 from facetflow.errors import InputError
 from facetflow.outofcore import cells
+from facetflow.outofcore.alignment import AlignedFiles, overlapping
 from facetflow.outofcore.parts import Labels, Lattices, labels_of, measured
 from facetflow.outofcore.reduction import Summary, concatenated, reduce_planes
 from facetflow.raster import boxes
@@ -54,6 +55,8 @@ class MosaicSeams:
 
     def corrected(self, plane: FloatArray, labels: IntArray, box: Box) -> FloatArray:
         index = boxes.corner_of(box)[:-2]
+        if isinstance(self.labels, AlignedFiles):
+            plane = self.labels.moved(plane, labels, box)
         if not (correction := self.corrections.get(index)):
             return plane.copy()
         error = correction.error(labels, box[-2:])
@@ -66,9 +69,9 @@ def find_seams(
     context: ImageContext, labels: Labels, files: Parts | None, settings: Settings
 ) -> tuple[dict[Index, Correction], list[JsonObject]]:
     """With `files`, the labels are their numbers, and their overlaps are used if they can be."""
-    shape, overlapping = context.pixels.shape[-2:], files if context.is_source else None
+    shape, layers = context.pixels.shape[-2:], files if context.is_source else None
     pixels = math.prod(shape) * context.occupancy.share
-    task = functools.partial(_measure, labels, overlapping, settings, pixels)
+    task = functools.partial(_measure, labels, layers, settings, pixels)
     corrections, reports = {}, list[JsonObject]()
     for plane, tables in reduce_planes(
         context, "measuring seams", task, concatenated, measuring.HALO + lattice.SNAP_HALO
@@ -112,8 +115,11 @@ def _measure(
 ) -> Summary:
     """`pixels` is how many the plane has with data."""
     box = origin.box(plane.shape)
-    values = Window(box[-2:], measured(plane, settings.floor))
     labels = Window(box[-2:], labels_of(labelled, box, plane))
+    plane = (
+        labelled.moved(plane, labels.values, box) if isinstance(labelled, AlignedFiles) else plane
+    )
+    values = Window(box[-2:], measured(plane, settings.floor))
     own = boxes.moved(origin.kept(plane.shape), boxes.corner_of(box[-2:]))
     is_valid = np.isfinite(plane[origin.kept(plane.shape)])
     parts = measuring.parts_in(
@@ -137,12 +143,8 @@ def _measure(
 
 
 def _overlaps(files: Parts, box: Box, floor: float | None) -> Iterator[Overlap]:
-    under = files.meeting(box)
-    ends = np.array([[(s.start, s.stop) for s in part[-2:]] for _, part in under]).reshape(-1, 2, 2)
-    meet = (ends[:, None, :, 0] < ends[None, :, :, 1]).all(-1)
-    for one, other in np.argwhere(np.triu(meet & meet.T, 1)).tolist():
-        (first, lower), (second, upper) = under[one], under[other]
-        shared, pair = boxes.intersect(lower, upper), (first, second)
+    for first, second, shared in overlapping(files.meeting(box)):
+        pair = first, second
         values = np.reshape(
             [files.read(n, shared) for n in pair], (2, *boxes.shape_of(shared)[-2:])
         )
@@ -161,6 +163,10 @@ def _report(
     report: JsonObject = {"plane": list(plane), "count": len(layout.labels)}
     if isinstance(labels, Lattices) and plane in labels.by_plane:
         report["period"] = [round(each.period, 2) for each in labels.by_plane[plane].lines]
+    if isinstance(labels, AlignedFiles):
+        report["shifts"] = {
+            labels.names[n]: np.negative(each).tolist() for n, each in labels.shifts.items()
+        }
     if not found:
         return report
     offsets, tilts = -found.levels.own[:, 0], -found.levels.own[:, 1:] / layout.radii

@@ -75,8 +75,8 @@ def find_lattices(
     task = functools.partial(_find, context.pixels, periods, dark)
     found = {plane: each for plane, each in context.executor.map(task, planes) if each}
     if not all(each.is_exact for each in found.values()):
-        task, halo = functools.partial(_steps_near_lines, found, dark), lattice.MOST_PLAY + 2
-        sums = dict(reduce_planes(context, "locating seams", task, concatenated, halo))
+        locate, halo = functools.partial(_steps_near_lines, found, dark), lattice.MOST_PLAY + 2
+        sums = dict(reduce_planes(context, "locating seams", locate, concatenated, halo))
         for plane in (plane for plane in sums if len(sums[plane]["steps"])):
             found[plane] = found[plane].refined(sums[plane]["steps"])
     return Lattices(found)

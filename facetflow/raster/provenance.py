@@ -71,6 +71,7 @@ def seams_in_words(report: JsonObject) -> list[str]:
     if period := report.get("period"):
         found += f", with a period of {period[0]:g} x {period[1]:g} pixels"
     found += f", in the plane {report['plane']}" if report["plane"] else ""
+    found += f", of which {len(report['shifts'])} are shifted" if "shifts" in report else ""
     if "parts" not in report:
         return [f"{found}, and no steps"]
     if "gains" in report:

@@ -144,7 +144,29 @@ class Deseam(Operation):
             raise unknown_name("part", self.fixed, [name.rpartition("/")[2] for name in names[:50]])
         return found[0]
 
-    def _seams(self, context: ImageContext) -> MosaicSeams:
+    def _aligned(
+        self, files: Parts, fixed: int | None, context: ImageContext, image: xr.DataArray | None
+    ) -> Parts:
+        """Return the files without their shifts; or else, given the image, warn of the largest."""
+        from facetflow.outofcore import alignment
+        from facetflow.outofcore.fill.alignment import in_map_units
+        from facetflow.raster import boxes
+        from facetflow.raster.description import RasterDescription
+
+        plane = boxes.middle_plane(boxes.whole(context.pixels.shape))
+        found = alignment.measure_shifts(files, plane, context.executor, is_sample=not self.align)
+        if not (shifted := [each for each in found if alignment.matters(files, *each)]):
+            return files
+        if self.align:
+            return alignment.AlignedFiles.of(files, found, fixed)
+        pair, shift = max(shifted, key=lambda each: math.hypot(*each[1][:2]))
+        if image is not None:
+            distance = in_map_units(shift, RasterDescription.of(image).grid)
+            lower, upper = files.names[pair.first], files.names[pair.second]
+            events.advise([f"{upper} is shifted by {distance} from {lower}; align removes that"])
+        return files
+
+    def _seams(self, context: ImageContext, image: xr.DataArray | None = None) -> MosaicSeams:
         from facetflow.outofcore.deseam import MosaicSeams, Settings, find_seams
         from facetflow.outofcore.parts import Labels, RasterLabels, find_lattices
 
@@ -152,6 +174,12 @@ class Deseam(Operation):
         files = context.parts if not raster and self.parts == "auto" else None
         dark = None if isinstance(self.dark, str) else self.dark
         settings = Settings(self.gain, dark, self._fixed_label(files))
+        if files and context.is_source:
+            files = self._aligned(files, settings.fixed, context, image)
+        elif self.align:
+            raise InputError(
+                "align needs the files of a mosaic as the parts, and as the first step"
+            )
         given = (self.parts,) * 2 if isinstance(self.parts, float) else self.parts
         labels: Labels = (
             RasterLabels(raster)
@@ -163,8 +191,8 @@ class Deseam(Operation):
         return MosaicSeams(None if raster else labels, corrections, settings, reports)
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> MosaicSeams:
-        seams = self._seams(context)
-        if seams.reports and not seams.corrections:
+        seams = self._seams(context, image)
+        if seams.reports and not seams.corrections and "shifts" not in seams.reports[0]:
             has_parts = any(each["count"] > 1 for each in seams.reports)
             found = "no steps between the parts" if has_parts else "only one part; give parts"
             events.advise([f"deseam changes nothing, as it finds {found}"])
@@ -188,7 +216,9 @@ class Deseam(Operation):
 
         box, is_valid = origin.box(plane.shape), np.isfinite(plane)
         plane = plane if is_valid.all() else np.where(is_valid, plane, np.nan)
-        labels = labels_of(seams.labels, box, plane) if seams.labels else as_labels(parts)
+        labels = (
+            labels_of(seams.labels, box, plane) if seams.labels else as_labels(np.asarray(parts))
+        )
         labels = np.ascontiguousarray(labels, np.int64).reshape(plane.shape)
         results = {"image": seams.corrected(plane, labels, box)}
         if "change" in self.wanted:

@@ -78,7 +78,7 @@ def warn_of_shift(context: ImageContext, grid: Grid) -> None:
     found = context.sample_planes(measure_shift, Sampling(), some, ["guide"]).values()
     harmful = (each for each in found if each.is_significant() and each.misfit_left < MOST_LEFT)
     if _length(worst := max(harmful, key=_length, default=Shift())) >= LEAST_SHIFT:
-        problem = f"the guide is shifted against the image by {_in_map_units(worst, grid)}"
+        problem = f"the guide is shifted against the image by {in_map_units(worst, grid)}"
         events.emit(events.Advice(f"{problem}, which spoils the fill; set align to remove that"))
 
 
@@ -86,7 +86,7 @@ def _length(shift: Shift) -> float:
     return math.hypot(shift.rows, shift.columns)
 
 
-def _in_map_units(shift: Shift, grid: Grid) -> str:
+def in_map_units(shift: Shift, grid: Grid) -> str:
     steps = (shift.rows, shift.columns) if grid.x_comes_first else (shift.columns, shift.rows)
     x, y = grid.affine.matrix[:, 1:] @ steps if grid.affine else steps
     unit = "degree" if grid.is_geographic else grid.length_units or "map units"

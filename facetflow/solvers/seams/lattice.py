@@ -30,7 +30,7 @@ class Lines(NamedTuple):
     slope: float = 0.0
     is_exact: bool = True  # If not, each part's seams are sought near these lines.
 
-    def phases(self, across: IntArray, along: IntArray) -> FloatArray:
+    def phases(self, across: IntArray, along: IntArray | int) -> FloatArray:
         return (across + 0.5 - self.first - self.slope * along) / self.period
 
     @property
@@ -76,11 +76,11 @@ class Lattice:
     def labels(self, box: Box) -> IntArray:
         phases = self._phases(box)
         numbers = [each.astype(np.int32) for each in phases]
-        for axis in (0, 1) if self.offsets is not None else ():
+        for axis, offsets in enumerate(() if self.offsets is None else self.offsets):
             nearest, places = np.rint(phases[axis]).astype(np.int32), list(numbers)
             places[axis] = nearest
             beyond = (phases[axis] - nearest) * self.lines[axis].period
-            numbers[axis] = nearest - (beyond < self.offsets[axis][*places])
+            numbers[axis] = nearest - (beyond < offsets[*places])
         return numbers[0].clip(0) * self.counts[1] + numbers[1].clip(0)
 
     def steps_near_lines(self, values: Window, own: Box) -> FloatArray:

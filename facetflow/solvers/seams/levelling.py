@@ -14,6 +14,7 @@ from facetflow.raster.arrays import BoolArray, FloatArray, IntArray
 from facetflow.solvers.seams import vignette
 
 ROUNDS, ROUNDS_OF_MANY, MANY = 14, 4, 1500  # The last is a count of parts.
+FIRST_ROUNDS = 4
 PROBES = 12  # Of a trace that is too large to be taken exactly.
 CORRELATED = 6  # About so many segments share a misfit that exceeds their errors.
 MOST_TILT = 0.02  # Of a camera's gain. More would let the parts fold together into false shading.
@@ -31,7 +32,7 @@ class Seams(NamedTuple):
     errors: FloatArray
 
     def only(self, chosen: BoolArray) -> "Seams":
-        return Seams(*(each[chosen] for each in self))
+        return Seams._make(each[chosen] for each in self)
 
 
 class Shared(NamedTuple):
@@ -65,6 +66,11 @@ def level(seams: Seams, freedom: FloatArray, shared: Shared | None) -> Levels:
     variances = np.where(kinds < SHARED, wide * np.where(kinds == OFFSET, 1, 0.01), 0.1) * scales
     doubt = np.where(np.arange(kinds.max() + 1) < SHARED, 1, 0.01)  # It favours fewer kinds.
     excess, misfit = 0.0, np.zeros(len(terms))
+    for _ in range(FIRST_ROUNDS):  # Tilts could explain a cliff, so it is first found without them.
+        weights = 1 / (TAILS * (seams.errors**2 + excess) + misfit**2)
+        found, _ = _solved(design, shared, weights, seams.steps, variances * (kinds != TILT))
+        misfit = seams.steps - design @ found[: freedom.size] - dense @ found[freedom.size :]
+        excess = _excess(misfit, seams.errors, 1)
     for _ in range(ROUNDS if count < MANY else ROUNDS_OF_MANY):
         expected = seams.errors**2 + CORRELATED * excess
         weights = (TAILS + 1) / (TAILS * expected + misfit**2)

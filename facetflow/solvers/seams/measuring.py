@@ -86,7 +86,7 @@ def seams_in(values: Window, labels: Window, own: Box, side: int) -> np.ndarray:
     order = np.lexsort((found.steps[:, 0], *keys))
     if not len(order):
         return np.zeros(0, SEGMENT)
-    found = _Crossings(*(each[order] for each in found))
+    found = _Crossings._make(each[order] for each in found)
     starts = np.flatnonzero(np.diff([each[order] for each in keys], prepend=-1).any(0))
     counts, steps = np.diff(starts, append=len(order)), found.steps
 
@@ -94,14 +94,14 @@ def seams_in(values: Window, labels: Window, own: Box, side: int) -> np.ndarray:
         return np.add.reduceat(terms, starts, dtype=float)
 
     # Rough ground counts for less, and so does a crossing that is far from the others.
-    roughness = np.mean(steps[:, 1:] ** 2, 1)
-    typical = sums(np.sqrt(roughness)) ** 2 / counts**2 + np.median(roughness) + 1e-30
-    scales = (roughness + 2 * typical.repeat(counts))[:, None]
+    # The decoys are treated just as the seam is, so that they are a fair comparison.
     means = np.zeros((len(starts), 3))
     means[:, 0] = steps[starts + counts // 2, 0]
     for _ in range(3):
         squares = (steps - means.repeat(counts, 0)) ** 2
-        weights = 1 / (scales + squares / 3)
+        roughness = squares.sum(1, keepdims=True) / 3
+        typical = sums(np.sqrt(roughness))[:, 0] ** 2 / counts**2 + np.median(roughness) + 1e-30
+        weights = 1 / (1.3 * roughness + 2 * typical.repeat(counts)[:, None])
         means = sums(weights * steps) / sums(weights)
     variance = np.mean(sums(weights * squares) / sums(weights), 1) + 0.3 * typical
     segments, down = np.zeros(len(starts), SEGMENT), sums(found.is_down)
@@ -142,7 +142,7 @@ def _crossings(values: Window, labels: Window, own: Box, axis: int) -> _Crossing
     level = (line[:, HALO - 1] + line[:, HALO]) / 2
     pair = np.minimum(first, second), np.maximum(first, second)
     found = _Crossings(*pair, row, column, np.full(len(line), 1.0 - axis), level, steps)
-    return _Crossings(*(each[np.isfinite(steps[:, 0])] for each in found))
+    return _Crossings._make(each[np.isfinite(steps[:, 0])] for each in found)
 
 
 def _unexpected(rises: FloatArray, taps: FloatArray) -> FloatArray:
