@@ -28,7 +28,9 @@ def write_mosaics(folder: Path) -> None:
     for top, left in SIDE * np.array(list(np.ndindex(COUNT, COUNT))):
         place = rasterio.Affine(1, 0, 500_000 + left, 0, -1, 5_000_000 - top)
         path = folder / "files" / f"{top}_{left}.tif"
-        with rasterio.open(path, "w", "GTiff", SIDE, SIDE, 1, "EPSG:32633", place, "f4") as file:
+        with rasterio.open(
+            path, "w", "GTiff", SIDE, SIDE, 1, "EPSG:32633", place, "float32"
+        ) as file:
             file.write(image[top : top + SIDE, left : left + SIDE], 1)
     os.sync()
 
