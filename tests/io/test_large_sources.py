@@ -160,7 +160,7 @@ def test_of_tiles_that_are_alike_one_is_opened(profile, anchor, described, tmp_p
             file.update_tags(1, STATISTICS_MEAN=k)
     same(quick := ff.open(tmp_path), strip(9))
     assert described == {"0.tif"}
-    monkeypatch.setattr(alike_tiles.map_header, "look_at", lambda file: None)
+    monkeypatch.setattr(alike_tiles.map_header, "look_at", lambda file, size: None)
     assert quick.identical(ff.open(tmp_path))
 
 
