@@ -87,7 +87,8 @@ def _length(shift: Shift) -> float:
 
 
 def _in_map_units(shift: Shift, grid: Grid) -> str:
-    steps = (shift.rows, shift.columns) if grid.x_comes_first else (shift.columns, shift.rows)
+    rows, columns = round(shift.rows, 2), round(shift.columns, 2)
+    steps = (rows, columns) if grid.x_comes_first else (columns, rows)
     x, y = grid.affine.matrix[:, 1:] @ steps if grid.affine else steps
     unit = "degree" if grid.is_geographic else grid.length_units or "map units"
     return (
