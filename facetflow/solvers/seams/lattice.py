@@ -164,11 +164,10 @@ def find_lines(evidence: FloatArray, places: FloatArray, period: float | None) -
     score, first, found = _best_comb(middle, periods)
     if score < (FOUND - 1.5 if period else FOUND):
         return Lines(0, period) if period else None
-    first, found, scatter = _followed(profile, first + start, found)
-    if not slope and scatter < 0.3 and abs(found - round(found)) * length / found < 1:
-        return Lines(
-            round(first + (found - round(found)) * (length / 2 - first) / found), round(found)
-        )
+    first, found, peaks, weights = _followed(profile, first + start, found)
+    votes = np.bincount(peaks % round(found), weights)
+    if not slope and votes.max() > 0.75 * votes.sum():
+        return Lines(int(votes.argmax()), round(found))
     return Lines(first - slope * float(places.mean()), found, slope, is_exact=False)
 
 
@@ -190,10 +189,12 @@ def _best_comb(profile: FloatArray, periods: FloatArray) -> tuple[float, float, 
     return best
 
 
-def _followed(profile: FloatArray, first: float, period: float) -> tuple[float, float, float]:
-    """Fit a line to the peaks near the teeth, ever further out; also return their scatter."""
+def _followed(
+    profile: FloatArray, first: float, period: float
+) -> tuple[float, float, IntArray, FloatArray]:
+    """Fit a line to the peaks near the teeth, ever further out; also return those, weighted."""
     numbers = np.arange(np.ceil((3 - first) / period), (len(profile) - 3 - first) / period)
-    middle, scatter = (len(profile) / 2 - first) / period, 0.0
+    middle = (len(profile) / 2 - first) / period
     for reach in SEARCHED * 2.0 ** np.arange(-1, max(np.log2(len(profile) / SEARCHED), 0) + 1):
         some = numbers[abs(numbers - middle) * period <= reach]
         near = (np.rint(first + some * period).astype(int)[:, None] + np.arange(-2, 3)).clip(
@@ -202,8 +203,7 @@ def _followed(profile: FloatArray, first: float, period: float) -> tuple[float, 
         peaks, heights = near[range(len(near)), profile[near].argmax(1)], profile[near].max(1)
         weights = (heights - np.median(profile)).clip(1e-3) ** 2
         period, first = np.polyfit(some, peaks, 1, w=weights) if len(some) > 1 else (period, first)
-        scatter = float(np.average(abs(peaks - first - some * period), weights=weights**2))
-    return float(first), float(period), scatter
+    return float(first), float(period), peaks, weights
 
 
 def snapped(values: FloatArray, labels: IntArray) -> IntArray:
