@@ -50,7 +50,7 @@ class Destripe(Operation):
         "change": Output("that image less the input", outside_mask=0),
     }
     is_cheap = prepares_by_plane = prepares_on_demand = True
-    overlap_cost = 0.35
+    copies, overlap_cost = 7, 0.25
 
     angle: float | str = option(
         "auto",
