@@ -30,7 +30,14 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/elevation.md", "docs/preview.md", "docs/rasters.md", "docs/stripes.md"],
+    [
+        "README.md",
+        "docs/elevation.md",
+        "docs/preview.md",
+        "docs/rasters.md",
+        "docs/stripes.md",
+        "docs/seams.md",
+    ],
 )
 def test_examples_run(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
