@@ -45,6 +45,10 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     write_tiff("srtm.tif", scene((40, 40), holes=0), transform=UTM * Affine.scale(3))
     write_tiff("land.tif", np.tri(96, 80, dtype="u1"))
     write_tiff("sigma.tif", np.ones((96, 80), "f4"))
+    Path("surveys").mkdir()
+    write_tiff("surveys/lidar_2024.tif", scene())
+    write_tiff("surveys/srtm.tif", scene((40, 40), holes=0), transform=UTM * Affine.scale(3))
+    write_tiff("stitched.tif", scene())
     namespace = {}
     for language, text in blocks(page):
         if language == "python":

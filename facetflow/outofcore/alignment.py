@@ -43,7 +43,7 @@ def overlapping(under: Sequence[tuple[int, Box]]) -> Iterator[Pair]:
 def measure_shifts(
     files: Parts, plane: Box, executor: Executor, is_sample: bool
 ) -> list[tuple[Pair, Shift]]:
-    """Return the shift in each overlap that shows one, or shows that there is none."""
+    """Return the shift in each overlap. Its errors are infinite where it cannot be measured."""
     under = files.meeting(plane)
     pairs = (
         Pair(lower, upper, shared)
@@ -53,9 +53,7 @@ def measure_shifts(
     )
     chosen = list(itertools.islice(pairs, SAMPLED if is_sample else None))
     found = executor.map(functools.partial(_measure, files), chosen) if chosen else ()
-    return sorted(
-        (each for each in found if np.isfinite(each[1].row_error)), key=lambda each: each[0][:2]
-    )
+    return sorted(found, key=lambda each: each[0][:2])
 
 
 def _measure(files: Parts, pair: Pair) -> tuple[Pair, Shift]:
@@ -81,7 +79,7 @@ def matters(files: Parts, pair: Pair, shift: Shift) -> bool:
 
 @dataclass(frozen=True)
 class AlignedFiles:
-    """`Parts` whose values are moved. Each keeps its outline, and its own values at its rim."""
+    """`Parts` whose values are moved. Each is cut to its old outline."""
 
     files: Parts
     shifts: Mapping[int, tuple[float, float]]
@@ -122,7 +120,12 @@ class AlignedFiles:
         return self.files.meeting(box)
 
     def labels(self, box: Box) -> IntArray:
-        return self.files.labels(box)
+        if not any(number in self.shifts for number, _ in self.meeting(box)):
+            return self.files.labels(box)
+        labels = Window(box, np.full(boxes.shape_of(box), -1, np.int32))
+        for number, part in self.meeting(box):
+            labels[part][~np.isnan(self.read(number, part))] = number
+        return labels.values
 
     def read(self, number: int, box: Box) -> FloatArray:
         if not (shift := self.shifts.get(number)):
@@ -131,14 +134,13 @@ class AlignedFiles:
         wider = (*box[:-2], *(slice(max(s.start - reach, 0), s.stop + reach) for s in box[-2:]))
         own = Window(wider := dict(self.meeting(wider))[number], self.files.read(number, wider))
         moved = Window(wider, shifted(own.values, *shift))[box]
-        return np.where(np.isnan(moved + own[box]), own[box], moved)
+        return np.where(np.isnan(own[box]), np.nan, moved)
 
-    def moved(self, plane: FloatArray, labels: IntArray, box: Box) -> FloatArray:
+    def moved(self, plane: FloatArray, box: Box) -> FloatArray:
         """Return the mosaic's values in a box of one plane, given those before the move."""
-        plane = plane.copy()
+        if not any(number in self.shifts for number, _ in self.meeting(box)):
+            return plane
+        moved = Window(box, np.full(boxes.shape_of(box), np.nan, plane.dtype))
         for number, part in self.meeting(box):
-            if number in self.shifts:
-                here = boxes.relative_to(part, box)[-2:]
-                values = self.read(number, part).reshape(plane[here].shape)
-                np.copyto(plane[here], values, where=labels[here] == number)
-        return plane
+            np.copyto(moved[part], values := self.read(number, part), where=~np.isnan(values))
+        return moved.plane(box)

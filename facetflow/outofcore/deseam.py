@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from facetflow.errors import InputError
 from facetflow.outofcore import cells
 from facetflow.outofcore.alignment import AlignedFiles, overlapping
 from facetflow.outofcore.parts import Labels, Lattices, labels_of, measured
@@ -27,6 +26,7 @@ from facetflow.tiling.blocks import TileOrigin
 from facetflow.tiling.context import ImageContext
 
 MOST_BINS = 60_000  # In a plane, for its vignette.
+MOST_UNLIT = 0.5  # The share of a plane that may lie below the dark level.
 MOST_PLANES_RECORDED = 16
 SAMPLED_FILES, SAMPLED_REACH = 8, 100  # For advice: so many, and so far around their borders.
 
@@ -48,6 +48,7 @@ class MosaicSeams:
     corrections: Mapping[Index, Correction]  # Only for the planes that need one.
     settings: Settings
     reports: list[JsonObject]
+    advice: list[str]
 
     @property
     def result_attrs(self) -> dict[str, str]:
@@ -56,7 +57,7 @@ class MosaicSeams:
     def corrected(self, plane: FloatArray, labels: IntArray, box: Box) -> FloatArray:
         index = boxes.corner_of(box)[:-2]
         if isinstance(self.labels, AlignedFiles):
-            plane = self.labels.moved(plane, labels, box)
+            plane = self.labels.moved(plane, box)
         if not (correction := self.corrections.get(index)):
             return plane.copy()
         error = correction.error(labels, box[-2:])
@@ -67,12 +68,12 @@ class MosaicSeams:
 
 def find_seams(
     context: ImageContext, labels: Labels, files: Parts | None, settings: Settings
-) -> tuple[dict[Index, Correction], list[JsonObject]]:
+) -> MosaicSeams:
     """With `files`, the labels are their numbers, and their overlaps are used if they can be."""
     shape, layers = context.pixels.shape[-2:], files if context.is_source else None
     pixels = math.prod(shape) * context.occupancy.share
     task = functools.partial(_measure, labels, layers, settings, pixels)
-    corrections, reports = {}, list[JsonObject]()
+    corrections, reports, advice = {}, list[JsonObject](), list[str]()
     for plane, tables in reduce_planes(
         context, "measuring seams", task, concatenated, measuring.HALO + lattice.SNAP_HALO
     ):
@@ -80,14 +81,23 @@ def find_seams(
             continue
         layout = _with_files(Layout.of(parts, shape), files, plane, shape)
         fixed = settings.fixed if settings.fixed in layout.labels else None
-        if fixed != settings.fixed and not (files or context.is_preview):
-            raise InputError(f"no part has the label {settings.fixed}, so it cannot be fixed")
+        if fixed != settings.fixed:
+            advice.append("deseam keeps the mean of a plane in which the fixed part does not show")
+        if tables["unlit"].sum() > MOST_UNLIT * parts["count"].sum():
+            advice.append(
+                "gain needs values above dark, and most are not; deseam leaves that plane"
+            )
+            continue
         bins = tables["bins"] if settings.gain else None
         if found := find_correction(layout, tables["segments"], bins, settings.dark, fixed):
             corrections[plane] = found
         if len(reports) < MOST_PLANES_RECORDED:
             reports.append(_report(plane, layout, found, labels, files, settings.gain))
-    return corrections, reports
+    if not (corrections or advice or isinstance(labels, AlignedFiles)):
+        alone = "no period" if isinstance(labels, Lattices) else "fewer than two parts"
+        cause = "no steps" if any(each["count"] > 1 for each in reports) else f"{alone}; give parts"
+        advice.append(f"deseam changes nothing, as it finds {cause}")
+    return MosaicSeams(labels, corrections, settings, reports, list(dict.fromkeys(advice)))
 
 
 def _with_files(layout: Layout, files: Parts | None, plane: Index, shape: Shape) -> Layout:
@@ -116,9 +126,7 @@ def _measure(
     """`pixels` is how many the plane has with data."""
     box = origin.box(plane.shape)
     labels = Window(box[-2:], labels_of(labelled, box, plane))
-    plane = (
-        labelled.moved(plane, labels.values, box) if isinstance(labelled, AlignedFiles) else plane
-    )
+    plane = labelled.moved(plane, box) if isinstance(labelled, AlignedFiles) else plane
     values = Window(box[-2:], measured(plane, settings.floor))
     own = boxes.moved(origin.kept(plane.shape), boxes.corner_of(box[-2:]))
     is_valid = np.isfinite(plane[origin.kept(plane.shape)])
@@ -138,8 +146,13 @@ def _measure(
         if settings.gain and zlib.crc32(repr(boxes.corner_of(own)).encode()) / 2**32 < max(
             share, 4 * cells.SIDE**2 / pixels
         ):
-            bins = measuring.bins_in(Window(own, values[own]), Window(own, labels[own]), width)
-    return {"parts": parts, "segments": np.concatenate(segments), "bins": bins}
+            light = Window(own, plane[origin.kept(plane.shape)] - (settings.floor or 0))
+            bins = measuring.bins_in(light, Window(own, labels[own]), width)
+            bins = bins[(bins["means"] > 0).all(1)]
+    unlit = np.array(
+        [settings.gain and np.sum(plane[origin.kept(plane.shape)] < (settings.floor or 0))]
+    )
+    return {"parts": parts, "segments": np.concatenate(segments), "bins": bins, "unlit": unlit}
 
 
 def _overlaps(files: Parts, box: Box, floor: float | None) -> Iterator[Overlap]:

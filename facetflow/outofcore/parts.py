@@ -29,9 +29,9 @@ class Labels(Protocol):
 def as_labels(values: FloatArray) -> IntArray:
     """Return the labels that a raster's values stand for."""
     with np.errstate(invalid="ignore"):
-        labels = np.where(values >= 0, values, -1).astype(np.int64)
+        labels = np.where(values >= 0, values, -1).astype(np.int32)
     if ((labels != values) & (values >= 0)).any():
-        raise InputError("parts must hold whole numbers, one for each part")
+        raise InputError("parts must hold whole numbers below 2**31, one for each part")
     return labels
 
 

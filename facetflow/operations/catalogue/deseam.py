@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from facetflow import events
@@ -62,7 +62,9 @@ class LabelOrName:
         return "a label, or the name of a file"
 
     def check(self, name: str, value: object) -> int | str:
-        return (Whole(0, 2**53) if isinstance(value, numbers.Real) else Name()).check(name, value)
+        return (Whole(0, 2**31 - 1) if isinstance(value, numbers.Real) else Name()).check(
+            name, value
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,10 +157,14 @@ class Deseam(Operation):
 
         plane = boxes.middle_plane(boxes.whole(context.pixels.shape))
         found = alignment.measure_shifts(files, plane, context.executor, is_sample=not self.align)
-        if not (shifted := [each for each in found if alignment.matters(files, *each)]):
+        known = [each for each in found if math.isfinite(each[1].row_error)]
+        if self.align and image is not None and (unknown := len(found) - len(known)):
+            cause = "they have too little relief, or are over 16 pixels apart"
+            events.advise([f"align cannot measure the shift in {unknown} of the overlaps; {cause}"])
+        if not (shifted := [each for each in known if alignment.matters(files, *each)]):
             return files
         if self.align:
-            return alignment.AlignedFiles.of(files, found, fixed)
+            return alignment.AlignedFiles.of(files, known, fixed)
         pair, shift = max(shifted, key=lambda each: math.hypot(*each[1][:2]))
         if image is not None:
             distance = in_map_units(shift, RasterDescription.of(image).grid)
@@ -167,7 +173,7 @@ class Deseam(Operation):
         return files
 
     def _seams(self, context: ImageContext, image: xr.DataArray | None = None) -> MosaicSeams:
-        from facetflow.outofcore.deseam import MosaicSeams, Settings, find_seams
+        from facetflow.outofcore.deseam import Settings, find_seams
         from facetflow.outofcore.parts import Labels, RasterLabels, find_lattices
 
         raster = context.rasters.get("parts")
@@ -187,15 +193,12 @@ class Deseam(Operation):
             else files
             or find_lattices(context, given if isinstance(given, tuple) else None, settings.floor)
         )
-        corrections, reports = find_seams(context, labels, files, settings)
-        return MosaicSeams(None if raster else labels, corrections, settings, reports)
+        seams = find_seams(context, labels, files, settings)
+        return replace(seams, labels=None) if raster else seams
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> MosaicSeams:
         seams = self._seams(context, image)
-        if seams.reports and not seams.corrections and "shifts" not in seams.reports[0]:
-            has_parts = any(each["count"] > 1 for each in seams.reports)
-            found = "no steps between the parts" if has_parts else "only one part; give parts"
-            events.advise([f"deseam changes nothing, as it finds {found}"])
+        events.advise(seams.advice)
         return seams
 
     def findings(self, context: ImageContext, box: Box) -> list[str]:
@@ -219,7 +222,7 @@ class Deseam(Operation):
         labels = (
             labels_of(seams.labels, box, plane) if seams.labels else as_labels(np.asarray(parts))
         )
-        labels = np.ascontiguousarray(labels, np.int64).reshape(plane.shape)
+        labels = np.ascontiguousarray(labels, np.int32).reshape(plane.shape)
         results = {"image": seams.corrected(plane, labels, box)}
         if "change" in self.wanted:
             results["change"] = results["image"] - plane

@@ -97,7 +97,7 @@ def find_correction(
     dark: float | None,
     fixed: int | None,
 ) -> Correction | None:
-    """With `bins` the tables are of logarithms above `dark`, or above 0 if that is to be found."""
+    """With `bins`, the segments are of logarithms. Both are above `dark`, if that is known."""
     segments = _between_parts(layout, segments)
     if not len(segments):
         return None
@@ -106,7 +106,7 @@ def find_correction(
     if bins is not None and len(bins):
         numbers, places = layout.numbers(bins["label"]), np.dstack([bins["rows"], bins["columns"]])
         terms = np.diff(layout.in_frames(numbers[:, None], places), axis=1)[:, 0]
-        gradients = Gradients(numbers, terms, np.exp(bins["means"].astype(float)))
+        gradients = Gradients(numbers, terms, bins["means"].astype(float))
     if gradients and len(np.unique(gradients.parts)) >= vignette.LEAST_PARTS:
         found_dark = vignette.dark_level(gradients) if dark is None else 0.0
         seams = _above(seams, np.exp(segments["level"].astype(float)), found_dark)
@@ -148,7 +148,9 @@ def _calibrated(layout: Layout, segments: np.ndarray) -> tuple[Seams, FloatArray
     numbers = np.c_[layout.numbers(segments["first"]), layout.numbers(segments["second"])]
     places = np.c_[segments["row"], segments["column"]][:, None]
     steps, errors, decoys = (segments[name].astype(float) for name in ("step", "error", "decoys"))
-    errors += 1e-6 * (abs(steps).mean() + abs(segments["level"])) + 1e-30  # Exact data is rounded.
+    errors += (
+        1e-6 * (np.quantile(abs(steps), 0.9) + abs(segments["level"])) + 1e-30
+    )  # Exact data is rounded.
     if (ratios := abs(decoys / errors[:, None])[decoys != 0]).size:
         factor = max(float(np.quantile(ratios, 0.75)) / 1.15, 0.5)
         errors[~segments["is_overlap"]] *= factor
@@ -193,7 +195,7 @@ def _datum(
     places = np.c_[bins["rows"][:, 0], bins["columns"][:, 0]]
     errors = (levels.own[numbers] * layout.terms(numbers, places)).sum(1)
     errors += layout.in_frames(numbers, places) @ levels.vignette if len(levels.vignette) else 0
-    light = np.exp(bins["means"][:, 0].astype(float)) - dark
+    light = bins["means"][:, 0].astype(float) - dark
     if fixed is not None and not (light := light * (bins["label"] == fixed)).any():
         return float(offsets[layout.labels == fixed][0])
     return float(-np.log(np.average(np.exp(-errors), weights=light)))

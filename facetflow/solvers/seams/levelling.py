@@ -62,7 +62,7 @@ def level(seams: Seams, freedom: FloatArray, shared: Shared | None) -> Levels:
     degrees = np.minimum(vignette.DOWN + vignette.ACROSS, vignette.DEGREE + 1)[: dense.shape[1]]
     kinds = np.r_[np.tile([OFFSET, TILT, TILT], count), SHARED + degrees - 1]
     scales = np.r_[freedom.ravel(), np.ones(len(degrees))]
-    wide = max(float(abs(seams.steps).max()), unit) ** 2
+    wide = float(abs(seams.steps)[abs(seams.steps) > 3 * seams.errors].max(initial=unit)) ** 2
     variances = np.where(kinds < SHARED, wide * np.where(kinds == OFFSET, 1, 0.01), 0.1) * scales
     doubt = np.where(np.arange(kinds.max() + 1) < SHARED, 1, 0.01)  # It favours fewer kinds.
     excess, misfit = 0.0, np.zeros(len(terms))

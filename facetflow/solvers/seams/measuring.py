@@ -126,7 +126,7 @@ def _crossings(values: Window, labels: Window, own: Box, axis: int) -> _Crossing
     places[axis] += 1  # Of the second pixel.
     along = (places[axis, :, None] + np.arange(-HALO, HALO)).clip(0, plane.shape[axis] - 1)
     index = (along, places[1, :, None]) if axis == 0 else (places[0, :, None], along)
-    line, names = plane[index].astype(float), parts[index]
+    line, names = plane[index].astype(float).clip(-1e30, 1e30), parts[index]
     first, second = names[:, HALO - 1], names[:, HALO]
     rises = np.diff(line)
     is_spoilt = (np.diff(names) != 0) | (np.diff(along) == 0)
@@ -185,20 +185,19 @@ class Overlap(NamedTuple):
 
 def overlap_segments(overlap: Overlap, side: int) -> np.ndarray:
     """Return a segment for each square in which both parts have data."""
-    found = []
-    for square in boxes.split(overlap.box, (side, side)):
+    width, found = round(2 * overlap.coarseness - 1), []  # Finer detail is in only one of them.
+    for square in boxes.split(overlap.box, (max(side, 6 * width),) * 2):
         lower, upper = overlap.values[:, *boxes.relative_to(square, overlap.box)]
-        rows, columns = np.nonzero(is_valid := np.isfinite(lower + upper))
-        if len(rows) >= side:
-            steps = np.sort((upper - lower)[is_valid])
+        means = binned(upper - lower, width)
+        rows, columns = np.nonzero(is_valid := np.isfinite(means))
+        if len(steps := np.sort(means[is_valid])) >= 6:
             low, middle, high = steps[len(steps) * np.array([1, 3, 5]) // 6].tolist()
-            step = steps.clip(3 * low - 2 * middle, 3 * high - 2 * middle).mean(dtype=float)
-            error = (high - low) * overlap.coarseness / np.sqrt(len(steps))
-            place = np.add([rows.mean(), columns.mean()], boxes.corner_of(square))
-            level = lower[is_valid].mean(dtype=float) + step / 2
-            found.append(
-                (overlap.first, overlap.second, side, True, *place, 0, step, error, level, 0)
-            )
+            step = steps.clip(5 * low - 4 * middle, 5 * high - 4 * middle).mean(dtype=float)
+            error = (high - low) / np.sqrt(len(steps))
+            place = (np.array([rows.mean(), columns.mean()]) + 0.5) * width - 0.5
+            row, column = place + boxes.corner_of(square)
+            level = lower[np.isfinite(lower + upper)].mean(dtype=float) + step / 2
+            found.append((*overlap[:2], side, True, row, column, 0, step, error, level, 0))
     return np.array(found, SEGMENT)
 
 

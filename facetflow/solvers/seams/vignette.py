@@ -17,6 +17,7 @@ DOWN, ACROSS = np.array(
 ).T
 LEAST_PARTS = 4  # With fewer, a vignette cannot be told from the scene.
 DOUBT = 0.02  # No coefficient is surer than this, or the parts would drift to make up for it.
+CAUTION = 3  # The fit itself hides much of the parts' scatter, and neighbouring parts are alike.
 TABLE = 257  # The side of the table from which it is interpolated.
 REACH = 1.06  # In half widths of the usual part. Beyond that the vignette is not extrapolated.
 
@@ -62,15 +63,19 @@ def _fit(
 def evidence(gradients: Gradients, dark: float) -> tuple[FloatArray, FloatArray]:
     """Return the normal equations that the parts' insides give for the coefficients.
 
-    Neighbouring bins are not independent, so they are scaled by how well the parts agree.
+    Neighbouring bins are not independent, so the errors follow from how well the parts agree.
     """
     rises, terms = gradients.rises(dark), gradients.terms
     light = gradients.means.mean(1) - dark  # Errors show where it is bright.
     found, weights = _fit(gradients, rises, np.minimum(light / np.quantile(light, 0.9), 1))
     normal, pulls = terms.T * weights @ terms, terms.T * (weights * (rises - terms @ found))
     by_part = np.array([np.bincount(gradients.parts, each) for each in pulls])
-    spread = np.trace(np.linalg.lstsq(normal, by_part @ by_part.T, rcond=None)[0]) / len(normal)
-    normal = np.linalg.solve((spread + 1e-9) * np.eye(len(normal)) + DOUBT**2 * normal, normal)
+    inverse = np.linalg.pinv(normal + 1e-3 * np.eye(len(normal)), hermitian=True)
+    moves, count = inverse @ by_part, np.count_nonzero(by_part.any(0))
+    scatter = (moves**2).sum(1) * CAUTION * count / (count - 2)
+    # Seams hardly see the symmetric terms, and what they seem to see of them is the parts' jitter.
+    variances = scatter + DOUBT**2 * ((DOWN % 2) | (ACROSS % 2)) + 1e-12
+    normal = np.linalg.inv(np.vdot(moves, by_part) / len(normal) * inverse + np.diag(variances))
     return normal, normal @ found
 
 

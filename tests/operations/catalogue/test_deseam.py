@@ -89,7 +89,7 @@ def test_one_part_among_many_and_a_fixed_one():
     result = clean(TRUTH + np.float32(0.4) * (GRID == 7), parts=GRID, fixed=0)
     assert abs(result - TRUTH).max() < 0.03
     same(result[:64, :64], TRUTH[:64, :64])
-    with pytest.raises(ff.InputError, match="no part has the label 99"):
+    with pytest.warns(ff.AdviceWarning, match="fixed part does not show"):
         clean(TRUTH, parts=GRID, fixed=99)
 
 
@@ -113,6 +113,25 @@ def test_holes_and_pixels_outside_every_part():
     result = clean(image, parts=parts)
     same(result[:, :20], image[:, :20])
     assert np.nanstd((result - TRUTH)[:, 20:]) < 0.03
+
+
+@pytest.mark.parametrize("spike", [-3.4e38, 1e12])
+def test_a_wild_pixel_at_a_seam(spike):
+    image = TRUTH + each_part(GRID)
+    image[70, 64] = spike
+    assert np.std((clean(image, parts=GRID) - TRUTH)[image != image[70, 64]]) < 0.02
+
+
+def test_values_below_the_dark_level_are_pointed_out():
+    with pytest.warns(ff.AdviceWarning, match="needs values above dark"):
+        same(clean(-TRUTH - GRID, parts=GRID, gain=True), -TRUTH - GRID)
+
+
+def test_a_shift_that_cannot_be_measured(tmp_path):
+    write_tiff(tmp_path / "a.tif", TRUTH[:200])
+    write_tiff(tmp_path / "b.tif", TRUTH[40:240, 50:], transform=UTM * Affine.translation(5, 5))
+    with pytest.warns(ff.AdviceWarning, match="cannot measure the shift in 1"):
+        clean(ff.open(tmp_path), align=True)
 
 
 def test_exact_steps():
@@ -155,6 +174,7 @@ def test_a_stitched_slide(layout, parts, dark):
     ("settings", "message"),
     [
         ({"parts": GRID / 2}, "whole numbers"),
+        ({"parts": GRID + 2**33}, "whole numbers below"),
         ({"parts": 3}, "from 8"),
         ({"align": True}, "needs the files"),
         ({"dark": 5}, "only with gain"),
@@ -211,8 +231,9 @@ def test_a_shift_is_named_and_removed(tmp_path):
     with pytest.warns(ff.AdviceWarning, match=r"b.tif is shifted by 3.[56]\d* m"):
         before = clean(ff.open(folder), fixed="a.tif") - TRUTH[:, :-10]
     result = ff.deseam(ff.open(folder, chunks=100), fixed="a.tif", align=True)
-    after, inside = result["image"].values - TRUTH[:, :-10], np.s_[15:-15, 125:-5]
-    assert rms(after[inside]) < 0.1 * rms(before[inside])
+    after, inside = result["image"].values - TRUTH[:, :-10], np.s_[:, :215]
+    assert rms(after[inside]) < 0.15 * rms(before[inside])
+    assert abs(after[inside]).max() < 0.3  # The lower file shows where the upper has moved away.
     assert list(found(result)["shifts"].values()) == [pytest.approx([-1.5, 1], abs=0.05)]
     steps = [{"op": "deseam", "fixed": "a.tif", "align": True}]
     same(ff.run(steps, folder, tmp_path / "out.zarr", tile=128)["image"], result["image"])
