@@ -17,7 +17,7 @@ DOWN, ACROSS = np.array(
 ).T
 LEAST_PARTS = 4  # With fewer, a vignette cannot be told from the scene.
 DOUBT = 0.02  # No coefficient is surer than this, or the parts would drift to make up for it.
-CAUTION = 3  # The fit itself hides much of the parts' scatter, and neighbouring parts are alike.
+FEW_PARTS = 24  # With fewer, the fit itself hides most of their scatter.
 TABLE = 257  # The side of the table from which it is interpolated.
 REACH = 1.06  # In half widths of the usual part. Beyond that the vignette is not extrapolated.
 
@@ -72,7 +72,7 @@ def evidence(gradients: Gradients, dark: float) -> tuple[FloatArray, FloatArray]
     by_part = np.array([np.bincount(gradients.parts, each) for each in pulls])
     inverse = np.linalg.pinv(normal + 1e-3 * np.eye(len(normal)), hermitian=True)
     moves, count = inverse @ by_part, np.count_nonzero(by_part.any(0))
-    scatter = (moves**2).sum(1) * CAUTION * count / (count - 2)
+    scatter = (moves**2).sum(1) * (1 + (FEW_PARTS / count) ** 2)
     # Seams hardly see the symmetric terms, and what they seem to see of them is the parts' jitter.
     variances = scatter + DOUBT**2 * ((DOWN % 2) | (ACROSS % 2)) + 1e-12
     normal = np.linalg.inv(np.vdot(moves, by_part) / len(normal) * inverse + np.diag(variances))
