@@ -67,6 +67,8 @@ def test_recipes_run_by_name(name, command, tmp_path):
     source = write_tiff(tmp_path / "in.tif", scene())
     if name == "movie":
         np.save(source := tmp_path / "in.npy", scene((5, 40, 48)))
+    if name == "surveys":
+        source = tmp_path / "*.tif"
     command("run", name, source, tmp_path / "out.zarr")
     assert Pipeline.of(name).description
     assert all(each.notnull().mean() > 0.9 for each in xr.open_zarr(tmp_path / "out.zarr").values())
