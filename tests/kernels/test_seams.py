@@ -11,7 +11,7 @@ from facetflow.solvers.seams import measuring
 
 RANDOM = np.random.default_rng(0)
 KNOWN, CORNER = np.array([2, 5, 11]), np.array([100.0, 200.0])
-LABELS = RANDOM.choice([-1, 7, *KNOWN], (6, 5)).repeat(5, 0).repeat(8, 1)
+LABELS = RANDOM.choice([-1, 7, *KNOWN], (6, 5)).astype("i4").repeat(5, 0).repeat(8, 1)
 Y, X = np.indices(LABELS.shape) + CORNER[:, None, None]
 
 
