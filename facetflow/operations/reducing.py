@@ -37,9 +37,11 @@ class ReduceSolveApply(Operation):
 
     def combine(self, first: Summary, second: Summary) -> Summary:
         """Return the summary of two runs of cells, in row-major order; by default, the sums."""
+        from facetflow.outofcore.reduction import added
+
         if odd := [name for name in first if first[name].shape != second[name].shape]:
             raise JobError(f"{self.name} needs its own combine, as the shape of {odd[0]!r} varies")
-        return {name: first[name] + second[name] for name in first}
+        return added(first, second)
 
     def solve(self, summary: Summary, image: xr.DataArray) -> State:
         """Return a plane's answer, which goes with every task. `image` is its metadata."""

@@ -129,7 +129,8 @@ def _measure(
     plane = labelled.moved(plane, box) if isinstance(labelled, AlignedFiles) else plane
     values = Window(box[-2:], measured(plane, settings.floor))
     own = boxes.moved(origin.kept(plane.shape), boxes.corner_of(box[-2:]))
-    is_valid = np.isfinite(plane[origin.kept(plane.shape)])
+    kept, floor = Window(box[-2:], plane)[own], settings.floor or 0
+    is_valid = np.isfinite(kept)
     parts = measuring.parts_in(
         Window(own, labels[own] if is_valid.all() else np.where(is_valid, labels[own], -1))
     )
@@ -146,12 +147,9 @@ def _measure(
         if settings.gain and zlib.crc32(repr(boxes.corner_of(own)).encode()) / 2**32 < max(
             share, 4 * cells.SIDE**2 / pixels
         ):
-            light = Window(own, plane[origin.kept(plane.shape)] - (settings.floor or 0))
-            bins = measuring.bins_in(light, Window(own, labels[own]), width)
+            bins = measuring.bins_in(Window(own, kept - floor), Window(own, labels[own]), width)
             bins = bins[(bins["means"] > 0).all(1)]
-    unlit = np.array(
-        [settings.gain and np.sum(plane[origin.kept(plane.shape)] < (settings.floor or 0))]
-    )
+    unlit = np.array([settings.gain and np.sum(kept < floor)])
     return {"parts": parts, "segments": np.concatenate(segments), "bins": bins, "unlit": unlit}
 
 

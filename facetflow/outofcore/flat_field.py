@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from facetflow.errors import InputError
-from facetflow.outofcore.reduction import Summary, reduce_planes
+from facetflow.outofcore.reduction import Summary, added, reduce_planes
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box, Index, Shape
@@ -54,7 +54,7 @@ def measure_flat(context: ImageContext, dark: AlignedRaster | float) -> FlatFiel
     response = _Response(context.rasters["flat"], dark)
     own = ImageContext(response, context.scratch, executor=context.executor)
     levels, dead_pixels = np.full(response.shape[:-2], np.nan), 0
-    for plane, sums in reduce_planes(own, "averaging the flat frame", _sums, _added):
+    for plane, sums in reduce_planes(own, "averaging the flat frame", _sums, added):
         if sums["dead"] >= sums["count"]:
             raise InputError("most pixels of flat must be above dark, which is 0 by default")
         levels[plane], dead_pixels = sums["total"] / sums["count"], dead_pixels + int(sums["dead"])
@@ -66,7 +66,3 @@ def measure_flat(context: ImageContext, dark: AlignedRaster | float) -> FlatFiel
 def _sums(plane: FloatArray, origin: TileOrigin) -> Summary:
     live = plane[(plane > 0) & np.isfinite(plane)]
     return {"total": live.sum(), "count": np.array(live.size), "dead": (plane <= 0).sum()}
-
-
-def _added(first: Summary, second: Summary) -> Summary:
-    return {name: first[name] + second[name] for name in first}

@@ -44,6 +44,11 @@ def reduce_planes(
         yield from ((plane, trees[plane].total()) for plane in sorted(trees))
 
 
+def added(first: Summary, second: Summary) -> Summary:
+    """Combine summaries that are sums."""
+    return {name: first[name] + second[name] for name in first}
+
+
 def concatenated(first: Summary, second: Summary) -> Summary:
     """Combine summaries that are tables."""
     return {name: np.concatenate([first[name], second[name]]) for name in first}

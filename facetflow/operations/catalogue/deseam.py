@@ -155,6 +155,8 @@ class Deseam(Operation):
         from facetflow.raster import boxes
         from facetflow.raster.description import RasterDescription
 
+        if image is None and not self.align:  # There is nothing to remove, and nobody to warn.
+            return files
         plane = boxes.middle_plane(boxes.whole(context.pixels.shape))
         found = alignment.measure_shifts(files, plane, context.executor, is_sample=not self.align)
         known = [each for each in found if math.isfinite(each[1].row_error)]

@@ -148,9 +148,8 @@ def _calibrated(layout: Layout, segments: np.ndarray) -> tuple[Seams, FloatArray
     numbers = np.c_[layout.numbers(segments["first"]), layout.numbers(segments["second"])]
     places = np.c_[segments["row"], segments["column"]][:, None]
     steps, errors, decoys = (segments[name].astype(float) for name in ("step", "error", "decoys"))
-    errors += (
-        1e-6 * (np.quantile(abs(steps), 0.9) + abs(segments["level"])) + 1e-30
-    )  # Exact data is rounded.
+    # Even exact data is rounded.
+    errors += 1e-6 * (np.quantile(abs(steps), 0.9) + abs(segments["level"])) + 1e-30
     if (ratios := abs(decoys / errors[:, None])[decoys != 0]).size:
         factor = max(float(np.quantile(ratios, 0.75)) / 1.15, 0.5)
         errors[~segments["is_overlap"]] *= factor
