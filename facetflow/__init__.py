@@ -60,6 +60,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.operations.catalogue.destripe import Destripe
     from facetflow.operations.catalogue.edges import Edges
     from facetflow.operations.catalogue.fill import Fill
+    from facetflow.operations.catalogue.ground import Ground
     from facetflow.operations.catalogue.relax import Relax
     from facetflow.operations.catalogue.rescale import Rescale
     from facetflow.operations.catalogue.robust import Robust
@@ -77,6 +78,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     destripe = as_function(Destripe)
     edges = as_function(Edges)
     fill = as_function(Fill)
+    ground = as_function(Ground)
     relax = as_function(Relax)
     rescale = as_function(Rescale)
     robust = as_function(Robust)

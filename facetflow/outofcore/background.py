@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,12 @@ from scipy import ndimage
 
 from facetflow.errors import InputError
 from facetflow.kernels.background import NODE, OBJECT
-from facetflow.outofcore import cells
+from facetflow.outofcore.bins import Bins
 from facetflow.outofcore.cells import Cell
-from facetflow.outofcore.passes import run_pass
 from facetflow.outofcore.patches import Answers, PatchGrid, fit_patches
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, JsonObject, ReadableArray, Window, WritableArray
-from facetflow.raster.boxes import Box, Index, Shape
+from facetflow.raster.arrays import FloatArray, JsonObject, ReadableArray, Window
+from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.provenance import BACKGROUND
 from facetflow.solvers.background.grids import binned, nodes_under, surface
@@ -124,57 +123,19 @@ def _advice(table: FloatArray, levels: FloatArray, divides: bool) -> Iterator[st
         yield "background cannot divide where it falls to 0, so those pixels are missing"
 
 
-@dataclass(frozen=True)
-class _Bins:
-    """The means of an image less any dark frame, which are computed as they are read."""
-
-    pixels: ReadableArray
-    dark: ReadableArray | float
-    side: int
-
-    @property
-    def shape(self) -> Shape:
-        return boxes.shape_of(boxes.coarsened(boxes.whole(self.pixels.shape), self.side))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.pixels.dtype
-
-    @property
-    def cell(self) -> int:
-        """The side, in pixels, of the parts that are read at once."""
-        return cells.SIDE // self.side * self.side
-
-    def __getitem__(self, box: Box) -> FloatArray:
-        bins = Window(box, np.empty(boxes.shape_of(box), self.dtype))
-        whole = boxes.intersect(boxes.zoomed(box, self.side), boxes.whole(self.pixels.shape))
-        for part in boxes.split(whole, boxes.padded((self.cell, self.cell), len(box), 1)):
-            bins[boxes.coarsened(part, self.side)][...] = self.of(Window.read(self.pixels, part))
-        return bins.values
-
-    def of(self, window: Window) -> FloatArray:
-        dark = self.dark if isinstance(self.dark, float) else self.dark[window.box]
-        values = np.subtract(window.values, dark, dtype=self.dtype) if self.dark else window.values
-        means = binned(values.reshape(values.shape[-2:]), self.side)
-        return means.reshape(boxes.padded(means.shape, values.ndim, 1))
-
-    def stored(self, context: ImageContext) -> ReadableArray:
-        cell, written = (self.cell,) * 2, (self.cell // self.side,) * 2
-        stored = context.scratch.array("bins", self.shape, self.dtype, written, np.nan)
-        task, chosen = functools.partial(self._store, stored), context.cells(self.cell).is_chosen
-        name = "averaging bins"
-        run_pass(context, name, task, chosen, halo=0, writes=[stored], size=cell, written=written)
-        return stored
-
-    def _store(self, stored: WritableArray, cell: Cell, window: Window) -> None:
-        stored[boxes.coarsened(window.box, self.side)] = self.of(window)
+def _means(dark: ReadableArray | float, side: int, window: Window) -> FloatArray:
+    """Return the means of an image's bins, less any dark frame."""
+    offset, values = dark if isinstance(dark, float) else dark[window.box], window.values
+    values = np.subtract(values, offset, dtype=values.dtype) if dark else values
+    return binned(values.reshape(values.shape[-2:]), side)
 
 
 def fit_background(
     context: ImageContext, settings: Settings, dark: ReadableArray | float
 ) -> ImageBackground:
-    lazy = _Bins(context.pixels, dark, settings.side)
-    bins = lazy if context.is_preview or settings.side == 1 else lazy.stored(context)
+    lazy = Bins(context.pixels, settings.side, functools.partial(_means, dark, settings.side))
+    coarse = lazy.in_context(context, "averaging bins", is_stored=settings.side > 1)
+    bins = coarse.pixels
     grid = PatchGrid.of(bins.shape, SIDE, MARGIN, NODE)
     planes = list(boxes.indices(context.planes or boxes.whole(bins.shape[:-2])))
     signs, levels = np.zeros(bins.shape[:-2]), np.zeros(bins.shape[:-2])
@@ -186,7 +147,6 @@ def fit_background(
             "background cannot divide by a background that is not above 0; subtract it instead, "
             "or check dark"
         )
-    coarse = replace(context, pixels=bins, chunks=(), reads_ahead=0, parts=None, is_source=False)
     fit = functools.partial(_fit, settings.size, signs, levels)
     is_chosen = grid.with_data(context, settings.side)
     length = HEADER + boxes.size_of(boxes.coarsened(boxes.whole(grid.largest), NODE))

@@ -125,7 +125,8 @@ def fit_patches(
 
         return on_demand, table
     *outer, columns = grid.counts
-    stored = context.scratch.array("patches", (*outer, columns * length), table.dtype, (1, length))
+    shape = (*outer, columns * length)
+    stored = context.scratch.array(name.replace(" ", "-"), shape, table.dtype, (1, length))
     task = functools.partial(_store, fit, stored, length, summary)
     done = run_pass(
         context,

@@ -82,6 +82,13 @@ class Occupancy:
         shape = tuple(self.object_shape[axis] for axis in axes)
         return replace(self, exists=self.exists.transpose(axes), object_shape=shape)
 
+    def coarsened(self, shape: Shape, zoom: int) -> "Occupancy":
+        """Return that of a copy whose pixels are so many times as wide."""
+        if self.share == 1:
+            return Occupancy()
+        square = (*[1] * (len(shape) - 2), LEAST_SIDE, LEAST_SIDE)
+        return Occupancy(self.in_cells(shape, zoom * LEAST_SIDE), square, True)
+
     def of_result(self, zoom: int) -> "Occupancy":
         """Return that of a result in which missing pixels stay missing, on a finer grid."""
         if self.exists is None or not self.absent_is_missing:

@@ -11,6 +11,7 @@ REGION = "facetflow_region"  # The part of its source that a result covers, as t
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
+GROUND = "facetflow_ground"
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -63,6 +64,15 @@ def background_in_words(report: JsonObject) -> str:
     objects = " objects in places, and ".join(report["objects"])
     found = f"a background from {report['lowest']:g} to {report['highest']:g}"
     return f"{found}, with {objects} objects" + ("" if report["share"] else "; it is left as it is")
+
+
+def ground_in_words(report: JsonObject) -> str:
+    """Describe an entry of the attribute `GROUND`."""
+    objects = (
+        f"objects up to {report['tallest']:g} m high on {100 * report['objects']:.3g}% of the area"
+    )
+    pits = f", and {report['false_returns']:,} false returns" if report["false_returns"] else ""
+    return (objects if report["objects"] else "no objects") + pits
 
 
 def seams_in_words(report: JsonObject) -> list[str]:

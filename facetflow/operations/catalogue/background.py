@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Raster, Real, option, where_option
+from facetflow.operations.patchwise import PatchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from facetflow.outofcore.flat_field import FlatField
     from facetflow.raster.aligned_raster import AlignedRaster
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Box, Shape
-    from facetflow.raster.occupancy import Occupancy
+    from facetflow.raster.boxes import Box
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -30,7 +30,7 @@ SCRATCH_PER_BIN = 1.25  # In values: the bins, and the patches' nodes.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Background(Operation):
+class Background(PatchOperation):
     """Subtract an uneven background, or divide it out as shading.
 
     The background is a thin plate that is fitted between the objects, in each plane. Noise does
@@ -58,7 +58,6 @@ class Background(Operation):
         "background": Output("the fitted surface, or else the flat or the dark frame"),
         "change": Output("that image less the input", outside_mask=0),
     }
-    is_cheap = prepares_by_plane = prepares_on_demand = True
     overlap_cost = -0.45  # A plane's probes cost as much as its first cell, and are taken once.
 
     size: float = option(48.0, Real(4, 4096), "The width of the widest objects, in pixels.")
@@ -110,11 +109,6 @@ class Background(Operation):
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return int(SCRATCH_PER_BIN * image.nbytes / self._bin_side**2) if self.spans_image else 0
-
-    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
-        from facetflow.outofcore import cells
-
-        return cells.share_near_data(shape, occupancy)
 
     def _dark(self, context: ImageContext) -> AlignedRaster | float:
         return context.rasters.get("dark", self.dark if isinstance(self.dark, float) else 0.0)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow import events
-from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.declaration import Output
 from facetflow.operations.options import OrAuto, Real, option, where_option
+from facetflow.operations.patchwise import PatchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -15,8 +16,7 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.destripe import ImageStripes
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Box, Shape
-    from facetflow.raster.occupancy import Occupancy
+    from facetflow.raster.boxes import Box
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -25,7 +25,7 @@ SCRATCH_SHARE = 0.75  # For two oblique sets of stripes. Upright ones take a qua
 
 
 @dataclass(frozen=True, kw_only=True)
-class Destripe(Operation):
+class Destripe(PatchOperation):
     """Remove stripes at any angle: a detector's lines, swaths, ripples, shadows and curtains.
 
     The stripes are found and fitted in patches of up to 704 pixels, so their direction and their
@@ -49,7 +49,6 @@ class Destripe(Operation):
         "image": Output("the image without its stripes", default=True),
         "change": Output("that image less the input", outside_mask=0),
     }
-    is_cheap = prepares_by_plane = prepares_on_demand = True
     copies, overlap_cost = 7, 0.25
 
     angle: float | str = option(
@@ -72,11 +71,6 @@ class Destripe(Operation):
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return int(SCRATCH_SHARE * image.nbytes)
-
-    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
-        from facetflow.outofcore import cells
-
-        return cells.share_near_data(shape, occupancy)
 
     def _stripes(self, context: ImageContext) -> ImageStripes:
         from facetflow.outofcore.destripe import find_stripes

@@ -107,6 +107,12 @@ class Spacing:
         """Whether x is constant along a stored row."""
         return not np.any(self.steps.x_per_row if self.x_comes_first else self.steps.x_per_column)
 
+    def side(self, row: int, column: int) -> float:
+        """Return the side of a square that has the area of this pixel."""
+        inverse = self._inverse_jacobian(np.array([row]), np.array([column]))
+        matrix = [[np.sum(inverse[axis].get(by, 0)) for by in "rc"] for axis in "xy"]
+        return float(abs(np.linalg.det(matrix)) ** -0.5)
+
     def pixel_derivatives_for(self, wanted: Collection[str]) -> list[str]:
         """Return the names of the derivatives per pixel that these physical ones are made of."""
         names = DERIVATIVE_AXES.keys() & wanted

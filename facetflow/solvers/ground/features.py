@@ -1,0 +1,127 @@
+"""Describe each pixel of a patch by numbers that no turn, flip or change of datum affects."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from facetflow.kernels import ground as kernels
+from facetflow.raster.arrays import BoolArray, FloatArray, IntArray
+from facetflow.solvers.ground import filters
+
+RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings, in pixels.
+OF_SURFACE, COUNT = 45, 77  # The features that the first round has, and all of them.
+# Under an object, the coarser level's ground takes over at about this distance, in pixels.
+HANDOVER = 40
+
+
+class CoarseGround(NamedTuple):
+    """The ground that was found with larger pixels, at those of a patch."""
+
+    smooth: FloatArray
+    lowest: FloatArray  # Among the large pixels around.
+    highest: FloatArray
+    is_too_wide: BoolArray  # For an object.
+
+
+class Features:
+    """`table` has a plane for each feature. Those of the verdict are set by `update`."""
+
+    def __init__(self, heights: FloatArray, step: float, coarse: CoarseGround | None) -> None:
+        self.is_valid, self.heights = np.isfinite(heights), filters.with_nearest(heights)
+        self.step, self.coarse = float(step), coarse
+        self._planes, self._count = np.empty((COUNT, *heights.shape), np.float32), 0
+        self._segments = list[tuple[IntArray, FloatArray]]()
+        self._ground = coarse.smooth if coarse else self.heights
+        self._describe_surface()
+
+    @property
+    def table(self) -> FloatArray:
+        return self._planes[: self._count].reshape(self._count, -1)
+
+    def _add(self, planes: Iterable[FloatArray | float], sort: bool = False) -> None:
+        """Sorting makes features of several directions blind to which is which."""
+        first = self._count
+        for plane in planes:
+            self._planes[self._count] = plane
+            self._count += 1
+        kernels.compress()(self.heights, self._planes[first : self._count], sort)
+
+    def _describe_surface(self) -> None:
+        z, step = self.heights, self.step
+        padded, (rows, columns) = np.pad(z, 2, "edge"), z.shape
+        known = np.pad(self.is_valid, 4).astype(np.float32)
+        self._add([math.log(step), bool(self.coarse), filters.mean(known, 4)[4:-4, 4:-4]])
+        self._add(z - each for each in (self.coarse or (z, z, z))[:3])
+
+        rises = [
+            z - padded[2 + way * down :, 2 + way * across :][:rows, :columns]
+            for way in (1, -1)
+            for down, across in ((0, 1), (1, 1), (1, 0), (1, -1))
+        ]
+        self._add(rises, sort=True)
+        self._add(map(np.add, rises[:4], rises[4:]), sort=True)
+        bend = np.minimum(abs(rises[0] + rises[4]) + abs(rises[2] + rises[6]), 1 + step)
+        self._add([filters.mean(bend, 3), filters.eroded(filters.mean(bend, 1), 6)])
+        del rises
+
+        opened = [z, *filters.openings(z, RADII)]
+        self._add(map(np.subtract, opened, opened[1:]))
+        self._add([z - opened[-1]])
+        del opened
+        self._add(filters.summed_jumps(padded, step), sort=True)
+        self._describe_segments(padded, 0.06 + 0.1 * step, 0.08 + 0.1 * step)
+        self._describe_segments(padded, 0.2 + 0.45 * step, 0.15 + 0.3 * step)
+
+    def _describe_segments(self, padded: FloatArray, level: float, even: float) -> None:
+        labels, count = filters.segments(padded, level, even, self.step)
+        sums = np.zeros((count, 5), np.float32)
+        kernels.measure_rims()(self.heights, labels, 0.6 + 0.5 * self.step, sums)
+        areas, rims, *walls = sums.T
+        self._segments.append((labels, areas))
+        self._add(each.take(labels) for each in (np.log(areas), *(walls / (rims + 4))))
+
+    def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
+        """Return the surface with all other pixels filled."""
+        if not (self.coarse or is_ground.any()):
+            is_ground = self.heights == self.heights.min()
+        pull, towards = (HANDOVER**-2, self.coarse.smooth) if self.coarse else (0.0, self.heights)
+        start = np.where(is_ground, self.heights, self._ground)
+        self._ground = filters.membrane(start, is_ground, pull, towards, tolerance)
+        return self._ground
+
+    def update(self, odds: FloatArray) -> None:
+        """Describe the last round's verdict, which is the log of the odds for an object."""
+        z, step, self._count = self.heights, self.step, OF_SURFACE
+        chance, is_ground = 0.5 + 0.5 * np.tanh(odds / 2), self.is_valid & (odds < 0)
+        self._add([odds, *(4 * filters.mean(chance, radius) for radius in (1, 5, 24))])
+        for labels, areas in self._segments:
+            means = 4 * np.bincount(labels.ravel(), chance.ravel()) / areas
+            self._add([means.astype(np.float32).take(labels)])
+
+        ground = self.ground_through(is_ground, 0.1)
+        near, trend = filters.mean(ground, 2), filters.mean(ground, 8)
+        self._add([z - ground, z - near, z - trend, filters.steepness(near) / step])
+        detrended = z - trend
+        self._add(detrended - each for each in filters.openings(detrended, DETRENDED_RADII))
+        for heights, scale, share in (
+            (z, 0.1 + 0.2 * step, 0.95),
+            (detrended, 0.3 + 0.4 * step, 0.85),
+        ):
+            self._add([filters.edge_aware_mean(4 * chance - 2, heights, scale, share)])
+        self._describe_rays(is_ground)
+
+    def _describe_rays(self, is_ground: BoolArray) -> None:
+        """Compare each pixel with the nearest other ground, and with lines across to that."""
+        rises, nearness = [], []
+        for heights, distances in filters.nearest_ground(np.where(is_ground, self.heights, np.nan)):
+            nearness.append(1 / distances)
+            rises.append((self.heights - heights) * (distances < kernels.FAR))
+        slopes = list(map(np.multiply, rises, nearness))
+        self._add(rises, sort=True)
+        pairs = range(4)
+        self._add((slopes[k] + slopes[k + 4] for k in pairs), sort=True)
+        lines = ((slopes[k] + slopes[k + 4]) / (nearness[k] + nearness[k + 4]) for k in pairs)
+        self._add(lines, sort=True)
+        self._add([sum(nearness)])

@@ -1,0 +1,1 @@
+"""Fit the classifier of `ground`: `python -m studies.ground_filter FOLDER`."""
