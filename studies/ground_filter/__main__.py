@@ -20,8 +20,8 @@ from studies.ground_filter.terrain import Site
 # No other measured scene has a part in the fit.
 SURFACES = "steep_quarry", "town_slope", "town_large_buildings", "bare_gabilan_hills"
 TERRAINS = "gabilan_hills", "slovenia_valley", "folded_ridges_srtm"
-SIDE, SCENES, COPIES = 256, 700, 12  # The last is for each measured scene.
-WIDTHS, BATCH, STEPS, SAMPLES = (48, 24), 1024, 20_000, 2500
+SIDE, SCENES, COPIES = 256, 1500, 36  # The last is for each measured scene.
+WIDTHS, BATCH, STEPS, SAMPLES = (64, 24), 1024, 50_000, 2000
 
 
 class Example(NamedTuple):
@@ -34,7 +34,9 @@ class Example(NamedTuple):
 def made_up(folder: Path, seeds: range) -> Iterator[Example]:
     measured = [np.load(folder / f"ground/{name}.npz")["reference"] for name in TERRAINS]
     for random in map(np.random.default_rng, seeds):
-        steps = random.choice([(0.1, 0.4), (0.4, 1.2), (0.8, 3), (3, 60)], p=[0.1, 0.4, 0.4, 0.1])
+        steps = random.choice(
+            [(0.05, 0.4), (0.4, 1.2), (0.8, 3), (3, 60)], p=[0.17, 0.36, 0.4, 0.07]
+        )
         site = Site(random, SIDE, float(np.exp(random.uniform(*np.log(steps)))))
         surface, ground = surface_model(site, measured)
         yield Example(surface.astype("f4"), (surface - ground).astype("f4"), site.step)
@@ -53,14 +55,22 @@ def measured(folder: Path) -> Iterator[Example]:
         yield Example(surface.astype("f4"), (scale[0] * height).astype("f4"), step * scale[1])
 
 
-def with_levels(example: Example, rounds: Sequence[Network]) -> list[Example]:
+def with_levels(
+    example: Example, rounds: Sequence[Network], random: np.random.Generator
+) -> list[Example]:
     """Return an example and its coarser levels, each with the ground that these rounds find."""
     surface, height, step, _ = example
-    if not patch.Level(step).needs_coarser(surface.shape):
+    if not patch.Level(step).needs_coarser(surface.shape) or np.isnan(surface).mean() > 0.9:
         return [example]
     bins, ground = (patch.lowest_in_bins(each, step) for each in (surface, surface - height))
-    coarser = with_levels(Example(bins, bins - ground, step * patch.ZOOM), rounds)
-    if rounds:
+    coarser = with_levels(Example(bins, bins - ground, step * patch.ZOOM), rounds, random)
+    # A scene in fine pixels is only a few metres wide. In a real image, coarser levels see more.
+    if random.random() < np.interp(step, (0.3, 1.2), (0.85, 0.15)):
+        features, _ = patch.describe(bins, coarser[0].step, None)
+        is_bare = features.is_valid & (bins - ground < 0.3)
+        is_seen = is_bare.mean() > 0.2
+        found = features.ground_through(is_bare, 0.01) if is_seen else filters.with_nearest(ground)
+    elif rounds:
         found = patch.bare_earth(bins, patch.Level(coarser[0].step), coarser[0].coarse, rounds)
     else:
         (found,) = filters.openings(filters.with_nearest(bins), [8])
@@ -135,7 +145,7 @@ def train(features: FloatArray, answers: FloatArray, weights: FloatArray, steps:
 def fit(scenes: list[Example], earlier: Sequence[Network], steps: int) -> list[Network]:
     """Fit the rounds one after another. The earlier ones find the coarse ground."""
     random, rounds = np.random.default_rng(0), list[Network]()
-    examples = [cropped(each, random) for s in scenes for each in with_levels(s, earlier)]
+    examples = [cropped(each, random) for s in scenes for each in with_levels(s, earlier, random)]
     for _ in range(classifier.ROUNDS):
         tables = zip(*(samples(each, rounds) for each in examples), strict=True)
         rounds.append(train(*(np.concatenate(each, dtype="f4") for each in tables), steps))

@@ -10,13 +10,13 @@ def add_building(site: Site, ground: Plane, top: Plane, size: float) -> None:
     box, along, across = site.frame(1.5 * size + 15)
     random, roof, height = site.random, np.full(along.shape, -np.inf), site.between(2.5, 25)
     height, pitch = (
-        max(height, size / 30),
+        max(height, size / 50),
         site.chance(0.5) * min(site.between(0.2, 1.2), 20 / size),
     )
     for wing in range(random.integers(1, 5)):
         u, v = (along, across) if site.chance(0.5) else (across, along)
         u, v = (each - bool(wing) * random.uniform(-0.4, 0.4) * size for each in (u, v))
-        length, width = size * random.uniform(0.3, 0.7), size * site.between(0.12, 0.5)
+        length, width = size * random.uniform(0.3, 0.7), size * site.between(0.15, 0.6)
         inside = np.minimum(length - abs(u), width - abs(v))
         inside = width - np.hypot(u, v) if site.chance(0.05) else inside
         profiles = width - abs(v), inside, (width + v) / 3, v % site.between(5, 20)
@@ -28,13 +28,14 @@ def add_building(site: Site, ground: Plane, top: Plane, size: float) -> None:
     if not (is_roof := np.isfinite(roof)).any() or np.isfinite(top[box][is_roof]).mean() > 0.3:
         return
     under = ground[box][is_roof]
-    if np.ptp(under) > 20:
+    if np.ptp(under) > 30:
         return
     level = max(np.median(under), under.max() - 0.8 * height)
     if site.chance(0.4) and np.ptp(under) < 8:  # It stands on a levelled plot.
         outside = ndimage.distance_transform_edt(~is_roof) * site.step - site.between(0.5, 6)
         room = site.between(0.7, 10) * outside.clip(0) + 100 * (outside > 6)
         ground[box] = ground[box].clip(level - room, level + room)
+    level = ground[box] if site.chance(0.07) else level
     top[box] = np.maximum(top[box], level + roof)
 
 
@@ -87,8 +88,11 @@ def plants(site: Site, is_lidar: bool) -> Plane:
 def objects(site: Site, ground: Plane, is_lidar: bool) -> Plane:
     """Return the heights of all that stands on the ground, which is levelled for some of it."""
     roofs, blocks = np.full_like(ground, -np.inf), np.zeros_like(ground)
-    for _ in range(site.random.integers(1, 5) * site.chance(0.2 + 0.3 * (site.step > 1.5))):
-        add_building(site, ground, roofs, site.between(40, min(300, 40 + 0.6 * site.width)))
+    for _ in range(site.random.integers(1, 5) * site.chance(0.4 + 0.3 * (site.step > 1.5))):
+        add_building(site, ground, roofs, site.between(30, min(350, 60 + 0.8 * site.width)))
+    if site.chance(0.15):  # They stand alone.
+        add_building(site, ground, roofs, site.between(8, 40))
+        return (roofs - ground).clip(0)
     size = site.between(8, 40)
     for _ in range(site.count(site.between(0.05, 1.5) * 3e3 / size**2, 1200) * site.chance(0.7)):
         add_building(site, ground, roofs, size * site.between(0.5, 1.6))

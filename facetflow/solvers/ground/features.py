@@ -11,7 +11,7 @@ from facetflow.raster.arrays import BoolArray, FloatArray, IntArray
 from facetflow.solvers.ground import filters
 
 RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings, in pixels.
-OF_SURFACE, COUNT = 45, 77  # The features that the first round has, and all of them.
+OF_SURFACE, COUNT = 49, 81  # The features that the first round has, and all of them.
 # Under an object, the coarser level's ground takes over at about this distance, in pixels.
 HANDOVER = 40
 
@@ -80,7 +80,10 @@ class Features:
         kernels.measure_rims()(self.heights, labels, 0.6 + 0.5 * self.step, sums)
         areas, rims, *walls = sums.T
         self._segments.append((labels, areas))
-        self._add(each.take(labels) for each in (np.log(areas), *(walls / (rims + 4))))
+        outermost = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+        rims += (cut := np.bincount(outermost, minlength=count).astype(np.float32)) + 4
+        self._add(each.take(labels) for each in (np.log(areas), cut / rims, *(walls / rims)))
+        self._add([_means(self.heights - self._ground, labels, areas)])
 
     def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
         """Return the surface with all other pixels filled."""
@@ -96,9 +99,7 @@ class Features:
         z, step, self._count = self.heights, self.step, OF_SURFACE
         chance, is_ground = 0.5 + 0.5 * np.tanh(odds / 2), self.is_valid & (odds < 0)
         self._add([odds, *(4 * filters.mean(chance, radius) for radius in (1, 5, 24))])
-        for labels, areas in self._segments:
-            means = 4 * np.bincount(labels.ravel(), chance.ravel()) / areas
-            self._add([means.astype(np.float32).take(labels)])
+        self._add(_means(4 * chance, *each) for each in self._segments)
 
         ground = self.ground_through(is_ground, 0.1)
         near, trend = filters.mean(ground, 2), filters.mean(ground, 8)
@@ -125,3 +126,8 @@ class Features:
         lines = ((slopes[k] + slopes[k + 4]) / (nearness[k] + nearness[k + 4]) for k in pairs)
         self._add(lines, sort=True)
         self._add([sum(nearness)])
+
+
+def _means(values: FloatArray, labels: IntArray, areas: FloatArray) -> FloatArray:
+    """Return the mean over each pixel's segment."""
+    return (np.bincount(labels.ravel(), values.ravel()) / areas).astype(np.float32).take(labels)
