@@ -10,6 +10,7 @@ SUITES = (
     "denoise",
     "stripes",
     "seams",
+    "ground",
     "smooth",
     "volumes",
     "terrain",

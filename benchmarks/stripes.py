@@ -31,13 +31,13 @@ def striped(angle: float) -> NDArray[np.float32]:
 
 
 def at_ten_times_the_area(name: str, image: NDArray[np.float32]) -> Iterator[Row]:
-    runs = []
+    runs, side = [], len(image)
     with tempfile.TemporaryDirectory() as folder:
         for down, across in (1, 1), (2, 5):
             source = Path(folder, f"{down}.zarr")
-            array = create(source, (down * SIDE, across * SIDE), 512)
-            for top, left in SIDE * np.array(list(np.ndindex(down, across))):
-                array[top : top + SIDE, left : left + SIDE] = image
+            array = create(source, (down * side, across * side), 512)
+            for top, left in side * np.array(list(np.ndindex(down, across))):
+                array[top : top + side, left : left + side] = image
             os.sync()
             runs.append(metered(name, source, Path(folder, f"{down}-result.zarr"), limits=ONE_CORE))
         plan = ff.plan(name, source, memory="2GB", workers=1)

@@ -59,7 +59,7 @@ class Description:
     warnings: list[str]
     labels: list[str]  # The label images of an OME-Zarr.
     fields: list[str]  # Those of a plate. The rest then describes the first.
-    found: list[str]  # By `destripe` and `background`.
+    found: list[str]  # By steps such as `destripe`.
     is_running: bool = False  # Whether a job is writing it.
 
     def as_json(self) -> str:

@@ -37,7 +37,6 @@ from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.tiles import COMPUTING, TilePass
-from facetflow.operations.declaration import Operation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
@@ -119,7 +118,7 @@ def _open_result(location: Location, steps: Pipeline) -> xr.Dataset:
 
 def findings(location: Location, steps: Pipeline) -> list[str]:
     """Say what the steps found, other than noise. Each field of a plate records its own."""
-    has_findings = any(type(s.operation).findings is not Operation.findings for s in steps.steps)
+    has_findings = any(step.operation.has_findings for step in steps.steps)
     if not has_findings or is_plate(group_attributes(location)):
         return []
     with events.redirect(events.Advice, events.ignore):

@@ -58,10 +58,9 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     if MASK_OPTION in context.rasters:
         compute = InsideMask(compute, light, dtypes)
     side_inputs = {n: SideInput(context.rasters[n]) for n in by_tile}
-    attrs = getattr(state, "result_attrs", {})
-    return BlockFunction(
-        operation.name, compute, halo, dtypes, regridding, side_inputs, attrs, period
-    )
+    attrs, findings = getattr(state, "result_attrs", {}), getattr(state, "findings", None)
+    fields = compute, halo, dtypes, regridding, side_inputs, attrs, period
+    return BlockFunction(operation.name, *fields, findings=findings)
 
 
 def _period(operation: Operation, grid: Grid) -> Period | None:

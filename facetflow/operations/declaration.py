@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from facetflow.kernels.noise.report import NoiseReport
     from facetflow.raster.arrays import Arrays, Attributes, FloatArray
-    from facetflow.raster.boxes import Box, Index
+    from facetflow.raster.boxes import Index
     from facetflow.raster.dimensions import Dims
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -47,13 +47,16 @@ class Operation(Footprint):
     # Whether it spans the image, and yet prepares no more for a preview than the crops need.
     prepares_on_demand: ClassVar[bool] = False
     probes_planes: ClassVar[bool] = False  # Whether it samples some of those all the same.
+    # Whether its `result_attrs` hold what `provenance.findings` puts into words.
+    has_findings: ClassVar[bool] = False
     positional: ClassVar[tuple[str, ...]] = ("image",)  # The first arguments of its function.
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> State:
         """Return what every block must know of the whole image, such as its noise level.
 
         `image` is for its coordinates and attributes; pixels are read through `context`. If the
-        state has a dict `result_attrs`, that is added to the result's attributes.
+        state has a dict `result_attrs`, that is added to the result's attributes. If it has a
+        method `findings(box)`, a preview lists the phrases that this returns for each crop.
         """
         return self.survey(image, context)
 
@@ -96,10 +99,6 @@ class Operation(Footprint):
     def mixes_pixels(self) -> bool:
         """Whether it combines values, which angles and class codes do not allow."""
         return True
-
-    def findings(self, context: ImageContext, box: Box) -> list[str]:
-        """Say what the operation finds in a box of a preview, other than noise."""
-        return []
 
     def noise_reports(
         self, context: ImageContext, planes: Sequence[Index] | None = None

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class PatchOperation(Operation):
-    is_cheap = prepares_by_plane = prepares_on_demand = True
+    is_cheap = prepares_by_plane = prepares_on_demand = has_findings = True
 
     def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
         from facetflow.outofcore import cells

@@ -19,7 +19,7 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, JsonObject, ReadableArray, Window
 from facetflow.raster.boxes import Box, Index
 from facetflow.raster.occupancy import Occupancy
-from facetflow.raster.provenance import BACKGROUND
+from facetflow.raster.provenance import BACKGROUND, background_in_words
 from facetflow.solvers.background.grids import binned, nodes_under, surface
 from facetflow.solvers.background.plate import Plate, share_of_objects
 from facetflow.tiling import scattered_order
@@ -87,9 +87,10 @@ class ImageBackground:
                 )
         return surface(nodes.plane(have).astype(dtype), have, box, self.spacing)
 
-    def report_of(self, box: Box) -> JsonObject | None:
+    def findings(self, box: Box) -> list[str]:
         under = self.nodes.under(boxes.coarsened(box, self.spacing))
-        return _report(np.array([self.answers(cell)[:HEADER] for cell, _ in under]))
+        report = _report(np.array([self.answers(cell)[:HEADER] for cell, _ in under]))
+        return [background_in_words(report)] if report else []
 
 
 def _report(table: FloatArray) -> JsonObject | None:

@@ -18,7 +18,7 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, IntArray, JsonObject, ReadableArray, Window
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.parts import Parts
-from facetflow.raster.provenance import SEAMS
+from facetflow.raster.provenance import SEAMS, seams_in_words
 from facetflow.solvers.seams import lattice, measuring
 from facetflow.solvers.seams.correction import Correction, Layout, find_correction, has_steps
 from facetflow.solvers.seams.measuring import Overlap
@@ -53,6 +53,9 @@ class MosaicSeams:
     @property
     def result_attrs(self) -> dict[str, str]:
         return {SEAMS: json.dumps(self.reports)}
+
+    def findings(self, box: Box) -> list[str]:
+        return [each for report in self.reports for each in seams_in_words(report)]
 
     def corrected(self, plane: FloatArray, labels: IntArray, box: Box) -> FloatArray:
         index = boxes.corner_of(box)[:-2]

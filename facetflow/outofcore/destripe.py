@@ -12,7 +12,7 @@ from facetflow.outofcore.patches import Answers, PatchGrid, fit_patches
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, JsonObject, nonzero_indices
 from facetflow.raster.boxes import Box
-from facetflow.raster.provenance import STRIPES
+from facetflow.raster.provenance import STRIPES, stripes_in_words
 from facetflow.solvers.stripes.patch import (
     APART,
     Confidence,
@@ -61,9 +61,10 @@ class ImageStripes:
             field[here] += own
         return field
 
-    def report_of(self, box: Box) -> list[JsonObject]:
+    def findings(self, box: Box) -> list[str]:
         cells = [cell for cell, _ in self.grid.under(box)]
-        return _report(cells, len(cells), self.grid, self._finding)
+        report = _report(cells, len(cells), self.grid, self._finding)
+        return stripes_in_words(report, with_shares=False)
 
 
 def find_stripes(context: ImageContext, angle: float | None, strength: float) -> ImageStripes:

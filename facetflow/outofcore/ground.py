@@ -17,7 +17,7 @@ from facetflow.outofcore.patches import Answers, PatchGrid, fit_patches
 from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray, JsonObject, Window
 from facetflow.raster.boxes import Box
-from facetflow.raster.provenance import GROUND
+from facetflow.raster.provenance import GROUND, ground_in_words
 from facetflow.solvers.background.grids import nodes_under
 from facetflow.solvers.ground import patch
 from facetflow.solvers.ground.patch import ZOOM, Level
@@ -66,8 +66,9 @@ class ImageGround:
     def result_attrs(self) -> dict[str, str]:
         return {GROUND: json.dumps([self.report])} if self.report else {}
 
-    def report_of(self, box: Box) -> JsonObject:
-        return _report(self.heights.answers(c)[:HEADER] for c, _ in self.heights.grid.under(box))
+    def findings(self, box: Box) -> list[str]:
+        headers = (self.heights.answers(cell)[:HEADER] for cell, _ in self.heights.grid.under(box))
+        return [ground_in_words(_report(headers))]
 
 
 def _report(headers: Iterable[FloatArray]) -> JsonObject:

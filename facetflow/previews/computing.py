@@ -30,6 +30,7 @@ class CropComputer:
     def __init__(self, job: ResolvedJob, crops: Sequence[Box]) -> None:
         self._job, self._crops = job, crops
         self._contexts: list[PlaneContext] = []  # Of each step.
+        self._by_plane = dict[int, _PrepareByPlane]()  # By the number of the step.
         self.function = fuse(job.pipeline, job.inputs, job.context, job.rasters, self._bind)
 
     def _bind(
@@ -47,6 +48,7 @@ class CropComputer:
         if not (context.samples.estimates or operation.spans_image):  # It suits every plane.
             return function
         by_plane = _PrepareByPlane(operation, image, context, function)
+        self._by_plane[len(earlier)] = by_plane
         return replace(function, compute=by_plane, halo=operation.halos)
 
     def compute(self, box: Box) -> tuple[FloatArray, Arrays]:
@@ -69,10 +71,8 @@ class CropComputer:
         steps = self._job.pipeline.steps
         return [
             each
-            for number, (step, context) in enumerate(zip(steps, self._contexts, strict=True))
-            for each in step.operation.findings(
-                replace(context, planes=crop[:-2]), geometry.result_box(steps[:number], crop)
-            )
+            for number, by_plane in self._by_plane.items()
+            for each in by_plane.findings(geometry.result_box(steps[:number], crop))
         ]
 
     def caveats(self) -> list[str]:
@@ -144,13 +144,20 @@ class _PrepareByPlane:
     def _key(planes: Box) -> Index:
         return *boxes.corner_of(planes), *boxes.shape_of(planes)
 
-    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+    def _function(self, tile: Box) -> BlockFunction:
         planes = _planes_under(tile, self._operation, self._image)
         with self._lock:
             if (key := self._key(planes)) not in self._functions:
                 context = replace(self._context, planes=planes)
                 self._functions[key] = bind(self._operation, self._image, context)
-        return self._functions[key].compute(image, tile, rasters)
+        return self._functions[key]
+
+    def findings(self, box: Box) -> list[str]:
+        say = self._function(box).findings
+        return say(box) if say else []
+
+    def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
+        return self._function(tile).compute(image, tile, rasters)
 
 
 @dataclass(frozen=True)

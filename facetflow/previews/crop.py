@@ -36,7 +36,7 @@ class Crop:
     channel : str or None
         The name of its channel or band, if that has one.
     findings : list of str
-        What `destripe` and `background` found there.
+        What steps such as `destripe` found there.
     """
 
     region: str

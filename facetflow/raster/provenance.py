@@ -96,4 +96,5 @@ def findings(attrs: Attributes) -> list[str]:
     """Say what the steps found, other than noise, from a result's attributes."""
     stripes = stripes_in_words(json.loads(attrs[STRIPES])) if STRIPES in attrs else []
     seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
+    stripes += map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
     return [*seams, *stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]

@@ -101,6 +101,7 @@ class BlockFunction:
     attrs: Attributes = field(default_factory=dict)  # To be stored with the result.
     period: Period | None = None  # If set, the halo goes around that axis.
     reads_image: bool = True  # False if it takes all from what earlier steps have stored.
+    findings: Callable[[Box], list[str]] | None = None  # Says what was found in a box.
 
     @one_blas_thread()
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:

@@ -14,12 +14,10 @@ from facetflow.raster.arrays import FloatArray
 from facetflow.solvers.ground import classifier, filters, patch
 from facetflow.solvers.ground.classifier import Network
 from facetflow.solvers.ground.features import CoarseGround
+from studies.ground_filter import SURFACES, TERRAINS
 from studies.ground_filter.surfaces import surface_model
 from studies.ground_filter.terrain import Site
 
-# No other measured scene has a part in the fit.
-SURFACES = "steep_quarry", "town_slope", "town_large_buildings", "bare_gabilan_hills"
-TERRAINS = "gabilan_hills", "slovenia_valley", "folded_ridges_srtm"
 SIDE, SCENES, COPIES = 256, 1500, 36  # The last is for each measured scene.
 WIDTHS, BATCH, STEPS, SAMPLES = (64, 24), 1024, 50_000, 2000
 

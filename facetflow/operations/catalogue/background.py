@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from facetflow.outofcore.flat_field import FlatField
     from facetflow.raster.aligned_raster import AlignedRaster
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Box
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -113,13 +112,6 @@ class Background(PatchOperation):
     def _dark(self, context: ImageContext) -> AlignedRaster | float:
         return context.rasters.get("dark", self.dark if isinstance(self.dark, float) else 0.0)
 
-    def _fitted(self, context: ImageContext) -> ImageBackground:
-        from facetflow.outofcore.background import Settings, fit_background
-
-        side = self._bin_side
-        settings = Settings(self.size / side, side, self.objects, self.method == "divide")
-        return fit_background(context, settings, self._dark(context))
-
     def prepare(
         self, image: xr.DataArray, context: ImageContext
     ) -> ImageBackground | FlatField | None:
@@ -132,15 +124,13 @@ class Background(PatchOperation):
             return field
         if not self.spans_image:
             return None
-        fitted = self._fitted(context)
+        from facetflow.outofcore.background import Settings, fit_background
+
+        side = self._bin_side
+        settings = Settings(self.size / side, side, self.objects, self.method == "divide")
+        fitted = fit_background(context, settings, self._dark(context))
         events.advise(fitted.advice)
         return fitted
-
-    def findings(self, context: ImageContext, box: Box) -> list[str]:
-        from facetflow.raster.provenance import background_in_words
-
-        report = self.spans_image and self._fitted(context).report_of(box)
-        return [background_in_words(report)] if report else []
 
     def block(
         self,

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.deseam import MosaicSeams
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Box
     from facetflow.raster.parts import Parts
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -92,7 +91,7 @@ class Deseam(Operation):
         "change": Output("that image less the input", outside_mask=0),
         "part": Output("the label or number of each pixel's part", "1", dtype="int32", missing=-1),
     }
-    is_cheap = prepares_by_plane = prepares_on_demand = True
+    is_cheap = prepares_by_plane = prepares_on_demand = has_findings = True
     copies = 10
 
     parts: RasterLike | float | tuple[float, float] = option(
@@ -147,20 +146,18 @@ class Deseam(Operation):
         return found[0]
 
     def _aligned(
-        self, files: Parts, fixed: int | None, context: ImageContext, image: xr.DataArray | None
+        self, files: Parts, fixed: int | None, context: ImageContext, image: xr.DataArray
     ) -> Parts:
-        """Return the files without their shifts; or else, given the image, warn of the largest."""
+        """Return the files without their shifts; or else warn of the largest."""
         from facetflow.outofcore import alignment
         from facetflow.outofcore.fill.alignment import in_map_units
         from facetflow.raster import boxes
         from facetflow.raster.description import RasterDescription
 
-        if image is None and not self.align:  # There is nothing to remove, and nobody to warn.
-            return files
         plane = boxes.middle_plane(boxes.whole(context.pixels.shape))
         found = alignment.measure_shifts(files, plane, context.executor, is_sample=not self.align)
         known = [each for each in found if math.isfinite(each[1].row_error)]
-        if self.align and image is not None and (unknown := len(found) - len(known)):
+        if self.align and (unknown := len(found) - len(known)):
             cause = "they have too little relief, or are over 16 pixels apart"
             events.advise([f"align cannot measure the shift in {unknown} of the overlaps; {cause}"])
         if not (shifted := [each for each in known if alignment.matters(files, *each)]):
@@ -168,13 +165,12 @@ class Deseam(Operation):
         if self.align:
             return alignment.AlignedFiles.of(files, known, fixed)
         pair, shift = max(shifted, key=lambda each: math.hypot(*each[1][:2]))
-        if image is not None:
-            distance = in_map_units(shift, RasterDescription.of(image).grid)
-            lower, upper = files.names[pair.first], files.names[pair.second]
-            events.advise([f"{upper} is shifted by {distance} from {lower}; align removes that"])
+        distance = in_map_units(shift, RasterDescription.of(image).grid)
+        lower, upper = files.names[pair.first], files.names[pair.second]
+        events.advise([f"{upper} is shifted by {distance} from {lower}; align removes that"])
         return files
 
-    def _seams(self, context: ImageContext, image: xr.DataArray | None = None) -> MosaicSeams:
+    def prepare(self, image: xr.DataArray, context: ImageContext) -> MosaicSeams:
         from facetflow.outofcore.deseam import Settings, find_seams
         from facetflow.outofcore.parts import Labels, RasterLabels, find_lattices
 
@@ -196,17 +192,8 @@ class Deseam(Operation):
             or find_lattices(context, given if isinstance(given, tuple) else None, settings.floor)
         )
         seams = find_seams(context, labels, files, settings)
-        return replace(seams, labels=None) if raster else seams
-
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> MosaicSeams:
-        seams = self._seams(context, image)
         events.advise(seams.advice)
-        return seams
-
-    def findings(self, context: ImageContext, box: Box) -> list[str]:
-        from facetflow.raster.provenance import seams_in_words
-
-        return [each for report in self._seams(context).reports for each in seams_in_words(report)]
+        return replace(seams, labels=None) if raster else seams
 
     def block(
         self,

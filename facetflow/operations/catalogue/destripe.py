@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.destripe import ImageStripes
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Box
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -72,16 +71,12 @@ class Destripe(PatchOperation):
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return int(SCRATCH_SHARE * image.nbytes)
 
-    def _stripes(self, context: ImageContext) -> ImageStripes:
-        from facetflow.outofcore.destripe import find_stripes
-
-        angle = None if isinstance(self.angle, str) else self.angle % 180
-        return find_stripes(context, angle, self.strength)
-
     def prepare(self, image: xr.DataArray, context: ImageContext) -> ImageStripes:
+        from facetflow.outofcore.destripe import find_stripes
         from facetflow.solvers.stripes.patch import LEAST_PIXELS, LEAST_SIDE
 
-        stripes = self._stripes(context)
+        angle = None if isinstance(self.angle, str) else self.angle % 180
+        stripes = find_stripes(context, angle, self.strength)
         if stripes.report == []:
             remedy = "give their angle" if self.angle == "auto" else "raise the strength"
             if (
@@ -93,11 +88,6 @@ class Destripe(PatchOperation):
                 [f"destripe finds no stripes, and changes nothing; if there are some, {remedy}"]
             )
         return stripes
-
-    def findings(self, context: ImageContext, box: Box) -> list[str]:
-        from facetflow.raster.provenance import stripes_in_words
-
-        return stripes_in_words(self._stripes(context).report_of(box), with_shares=False)
 
     def block(self, plane: FloatArray, origin: TileOrigin, stripes: ImageStripes) -> Arrays:
         import numpy as np
