@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from facetflow.blas import one_blas_thread
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray
+from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.solvers.ground import classifier, filters, patch
 from facetflow.solvers.ground.classifier import Network
-from facetflow.solvers.ground.features import CoarseGround
+from facetflow.solvers.ground.features import CoarseGround, is_cut_off
 from studies.ground_filter import SURFACES, TERRAINS
 from studies.ground_filter.surfaces import surface_model
 from studies.ground_filter.terrain import Site
 
-SIDE, SCENES, COPIES = 256, 1500, 36  # The last is for each measured scene.
+SIDE, SCENES, COPIES = 256, 1600, 36  # The last is for each measured scene.
 WIDTHS, BATCH, STEPS, SAMPLES = (64, 24), 1024, 50_000, 2000
 
 
@@ -89,6 +90,21 @@ def cropped(example: Example, random: np.random.Generator) -> Example:
     return part if np.isfinite(part.surface).any() else example
 
 
+def unknowable(example: Example, is_object: BoolArray) -> BoolArray:
+    """Mark objects that nothing shows to be any. Learning those would teach it to take hills."""
+    if example.coarse:
+        is_object = is_object & (example.surface - example.coarse.smooth < example.height / 2)
+    radius = 8 if example.coarse else 2
+    (wide,) = filters.openings((is_object | np.isnan(example.surface)).astype("f4"), [radius])
+    if example.coarse:
+        return is_object & (filters.dilated(wide, radius) > 0)
+    labels, count = ndimage.label(wide)
+    rims = labels[ndimage.minimum_filter(wide, 3) < wide]
+    outermost = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+    sums = (np.bincount(each.ravel(), None, count + 1) for each in (labels, outermost, rims))
+    return is_object & (labels > 0) & is_cut_off(*sums, 2 * example.step)[labels]
+
+
 def samples(example: Example, rounds: Sequence[Network]) -> tuple[FloatArray, ...]:
     """Return features, answers and weights for the next round, mostly of the pixels in doubt."""
     features, _ = patch.describe(example.surface, example.step, example.coarse)
@@ -99,7 +115,7 @@ def samples(example: Example, rounds: Sequence[Network]) -> tuple[FloatArray, ..
     ground = features.heights - height
     harm = 0.5 + np.where(is_object, height, 2 * (ground - filters.mean(ground, 4))).clip(0, 5) / 2
     harm *= features.is_valid & (is_object | (example.height < lowest / 2))
-    harm *= 1 if is_object.any() else 3
+    harm *= ~unknowable(example, is_object) * (1 if is_object.mean() > 0.05 else 3)
     doubt = np.ones(harm.shape)
     if rounds:
         features.update(odds := classifier.classify(features, rounds))

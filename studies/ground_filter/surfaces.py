@@ -115,16 +115,16 @@ def surface_model(site: Site, measured: list[Plane]) -> tuple[Plane, Plane]:
     """Return a surface model and its bare earth."""
     (ground, bridges), random, is_lidar = terrain(site, measured), site.random, site.chance(0.8)
     above = np.zeros_like(ground)
-    if site.chance(0.82) and site.step < 16:
+    if site.chance(0.78) and site.step < 16:
         above = np.maximum(objects(site, ground, is_lidar), bridges)
-    if is_lidar and site.chance(0.65):  # A return lies anywhere in its pixel, or a little outside.
+    if is_lidar and site.chance(0.55):  # A return lies anywhere in its pixel, or a little outside.
         shifts = random.uniform(-1, 1, (2, *ground.shape)) * site.between(0.3, 1)
         ground, is_bare = (
             _sampled(ground, shifts, site),
             _sampled(9.0 * (above == 0), shifts, site) > 4.5,
         )
         above = _sampled(above, shifts, site) * ~is_bare
-    level = site.between(0.005, 0.12 if is_lidar else 0.3) * site.chance(0.93)
+    level = site.between(0.005, 0.12 if is_lidar else 0.3) * site.chance(0.88)
     ground += level * (
         random.normal(size=ground.shape) if site.chance(0.6) else site.field(4 * site.step)
     )

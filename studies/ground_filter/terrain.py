@@ -59,8 +59,8 @@ def hills(site: Site, measured: list[Plane]) -> Plane:
         heights = site.field(site.between(40, 400) * max(site.step, 0.5), site.between(3.4, 7))
         heights = abs(heights) * site.random.choice([-1, 1]) if site.chance(0.3) else heights
     heights *= site.between(0.015, 0.8) / slope_of(heights, site.step).mean()
-    tilt = site.between(0.005, 0.7) * site.chance(0.6) * site.frame()[1]
-    return heights * site.chance(0.92) + tilt
+    slope = site.between(0.005, 0.7) if site.chance(0.8) else site.random.uniform(0.2, 1.2)
+    return heights * site.chance(0.8) + slope * site.chance(0.6) * site.frame()[1]
 
 
 def _flank(distance: Plane, height: float, slope: float) -> Plane:
@@ -75,15 +75,20 @@ def _wavy(site: Site, distance: Plane) -> Plane:
 
 def benches(site: Site) -> Plane:
     """Return cliffs along the contours of a random surface, as in a quarry."""
-    _, along, _ = site.frame()
+    _, along, across = site.frame()
     shape = site.field(site.between(150, 600), site.between(4.5, 7))
     distance = shape / np.median(slope_of(shape, site.step)) + site.chance(0.5) * along
-    height, slope, start = site.between(1, 30), site.between(0.6, 12), np.median(distance)
+    if is_pit := site.chance(0.3):
+        distance = (
+            -np.hypot(along, across) if site.chance(0.7) else -np.maximum(abs(along), abs(across))
+        )
+    height, slope = site.between(1, 30), site.between(0.6, 12 if site.chance(0.7) else 200)
+    start = float(np.median(distance))
     heights = np.zeros_like(distance)
     for _ in range(site.random.integers(1, 9)):
         heights -= _flank(distance - start, height, slope)
         start += height / slope + site.between(4, 50)
-    return heights * site.random.choice([-1, 1], p=[0.3, 0.7])
+    return heights if is_pit or site.chance(0.7) else -heights
 
 
 def wall(site: Site) -> Plane:
@@ -91,7 +96,7 @@ def wall(site: Site) -> Plane:
     _, along, across = site.frame()
     is_cliff = site.chance(0.4)
     height = site.between(4, 50) if is_cliff else site.between(0.4, 6)
-    distance, slope = _wavy(site, across), site.between(0.7, 200)
+    distance, slope = _wavy(site, across), site.between(0.7, 2000)
     if site.chance(0.2):  # A corner.
         distance = np.minimum(distance, along) * site.random.choice([-1, 1], p=[0.8, 0.2])
         return _flank(distance, height, slope)

@@ -14,6 +14,7 @@ RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings,
 OF_SURFACE, COUNT = 49, 81  # The features that the first round has, and all of them.
 # Under an object, the coarser level's ground takes over at about this distance, in pixels.
 HANDOVER = 40
+WIDE_AREA = 64**2  # In pixels. The coarser level does not overlook a roof as large.
 
 
 class CoarseGround(NamedTuple):
@@ -25,6 +26,24 @@ class CoarseGround(NamedTuple):
     is_too_wide: BoolArray  # For an object.
 
 
+class _Segments(NamedTuple):
+    labels: IntArray
+    areas: FloatArray
+    is_plateau: BoolArray
+
+    def means(self, values: FloatArray) -> FloatArray:
+        means = np.bincount(self.labels.ravel(), values.ravel()) / self.areas
+        return means.astype(np.float32).take(self.labels)
+
+
+def is_cut_off(areas: FloatArray, cut: FloatArray, walls: FloatArray, step: float) -> BoolArray:
+    """Return which areas are wide, and have much of their outline on the border of the patch.
+
+    Such a roof cannot be told from the top of a cliff. Corners up to 50 m wide still count as roofs.
+    """
+    return step * np.sqrt(areas) * (cut / (cut + walls + 1) - 0.3) > 10
+
+
 class Features:
     """`table` has a plane for each feature. Those of the verdict are set by `update`."""
 
@@ -32,7 +51,7 @@ class Features:
         self.is_valid, self.heights = np.isfinite(heights), filters.with_nearest(heights)
         self.step, self.coarse = float(step), coarse
         self._planes, self._count = np.empty((COUNT, *heights.shape), np.float32), 0
-        self._segments = list[tuple[IntArray, FloatArray]]()
+        self._segments = list[_Segments]()
         self._ground = coarse.smooth if coarse else self.heights
         self._describe_surface()
 
@@ -79,11 +98,23 @@ class Features:
         sums = np.zeros((count, 5), np.float32)
         kernels.measure_rims()(self.heights, labels, 0.6 + 0.5 * self.step, sums)
         areas, rims, *walls = sums.T
-        self._segments.append((labels, areas))
         outermost = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
-        rims += (cut := np.bincount(outermost, minlength=count).astype(np.float32)) + 4
-        self._add(each.take(labels) for each in (np.log(areas), cut / rims, *(walls / rims)))
-        self._add([_means(self.heights - self._ground, labels, areas)])
+        cut = np.bincount(outermost, minlength=count).astype(np.float32)
+        above = np.bincount(labels.ravel(), (self.heights - self._ground).ravel()) / areas
+        is_plateau = is_cut_off(areas, cut, walls[0], self.step)
+        if self.coarse:
+            is_plateau = (above < 1) & (is_plateau | (areas > WIDE_AREA))
+        self._segments.append(_Segments(labels, areas, is_plateau))
+        rims += cut + 4
+        size = np.log(np.minimum(areas, 4 * WIDE_AREA))
+        described = size, cut / rims, *(walls / rims), above.astype(np.float32)
+        self._add(each.take(labels) for each in described)
+
+    def without_plateaus(self, odds: FloatArray) -> FloatArray:
+        """Overrule the verdict that a smooth area is a roof, if nothing shows it to be one."""
+        labels, areas, is_plateau = self._segments[0]
+        is_overruled = is_plateau & (np.bincount(labels[odds > 0], None, len(areas)) > areas / 4)
+        return np.where(is_overruled[labels], -abs(odds), odds) if is_overruled.any() else odds
 
     def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
         """Return the surface with all other pixels filled."""
@@ -99,7 +130,7 @@ class Features:
         z, step, self._count = self.heights, self.step, OF_SURFACE
         chance, is_ground = 0.5 + 0.5 * np.tanh(odds / 2), self.is_valid & (odds < 0)
         self._add([odds, *(4 * filters.mean(chance, radius) for radius in (1, 5, 24))])
-        self._add(_means(4 * chance, *each) for each in self._segments)
+        self._add(each.means(4 * chance) for each in self._segments)
 
         ground = self.ground_through(is_ground, 0.1)
         near, trend = filters.mean(ground, 2), filters.mean(ground, 8)
@@ -126,8 +157,3 @@ class Features:
         lines = ((slopes[k] + slopes[k + 4]) / (nearness[k] + nearness[k + 4]) for k in pairs)
         self._add(lines, sort=True)
         self._add([sum(nearness)])
-
-
-def _means(values: FloatArray, labels: IntArray, areas: FloatArray) -> FloatArray:
-    """Return the mean over each pixel's segment."""
-    return (np.bincount(labels.ravel(), values.ravel()) / areas).astype(np.float32).take(labels)
