@@ -217,7 +217,7 @@ class Source:
                 attrs[SOURCE_NODATA] = spare
         # Plain integers are described by those attributes, which a stored result keeps too.
         packed = {} if SOURCE_DTYPE in attrs else source_packing(stored.dtype, packing)
-        encoding = {**self.encoding, **packed}
+        encoding = {**packed, **self.encoding} if self.is_composite else {**self.encoding, **packed}
         source = self if stored is self.stored else replace(self, stored=stored, stored_parts=None)
         return replace(source, packing=packing, attrs=attrs, encoding=encoding)
 

@@ -5,16 +5,21 @@ import os
 import pkgutil
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.io import delivery
 from facetflow.io.datasets import standardised_dataset
+from facetflow.io.delivery import Delivery
 from facetflow.io.formats.ome_zarr import labels
 from facetflow.io.locations import Location, Place, StorageOptions
-from facetflow.io.rounding import Rounding
+from facetflow.io.output_options import EACH_OUTPUT, OutputOptions
+from facetflow.io.rounding import Rounding, Spread
 from facetflow.io.source_files import sources_of
 from facetflow.io.store.layout import Layout, Sizes, image_names
 from facetflow.io.store.lease import Lease
@@ -28,6 +33,9 @@ from facetflow.raster.boxes import Index
 from facetflow.raster.provenance import recorded_steps
 from facetflow.tiling.cluster import current_executor
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 # For each ending, a class in `io.formats`. Only the one that a target needs is imported.
 FORMATS = {
     ".ome.zarr": "ome_zarr.writer:OmeZarrStore",
@@ -37,6 +45,8 @@ FORMATS = {
     ".tif": "gdal.cog:CogStore",
     ".tiff": "gdal.cog:CogStore",
 }
+SEPARATE_FORMATS = dict.fromkeys((".ome.tif", ".ome.tiff"), "separate_files:SeparateOmeTiffs")
+SEPARATE_FORMATS |= dict.fromkeys((".tif", ".tiff"), "separate_files:SeparateCogs")
 
 
 def save(
@@ -46,6 +56,12 @@ def save(
     overwrite: bool = False,
     dtype: str | None = None,
     clip: bool = False,
+    target_scale: float | None = None,
+    target_offset: float | None = None,
+    target_range: tuple[float, float] | None = None,
+    target_nodata: float | None = None,
+    compression: str | None = None,
+    predictor: bool | None = None,
     zarr_format: int = 3,
     chunks: Sizes | None = None,
     shards: Sizes | None = None,
@@ -59,14 +75,25 @@ def save(
         What to write. An unnamed array is stored as `image`.
     target : path, URL or Zarr store
         A name that ends in `.zarr`, `.ome.zarr`, `.tif` or `.ome.tif`, which picks the format.
+        With `{output}` in a TIFF's name, each variable gets a file of its own.
     overwrite : bool
         Whether to replace an earlier result. It stays until the new one is finished. Nothing else
         is ever replaced, nor is a store that the dataset is known to be opened from.
     dtype : str, optional
-        An integer type to store `image` rounded, or "source" for the source's type and packing.
-        What does not fit is refused.
+        The number type of `image`, or of the only variable; "source" is the source's type, packing
+        and nodata value. What does not fit is refused. A hillshade takes an integer type's range.
     clip : bool
         Whether a value that does not fit `dtype` becomes the nearest one that does.
+    target_scale, target_offset : float, optional
+        For an integer `dtype`: a value is its number times the scale, plus the offset.
+    target_range : pair of float, optional
+        In place of those: the values that the type's first and last numbers stand for.
+    target_nodata : float, optional
+        The number that marks missing pixels.
+    compression : {"none", "lzw", "deflate", "zstd"}, optional
+        By default deflate in a TIFF, and LZ4 in Zarr.
+    predictor : bool, optional
+        Whether to compress differences between pixels; in Zarr, whether to shuffle their bytes.
     zarr_format : 2 or 3
         GDAL 3.10, and so QGIS, reads only version 2.
     chunks, shards : int or tuple, optional
@@ -83,13 +110,17 @@ def save(
     """
     dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)
-    dataset = standardised_dataset(
-        dataset, ["image"] if dtype else [], keeps_ranges=not kind.holds_only_images
-    )
-    if dtype is not None:
-        rounding = Rounding.of(dataset, dtype, clip)
-        dataset = (rounding.with_mask() if kind.holds_masks else rounding).applied_to(dataset)
-    store = kind(location, _write_request(dataset, kind.earlier_attributes(location), overwrite))
+    numbers = {"scale": target_scale, "offset": target_offset, "range": target_range}
+    numbers |= {"nodata": target_nodata}
+    coding = {"dtype": dtype, "clip": clip, "compression": compression, "predictor": predictor}
+    options, images = OutputOptions.checked(numbers | coding), image_names(dataset)
+    is_rounded = dtype or options.is_scaled or target_nodata is not None
+    unpacked = ["image", *images[: len(images) == 1]] if is_rounded else []
+    unrounded = standardised_dataset(dataset, unpacked, keeps_ranges=not kind.holds_only_images)
+    settled = Delivery.of(unrounded, kind, options)
+    events.advise(delivery.caveats(dataset := settled.applied_to(unrounded)))
+    request = _write_request(dataset, kind.earlier_attributes(location), overwrite)
+    store = kind(location, replace(request, outputs=kind.outputs_of(dataset)))
     names, layout = image_names(dataset), Layout(zarr_format, chunks, shards)
     if store.holds_only_images:
         _check_images_only(dataset, names)
@@ -101,15 +132,15 @@ def save(
     # No search of a graph finds all that it reads, so any earlier result may be among that.
     with store.locked(), keeping_until_replaced(store, executor) as writable:
         writable.begin(files)
-        written = _write_images(dataset, writable.arrays(names), writable.folder.lease)
+        pieces = _pieces(dataset, arrays := writable.arrays(names), writable.folder.lease)
+        written = _write_images(pieces, arrays, writable.folder.lease, unrounded, settled)
         writable.finish(written, executor)
 
 
-def _write_images(
+def _pieces(
     dataset: xr.Dataset, arrays: Mapping[str, ZarrArray], lease: Lease
-) -> dict[str, ArrayChecksums]:
-    """Compute and store the images with one task for each object, and return their checksums."""
-    import dask
+) -> dict[str, "da.Array"]:
+    """Return lazy checksums of the images, with a task for each that stores one object."""
     import dask.array as da
 
     lazy = {}
@@ -121,8 +152,39 @@ def _write_images(
             lazy[name] = pieces.map_blocks(
                 write, chunks=(1,) * pieces.ndim, meta=meta, name=task_name
             )
+    return lazy
+
+
+def _spreads(image: xr.DataArray, rounding: Rounding) -> "da.Array":
+    """Return the `Spread` of each chunk, along a further axis."""
+    import dask.array as da
+
+    def of_chunk(values: np.ndarray) -> np.ndarray:
+        return np.reshape(rounding.spread(values), (1,) * values.ndim + (-1,))
+
+    chunks, meta = (1,) * image.ndim + (len(Spread()),), np.empty((0,) * (image.ndim + 1))
+    return da.asarray(image.data).map_blocks(
+        of_chunk, chunks=chunks, new_axis=image.ndim, meta=meta
+    )
+
+
+def _write_images(
+    pieces: Mapping[str, "da.Array"],
+    arrays: Mapping[str, ZarrArray],
+    lease: Lease,
+    unrounded: xr.Dataset,
+    settled: Delivery,
+) -> dict[str, ArrayChecksums]:
+    """Compute and store the images, and return their checksums."""
+    import dask
+
+    lazy = {name: _spreads(unrounded[name], each) for name, each in settled.roundings.items()}
+    checksums, spreads = dask.compute(pieces, lazy)
+    settled.advise_of_ruin(
+        {n: Spread.of_all(v.reshape(-1, v.shape[-1])) for n, v in spreads.items()}
+    )
     written = {name: ArrayChecksums(each) for name, each in arrays.items()}
-    for name, values in dask.compute(lazy)[0].items():
+    for name, values in checksums.items():
         written[name].values = values
         lease.flush(arrays[name].object_location(i) for i, _ in written[name].stored())
     return written
@@ -144,9 +206,14 @@ def store_type(target: Location, given: Place) -> type[ResultStore]:
         if given.read_only:
             raise InputError(f"cannot write to {target}; the store is read-only")
         return _format(".ome.zarr" if target.name.lower().endswith(".ome.zarr") else ".zarr")
-    for ending in FORMATS:
-        if target.name.lower().endswith(ending):
+    if EACH_OUTPUT in target.parent.url:
+        raise InputError(f"{EACH_OUTPUT} must be in the name of the file, and not of a folder")
+    for ending in filter(target.name.lower().endswith, FORMATS):
+        if EACH_OUTPUT not in target.name:
             return _format(ending)
+        if ending not in SEPARATE_FORMATS:
+            raise InputError(f"{EACH_OUTPUT} is for TIFFs; Zarr has an array for each variable")
+        return _format(ending, SEPARATE_FORMATS)
     raise InputError(
         f"cannot tell the format of {target}; end it in .zarr, .ome.zarr, .tif or .ome.tif"
     )
@@ -162,8 +229,8 @@ def type_of_file(result: Location) -> type[ResultStore]:
     return _format(".tif")
 
 
-def _format(ending: str) -> type[ResultStore]:
-    return pkgutil.resolve_name(f"facetflow.io.formats.{FORMATS[ending]}")
+def _format(ending: str, formats: Mapping[str, str] = FORMATS) -> type[ResultStore]:
+    return pkgutil.resolve_name(f"facetflow.io.formats.{formats[ending]}")
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from facetflow.io.object_set import ObjectSet
-from facetflow.io.store.layout import compressor, create_array
+from facetflow.io.store.layout import compressors, create_array
 from facetflow.io.store.scratch import StoredScratch
 from facetflow.jobs import geometry
 from facetflow.jobs.job import ResolvedJob
@@ -40,7 +40,7 @@ def store_outputs(
             dtype=dtype,
             chunks=boxes.padded((CHUNK, CHUNK), len(shard), 1),
             shards=shard,
-            compressors=[compressor(3)],
+            compressors=compressors(3),
             fill_value=0 if dtype.kind != "f" and math.isnan(o.missing_value) else o.missing_value,
         )
         for k, (dtype, o) in enumerate(zip(function.dtypes.values(), outputs, strict=True))

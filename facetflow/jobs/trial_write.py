@@ -1,6 +1,7 @@
 """Store a sample of each variable as a job would, to measure what its target costs."""
 
 import contextlib
+import functools
 import math
 import tempfile
 import time
@@ -18,10 +19,12 @@ from facetflow.io.formats.gdal.cog import CogStore
 from facetflow.io.formats.gdal.cog_pixels import CogLevel
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.formats.single_file import SingleFileStore
+from facetflow.io.formats.tiled_tiff.coding import Coding
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.io.locations import Location
+from facetflow.io.output_options import OutputOptions
 from facetflow.io.store.journal import Journal
-from facetflow.io.store.layout import Layout, compressor, create_array, fill_value
+from facetflow.io.store.layout import Layout, compressors, create_array, fill_value
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.objects import write_object
 from facetflow.io.store.result import ResultStore
@@ -73,7 +76,11 @@ class WriteTrial:
         with Journal().holding(folder / "work", folder) as held:
             for number, (name, values) in enumerate(samples.items()):
                 image = self.result[name]
-                array = _one_object(folder / str(number), image.variable, self.layout, held)
+                is_staged = issubclass(self.kind, SingleFileStore)
+                options = None if is_staged else OutputOptions.of(image)
+                array = _one_object(
+                    folder / str(number), image.variable, self.layout, options, held
+                )
                 total += self._cost_of(image, values, array, held)
         return total
 
@@ -103,13 +110,14 @@ class WriteTrial:
         if issubclass(self.kind, OmeZarrStore):
             seconds += coarser * tiles.task_seconds
             return WriteCost(seconds, 0, (1 + coarser) * tiles.stored_bytes)
-        coding = CogLevel if issubclass(self.kind, CogStore) else Level
+        of_format = CogLevel if issubclass(self.kind, CogStore) else Level
+        coding = functools.partial(of_format, coding=Coding.of(OutputOptions.of(image)))
         tiff = _cost_of_tiff(values, (1 + coarser) * pixels, array.location / "tiles", held, coding)
         return WriteCost(seconds) + tiff
 
 
 def _cost_of_tiff(
-    values: np.ndarray, pixels: float, file: Location, held: Lease, coding: type[Level]
+    values: np.ndarray, pixels: float, file: Location, held: Lease, coding: Callable[..., Level]
 ) -> WriteCost:
     """Tasks encode, write and check the tiles, and the client copies them into one file."""
     plane = values.reshape(1, 1, -1, values.shape[-1])
@@ -130,7 +138,13 @@ def _cost_of_tiff(
     return WriteCost(count * (encoding + copying), count * copying, count * len(encoded))
 
 
-def _one_object(location: Location, image: xr.Variable, layout: Layout, held: Lease) -> ZarrArray:
+def _one_object(
+    location: Location,
+    image: xr.Variable,
+    layout: Layout,
+    options: OutputOptions | None,
+    held: Lease,
+) -> ZarrArray:
     """Create an array of one object like the image's, but no larger than a usual tile."""
     chunks, shards = layout.chunks_and_shards(image)
     shape = default_tile(shards or chunks, chunks if shards else (1,) * image.ndim)
@@ -141,7 +155,7 @@ def _one_object(location: Location, image: xr.Variable, layout: Layout, held: Le
         dtype=image.dtype,
         chunks=chunks if shards else shape,
         shards=shape if shards else None,
-        compressors=[compressor(layout.zarr_format)],
+        compressors=compressors(layout.zarr_format, options),
         fill_value=fill_value(image) or 0,
         zarr_format=layout.zarr_format,
     )

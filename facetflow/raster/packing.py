@@ -21,7 +21,7 @@ STORAGE_ATTRIBUTES = {
 }
 # Attributes with which `open` describes a source of unscaled integers.
 SOURCE_DTYPE, SOURCE_NODATA = "source_dtype", "source_nodata"
-# In an image's encoding: the type, scale, offset and nodata value of a source of integers.
+# In an image's encoding: the type, scale, offset and nodata value of its source.
 SOURCE_PACKING = "facetflow_source_packing"
 UNLIMITED = (-math.inf, math.inf)
 HUGE = 1e30  # No measurement is this large, so a nodata value that is may have been rounded.
@@ -157,7 +157,18 @@ class Packing:
 
 
 def source_packing(stored: np.dtype, packing: Packing) -> Attributes:
-    """Return the encoding with which a result can be stored as these integers were."""
+    """Return the encoding with which a result can be stored as these numbers were."""
+    if stored.kind == "f":
+        dtype = packing.dtype(stored)
+        marks = (each for each in packing.nodata if abs(each) <= float(np.finfo(dtype).max))
+        return {
+            SOURCE_PACKING: (
+                dtype.name,
+                1.0,
+                0.0,
+                next((dtype.type(n).item() for n in marks), None),
+            )
+        }
     if stored.kind not in "iu":
         return {}
     spare = packing.spare_number(stored)

@@ -14,6 +14,7 @@ PALETTE = "color_table"  # An attribute: a JSON list with the red, green, blue a
 FILTER_CODES = "facetflow_filter_codes"  # In an image's encoding, if the user has agreed to that.
 CODE_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings", PALETTE)
 WRAPPED_PHASE = "wrapped phase"
+HILLSHADE = "brightness under the sun, from 0 to 1"  # As `terrain` describes it.
 _CYCLIC = rf"\b(aspect|azimuth|bearing|direction|heading|clockwise|from north|{WRAPPED_PHASE})\b"
 _DEPTH = r"^depth$|^depth_below|^sea_floor_depth"  # Among CF's standard names.
 

@@ -20,6 +20,7 @@ from facetflow.io.formats.tiled_tiff import assembly, encoding
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.object_set import ObjectSet
+from facetflow.io.output_options import ENCODING, OutputOptions
 from facetflow.io.store import large_files, manifest, targets
 from facetflow.io.store.layout import Layout, image_names
 from facetflow.io.store.manifest import ArrayChecksums
@@ -62,14 +63,23 @@ class SingleFileStore(ZarrStore):
     def working_location(target: Location) -> Location:
         return targets.staging_location(target)
 
+    def _published(self) -> list[Location]:
+        """Return the files that the job writes."""
+        return [self.target]
+
+    @classmethod
+    def _attributes_of_file(cls, file: Location) -> Attributes:
+        return cls.attributes(file)
+
     def _check(self) -> None:
         super()._check()
-        if not self.target.exists():
-            return
-        if not (status := ResultStatus.from_attributes(self.attributes(self.target), self.target)):
-            raise targets.not_a_result(self.target)
-        self.holds_result = True
-        self.looks_finished = self._admit(self.target, status) or self.request.supersedes(status)
+        are_finished = []
+        for file in filter(Location.exists, files := self._published()):
+            if not (status := ResultStatus.from_attributes(self._attributes_of_file(file), file)):
+                raise targets.not_a_result(file)
+            are_finished.append(self._admit(file, status) or self.request.supersedes(status))
+        if are_finished:
+            self.holds_result, self.looks_finished = True, sum(are_finished) == len(files)
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         images = dataset[image_names(dataset)]
@@ -77,6 +87,8 @@ class SingleFileStore(ZarrStore):
         staged = images.drop_vars([k for k, v in images.coords.items() if v.ndim > 1]).copy()
         staged.attrs = json_attributes(staged.attrs, fallback=str)  # A tag holds any text.
         for each in staged.variables.values():
+            options = OutputOptions.of(each)  # Its compression is that of the file.
+            each.encoding[ENCODING] = replace(options, compression=None, predictor=None)
             each.attrs = json_attributes(each.attrs, fallback=str)
         return super().metadata_files(staged, layout)
 
@@ -87,7 +99,12 @@ class SingleFileStore(ZarrStore):
         return kept | self.finished_status.attributes()
 
     def _publish(self, written: Mapping[str, ArrayChecksums], executor: Executor) -> None:
-        folder, lease = self._encoded_folder(written), self.folder.lease
+        self._write_file(written, self._encoded_folder(written), executor)
+
+    def _write_file(
+        self, written: Mapping[str, ArrayChecksums], folder: Location, executor: Executor
+    ) -> None:
+        lease = self.folder.lease
         encode = functools.partial(encoding.encode, folder=folder, lease=lease, executor=executor)
         arrays = {
             name: replace(each.array, listed=ObjectSet.of(each.values != ABSENT))
@@ -112,7 +129,7 @@ class SingleFileStore(ZarrStore):
             ) from error
         # A failure to read raises an error. Only a file that is read, and wrong, is removed.
         if self.target.head(len(main.header)) != main.header:
-            if JOB_ATTRIBUTE not in self.attributes(self.target):
+            if JOB_ATTRIBUTE not in self._attributes_of_file(self.target):
                 lease.remove(self.target)  # The next run would take it for someone else's.
             raise JobError(f"{self.target} does not hold what was written; run the job again")
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numcodecs
 import numpy as np
@@ -15,6 +15,7 @@ from zarr.storage import MemoryStore
 from facetflow.errors import InputError
 from facetflow.io.chunking import default_tile
 from facetflow.io.locations import Location
+from facetflow.io.output_options import OutputOptions
 from facetflow.io.store.lease import Lease
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
@@ -24,13 +25,26 @@ Sizes: TypeAlias = int | Shape  # One side for the image plane, or sizes for the
 MOST_OBJECTS = 2**27  # Of an array. The client holds a checksum for each.
 MOST_TINY_OBJECTS, TINY = 2**20, 64 * 64  # More objects of fewer pixels are surely a slip.
 MOST_CHUNKS_IN_SHARD = 2**16
+BLOSC_NAMES: dict[str | None, Literal["lz4", "zlib", "zstd"]]
+BLOSC_NAMES = {None: "lz4", "deflate": "zlib", "zstd": "zstd"}
 
 
-def compressor(zarr_format: int) -> numcodecs.Blosc | BloscCodec:
-    """Return shuffled LZ4, which on noisy floats is twice as fast as zstd, for 8% more bytes."""
+def compressors(
+    zarr_format: int, options: OutputOptions | None = None
+) -> list[numcodecs.Blosc | BloscCodec]:
+    """By default shuffled LZ4, which on noisy floats is twice as fast as zstd, for 8% more bytes.
+
+    The shuffle of the bytes stands for a predictor.
+    """
+    options = options or OutputOptions()
+    if options.compression == "none":
+        return []
+    if not (name := BLOSC_NAMES.get(options.compression)):
+        raise InputError(f"Zarr has no {options.compression}; use zstd or deflate, or a TIFF")
+    is_shuffled = options.predictor is not False
     if zarr_format == 2:
-        return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
-    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+        return [numcodecs.Blosc(cname=name, clevel=5, shuffle=int(is_shuffled))]
+    return [BloscCodec(cname=name, clevel=5, shuffle="shuffle" if is_shuffled else "noshuffle")]
 
 
 def create_array(location: Location, lease: Lease, **settings: Any) -> ZarrArray:  # noqa: ANN401
@@ -45,7 +59,10 @@ def create_array(location: Location, lease: Lease, **settings: Any) -> ZarrArray
 
 def fill_value(image: xr.Variable) -> float | None:
     """Return the stored number that means missing, if the image has one."""
-    return np.nan if image.dtype.kind == "f" else image.attrs.get("_FillValue")
+    if image.dtype.kind != "f":
+        return image.attrs.get("_FillValue")
+    nodata = OutputOptions.of(image).nodata
+    return np.nan if nodata is None else nodata
 
 
 def image_names(dataset: xr.Dataset) -> list[str]:

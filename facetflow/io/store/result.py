@@ -57,6 +57,7 @@ class WriteRequest:
     # It is empty for a writer that cannot resume.
     command: str = ""
     repair: bool = False  # Whether a finished result of this job is checked and mended.
+    outputs: Sequence[str] = ()  # What stands for `{output}` in the target's name, for each file.
 
     def supersedes(self, status: ResultStatus | None) -> bool:
         """Return whether this is the repair of a result whose tiles cannot be computed again."""
@@ -69,6 +70,8 @@ class ResultStore(ABC):
     # If true, only image variables are stored, and `save` puts their plane last.
     holds_only_images: ClassVar[bool] = True
     holds_masks: ClassVar[bool] = False  # Whether integers can be missing without a nodata value.
+    holds_float_nodata: ClassVar[bool] = False  # Whether a missing float can be other than NaN.
+    has_separate_files: ClassVar[bool] = False  # For its variables.
     holds_plates: ClassVar[bool] = False
     has_own_order: ClassVar[bool] = False  # Whether it overrides `dimension_order`.
     folder: ResultFolder  # Set while the store is locked.
@@ -100,6 +103,16 @@ class ResultStore(ABC):
     def dimension_order(image: xr.DataArray) -> Dims:
         """Return the order in which the format stores an image whose plane is last."""
         return image.dims
+
+    @classmethod
+    def outputs_of(cls, dataset: xr.Dataset) -> list[str]:
+        """Return what stands for `{output}` in the target's name, for each file."""
+        return []
+
+    @classmethod
+    def files_at(cls, target: Location) -> list[Location]:
+        """Return the files or the folder of a finished result."""
+        return [target]
 
     @classmethod
     def attributes(cls, target: Location) -> Attributes:

@@ -62,7 +62,7 @@ class Ground(PatchOperation):
         "The width of the widest objects, in metres. Whatever is wider stays, such as a mesa.",
     )
     min_height: float = option(
-        0.2, Real(0, 1000), "The height of the lowest objects, in metres. Lower ones stay."
+        0.2, Real(0.1, 1000), "The height of the lowest objects, in metres. Lower ones stay."
     )
     pixel_size: float | None = option(
         None, Real(1e-3, 1e4), "The side of a pixel in metres, in place of the coordinates'."

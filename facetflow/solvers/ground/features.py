@@ -39,7 +39,7 @@ class _Segments(NamedTuple):
 def is_cut_off(areas: FloatArray, cut: FloatArray, walls: FloatArray, step: float) -> BoolArray:
     """Return which areas are wide, and have much of their outline on the border of the patch.
 
-    Such a roof cannot be told from the top of a cliff. Corners up to 50 m wide still count as roofs.
+    Such a roof cannot be told from the top of a cliff. A corner is cut off from 50 m on.
     """
     return step * np.sqrt(areas) * (cut / (cut + walls + 1) - 0.3) > 10
 

@@ -20,6 +20,7 @@ SURE = 1.5  # An object is removed only if some pixel of it has this log of the 
 COARSEST = 3.0  # Pixels this large show the widest roofs whole.
 WIDEST_RADIUS = 24  # In pixels, of an object whose width a patch can measure.
 TOLERANCE = 1e-3  # Of the fill under the objects.
+LOWEST = 0.1  # A pixel no higher above the ground keeps its value.
 HIGHEST = 1e6  # No height is further from 0.
 
 
@@ -99,7 +100,7 @@ def bare_earth(
     above = heights - ground
     is_false = is_low & (above < -filters.pit_depth(level.step))
     is_object |= is_low & (above > 1)  # A false return on a roof.
-    is_object = _with_a_seed(is_object & (above > TOLERANCE), above > level.min_height)
+    is_object = _with_a_seed(is_object & (above > LOWEST), above > level.min_height)
     ground = np.where(is_object | is_false | np.isnan(heights), ground, heights)
     return np.where(is_too_wide, np.nan, ground)
 

@@ -67,7 +67,7 @@ class CogStore(SingleFileStore):
     def _lay_out(self, images: xr.Dataset) -> None:
         self._layout = GeoTiffLayout.of(images)
         warn_of_lost_place(next(iter(images.values())), self.format_name)
-        events.advise(crs_caveats(self._layout.grid))
+        events.advise([*crs_caveats(self._layout.grid), *self._layout.caveats()])
 
     def recovered_tiles(self, arrays: Mapping[str, ZarrArray]) -> Iterator[tuple[Index, Arrays]]:
         if not self.damage:

@@ -9,7 +9,7 @@ import numpy as np
 from facetflow.io.formats.gdal.cog_checksums import BLOCK, MASK_BAND, block_crc
 from facetflow.io.formats.gdal.geotiff import GeoTiffLayout
 from facetflow.io.formats.tiled_tiff.encoding import Image, IsEmpty
-from facetflow.io.formats.tiled_tiff.levels import FLOAT_PREDICTOR, Level
+from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Shape
@@ -23,16 +23,12 @@ LARGEST_TILE = 2**25  # In bytes. Bands that would make a larger one get tiles o
 class CogLevel(Level):
     """Each tile follows its length, and is followed by its last bytes again, as GDAL has it."""
 
-    frame_bytes = 4
+    frame_bytes, predicts_floats = 4, True
     is_sparse = True  # A COG's tiles must lie in order, so none can be shared.
 
     @property
     def tile(self) -> Shape:
         return 1, self.shape[-3], BLOCK, BLOCK
-
-    @property
-    def predictor(self) -> int:
-        return FLOAT_PREDICTOR if self.dtype.kind == "f" else super().predictor
 
     def encode(self, values: np.ndarray) -> bytes:
         content, frame = super().encode(values), self.frame_bytes
@@ -124,6 +120,7 @@ class CogImage(Image):
     dtype: np.dtype  # In the file. If the pixels have another, the file has 0 for their `nodata`.
     quantities: Sequence[Quantity]  # By band.
     first_band: int = 1
+    float_nodata: float | None = None  # What the file has in place of NaN.
 
     @classmethod
     def of(cls, layout: GeoTiffLayout, staged: Mapping[str, ZarrArray]) -> "CogImage":
@@ -143,7 +140,8 @@ class CogImage(Image):
         dtype, nodata = layout.type_with_missing
         pixels = _Bands(variables, shapes[0], dtype)
         downsample = Downsampler(Packing(() if nodata is None else (nodata,)), Quantity(), True)
-        return cls("bands", pixels, chunks, shapes, nodata, downsample, layout.dtype, quantities)
+        image = cls("bands", pixels, chunks, shapes, nodata, downsample, layout.dtype, quantities)
+        return replace(image, coding=layout.coding, float_nodata=layout.float_nodata)
 
     @property
     def may_need_mask(self) -> bool:
@@ -160,7 +158,7 @@ class CogImage(Image):
         )
 
     def level(self, shape: Shape) -> Level:
-        return CogLevel(shape, self.dtype)
+        return CogLevel(shape, self.dtype, coding=self.coding)
 
     def halved(self, values: np.ndarray, box: Box, finer: Shape) -> np.ndarray:
         halved = np.empty(boxes.shape_of(box), values.dtype)
@@ -177,6 +175,8 @@ class CogImage(Image):
         return self.halved(np.full(shape, np.nan, self.dtype), boxes.whole(shape), shape)
 
     def in_file(self, values: np.ndarray) -> np.ndarray:
+        if self.float_nodata is not None:
+            return np.where(np.isnan(values), self.dtype.type(self.float_nodata), values)
         if not self.may_need_mask:
             return values
         return np.where(values == self.nodata, 0, values).astype(self.dtype)

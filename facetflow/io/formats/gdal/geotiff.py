@@ -3,9 +3,9 @@
 import itertools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,10 @@ from facetflow.io.formats.gdal.tags import (
     as_text,
 )
 from facetflow.io.formats.tiff_tags import WIDENED
+from facetflow.io.formats.tiled_tiff.coding import Coding
+from facetflow.io.output_options import EACH_OUTPUT, OutputOptions
 from facetflow.io.rounding import MASKED_DTYPE
+from facetflow.io.store.layout import fill_value
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.description import RasterDescription
@@ -32,7 +35,9 @@ from facetflow.raster.quantity import PALETTE
 if TYPE_CHECKING:
     from rasterio.io import DatasetWriter
 
+Choice = TypeVar("Choice")
 MOST_BANDS = 65_535
+SEPARATE = f"for a file of each variable, put {EACH_OUTPUT} in the target's name"
 # The header has fields for these, or the tags of the whole file have them.
 NOT_BAND_TAGS = {*STORAGE_ATTRIBUTES, "units", "grid_mapping", "crs", FILE_TAGS, PALETTE}
 NOT_BAND_TAGS |= {SOURCE_DTYPE, SOURCE_NODATA, MASKED_DTYPE}
@@ -48,6 +53,7 @@ class GeoTiffLayout:
     dtype: np.dtype
     nodata: float | None
     keeps_numbers: bool  # If not, the variables are unpacked into floats.
+    coding: Coding
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "GeoTiffLayout":
@@ -63,8 +69,13 @@ class GeoTiffLayout:
         keeps_numbers = len(set(kinds.values())) == 1 and dtype.kind != "f"
         if not keeps_numbers:
             unpacked = (described[name].packing.dtype(own) for name, (own, _) in kinds.items())
-            dtype, nodata = np.result_type(*unpacked), np.nan
-        layout = cls(dataset, described, dtype, nodata, keeps_numbers)
+            floats = (each for each in images if each.dtype.kind == "f")
+            marks = {OutputOptions.of(each).nodata for each in floats} - {None}
+            dtype, nodata = np.result_type(*unpacked), _one_of(marks, "nodata value", np.nan)
+        coding = _one_of(
+            {Coding.of(OutputOptions.of(each)) for each in images}, "compression", Coding()
+        )
+        layout = cls(dataset, described, dtype, nodata, keeps_numbers, coding)
         if layout.grid.has_coordinates and not layout.grid.affine:
             raise InputError("a GeoTIFF needs evenly spaced coordinates; use a .zarr target")
         if nodata is not None and abs(nodata) > 2**53:
@@ -79,6 +90,23 @@ class GeoTiffLayout:
     @property
     def shape(self) -> tuple[int, int]:
         return self.grid.y.size, self.grid.x.size
+
+    @property
+    def float_nodata(self) -> float | None:
+        """What the file has in place of NaN, if anything."""
+        return None if self.keeps_numbers or np.isnan(self.nodata or 0) else self.nodata
+
+    def caveats(self) -> Iterator[str]:
+        for name, image in self.dataset.items():
+            if (
+                OutputOptions.of(image).dtype
+                and not self.keeps_numbers
+                and image.dtype != self.dtype
+            ):
+                yield (
+                    f"a GeoTIFF has one type and nodata value for all its bands, so {name} is "
+                    f"stored as {self.dtype}; {SEPARATE}"
+                )
 
     @property
     def type_with_missing(self) -> tuple[np.dtype, float | None]:
@@ -100,7 +128,9 @@ class GeoTiffLayout:
         image, packing = self.dataset[name], self.descriptions[name].packing
         if image.dtype.kind != "f" and not self.keeps_numbers:
             values = np.ma.masked_invalid(np.round((values - packing.offset) / packing.scale))
-        fill = np.nan if image.dtype.kind == "f" else next(iter(packing.nodata), 0)
+        fill = (
+            fill_value(image.variable) if image.dtype.kind == "f" else next(iter(packing.nodata), 0)
+        )
         stored = np.where(np.ma.getmaskarray(values), np.array(fill, image.dtype), values.data)
         stored = stored.astype(image.dtype)
         return stored.swapaxes(-1, -2) if self.grid.x_comes_first else stored
@@ -157,6 +187,12 @@ class GeoTiffLayout:
         pairs = zip(image.dims, plane, strict=False)
         labels = [str(image[dim].values[index]) for dim, index in pairs if dim in image.coords]
         return " ".join([name, *([names[number]] if names else labels)]).strip()
+
+
+def _one_of(choices: set[Choice], what: str, default: Choice) -> Choice:
+    if len(choices) > 1:
+        raise InputError(f"a GeoTIFF has one {what} for all its bands; {SEPARATE}")
+    return next(iter(choices), default)
 
 
 def _kind(image: xr.DataArray, description: RasterDescription) -> tuple[np.dtype, float | None]:

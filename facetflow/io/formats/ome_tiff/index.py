@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from facetflow.io.checksums import crc
+from facetflow.io.formats.tiled_tiff.coding import Coding
 from facetflow.io.formats.tiled_tiff.directories import BIG
 from facetflow.io.formats.tiled_tiff.encoding import Pyramid
 from facetflow.io.formats.tiled_tiff.levels import (
@@ -52,8 +53,14 @@ def is_sealed(head: bytes) -> bool:
     return len(head) >= START and head[HEADER_BYTES:].startswith(MARK)
 
 
+def _described(pyramid: Pyramid) -> list[object]:
+    first = pyramid.levels[0].level
+    coding = () if first.coding == Coding() else first.coding
+    return [pyramid.name, first.dtype.name, [each.shape for each in pyramid.levels], *coding]
+
+
 def as_bytes(pyramids: Sequence[Pyramid]) -> bytes:
-    shapes = [[p.name, p.levels[0].dtype.name, [each.shape for each in p.levels]] for p in pyramids]
+    shapes = list(map(_described, pyramids))
     levels = (level.places[list(PLACE.names or ())] for each in pyramids for level in each.levels)
     places = (each.astype(PLACE).tobytes() for each in levels)
     content = b"".join([json.dumps(shapes).encode(), b"\n", *places])
@@ -73,9 +80,11 @@ def read(file: Location) -> list[Pyramid]:
     if not content or crc(content) != seal.index_crc:
         return []
     offset, pyramids = content.index(b"\n") + 1, []
-    for name, dtype, shapes in json.loads(content[:offset]):
+    for name, dtype, shapes, *coding in json.loads(content[:offset]):
         levels = []
-        for level in (Level(tuple(shape), np.dtype(dtype)) for shape in shapes):
+        for level in (
+            Level(tuple(shape), np.dtype(dtype), coding=Coding(*coding)) for shape in shapes
+        ):
             counts = level.tile_counts
             places = np.frombuffer(content, PLACE, math.prod(counts), offset).reshape(counts)
             levels.append(EncodedLevel(level, {0: file}, places, boxes.whole(counts)))

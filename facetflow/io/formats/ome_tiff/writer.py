@@ -15,8 +15,10 @@ from facetflow.io.formats.ome_tiff.series import Series
 from facetflow.io.formats.single_file import EncodeImages, FileContents, SingleFileStore
 from facetflow.io.formats.tiff_tags import Field, Tag, Tags
 from facetflow.io.formats.tiled_tiff import encoding
+from facetflow.io.formats.tiled_tiff.coding import Coding
 from facetflow.io.formats.tiled_tiff.levels import DamagedTileError, EncodedLevel
 from facetflow.io.locations import Location
+from facetflow.io.output_options import OutputOptions
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.objects import all_objects
 from facetflow.io.store.result import WriteRequest
@@ -29,6 +31,7 @@ from facetflow.tiling.executors import Executor, Item
 
 
 class OmeTiffStore(SingleFileStore):
+    holds_float_nodata = False
     format_name = "an OME-TIFF"
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
@@ -88,7 +91,8 @@ def _image(series: Series, staged: ZarrArray) -> encoding.Image:
     nodata = () if series.nodata is None else (series.nodata, *raster.packing.nodata)
     halve = Downsampler(replace(raster.packing, nodata=nodata, unsigned=False), raster.quantity)
     chunks, shapes = pages.in_file(staged.object_shape, 1), level_shapes(pages.shape)
-    return encoding.Image(str(series.image.name), pages, chunks, shapes, series.nodata, halve)
+    name, coding = str(series.image.name), Coding.of(OutputOptions.of(series.image))
+    return encoding.Image(name, pages, chunks, shapes, series.nodata, halve, coding=coding)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
 from facetflow.io.formats.ome_zarr.labels import LabelImage
 from facetflow.io.formats.ome_zarr.levels import LevelPass, cells_by_level, made_from
 from facetflow.io.formats.ome_zarr.value_ranges import ChannelRanges, RangeFinder
-from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
+from facetflow.io.output_options import OutputOptions
+from facetflow.io.store.layout import Layout, compressors, fill_value, image_names
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.objects import all_objects
 from facetflow.io.store.result import ResultStore
@@ -217,7 +218,7 @@ def _create_pyramid(
             dtype=image.dtype,
             chunks=chunks,
             shards=shards,
-            compressors=[compressor(zarr_format)],
+            compressors=compressors(zarr_format, OutputOptions.of(image)),
             fill_value=fill_value(image.variable) or 0,
             attributes=attrs,
             chunk_key_encoding={"name": "v2", "separator": "/"} if zarr_format == 2 else None,

@@ -10,7 +10,6 @@ from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.raster import boxes
 
 SAMPLE_FORMATS = {"b": 1, "u": 1, "i": 2, "f": 3}
-DEFLATE = 8
 INTERLEAVED, SEPARATE = 1, 2
 REDUCED, MASK = 1, 4  # Bits of a subfile's type.
 
@@ -65,7 +64,7 @@ class Format:
             Tag.WIDTH: Field.numbers(columns, "u4"),
             Tag.LENGTH: Field.numbers(rows, "u4"),
             Tag.BITS_PER_SAMPLE: Field.numbers([bits] * samples * planes),
-            Tag.COMPRESSION: Field.numbers(DEFLATE),
+            Tag.COMPRESSION: Field.numbers(level.coding.code),
             Tag.SAMPLES_PER_PIXEL: Field.numbers(samples * planes),
             Tag.PLANAR_CONFIGURATION: Field.numbers(SEPARATE if planes > 1 else INTERLEAVED),
             Tag.PREDICTOR: Field.numbers(level.predictor),

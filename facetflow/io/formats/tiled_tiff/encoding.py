@@ -7,13 +7,14 @@ Only pieces that may hold data are read, and only tiles that do are encoded.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from facetflow import events
 from facetflow.io.checksums import checksum, crc
+from facetflow.io.formats.tiled_tiff.coding import Coding
 from facetflow.io.formats.tiled_tiff.levels import PLACE, EncodedLevel, Level, RawLevel
 from facetflow.io.locations import Location
 from facetflow.io.store.lease import Lease
@@ -47,6 +48,7 @@ class Image:
     shapes: Sequence[Shape]  # Of its levels. Each has half the sides of the last, rounded up.
     nodata: float | None  # The number among the `pixels` that means missing, unless NaN does.
     downsample: Downsampler
+    coding: Coding = field(default=Coding(), kw_only=True)
 
     def missing(self, is_halved: bool) -> float | np.ndarray:
         """Return what a missing pixel holds, or what halving makes of that in each plane."""
@@ -63,7 +65,7 @@ class Image:
         return self.downsample(values, box, finer)
 
     def level(self, shape: Shape) -> Level:
-        return Level(shape, self.pixels.dtype)
+        return Level(shape, self.pixels.dtype, coding=self.coding)
 
     def in_file(self, values: np.ndarray) -> np.ndarray:
         """Return some values as the file is to hold them."""

@@ -1,25 +1,21 @@
 """One resolution of an image in a tiled TIFF: how it is cut into tiles, and how they are coded."""
 
 import functools
-import importlib
 import math
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 from typing import ClassVar
 
 import numpy as np
 
 from facetflow.io.checksums import crc
+from facetflow.io.formats.tiled_tiff.coding import Coding
 from facetflow.io.locations import Location
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray
 from facetflow.raster.boxes import Box, Index, Shape
 
 TILE_SIDE, TILE_STEP = 512, 16  # TIFF wants multiples of the second.
-DEFLATE_LEVEL = 1  # On noisy images, higher ones cost much time and save few bytes.
-FIRST_BLOCK = 4  # In bytes.
 # Where an encoded tile lies: in which of some numbered files, and at which bytes. An empty tile,
 # in which every pixel is missing, is not encoded, and has the size 0.
 PLACE = np.dtype([("file", "<u4"), ("offset", "<u8"), ("size", "<u4"), ("crc", "<u4")])
@@ -36,6 +32,8 @@ class Level:
 
     shape: Shape
     dtype: np.dtype
+    coding: Coding = field(default=Coding(), kw_only=True)
+    predicts_floats: ClassVar[bool] = False  # By default. Bio-Formats cannot undo that.
     frame_bytes: ClassVar[int] = 0  # Before and after each tile, unknown to the directories.
     # Whether a file leaves out the tiles of size 0. If not, they all point to the bytes of one.
     is_sparse: ClassVar[bool] = False
@@ -55,8 +53,10 @@ class Level:
 
     @property
     def predictor(self) -> int:
-        """Bio-Formats undoes none for floats."""
-        return DIFFERENCES if self.dtype.kind in "iu" else NO_PREDICTOR
+        kind, wanted = self.dtype.kind, self.coding.predictor
+        if kind == "b" or not (kind != "f" or self.predicts_floats if wanted is None else wanted):
+            return NO_PREDICTOR
+        return FLOAT_PREDICTOR if kind == "f" else DIFFERENCES
 
     def tile_box(self, index: Index) -> Box:
         return boxes.cell_at(index, self.tile, self.shape)
@@ -71,32 +71,20 @@ class Level:
             tile = np.packbits(tile, axis=1)
         if self.predictor == FLOAT_PREDICTOR:
             tile = _by_significance(tile)
-        return deflate(tile if self.predictor == NO_PREDICTOR else _differences(tile))
+        return self.coding.compress(tile if self.predictor == NO_PREDICTOR else _differences(tile))
 
     def decode(self, content: bytes) -> np.ndarray:
         """Return a whole tile of numbers, with what it was filled up with."""
         samples, rows, columns = self.tile[-3:]
-        plain = zlib.decompress(content, bufsize=math.prod(self.tile) * self.dtype.itemsize)
+        plain = self.coding.decompress(content)
+        if self.predictor == FLOAT_PREDICTOR:
+            planes = np.frombuffer(plain, np.uint8).reshape(rows, -1, samples).cumsum(1, np.uint8)
+            planes = planes.reshape(rows, -1, columns, samples)[:, ::-1]
+            plain = np.moveaxis(planes, 1, -1).tobytes()
         tile = np.frombuffer(plain, self.dtype.newbyteorder("<")).reshape(rows, columns, samples)
         if self.predictor == DIFFERENCES:
             tile = tile.cumsum(axis=1, dtype=self.dtype)
         return np.moveaxis(tile, -1, 0).reshape(self.tile)
-
-
-def deflate(values: np.ndarray) -> bytes:
-    plain, compressor = np.frombuffer(values, np.uint8), _compressor().compressobj(DEFLATE_LEVEL)
-    # How ISA-L begins a long stream depends on its state's address. A short first block does not.
-    start = compressor.compress(plain[:FIRST_BLOCK]) + compressor.flush(zlib.Z_SYNC_FLUSH)
-    return b"".join([start, compressor.compress(plain[FIRST_BLOCK:]), compressor.flush()])
-
-
-@functools.cache
-def _compressor() -> ModuleType:
-    """Return ISA-L, which is six times as fast as zlib; or else that."""
-    try:
-        return importlib.import_module("isal.isal_zlib")
-    except ImportError:
-        return zlib
 
 
 def _by_significance(tile: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.formats.zarr.metadata_only import encoded_files
-from facetflow.io.store.layout import Layout, compressor, fill_value, image_names
+from facetflow.io.output_options import OutputOptions
+from facetflow.io.store.layout import Layout, compressors, fill_value, image_names
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.objects import ObjectPass, all_objects
 from facetflow.io.store.result import ResultStore
@@ -26,7 +27,7 @@ from facetflow.tiling.passes import Cells, Checksums, Work
 
 
 class ZarrStore(ResultStore):
-    holds_only_images = False
+    holds_only_images, holds_float_nodata = False, True
 
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         check_variable_names(dataset.variables)
@@ -120,7 +121,7 @@ def _storable(variable: xr.Variable) -> np.ndarray:
 
 def _encoding(image: xr.Variable, layout: Layout) -> Mapping[str, object]:
     (chunks, shards), fill = layout.chunks_and_shards(image), fill_value(image)
-    codecs = [compressor(layout.zarr_format)]
+    codecs = compressors(layout.zarr_format, OutputOptions.of(image))
     encoding = {"chunks": chunks, "_FillValue": fill, "compressors": codecs}
     if layout.zarr_format == 2:
         return encoding
