@@ -181,11 +181,12 @@ class Raster:
     The operation does not open it. `prepare` finds it in `context.rasters`, and `block` is given
     its part of it, if `block` has a parameter with the option's name.
 
-    A "mask" is read as booleans. A "surface" is the same quantity as the image, measured
-    separately: it is converted to the image's unit, and resampled if it lies on another grid.
+    A "mask" is read as booleans, and "lines" as the bits of `raster.shapes`; either may be a
+    GeoJSON file. A "surface" is the same quantity as the image, measured separately: it is
+    converted to the image's unit, and resampled if it lies on another grid.
     """
 
-    content: Content = "any"  # Or "non-negative", "mask" or "surface".
+    content: Content = "any"  # Or "non-negative", "mask", "lines" or "surface".
     or_number: Real | None = None  # Set if one number may be given instead,
     or_names: tuple[str, ...] = ()  # or one of these words, which are then no paths.
 
@@ -247,7 +248,7 @@ def option(default: Value, kind: Kind, help: str) -> Value:
 
 def where_option() -> RasterLike | None:
     """Declare the option `where`, for an operation that returns `image` on the input's grid."""
-    text = "A mask of the pixels to change; where it is 0 or missing, `image` is the input."
+    text = "A mask or GeoJSON file of the pixels to change; elsewhere, `image` is the input."
     return cast("RasterLike | None", option(None, Raster("mask"), text))
 
 

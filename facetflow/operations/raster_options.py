@@ -17,6 +17,7 @@ from zarr.storage import LocalStore
 from facetflow import events
 from facetflow.errors import AmbiguousError, InputError, UnnamedAxesError
 from facetflow.io.chunking import default_tile
+from facetflow.io.formats import geojson_raster
 from facetflow.io.locations import Location
 from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
@@ -28,6 +29,7 @@ from facetflow.raster.aligned_raster import AlignedRaster, Content, Decoder
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Shape
 from facetflow.raster.dask_arrays import is_dask_array
+from facetflow.raster.grid.grid import Grid
 from facetflow.raster.matching import ImageToMatch, Matching, match_by_name, match_by_position
 from facetflow.raster.resampling.resampled_raster import ResampledRaster
 from facetflow.raster.resampling.resampler import Resampler
@@ -36,6 +38,7 @@ from facetflow.raster.surfaces import Match, match_surface, obstacle_to_resampli
 if TYPE_CHECKING:
     import dask.array as da
 
+MASKS = ("mask", "lines")
 FINE_ENOUGH = 0.95  # The fewest pixels of a pyramid's level that one of the image's may span.
 
 
@@ -98,6 +101,8 @@ def open_raster_options(
 
 
 def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
+    if location.name.lower().endswith(geojson_raster.ENDINGS):
+        return _open_geojson(location, decoder, target)
     source = _find_source(location, target, decoder.content)
     fill_is_a_value = source.assumed_nodata == 1  # As `zarr.ones` makes it.
     if fill_is_a_value:
@@ -109,6 +114,17 @@ def _open_file(location: Location, decoder: Decoder, target: ImageToMatch) -> Op
     pixels = source.pixels
     opened = _matched(pixels, pixels.chunks, decoder, *_labels_of(source), target)
     return replace(opened, files=source.files, source=source, fill_is_a_value=fill_is_a_value)
+
+
+def _open_geojson(location: Location, decoder: Decoder, target: ImageToMatch) -> OpenRaster:
+    if decoder.content not in MASKS:
+        raise InputError(f"GeoJSON gives only a mask or lines, so {location} cannot give values")
+    grid, dims = Grid.of(target.image), target.image.dims[-2:]
+    raster = geojson_raster.GeoJsonRaster.open(location, grid, decoder.content == "lines")
+    if not raster.shapes.meets(boxes.whole(raster.shape)):
+        events.emit(events.Advice(f"{decoder.name}: nothing in {location} lies on the image"))
+    source = Source(location, raster, chunks := (1, 1), ("y", "x"), files=[location])
+    return OpenRaster(raster, chunks, decoder.for_decoded(), dims, source.files, source)
 
 
 def _labels_of(source: Source) -> tuple[xr.DataArray, Match]:
@@ -150,7 +166,7 @@ def _find_source(location: Location, target: ImageToMatch, content: Content) -> 
 
     `FILE/NAME` stands for one variable of a file, as it does in a Zarr group.
     """
-    options = ReadOptions(values="codes" if content == "mask" else None)
+    options = ReadOptions(values="codes" if content in MASKS else None)
     if not location.scheme and (file := next(filter(Path.is_file, location.path.parents), None)):
         variable = location.path.relative_to(file).as_posix()
         location, options = Location.of(file), replace(options, variable=variable)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
@@ -18,7 +18,8 @@ from facetflow.raster.packing import Packing
 if TYPE_CHECKING:
     import dask.array as da
 
-Content: TypeAlias = Literal["any", "non-negative", "mask", "surface"]
+# "lines" is a mask that is read as the bits of `raster.shapes`, and "bits" holds those already.
+Content: TypeAlias = Literal["any", "non-negative", "mask", "lines", "bits", "surface"]
 Chunks: TypeAlias = tuple[int | tuple[int, ...], ...]  # As Dask takes them.
 
 
@@ -33,13 +34,19 @@ class Decoder:
 
     def for_decoded(self) -> Decoder:
         """Return the decoder for a copy of the values that this one gave."""
-        return Decoder(self.name, self.content)
+        return Decoder(self.name, "bits" if self.content == "lines" else self.content)
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         floats = self.packing.dtype(stored)  # Refuses what does not hold real numbers.
+        if self.content in ("lines", "bits"):
+            return np.dtype(np.uint8)
         return np.dtype(bool) if self.content == "mask" else floats
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
+        if self.content == "bits":
+            return stored
+        if self.content == "lines":
+            return replace(self, content="mask")(stored).view(np.uint8)
         if self.content == "mask" and stored.dtype == bool and self.packing == Packing():
             return np.ma.filled(stored, False)
         if self.content == "surface":
