@@ -121,10 +121,12 @@ def summarise_cells(
     is_chosen: BoolArray,
     combine: Combine[Item, Result],
     halo: int,
+    layout: str = "",
 ) -> Iterator[tuple[Index, Result]]:
     """Like `run_pass`, but yield each section with its result as soon as those before it have come.
 
     A lazy image is computed once for all of its cells, and is not stored. Each is then a section.
+    Records that were written with another `layout` of the results are not used.
     """
     if is_dask_array(pixels := context.pixels):
         from facetflow.tiling import overlap  # It imports Dask.
@@ -144,6 +146,7 @@ def summarise_cells(
     cells = _cells(context, is_chosen)
     sections = _sections(context, name, cells, halo, MOST_CELLS, least, None)
     work = _section_pass(context, name, summarise, combine, halo, cells.size, sections)
+    work = replace(work, recipe=work.recipe + layout)
     waiting, order = dict[Cell, Result](), nonzero_indices(sections.is_chosen)
     expected = next(order, None)
     for done in work.run(context.executor, sections):

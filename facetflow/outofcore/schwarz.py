@@ -8,7 +8,7 @@ twice, and a solve that was killed carries on from where it was.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -41,9 +41,20 @@ class Convergence(NamedTuple):
     sweeps: int
     error: float  # The estimate of what is left, as a share of the range of the values.
 
+    def and_then(self, later: "Convergence") -> "Convergence":
+        return Convergence(self.sweeps + later.sweeps, max(self.error, later.error))
+
     @property
     def result_attrs(self) -> dict[str, float]:
         return {"solver_passes": self.sweeps, "solver_residual": self.error}
+
+
+class Subproblem(NamedTuple):
+    """Unknowns that are coupled to no others; `solve` describes the fields."""
+
+    problem: Problem
+    unknown_cells: BoolArray
+    groups: NDArray[np.int64] | None
 
 
 def solve(
@@ -55,27 +66,34 @@ def solve(
     tolerance: float,
     record: str = "solved",
     groups: NDArray[np.int64] | None = None,
+    split: Callable[[ImageContext, Subproblem], Iterable[Subproblem]] | None = None,
 ) -> Convergence:
     """Solve a problem in place, until the error is within `tolerance` times each plane's range.
 
     `set_up` is the pass that wrote the problem, and `unknown_cells` are those that hold free
     pixels. A resumed job finds the `record`, and solves again only if the solution is damaged.
     With `groups`, a first pass solves those that fit in memory, as `solve_separately` describes.
+    `split` divides the problem into some that are solved one after another.
     """
     with contextlib.suppress(KeyError):
         sweeps, error, digest = cast(tuple[int, float, str], context.scratch.load(record))
         if digest == set_up.digest:
             return Convergence(sweeps, error)
-    tolerances, sweeps = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance), 0
-    if groups is not None:
-        left, sweeps = solve_separately(context, problem, groups, tolerances)
-        unknown_cells = unknown_cells & left
-    solver = _LevelSolver(context, problem, tolerances, "level")
-    sweeps, share = _iterate(solver, solver.subdomains_over(unknown_cells), tolerances, sweeps)
-    if not share <= 1:
-        worst = f"{tolerance * share:.2g}"
-        raise JobError(f"the solve did not converge: after {sweeps} passes its error is {worst}")
-    convergence = Convergence(sweeps, tolerance * share)
+    tolerances = tolerance * np.maximum(ranges, np.finfo(float).tiny / tolerance)
+    whole, convergence = Subproblem(problem, unknown_cells, groups), Convergence(0, 0.0)
+    for part, active, bounds in split(context, whole) if split else [whole]:
+        sweeps = 0
+        if bounds is not None:
+            left, sweeps = solve_separately(context, part, bounds, tolerances)
+            active = active & left
+        solver = _LevelSolver(context, part, tolerances, "level")
+        sweeps, share = _iterate(solver, solver.subdomains_over(active), tolerances, sweeps)
+        if not share <= 1:
+            worst = f"{tolerance * share:.2g}"
+            raise JobError(
+                f"the solve did not converge: after {sweeps} passes its error is {worst}"
+            )
+        convergence = convergence.and_then(Convergence(sweeps, tolerance * share))
     context.scratch.save(record, [*convergence, set_up.digest_after_changes(context.executor)])
     return convergence
 

@@ -11,6 +11,15 @@ REGION = "facetflow_region"  # The part of its source that a result covers, as t
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
+VOIDS = "facetflow_voids"  # What `fill` has filled and left,
+REASONS = {  # and why it left them.
+    "border": "in voids that reach the border",
+    "max_size": "in voids larger than max_size",
+    "where": "outside where",
+    "max_distance": "beyond max_distance",
+    "breaks": "that breaks cut off from all data",
+    "no_data": "without any data to fill from",
+}
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -82,8 +91,20 @@ def seams_in_words(report: JsonObject) -> list[str]:
     return [found, *(f"that part {name} needs {kind} of {value:g}" for name, value in largest)]
 
 
+def voids_in_words(report: JsonObject) -> str:
+    """Describe the attribute `VOIDS`."""
+    filled, left = report["filled"], report["left"]
+    if not (missing := filled + sum(left.values())):
+        return "no missing pixels"
+    reasons = ", ".join(f"{count:,} {REASONS.get(why, why)}" for why, count in left.items())
+    found = f"{missing:,} missing pixel{'s' * (missing > 1)}"
+    return f"{found}, filled {filled:,}, and left {reasons or 'none'}"
+
+
 def findings(attrs: Attributes) -> list[str]:
     """Say what the steps found, other than noise, from a result's attributes."""
     stripes = stripes_in_words(json.loads(attrs[STRIPES])) if STRIPES in attrs else []
     seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
-    return [*seams, *stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]
+    backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
+    voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
+    return [*seams, *stripes, *backgrounds, *voids]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,21 @@ from facetflow.kernels.fill.window import (
     store_pixels,
     unsigned,
 )
-from facetflow.raster.arrays import FloatArray
+from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Index
 
 PLATE_MARGIN = 2
 
 
+class Tension(NamedTuple):
+    given: float
+    # Whether steering or a guide adds to it by the ground's roughness. Beside a break they must not:
+    # they would take it for a wall, and a membrane flattens a slope towards a free edge.
+    is_added_to: bool
+
+
 def fill(
-    image: Plane, corner: Index, voids: Voids, tension: float, is_steered: bool, out: Plane
+    image: Plane, corner: Index, voids: Voids, tension: Tension, is_steered: bool, out: Plane
 ) -> None:
     """Fill the pixels of the free runs that are still missing in `out`, a copy of the image.
 
@@ -43,16 +51,17 @@ def fill(
 
 
 def patch(
-    image: Plane, guide: Plane, corner: Index, voids: Voids, tension: float, out: Plane
-) -> None:
-    """Fill the free runs with the guide plus its filled difference, wherever both are known."""
+    image: Plane, guide: Plane, corner: Index, voids: Voids, tension: Tension, out: Plane
+) -> BoolArray:
+    """Fill the free runs with the guide plus its filled difference; return where both are known."""
     with np.errstate(invalid="ignore", over="ignore"):
         difference = (image - guide).astype(image.dtype, order="C", copy=False)
         rules = Patching.of(_measure(difference, corner, voids))
         tilts = np.array([rules.tilt_down, rules.tilt_across])
         _fill_groups(difference, corner, voids, tension, rules.membrane, tilts, None, difference)
         patched = guide + difference
-    np.copyto(out, patched, "same_kind", where=np.isnan(out) & np.isfinite(patched))
+    np.copyto(out, patched, "same_kind", where=(is_patched := np.isnan(out) & np.isfinite(patched)))
+    return is_patched
 
 
 def _measure(image: Plane, corner: Index, voids: Voids) -> FloatArray:
@@ -66,7 +75,7 @@ def _fill_groups(
     image: Plane,
     corner: Index,
     voids: Voids,
-    tension: float,
+    tension: Tension,
     own_membrane: FloatArray,
     tilts: FloatArray,
     rules: Steering | None,
@@ -75,8 +84,8 @@ def _fill_groups(
     chosen = np.flatnonzero(voids.groups.any_of(voids.is_free))
     if not chosen.size:
         return
-    bending = 1 - tension
-    membrane = tension + bending * own_membrane
+    bending = 1 - tension.given
+    membrane = tension.given + bending * own_membrane * tension.is_added_to
     size, extent = voids.groups.sizes[chosen].max(), voids.groups.extents[chosen].max()
     window = GroupWindow.allocate(extent + 2 * (steering.MARGIN if rules else PLATE_MARGIN), size)
     system = Skyline.allocate(size, _bandwidth(extent))

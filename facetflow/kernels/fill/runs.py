@@ -66,8 +66,15 @@ class Runs(NamedTuple):
     @classmethod
     def of_missing(cls, plane: FloatArray, corner: Index) -> "Runs":
         """Find the runs of missing pixels in a plane whose first pixel is at `corner`."""
-        is_valid = np.isfinite(plane)
-        rows, width = np.flatnonzero(~is_valid.all(axis=1)), plane.shape[1]
+        return cls._between(np.isfinite(plane), corner)
+
+    @classmethod
+    def of_marked(cls, mask: BoolArray, corner: Index) -> "Runs":
+        return cls._between(~mask, corner)
+
+    @classmethod
+    def _between(cls, is_valid: BoolArray, corner: Index) -> "Runs":
+        rows, width = np.flatnonzero(~is_valid.all(axis=1)), is_valid.shape[1]
         valid = np.ones(len(rows) * (width + 1) + 1, bool)  # A valid pixel separates the rows.
         valid[1:].reshape(-1, width + 1)[:, :width] = is_valid[rows]
         changes = (valid[1:] != valid[:-1]).reshape(-1, width + 1)

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.fill.settings import FillSettings, VoidSelection
     from facetflow.outofcore.fill.tile import TileFiller
-    from facetflow.raster.arrays import Arrays, BoolArray, FloatArray
-    from facetflow.raster.boxes import Halo
+    from facetflow.raster.arrays import Arrays, BoolArray, FloatArray, IntArray
+    from facetflow.raster.boxes import Box, Halo
     from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
@@ -29,6 +29,8 @@ SMALL_EXTENT, SMALL_SIZE = 256, 16_384
 USUAL_HALO = 64
 WIDEST_MARGIN = 16  # Around a group, that is read to steer or guide it.
 ALIGNING_MARGIN = 18  # What the largest shift of a guide adds to that.
+BREAKS_MARGIN = 16  # And what breaks add.
+MAX_DISTANCE = 500  # A cell is read with a margin of that many pixels.
 STEERED_COST, GUIDED_COST = 2, 1.25  # The memory of such a solve, over that of a plain one.
 
 
@@ -39,11 +41,14 @@ class Fill(WholeImageOperation):
     The method `steered` makes the plate stiff along the ridges and valleys that enter a void, and
     takes its tension from the roughness of the ground around. A `guide` lends its detail, while
     its offset and tilt are taken from the void's rim; its own holes are filled by the method.
-    A horizontal shift of the guide is named in a warning, or removed with `align`.
+    A horizontal shift of the guide is named in a warning, or removed with `align`. Across
+    `breaks`, such as cliffs, each side is continued by itself. The method `level` is for water: it
+    gives each void the height of its shore.
 
     Valid pixels are not changed. By default a void that reaches the image's border, such as
-    the collar around a survey, stays missing. A Dask array is computed once when the function is
-    called, to find its voids. Wide ones are solved then, under Dask's `temporary-directory`.
+    the collar around a survey, stays missing. The attribute `facetflow_voids` says how many pixels
+    were filled and left, and why. A Dask array is computed when the function is called, to find
+    its voids. Wide ones are solved then, under Dask's `temporary-directory`.
 
     Examples
     --------
@@ -55,10 +60,11 @@ class Fill(WholeImageOperation):
 
     name = "fill"
     references = (papers.MINIMAL_CURVATURE,)
+    revision = 2  # In revision 1, `filled` was 1 for a guide's pixels too.
     variables = {
         "image": Output("the image with its voids filled", default=True),
         "filled": Output(
-            "1 where a value was interpolated, else 0",
+            "1 where a value was interpolated, 2 where it is from the guide, else 0",
             "1",
             dtype="uint8",
             missing=255,
@@ -71,7 +77,9 @@ class Fill(WholeImageOperation):
     scratch_bytes_per_pixel = 10
 
     method: str = option(
-        "plate", Choice("plate", "steered"), "`steered` continues ridges and valleys across voids."
+        "plate",
+        Choice("plate", "steered", "level"),
+        "`steered` continues ridges and valleys across voids, and `level` is for water.",
     )
     guide: RasterLike | None = option(
         None, Raster("surface"), "A second surface, on any grid, whose detail fills the voids."
@@ -85,14 +93,29 @@ class Fill(WholeImageOperation):
     )
     where: RasterLike | None = where_option()
     align: bool = option(False, Flag(), "Measure the guide's horizontal shift, and remove it.")
+    breaks: RasterLike | None = option(
+        None,
+        Raster("lines"),
+        "A mask or GeoJSON file of lines across which the fill may jump or bend.",
+    )
+    max_distance: float | None = option(
+        None, Real(1, MAX_DISTANCE), "How far from data or a guide a pixel is filled, in pixels."
+    )
 
     def check(self) -> None:
         if self.align and self.guide is None:
             raise InputError("align moves the guide; give one, or leave align out")
+        given = {"guide": self.guide, "breaks": self.breaks, "tension": self.tension or None}
+        for name, value in given.items():
+            if self.method == "level" and value is not None:
+                raise InputError(
+                    f"the method level gives each void one height, and takes no {name}"
+                )
 
     @property
     def halo(self) -> int:
-        return SMALL_EXTENT + WIDEST_MARGIN + self.align * ALIGNING_MARGIN
+        for_breaks = BREAKS_MARGIN * (self.breaks is not None)
+        return SMALL_EXTENT + WIDEST_MARGIN + self.align * ALIGNING_MARGIN + for_breaks
 
     @property
     def usual_halos(self) -> Halo:
@@ -111,6 +134,9 @@ class Fill(WholeImageOperation):
         factor = direct.workspace_bytes(min(rows * columns, SMALL_SIZE), extent) / 4
         doubles = 3 if self.guide is not None else self.method == "steered"  # Copies in float64.
         doubles += 2 * self.align  # The guide with a border, and moved.
+        # The heights of the rims with their order, the planes cut by breaks, and the distances.
+        doubles += 10 * (self.method == "level") + 3 * (self.breaks is not None)
+        doubles += 5 * bool(self.max_distance)
         # Voids that make very many runs form wide groups, which are not factored.
         values = max(super().working_values(rows, columns), factor + 4 * rows * columns)
         return values + 2 * doubles * rows * columns
@@ -127,7 +153,8 @@ class Fill(WholeImageOperation):
         of_solve = 9  # Its values and their roles.
         steering = 3 * 4 + ROUNDS * of_solve if self.method == "steered" else 0  # And three rules.
         guide = 0 if self.guide is None else 4 + 8 + of_solve  # And the membrane, and its tilt.
-        return super().scratch_bytes(image) + image.size * (steering + guide)
+        layers = 0 if self.breaks is None else 2
+        return super().scratch_bytes(image) + image.size * (steering + guide + layers)
 
     @property
     def _selection(self) -> VoidSelection:
@@ -142,9 +169,11 @@ class Fill(WholeImageOperation):
             self._selection,
             GroupLimits(SMALL_EXTENT, SMALL_SIZE),
             self.tension,
-            is_steered=self.method == "steered",
+            self.method,
             is_guided="guide" in context.rasters,
             tolerance=self.tolerance,
+            has_breaks="breaks" in context.rasters,
+            max_distance=self.max_distance,
         )
 
     def prepare_seconds(self, context: ImageContext, seconds_per_pixel: float) -> float:
@@ -156,7 +185,7 @@ class Fill(WholeImageOperation):
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TileFiller:
         from facetflow.outofcore.fill.alignment import Alignment, warn_of_shift
-        from facetflow.outofcore.fill.tile import TileFiller
+        from facetflow.outofcore.fill.preparation import prepare
         from facetflow.raster.grid.grid import Grid
 
         settings = self._settings(context)
@@ -164,7 +193,11 @@ class Fill(WholeImageOperation):
             settings = replace(settings, alignment=Alignment.measure(context))
         elif settings.is_guided:
             warn_of_shift(context, Grid.of(image))
-        return TileFiller.prepare(context, settings)
+        return prepare(context, settings)
+
+    def findings(self, context: ImageContext, box: Box) -> list[str]:
+        """Its counts are of the whole image, and say nothing of a crop."""
+        return []
 
     def block(
         self,
@@ -172,13 +205,17 @@ class Fill(WholeImageOperation):
         origin: TileOrigin,
         filler: TileFiller,
         guide: FloatArray | None = None,
+        breaks: IntArray | None = None,
         where: BoolArray | None = None,
     ) -> Arrays:
         import numpy as np
 
-        box = origin.box(plane.shape)
-        results: Arrays = {"image": filler.fill(plane, box, origin.tile or box, guide, where)}
+        from facetflow.outofcore.fill.settings import PATCHED
+
+        image, origins = filler.fill(plane, origin, guide, breaks, where)
+        results: Arrays = {"image": image}
         if "filled" in self.wanted:
             results["filled"] = (~np.isfinite(plane)).view(np.uint8)
+            results["filled"][origins == PATCHED] = 2 if self.revision >= 2 else 1
             results["filled"][np.isnan(results["image"])] = 255
         return results

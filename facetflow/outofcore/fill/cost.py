@@ -31,7 +31,7 @@ def solve_seconds(context: ImageContext, settings: FillSettings) -> float:
     """Return the time in which the context's workers would solve the wide groups."""
     occupancy = settings.selection.occupancy_after(context.occupancy)
     chosen = replace(context, occupancy=occupancy).cells(cells.SIDE).is_chosen
-    if not chosen.any():
+    if settings.is_level or not chosen.any():
         return 0.0
     sample = _Lattice.over(context.pixels, chosen)
     marks, sides = chosen[np.ix_(*sample.indices)], cells.cell_shape(chosen.ndim)

@@ -64,7 +64,8 @@ class PlateProblem(Problem):
 class SteeredProblem(PlateProblem):
     is_smooth_inside = False
 
-    earlier: ReadableArray  # The fill that steers this one.
+    earlier: ReadableArray  # The fill that steers this one,
+    earlier_roles: ReadableArray  # and the roles of its pixels.
     curvature: ReadableArray
     softening: ReadableArray
 
@@ -73,7 +74,7 @@ class SteeredProblem(PlateProblem):
 
     def equations(self, box: Box) -> Equations:
         outer = self.with_rim(box, steering.MARGIN)
-        absent = read_plane(self.roles, outer) == ABSENT
+        absent = read_plane(self.earlier_roles, outer) == ABSENT
         tensor = stencils.structure_tensor(
             np.where(absent, np.nan, read_plane(self.earlier, outer))
         )

@@ -1,6 +1,7 @@
 """Read the image once, to find the selected voids that lie in wide groups."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,12 +12,14 @@ from facetflow.kernels.fill.runs import Integers
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell, PlaneSummaries, RowsByCell, means_and_ranges
 from facetflow.outofcore.components import Components
-from facetflow.outofcore.fill import labels, summary
+from facetflow.outofcore.fill import labels, summary, tally
 from facetflow.outofcore.fill.settings import FillSettings
 from facetflow.outofcore.fill.summary import CANDIDATES, CELL, GROUP, LABEL, NEAR_EDGE, Survey
+from facetflow.outofcore.fill.tally import Tally
 from facetflow.outofcore.passes import summarise_cells
 from facetflow.raster.arrays import BoolArray, FloatArray
-from facetflow.raster.boxes import Shape
+from facetflow.raster.boxes import Index, Shape
+from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.context import ImageContext
 
 JOINED_AT_ONCE = 256  # Surveys. The client holds only what is open at their edges, and the answer.
@@ -55,6 +58,8 @@ class FoundVoids:
     small_extent: int  # The longest side of any small group.
     means: FloatArray  # Of each plane's values.
     ranges: FloatArray
+    tally: Tally  # All of a selected void counts as filled.
+    cells: BoolArray  # Those that have missing pixels, and were looked at.
 
 
 def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
@@ -64,10 +69,16 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     chosen = replace(context, occupancy=occupancy).cells(cells.SIDE).is_chosen
     task = functools.partial(summary.summarise, settings, shape)
     combine = functools.partial(summary.combine, settings)
+    of_planes, has_voids = defaultdict[Index, Tally](Tally), np.zeros_like(chosen)
 
     def values_of_sections() -> Iterator[PlaneSummaries]:
-        sections = summarise_cells(context, "finding voids", task, chosen, combine, labels.HALO)
-        for _, (values, extent, tables) in sections:
+        arguments = task, chosen, combine, labels.HALO, summary.SECTION_LAYOUT
+        for _, (values, extent, tables, tallies) in summarise_cells(
+            context, "finding voids", *arguments
+        ):
+            for cell, counts in tallies:
+                of_planes[tuple(cell[:-2])].update(counts)
+                has_voids[*cell] = True
             surveys.append(Survey.from_lists(extent, tables))
             if len(surveys) == JOINED_AT_ONCE:
                 surveys[:] = [Survey.joined(surveys, settings)]
@@ -77,12 +88,15 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     survey = Survey.joined(surveys, settings)
     # All voids that are left are unselected: one that is still open meets a cell that stays empty.
     unselected, empty = survey.voids.parts, survey.empty
+    skipped = replace(context, occupancy=Occupancy()).cells(cells.SIDE).only(~chosen)
+    total = tally.of_image(of_planes, survey.voids, np.isfinite(means), skipped, settings.selection)
     has_values = np.isfinite(means).ravel()[empty.parts[:, CELL] // np.prod(chosen.shape[-2:])]
     filled = empty.parts[has_values & _has_selected_void(empty.parts, unselected), CELL]
     empty = empty.only(np.isin(empty.parts[:, CELL], filled))
     joinable = survey._replace(empty=summary.NOTHING.empty), summary.NOTHING._replace(groups=empty)
     survey = Survey.joined(joinable, settings)
-    return FoundVoids(_wide(survey.groups, unselected, shape), survey.small_extent, means, ranges)
+    groups = _wide(survey.groups, unselected, shape)
+    return FoundVoids(groups, survey.small_extent, means, ranges, total, has_voids)
 
 
 def _has_selected_void(parts: Integers, unselected: Integers) -> BoolArray:

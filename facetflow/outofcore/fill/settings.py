@@ -6,9 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
+from facetflow.kernels.fill.runs import SIDES, STENCIL, Connectivity
 from facetflow.outofcore.fill.alignment import Alignment
 from facetflow.raster.arrays import BoolArray
 from facetflow.raster.occupancy import Occupancy
+
+# What becomes of a pixel of a selected void: the method or the guide gives its value, it continues
+# one side of a break, or it is too far from any data.
+SOLVED, PATCHED, ON_BREAK, FAR = 1, 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,36 @@ class FillSettings:
     selection: VoidSelection
     limits: GroupLimits
     tension: float
-    is_steered: bool
+    method: str
     is_guided: bool
     tolerance: float
+    has_breaks: bool = False
+    max_distance: float | None = None
     alignment: Alignment = field(default_factory=Alignment)  # Of the guide.
+
+    @property
+    def is_steered(self) -> bool:
+        return self.method == "steered"
+
+    @property
+    def is_level(self) -> bool:
+        return self.method == "level"
+
+    @property
+    def is_advised(self) -> bool:
+        """Whether the fill is compared with its rims. A guide has its own reasons to leave them."""
+        return not (self.is_level or self.is_guided)
+
+    @property
+    def connectivity(self) -> Connectivity:
+        """That of a group. Level voids share no equations, so each is a group of its own."""
+        return SIDES if self.is_level else STENCIL
+
+    def with_distance(self, halo: int) -> int:
+        return halo + math.ceil(self.max_distance or 0)
+
+    def is_near(self, is_data: BoolArray) -> BoolArray:
+        """Mark the pixels within `max_distance` of some."""
+        if not (self.max_distance and is_data.any()):
+            return is_data
+        return np.asarray(ndimage.distance_transform_edt(~is_data) <= self.max_distance)

@@ -1,0 +1,92 @@
+"""Measure the rim of each void or group, and what was filled in."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.fill.ground import RAY_LENGTH
+from facetflow.kernels.fill.runs import Integers, Runs
+from facetflow.kernels.fill.window import pixel
+from facetflow.raster.arrays import FloatArray
+from facetflow.raster.boxes import Index
+
+# The places of the measures. The first two are sums, and the others are maxima: of the ground on
+# rays that lead outwards, and of its negative; the same of the fill; and of the step from a pixel
+# of the rim to the next one outwards.
+AREA, RIM, HIGHEST, DEEPEST, HIGHEST_FILL, DEEPEST_FILL, STEP = range(MEASURE_COUNT := 7)
+
+
+def measure(
+    plane: Plane, filled: Plane, corner: Index, runs: Runs, labels: Integers, count: int
+) -> FloatArray:
+    """Return a row of measures for each of `count` labels. `filled` is the plane with its fill."""
+    return _walk(plane, filled, corner, runs, labels, count, np.empty((0, 2)))
+
+
+def heights(
+    plane: Plane, corner: Index, runs: Runs, labels: Integers, count: int
+) -> tuple[FloatArray, Integers]:
+    """Return the valid values beside the runs, sorted by label and by value, and each label's count."""
+    sizes = measure(plane, plane, corner, runs, labels, count)[:, RIM].astype(np.int64)
+    _walk(plane, plane, corner, runs, labels, count, listed := np.empty((sizes.sum(), 2)))
+    return listed[np.lexsort(listed.T), 0], sizes
+
+
+def _walk(
+    plane: Plane,
+    filled: Plane,
+    corner: Index,
+    runs: Runs,
+    labels: Integers,
+    count: int,
+    listed: FloatArray,
+) -> FloatArray:
+    found = np.full((count, MEASURE_COUNT), -np.inf)
+    found[:, :HIGHEST] = 0
+    plane, filled = (np.ascontiguousarray(each, plane.dtype).view() for each in (plane, filled))
+    filled.flags.writeable = False  # So that every caller's is of one type.
+    _walking()(plane, filled, *corner[-2:], runs, labels, found, listed)
+    return found
+
+
+@Kernel
+def _walking() -> Callable[..., None]:
+    def rim_measures(
+        plane: Plane,
+        filled: Plane,
+        top: int,
+        left: int,
+        runs: Runs,
+        labels: Integers,
+        found: Plane,
+        listed: Plane,
+    ) -> None:
+        count = 0
+        for run, label in enumerate(labels):
+            row, own = runs.rows[run] - top, found[label]
+            for column in range(runs.starts[run] - left, runs.stops[run] - left):
+                own[AREA] += 1
+                _extend(own, HIGHEST_FILL, pixel(filled, row, column))
+                for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+                    first = pixel(plane, row + down, column + across)
+                    if math.isnan(first):
+                        continue
+                    own[RIM] += 1
+                    if len(listed):
+                        listed[count, 0], listed[count, 1] = first, label
+                        count += 1
+                    for k in range(1, RAY_LENGTH + 1):
+                        _extend(own, HIGHEST, pixel(plane, row + k * down, column + k * across))
+                    step = abs(pixel(plane, row + 2 * down, column + 2 * across) - first)
+                    own[STEP] = step if step > own[STEP] else own[STEP]
+
+    return rim_measures
+
+
+@inline
+def _extend(measures: FloatArray, place: int, value: float) -> None:
+    """Take a value, which may be NaN, into a maximum, and its negative into the next."""
+    measures[place] = value if value > measures[place] else measures[place]
+    measures[place + 1] = -value if -value > measures[place + 1] else measures[place + 1]
