@@ -9,11 +9,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import InputError
+from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import reading
 from facetflow.io.formats.geojson import Line, write_lines
 from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
+from facetflow.operations.catalogue.decompose import Decompose
 from facetflow.raster import boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.grid.grid import Grid
@@ -21,6 +22,10 @@ from facetflow.raster.images import as_image
 
 PIECE = 2048  # The side of the squares that are read at once.
 MISSING = 255
+WHAT_IT_TRACES = (
+    "contours traces the edges that decompose finds, so ask decompose for the output contours, or "
+    "use gdal_contour for lines of equal height"
+)
 Pixel: TypeAlias = tuple[int, int]
 
 
@@ -39,6 +44,7 @@ def contours(
 ) -> int:
     """Write the `contours` output of `decompose` as GeoJSON, and return the number of lines.
 
+    These are the edges of an image. For lines of equal height, use `gdal_contour`.
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
     and y the row. Each has its plane's indices as properties.
 
@@ -58,13 +64,28 @@ def contours(
     2
     """
     if isinstance(result, str | os.PathLike):
-        result = reading.open(result, "contours")
+        result = _open(result)
     links = result.get("contours") if isinstance(result, xr.Dataset) else result
-    if not isinstance(links, xr.DataArray):
-        raise InputError("the result has no contours; ask decompose for that output")
+    if not isinstance(links, xr.DataArray) or not _holds_links(links):
+        raise InputError(f"the result has no contours; {WHAT_IT_TRACES}")
     links = as_image(links)
     grid = Grid.of(links)
     return write_lines(_map_lines(links, grid), grid.crs, Path(path).expanduser(), overwrite)
+
+
+def _open(path: PathOrUrl) -> xr.DataArray:
+    try:
+        return reading.open(path, "contours")
+    except SourceNotFoundError:
+        raise
+    except InputError as error:
+        raise type(error)(f"{error}; {WHAT_IT_TRACES}") from None
+
+
+def _holds_links(image: xr.DataArray) -> bool:
+    """Renamed or without its attributes, the output of `decompose` is still told from heights."""
+    is_described = image.attrs.get("long_name") == Decompose.variables["contours"].description
+    return is_described or image.name == "contours" or image.dtype == np.uint8
 
 
 def _map_lines(links: xr.DataArray, grid: Grid) -> Iterator[Line]:

@@ -127,7 +127,7 @@ def preview(
 
 
 def contours(result: str, target: str, overwrite: bool = False) -> None:
-    """Write the contours in a result of decompose as GeoJSON lines."""
+    """Write the edges that decompose traced as GeoJSON. For equal heights, use gdal_contour."""
     from facetflow.api.contours import contours
 
     print(printable(f"Wrote {contours(result, target, overwrite=overwrite)} lines to {target}"))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from facetflow.raster.axes import LeadingAxis
 from facetflow.raster.bands import Bands
+from facetflow.raster.dimensions import RGB
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.packing import Packing
 from facetflow.raster.quantity import Quantity
@@ -51,6 +52,14 @@ class RasterDescription:
         height = metres_in(self.height_units or self.grid.crs_length_units)
         length = metres_in(self.grid.length_units)
         return height / length if height and length else 1.0
+
+    def colour_caveats(self) -> Iterator[str]:
+        """Yield a warning if the image holds colours, for an operation that needs heights."""
+        if set(RGB) <= {each.lower() for each in self.bands.colours}:
+            yield (
+                "this is a colour image, and each colour is taken for a height; if the colours "
+                "encode heights, as in Terrain-RGB, decode them first"
+            )
 
     def height_caveats(self) -> Iterator[str]:
         """Yield the reasons why `height_factor` may be wrong."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Plane
-from facetflow.kernels.denoise import constraints
+from facetflow.kernels.denoise import constraints, islands
 from facetflow.kernels.denoise.accumulation import Bounds, Frames, weighted_mean
 from facetflow.kernels.denoise.blend import add_facets
 from facetflow.kernels.denoise.holes import interpolate_holes
@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     keep_mean: bool = False
     max_change: float | None = None
     outputs: Collection[str] = ("image",)
+    island_halo: int = 0  # If set, blunders alone in voids are judged from the ground within it.
 
 
 def frame_size(rows: int, columns: int) -> int:
@@ -71,6 +72,7 @@ class NoisyPlane:
         height, width = plane.shape
         core = self._core = slice(MARGIN, MARGIN + height), slice(MARGIN, MARGIN + width)
         self._kept = Bounds(*(MARGIN + end for span in kept for end in (span.start, span.stop)))
+        self._kept_box = kept
         frame = framed(plane, MARGIN, LONGEST_STRIDE)
         self._frame_shape = frame.shape
         # These pixels keep their bits. So do those of plateaus, unless they are outliers.
@@ -143,11 +145,23 @@ class NoisyPlane:
             results["weight"][fixed[core] & ~missing[core]] = 1
         if self._keeps_mean:
             constraints.restore_mean(frame, cleaned, levels.to_remove(cleaned, 0, level), fixed)
+        if settings.island_halo and model.is_filtered:
+            self._replace_islands(cleaned[core])
         if settings.max_change is not None:
             constraints.limit_change(self._plane, cleaned[core], settings.max_change)
         if "change" in settings.outputs:
             results["change"] = cleaned[core] - self._plane
         return results | {"image": cleaned[core]}
+
+    def _replace_islands(self, cleaned: Plane) -> None:
+        noise, halo = self.model.typical_level, self._settings.island_halo
+        for box, heights in islands.replacements(self._plane, self._kept_box, halo, noise):
+            is_replaced = np.isfinite(heights)
+            if self._given_levels is not None:
+                is_replaced &= self._given_levels[box] != 0
+            cleaned[box][is_replaced] = heights[is_replaced]
+            if "weight" in self._results:
+                self._results["weight"][box][is_replaced] = 0
 
     def _restore_details(self) -> None:
         # Correlated noise is seldom quite even, so it must be exceeded by more.

@@ -19,6 +19,11 @@ def slope(d: Derivatives) -> Plane:
     return np.degrees(np.arctan(np.sqrt(d["dx"] ** 2 + d["dy"] ** 2)))
 
 
+def slope_percent(d: Derivatives) -> Plane:
+    """Return the rise over a run of 100."""
+    return 100 * np.sqrt(d["dx"] ** 2 + d["dy"] ** 2)
+
+
 def aspect(d: Derivatives) -> Plane:
     """Return the downhill bearing in degrees, clockwise from north; NaN without a slope."""
     bearing = np.degrees(np.arctan2(d["dx"], d["dy"])) + 180
@@ -49,6 +54,16 @@ def hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
     towards_sun = d["dx"] * math.sin(bearing) + d["dy"] * math.cos(bearing)
     light = (math.sin(height) - math.cos(height) * towards_sun) / np.sqrt(_metric_determinant(d))
     return np.clip(light, 0, 1)
+
+
+def multidirectional_hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
+    """Blend four suns, each by the squared cosine of its angle with the slope, as `gdaldem` does."""
+    east, north, _ = _uphill(d)
+    is_flat, total = (east == 0) & (north == 0), np.zeros_like(east)
+    for sun in (azimuth - 90, azimuth - 45, azimuth, azimuth + 45):
+        along = east * math.sin(math.radians(sun)) + north * math.cos(math.radians(sun))
+        total += np.where(is_flat, 0.25, along**2 / 2) * hillshade(d, sun, altitude)
+    return total
 
 
 def profile_curvature(d: Derivatives) -> Plane:

@@ -53,7 +53,7 @@ class Denoise(VolumeOperation):
 
     name = "denoise"
     references = (papers.FACET_MODEL, papers.ROBUST_FACETS)
-    revision = oldest_revision = 3
+    revision, oldest_revision = 4, 3  # Revision 3 kept blunders that lie alone in voids.
     prepares_by_plane = probes_planes = True
     variables = {
         "image": Output("the cleaned image", default=True),
@@ -187,6 +187,8 @@ class Denoise(VolumeOperation):
         from facetflow.kernels.denoise.plane import NoisyPlane, Settings, denoise_plane
 
         settings = Settings(self.effort, self.keep_mean, self.max_change, self.wanted)
+        if self.spikes and self.revision >= 4 and not self._axis:
+            settings = settings._replace(island_halo=parameters.halo(self.effort))
         kept, outer = origin.kept(plane.shape), len(origin.plane) + 2 - plane.ndim
         first = origin.plane[outer:]  # The block's first plane, along its own leading axes.
 

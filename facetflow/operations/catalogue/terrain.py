@@ -13,7 +13,7 @@ from facetflow.errors import InputError
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option
-from facetflow.operations.thin_plate import PlateOperation, with_holes
+from facetflow.operations.thin_plate import MAX_SIGMA, PlateOperation, with_holes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 LEVEL_RADIUS = 6  # In sigmas: ground of one height this far around a pixel has no aspect.
 STRIP_PIXELS = 2**16  # Horn's method works on about so many at once, which stay in the cache.
 LEAST_STRIP_ROWS = 8
+ROUGHNESS_COPIES = 32  # Of a block in float32, for the sums of its facets in float64.
 CURVATURES = {"profile_curvature", "plan_curvature", "mean_curvature"}
+ROUGHNESS, POSITION = "roughness", "topographic_position"  # These take no derivatives.
 METHOD_OF_OPTION = {"sigma": "plate", "stiffness": "plate", "tolerance": "plate", "window": "facet"}
 
 
@@ -45,12 +47,14 @@ class TerrainState:
 
 @dataclass(frozen=True, kw_only=True)
 class Terrain(PlateOperation):
-    """Derive slope, aspect, hillshade and curvature from heights.
+    """Derive slope, aspect, hillshade, curvature, roughness and position from heights.
 
     The method `plate` uses the filters of `smooth`. It is the most accurate on smooth ground, but
     rings beside walls. `facet` uses the fits of `robust`, which keep to one side of a wall: planes,
     and quadrics for curvatures. `horn` is the fastest, and uses Horn's 3x3 gradient as `gdaldem`
     does; its curvatures take their second derivatives from Evans's 3x3 least-squares quadratic.
+    Roughness and topographic position follow `scale`, whatever the method, and are in the unit of
+    the heights.
 
     Heights are converted to the map's units where both are known, and otherwise taken to
     be in them: in metres on a grid in degrees. Depths that are declared positive down are negated.
@@ -70,13 +74,17 @@ class Terrain(PlateOperation):
     revision = 2  # Revision 1 gave an aspect to level ground, and rounded angles otherwise.
     variables = {
         "slope": Output("angle from the horizontal", "degree", default=True),
+        "slope_percent": Output("rise over a horizontal run of 100", "percent"),
         "aspect": Output(
             "downhill direction, clockwise from grid north; missing if level", "degree"
         ),
         "hillshade": Output("brightness under the sun, from 0 to 1", "1"),
+        "multidirectional_hillshade": Output("brightness under four suns, from 0 to 1", "1"),
         "profile_curvature": Output("curvature down the slope, positive if convex", "1/({length})"),
         "plan_curvature": Output("curvature of the contour, positive on spurs", "1/({length})"),
         "mean_curvature": Output("mean curvature, positive if convex", "1/({length})"),
+        "roughness": Output("RMS distance of the heights around from their plane"),
+        "topographic_position": Output("height above the smoothed surface, positive on ridges"),
     }
 
     method: str = option(
@@ -96,6 +104,9 @@ class Terrain(PlateOperation):
         315.0, Real(0, 360), "The sun's direction, in degrees clockwise from north."
     )
     altitude: float = option(45.0, Real(0, 90), "The sun's angle above the horizon, in degrees.")
+    scale: int = option(
+        2, Whole(1, 2 * MAX_SIGMA), "The radius, in pixels, of roughness and topographic position."
+    )
 
     def check(self) -> None:
         defaults = self.defaults()
@@ -106,18 +117,34 @@ class Terrain(PlateOperation):
 
     @property
     def halo(self) -> int:
-        if self.method == "plate":
-            return self.extension.halo
-        return self.window - 1 if self.method == "facet" else 1
+        halo = self.window - 1 if self.method == "facet" else 1
+        plates = (each.extension.halo for each in self._plates)
+        return max(halo, self.scale * (ROUGHNESS in self.wanted), *plates)
+
+    @property
+    def _of_derivatives(self) -> list[str]:
+        return [name for name in self.wanted if name not in (ROUGHNESS, POSITION)]
+
+    @property
+    def _surroundings(self) -> Terrain:
+        """The plate that weighs a pixel about as the mean over a disc of the radius `scale` does."""
+        return Terrain(sigma=self.scale / 2)
+
+    @property
+    def _plates(self) -> list[Terrain]:
+        """Those whose filters are applied."""
+        own = [self] if self.method == "plate" and self._of_derivatives else []
+        return [*own, self._surroundings] if POSITION in self.wanted else own
 
     @property
     def is_bitwise_tileable(self) -> bool:
-        return self.method != "plate" or super().is_bitwise_tileable
+        return all(super(Terrain, each).is_bitwise_tileable for each in self._plates)
 
     def working_values(self, rows: int, columns: int) -> float:
-        if self.method == "plate":
-            return super().working_values(rows, columns)
-        results, padded = len(self.wanted) * rows * columns, columns + 64
+        of_roughness = ROUGHNESS_COPIES * rows * columns * (ROUGHNESS in self.wanted)
+        if self._plates:
+            return of_roughness + super().working_values(rows, columns)
+        results, padded = len(self.wanted) * rows * columns + of_roughness, columns + 64
         if self.method == "facet":
             return results + 20 * (rows + self.window) * padded
         return results + 64 * (min(rows, _strip_rows(columns)) + 2) * padded
@@ -128,6 +155,7 @@ class Terrain(PlateOperation):
         from facetflow.raster.grid.spacing import Spacing
 
         raster = RasterDescription.of(image)
+        events.advise(raster.colour_caveats())
         events.advise(caveats.length_caveats(raster.grid))
         events.advise(() if self.z_factor else raster.height_caveats())
         events.advise(caveats.direction_caveats(raster.grid) if "aspect" in self.wanted else ())
@@ -136,7 +164,19 @@ class Terrain(PlateOperation):
 
     def block(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
         methods = {"plate": self._by_plate, "facet": self._by_facets, "horn": self._by_horn}
-        return methods[self.method](plane, origin, state)
+        results = methods[self.method](plane, origin, state) if self._of_derivatives else {}
+        return results | self._relief(plane, origin, state)
+
+    def _relief(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
+        results: Arrays = {}
+        if ROUGHNESS in self.wanted:
+            from facetflow.kernels.terrain.relief import roughness
+
+            results[ROUGHNESS] = roughness(plane, self.scale)
+        if POSITION in self.wanted:
+            smooth = self._surroundings.apply_filters(plane, origin, state.spacing, ["value"])
+            results[POSITION] = (plane - smooth["value"]) * math.copysign(1, state.z_factor)
+        return with_holes(plane, results) if results else results
 
     def _by_plate(self, plane: FloatArray, origin: TileOrigin, state: TerrainState) -> Arrays:
         from facetflow.kernels.terrain.measures import is_level
@@ -145,7 +185,7 @@ class Terrain(PlateOperation):
         per_pixel = self.apply_filters(plane, origin, spacing, spacing.pixel_derivatives_for(names))
         derivatives = state.on_the_ground(per_pixel, names, origin)
         del per_pixel
-        results = self._measures(self.wanted, derivatives)
+        results = self._measures(self._of_derivatives, derivatives)
         if "aspect" in results and self.revision >= 2:
             # The filters' tails carry a trace of a shore's slope far out over a lake.
             radius = max(1, round(LEVEL_RADIUS * max(self.smoothing_lengths())))
@@ -156,7 +196,7 @@ class Terrain(PlateOperation):
         from facetflow.kernels.terrain import facets
 
         curvatures = [name for name in self.wanted if name in CURVATURES]
-        others = [name for name in self.wanted if name not in CURVATURES]
+        others = [name for name in self._of_derivatives if name not in CURVATURES]
         results: Arrays = {}
         for outputs, fit in ((curvatures, facets.of_quadrics), (others, facets.of_planes)):
             if outputs:
@@ -171,7 +211,7 @@ class Terrain(PlateOperation):
         from facetflow.kernels.terrain import horn
 
         names, height = _derivatives_for(self.wanted), _strip_rows(plane.shape[1])
-        results = {name: np.empty(plane.shape, plane.dtype) for name in self.wanted}
+        results = {name: np.empty(plane.shape, plane.dtype) for name in self._of_derivatives}
         for top in range(0, len(plane), height):
             rows = slice(top, top + height)
             per_pixel = horn.gradient(plane, rows)
@@ -180,7 +220,7 @@ class Terrain(PlateOperation):
             derivatives = state.on_the_ground(
                 per_pixel, names, replace(origin, row=origin.row + top)
             )
-            strips = with_holes(plane[rows], self._measures(self.wanted, derivatives))
+            strips = with_holes(plane[rows], self._measures(self._of_derivatives, derivatives))
             for name, strip in strips.items():
                 results[name][rows] = strip
         return results
@@ -188,10 +228,9 @@ class Terrain(PlateOperation):
     def _measures(self, outputs: Sequence[str], derivatives: Arrays) -> Arrays:
         from facetflow.kernels.terrain import angles, measures
 
-        formulas = {name: getattr(measures, name) for name in self.variables}
-        formulas["hillshade"] = partial(
-            measures.hillshade, azimuth=self.azimuth, altitude=self.altitude
-        )
+        formulas = {name: getattr(measures, name) for name in outputs}
+        for name in formulas.keys() & {"hillshade", "multidirectional_hillshade"}:
+            formulas[name] = partial(formulas[name], azimuth=self.azimuth, altitude=self.altitude)
         if self.revision >= 2:
             formulas |= {"slope": angles.slope, "aspect": angles.aspect}
         return {name: formulas[name](derivatives) for name in outputs}

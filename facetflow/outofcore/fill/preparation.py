@@ -33,7 +33,7 @@ def prepare(context: ImageContext, settings: FillSettings) -> TileFiller:
     settings = replace(settings, limits=replace(settings.limits, extent=found.small_extent))
     attrs = dict[str, object]((wide.convergence if wide else Convergence(0, 0.0)).result_attrs)
     whole = boxes.whole(context.pixels.shape)
-    filler = TileFiller(settings, whole, wide, found.means, found.ranges, attrs)
+    filler = TileFiller(settings, whole, wide, found.limits, attrs)
     filler.advise(advice)
     counts = found.tally.copy()
     has_limits = settings.max_distance or settings.has_breaks or "where" in context.rasters

@@ -58,6 +58,7 @@ class FoundVoids:
     small_extent: int  # The longest side of any small group.
     means: FloatArray  # Of each plane's values.
     ranges: FloatArray
+    limits: FloatArray  # The lowest and the highest of them, along a last axis.
     tally: Tally  # All of a selected void counts as filled.
     cells: BoolArray  # Those that have missing pixels, and were looked at.
 
@@ -70,6 +71,7 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     task = functools.partial(summary.summarise, settings, shape)
     combine = functools.partial(summary.combine, settings)
     of_planes, has_voids = defaultdict[Index, Tally](Tally), np.zeros_like(chosen)
+    lows = np.full(shape[:-2], np.inf)
 
     def values_of_sections() -> Iterator[PlaneSummaries]:
         arguments = task, chosen, combine, labels.HALO, summary.SECTION_LAYOUT
@@ -82,6 +84,8 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
             surveys.append(Survey.from_lists(extent, tables))
             if len(surveys) == JOINED_AT_ONCE:
                 surveys[:] = [Survey.joined(surveys, settings)]
+            for plane, _, _, lowest, _ in values:
+                lows[*plane] = min(lows[*plane], lowest)
             yield values
 
     means, ranges = means_and_ranges(values_of_sections(), shape)
@@ -96,7 +100,8 @@ def find_voids(context: ImageContext, settings: FillSettings) -> FoundVoids:
     joinable = survey._replace(empty=summary.NOTHING.empty), summary.NOTHING._replace(groups=empty)
     survey = Survey.joined(joinable, settings)
     groups = _wide(survey.groups, unselected, shape)
-    return FoundVoids(groups, survey.small_extent, means, ranges, total, has_voids)
+    limits = np.stack([lows, lows + ranges], axis=-1)
+    return FoundVoids(groups, survey.small_extent, means, ranges, limits, total, has_voids)
 
 
 def _has_selected_void(parts: Integers, unselected: Integers) -> BoolArray:

@@ -16,9 +16,9 @@ SHORE_SHARE, LOWEST_SHARE = 0.2, 0.25
 QUANTILES = 64  # That stand for the rim's heights in one cell.
 SUMMARY_WIDTH = rims.MEASURE_COUNT + QUANTILES
 LEAST_AREA = 100  # In pixels, of a group that is advised on.
-# A fill overshoots if it leaves the range of the ground around by this share of it, and the rim has
-# a step of that share, such as no hilltop has.
-OVERSHOOT, WALL = 0.5, 0.25
+# Shares of the range of the ground around a group. Its fill overshoots if it leaves that range by
+# the first, or that of the whole plane by the second; and its rim has a step such as no hilltop has.
+BEYOND_GROUND, BEYOND_PLANE, WALL = 0.5, 0.1, 0.25
 # A shore is level if this share of the rim lies within that share of the fill's depth below it.
 LEVEL_SHARE, UNEVENNESS = 0.7, 0.1
 
@@ -81,17 +81,23 @@ def summarise(
 
 
 def advice_on_runs(
-    plane: FloatArray, filled: FloatArray, corner: Index, runs: Runs, labels: Integers
+    plane: FloatArray,
+    filled: FloatArray,
+    corner: Index,
+    runs: Runs,
+    labels: Integers,
+    limits: FloatArray,
 ) -> Iterator[str]:
     """Judge the fill of whole groups. Only the rims of those that sink below theirs are sorted."""
     numbers, labels = np.unique(labels, return_inverse=True)
     measures = rims.measure(plane, filled, corner, runs, labels, len(numbers))
     sinks = (measures[:, rims.DEEPEST_FILL] > measures[:, rims.DEEPEST])[labels]
     heights = rims.heights(plane, corner, runs.select(sinks), labels[sinks], len(numbers))
-    return advice(measures, Shores(*heights))
+    return advice(measures, Shores(*heights), limits)
 
 
-def advice(measures: FloatArray, shores: Shores) -> Iterator[str]:
+def advice(measures: FloatArray, shores: Shores, limits: FloatArray) -> Iterator[str]:
+    """`limits` are the lowest and the highest value of the plane, for all groups or for each."""
     area, _, highest, deepest, highest_fill, deepest_fill, step = measures.T
     low, high = shores.quantiles(np.array([0.05, 0.05 + LEVEL_SHARE])).T
     with np.errstate(invalid="ignore", over="ignore"):
@@ -99,7 +105,10 @@ def advice(measures: FloatArray, shores: Shores) -> Iterator[str]:
         beyond = np.maximum(highest_fill - highest, deepest_fill - deepest)
         # On ground of one value, the fill differs from it by rounding alone.
         counts = (area >= LEAST_AREA) & (relief > 1e-5 * abs(highest))
-        overshoots = counts & (beyond > OVERSHOOT * relief) & (step > WALL * relief)
+        top, bottom = np.maximum(highest, limits[..., 1]), np.maximum(deepest, -limits[..., 0])
+        beyond_plane = np.maximum(highest_fill - top, deepest_fill - bottom)
+        is_far = (beyond > BEYOND_GROUND * relief) | (beyond_plane > BEYOND_PLANE * relief)
+        overshoots = counts & is_far & (step > WALL * relief)
         is_level = high - low < UNEVENNESS * (low + deepest_fill)
         is_bowl = counts & is_level & (deepest_fill - deepest > UNEVENNESS * relief)
     if (overshoots & ~is_bowl).any():

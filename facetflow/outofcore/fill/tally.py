@@ -25,7 +25,7 @@ INSIDE, AT_BORDER, AT_CORNER = range(3)
 # A void at the border is a collar if it holds a corner and is not ragged. It is ragged if its runs
 # are on average shorter than this many pixels, and there are more than so many in each row.
 RAGGED_LENGTH, RAGGED_RUNS = 16, 4
-LEAST_GAPS, LEAST_SHARE = 100, 0.1  # In pixels, and of all that are missing; for the advice.
+LEAST_GAPS, LEAST_SHARE = 100, 0.25  # In pixels, and of all that are missing; for the advice.
 
 
 def values_of(voids: RunComponents, runs: Runs, box: Box, shape: Shape) -> Integers:

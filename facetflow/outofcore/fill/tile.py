@@ -18,7 +18,7 @@ from facetflow.raster.arrays import BoolArray, FloatArray, IntArray, true_box
 from facetflow.raster.boxes import Box, Index
 from facetflow.tiling.blocks import TileOrigin
 
-OUTLYING_RANGES = 2  # A guide's value this many ranges from the mean may be a mark for missing,
+OUTLYING_RANGES = 2  # A guide's value this many ranges from their middle may be a mark for missing,
 LEAST_MARK = 999  # if it is 0 or at least so large, and the fill jumps by as many ranges beside it.
 HAS_HOLES = (
     "the guide gives values far outside the image's range; if it has holes that it does not "
@@ -36,8 +36,7 @@ class TileFiller:
     settings: FillSettings  # Their limits are no larger than this image's small groups need.
     whole: Box  # The image.
     wide: WideVoids | None
-    means: FloatArray  # Of each plane.
-    ranges: FloatArray
+    value_limits: FloatArray  # The lowest and the highest of each plane.
     result_attrs: dict[str, object]
     advised: set[str] = field(default_factory=set)  # What this process has said already.
 
@@ -142,8 +141,11 @@ class TileFiller:
             filled.image[is_far], filled.origins[is_far] = np.nan, FAR
         is_large = is_free & (groups.sizes >= shores.LEAST_AREA)[groups.labels]
         if settings.is_advised and is_large.any():
-            own = runs.select(is_large), groups.labels[is_large]
-            self.advise(shores.advice_on_runs(plane, filled.image, corner, *own))
+            own, limits = (
+                (runs.select(is_large), groups.labels[is_large]),
+                self.value_limits[corner[:-2]],
+            )
+            self.advise(shores.advice_on_runs(plane, filled.image, corner, *own, limits))
 
     def _solve(
         self,
@@ -211,9 +213,14 @@ class TileFiller:
         image[is_wanted] = values
 
     def _advice_on_guide(self, guide: FloatArray, filled: Filled, plane: Index) -> Iterator[str]:
-        pixels, limit = np.argwhere(filled.origins == PATCHED), OUTLYING_RANGES * self.ranges[plane]
+        pixels, limit = (
+            np.argwhere(filled.origins == PATCHED),
+            OUTLYING_RANGES * np.ptp(self.value_limits[plane]),
+        )
         values, marks = filled.image[*pixels.T], abs(guide[*pixels.T])
-        is_odd = (abs(values - self.means[plane]) > limit) & ((marks == 0) | (marks >= LEAST_MARK))
+        is_odd = (abs(values - self.value_limits[plane].mean()) > limit) & (
+            (marks == 0) | (marks >= LEAST_MARK)
+        )
         for step in breaks.DIRECTIONS[:4]:
             beside = (pixels[is_odd] + step).clip(0, np.subtract(guide.shape, 1))
             if (abs(filled.image[*beside.T] - values[is_odd]) > limit).any():

@@ -5,6 +5,7 @@ leaves, and the rounds of steering. The method `level` needs none.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,7 +15,7 @@ from facetflow.kernels.fill import ground, steering
 from facetflow.kernels.fill.ground import Patching, Steering
 from facetflow.kernels.multigrid.stencils import ABSENT, FIXED, FREE
 from facetflow.outofcore import schwarz
-from facetflow.outofcore.cells import Cell, cell_box, scratch_image, with_neighbours
+from facetflow.outofcore.cells import Cell, cell_box, cell_counts, scratch_image, with_neighbours
 from facetflow.outofcore.fill import breaks, shores
 from facetflow.outofcore.fill.labels import HALO
 from facetflow.outofcore.fill.layers import layers_of
@@ -154,7 +155,8 @@ def solve_wide_voids(
     measures, rims = _shores(context, "checking the fill", inputs, groups, wide)
     if groups.sums is not None:
         measures[groups.sums[:, BESIDE_BREAK:].any(axis=1)] = np.nan
-    return wide, list(shores.advice(measures, rims))
+    planes = groups.bounds[:, 0] // math.prod(cell_counts(shape)[-2:])
+    return wide, list(shores.advice(measures, rims, found.limits.reshape(-1, 2)[planes]))
 
 
 def _shores(
