@@ -17,7 +17,7 @@ FURTHER_SETTINGS = {
         {"estimator": "lms", "window": 3},
     ],
     "denoise": [{"noise": 2.0, "max_change": 1.0}, {"keep_mean": True}, {"effort": "fast"}],
-    "fill": [{"method": "steered"}],
+    "fill": [{"method": "steered"}, {"method": "level"}],
     "smooth": [{"stiffness": (0.5, 2.0, 9.0)}],
     "terrain": [{"method": "facet"}, {"method": "facet", "window": 3}, {"method": "horn"}],
     "upsample": [{"factor": 3, "sigma": 0}],

@@ -106,7 +106,8 @@ def test_a_named_crs_either_order_of_axes_and_longitudes_beyond_180(tmp_path):
     expected[:21, 10:31] = True
     same(opened(path, image)[WHOLE], expected)
     changed = ff.relax(image.T, where=path)["image"] != image.T
-    assert changed.values[expected.T].any() and not changed.values[~expected.T].any()
+    assert changed.values[expected.T].any()
+    assert not changed.values[~expected.T].any()
     path = write(tmp_path / "b.geojson", rectangle(-170.5, 19.5, -149.5, 80))
     same(opened(path, on_map("EPSG:4326", 180, 40, 1))[WHOLE], expected)
 
@@ -115,7 +116,8 @@ def test_it_pickles_as_a_path(tmp_path):
     raster = opened(
         write(tmp_path / "a.geojson", *(polygon(star(k, 50, 50, 9)) for k in range(99)))
     )
-    assert len(sent := pickle.dumps(raster)) < 2000
+    sent = pickle.dumps(raster)
+    assert len(sent) < 2000
     same(pickle.loads(sent)[WHOLE], raster[WHOLE])
 
 

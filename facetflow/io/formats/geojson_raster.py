@@ -14,7 +14,7 @@ from facetflow.io.locations import Location
 from facetflow.raster.arrays import FloatArray, JsonObject
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.grid.grid import Grid
-from facetflow.raster.grid.placing import Placing
+from facetflow.raster.placing import Placing
 from facetflow.raster.shapes import Path, Shapes
 
 ENDINGS = (".geojson", ".json")

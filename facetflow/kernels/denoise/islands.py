@@ -23,7 +23,7 @@ _STEPS = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
 
 
 def replacements(plane: Plane, kept: Box, halo: int, noise: float) -> Iterator[tuple[Box, Plane]]:
-    """Yield the box of each blunder that meets `kept`, and its heights, which are NaN in the void."""
+    """Yield the box of each blunder that meets `kept`, and its heights, with NaN between."""
     if (is_valid := np.isfinite(plane)).all():
         return
     runs = Runs.of_marked(is_valid, (0, 0))
@@ -65,7 +65,7 @@ def _cast(ground: Plane, centres: IntArray, reach: int) -> FloatArray:
 
 
 def _expected(hits: FloatArray) -> tuple[FloatArray, float, float]:
-    """Return the plane through some hits, and the range above it of what they give at its origin."""
+    """Return the plane through some hits, and the range above it that they give at its origin."""
     near, far = (np.column_stack([np.ones(len(hits)), hits[:, k : k + 2]]) for k in (1, 4))
     facet = np.linalg.lstsq(near, hits[:, 0], rcond=None)[0]
     level, beyond = hits[:, 0] - near @ facet, hits[:, 3] - far @ facet

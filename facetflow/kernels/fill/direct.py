@@ -33,8 +33,8 @@ PLATE_MARGIN = 2
 
 class Tension(NamedTuple):
     given: float
-    # Whether steering or a guide adds to it by the ground's roughness. Beside a break they must not:
-    # they would take it for a wall, and a membrane flattens a slope towards a free edge.
+    # Whether steering or a guide adds to it by the ground's roughness. Beside a break they must
+    # not: they would take it for a wall, and a membrane flattens a slope towards a free edge.
     is_added_to: bool
 
 

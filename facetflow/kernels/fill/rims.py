@@ -28,7 +28,7 @@ def measure(
 def heights(
     plane: Plane, corner: Index, runs: Runs, labels: Integers, count: int
 ) -> tuple[FloatArray, Integers]:
-    """Return the valid values beside the runs, sorted by label and by value, and each label's count."""
+    """Return the valid values beside the runs, sorted by label and value, and their counts."""
     sizes = measure(plane, plane, corner, runs, labels, count)[:, RIM].astype(np.int64)
     _walk(plane, plane, corner, runs, labels, count, listed := np.empty((sizes.sum(), 2)))
     return listed[np.lexsort(listed.T), 0], sizes

@@ -57,7 +57,7 @@ def hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
 
 
 def multidirectional_hillshade(d: Derivatives, azimuth: float, altitude: float) -> Plane:
-    """Blend four suns, each by the squared cosine of its angle with the slope, as `gdaldem` does."""
+    """Blend four suns, each by the squared cosine of its angle with the slope, like `gdaldem`."""
     east, north, _ = _uphill(d)
     is_flat, total = (east == 0) & (north == 0), np.zeros_like(east)
     for sun in (azimuth - 90, azimuth - 45, azimuth, azimuth + 45):

@@ -127,7 +127,7 @@ class Terrain(PlateOperation):
 
     @property
     def _surroundings(self) -> Terrain:
-        """The plate that weighs a pixel about as the mean over a disc of the radius `scale` does."""
+        """The plate that weighs a pixel about as the mean within `scale` of it does."""
         return Terrain(sigma=self.scale / 2)
 
     @property

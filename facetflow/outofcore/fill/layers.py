@@ -18,7 +18,6 @@ from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell, RowsByCell, as_cells, cell_box, scratch_image
 from facetflow.outofcore.components import Components, contacts_of
 from facetflow.outofcore.fill.summary import OF_GROUPS
-from facetflow.outofcore.hierarchy import Problem
 from facetflow.outofcore.passes import sweep
 from facetflow.outofcore.schwarz import Subproblem
 from facetflow.raster import boxes
@@ -62,7 +61,7 @@ def layers_of(context: ImageContext, whole: Subproblem) -> Iterator[Subproblem]:
 
 
 def _labelled(roles: ReadableArray, box: Box) -> tuple[Runs, RunComponents, BoolArray]:
-    """Return the runs of the unknowns and their rim around a cell, their pieces, and what is fixed."""
+    """Return the runs of the unknowns with their rim, their pieces, and the fixed pixels."""
     near, outer = (boxes.widen(box, k, boxes.whole(roles.shape)) for k in (1, 2))
     own, inner = read_plane(roles, outer), boxes.relative_to(near, outer)[-2:]
     joined = ndimage.binary_dilation(own == FREE, mask=own != ABSENT)[inner]

@@ -11,13 +11,13 @@ from facetflow.kernels.fill.runs import Integers, Runs
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index
 
-# The shore is the most level fifth of the rim's heights, among those that begin in its lowest quarter.
+# The shore is the most level fifth of the rim's heights that begins in their lowest quarter.
 SHORE_SHARE, LOWEST_SHARE = 0.2, 0.25
 QUANTILES = 64  # That stand for the rim's heights in one cell.
 SUMMARY_WIDTH = rims.MEASURE_COUNT + QUANTILES
 LEAST_AREA = 100  # In pixels, of a group that is advised on.
 # Shares of the range of the ground around a group. Its fill overshoots if it leaves that range by
-# the first, or that of the whole plane by the second; and its rim has a step such as no hilltop has.
+# the first, or that of the whole plane by the second; and its rim has a step, as no hilltop has.
 BEYOND_GROUND, BEYOND_PLANE, WALL = 0.5, 0.1, 0.25
 # A shore is level if this share of the rim lies within that share of the fill's depth below it.
 LEVEL_SHARE, UNEVENNESS = 0.7, 0.1
@@ -59,7 +59,7 @@ class Shores:
         return np.where(self.sizes[:, None] > 0, values, np.nan)
 
     def levels(self) -> FloatArray:
-        """Trees and cliffs on most of a rim do not lift its level, nor do a few blunders lower it."""
+        """Trees and cliffs on most of a rim do not lift its level, nor a few blunders lower it."""
         levels, sizes = np.full(len(self.sizes), np.nan), self.sizes[self.sizes > 0]
         spans, counts = (SHORE_SHARE * sizes).astype(int), (LOWEST_SHARE * sizes).astype(int) + 1
         rim, firsts = np.repeat(np.arange(len(sizes)), counts), counts.cumsum() - counts

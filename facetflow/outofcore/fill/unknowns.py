@@ -158,7 +158,7 @@ def measure_groups(context: ImageContext, inputs: Inputs, groups: WideGroups) ->
 def tables_of_cells(
     context: ImageContext, name: str, inputs: Inputs, groups: WideGroups, measure: Measure
 ) -> dict[Cell, FloatArray]:
-    """Measure each cell with unknowns, in a pass. Return the flattened tables in the cells' order."""
+    """Measure each cell with unknowns in a pass; return the flattened tables in their order."""
     task, chosen = functools.partial(_measure, inputs, measure), groups.parts.cells()
     done = run_pass(context, name, task, chosen, list, halo=HALO, arguments=groups.choice)
     texts = sorted((tuple(cell), text) for section in done.results for cell, text in section)

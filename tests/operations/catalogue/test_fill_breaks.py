@@ -68,7 +68,7 @@ def rasters(is_high):
 
 @pytest.mark.parametrize("cliff", CLIFFS)
 def test_a_cliff_between_two_planes_is_restored(cliff, groups, tmp_path):
-    truth = planes(is_high := X > CLIFFS[cliff](Y))
+    truth = planes(is_high := CLIFFS[cliff](Y) < X)
     lines = {"GeoJSON": geojson(tmp_path, np.c_[CLIFFS[cliff](ROWS), ROWS])} | rasters(is_high)
     for name in list(lines)[: 2 if groups == "swept" else None]:
         result = ff.fill(holed(truth), breaks=lines[name])
@@ -103,7 +103,7 @@ def test_it_is_the_plate_without_the_line_even_where_that_ends_in_the_void(tensi
 
 @pytest.mark.parametrize("variant", ["steered", "guide with the cliff", "guide without it"])
 def test_steering_and_guides(variant, groups):
-    is_high, detail = X > CLIFFS["curved"](Y), np.sin(X / 2) * np.cos(Y / 3) / 4
+    is_high, detail = CLIFFS["curved"](Y) < X, np.sin(X / 2) * np.cos(Y / 3) / 4
     truth, options = planes(is_high), {"method": "steered"}
     if variant != "steered":
         truth = truth + detail
@@ -136,7 +136,7 @@ def test_voids_away_from_the_breaks_keep_their_bits():
 
 @pytest.mark.parametrize("as_raster", [True, False])
 def test_any_tiles_chunks_and_masks_agree(as_raster, small_cells, tmp_path):
-    is_high = X > CLIFFS["curved"](Y)
+    is_high = CLIFFS["curved"](Y) < X
     void = blobs(X.shape, 1, 0.15) | (np.hypot(Y - 60, X - 81) < 25)
     image = holed(planes(is_high) + hills(X.shape) / 10, void)
     path = geojson(tmp_path, np.c_[CLIFFS["curved"](ROWS), ROWS])

@@ -1,4 +1,4 @@
-"""`terrain`: slope in percent, several suns, roughness and position; and what is not for heights."""
+"""`terrain`: percent, several suns, roughness and position; and what is not for heights."""
 
 import numpy as np
 import pytest
