@@ -15,7 +15,7 @@ from facetflow.errors import UnfinishedWarning
 from facetflow.io.locations import Location
 from facetflow.io.reading import DAMAGE, find_source
 from facetflow.io.source import ReadOptions
-from facetflow.kernels.noise.report import NOISE_ATTRIBUTE, as_sentence
+from facetflow.kernels.noise.report import as_sentence
 from facetflow.operations import OPERATIONS
 from facetflow.raster import bands, dimensions, provenance
 from facetflow.raster.arrays import Attributes
@@ -188,7 +188,7 @@ def _placement(grid: Grid) -> Iterator[tuple[str, str]]:
 
 
 def _noise(attrs: Attributes) -> list[str]:
-    reports = _records(attrs, NOISE_ATTRIBUTE)
+    reports = _records(attrs, provenance.NOISE)
     more = [f"and {len(reports) - MOST_PLANES} more planes"] if len(reports) > MOST_PLANES else []
     return [_or_else(partial(as_sentence, r), UNREADABLE) for r in reports[:MOST_PLANES]] + more  # type: ignore[arg-type]
 

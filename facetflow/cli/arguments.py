@@ -54,6 +54,10 @@ def number(text: str) -> int | float | str:
     return text
 
 
+def numbers(text: str) -> list[int | float | str]:
+    return [number(each) for each in text.split(",")]
+
+
 def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
@@ -97,7 +101,9 @@ def add_job_arguments(parser: Parser, writes: bool, needs_cluster: bool = False)
     parser.add_argument("source", help="an image's path or URL")
     if writes:
         parser.add_argument(
-            "target", help="the result, a name that ends in .zarr, .ome.zarr, .tif or .ome.tif"
+            "target",
+            help="the result, a name that ends in .zarr, .ome.zarr, .tif or .ome.tif; {name} in it "
+            "makes one of each file of the source, and {output} a TIFF of each variable",
         )
     else:
         parser.add_argument("target", nargs="?", help="the result, to count its format and disk")
@@ -114,6 +120,19 @@ def add_job_arguments(parser: Parser, writes: bool, needs_cluster: bool = False)
     )
     job.add_argument("--overwrite", action="store_true", help="Replace an earlier result.")
     job.add_argument("--repair", action="store_true", help="Mend a damaged result of this job.")
-    job.add_argument("--dtype", metavar="TYPE", help="Round image to 'source' or an integer type.")
-    job.add_argument("--clip", action="store_true", help="Clip what does not fit that type.")
-    job.add_argument("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")
+    _add_target_options(parser.add_argument_group("target"))
+
+
+def _add_target_options(target: argparse._ArgumentGroup) -> None:
+    add = target.add_argument
+    add("--bounds", metavar="W,S,E,N", help="A crop, in the image's own map coordinates.")
+    add("--cutline", metavar="FILE", help="GeoJSON polygons to crop and clip the result to.")
+    add("--dtype", metavar="TYPE", help="Of image, or the only output: 'source', or a type.")
+    add("--clip", action="store_true", help="Clip what does not fit that type.")
+    add("--target-scale", type=number, metavar="STEP", help="The value of one integer step.")
+    add("--target-offset", type=number, metavar="VALUE", help="The value of the integer 0.")
+    add("--target-range", type=numbers, metavar="LOW,HIGH", help="What an integer type spans.")
+    add("--target-nodata", type=number, metavar="VALUE", help="The number for missing pixels.")
+    add("--compression", metavar="NAME", help="none, lzw, deflate or zstd.")
+    add("--predictor", action=argparse.BooleanOptionalAction, help="Compress differences.")
+    add("--zarr-format", type=int, choices=(2, 3), help="Default 3; GDAL needs 2.")

@@ -9,6 +9,7 @@ from facetflow.cli import commands
 from facetflow.cli.arguments import (
     Parser,
     number,
+    numbers,
 )
 from facetflow.errors import InputError
 from facetflow.jobs.pipelines import Pipeline, names_operation, recipes
@@ -57,7 +58,7 @@ def _add_option(parser: Parser, option: Option) -> None:
 def _reader_for(kind: Kind) -> Callable[[str], object]:
     """Return the function that turns an argument's text into a value for the option to check."""
     if isinstance(kind, Numbers):
-        return lambda text: [number(each) for each in text.split(",")]
+        return numbers
     is_text = isinstance(kind, Choice | Name | Series) or (
         isinstance(kind, Raster) and not kind.or_number
     )

@@ -11,28 +11,30 @@ from dataclasses import replace
 
 from facetflow.errors import DamagedChunkError
 from facetflow.io import checksums
+from facetflow.io.delivery import Delivery
 from facetflow.io.locations import Location
-from facetflow.io.rounding import Rounding
 from facetflow.io.store.objects import ObjectPass
 from facetflow.io.store.result import ResultStore
-from facetflow.tiling.executors import Executor
+from facetflow.tiling.executors import Executor, Result
 from facetflow.tiling.passes import Work, batched
 
 # A record was an empty file, named for the tile and for what was stored.
 RECORD_NAME = re.compile(r"(\d+(?:/\d+)*)_(\w+)")
 
 
-def rounding_as_begun(rounding: Rounding | None, store: ResultStore) -> Rounding | None:
+def delivery_as_begun(delivery: Delivery, store: ResultStore) -> Delivery:
     """Format 1 had no masks, so tiles in the result's own type have no pixel that needs one."""
+    rounding = delivery.roundings.get("image")
     begun = store.begun_array("image") if rounding and rounding.is_masked else None
-    is_plain = rounding and begun and begun.dtype == rounding.dtype
-    return replace(rounding, is_masked=False) if rounding and is_plain else rounding
+    if not (rounding and begun and begun.dtype == rounding.dtype):
+        return delivery
+    return replace(delivery, roundings={"image": replace(rounding, is_masked=False)})
 
 
 def migrate(
     store: ResultStore,
     records: Location,
-    tiles: ObjectPass[None],
+    tiles: ObjectPass[Result | None],
     names: Sequence[str],
     executor: Executor,
 ) -> None:
@@ -49,7 +51,7 @@ def migrate(
 
 def _migrate(
     records: Location,
-    tiles: ObjectPass[None],
+    tiles: ObjectPass[Result | None],
     names: Sequence[str],
     job: str,
     batch: Sequence[tuple[str, str]],
@@ -66,7 +68,7 @@ def _migrate(
         tiles.lease.remove(records / f"{place}_{described}")
 
 
-def _decodes(tiles: ObjectPass[None], work: Work) -> bool:
+def _decodes(tiles: ObjectPass[Result | None], work: Work) -> bool:
     try:
         for array in tiles.arrays:
             array[work.box]

@@ -1,19 +1,18 @@
 """Settle how each variable of a result is stored, from a pipeline's tables and a job's options."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
-from facetflow import events
 from facetflow.errors import InputError, unknown_name
 from facetflow.io.output_options import EACH_OUTPUT, ENCODING, OutputOptions
-from facetflow.io.rounding import Rounding, Spread, holds
+from facetflow.io.rounding import Rounding, holds
 from facetflow.io.store.layout import image_names
 from facetflow.io.store.result import ResultStore
 from facetflow.raster.description import RasterDescription
-from facetflow.raster.quantity import HILLSHADE
 from facetflow.raster.units import metres_in
 
 OF_NUMBERS = "dtype", "scale", "offset", "range"  # As options of a job, these are for one variable.
@@ -63,10 +62,6 @@ class Delivery:
             dataset.variables[name].encoding[ENCODING] = options
         return dataset
 
-    def advise_of_ruin(self, spreads: Mapping[str, Spread]) -> None:
-        for name, spread in spreads.items():
-            events.advise(self.roundings[name].advice(name, spread))
-
 
 def _merged(
     image: xr.DataArray, own: OutputOptions, of_job: OutputOptions, is_main: bool
@@ -89,8 +84,11 @@ def _merged(
 
 def _is_hillshade(image: xr.DataArray) -> bool:
     """It may have been renamed, or have lost its description."""
-    is_named = image.name == "hillshade" or image.attrs.get("long_name") == HILLSHADE
-    return is_named and image.attrs.get("units") == "1"
+    described = re.match(
+        r"brightness under .*suns?, from 0 to 1", str(image.attrs.get("long_name"))
+    )
+    is_named = described or str(image.name).endswith("hillshade")
+    return bool(is_named) and image.attrs.get("units") == "1"
 
 
 def _rounding(image: xr.DataArray, options: OutputOptions, kind: type[ResultStore]) -> Rounding:

@@ -18,6 +18,8 @@ from facetflow.io.locations import FileInfo, Location, Place, StorageOptions
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.report import unfinished
 from facetflow.io.store.targets import WORK_FOLDER, staging_location
+from facetflow.raster import provenance
+from facetflow.raster.grid import exact
 
 Reader: TypeAlias = Callable[[Location, ReadOptions], Source]
 # What the libraries raise when a header makes no sense.
@@ -83,7 +85,8 @@ def open(
     -------
     xarray.DataArray
         Backed by Dask, with the file's coordinates, CRS, units and channel names. Its values are
-        in physical units: any scale and offset are applied.
+        in physical units: any scale and offset are applied. The attributes of a result also
+        hold what its job has found, such as `facetflow_noise`.
 
     Examples
     --------
@@ -93,7 +96,9 @@ def open(
            [ 7.,  8.]], dtype=float32)
     """
     options = ReadOptions(variable, level, nodata, axes, values, resolution)
-    return find_source(Location.of(source, storage_options), options).lazy(chunks)
+    found = find_source(Location.of(source, storage_options), options)
+    (image := found.lazy(chunks)).attrs |= provenance.estimates(found.result_attrs)
+    return image
 
 
 def find_source(location: Location, options: ReadOptions | None = None) -> Source:
@@ -102,7 +107,11 @@ def find_source(location: Location, options: ReadOptions | None = None) -> Sourc
     try:
         found = _reader_for(location)(location, options)
         options.check_level(location, found.levels)
-        return dataclasses.replace(found, files=found.files or (location,)).with_options(options)
+        found = dataclasses.replace(found, files=found.files or (location,)).with_options(options)
+        if exact.ATTRIBUTE not in found.result_attrs:
+            return found
+        coords = {**found.coords, **exact.restored(found.template, found.result_attrs)}
+        return dataclasses.replace(found, coords=coords)
     except InputError:
         raise
     except DAMAGE as error:

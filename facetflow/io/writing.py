@@ -112,7 +112,12 @@ def save(
     kind = store_type(location, target)
     numbers = {"scale": target_scale, "offset": target_offset, "range": target_range}
     numbers |= {"nodata": target_nodata}
-    coding = {"dtype": dtype, "clip": clip, "compression": compression, "predictor": predictor}
+    coding = {
+        "dtype": dtype,
+        "clip": clip or None,
+        "compression": compression,
+        "predictor": predictor,
+    }
     options, images = OutputOptions.checked(numbers | coding), image_names(dataset)
     is_rounded = dtype or options.is_scaled or target_nodata is not None
     unpacked = ["image", *images[: len(images) == 1]] if is_rounded else []
@@ -180,9 +185,9 @@ def _write_images(
 
     lazy = {name: _spreads(unrounded[name], each) for name, each in settled.roundings.items()}
     checksums, spreads = dask.compute(pieces, lazy)
-    settled.advise_of_ruin(
-        {n: Spread.of_all(v.reshape(-1, v.shape[-1])) for n, v in spreads.items()}
-    )
+    for name, each in spreads.items():
+        spread = Spread.of_all(each.reshape(-1, each.shape[-1]))
+        events.advise(settled.roundings[name].advice(name, spread))
     written = {name: ArrayChecksums(each) for name, each in arrays.items()}
     for name, values in checksums.items():
         written[name].values = values

@@ -36,7 +36,13 @@ def inputs_digest(job: ResolvedJob) -> str:
     reading = spec.location.scheme and spec.location, spec.reading.level, spec.reading.values
     stored = options.zarr_format, options.dtype
     resolution = [spec.reading.resolution] if spec.reading.resolution else []
-    return job_digest(sources, rasters, region, reading, *stored, *resolution)
+    outputs = {name: each.given for name, each in job.delivery.options.items()}
+    for own in outputs.values():
+        own.pop("clip", None)  # A job that stopped at a value goes on with it.
+    if options.dtype and outputs.get("image") == {"dtype": options.dtype}:
+        del outputs["image"]  # It is among `stored`.
+    further = [outputs] if any(outputs.values()) else []
+    return job_digest(sources, rasters, region, reading, *stored, *resolution, *further)
 
 
 def digest_of(inputs: object, pipeline: Pipeline) -> str:
@@ -51,6 +57,7 @@ def write_request(
     digests: Digests,
     files_read: Sequence[Location],
     shows_changes: bool,
+    outputs: Sequence[str] = (),
 ) -> tuple[WriteRequest, Pipeline]:
     """Return how a job or a plate asks for its target, and the pipeline with which it goes on."""
     options = spec.options
@@ -60,6 +67,6 @@ def write_request(
     may_resume = shows_changes or not options.overwrite
     command = job_digest(digest, options.tile, options.chunk) if may_resume else ""
     request = WriteRequest(
-        digest, files_read, options.overwrite, superseded, command, options.repair
+        digest, files_read, options.overwrite, superseded, command, options.repair, outputs
     )
     return request, pipeline

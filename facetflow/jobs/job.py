@@ -1,6 +1,8 @@
 """`ResolvedJob`: a spec with its source opened, and all that is checked before any work."""
 
 import functools
+import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,15 +12,17 @@ import xarray as xr
 from facetflow import events
 from facetflow.compat.operations import reads_its_image
 from facetflow.errors import InputError, JobError
-from facetflow.io import array_rasters
+from facetflow.io import array_rasters, delivery
 from facetflow.io.chunking import default_tile
+from facetflow.io.delivery import Delivery
+from facetflow.io.formats.geojson_raster import GeoJsonRaster
 from facetflow.io.inventory import Inventory
 from facetflow.io.locations import Location
-from facetflow.io.rounding import Rounding
 from facetflow.io.source import Source
 from facetflow.io.store.layout import Layout
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.jobs import budget, geometry, regions, volume_tiles
+from facetflow.jobs.area import Cutline, box_in_bounds
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
@@ -26,6 +30,7 @@ from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.boxes import Box
 from facetflow.raster.dimensions import Dims
+from facetflow.raster.grid.grid import Grid
 from facetflow.raster.matching import ImageToMatch
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.batches import Tiling
@@ -46,13 +51,14 @@ class ResolvedJob:
     pipeline: Pipeline  # With the options set that it takes from the image.
     inputs: Sequence[xr.DataArray]  # Of each step.
     unrounded: xr.Dataset  # The result in the region.
-    rounding: Rounding | None
+    delivery: Delivery
+    cutline: Cutline | None
     raster_options: Sequence[dict[str, OpenRaster]]  # Of each step.
     inventories: Sequence[Inventory]  # Of each of the `sources`.
 
     @functools.cached_property
     def result(self) -> xr.Dataset:
-        return self.rounding.applied_to(self.unrounded) if self.rounding else self.unrounded
+        return self.delivery.applied_to(self.unrounded)
 
     @property
     def first_result(self) -> xr.DataArray:
@@ -82,14 +88,16 @@ class ResolvedJob:
     def sources(self) -> list[Source]:
         """The source, and each raster option that is a path."""
         options = (each.source for step in self.raster_options for each in step.values())
-        return [source for source in (self.source, *options) if source]
+        cutline = self.cutline.raster.as_source() if self.cutline else None
+        return [source for source in (self.source, *options, cutline) if source]
 
     @property
     def files_read(self) -> list[Location]:
         """All the files of the source and of the raster options."""
         options = (each.files for step in self.raster_options for each in step.values())
         groups = (self.source.files, *options, *(each.further_files for each in self.sources))
-        return [file for group in groups for file in group if file]
+        cutline = [self.cutline.raster.location] if self.cutline else []
+        return [file for group in (*groups, cutline) for file in group if file]
 
     @property
     def is_listed(self) -> bool:
@@ -113,15 +121,19 @@ class ResolvedJob:
 
     def check_absent_parts(self) -> None:
         """Refuse a type without a number for missing, if planes or files are known to be absent."""
-        stored, rounding = self.inventories[0].occupancy, self.rounding
-        if not rounding or rounding.nodata is not None or stored.exists is None:
-            return
+        stored = self.inventories[0].occupancy
         # A mask is one for all planes, so an absent plane would hide the others.
-        mask_would_do = boxes.size_of(boxes.whole(stored.exists.shape[:-2])) == 1
-        if rounding.is_masked and mask_would_do:
-            return
-        if not all(map(self.may_hold_data, boxes.split(self.region, stored.object_shape))):
-            raise rounding.no_value_for_missing(mask_would_do)
+        mask_would_do = stored.exists is None or math.prod(stored.exists.shape[:-2]) == 1
+        for each in self.delivery.roundings.values():
+            if (
+                each.nodata is not None
+                or each.dtype.kind == "f"
+                or (each.is_masked and mask_would_do)
+            ):
+                continue
+            parts = () if stored.exists is None else boxes.split(self.region, stored.object_shape)
+            if self.cutline or not all(map(self.may_hold_data, parts)):
+                raise each.no_value_for_missing(mask_would_do)
 
     @functools.cached_property
     def budget(self) -> budget.Budget:
@@ -169,6 +181,10 @@ class ResolvedJob:
         layout = Layout(options.zarr_format, chunks or stored, stored if chunks else None)
         layout.chunks_and_shards(self.first_result.variable)  # Refuses what cannot be stored.
         return tiling, layout
+
+    def is_wanted(self, box: Box) -> bool:
+        """Return False if the job has nothing to store for a box of the source."""
+        return self.may_hold_data(box) and (not self.cutline or self.cutline.meets(box))
 
     def may_hold_data(self, box: Box) -> bool:
         """Return False if the result in a box of the source is certainly all missing."""
@@ -218,14 +234,45 @@ def resolve(spec: JobSpec, source: Source, executor: Executor) -> ResolvedJob:
     source = source.as_listed(inventory := source.inventory())
     needs_pixels = any(reads_its_image(step.operation) for step in pipeline.steps)
     image = source.lazy(-1) if needs_pixels else source.without_pixels()
-    box = tuple(region[dim] for dim in image.dims)
+    cutline = _open_cutline(spec, image)
+    box = _clipped(tuple(region[dim] for dim in image.dims), spec, image, cutline)
     pipeline, inputs, result = _describe(pipeline, image, box, spec)
-    rounding = Rounding.of(result, options.dtype, options.clip) if options.dtype else None
-    rounding = rounding.with_mask() if rounding and spec.format.holds_masks else rounding
+    if spec.target:
+        delivery.check_files(pipeline.outputs, spec.format)
+    stored = Delivery.of(result, spec.format, options.of_outputs(), pipeline.outputs)
+    events.advise(delivery.caveats(result))
     rasters = [_open_rasters(spec, pipeline, n, source, each) for n, each in enumerate(inputs)]
-    listed = (each.source.inventory() for step in rasters for each in step.values() if each.source)
-    described = own_order, image, box, pipeline, inputs, result, rounding
-    return ResolvedJob(spec, executor, source, *described, rasters, [inventory, *listed])
+    described = own_order, image, box, pipeline, inputs, result, stored, cutline
+    job = ResolvedJob(spec, executor, source, *described, rasters, [inventory])
+    return replace(job, inventories=[inventory, *(each.inventory() for each in job.sources[1:])])
+
+
+def _open_cutline(spec: JobSpec, image: xr.DataArray) -> Cutline | None:
+    if (path := spec.options.cutline) is None and spec.options.bounds is None:
+        return None
+    if spec.pipeline.whole_planes:
+        raise InputError("this job needs whole planes, and so takes neither bounds nor a cutline")
+    if path is None:
+        return None
+    with events.redirect(events.Advice, events.ignore):
+        result = geometry.describe(spec.pipeline, geometry.as_input(image))[2]
+    try:
+        grid = Grid.of(next(iter(result.values())))
+        raster = GeoJsonRaster.open(spec.locate(os.fspath(path)), grid)
+    except InputError as error:
+        raise InputError(f"cannot use cutline: {error}") from None
+    return Cutline(raster, geometry.zoom(spec.pipeline.steps))
+
+
+def _clipped(region: Box, spec: JobSpec, image: xr.DataArray, cutline: Cutline | None) -> Box:
+    """Return the part of a region in the bounds, or else around the cutline."""
+    plane = cutline.box if cutline else region[-2:]
+    if spec.options.bounds is not None:
+        plane = box_in_bounds(tuple(map(float, spec.options.bounds)), image)
+    box = (*region[:-2], *boxes.intersect(region[-2:], plane))
+    if not boxes.size_of(box) or (cutline and not cutline.meets(box)):
+        raise InputError("the region, the bounds and the cutline have no pixel in common")
+    return box
 
 
 def _describe(
@@ -233,7 +280,7 @@ def _describe(
 ) -> tuple[Pipeline, list[xr.DataArray], xr.Dataset]:
     pipeline, inputs, whole = geometry.describe(pipeline, geometry.as_input(image))
     result = regions.cropped(whole, geometry.result_box(pipeline.steps, region))
-    if spec.options.region is not None:
+    if spec.options.region is not None or region != boxes.whole(image.shape):
         result.attrs[provenance.REGION] = regions.as_text(region, image.dims)
     return pipeline, inputs, result
 

@@ -1,6 +1,7 @@
 """The options of a job, as opposed to those of its operations."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 from facetflow.errors import InputError, unknown_name
 from facetflow.events import Progress
 from facetflow.io.locations import StorageOptions
+from facetflow.io.output_options import OutputOptions
+from facetflow.jobs.area import checked_bounds
 from facetflow.jobs.regions import Region
 from facetflow.operations.options import Whole
 
@@ -25,6 +28,8 @@ class JobOptions:
     values: str | None = None
     resolution: str | float | None = None
     region: Region | None = None
+    bounds: Sequence[float] | str | None = None
+    cutline: str | Path | None = None
     storage_options: StorageOptions | None = None
     tile: int | tuple[int, ...] | None = None
     chunk: int | None = None
@@ -35,6 +40,12 @@ class JobOptions:
     repair: bool = False
     dtype: str | None = None
     clip: bool = False
+    target_scale: float | None = None
+    target_offset: float | None = None
+    target_range: Sequence[float] | None = None
+    target_nodata: float | None = None
+    compression: str | None = None
+    predictor: bool | None = None
     zarr_format: int = 3
     progress: bool | Callable[[Progress], object] = True
 
@@ -48,11 +59,22 @@ class JobOptions:
         checked = {
             n: COUNT.check(n, v) for n in ("chunk", "workers") if (v := given.get(n)) is not None
         }
+        if given.get("bounds") is not None:
+            given = {**given, "bounds": checked_bounds(given["bounds"])}
+        if not isinstance(given.get("cutline"), str | os.PathLike | None):
+            raise InputError("cutline must be the path or URL of a GeoJSON file")
         options = cls(**{**given, **checked, "tile": _checked_tile(given.get("tile"))})
         options.memory_bytes()
+        options.of_outputs()
         if options.repair and options.overwrite:
             raise InputError("give only one of repair and overwrite")
         return options
+
+    def of_outputs(self) -> OutputOptions:
+        """Return those that say how the variables are stored."""
+        given = {name: getattr(self, name) for name in ("dtype", "compression", "predictor")}
+        given |= {n: getattr(self, f"target_{n}") for n in ("scale", "offset", "range", "nodata")}
+        return OutputOptions.checked(given | {"clip": self.clip or None})
 
     def memory_bytes(self) -> int | None:
         """Return `memory`, which may be a text such as "2GB", in bytes."""

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 from facetflow import text_files
 from facetflow.errors import InputError, unknown_name
+from facetflow.io.output_options import OutputOptions
 from facetflow.operations import registry
 from facetflow.operations.declaration import Operation
 from facetflow.operations.options import Name
@@ -56,6 +57,7 @@ class Pipeline:
     steps: tuple[Step, ...]
     source: Mapping[str, object] = field(default_factory=dict)  # Defaults for opening the source.
     description: str = ""  # For readers of the file; it has no effect on a job.
+    outputs: Mapping[str, OutputOptions] = field(default_factory=dict)  # By the variable's name.
 
     @classmethod
     def of(cls, pipeline: "PipelineLike") -> "Pipeline":
@@ -76,12 +78,14 @@ class Pipeline:
             raise InputError(
                 f"format must be the number {FORMAT}; for a later one, upgrade facetflow"
             )
-        _checked_table("key", document, ("step", "source", "description", "format"))
+        _checked_table("key", document, ("step", "source", "output", "description", "format"))
         steps = document.get("step")
         if not isinstance(steps, list | tuple) or not steps:
             raise InputError("a pipeline is a list of steps; begin each with [[step]] in a file")
         source = _checked_table("source option", document.get("source", {}), SOURCE_OPTIONS)
-        return cls(_link(steps), source, str(document.get("description", "")))
+        linked = cls(_link(steps), source, str(document.get("description", "")))
+        tables = _checked_table("output", document.get("output", {}), list(linked.writers))
+        return replace(linked, outputs={n: _output_options(n, each) for n, each in tables.items()})
 
     @property
     def writers(self) -> dict[str, Variable]:
@@ -158,6 +162,13 @@ def _checked_table(kind: str, table: object, known: Sequence[str]) -> Mapping[st
         if name not in known:
             raise unknown_name(kind, name, known)
     return table
+
+
+def _output_options(name: str, table: object) -> OutputOptions:
+    try:
+        return OutputOptions.checked(table)
+    except InputError as error:
+        raise InputError(f"output {name}: {error}") from None
 
 
 def _link(tables: Sequence[object]) -> tuple[Step, ...]:

@@ -234,7 +234,7 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
     (tiling, layout), budget = job.tiles(), job.budget
 
     def tiles() -> Iterator[Box]:  # There may be too many to hold.
-        return itertools.chain.from_iterable(tiling.batches(workers, job.may_hold_data))
+        return itertools.chain.from_iterable(tiling.batches(workers, job.is_wanted))
 
     usual = geometry.cumulative_halos(steps.steps, [s.operation.usual_halos for s in steps.steps])
     likely = replace(tiling, halo=geometry.widest_halo(usual))

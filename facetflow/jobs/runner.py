@@ -190,8 +190,9 @@ def _locked(
 
         yield from earlier_digests(job, pipeline)
 
+    outputs = job.spec.format.outputs_of(job.result)
     request, pipeline = write_request(
-        job.spec, target, job.pipeline, digests, job.files_read, job.is_listed
+        job.spec, target, job.pipeline, digests, job.files_read, job.is_listed, outputs
     )
     store, is_of_release = (
         job.spec.format(target, request),
@@ -214,7 +215,7 @@ def _write(job: ResolvedJob, target: Location, journal: Journal | None = None) -
         if store.looks_finished and not job.is_listed:  # Nothing shows that its tiles still hold.
             store.resumable, store.damage = False, None
         if is_of_release:
-            job = replace(job, rounding=unfinished.rounding_as_begun(job.rounding, store))
+            job = replace(job, delivery=unfinished.delivery_as_begun(job.delivery, store))
         may_read_target = job.spec.array is not None
         replacing = keeping_until_replaced(store, job.executor) if may_read_target else None
         with replacing or contextlib.nullcontext(store) as writable:
@@ -249,19 +250,19 @@ def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> 
         arrays=list(arrays.values()),
         lease=folder.lease,
         pixels=pixels,
-        function=function,
+        function=job.cutline.around(function, job.unrounded) if job.cutline else function,
         tiling=replace(tiling, halo=function.halo),
         may_fill=geometry.may_fill(job.pipeline.steps),
-        rounding=job.rounding,
+        roundings=job.delivery.roundings,
     )
     if is_of_release:
         unfinished.migrate(store, records, tiles, names, executor)
     if manifest:
         listed = [manifest.of_array(each, folder.path_of(each)) for each in arrays.values()]
-        tiles.trust(executor, listed, job.may_hold_data)
+        tiles.trust(executor, listed, job.is_wanted)
     for cell, blocks in store.recovered_tiles(arrays):
         tiles.record(Work(cell, ()), None, tiles.write(cell, blocks.values()))
-    written = tiles.complete(executor, job.may_hold_data)
+    written = tiles.complete(executor, job.is_wanted)
     if changed := job.changed_source():
         folder.disown()
         folder.empty_work()

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
 from facetflow import events
 from facetflow.io.checksums import ABSENT
-from facetflow.io.rounding import Rounding
+from facetflow.io.rounding import Rounding, Spread
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.objects import ObjectPass
 from facetflow.raster import boxes
@@ -20,28 +21,32 @@ from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Checksums, Done, Work, batched
 
 COMPUTING = "computing tiles"
+Spreads: TypeAlias = Mapping[str, Spread] | None  # Of the variables that are rounded.
 
 
 @dataclass(frozen=True, kw_only=True)
-class TilePass(ObjectPass[None]):
+class TilePass(ObjectPass[Spreads]):
     """Its arrays are in the order of the function's outputs. A cell's box is in the source."""
 
     pixels: ReadableArray
     function: BlockFunction
     tiling: Tiling
     may_fill: bool  # If not, a tile without any value needs no computing.
-    rounding: Rounding | None = None
+    roundings: Mapping[str, Rounding] = field(default_factory=dict)
 
     def complete(
         self, executor: Executor, may_hold_data: Callable[[Box], bool], counts_reused: bool = True
     ) -> list[ArrayChecksums]:
         """Check the tiles that have a record, and compute the others; return all checksums."""
+        spreads = dict.fromkeys(self.roundings, Spread())
         written, tiling = list(map(ArrayChecksums, self.arrays)), self.tiling
         is_done = np.zeros(self.arrays[0].object_counts, bool)
 
-        def note(tiles: Iterable[Done[None]]) -> None:
+        def note(tiles: Iterable[Done[Spreads]]) -> None:
             for tile in tiles:
                 is_done[tile.cell] = True
+                for name, spread in (tile.result or {}).items():
+                    spreads[name] = Spread.of_all([spreads[name], spread])
                 for array, checksum in zip(written, tile.checksums, strict=True):
                     array.values[tile.cell] = checksum
 
@@ -66,6 +71,8 @@ class TilePass(ObjectPass[None]):
         with events.track(self.name, pixels, counts_reused * int(is_done.sum())) as advance:
             batches = (part for batch in remaining() for part in batched(batch, most_tiles))
             note(self.do(executor, batches, advance))
+        for name, rounding in self.roundings.items():
+            events.advise(rounding.advice(name, spreads[name]))
         return written
 
     def trust(
@@ -84,7 +91,7 @@ class TilePass(ObjectPass[None]):
         for work, checksums in tiles:
             self.record(work, None, checksums)
 
-    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[None, Checksums]]:
+    def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Spreads, Checksums]]:
         wanted, chunks = [self.tiling.with_halo(tile.box) for tile in batch], self.tiling.chunks
         cell = read_size(self.tiling.tile, chunks, self.tiling.halo)
         pixels = self.function.input(self.pixels)
@@ -92,7 +99,7 @@ class TilePass(ObjectPass[None]):
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
         for tile in batch:
             # No variable here holds a window, so each is freed before the next is read.
-            yield None, self._compute(tile, next(image), {n: next(e) for n, e in rasters.items()})
+            yield self._compute(tile, next(image), {n: next(e) for n, e in rasters.items()})
 
     def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
         tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
@@ -102,13 +109,19 @@ class TilePass(ObjectPass[None]):
             side.raster, on_its_grid, cell, side.raster.chunks, self.tiling.reads_ahead
         )
 
-    def _compute(self, tile: Work, image: Window, rasters: Mapping[str, Window]) -> Checksums:
+    def _compute(
+        self, tile: Work, image: Window, rasters: Mapping[str, Window]
+    ) -> tuple[Spreads, Checksums]:
         if not self.may_fill and is_all_missing(image[tile.box]):
-            if self.rounding:
-                self.rounding(image[tile.box])  # Raises an error if the type cannot be missing.
-            return (ABSENT,) * len(self.arrays)
-        results = self.function.apply(image, tile.box, rasters)
-        if self.rounding:
-            results["image"] = self.rounding(results["image"])
+            for each in self.roundings.values():
+                each(np.array([np.nan]))  # Raises an error if the type cannot be missing.
+            return None, (ABSENT,) * len(self.arrays)
+        results, spreads = self.function.apply(image, tile.box, rasters), dict[str, Spread]()
+        for name, rounding in self.roundings.items():
+            if (spread := rounding.spread(results[name])) != Spread():
+                spreads[name] = spread
+            results[name] = rounding(results[name])
         del image  # Its memory then serves the encoding.
-        return self.write(tile.cell, map(results.__getitem__, self.function.dtypes))
+        return spreads or None, self.write(
+            tile.cell, map(results.__getitem__, self.function.dtypes)
+        )

@@ -65,11 +65,11 @@ def run_trial(job: ResolvedJob, tiles: Iterable[Box], count: int) -> Trial:
     reading, size = piece.read_seconds_per_pixel, piece.window.values.size
     seconds = time.perf_counter() - started - sum(run.preparing.values()) + reading * size
     preparing = {number: each / size + reading for number, each in run.preparing.items()}
-    if job.rounding:
-        started, values = time.perf_counter(), samples["image"]
-        samples["image"] = np.zeros(values.shape, job.result["image"].dtype)
+    for name, rounding in job.delivery.roundings.items():
+        started, values = time.perf_counter(), samples[name]
+        samples[name] = np.zeros(values.shape, job.result[name].dtype)
         with contextlib.suppress(InputError, JobError):  # Only the job knows if its values fit.
-            samples["image"] = job.rounding(values)
+            samples[name] = rounding(values)
         seconds += time.perf_counter() - started
     return Trial(seconds / size, samples, list(run.contexts.values()), preparing)
 

@@ -13,11 +13,11 @@ from facetflow.kernels.noise import sharing
 from facetflow.kernels.noise.band_estimation import Components, find_components
 from facetflow.kernels.noise.estimation import estimate_with_levels
 from facetflow.kernels.noise.model import NoiseModel
-from facetflow.kernels.noise.report import ADVICE, NOISE_ATTRIBUTE, NoiseReport, report
+from facetflow.kernels.noise.report import ADVICE, NoiseReport, report
 from facetflow.kernels.noise.sharing import Patches, Shared
 from facetflow.kernels.noise.volume_estimation import choose_patches, slab_patches
 from facetflow.operations.stack_axis import StackAxis
-from facetflow.raster import boxes
+from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index, Shape
 from facetflow.tiling.context import ImageContext
@@ -46,7 +46,7 @@ class NoiseModels:
 
     @property
     def result_attrs(self) -> dict[str, str]:
-        return {NOISE_ATTRIBUTE: json.dumps(self.reports())}
+        return {provenance.NOISE: json.dumps(self.reports())}
 
     def advice(self) -> list[str]:
         """Return one message for each finding, however many planes have it."""

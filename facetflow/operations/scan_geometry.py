@@ -8,7 +8,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.raster import boxes, scans
+from facetflow.raster import boxes, provenance, scans
 from facetflow.raster.aligned_raster import AlignedRaster, Decoder
 from facetflow.raster.arrays import Attributes, FloatArray, ReadableArray, read_plane
 from facetflow.raster.boxes import Box, Shape
@@ -101,7 +101,7 @@ class ScanGeometry:
 
     @property
     def result_attrs(self) -> Attributes:
-        return {"center": self.center}
+        return {provenance.AXIS: self.center}
 
 
 def sample_sinograms(pixels: ReadableArray, fields: Fields | None, count: int) -> list[FloatArray]:

@@ -19,7 +19,7 @@ from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
-from facetflow.kernels.noise.report import NOISE_ATTRIBUTE, NoiseReport, as_sentence
+from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
 from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops, fills_of
@@ -283,7 +283,7 @@ def _labelled(
     region = regions.as_text(choice.box, job.image.dims)
     result.attrs |= {**computer.function.attrs, provenance.REGION: region}
     if noise := computer.noise(boxes.corner_of(choice.box)[:-2]):
-        result.attrs[NOISE_ATTRIBUTE] = json.dumps(noise[-1:])
+        result.attrs[provenance.NOISE] = json.dumps(noise[-1:])
     after, removed = result["image"] if _has_own_values(job.pipeline) else None, None
     if after is not None and not any(step.operation.changes_grid for step in job.pipeline.steps):
         with np.errstate(invalid="ignore", over="ignore"):

@@ -11,13 +11,31 @@ REGION = "facetflow_region"  # The part of its source that a result covers, as t
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
-GROUND = "facetflow_ground"
+GROUND, NOISE = "facetflow_ground", "facetflow_noise"
+AXIS = "center"  # Of the rotation in a CT scan.
+VOIDS = "facetflow_voids"  # What `fill` has filled and left,
+REASONS = {  # and why it left them.
+    "border": "in voids that reach the border",
+    "max_size": "in voids larger than max_size",
+    "where": "outside where",
+    "max_distance": "beyond max_distance",
+    "breaks": "that breaks cut off from all data",
+    "no_data": "without any data to fill from",
+}
+ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, VOIDS, AXIS
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
 def own_attributes(attrs: Attributes) -> JsonObject:
     """Return facetflow's own attributes among the tags of a file."""
-    return {name: value for name, value in attrs.items() if name.startswith("facetflow_")}
+    own = {name: value for name, value in attrs.items() if name.startswith("facetflow_")}
+    has_axis = AXIS in attrs and any(AXIS in step for step in recorded_steps(own))
+    return own | ({AXIS: float(attrs[AXIS])} if has_axis else {})
+
+
+def estimates(attrs: Attributes) -> JsonObject:
+    """Return those of a result's attributes that say what its job has found."""
+    return {name: attrs[name] for name in ESTIMATES if name in attrs}
 
 
 def history(attrs: Attributes) -> JsonObject:
@@ -92,9 +110,25 @@ def seams_in_words(report: JsonObject) -> list[str]:
     return [found, *(f"that part {name} needs {kind} of {value:g}" for name, value in largest)]
 
 
+def voids_in_words(report: JsonObject) -> str:
+    """Describe the attribute `VOIDS`."""
+    filled, left = report["filled"], report["left"]
+    if not (missing := filled + sum(left.values())):
+        return "no missing pixels"
+    reasons = ", ".join(f"{count:,} {REASONS.get(why, why)}" for why, count in left.items())
+    found = f"{missing:,} missing pixel{'s' * (missing > 1)}"
+    return f"{found}, filled {filled:,}, and left {reasons or 'none'}"
+
+
 def findings(attrs: Attributes) -> list[str]:
     """Say what the steps found, other than noise, from a result's attributes."""
     stripes = stripes_in_words(json.loads(attrs[STRIPES])) if STRIPES in attrs else []
     seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
-    stripes += map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
-    return [*seams, *stripes, *map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))]
+    backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
+    ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
+    voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
+    is_found = AXIS in attrs and any(each.get(AXIS) == "auto" for each in recorded_steps(attrs))
+    axis = (
+        [f"the rotation axis at pixel {float(attrs[AXIS]):g} of the detector"] if is_found else []
+    )
+    return [*seams, *stripes, *backgrounds, *ground, *voids, *axis]

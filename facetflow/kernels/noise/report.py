@@ -6,7 +6,6 @@ import numpy as np
 
 from facetflow.kernels.noise.model import Finding, NoiseModel
 
-NOISE_ATTRIBUTE = "facetflow_noise"
 ADVICE: dict[Finding, str] = {
     "no noise": (
         "finds next to no noise, and changes nothing but outliers. Errors that are smooth over "

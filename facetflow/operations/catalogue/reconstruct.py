@@ -59,7 +59,8 @@ class Reconstruct(Operation):
     name = "reconstruct"
     references = (papers.SUPERIORIZATION,)
     variables = {"image": Output("the reconstructed image", default=True)}
-    whole_planes, positional = True, ("sinogram", "angles")
+    whole_planes = has_findings = True
+    positional = "sinogram", "angles"
     revision = 2  # Revision 1 took smooth errors for noise.
 
     angles: Sequence[float] | None = option(

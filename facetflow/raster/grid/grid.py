@@ -210,14 +210,18 @@ class Grid:
             return self.geotransform
         declared = self.geotransform or GeoTransform(y_per_row=-1)
         terms = []
-        for name, default in (("x", declared.x_per_column), ("y", declared.y_per_row)):
+        for name, (origin, default) in (("x", declared[0:2]), ("y", declared[3::2])):
             axis: Axis = getattr(self, name)
             if axis.centres is not None and not is_evenly_spaced(unwrapped(axis.centres)):
                 return None
             first, last = self._centres[name][[0, -1]]
             single = default * self.unit_factor(axis)
             step = float((last - first) / (axis.size - 1)) if axis.size > 1 else single
-            terms.append((float(first - step / 2), step))
+            # The declared numbers are exact, and any that are rebuilt from centres are rounded.
+            ends = origin + default * np.array([0.5, axis.size - 0.5])
+            rounding = 1e-6 * abs(step) + 4 * np.spacing(abs(ends).max())
+            is_declared = self.geotransform and abs(ends - (first, last)).max() <= rounding
+            terms.append((origin, default) if is_declared else (float(first - step / 2), step))
         (x, x_step), (y, y_step) = terms
         return GeoTransform(x, x_step, 0, y, 0, y_step)
 

@@ -1,4 +1,4 @@
-"""`ResampledRaster`: a surface on another grid, read as if it were on the image's."""
+"""`ResampledRaster`: a surface or a mask on another grid, read as if it were on the image's."""
 
 from __future__ import annotations
 
@@ -38,8 +38,13 @@ class ResampledRaster(AlignedRaster):
         return (1,) * len(self.shape)
 
     @property
+    def _floats(self) -> np.dtype:
+        """A mask is averaged as numbers, and is true where most of its pixels are."""
+        return np.result_type(self.dtype, np.float32)
+
+    @property
     def working_bytes(self) -> int:
-        block, itemsize = math.prod(self.resampler.block), self.dtype.itemsize
+        block, itemsize = math.prod(self.resampler.block), self._floats.itemsize
         pixels = min(max(WINDOW, block), math.prod(self.stored.shape) + 8 * block)
         # A window as it is read and padded, and its means; then two copies in double precision.
         per_pixel = 4 * itemsize + (20 if block > 1 else 0)
@@ -69,6 +74,7 @@ class ResampledRaster(AlignedRaster):
         own = [span if k in self.image_axes else slice(0, 1) for k, span in enumerate(box[:-2])]
         planes = boxes.split(tuple(own), (1,) * len(own))
         stack = np.stack([self._resampled(plane, box[-2:]) for plane in planes])
+        stack = stack >= 0.5 if self.dtype == bool else stack
         return stack.reshape(boxes.shape_of((*own, *box[-2:])))
 
     def _resampled(self, plane: Box, box: Box) -> Plane:
@@ -82,10 +88,10 @@ class ResampledRaster(AlignedRaster):
 
     def _missing(self, shape: Shape) -> Plane:
         if not is_dask_array(self.stored):
-            return np.full(shape, np.nan, self.dtype)
+            return np.full(shape, np.nan, self._floats)
         import dask.array as da
 
-        return da.full(shape, np.nan, dtype=self.dtype)
+        return da.full(shape, np.nan, dtype=self._floats)
 
     def _means(self, plane: Box, blocks: Box) -> Plane:
         pixels, shape = self.resampler.pixels_of(blocks), boxes.shape_of(blocks)
@@ -103,7 +109,9 @@ class ResampledRaster(AlignedRaster):
             values = part.map_blocks(self.decoder, meta=np.empty((0,) * part.ndim, self.dtype))
         else:
             values = self.decoder(part)
-        return self._along_image_axes(values)[(0,) * (len(box) - 2)]
+        return self._along_image_axes(values.astype(self._floats, copy=False))[
+            (0,) * (len(box) - 2)
+        ]
 
 
 def _in_halves(compute: Callable[[Box], Plane], box: Box, shape: Shape) -> Plane:

@@ -119,6 +119,10 @@ class Resampler:
                 axes[k] = axis.aligned_if_near(np.concatenate([column[k], row[k]]), tolerance)
         return cls(pixel_map, tuple(axes), tuple(scales))
 
+    def nearest(self) -> "Resampler":
+        """Return the resampler that takes the nearest block, in place of interpolating."""
+        return replace(self, axes=tuple(replace(each, is_aligned=True) for each in self.axes))
+
     def _some_covered_pixels(self) -> Pair:
         """Return rows and columns of the image within the surface, searching ever smaller boxes."""
         pending = collections.deque([boxes.whole(self.pixel_map.image.shape)])

@@ -30,7 +30,9 @@ from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Attributes
 from facetflow.raster.boxes import Box, Index
+from facetflow.raster.grid import exact
 from facetflow.raster.grid.caveats import crs_caveats
+from facetflow.raster.grid.grid import Grid
 from facetflow.tiling.executors import Executor
 
 if TYPE_CHECKING:
@@ -65,7 +67,8 @@ class CogStore(SingleFileStore):
         return cog_checksums.find_damage(target, executor)
 
     def _lay_out(self, images: xr.Dataset) -> None:
-        self._layout = GeoTiffLayout.of(images)
+        transform = Grid.of(next(iter(images.values()))).affine
+        self._layout = GeoTiffLayout.of(exact.recorded(images, transform))
         warn_of_lost_place(next(iter(images.values())), self.format_name)
         events.advise([*crs_caveats(self._layout.grid), *self._layout.caveats()])
 

@@ -27,6 +27,7 @@ from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Attributes
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
+from facetflow.raster.grid import exact
 from facetflow.tiling.executors import Executor, Item
 
 
@@ -51,7 +52,7 @@ class OmeTiffStore(SingleFileStore):
         self._series = {str(name): Series.of(each) for name, each in images.items()}
         events.advise(dict.fromkeys(c for each in self._series.values() for c in each.caveats()))
         warn_of_lost_fields(next(iter(images.values())), "OME-TIFF")
-        self._attrs = images.attrs
+        self._attrs = exact.recorded(images).attrs
         self._tags()  # This refuses what XML cannot hold.
 
     def _tags(self) -> Tags:

@@ -36,6 +36,7 @@ from facetflow.raster.arrays import JsonObject
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Dims
 from facetflow.raster.downsampling.downsampler import Downsampler, level_shapes
+from facetflow.raster.grid import exact
 from facetflow.raster.packing import Packing
 from facetflow.raster.quantity import Quantity
 from facetflow.tiling.executors import Executor, PixelCounter
@@ -64,12 +65,12 @@ class OmeZarrStore(ResultStore):
             events.emit(events.Advice(f"{advice}; a plain .zarr target keeps it"))
         if numbers := [name for name in list(self._images)[1:] if name.isdigit()]:
             raise InputError(f"in OME-Zarr, {numbers[0]!r} names a level; rename that variable")
-        self._zarr_format = layout.zarr_format
+        self._zarr_format, root_attrs = layout.zarr_format, exact.recorded(dataset).attrs
         files: dict[str, Buffer] = {}
         for name, image in self._images.items():
             shown = channels.describe(image, metadata.channel_dimension(image))
             path, ome = self._group_path(name), {"omero": {"channels": shown}}
-            attrs = {} if path else {**dataset.attrs, provenance.VARIABLES: list(self._images)}
+            attrs = {} if path else {**root_attrs, provenance.VARIABLES: list(self._images)}
             _create_pyramid(files, path, image, layout, ome, json_attributes(attrs))
         return {name: content.to_bytes() for name, content in files.items()}
 
