@@ -13,6 +13,7 @@ from facetflow.version import __version__
 
 # Imported on first use, as Dask and Zarr take a second to load.
 _LAZY = {
+    "Batch": "jobs.batches",
     "LinearSystem": "solvers.tomography.linear_system",
     "Plan": "jobs.planning",
     "Preview": "previews.preview",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.api.superiorize import superiorize as superiorize
     from facetflow.io.reading import open as open
     from facetflow.io.writing import save as save
+    from facetflow.jobs.batches import Batch as Batch
     from facetflow.jobs.planning import Plan as Plan
     from facetflow.jobs.planning import plan as plan
     from facetflow.jobs.runner import run as run

@@ -32,12 +32,17 @@ def run(pipeline: PipelineLike, source: str, target: str, **options: object) -> 
 
     from facetflow.jobs.options import JobOptions
     from facetflow.jobs.runner import execute, findings
+    from facetflow.jobs.spec import JobSpec
 
+    spec = JobSpec.of(steps, source, target, JobOptions.of(options))
     with outliving_the_terminal():
-        location = execute(steps, source, target, JobOptions.of(options))
-    for finding in findings(location, steps):
+        batch = execute(spec, report=True)
+    if batch or not spec.target:
+        return say(printable(f"Of the files, {batch and batch.summary}"), sys.stdout)
+    for finding in findings(spec):
         say(f"Found {finding}", sys.stdout)
-    say(printable(f"Wrote {', '.join(steps.writers)} to {location}"), sys.stdout)
+    files = ", ".join(map(str, spec.format.files_at(spec.target)))
+    return say(printable(f"Wrote {', '.join(steps.writers)} to {files}"), sys.stdout)
 
 
 def submit(pipeline: PipelineLike, source: str, target: str, **options: object) -> None:

@@ -18,6 +18,7 @@ from facetflow.io.reading import find_source
 from facetflow.io.source import ReadOptions, Source
 from facetflow.io.store.report import is_running
 from facetflow.io.store.status import FINISHED_ATTRIBUTE
+from facetflow.jobs import estimates
 from facetflow.raster import bands, boxes, provenance
 from facetflow.raster.arrays import FloatArray, JsonObject
 from facetflow.raster.axes import CHANNEL_COLOUR
@@ -161,7 +162,7 @@ def describe(location: Location, options: ReadOptions) -> Description:
         ],
         labels=[name for each in source.files for name in labels.names_in(each)],
         fields=plate.fields if plate else [],
-        found=provenance.findings(source.result_attrs),
+        found=estimates.in_words(source.result_attrs),
         is_running=finished is not None and not int(finished) and is_running(location),
     )
 

@@ -195,7 +195,7 @@ class Rounding:
 
             meta = np.empty((0,) * image.ndim, self.stored_dtype)
             rounded = da.asarray(image.data).map_blocks(self, meta=meta)
-        variable = image.variable.copy(deep=False, data=rounded)
+        variable = image.copy(deep=False, data=rounded).variable
         variable.attrs = {k: v for k, v in image.attrs.items() if k != "_FillValue"}
         variable.attrs |= {} if self.fill is None else {"_FillValue": self.fill}
         if (self.scale, self.offset) != (1, 0):

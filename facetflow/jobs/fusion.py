@@ -17,7 +17,7 @@ from facetflow.raster.aligned_raster import AlignedRaster
 from facetflow.raster.arrays import Arrays, ReadableArray, Window, is_all_missing
 from facetflow.raster.boxes import Box, Halo, Shape
 from facetflow.tiling.blocks import BlockFunction, Regridding, SideInput
-from facetflow.tiling.context import ImageContext
+from facetflow.tiling.context import ImageContext, NeededArea
 
 Bind: TypeAlias = Callable[[Operation, xr.DataArray, ImageContext], BlockFunction]
 # Takes the number of the step that will read them, and computes a function's outputs on the image.
@@ -32,12 +32,13 @@ def fuse(
     bind_step: Bind = bind,
     store: Store | None = None,
     planes: Sequence[Box | None] = (),
+    needed: Sequence[NeededArea] = (),
 ) -> BlockFunction:
     """Prepare each step in turn, and return the function that computes them all.
 
     Functions, jobs, plans and previews all come here, with each step's input without pixels, and
     its rasters. A later step is prepared on pixels that are computed as it asks for them, unless
-    they are worth a `store`. `planes` are those that each step is to prepare, if not all.
+    they are worth a `store`. `planes` and `needed` say what each step is to prepare, if not all.
     """
     steps, links, attrs = pipeline.steps, list[_Link](), dict[Hashable, object]()
     occupancies, stored = (
@@ -47,6 +48,7 @@ def fuse(
     for number, (step, image) in enumerate(zip(steps, inputs, strict=True)):
         context = replace(source, scratch=source.scratch.for_step(number), rasters=rasters[number])
         context = replace(context, planes=planes[number]) if planes else context
+        context = replace(context, needed=needed[number]) if needed else context
         if store and (variables := stored.get(number)):
             function = _chain(links, {str(each): each for each in variables})
             _read_back(links, dict(zip(variables, store(number, function), strict=True)), function)

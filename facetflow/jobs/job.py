@@ -34,7 +34,7 @@ from facetflow.raster.grid.grid import Grid
 from facetflow.raster.matching import ImageToMatch
 from facetflow.raster.occupancy import Occupancy
 from facetflow.tiling.batches import Tiling
-from facetflow.tiling.context import ImageContext
+from facetflow.tiling.context import ImageContext, NeededArea
 from facetflow.tiling.executors import Executor
 
 
@@ -199,6 +199,30 @@ class ResolvedJob:
     def planes(self) -> list[Box | None]:
         """The planes that each step must prepare, if not all."""
         return geometry.planes_needed(self.pipeline.steps, self.inputs, self.region)
+
+    @property
+    def needed_areas(self) -> list[NeededArea]:
+        """Where each step's result is needed. A later step that samples it needs it everywhere."""
+        steps, plane = self.pipeline.steps, self.region[-2:]
+        is_whole = plane == boxes.whole(self.image.shape[-2:]) and not self.cutline
+        if (
+            is_whole
+            or any(s.operation.changes_grid for s in steps)
+            or Grid.of(self.image).columns_per_turn
+        ):
+            return [NeededArea()] * len(steps)
+
+        def meets(box: Box) -> bool:
+            part = boxes.intersect(box, plane)
+            return bool(boxes.size_of(part)) and (not self.cutline or self.cutline.meets(part))
+
+        halos = [max(step.operation.halos) for step in steps]
+        return [
+            NeededArea()
+            if any(each.operation.prepares_from_pixels for each in steps[number + 1 :])
+            else NeededArea(meets, sum(halos[number:]))
+            for number in range(len(steps))
+        ]
 
     @functools.cached_property
     def occupancies(self) -> list[Occupancy]:

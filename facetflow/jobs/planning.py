@@ -12,12 +12,15 @@ import numpy as np
 from dask.utils import format_bytes
 
 from facetflow import events, tables
+from facetflow.errors import InputError
 from facetflow.io import array_rasters
 from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Place
+from facetflow.io.store.batch import is_batch
 from facetflow.io.store.result import ResultStore
 from facetflow.jobs import cluster, geometry
+from facetflow.jobs.batches import BatchJob
 from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.options import JobOptions
@@ -30,9 +33,10 @@ from facetflow.jobs.trial_write import WriteTrial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
-from facetflow.tiling.executors import CallingThread
+from facetflow.tiling.executors import CallingThread, Executor
 
-PLANES_SHOWN = 4
+PLANES_SHOWN, FILES_TRIED = 4, 6
+SECONDS_PER_FILE = 0.06  # To open a file of a batch, and to begin and finish its result.
 START_SECONDS = 1.0  # For Python to start, and to load the modules and the compiled kernels.
 
 
@@ -82,6 +86,9 @@ class Plan(tables.Report):
     client_memory : int
         What the process that runs the job holds for all its tiles and cells, in bytes. Without a
         cluster, `peak_memory` includes it.
+    files : int
+        The number of files of a batch, and 0 for any other job. `shape` and `tile` are then those
+        of the largest in a sample.
 
     Examples
     --------
@@ -112,6 +119,7 @@ class Plan(tables.Report):
     halos: Halo = ()
     fields: int = 0
     client_memory: int = 0
+    files: int = 0
 
     def __str__(self) -> str:
         return "\n".join(f"{name:8} {text}" for name, text in self._rows())
@@ -128,6 +136,7 @@ class Plan(tables.Report):
         tile = " x ".join(map(str, self.tile))
         halo = self.halo if len(set(self.halos)) == 1 else " x ".join(map(str, self.halos))
         fields = f"a plate of {self.fields:,} fields, the largest " if self.fields else ""
+        fields = f"a batch of {self.files:,} files, up to about " if self.files else fields
         rows = {
             "source": fields + " x ".join(map(str, self.shape)),
             "steps": ", ".join(self.steps),
@@ -156,7 +165,7 @@ def plan(
 
     The time is scaled up from a piece of one tile, which is read, computed and stored on this
     machine. For `fill`, up to 64 cells are searched for wide voids. The time leaves out what
-    `where` would save. Of a plate, one field of each shape is tried.
+    `where` would save. Of a plate, one field of each shape is tried; of a batch, a few files.
 
     Parameters
     ----------
@@ -199,32 +208,60 @@ def plan(
     spec = JobSpec.of(Pipeline.of(pipeline), source, target, JobOptions.of(options))
     with cluster.connect(client, spec.options.scheduler, spec.options.workers) as executor:
         started = time.perf_counter()
-        if isinstance(opened := spec.open(), Plate):
-            kinds = (fields := PlateJob(spec, opened, executor)).kinds_of_field()
-            opening = 2 * (time.perf_counter() - started)  # To check them all, and to write each.
-            found = _plan_plate(fields, kinds)
-        else:
-            job = resolve(spec, opened, executor)
-            opening, found = time.perf_counter() - started, _plan_image(job, spec.format)
+        if is_batch(spec.target):
+            found = _plan_batch(BatchJob(spec, executor))
+            return replace(found, seconds=START_SECONDS + found.seconds)
+        found, opening = _plan_source(spec, executor, started)
     return replace(found, seconds=START_SECONDS + opening + found.seconds)
 
 
-def _plan_plate(plate: PlateJob, kinds: Sequence[tuple[ResolvedJob, int]]) -> Plan:
-    plans = [(_plan_image(job, OmeZarrStore), count) for job, count in kinds]
+def _plan_source(spec: JobSpec, executor: Executor, started: float) -> tuple[Plan, float]:
+    """Return the plan of an image or a plate, and the seconds that opening it takes."""
+    if isinstance(opened := spec.open(), Plate):
+        kinds = (plate := PlateJob(spec, opened, executor)).kinds_of_field()
+        opening = 2 * (time.perf_counter() - started)  # To check them all, and to write each.
+        plans = [(_plan_image(job, OmeZarrStore), float(count)) for job, count in kinds]
+        return replace(_summed(plans, plate.fields_at_once), fields=len(opened.fields)), opening
+    job = resolve(spec, opened, executor)
+    opening = time.perf_counter() - started
+    return _plan_image(job, spec.format), opening
+
+
+def _plan_batch(batch: BatchJob) -> Plan:
+    """Files that are spread over the list stand for the others. Any that fail are left out."""
+    members, plans, errors = batch.members, list[Plan](), list[str]()
+    for number in np.unique(np.linspace(0, len(members) - 1, FILES_TRIED).astype(int)).tolist():
+        spec = replace(batch.spec, location=members[number].source, target=members[number].target)
+        try:
+            with events.redirect(events.Advice, events.ignore):
+                found, _ = _plan_source(spec, batch.executor, time.perf_counter())
+            plans.append(replace(found, seconds=found.seconds + SECONDS_PER_FILE))
+        except InputError as error:
+            errors.append(f"{members[number].path} would fail: {error}")
+    if not plans:
+        raise InputError(errors[0])
+    events.advise(errors)
+    is_small = max(math.prod(each.shape) for each in plans) <= batch.most_pixels
+    at_once = min(batch.executor.workers, len(members)) if is_small else 1
+    summed = _summed([(each, len(members) / len(plans)) for each in plans], at_once)
+    return replace(summed, files=len(members), noise=[])
+
+
+def _summed(plans: Sequence[tuple[Plan, float]], at_once: int) -> Plan:
+    """Add up the plans of images, each of which stands for so many."""
     largest = max((each for each, _ in plans), key=lambda each: each.output_bytes)
-    # The time of a field is for as many workers as its tiles can keep busy.
+    # The time of an image is for as many workers as its tiles can keep busy.
     work = sum(n * each.seconds * min(each.workers, each.occupied_tiles) for each, n in plans)
-    busy = min(largest.workers, plate.fields_at_once * largest.occupied_tiles)
+    busy = min(largest.workers, at_once * largest.occupied_tiles)
     return replace(
         largest,
-        fields=sum(n for _, n in plans),
-        tiles=sum(n * each.tiles for each, n in plans),
-        occupied_tiles=sum(n * each.occupied_tiles for each, n in plans),
+        tiles=round(sum(n * each.tiles for each, n in plans)),
+        occupied_tiles=round(sum(n * each.occupied_tiles for each, n in plans)),
         memory_per_worker=max(each.memory_per_worker for each, _ in plans),
         peak_memory=max(each.peak_memory for each, _ in plans),
-        output_bytes=sum(n * each.output_bytes for each, n in plans),
-        stored_bytes=sum(n * each.stored_bytes for each, n in plans),
-        scratch_bytes=plate.fields_at_once * max(each.scratch_bytes for each, _ in plans),
+        output_bytes=round(sum(n * each.output_bytes for each, n in plans)),
+        stored_bytes=round(sum(n * each.stored_bytes for each, n in plans)),
+        scratch_bytes=at_once * max(each.scratch_bytes for each, _ in plans),
         seconds=work / max(1, busy),
     )
 

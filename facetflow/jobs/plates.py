@@ -5,7 +5,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import TypeAlias, cast
 
 from facetflow import events
 from facetflow.errors import InputError
@@ -21,12 +21,12 @@ from facetflow.io.store.result import WriteRequest
 from facetflow.jobs.identity import digest_of, inputs_digest, write_request
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.pipelines import Pipeline
+from facetflow.jobs.progress import PartOfProgress
 from facetflow.jobs.spec import JobSpec
-from facetflow.jobs.tiles import COMPUTING
 from facetflow.raster import boxes
-from facetflow.tiling.executors import CallingThread, Executor, PixelCounter, Threads, pixel_counter
+from facetflow.tiling.executors import CallingThread, Executor, Threads, pixel_counter
 
-WriteField = Callable[[ResolvedJob, Location], None]
+Write: TypeAlias = Callable[[ResolvedJob, Location, Journal | None], None]
 MOST_FIELDS_AT_ONCE = 32  # Each takes a thread of the client.
 
 
@@ -68,7 +68,7 @@ class PlateJob:
             check_shared_storage(self.executor, sample.locations_read, store.folder.lease)
             yield store, files, pixels
 
-    def write(self, write_field: WriteField, journal: Journal) -> None:
+    def write(self, write_field: Write, journal: Journal) -> None:
         """Write the plate, or finish it."""
         with self.locked(journal) as (store, files, pixels):
             if store.looks_finished and store.is_intact(self.executor):
@@ -107,31 +107,13 @@ class PlateJob:
             pixels,
         )
 
-    def _write_field(self, store: PlateStore, write: WriteField, path: str) -> None:
+    def _write_field(self, store: PlateStore, write: Write, path: str) -> None:
         job = self.field(path)
-        progress = _FieldProgress(boxes.size_of(job.region), pixel_counter())
+        progress = PartOfProgress(boxes.size_of(job.region), pixel_counter())
         store.folder.lease.check()
         with _naming(path), events.redirect(Progress, progress):
-            write(job, store.location / path)
+            write(job, store.location / path, None)
         progress.reach(1)
-
-
-@dataclass
-class _FieldProgress:
-    """Passes on a field's progress as a part of the plate's."""
-
-    pixels: int
-    count: PixelCounter
-    counted: int = 0
-
-    def __call__(self, progress: Progress) -> None:
-        is_computing = progress.stage == COMPUTING and progress.total
-        self.reach(progress.done / progress.total if is_computing else 0)
-
-    def reach(self, share: float) -> None:
-        more = max(0, int(share * self.pixels) - self.counted)
-        self.counted += more
-        self.count(more)  # Even a count of none lets a cancelled field stop.
 
 
 def _kind(job: ResolvedJob) -> Hashable:

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from time import monotonic
 from typing import TextIO
 
@@ -10,6 +11,7 @@ from facetflow import events
 from facetflow.events import Progress
 from facetflow.terminal import say
 
+COMPUTING = "computing tiles"
 BAR_WIDTH = 24
 SECONDS_BETWEEN_BARS, SECONDS_BETWEEN_LINES = 0.1, 30.0
 
@@ -26,6 +28,24 @@ def reporting(progress: bool | Callable[[Progress], object]) -> Iterator[None]:
             events.redirect(Progress, printer),
         ):
             yield
+
+
+@dataclass
+class PartOfProgress:
+    """Passes on the progress of a plate's field, or of a batch's file, as a part of the whole."""
+
+    pixels: int
+    count: Callable[[int], None]
+    counted: int = 0
+
+    def __call__(self, progress: Progress) -> None:
+        is_computing = progress.stage == COMPUTING and progress.total
+        self.reach(progress.done / progress.total if is_computing else 0)
+
+    def reach(self, share: float) -> None:
+        more = max(0, int(share * self.pixels) - self.counted)
+        self.counted += more
+        self.count(more)  # Even a count of none lets a cancelled job stop.
 
 
 class ProgressPrinter:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -12,7 +12,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.compat import unfinished
-from facetflow.errors import JobError, TargetExistsError
+from facetflow.errors import AmbiguousError, JobError, TargetExistsError
 from facetflow.io.array_rasters import readable_by_tasks
 from facetflow.io.formats.ome_zarr.plates import Plate, is_plate
 from facetflow.io.locations import Location, Place
@@ -20,6 +20,7 @@ from facetflow.io.reading import find_source
 from facetflow.io.recorded_reads import RecordedReads
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source import ReadOptions
+from facetflow.io.store.batch import is_batch
 from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import image_names
 from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
@@ -27,6 +28,7 @@ from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
 from facetflow.io.store.targets import already_finished
 from facetflow.jobs import cluster, geometry, labels, progress
+from facetflow.jobs.batches import Batch, BatchJob
 from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.identity import digest_of, inputs_digest, write_request
@@ -36,7 +38,7 @@ from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
-from facetflow.jobs.tiles import COMPUTING, TilePass
+from facetflow.jobs.tiles import TilePass
 from facetflow.raster import provenance
 from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
@@ -49,7 +51,7 @@ def run(
     target: Place,
     client: ClientLike | None = None,
     **options: object,
-) -> xr.Dataset | xr.DataTree:
+) -> xr.Dataset | xr.DataTree | Batch:
     """Run a pipeline in bounded memory, and return the stored result, opened lazily.
 
     After a failure or an interruption, the same call finishes what is left. An OME-Zarr plate
@@ -61,17 +63,24 @@ def run(
         A TOML file, a recipe's name, or steps such as `[{"op": "denoise"}, {"op": "terrain"}]`.
         A step may also be one that `step` made, or an `Operation`.
     source, target : path, URL or Zarr store
-        As for `open` and `save`. The source may also be a lazy DataArray.
+        As for `open` and `save`. The source may also be a lazy DataArray. With `{name}` in the
+        target, each file of a folder or a glob gets a result of its own; a failure then raises
+        `JobError` once all the others are done.
     client : distributed.Client or cluster, optional
         Where to run, such as a `SLURMCluster`. By default the job runs on this machine's threads.
     **options
         `variable`, `level`, `nodata`, `axes`, `values`, `resolution` and `storage_options`, as for
-        `open`; `overwrite`, `dtype`, `clip` and `zarr_format`, as for `save`; and these:
+        `open`; `overwrite`, `dtype`, `clip`, `target_scale`, `target_offset`, `target_range`,
+        `target_nodata`, `compression`, `predictor` and `zarr_format`, as for `save`; and these:
 
     Other Parameters
     ----------------
     region : str, tuple of slices or dict, optional
         The part to compute, in pixels of the source, such as "0:500,0:500" or `{"z": slice(8)}`.
+    bounds : tuple of float, optional
+        The part to compute, as west, south, east and north in the image's own coordinates.
+    cutline : path or URL, optional
+        GeoJSON polygons in any CRS. The result is cropped to them, and missing outside.
     workers : int, optional
         The number of threads; by default one for each core.
     scheduler : str or path, optional
@@ -90,8 +99,8 @@ def run(
 
     Returns
     -------
-    xarray.Dataset or xarray.DataTree
-        The `outputs` of all steps.
+    xarray.Dataset, xarray.DataTree or Batch
+        The `outputs` of all steps; or for a batch, what became of each file.
 
     Examples
     --------
@@ -101,66 +110,77 @@ def run(
     45.0
     """
     steps = Pipeline.of(pipeline)
-    location = execute(steps, source, target, JobOptions.of(options), client)
+    spec = JobSpec.of(steps, source, target, given := JobOptions.of(options))
+    if batch := execute(spec, given.progress, client):
+        return batch
+    location = cast(Location, spec.target)
+    if spec.format.has_separate_files:
+        with events.redirect(events.Advice, events.ignore):
+            parts = [_open_result(each) for each in spec.format.files_at(location)]
+        return xr.merge(parts, compat="override", join="override", combine_attrs="override")
+    first = next(iter(steps.writers))
     if is_plate(attrs := group_attributes(location)):
-        fields = {path: _open_result(location / path, steps) for path in Plate.at(location).fields}
+        fields = {path: _open_result(location / path, first) for path in Plate.at(location).fields}
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **fields})
-    return _open_result(location, steps)
+    return _open_result(location, first)
 
 
-def _open_result(location: Location, steps: Pipeline) -> xr.Dataset:
-    first = find_source(location, ReadOptions(next(iter(steps.writers))))
+def _open_result(location: Location, variable: str | None = None) -> xr.Dataset:
+    try:
+        first = find_source(location, ReadOptions(variable))
+    except AmbiguousError as error:
+        first = find_source(location, ReadOptions(error.choices[0]))
     if provenance.VARIABLES not in first.result_attrs:  # Plain Zarr, which xarray reads whole.
         return xr.open_zarr(location.store())
     images = {name: find_source(location, ReadOptions(name)).lazy() for name in first.variables}
     return xr.Dataset(images, attrs=first.result_attrs)
 
 
-def findings(location: Location, steps: Pipeline) -> list[str]:
+def findings(spec: JobSpec) -> list[str]:
     """Say what the steps found, other than noise. Each field of a plate records its own."""
-    has_findings = any(step.operation.has_findings for step in steps.steps)
-    if not has_findings or is_plate(group_attributes(location)):
+    if not any(step.operation.has_findings for step in spec.pipeline.steps):
         return []
-    with events.redirect(events.Advice, events.ignore):
-        first = find_source(location, ReadOptions(next(iter(steps.writers))))
-    return provenance.findings(first.result_attrs)
+    return provenance.findings(spec.format.attributes(cast(Location, spec.target)))
 
 
 def execute(
-    pipeline: Pipeline,
-    source: SourceLike,
-    target: Place,
-    options: JobOptions,
+    spec: JobSpec,
+    report: bool | Callable[[events.Progress], object],
     client: ClientLike | None = None,
-) -> Location:
-    """Do the work of `run`, and return where the result is."""
-    spec = JobSpec.of(pipeline, source, target, options)
+) -> Batch | None:
+    """Do the work of `run`. `report` is its option `progress`."""
     with (
-        progress.reporting(options.progress),
-        cluster.connect(client, options.scheduler, options.workers) as executor,
+        progress.reporting(report),
+        cluster.connect(client, spec.options.scheduler, spec.options.workers) as executor,
     ):
-        carry_out(spec, executor)
-    return cast(Location, spec.target)
+        return carry_out(spec, executor)
 
 
 def places_of(spec: JobSpec) -> list[Location]:
     return [spec.location, cast(Location, spec.target)]
 
 
-def carry_out(spec: JobSpec, executor: Executor, journal: Journal | None = None) -> None:
+def carry_out(spec: JobSpec, executor: Executor, journal: Journal | None = None) -> Batch | None:
     """Resolve a spec, and write or finish its result."""
     journal = journal or Journal(places_of(spec))
     with events.observe(journal.note):
+        if is_batch(spec.target):
+            return BatchJob(spec, executor).write(_write, journal)
         if isinstance(source := spec.open(), Plate):
             PlateJob(spec, source, executor).write(_write, journal)
         else:
             _write(resolve(spec, source, executor), cast(Location, spec.target), journal)
+    return None
 
 
 @contextlib.contextmanager
 def checked(spec: JobSpec, executor: Executor, journal: Journal) -> Iterator[None]:
     """Refuse all that `carry_out` would before it computes, and hold the target meanwhile."""
     with events.observe(journal.note):
+        if is_batch(spec.target):
+            with BatchJob(spec, executor).locked(journal):
+                yield
+            return
         if isinstance(source := spec.open(), Plate):
             with PlateJob(spec, source, executor).locked(journal):
                 yield
@@ -237,14 +257,20 @@ def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> 
     ]
     store_inputs = partial(store_outputs, job, pixels, scratch)
     function = fuse(
-        job.pipeline, job.inputs, source, rasters, store=store_inputs, planes=job.planes
+        job.pipeline,
+        job.inputs,
+        source,
+        rasters,
+        store=store_inputs,
+        planes=job.planes,
+        needed=job.needed_areas,
     )
     if function.attrs:
         files = store.metadata_files(job.result.assign_attrs(function.attrs), layout)
     manifest = store.begin(files)  # An earlier result is deleted only now, after every check.
     arrays, records = store.arrays(names), folder.work / "done"
     tiles = TilePass(
-        name=COMPUTING,
+        name=progress.COMPUTING,
         records=RecordFolder(records, folder.lease),
         recipe=store.request.job,
         arrays=list(arrays.values()),

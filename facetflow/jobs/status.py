@@ -10,6 +10,7 @@ from facetflow.io import writing
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store import lease, uploads
+from facetflow.io.store.batch import BatchTarget, is_batch
 from facetflow.io.store.journal import CANCELLED
 from facetflow.io.store.report import REPORT_FILE, Report, State
 from facetflow.io.store.result import ResultStore
@@ -150,15 +151,20 @@ def _locate(target: Place, options: StorageOptions | None) -> tuple[Location, ty
     return location, writing.type_of_file(location) if is_file else ZarrStore
 
 
+def working_location(target: Location, kind: type[ResultStore]) -> Location:
+    """Return the folder whose work folder has the lease and the report of a target's job."""
+    return (BatchTarget if is_batch(target) else kind).working_location(target)
+
+
 def status_of(target: Location, kind: type[ResultStore]) -> Status:
     """A job changes these in the opposite order, so none of its steps gives a wrong state."""
-    group, is_held, report = kind.working_location(target), False, None
+    group, is_held, report = working_location(target, kind), False, None
     if not holds_only_zarr_keys(target):
         is_held, in_lease = lease.look_at(work := group / WORK_FOLDER)
         report = Report.read(work) if in_lease is None else Report.of(in_lease)
     if report and is_held:
         return _described(target, report)
-    attrs = kind.attributes(target)
+    attrs = (BatchTarget if is_batch(target) else kind).attributes(target)
     result = ResultStatus.from_attributes(attrs, target)
     if result and result.finished and not (report and report.replaces):
         return Status(str(target), "finished", None, 1.0, warnings=result.warnings_in(attrs))
@@ -209,7 +215,7 @@ def stop(
     target: Location, kind: type[ResultStore], state: State = "stopped", message: str = CANCELLED
 ) -> None:
     """Take the lease from a job that runs or may yet run, and leave the report of its stop."""
-    group = kind.working_location(target)
+    group = working_location(target, kind)
     if holds_only_zarr_keys(target):
         return
     for _ in range(ATTEMPTS_TO_STOP):  # A worker may be taking the job over at this moment.

@@ -23,7 +23,7 @@ from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.spec import JobSpec, SourceLike
-from facetflow.jobs.status import Status, status_of, stop
+from facetflow.jobs.status import Status, status_of, stop, working_location
 from facetflow.tiling import detached
 from facetflow.tiling.cluster import Cluster
 from facetflow.tiling.executors import Process, Threads, stopping_on
@@ -83,7 +83,7 @@ def submit(
 
 
 def _work_folder(spec: JobSpec) -> Location:
-    return spec.format.working_location(cast(Location, spec.target)) / WORK_FOLDER
+    return working_location(cast(Location, spec.target), spec.format) / WORK_FOLDER
 
 
 class _WorkersToCome(Threads):

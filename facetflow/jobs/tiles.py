@@ -20,7 +20,6 @@ from facetflow.tiling.blocks import BlockFunction, SideInput
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Checksums, Done, Work, batched
 
-COMPUTING = "computing tiles"
 Spreads: TypeAlias = Mapping[str, Spread] | None  # Of the variables that are rounded.
 
 

@@ -13,12 +13,14 @@ from facetflow.io.formats.ome_zarr.plates import is_plate
 from facetflow.io.formats.single_file import SingleFileStore
 from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
+from facetflow.io.output_options import EACH_OUTPUT
 from facetflow.io.reading import is_begun
 from facetflow.io.shared_storage import check_shared_storage
+from facetflow.io.store.batch import is_batch
 from facetflow.io.store.damage import Damage
 from facetflow.io.store.report import unfinished
 from facetflow.io.store.status import ResultStatus
-from facetflow.io.writing import type_of_file
+from facetflow.io.writing import store_type, type_of_file
 from facetflow.jobs import cluster
 from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.options import COUNT
@@ -114,6 +116,10 @@ def verify(
     info = None if attrs else location.info()
     of_folder = PlateStore if is_plate(attrs) else ZarrStore
     kind = type_of_file(location) if info and info.is_file else of_folder
+    if not (attrs or info) and is_batch(location):
+        raise InputError("verify takes one result; to check a batch, repeat it with repair")
+    if not (attrs or info) and EACH_OUTPUT in location.name:
+        kind = store_type(location, result)
     status = ResultStatus.from_attributes(attrs or kind.attributes(location), location)
     if not (status and status.finished):
         children = location.children() if info and not info.is_file else []

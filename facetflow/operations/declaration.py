@@ -77,10 +77,14 @@ class Operation(Footprint):
         return attrs
 
     @property
+    def prepares_from_pixels(self) -> bool:
+        """Whether `prepare` may read pixels, and not only coordinates and attributes."""
+        return type(self).prepare is not Operation.prepare or reads_its_image(self)
+
+    @property
     def reads_other_planes(self) -> bool:
         """Whether `prepare` may read planes of its input that the job does not compute."""
-        has_prepare = type(self).prepare is not Operation.prepare or reads_its_image(self)
-        return has_prepare and (self.probes_planes or not self.prepares_by_plane)
+        return self.prepares_from_pixels and (self.probes_planes or not self.prepares_by_plane)
 
     @property
     def is_bitwise_tileable(self) -> bool:

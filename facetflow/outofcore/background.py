@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from facetflow.raster.provenance import BACKGROUND, background_in_words
 from facetflow.solvers.background.grids import binned, nodes_under, surface
 from facetflow.solvers.background.plate import Plate, share_of_objects
 from facetflow.tiling import scattered_order
-from facetflow.tiling.context import ImageContext
+from facetflow.tiling.context import ImageContext, NeededArea
 
 SIDE, MARGIN, PROBE = 384, 48, 128  # In bins.
 # How many probes decide whether a plane's objects are bright, and how many give its mean level.
@@ -135,7 +135,8 @@ def fit_background(
     context: ImageContext, settings: Settings, dark: ReadableArray | float
 ) -> ImageBackground:
     lazy = Bins(context.pixels, settings.side, functools.partial(_means, dark, settings.side))
-    coarse = lazy.in_context(context, "averaging bins", is_stored=settings.side > 1)
+    everywhere = replace(context, needed=NeededArea())  # The probes lie all over a plane.
+    coarse = lazy.in_context(everywhere, "averaging bins", is_stored=settings.side > 1)
     bins = coarse.pixels
     grid = PatchGrid.of(bins.shape, SIDE, MARGIN, NODE)
     planes = list(boxes.indices(context.planes or boxes.whole(bins.shape[:-2])))

@@ -10,7 +10,13 @@ from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
 from facetflow.outofcore.passes import run_pass
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, ReadableArray, Window, WritableArray
+from facetflow.raster.arrays import (
+    FloatArray,
+    ReadableArray,
+    Window,
+    WritableArray,
+    nonzero_indices,
+)
 from facetflow.raster.boxes import Box, Shape
 from facetflow.tiling.context import ImageContext
 
@@ -55,7 +61,8 @@ class Bins:
         bins = self._stored(context, name) if is_stored and not context.is_preview else self
         occupancy = context.occupancy.coarsened(self.pixels.shape, self.side)
         unread = replace(context, chunks=(), reads_ahead=0, parts=None, is_source=False)
-        return replace(unread, pixels=bins, occupancy=occupancy)
+        needed = context.needed.coarsened(self.side)
+        return replace(unread, pixels=bins, occupancy=occupancy, needed=needed)
 
     def _stored(self, context: ImageContext, name: str) -> ReadableArray:
         cell, written = (self._cell,) * 2, (self._cell // self.side,) * 2
@@ -63,6 +70,8 @@ class Bins:
             name.replace(" ", "-"), self.shape, self.dtype, written, np.nan
         )
         task, chosen = functools.partial(self._store, array), context.cells(self._cell).is_chosen
+        for index in nonzero_indices(chosen.copy()) if context.needed.meets else ():
+            chosen[index] = context.needed(boxes.square_cell(index, self._cell, self.pixels.shape))
         run_pass(
             context, name, task, chosen, halo=self.halo, writes=[array], size=cell, written=written
         )

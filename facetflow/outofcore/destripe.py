@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,7 @@ class ImageStripes:
 
 def find_stripes(context: ImageContext, angle: float | None, strength: float) -> ImageStripes:
     grid = PatchGrid.of(context.pixels.shape, SIDE, MARGIN)
+    context = replace(context, needed=context.needed.widened(SIDE + 2 * MARGIN))  # To confirm.
     fit, is_chosen = functools.partial(_fit, angle, strength), grid.with_data(context)
     length, summary = answer_length(grid.largest), len(Finding._fields)
     answers, table = fit_patches(context, "finding stripes", grid, is_chosen, fit, length, summary)

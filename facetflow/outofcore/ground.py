@@ -6,7 +6,7 @@ A patch sees little beyond its cell. It learns of wider roofs from the level bef
 import functools
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +93,11 @@ def _solve(
     shape, coarser = context.pixels.shape, None
     if level.needs_coarser(shape[-2:]):
         bins = Bins(context.pixels, ZOOM, functools.partial(_lowest, factor, level.step), ZOOM)
-        coarse = bins.in_context(context, f"coarsening to level {number + 1}")
+        # A needed patch takes all that lies under it from the patches of the next level.
+        needed = context.needed.widened(PATCH + 4 * ZOOM)
+        read = replace(context, needed=needed.widened(3 * PATCH * level.most_zoom))
+        coarse = bins.in_context(read, f"coarsening to level {number + 1}")
+        coarse = replace(coarse, needed=needed.coarsened(ZOOM))
         coarser, _ = _solve(coarse, level.coarser(), 1.0, number + 1)
     margin = MARGIN if coarser else int(np.clip(WIDEST_VIEW / level.step, MARGIN, 3 * MARGIN))
     grid = PatchGrid.of(shape, PATCH - 2 * margin, margin)
@@ -138,5 +142,5 @@ def _fit(
         return np.concatenate([_Header(), ground.ravel().astype(float) + datum])
     heights = np.nan_to_num(surface - ground)
     own = boxes.relative_to(grid.box(cell, 0), box)[-2:]
-    counts = map(np.count_nonzero, (np.isfinite(surface[own]), heights[own] > 0, heights[own] < 0))
-    return np.concatenate([_Header(*counts, heights[own].max()), heights.ravel()])
+    counts = (each[own].sum() for each in (np.isfinite(surface), heights > 0, heights < 0))
+    return np.concatenate([[*counts, heights[own].max()], heights.ravel()])

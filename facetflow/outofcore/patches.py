@@ -94,12 +94,13 @@ class PatchGrid:
         return along(-2)[:, None] * along(-1)
 
     def with_data(self, context: ImageContext, zoom: int = 1) -> BoolArray:
-        """Mark the patches that may hold data of an image whose pixels are `zoom` times smaller."""
+        """Mark the needed patches that may hold data. The image has `zoom` times finer pixels."""
         marks, whole = np.zeros(self.counts, bool), boxes.whole(context.pixels.shape)
         marks[context.planes or ()] = True
-        for cell in nonzero_indices(marks.copy()) if context.occupancy.share < 1 else ():
+        is_partial = context.occupancy.share < 1 or context.needed.meets
+        for cell in nonzero_indices(marks.copy()) if is_partial else ():
             box = boxes.intersect(boxes.zoomed(self.box(cell), zoom), whole)
-            marks[cell] = context.may_hold_data(box)
+            marks[cell] = context.may_hold_data(box) and context.needed(box)
         return marks
 
 

@@ -71,6 +71,27 @@ class MemoryScratch(Scratch):
 
 
 @dataclass(frozen=True)
+class NeededArea:
+    """The pixels of a plane whose results a job needs, or those of a coarser copy of it."""
+
+    meets: Callable[[Box], bool] | None = None  # Takes rows and columns of the image; None is all.
+    margin: int = 0  # In pixels of the image.
+    zoom: int = 1
+
+    def __call__(self, box: Box) -> bool:
+        """Return False if no pixel of a box is needed."""
+        spans = boxes.zoomed(box[-2:], self.zoom)
+        wider = tuple(slice(max(s.start - self.margin, 0), s.stop + self.margin) for s in spans)
+        return self.meets is None or self.meets(wider)
+
+    def widened(self, pixels: int) -> "NeededArea":
+        return replace(self, margin=self.margin + pixels * self.zoom)
+
+    def coarsened(self, zoom: int) -> "NeededArea":
+        return replace(self, zoom=self.zoom * zoom)
+
+
+@dataclass(frozen=True)
 class ImageContext:
     """An operation's whole input, with the means to sample it and to run tasks over it."""
 
@@ -85,6 +106,7 @@ class ImageContext:
     chunks: Shape = ()  # The pieces in which the pixels are decoded, if they are.
     # The planes that will be computed, if not all. Cells and samples are of these by default.
     planes: Box | None = None
+    needed: NeededArea = NeededArea()  # `prepare` may leave out what has no effect there.
     reads_ahead: int = 0  # How many cells a task may read before their turn, from a server.
     is_preview: bool = False  # Whether only a few small boxes of the result will be computed.
     # The files of a mosaic, while the pixels lie on its grid. Their values are the source's.

@@ -20,6 +20,7 @@ from facetflow.io.store import lease
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.runner import execute
+from facetflow.jobs.spec import JobSpec
 from tests.jobs.test_resume import stop_after
 from tests.support import assert_close, hills, same, write_zarr
 
@@ -58,7 +59,8 @@ class Job:
 
     def run(self, folder):
         options = JobOptions(tile=128, workers=1, progress=False, overwrite=self.overwrite)
-        execute(Pipeline.of(self.operation), self.source, folder / self.name, options)
+        spec = JobSpec.of(Pipeline.of(self.operation), self.source, folder / self.name, options)
+        execute(spec, options.progress)
 
     def assert_right(self, folder):
         stored = ff.open(folder / self.name).values

@@ -16,6 +16,7 @@ from facetflow.io.formats.alike_tiles import open_tiles
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import FindSource, OpenFile
 from facetflow.io.formats.tile_names import ESRI_HEADER, TileNames
+from facetflow.io.formats.zarr.hierarchy import is_zarr
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Resolution, Source
 from facetflow.raster.grid.grid import Grid
@@ -48,6 +49,18 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
             return found
         raise
     return _mosaic(location, folder, names, open_file, options.resolution)
+
+
+def separate_images(location: Location) -> tuple[Location, list[str]]:
+    """Return a folder, and the paths from there of the images that a batch takes one by one."""
+    if is_zarr(location) or ((info := location.info()) and info.is_file):
+        return location.parent, [location.name]
+    folder, names = _list(location)
+    paths = sorted({*names.pictures, *names.possible})
+    if folder == location and (others := tile_names.unknown(set(folder.children()) - set(paths))):
+        named = f"{others[0]}{f' and {len(others) - 1} more' if others[1:] else ''}"
+        events.advise([f"the batch leaves out {named}; to take such files, name them with a glob"])
+    return folder, paths
 
 
 def _are_slices(files: Sequence[Location], open_file: OpenFile) -> bool:

@@ -7,7 +7,7 @@ lists the others, so that the target's name is enough to find them all.
 import copy
 import json
 from collections.abc import Iterator, Mapping
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import xarray as xr
 
@@ -94,7 +94,7 @@ class SeparateFiles(SingleFileStore):
         return None if None in found else [each for one in found for each in one or ()]
 
     def _lay_out(self, images: xr.Dataset) -> None:
-        self._parts = list[tuple[Self, list[str]]]()
+        self._parts = list[tuple[SeparateFiles, list[str]]]()
         for output, names in (outputs := _by_file(images)).items():
             part = copy.copy(self)
             part.target = file_of(self.target, output)

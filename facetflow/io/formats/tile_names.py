@@ -20,6 +20,7 @@ LAST_RESORTS |= {".cub", ".pix", ".ntf", ".gtx", ".hf2", ".grb", ".grib2", ".bin
 SLICES = {".bmp", ".gif", ".pgm", ".ppm", ".npy", ".mrc", ".lsm", ".stk", ".btf", ".tf8", ".fits"}
 SIDECARS = {".xml", ".prj", ".hdr", ".ovr", ".msk", ".aux", ".rrd", ".wld", ".stx", ".dbf", ".cpg"}
 SIDECARS |= {".tfw", ".tifw", ".jgw", ".pgw", ".j2w", ".blw", ".rdc", ".sgrd", ".rpb", ".imd"}
+DOCUMENTS = {".txt", ".md", ".pdf", ".csv", ".json", ".geojson", ".toml", ".log", ".html", ".xlsx"}
 # How ASTER, ALOS, Copernicus, ArcticDEM and others end the names of their quality layers.
 QUALITY_LAYER = re.compile(
     r"[_.-](num|err|msk|mask|stk|qa|qai|hem|wbm|edm|flm|count|countmt|mad|matchtag|bitmask"
@@ -56,6 +57,13 @@ def among(names: Iterable[str], were_asked_for: bool = False) -> TileNames:
         certain = [path for path in certain if path not in layers]
     pictures = certain if were_asked_for else {*certain, *ending_in(LAST_RESORTS | SLICES)} - layers
     return TileNames(list(map(str, certain)), list(map(str, possible)), sorted(map(str, pictures)))
+
+
+def unknown(names: Iterable[str]) -> list[str]:
+    """Return the files that are neither sidecars nor documents, and so may be images."""
+    paths = (path for path in map(PurePosixPath, sorted(names)) if not _is_hidden(path))
+    known = {"", *SIDECARS, *DOCUMENTS, *RASTERS}
+    return [str(path) for path in paths if path.suffix.lower() not in known]
 
 
 def _quality_layers(paths: list[PurePosixPath]) -> set[PurePosixPath]:

@@ -138,6 +138,13 @@ class ResultStore(ABC):
         return {}
 
     @classmethod
+    def finished_attributes(cls, target: Location) -> Attributes:
+        """Return the attributes of a result on which no work is left; or else none."""
+        attrs = cls.attributes(target)
+        status = ResultStatus.from_attributes(attrs, target)
+        return attrs if status and status.finished and not cls._has_leftovers(target) else {}
+
+    @classmethod
     def _has_leftovers(cls, target: Location) -> bool:
         """Beside a finished result, these show that its job was stopped while it cleaned up."""
         if (group := cls.working_location(target)) != target:

@@ -149,6 +149,10 @@ class Terrain(PlateOperation):
             return results + 20 * (rows + self.window) * padded
         return results + 64 * (min(rows, _strip_rows(columns)) + 2) * padded
 
+    @property
+    def prepares_from_pixels(self) -> bool:
+        return False
+
     def prepare(self, image: xr.DataArray, context: ImageContext) -> TerrainState:
         from facetflow.raster.description import RasterDescription
         from facetflow.raster.grid import caveats

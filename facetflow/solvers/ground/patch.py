@@ -34,9 +34,14 @@ class Level(NamedTuple):
         """That of a disc that fits in no object, in pixels; 0 if there is no limit."""
         return math.ceil((self.size or 0) / self.step / 2)
 
-    def needs_coarser(self, shape: Shape) -> bool:
+    @property
+    def most_zoom(self) -> int:
+        """How many times as wide the pixels of the coarsest level are, in a large image."""
         is_fine = self.step < COARSEST or self.radius > WIDEST_RADIUS
-        return is_fine and max(shape) >= 8 * ZOOM
+        return ZOOM * self.coarser().most_zoom if is_fine else 1
+
+    def needs_coarser(self, shape: Shape) -> bool:
+        return self.most_zoom > 1 and max(shape) >= 8 * ZOOM
 
     def coarser(self) -> "Level":
         return Level(ZOOM * self.step, 0.0, self.size if self.radius > WIDEST_RADIUS else None)
