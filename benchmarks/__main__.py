@@ -21,6 +21,7 @@ SUITES = (
     "cog",
     "startup",
     "jobs",
+    "batches",
     "cluster",
     "mosaics",
     "servers",

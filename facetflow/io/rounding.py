@@ -123,7 +123,9 @@ class Rounding:
         rounded, (low, high), missing = self._rounded(numbers), self._limits, np.isnan(numbers)
         if self.clip:
             rounded = self._nearest(numbers, rounded)
-        wrong = (rounded < np.float64(low)) | (rounded >= np.nextafter(float(high), math.inf))
+        wrong = (rounded < np.float64(low)) | (rounded > np.float64(high))
+        if self.dtype.kind != "f":  # The highest of 64 bits is rounded up as a float.
+            wrong |= rounded >= np.float64(high + 1)
         if self.nodata is not None:
             wrong |= rounded == self.nodata
         if wrong.any():

@@ -192,7 +192,7 @@ def test_an_interrupted_batch_with_overwrite_goes_on(monkeypatch):
 
 
 def test_a_plan_adds_the_files_up(command):
-    found = json.loads(command("plan", "relax", "in", TARGET, "--json"))
+    found = json.loads(command("plan", "relax", "in", TARGET, "--json").out)
     assert (found["files"], found["output_bytes"]) == (5, 4 * 48 * sum(range(40, 45)))
     assert not Path("out").exists()
 

@@ -123,9 +123,8 @@ def test_gdal_and_rio_cogeo_accept_every_combination(numbers, compression, predi
         assert structure.get("COMPRESSION", "NONE") == compression.upper()
         assert structure.get("PREDICTOR", "1") == ("1" if not predictor else "32"["int" in dtype])
         assert file.dtypes == (dtype,)
-        same(file.nodata, nodata)
         stored = file.read(1, masked=True)
-        same(stored.data[0, 0], nodata)
+        np.testing.assert_array_equal([file.nodata, stored.data[0, 0]], nodata)
         read = stored.astype(float).filled(np.nan) * file.scales[0] + file.offsets[0]
         coarse = file.read(1, masked=True, out_shape=(300, 270))
     np.testing.assert_allclose(read, values, atol=error * 1.01)
@@ -198,7 +197,7 @@ def test_a_hillshade_in_bytes_is_gdaldems():
     run(steps, "dem.tif", "bytes.tif", dtype="uint8")
     with rasterio.open("bytes.tif") as file:
         assert file.nodata == 0
-        same(file.read(1), np.nan_to_num(np.rint(1 + 254 * floats.astype(float))))
+        same(file.read(1), np.nan_to_num(np.rint(1 + 254 * floats.astype(float))).astype("u1"))
 
 
 @pytest.mark.parametrize("by_job", [True, False])
@@ -324,7 +323,8 @@ def test_a_job_that_stops_between_its_files_resumes(folder, monkeypatch, ending)
     assert ff.status(target).state == "stopped"
     ff.run(pipeline, "dem.tif", target, progress=seen.append)
     assert [each.total for each in seen if each.stage == "computing tiles"] == [0]
-    assert [*snapshot(folder / "b").values()] == [*snapshot(folder / "a").values()]
+    a, b = ({path.name: data for path, data in snapshot(each).items()} for each in "ab")
+    assert a == b
 
 
 def test_no_file_of_the_users_is_replaced_by_a_product(folder):
@@ -366,10 +366,10 @@ def test_a_mask_on_another_grid():
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
-def test_what_a_job_found_is_shown_and_opened(ending, command, capsys):
+def test_what_a_job_found_is_shown_and_opened(ending, command):
     np.save("noisy.npy", np.random.default_rng(0).normal(0, 2, (128, 128)).astype("f4"))
     run("denoise", "noisy.npy", f"clean{ending}")
     (noise,) = json.loads((image := ff.open(f"clean{ending}")).attrs["facetflow_noise"])
     assert noise["levels"][1] == pytest.approx(2, rel=0.1)
     assert "facetflow_noise" not in ff.relax(image)["image"].attrs
-    assert f"noise: level {noise['levels'][1]:g}" in command("info", f"clean{ending}")
+    assert f"noise: level {noise['levels'][1]:g}" in command("info", f"clean{ending}").out

@@ -44,7 +44,10 @@ class GeoTransform(NamedTuple):
 
     def after(self, first: "GeoTransform") -> "GeoTransform":
         """Return the map that applies another, and then this one."""
-        return GeoTransform(*(self.matrix @ np.vstack([[1, 0, 0], first.matrix])).flat)
+        # It rounds as GDAL does for a window, which a product of matrices may not.
+        start, *steps = self.matrix.T[..., None]
+        columns, rows = first.matrix
+        return GeoTransform(*(steps[0] * columns + steps[1] * rows + start * [1, 0, 0]).flat)
 
     def inverse(self) -> "GeoTransform":
         return GeoTransform(*np.linalg.inv(np.vstack([[1, 0, 0], self.matrix]))[1:].flat)

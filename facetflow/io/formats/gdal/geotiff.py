@@ -78,7 +78,7 @@ class GeoTiffLayout:
         layout = cls(dataset, described, dtype, nodata, keeps_numbers, coding)
         if layout.grid.has_coordinates and not layout.grid.affine:
             raise InputError("a GeoTIFF needs evenly spaced coordinates; use a .zarr target")
-        if nodata is not None and abs(nodata) > 2**53:
+        if keeps_numbers and abs(nodata or 0) > 2**53:
             raise InputError(f"the nodata value {nodata} is too large for a GeoTIFF; use .zarr")
         layout.grid.stated_crs  # noqa: B018 - A CRS that is not understood is refused now.
         return layout
