@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import pkgutil
 import re
 import shlex
@@ -49,6 +50,10 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     write_tiff("surveys/lidar_2024.tif", scene())
     write_tiff("surveys/srtm.tif", scene((40, 40), holes=0), transform=UTM * Affine.scale(3))
     write_tiff("stitched.tif", scene())
+    ring = [UTM * corner for corner in ((5, 5), (70, 9), (60, 80), (5, 5))]
+    crs = {"type": "name", "properties": {"name": ff.open("dem.tif").spatial_ref.crs_wkt}}
+    for name in ("cliffs.geojson", "lakes.geojson"):
+        Path(name).write_text(json.dumps({"type": "Polygon", "coordinates": [ring], "crs": crs}))
     namespace = {}
     for language, text in blocks(page):
         if language == "python":

@@ -30,6 +30,7 @@ def test_each_pass_reports_from_zero_to_its_total(place, tmp_path, capsys, no_sm
         "preparing voids",
         "pass 1",
         "pass 2",
+        "checking the fill",
         "computing tiles",
     ]
     for reports in stages.values():

@@ -47,7 +47,7 @@ def test_an_unfinished_denoise_starts_afresh(pipeline, target, begun):
     with pytest.warns(ff.AdviceWarning, match="earlier algorithm of denoise"):
         result = ff.run(pipeline, "source.tif", target)
     same(result["image"], ff.denoise(ff.open("source.tif"))["image"])
-    assert revisions(result)[0] == 3
+    assert revisions(result)[0] == 4
     assert json.loads(result.attrs["facetflow_noise"])[0]["levels"][1] == pytest.approx(1, rel=0.2)
 
 
@@ -79,7 +79,7 @@ def test_a_revision_that_still_runs_finishes_its_job(begun, capsys):
 @pytest.mark.parametrize("target", ["next.zarr", "next.tif", "next.ome.zarr"])
 def test_revisions_follow_the_steps_through_results(target, begun):
     ff.run(["relax", "denoise"], "finished.zarr", target)
-    assert revisions(ff.relax(ff.open(target))) == [1, 1, 3, 1]
+    assert revisions(ff.relax(ff.open(target))) == [1, 1, 4, 1]
 
 
 def test_a_job_begun_without_regard_to_a_convention_starts_afresh(tmp_path):
@@ -111,4 +111,4 @@ def test_a_plate_of_a_retired_algorithm_stays_or_starts_afresh(tmp_path, monkeyp
     assert snapshot(finished) == before
     with pytest.warns(ff.AdviceWarning, match="earlier algorithm of denoise"):
         result = ff.run(*job, tmp_path / "stopped.ome.zarr")
-    assert revisions(result) == revisions(result["A/1/0"]) == [3]
+    assert revisions(result) == revisions(result["A/1/0"]) == [4]

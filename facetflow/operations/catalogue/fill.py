@@ -60,7 +60,6 @@ class Fill(WholeImageOperation):
 
     name = "fill"
     references = (papers.MINIMAL_CURVATURE,)
-    revision = 2  # In revision 1, `filled` was 1 for a guide's pixels too.
     variables = {
         "image": Output("the image with its voids filled", default=True),
         "filled": Output(
@@ -101,6 +100,12 @@ class Fill(WholeImageOperation):
     max_distance: float | None = option(
         None, Real(1, MAX_DISTANCE), "How far from data or a guide a pixel is filled, in pixels."
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # In revision 1, `filled` was 1 for a guide's pixels too. No other result has changed.
+        if self.guide is not None and "filled" in self.wanted:
+            object.__setattr__(self, "revision", 2)
 
     def check(self) -> None:
         if self.align and self.guide is None:

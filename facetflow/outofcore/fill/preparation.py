@@ -37,7 +37,7 @@ def prepare(context: ImageContext, settings: FillSettings) -> TileFiller:
     filler.advise(advice)
     counts = found.tally.copy()
     has_limits = settings.max_distance or settings.has_breaks or "where" in context.rasters
-    if has_limits and counts[FILLED] and not context.is_preview:
+    if has_limits and counts[FILLED]:
         inside = _count_inside_mask(context, replace(filler, advised=set()), found)
         counts["where"], counts[FILLED] = counts[FILLED] - inside.total(), 0
         counts += inside

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import facetflow as ff
+from facetflow.jobs.regions import region_box
 from facetflow.operations.catalogue import fill
 from facetflow.outofcore.fill import breaks
 from tests.references import energy as reference
@@ -149,6 +150,31 @@ def test_any_tiles_chunks_and_masks_agree(as_raster, small_cells, tmp_path):
         assert report(result) == report(expected)
     masked = ff.fill(image, where=X < 83, **options)["image"]
     same(masked, np.where(X < 83, expected["image"], image))
+
+
+@pytest.mark.parametrize("stage", ["pass 2", "following breaks", "computing tiles"])
+def test_a_stopped_job_resumes(stage, small_cells, tmp_path):
+    truth = planes(is_high := CLIFFS["slanted"](Y) < X)
+    steps = [{"op": "fill", "breaks": rasters(is_high)["foot"]}]
+    job = steps, write_zarr(tmp_path / "in.zarr", holed(truth)), tmp_path / "out.zarr"
+
+    def stop(progress):
+        if progress.stage == stage:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ff.run(*job, progress=stop)
+    assert_allclose(ff.run(*job)["image"], truth, atol=0.05)
+
+
+def test_a_cluster_and_a_preview(scheduler, no_small_groups, tmp_path):
+    truth, line = planes(X > 70.3), geojson(tmp_path, [(70.3, -5), (70.3, 155)])
+    steps, source = [{"op": "fill", "breaks": line}], write_zarr(tmp_path / "in.zarr", holed(truth))
+    result = ff.run(steps, source, tmp_path / "out.zarr", tile=64, scheduler=scheduler)
+    assert_allclose(result["image"], truth, atol=0.05)
+    (crop, *_) = ff.preview(steps, source).crops
+    assert crop.before.isnull().any()
+    assert_allclose(crop.after, truth[region_box(crop.region, result.sizes)], atol=0.05)
 
 
 def test_the_declared_halo_covers_the_breaks():

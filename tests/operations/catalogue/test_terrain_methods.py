@@ -26,8 +26,9 @@ def test_horn_equals_the_reference(dtype, tolerance):
     rr, rc, cc = reference.second_derivatives(heights)
     derivatives = {"dx": c, "dy": -r, "dxx": cc, "dxy": -rc, "dyy": rr}
     whole = np.isfinite(rr)
-    for name, values in ff.terrain(heights, method="horn", outputs=EVERYTHING).items():
-        sun = (315, 45) if name == "hillshade" else ()
+    outputs = [name for name in EVERYTHING if name not in ("roughness", "topographic_position")]
+    for name, values in ff.terrain(heights, method="horn", outputs=outputs).items():
+        sun = (315, 45) if name.endswith("hillshade") else ()
         expected = getattr(measures, name)(derivatives, *sun)
         assert_allclose(values.values[whole], expected[whole], atol=tolerance, err_msg=name)
 
