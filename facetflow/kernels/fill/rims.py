@@ -8,7 +8,7 @@ import numpy as np
 from facetflow.kernels.compiler import Kernel, Plane, inline
 from facetflow.kernels.fill.ground import RAY_LENGTH
 from facetflow.kernels.fill.runs import Integers, Runs
-from facetflow.kernels.fill.window import pixel
+from facetflow.kernels.fill.window import pixel, unsigned
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Index
 
@@ -66,27 +66,42 @@ def _walking() -> Callable[..., None]:
         count = 0
         for run, label in enumerate(labels):
             row, own = runs.rows[run] - top, found[label]
-            for column in range(runs.starts[run] - left, runs.stops[run] - left):
-                own[AREA] += 1
-                _extend(own, HIGHEST_FILL, pixel(filled, row, column))
-                for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-                    first = pixel(plane, row + down, column + across)
-                    if math.isnan(first):
-                        continue
-                    own[RIM] += 1
-                    if len(listed):
-                        listed[count, 0], listed[count, 1] = first, label
-                        count += 1
-                    for k in range(1, RAY_LENGTH + 1):
-                        _extend(own, HIGHEST, pixel(plane, row + k * down, column + k * across))
-                    step = abs(pixel(plane, row + 2 * down, column + 2 * across) - first)
-                    own[STEP] = step if step > own[STEP] else own[STEP]
+            start, stop = runs.starts[run] - left, runs.stops[run] - left
+            own[AREA] += stop - start
+            highest, deepest = own[HIGHEST_FILL], own[DEEPEST_FILL]
+            for column in range(start, stop):
+                value = np.float64(filled[unsigned(row, column)])
+                highest, deepest = _larger(value, highest), _larger(-value, deepest)
+            own[HIGHEST_FILL], own[DEEPEST_FILL] = highest, deepest
+            for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+                # Along a row, only the ends of a run lie beside the rim.
+                first, last = stop - 1 if across > 0 else start, start + 1 if across < 0 else stop
+                for column in range(first, last):
+                    height = pixel(plane, row + down, column + across)
+                    if not math.isnan(height):
+                        _add_ray(plane, row, column, down, across, height, own)
+                        if len(listed):
+                            listed[count, 0], listed[count, 1] = height, label
+                            count += 1
 
     return rim_measures
 
 
 @inline
-def _extend(measures: FloatArray, place: int, value: float) -> None:
-    """Take a value, which may be NaN, into a maximum, and its negative into the next."""
-    measures[place] = value if value > measures[place] else measures[place]
-    measures[place + 1] = -value if -value > measures[place + 1] else measures[place + 1]
+def _add_ray(
+    plane: Plane, row: int, column: int, down: int, across: int, height: float, own: FloatArray
+) -> None:
+    highest = lowest = height
+    for k in (2, RAY_LENGTH // 2, RAY_LENGTH):
+        value = pixel(plane, row + k * down, column + k * across)
+        highest, lowest = _larger(value, highest), -_larger(-value, -lowest)
+        if k == 2:
+            own[STEP] = _larger(highest - lowest, own[STEP])
+    own[RIM] += 1
+    own[HIGHEST], own[DEEPEST] = _larger(highest, own[HIGHEST]), _larger(-lowest, own[DEEPEST])
+
+
+@inline
+def _larger(value: float, other: float) -> float:
+    """The first may be NaN."""
+    return value if value > other else other

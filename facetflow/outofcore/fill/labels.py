@@ -55,6 +55,8 @@ class CellLabels:
         (runs, groups, is_short), selection = self._all, self._settings.selection
         whole = boxes.whole(self._shape)
         in_doubt = is_short & ~selection.selects(groups.sizes, ~groups.lie_inside(whole, 1))
+        if not in_doubt.any():
+            return tally.Tally()
         voids = (runs := runs.select(in_doubt[groups.labels])).components(SIDES)
         is_left = ~selection.selects(voids.sizes, ~voids.lie_inside(whole, 1))
         values = tally.values_of(voids, runs, self.box, self._shape)

@@ -65,11 +65,11 @@ def summarise(
     settings: FillSettings, shape: Shape, cell: Cell, window: Window
 ) -> tuple[ValueSummary, Survey, Tally]:
     values = ValueSummary.estimate(window.plane(box := cells.cell_box(cell, shape)))
-    if np.isfinite(window.values).all():
+    if (is_valid := Window(window.box, np.isfinite(window.values))).values.all():
         return values, NOTHING, Tally()
     labels = CellLabels(window, box, shape, settings)
     counts = labels.left_of_short_groups()
-    counts[MISSING] = int(np.count_nonzero(~np.isfinite(window[box])))
+    counts[MISSING] = is_valid[box].size - int(np.count_nonzero(is_valid[box]))
     if not labels.group_count:
         return values, NOTHING._replace(small_extent=labels.short_extent), counts
     voids, groups = _tables(

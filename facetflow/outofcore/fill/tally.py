@@ -30,9 +30,8 @@ LEAST_GAPS, LEAST_SHARE = 100, 0.25  # In pixels, and of all that are missing; f
 
 def values_of(voids: RunComponents, runs: Runs, box: Box, shape: Shape) -> Integers:
     """Return the values of the voids that some runs form, counting only what lies in a box."""
-    at_corner = np.isin(runs.rows, (0, shape[-2] - 1)) & (
-        (runs.starts == 0) | (runs.stops == shape[-1])
-    )
+    in_outer_row = (runs.rows == 0) | (runs.rows == shape[-2] - 1)
+    at_corner = in_outer_row & ((runs.starts == 0) | (runs.stops == shape[-1]))
     places = 1 * ~voids.lie_inside(boxes.whole(shape), 1) + voids.any_of(at_corner)
     own, labels = runs.select(inside := runs.meet(box)).cut_to(box), voids.labels[inside]
     sizes, counts = (
