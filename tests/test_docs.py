@@ -38,6 +38,8 @@ def blocks(page):
         "docs/rasters.md",
         "docs/stripes.md",
         "docs/seams.md",
+        "docs/ground.md",
+        "docs/delivery.md",
     ],
 )
 def test_examples_run(page, command, tmp_path, monkeypatch):
@@ -52,10 +54,12 @@ def test_examples_run(page, command, tmp_path, monkeypatch):
     write_tiff("stitched.tif", scene())
     ring = [UTM * corner for corner in ((5, 5), (70, 9), (60, 80), (5, 5))]
     crs = {"type": "name", "properties": {"name": ff.open("dem.tif").spatial_ref.crs_wkt}}
-    for name in ("cliffs.geojson", "lakes.geojson"):
+    for name in ("cliffs.geojson", "lakes.geojson", "site.geojson"):
         Path(name).write_text(json.dumps({"type": "Polygon", "coordinates": [ring], "crs": crs}))
     namespace = {}
     for language, text in blocks(page):
+        if language == "toml":
+            Path(text.split()[1]).write_text(text)
         if language == "python":
             exec(text, namespace)
         for line in re.findall("^facetflow (.*)", text, re.M):

@@ -6,6 +6,7 @@ run in the calling thread.
 
 import contextlib
 import functools
+import json
 import math
 import operator
 import os
@@ -18,7 +19,7 @@ import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata
+from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata, ArrayV3Metadata
 from zarr.core.sync import sync
 from zarr.storage import MemoryStore, StorePath
 
@@ -52,6 +53,8 @@ class ZarrArray:
 
     @classmethod
     def open(cls, location: Location) -> "ZarrArray":
+        if not location.scheme and (content := (location / "zarr.json").read()):
+            return cls(location, _metadata_in(content))
         array = location.with_retries(lambda: zarr.open_array(location.store(), mode="r"))
         return cls(location, array.metadata)
 
@@ -196,6 +199,12 @@ class ZarrArray:
             return sync(work(array))  # That store retries each request.
         run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
+
+
+@functools.lru_cache(16)
+def _metadata_in(content: bytes) -> ArrayV3Metadata:
+    """Zarr itself would hand this to another thread, and wait."""
+    return ArrayV3Metadata.from_dict(json.loads(content))
 
 
 class _GuardedStore(StoreView):

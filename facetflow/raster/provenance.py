@@ -12,6 +12,7 @@ VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold 
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
 GROUND, NOISE = "facetflow_ground", "facetflow_noise"
+GUIDE_SHIFTS = "facetflow_guide_shifts"  # That `fill` has removed.
 AXIS = "center"  # Of the rotation in a CT scan.
 VOIDS = "facetflow_voids"  # What `fill` has filled and left,
 REASONS = {  # and why it left them.
@@ -22,7 +23,7 @@ REASONS = {  # and why it left them.
     "breaks": "that breaks cut off from all data",
     "no_data": "without any data to fill from",
 }
-ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, VOIDS, AXIS
+ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, VOIDS, GUIDE_SHIFTS, AXIS
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -127,8 +128,12 @@ def findings(attrs: Attributes) -> list[str]:
     backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
     voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
+    shifts = [
+        f"the guide shifted by {each['rows']:g} rows and {each['columns']:g} columns"
+        for each in json.loads(attrs.get(GUIDE_SHIFTS, "[]"))[:2]
+    ]
     is_found = AXIS in attrs and any(each.get(AXIS) == "auto" for each in recorded_steps(attrs))
     axis = (
         [f"the rotation axis at pixel {float(attrs[AXIS]):g} of the detector"] if is_found else []
     )
-    return [*seams, *stripes, *backgrounds, *ground, *voids, *axis]
+    return [*seams, *stripes, *backgrounds, *ground, *voids, *shifts, *axis]

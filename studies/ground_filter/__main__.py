@@ -20,7 +20,7 @@ from studies.ground_filter.surfaces import surface_model
 from studies.ground_filter.terrain import Site
 
 SIDE, SCENES, COPIES = 256, 1600, 36  # The last is for each measured scene.
-WIDTHS, BATCH, STEPS, SAMPLES = (64, 24), 1024, 50_000, 2000
+WIDTHS, BATCH, STEPS, SAMPLES = (64, 24), 1024, 60_000, 2000
 
 
 class Example(NamedTuple):

@@ -48,6 +48,16 @@ def add_block(site: Site, ground: Plane, above: Plane) -> None:
     above[box] = np.maximum(above[box], height * is_inside)
 
 
+def add_tree(site: Site, above: Plane) -> None:
+    """Add a tree or a bush with a smooth crown. It is steeper than any heap."""
+    height = site.between(0.7, 30)
+    radius = max(height * site.between(0.2, 0.6), 0.7 * site.step)
+    box, along, across = site.frame(2 * radius)
+    out = np.hypot(along, across) / radius
+    crowns = np.exp(-2 * out**2), 1 - out, 1 - out**2, np.sqrt((1 - out**2).clip(0))
+    above[box] = np.maximum(above[box], height * crowns[site.random.integers(4)])
+
+
 def canopy(site: Site, height: float, cover: float) -> Plane:
     """Return the heights of crowns, in stands that cover about this share."""
     side, reach = site.side, height * site.between(0.15, 0.5) + 0.5
@@ -90,9 +100,13 @@ def objects(site: Site, ground: Plane, is_lidar: bool) -> Plane:
     roofs, blocks = np.full_like(ground, -np.inf), np.zeros_like(ground)
     for _ in range(site.random.integers(1, 5) * site.chance(0.4 + 0.3 * (site.step > 1.5))):
         add_building(site, ground, roofs, site.between(30, min(350, 60 + 0.8 * site.width)))
-    if site.chance(0.15):  # They stand alone.
+    if site.chance(0.25):  # A few things stand alone.
         add_building(site, ground, roofs, site.between(8, 40))
-        return (roofs - ground).clip(0)
+        for _ in range(site.random.integers(12) * site.chance(0.7)):
+            add_block(site, ground, blocks)
+        for _ in range(int(site.between(1, 150)) * site.chance(0.8)):
+            add_tree(site, blocks)
+        return np.maximum(roofs - ground, blocks)
     size = site.between(8, 40)
     for _ in range(site.count(site.between(0.05, 1.5) * 3e3 / size**2, 1200) * site.chance(0.7)):
         add_building(site, ground, roofs, size * site.between(0.5, 1.6))

@@ -83,9 +83,11 @@ def test_segments():
 
 def test_an_edge_aware_mean_stays_on_its_side():
     roof = PLANE > 3
-    values = (roof + RANDOM.normal(0, 0.3, roof.shape)).astype("f4")
+    values = (roof + (noise := RANDOM.normal(0, 0.3, roof.shape))).astype("f4")
     mean = filters.edge_aware_mean(values, 6 * roof.astype("f4"), 0.3, 0.95)
-    assert abs(mean - roof).max() < 0.25
+    assert abs(mean - roof).mean() < 0.3 * abs(noise).mean()
+    blurred = filters.edge_aware_mean(values, np.zeros_like(values), 0.3, 0.95)
+    assert abs(blurred - roof)[roof].mean() > 0.5
 
 
 @pytest.mark.parametrize("turn", [np.flipud, np.fliplr, np.transpose])

@@ -6,28 +6,29 @@ name only once it is whole.
 """
 
 import functools
+import json
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from facetflow.errors import JobError
 from facetflow.io.attributes import json_attributes
 from facetflow.io.checksums import ABSENT, crc
 from facetflow.io.formats.tiled_tiff import assembly, encoding
-from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location
 from facetflow.io.object_set import ObjectSet
-from facetflow.io.output_options import ENCODING, OutputOptions
 from facetflow.io.store import large_files, manifest, targets
-from facetflow.io.store.layout import Layout, image_names
+from facetflow.io.store.layout import Layout, array_files, compressors, fill_value, image_names
 from facetflow.io.store.manifest import ArrayChecksums
-from facetflow.io.store.result import WriteRequest, job_digest
+from facetflow.io.store.result import ResultStore, WriteRequest, job_digest
 from facetflow.io.store.status import JOB_ATTRIBUTE, ROOT_FILES, WARNINGS_ATTRIBUTE, ResultStatus
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.arrays import Attributes
+from facetflow.raster.boxes import Shape
 from facetflow.tiling.executors import Executor
 from facetflow.version import __version__
 
@@ -41,10 +42,25 @@ class FileContents(NamedTuple):
     sidecars: Mapping[str, bytes | None]
 
 
-class SingleFileStore(ZarrStore):
+@functools.lru_cache(16)
+def _array_files(
+    shape: Shape, dtype: np.dtype, chunks: Shape, shards: Shape | None, fill: float, version: int
+) -> dict[str, bytes]:
+    """Return the metadata of a staged array, which takes a tenth of a small job's time to make."""
+    return array_files(
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks,
+        shards=shards,
+        compressors=compressors(version),
+        fill_value=fill,
+        zarr_format=version,
+    )
+
+
+class SingleFileStore(ResultStore):
     """A subclass also overrides `attributes` and `find_damage`, which then read the file."""
 
-    holds_only_images = True
     format_name: ClassVar[str]  # With its article.
 
     def __init__(self, target: Location, request: WriteRequest) -> None:
@@ -84,13 +100,17 @@ class SingleFileStore(ZarrStore):
     def metadata_files(self, dataset: xr.Dataset, layout: Layout) -> dict[str, bytes]:
         images = dataset[image_names(dataset)]
         self._lay_out(images)
-        staged = images.drop_vars([k for k, v in images.coords.items() if v.ndim > 1]).copy()
-        staged.attrs = json_attributes(staged.attrs, fallback=str)  # A tag holds any text.
-        for each in staged.variables.values():
-            options = OutputOptions.of(each)  # Its compression is that of the file.
-            each.encoding[ENCODING] = replace(options, compression=None, predictor=None)
-            each.attrs = json_attributes(each.attrs, fallback=str)
-        return super().metadata_files(staged, layout)
+        targets.check_variable_names(images.variables)
+        version, files = layout.zarr_format, dict[str, bytes]()
+        for name, each in images.data_vars.variables.items():
+            stored = each.shape, each.dtype, *layout.chunks_and_shards(each), fill_value(each) or 0
+            files |= {f"{name}/{k}": v for k, v in _array_files(*stored, version).items()}
+        attrs = json_attributes(images.attrs, fallback=str)  # A tag holds any text.
+        if version == 2:
+            group = {".zgroup": {"zarr_format": 2}, ".zattrs": attrs}
+        else:
+            group = {"zarr.json": {"attributes": attrs, "zarr_format": 3, "node_type": "group"}}
+        return files | {name: json.dumps(each).encode() for name, each in group.items()}
 
     def _finished_attributes(self, attrs: Attributes) -> Attributes:
         """Return a dataset's attributes as the file is to have them."""

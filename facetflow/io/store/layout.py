@@ -47,14 +47,18 @@ def compressors(
     return [BloscCodec(cname=name, clevel=5, shuffle="shuffle" if is_shuffled else "noshuffle")]
 
 
+def array_files(**settings: Any) -> dict[str, bytes]:  # noqa: ANN401
+    """Return the metadata of an array with Zarr's settings."""
+    zarr.create_array(MemoryStore(files := dict[str, Buffer]()), **settings)
+    return {name: content.to_bytes() for name, content in files.items()}
+
+
 def create_array(location: Location, lease: Lease, **settings: Any) -> ZarrArray:  # noqa: ANN401
-    """Write the metadata of a temporary array with Zarr's settings, unless it is there."""
-    files = dict[str, Buffer]()
-    array = zarr.create_array(MemoryStore(files), **settings)
-    for name, content in files.items():
-        if (location / name).read() != content.to_bytes():
-            lease.write(location / name, content.to_bytes())
-    return ZarrArray(location, array.metadata)
+    """Write the metadata of a temporary array, unless it is there."""
+    for name, content in array_files(**settings).items():
+        if (location / name).read() != content:
+            lease.write(location / name, content)
+    return ZarrArray.open(location)
 
 
 def fill_value(image: xr.Variable) -> float | None:

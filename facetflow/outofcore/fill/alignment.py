@@ -1,5 +1,6 @@
 """Measure the shift between an image and its guide, and remove it or warn of it."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from facetflow import events
-from facetflow.raster import boxes
+from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import FloatArray, ReadableArray, Window
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.grid.grid import Grid
@@ -42,6 +43,14 @@ class Alignment:
                 )
             )
         return cls(shifts)
+
+    @property
+    def result_attrs(self) -> dict[str, str]:
+        shifts = [
+            {"plane": plane, "rows": round(each.rows, 3), "columns": round(each.columns, 3)}
+            for plane, each in sorted(self.shifts.items())
+        ]
+        return {provenance.GUIDE_SHIFTS: json.dumps(shifts)} if shifts else {}
 
     @property
     def reach(self) -> int:

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from facetflow import events
 from facetflow.kernels.fill.runs import SIDES, Integers, RunComponents, Runs
 from facetflow.kernels.multigrid.stencils import ABSENT, FIXED, FREE
-from facetflow.outofcore import cells
+from facetflow.outofcore import cells, separate
 from facetflow.outofcore.cells import Cell, RowsByCell, as_cells, cell_box, scratch_image
 from facetflow.outofcore.components import Components, contacts_of
 from facetflow.outofcore.fill.summary import OF_GROUPS
@@ -29,6 +30,11 @@ from facetflow.tiling.context import ImageContext
 RIM_STEPS = 3  # From pixel to pixel through their sides: as far as any equation reaches.
 SHORT = 32  # Pieces that are no longer than this converge anyway, and all share a layer.
 CUT_OFF, OF_SHORT = -1, 1  # In place of a layer for a piece without a rim; and the first layer.
+SHORTEST_SLIT = 100  # In pixels: of a break that ends inside a piece, and so hinders its solve.
+SLIT_ADVICE = (
+    "a break ends inside a very wide void, so the fill beside it may be off by a tenth of its "
+    "step; continue the line to the void's rim"
+)
 
 
 def layers_of(context: ImageContext, whole: Subproblem) -> Iterator[Subproblem]:
@@ -44,9 +50,10 @@ def layers_of(context: ImageContext, whole: Subproblem) -> Iterator[Subproblem]:
 
     layers = scratch_image(context, "layers", "i2")
     by_cell = RowsByCell(np.column_stack([of_parts, labels, layer_of[numbers]]), counts)
-    list(
-        sweep(context, functools.partial(_paint, problem.roles, layers), chosen, arguments=by_cell)
-    )
+    is_swept = np.prod(pieces.values[:, 3:] - pieces.values[:, 1:3], axis=1) > separate.MOST_PIXELS
+    paint = functools.partial(_paint, problem.roles, layers, np.unique(layer_of[is_swept]).tolist())
+    if sum(slit for _, slit in sweep(context, paint, chosen, arguments=by_cell)) > SHORTEST_SLIT:
+        events.advise([SLIT_ADVICE])
     cut_off = as_cells(by_cell.cells(by_cell.rows[:, 2] == CUT_OFF), shape)
     list(sweep(context, functools.partial(_remove_cut_off, problem.roles, layers), cut_off))
 
@@ -100,9 +107,14 @@ def _dealt(pieces: Integers, planes: Integers) -> Integers:
     return layers
 
 
-def _paint(roles: ReadableArray, layers: WritableArray, cell: Cell, own: Integers) -> None:
+def _paint(
+    roles: ReadableArray, layers: WritableArray, swept: list[int], cell: Cell, own: Integers
+) -> int:
+    """Return how many pixels of breaks have the same one of the `swept` layers on both sides."""
     runs, pieces, is_fixed = _labelled(roles, box := cell_box(cell, roles.shape))
-    write_plane(layers, box, runs.paint(own[pieces.labels, 1], box) * ~is_fixed)
+    write_plane(layers, box, painted := runs.paint(own[pieces.labels, 1], box) * ~is_fixed)
+    closed = (ndimage.grey_closing(painted == each, 2 * RIM_STEPS + 1) for each in swept)
+    return int(sum((each & (read_plane(roles, box) == ABSENT)).sum() for each in closed))
 
 
 def _remove_cut_off(roles: WritableArray, layers: ReadableArray, cell: Cell) -> None:

@@ -32,6 +32,7 @@ def prepare(context: ImageContext, settings: FillSettings) -> TileFiller:
     wide, advice = solve_wide_voids(context, settings, found)
     settings = replace(settings, limits=replace(settings.limits, extent=found.small_extent))
     attrs = dict[str, object]((wide.convergence if wide else Convergence(0, 0.0)).result_attrs)
+    attrs |= settings.alignment.result_attrs
     whole = boxes.whole(context.pixels.shape)
     filler = TileFiller(settings, whole, wide, found.limits, attrs)
     filler.advise(advice)

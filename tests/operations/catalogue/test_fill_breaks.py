@@ -179,3 +179,11 @@ def test_a_cluster_and_a_preview(scheduler, no_small_groups, tmp_path):
 
 def test_the_declared_halo_covers_the_breaks():
     assert fill.BREAKS_MARGIN == breaks.MARGIN
+
+
+def test_warns_of_a_break_that_ends_inside_a_swept_void(small_cells, recwarn):
+    line = (abs(X - 0.2 * Y - 60) < 1).astype("u1")
+    ff.fill(holed(planes(X > 0.2 * Y + 60)), breaks=line)
+    assert not recwarn
+    with pytest.warns(ff.AdviceWarning, match="a break ends inside a very wide void"):
+        ff.fill(holed(planes(X < 0)), breaks=line * (Y < 100))

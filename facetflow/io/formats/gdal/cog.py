@@ -45,7 +45,7 @@ TEMPLATE = {"width": 1, "height": 1, "endianness": "little", "bigtiff": "no"}
 
 
 class CogStore(SingleFileStore):
-    holds_masks = True
+    holds_masks = holds_float_nodata = True
     format_name = "a GeoTIFF"
 
     def __init__(self, target: Location, request: WriteRequest) -> None:

@@ -32,7 +32,6 @@ from facetflow.tiling.executors import Executor, Item
 
 
 class OmeTiffStore(SingleFileStore):
-    holds_float_nodata = False
     format_name = "an OME-TIFF"
 
     def __init__(self, target: Location, request: WriteRequest) -> None:

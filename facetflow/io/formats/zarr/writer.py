@@ -33,7 +33,7 @@ class ZarrStore(ResultStore):
         check_variable_names(dataset.variables)
         if layout.zarr_format == 2 and holds_only_zarr_keys(self.location):
             raise InputError("Icechunk holds only Zarr v3; leave out zarr_format")
-        if not self.holds_only_images and (names := image_names(dataset)):
+        if names := image_names(dataset):
             dataset = _for_gis(dataset, Grid.of(dataset[names[0]]))
         self._large = _large_variables(dataset)
         template = _template(dataset, layout)
