@@ -14,7 +14,6 @@ from typing import cast
 
 from facetflow import events, tables
 from facetflow.errors import InputError, JobError, SourceNotFoundError
-from facetflow.io.formats import folders
 from facetflow.io.locations import Location
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.store import targets
@@ -81,6 +80,8 @@ class Batch(tables.Report):
 
 class BatchJob:
     def __init__(self, spec: JobSpec, executor: Executor) -> None:
+        from facetflow.io.formats import folders  # Other jobs are spared its imports.
+
         if spec.array is not None:
             raise InputError("a target with {name} needs a folder or a glob as its source")
         self.spec, self.executor, self.target = spec, executor, cast(Location, spec.target)

@@ -111,7 +111,7 @@ def _solve(
 def _in_metres(values: FloatArray, factor: float) -> FloatArray:
     """Values that no surface has, such as an undeclared nodata value, are missing."""
     with np.errstate(over="ignore"):
-        metres = values * values.dtype.type(factor)
+        metres = np.ascontiguousarray(values) * values.dtype.type(factor)
     return np.where(abs(metres) < patch.HIGHEST, metres, np.nan)
 
 

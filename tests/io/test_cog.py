@@ -13,7 +13,7 @@ from rio_cogeo import cog_validate
 
 import facetflow as ff
 from facetflow.io.formats.gdal import cog_pixels, cog_structure
-from facetflow.io.formats.tiled_tiff import assembly, levels
+from facetflow.io.formats.tiled_tiff import assembly, coding
 from facetflow.io.store import large_files
 from tests.recording import RecordingExecutor
 from tests.support import same, scene, write_tiff, write_zarr
@@ -111,7 +111,7 @@ def test_compression_gives_the_same_bytes_in_every_thread():
     found, all_alive = set(), threading.Barrier(300)  # Each then has memory of its own.
 
     def compress():
-        found.add(tuple(map(levels.deflate, samples)))
+        found.add(tuple(map(coding.Coding().compress, samples)))
         all_alive.wait()
 
     threads = [threading.Thread(target=compress) for _ in range(all_alive.parties)]
@@ -149,7 +149,7 @@ def test_a_large_file_is_a_bigtiff(target, monkeypatch):
 
 def test_zlib_serves_without_isal(target, monkeypatch):
     monkeypatch.setitem(sys.modules, "isal.isal_zlib", None)
-    monkeypatch.setattr(levels, "_compressor", levels._compressor.__wrapped__)
+    monkeypatch.setattr(coding, "_compressor", coding._compressor.__wrapped__)
     ff.save(xr.DataArray(scene()), target)
     same(pyramid(target)[0][0], scene())
 

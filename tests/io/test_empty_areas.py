@@ -15,7 +15,7 @@ from rio_cogeo import cog_validate
 import facetflow as ff
 from facetflow.io import reading
 from facetflow.io.formats.gdal import cog_checksums, cog_gaps, cog_pixels
-from facetflow.io.formats.tiled_tiff import assembly, encoding, levels
+from facetflow.io.formats.tiled_tiff import assembly, coding, encoding, levels
 from facetflow.io.locations import Location
 from facetflow.io.source import Source
 from facetflow.io.zarr_array import ZarrArray
@@ -125,7 +125,7 @@ def calls(monkeypatch, owner, name):
 @pytest.mark.parametrize("name", TIFFS)
 def test_a_vast_tiff_costs_what_its_data_does(name, tmp_path, monkeypatch):
     source = islands(tmp_path / "in.zarr", (100_001, 100_000), [(0, 0), (70_000, 51_000)])
-    encoded, target = calls(monkeypatch, levels, "deflate"), tmp_path / name
+    encoded, target = calls(monkeypatch, coding, "_deflate"), tmp_path / name
     ff.run("relax", source, target, executor := RecordingExecutor(), tile=512)
     assert len(executor.cells["encoding tiles"]) < 12
     assert len(encoded) < 30

@@ -126,10 +126,12 @@ def slices_with_a_gap(tmp_path):
 @pytest.mark.parametrize("ending", ["zarr", "ome.tif", "tif"])
 def test_an_absent_slice_needs_a_number_before_any_work(tmp_path, slices_with_a_gap, ending):
     job = "relax", slices_with_a_gap, tmp_path / f"a.{ending}"
-    with pytest.raises(ff.InputError, match="name one as the source's nodata"):
+    with pytest.raises(ff.InputError, match="name one as target_nodata"):
         ff.run(*job, dtype="source", tile=(1, 12, 16))
     assert not list(tmp_path.glob("a.*/image"))
     assert ff.run(*job, dtype="source", region="z=0:3")["image"].notnull().all()
+    marked = ff.run(*job, dtype="source", target_nodata=65535, overwrite=True)["image"]
+    assert marked.isnull().all(("y", "x")).values.nonzero()[0].tolist() == [3]
 
 
 def test_a_geotiff_of_slices_opens_again(tmp_path, slices_with_a_gap):

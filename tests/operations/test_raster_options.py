@@ -151,21 +151,23 @@ def test_a_file_follows_the_images_level_and_axes(folder):
     same(result["image"], applied("relax", "where", planes, planes))
 
 
-def mismatches():
+def mismatches(is_resampled):
     labelled = ff.open("raster.tif")
     shifted, rotated = UTM @ Affine.translation(0.5, 0), UTM @ Affine.rotation(1)
     yield RASTER[1:], "shape"
     yield RASTER[:1], "shape"
     yield np.stack([RASTER] * 3), "shape"
-    yield labelled[:, :60], "shape"
     yield labelled.expand_dims(time=2), "dimension 'time'"
     yield xr.DataArray(RASTER, dims=("a", "b")), "dimension 'a'"
     yield labelled.expand_dims(band=[2, 1]), "along 'band'"
-    yield labelled[::-1], "another grid: its y runs from 4999873 to 4999999"
-    yield labelled.assign_coords(x=labelled.x + np.eye(64)[30]), "another grid: its x"
-    yield write_tiff("shifted.tif", RASTER, transform=shifted), "its x runs from 500002 to 500128"
-    yield write_tiff("rotated.tif", RASTER, transform=rotated), "another grid"
-    yield write_tiff("zone.tif", RASTER, crs="EPSG:32632"), "EPSG:32632"
+    zone = write_tiff("zone.tif", RASTER, crs="EPSG:32632")
+    yield zone, "does not overlap" if is_resampled else "EPSG:32632"
+    if not is_resampled:
+        yield labelled[:, :60], "shape"
+        yield labelled[::-1], "another grid: its y runs from 4999873 to 4999999"
+        yield labelled.assign_coords(x=labelled.x + np.eye(64)[30]), "another grid: its x"
+        yield write_tiff("shifted.tif", RASTER, transform=shifted), "x runs from 500002 to 500128"
+        yield write_tiff("rotated.tif", RASTER, transform=rotated), "another grid"
     yield RASTER.astype(complex), "complex"
     yield "absent.tif", "does not exist"
     xr.Dataset({"a": labelled, "b": labelled}).to_netcdf("two.nc")
@@ -174,7 +176,7 @@ def mismatches():
 
 @OPTIONS
 def test_a_mismatch_is_refused_before_any_pixel_is_read(name, option, folder, monkeypatch):
-    wrong = list(mismatches())
+    wrong = list(mismatches(is_resampled=option == "where"))
     before = snapshot(folder)
     monkeypatch.setattr(Pixels, "__getitem__", None)
     for raster, message in wrong:

@@ -114,7 +114,13 @@ def with_nearest(heights: FloatArray) -> FloatArray:
 def membrane(
     start: FloatArray, is_fixed: BoolArray, pull: float, towards: FloatArray, tolerance: float
 ) -> FloatArray:
-    """Fill between fixed pixels without overshoot. Far from them, it goes `towards` a surface."""
+    """Fill between fixed pixels without overshoot.
+
+    With a `pull`, it goes `towards` a surface far from them, and has its slope at the border.
+    """
     roles = np.where(is_fixed, np.int8(FIXED), np.int8(FREE))
     system = Membrane.of(roles, pull, start.dtype)
-    return solve(system, start, pull * towards, StoppingRule(tolerance, count=1))[0].copy()
+    b = pull * towards
+    for own, heights in ((b, towards), (b.T, towards.T)) if pull and min(b.shape) > 1 else ():
+        own[[0, -1]] += heights[[0, -1]] - heights[[1, -2]]
+    return solve(system, start, b, StoppingRule(tolerance, count=1))[0].copy()

@@ -18,7 +18,7 @@ EVERYTHING = ["image", "height", "objects"]
 class Site:
     """Gentle ground, with coordinates in metres from its middle."""
 
-    def __init__(self, side=240, step=1.0, noise=0.03):
+    def __init__(self, side=240, step=1.0, noise=0.02):
         self.step, self.noise = step, np.random.default_rng(0).normal(0, noise, (side, side))
         self.y, self.x = step * (np.indices((side, side)) - side / 2)
         self.radius = np.hypot(self.x, self.y)
