@@ -1,10 +1,13 @@
 """A noise model as plain data for a result's attributes, and as a sentence for a plan."""
 
-from typing import NotRequired, TypedDict
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 
-from facetflow.kernels.noise.model import Finding, NoiseModel
+if TYPE_CHECKING:  # It imports numba, which `info` does not need.
+    from facetflow.kernels.noise.model import Finding, NoiseModel
 
 ADVICE: dict[Finding, str] = {
     "no noise": (
