@@ -80,7 +80,7 @@ def _default_listener(event: Event) -> None:
 def _stack_level_of_caller() -> int:
     """Return the `stacklevel` of the nearest frame outside facetflow, for a warning to name."""
     level, frame = 0, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("facetflow."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("facetflow.", "contextlib")):
         level, frame = level + 1, frame.f_back
     return level
 

@@ -35,7 +35,7 @@ def predict(network: Network, features: Features) -> FloatArray:
             values = (np.maximum(values, 0, out=values) if layer else values) @ matrix[:-1]
             values += matrix[-1]
         odds[start : start + AT_ONCE] = values[:, 0]
-    return features.without_plateaus(odds.reshape(features.heights.shape))
+    return features.overruled(odds.reshape(features.heights.shape))
 
 
 def classify(features: Features, rounds: Sequence[Network]) -> FloatArray:

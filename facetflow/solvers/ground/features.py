@@ -14,6 +14,8 @@ RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings,
 OF_SURFACE, COUNT = 49, 81  # The features that the first round has, and all of them.
 # Under an object, the coarser level's ground takes over at about this distance, in pixels.
 HANDOVER = 40
+CERTAIN = 4.0  # The log of the odds that a rule gives.
+SMALLEST_ROOF = 64  # In pixels, of an area that is a roof because it has walls all around.
 WIDE_AREA = 64**2  # In pixels. The coarser level does not overlook a roof as large.
 
 
@@ -29,6 +31,7 @@ class CoarseGround(NamedTuple):
 class _Segments(NamedTuple):
     labels: IntArray
     areas: FloatArray
+    is_roof: BoolArray
     is_plateau: BoolArray
 
     def means(self, values: FloatArray) -> FloatArray:
@@ -53,6 +56,7 @@ class Features:
         self._planes, self._count = np.empty((COUNT, *heights.shape), np.float32), 0
         self._segments = list[_Segments]()
         self._ground = coarse.smooth if coarse else self.heights
+        self._is_raised = self.heights > (coarse.highest + 1 if coarse else np.inf)
         self._describe_surface()
 
     @property
@@ -101,20 +105,26 @@ class Features:
         outermost = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
         cut = np.bincount(outermost, minlength=count).astype(np.float32)
         above = np.bincount(labels.ravel(), (self.heights - self._ground).ravel()) / areas
+        is_roof = (areas > SMALLEST_ROOF) & (walls[0] > 0.9 * (rims + cut))
         is_plateau = is_cut_off(areas, cut, walls[0], self.step)
-        if self.coarse:
-            is_plateau = (above < 1) & (is_plateau | (areas > WIDE_AREA))
-        self._segments.append(_Segments(labels, areas, is_plateau))
+        if self.coarse:  # It has seen all of a wide segment, and what lies around.
+            share = np.bincount(labels[self._is_raised], None, count) / areas
+            is_wide = is_plateau | (areas > np.where(cut, WIDE_AREA / 4, WIDE_AREA))
+            is_roof, is_plateau = is_roof | (is_wide & (share > 0.7)), is_wide & (share < 0.3)
+        self._segments.append(_Segments(labels, areas, is_roof, is_plateau & ~is_roof))
         rims += cut + 4
         size = np.log(np.minimum(areas, 4 * WIDE_AREA))
         described = size, cut / rims, *(walls / rims), above.astype(np.float32)
         self._add(each.take(labels) for each in described)
 
-    def without_plateaus(self, odds: FloatArray) -> FloatArray:
-        """Overrule the verdict that a smooth area is a roof, if nothing shows it to be one."""
-        labels, areas, is_plateau = self._segments[0]
-        is_overruled = is_plateau & (np.bincount(labels[odds > 0], None, len(areas)) > areas / 4)
-        return np.where(is_overruled[labels], -abs(odds), odds) if is_overruled.any() else odds
+    def overruled(self, odds: FloatArray) -> FloatArray:
+        """Settle the smooth areas that are plainly roofs, or that nothing shows to be any."""
+        labels, areas, is_roof, is_plateau = self._segments[0]
+        is_plateau = is_plateau & (np.bincount(labels[odds > 0], None, len(areas)) > areas / 20)
+        lowest = np.where(is_roof, CERTAIN, -np.inf).astype(np.float32)
+        highest = np.where(is_plateau, -CERTAIN, np.inf).astype(np.float32)
+        highest = np.where(self._is_raised, np.inf, highest.take(labels))
+        return odds.clip(lowest.take(labels), highest)
 
     def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
         """Return the surface with all other pixels filled."""

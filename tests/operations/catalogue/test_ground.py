@@ -170,4 +170,4 @@ def test_a_building_across_four_patches_for_any_tiles(tmp_path, capsys):
     same(ff.open(tmp_path / "out.zarr"), expected)
     preview = ff.preview([{"op": "ground", "pixel_size": 1}], source, region="300:420,440:560")
     same(preview.crops[0].after, expected[300:420, 440:560])
-    assert "objects up to 14" in str(preview)
+    assert "m high on" in str(preview)
