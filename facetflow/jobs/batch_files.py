@@ -26,6 +26,7 @@ from facetflow.jobs.spec import JobSpec
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.tiling.executors import CallingThread, Executor, Process, pixel_counter
+from facetflow.tiling.machine import usable_memory
 
 
 class Record(NamedTuple):
@@ -39,7 +40,7 @@ class InsideTask(CallingThread):
 
     def __init__(self, process: Process) -> None:
         super().__init__()
-        self._process = process
+        self._process = Process(process.memory_limit or usable_memory(), process.threads)
 
     def tightest_process(self) -> Process:
         return self._process

@@ -200,6 +200,11 @@ class Pass(ABC, Generic[Result]):
         report_pixels(boxes.size_of(work.box))
         return Done(work.cell, self.from_json(result), checksums)
 
+    @property
+    def waits_for_a_server(self) -> bool:
+        """Whether one cell's writes are worth making at once."""
+        return False
+
     def _keep(self, batch: Collection[Work]) -> list[Done[Result]]:
         self.flush(done := list(filter(None, map(self._find, batch))))
         return done
@@ -207,7 +212,12 @@ class Pass(ABC, Generic[Result]):
     def _do(self, batch: Sequence[Work]) -> list[Done[Result]]:
         """A task that is repeated, as its worker was lost, skips what its first attempt did."""
         done = list(filter(None, itertools.takewhile(bool, map(self._find, batch))))
-        rest = batch[len(done) :]
+        if len(rest := batch[len(done) :]) == 1 and not self.waits_for_a_server:
+            (outcome,) = self.compute(rest)  # Threads would only take time to start.
+            self.record(rest[0], *outcome)
+            report_pixels(boxes.size_of(rest[0].box))
+            self.flush(done := [*done, Done(rest[0].cell, *outcome)])
+            return done
         # Other threads write and wait for the disk, so that this one goes on computing.
         with ThreadPoolExecutor(1) as disk, writing_behind() as writer:
             flush, flushed = disk.submit(self.flush, done[:]), len(done)

@@ -56,6 +56,10 @@ class ObjectPass(Pass[Result]):
         pairs = zip(self.arrays, blocks, strict=True)
         return tuple(write_object(a, self.lease, index, b, self.if_changed) for a, b in pairs)
 
+    @property
+    def waits_for_a_server(self) -> bool:
+        return bool(self.arrays[0].location.requests_at_once)
+
     def stored(self, work: Work) -> Checksums:
         return tuple(array.object_location(work.cell).checksum() for array in self.arrays)
 

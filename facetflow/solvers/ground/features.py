@@ -14,6 +14,7 @@ RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings,
 OF_SURFACE, COUNT = 49, 81  # The features that the first round has, and all of them.
 # Under an object, the coarser level's ground takes over at about this distance, in pixels.
 HANDOVER = 40
+PLANT_RADIUS = 4  # In pixels. Nothing wider rises from smooth ground without a step.
 CERTAIN = 4.0  # The log of the odds that a rule gives.
 SMALLEST_ROOF = 64  # In pixels, of an area that is a roof because it has walls all around.
 WIDE_AREA = 64**2  # In pixels. The coarser level does not overlook a roof as large.
@@ -56,7 +57,6 @@ class Features:
         self._planes, self._count = np.empty((COUNT, *heights.shape), np.float32), 0
         self._segments = list[_Segments]()
         self._ground = coarse.smooth if coarse else self.heights
-        self._is_raised = self.heights > (coarse.highest + 1 if coarse else np.inf)
         self._describe_surface()
 
     @property
@@ -108,7 +108,7 @@ class Features:
         is_roof = (areas > SMALLEST_ROOF) & (walls[0] > 0.9 * (rims + cut))
         is_plateau = is_cut_off(areas, cut, walls[0], self.step)
         if self.coarse:  # It has seen all of a wide segment, and what lies around.
-            share = np.bincount(labels[self._is_raised], None, count) / areas
+            share = np.bincount(labels[self.heights > self.coarse.highest + 1], None, count) / areas
             is_wide = is_plateau | (areas > np.where(cut, WIDE_AREA / 4, WIDE_AREA))
             is_roof, is_plateau = is_roof | (is_wide & (share > 0.7)), is_wide & (share < 0.3)
         self._segments.append(_Segments(labels, areas, is_roof, is_plateau & ~is_roof))
@@ -119,12 +119,13 @@ class Features:
 
     def overruled(self, odds: FloatArray) -> FloatArray:
         """Settle the smooth areas that are plainly roofs, or that nothing shows to be any."""
-        labels, areas, is_roof, is_plateau = self._segments[0]
-        is_plateau = is_plateau & (np.bincount(labels[odds > 0], None, len(areas)) > areas / 20)
-        lowest = np.where(is_roof, CERTAIN, -np.inf).astype(np.float32)
-        highest = np.where(is_plateau, -CERTAIN, np.inf).astype(np.float32)
-        highest = np.where(self._is_raised, np.inf, highest.take(labels))
-        return odds.clip(lowest.take(labels), highest)
+        labels, _, is_roof, is_plateau = self._segments[0]
+        odds = np.where(is_roof.take(labels), np.maximum(odds, CERTAIN), odds)
+        is_doubtful = is_plateau.take(labels) & (odds > 0)  # Low plants in it stay objects.
+        if not (centres := filters.eroded(is_doubtful.astype(np.float32), PLANT_RADIUS)).any():
+            return odds
+        is_ground = filters.with_a_seed(is_doubtful, centres > 0)
+        return np.where(is_ground, np.float32(-CERTAIN), odds)
 
     def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
         """Return the surface with all other pixels filled."""

@@ -92,6 +92,12 @@ def segments(padded: FloatArray, level: float, even: float, step: float) -> tupl
     return labels, int(count[0])
 
 
+def with_a_seed(marks: BoolArray, is_seed: BoolArray) -> BoolArray:
+    """Keep the connected areas that hold a seed."""
+    labels, count = ndimage.label(marks, np.ones((3, 3)))
+    return (np.bincount(labels[marks & is_seed], minlength=count + 1) > 0)[labels]
+
+
 def pits(heights: FloatArray, step: float) -> BoolArray:
     """Mark the false returns that lie far below a smooth surface, in clumps up to 3 pixels wide."""
     padded, marks = np.pad(heights, 3, "reflect"), np.zeros(heights.shape, bool)

@@ -94,7 +94,7 @@ def bare_earth(
     """Return the ground, also under missing pixels; NaN under what is too wide for an object."""
     features, is_low = describe(heights, level.step, coarse)
     odds = classifier.classify(features, rounds or classifier.networks())
-    is_object = _with_a_seed(features.is_valid & (odds > 0), odds > SURE)
+    is_object = filters.with_a_seed(features.is_valid & (odds > 0), odds > SURE)
     is_too_wide = coarse.is_too_wide if coarse else np.zeros_like(is_object)
     if 0 < level.radius <= WIDEST_RADIUS:
         centres = filters.eroded(is_object.astype(np.float32), level.radius)
@@ -105,11 +105,6 @@ def bare_earth(
     above = heights - ground
     is_false = is_low & (above < -filters.pit_depth(level.step))
     is_object |= is_low & (above > 1)  # A false return on a roof.
-    is_object = _with_a_seed(is_object & (above > LOWEST), above > level.min_height)
+    is_object = filters.with_a_seed(is_object & (above > LOWEST), above > level.min_height)
     ground = np.where(is_object | is_false | np.isnan(heights), ground, heights)
     return np.where(is_too_wide, np.nan, ground)
-
-
-def _with_a_seed(marks: BoolArray, is_seed: BoolArray) -> BoolArray:
-    labels, count = ndimage.label(marks, np.ones((3, 3)))
-    return (np.bincount(labels[marks & is_seed], minlength=count + 1) > 0)[labels]
