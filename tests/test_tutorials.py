@@ -45,15 +45,16 @@ def rms(difference):
 
 def test_elevation(follow):
     follow("elevation")
-    assert cog_validate("terrain.tif") == (True, [], [])
-    with rasterio.open("terrain.tif") as file:
-        assert (file.crs, file.res) == (samples.CRS, (2, 2))
-        bands = dict(zip(file.descriptions, file.read(), strict=True))
-    assert set(bands) == {"image", "filled", "slope", "hillshade"}
+    bands = {}
+    for name, dtype in {"dem": "f4", "slope": "f4", "hillshade": "u1", "filled": "u1"}.items():
+        assert cog_validate(f"products/{name}.tif") == (True, [], [])
+        with rasterio.open(f"products/{name}.tif") as file:
+            assert (file.crs, file.res, file.dtypes) == (samples.CRS, (2, 2), (np.dtype(dtype),))
+            bands[name] = file.read(1, masked=True).astype(float).filled(np.nan)
     source, truth = ff.open("tiles").values, samples.true_heights()
-    assert rms(bands["image"] - truth) < 0.4 * rms(source - truth)
+    assert rms(bands["dem"] - truth) < 0.4 * rms(source - truth)
     assert np.isfinite(bands["slope"][64:-64, 64:-64]).all()
-    same(bands["filled"] == 1, np.isnan(source) & np.isfinite(bands["image"]))
+    same(bands["filled"] == 1, np.isnan(source) & np.isfinite(bands["dem"]))
 
 
 def test_microscopy(follow):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, sparse
 
-from facetflow.solvers.ground import filters
+from facetflow.solvers.ground import classifier, filters
 from facetflow.solvers.ground.features import Features
 
 RANDOM = np.random.default_rng(0)
@@ -95,3 +95,13 @@ def test_the_features_of_a_surface_do_not_turn_with_it(turn):
     before, after = (Features(each.copy(), 1.0, None).table for each in (PLANE, turn(PLANE)))
     expected = [turn(each.reshape(PLANE.shape)).ravel() for each in before]
     np.testing.assert_allclose(after, expected, atol=1e-4)
+
+
+def test_a_network_is_its_layers():
+    network = classifier.networks()[-1]
+    values = table = RANDOM.normal(size=(len(network[0]) - 1, 2500)).astype("f4")
+    for number, matrix in enumerate(network):
+        values = matrix[:-1].T @ (values.clip(0) if number else values) + matrix[-1:].T
+    np.testing.assert_allclose(classifier.predict(network, table), values[0], atol=2e-3)
+    some = np.arange(0, 2500, 2)
+    np.testing.assert_allclose(classifier.predict(network, table, some), values[0, some], atol=2e-3)
