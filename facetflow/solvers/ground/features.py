@@ -9,6 +9,7 @@ import numpy as np
 from facetflow.kernels import ground as kernels
 from facetflow.raster.arrays import BoolArray, FloatArray, IntArray
 from facetflow.solvers.ground import filters
+from facetflow.solvers.ground.spans import spans
 
 RADII, DETRENDED_RADII = (1, 2, 3, 5, 8, 12, 18, 27), (2, 6, 14)  # Of openings, in pixels.
 OF_SURFACE, COUNT = 49, 81  # The features that the first round has, and all of them.
@@ -34,6 +35,7 @@ class _Segments(NamedTuple):
     areas: FloatArray
     is_roof: BoolArray
     is_plateau: BoolArray
+    features: tuple[FloatArray, ...]
 
     def means(self, values: FloatArray) -> FloatArray:
         means = np.bincount(self.labels.ravel(), values.ravel()) / self.areas
@@ -55,9 +57,9 @@ class Features:
         self.is_valid, self.heights = np.isfinite(heights), filters.with_nearest(heights)
         self.step, self.coarse = float(step), coarse
         self._planes, self._count = np.empty((COUNT, *heights.shape), np.float32), 0
-        self._segments = list[_Segments]()
         self._ground = coarse.smooth if coarse else self.heights
         self._describe_surface()
+        self._towards = self._without_roofs(coarse.smooth) if coarse else self.heights
 
     @property
     def table(self) -> FloatArray:
@@ -94,10 +96,25 @@ class Features:
         self._add([z - opened[-1]])
         del opened
         self._add(filters.summed_jumps(padded, step), sort=True)
-        self._describe_segments(padded, 0.06 + 0.1 * step, 0.08 + 0.1 * step)
-        self._describe_segments(padded, 0.2 + 0.45 * step, 0.15 + 0.3 * step)
+        self._describe_segments(padded)
 
-    def _describe_segments(self, padded: FloatArray, level: float, even: float) -> None:
+    def _describe_segments(self, padded: FloatArray) -> None:
+        z, step = self.heights, self.step
+        tolerances = 0.06 + 0.1 * step, 0.08 + 0.1 * step
+        strict = self._segmented(padded, *tolerances)
+        is_open = ((strict.areas > WIDE_AREA / 4) & ~strict.is_roof).take(strict.labels)
+        self._is_span = spans(z, is_open, step, self.coarse.highest if self.coarse else z)
+        if self._is_span.any():  # Set apart, so that a ramp does not join a roof to the ground.
+            padded = padded + np.pad(self._is_span, 2, "edge") * np.float32(100 * step)
+            strict = self._segmented(padded, *tolerances)
+            _, on_border, walled, *_ = strict.features
+            is_stub = (strict.areas <= WIDE_AREA / 4) & (on_border == 0) & (walled > 0.4)
+            self._is_span |= is_open & is_stub.take(strict.labels)
+        self._segments = strict, self._segmented(padded, 0.2 + 0.45 * step, 0.15 + 0.3 * step)
+        for each in self._segments:
+            self._add(feature.take(each.labels) for feature in each.features)
+
+    def _segmented(self, padded: FloatArray, level: float, even: float) -> _Segments:
         labels, count = filters.segments(padded, level, even, self.step)
         sums = np.zeros((count, 5), np.float32)
         kernels.measure_rims()(self.heights, labels, 0.6 + 0.5 * self.step, sums)
@@ -111,29 +128,40 @@ class Features:
             share = np.bincount(labels[self.heights > self.coarse.highest + 1], None, count) / areas
             is_wide = is_plateau | (areas > np.where(cut, WIDE_AREA / 4, WIDE_AREA))
             is_roof, is_plateau = is_roof | (is_wide & (share > 0.7)), is_wide & (share < 0.3)
-        self._segments.append(_Segments(labels, areas, is_roof, is_plateau & ~is_roof))
         rims += cut + 4
         size = np.log(np.minimum(areas, 4 * WIDE_AREA))
         described = size, cut / rims, *(walls / rims), above.astype(np.float32)
-        self._add(each.take(labels) for each in described)
+        return _Segments(labels, areas, is_roof, is_plateau & ~is_roof, described)
+
+    def _without_roofs(self, ground: FloatArray) -> FloatArray:
+        """Take off the coarser ground the wide roofs that only this level has found."""
+        labels, areas, is_roof, _, (*_, above) = self._segments[0]
+        if not (is_kept := is_roof & (areas > WIDE_AREA / 4) & (above < 1)).any():
+            return ground
+        is_clear = filters.dilated(is_kept.astype(np.float32).take(labels), 8) == 0
+        return filters.membrane(ground, is_clear, 0.0, ground, 0.01) if is_clear.any() else ground
 
     def overruled(self, odds: FloatArray) -> FloatArray:
         """Settle the smooth areas that are plainly roofs, or that nothing shows to be any."""
-        labels, _, is_roof, is_plateau = self._segments[0]
-        odds = np.where(is_roof.take(labels), np.maximum(odds, CERTAIN), odds)
-        is_doubtful = is_plateau.take(labels) & (odds > 0)  # Low plants in it stay objects.
-        if not (centres := filters.eroded(is_doubtful.astype(np.float32), PLANT_RADIUS)).any():
+        z, (labels, _, is_roof, is_plateau, _) = self.heights, self._segments[0]
+        odds = np.where(is_roof.take(labels) | self._is_span, np.maximum(odds, CERTAIN), odds)
+        is_doubtful = is_plateau.take(labels) & (odds > 0) & ~self._is_span
+        # Low plants in it stay objects. They are narrow, and are not the edge of a cliff.
+        is_seed = filters.eroded(is_doubtful.astype(np.float32), PLANT_RADIUS) > 0
+        if (is_edge := is_doubtful & (z - filters.eroded(z, 1) > 2 + 2 * self.step)).any():
+            behind = filters.dilated(np.where(odds < 0, z, -np.inf), 2 * PLANT_RADIUS)
+            is_seed |= is_edge & ~filters.with_a_seed(is_doubtful, z > behind + 1)
+        if not is_seed.any():
             return odds
-        is_ground = filters.with_a_seed(is_doubtful, centres > 0)
-        return np.where(is_ground, np.float32(-CERTAIN), odds)
+        return np.where(filters.with_a_seed(is_doubtful, is_seed), np.float32(-CERTAIN), odds)
 
     def ground_through(self, is_ground: BoolArray, tolerance: float) -> FloatArray:
         """Return the surface with all other pixels filled."""
         if not (self.coarse or is_ground.any()):
             is_ground = self.heights == self.heights.min()
-        pull, towards = (HANDOVER**-2, self.coarse.smooth) if self.coarse else (0.0, self.heights)
+        pull = HANDOVER**-2 if self.coarse else 0.0
         start = np.where(is_ground, self.heights, self._ground)
-        self._ground = filters.membrane(start, is_ground, pull, towards, tolerance)
+        self._ground = filters.membrane(start, is_ground, pull, self._towards, tolerance)
         return self._ground
 
     def update(self, odds: FloatArray) -> None:

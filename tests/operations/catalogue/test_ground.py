@@ -37,6 +37,7 @@ class Site:
 
 SITE = Site()
 X, Y, RADIUS = SITE.x, SITE.y, SITE.radius
+VALLEY = -((50 - abs(Y)) / 3).clip(0, 10)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,9 @@ def test_a_roof_goes_and_leaves_no_crater(width, step, side):
     "form",
     [
         pytest.param(25 * (X + 0.3 * Y > 0), id="cliff"),
+        pytest.param(30 * (X + 20 * np.sin(Y / 20) > 0), id="winding cliff"),
+        pytest.param(20 * ((X > 20) | (RADIUS < 50)), id="headland"),
+        pytest.param(np.maximum(VALLEY, -((abs(X) - 4) / 1.2).clip(0)), id="dam"),
         pytest.param(3 * (X > 0), id="retaining wall"),
         pytest.param(np.clip((12 - abs(X)) / 1.5, 0, 5), id="embankment"),
         pytest.param(15 * np.exp(-((RADIUS / 25) ** 2)), id="knoll"),
@@ -76,6 +80,22 @@ def test_bare_ground_keeps_its_bits(form, noise):
 def test_a_house_on_difficult_ground(form):
     truth, roof = SITE.ground + form, SITE.box(12, 18)
     assert abs(SITE.filtered(SITE.built(roof, 4, truth))["image"] - truth).max() < 0.3
+
+
+@pytest.mark.parametrize("turn", [0, 0.5])
+@pytest.mark.parametrize("width", [4, 12])
+def test_a_bridge_goes(width, turn):
+    truth = SITE.ground + VALLEY
+    surface = np.where(abs(X + turn * Y) < width / 2, SITE.ground, truth)
+    ground = SITE.filtered(surface)["image"].values
+    assert abs(ground - truth)[abs(Y) < 15].max() < 0.3
+    same(ground[surface == truth], truth[surface == truth])
+
+
+def test_a_ramp_does_not_make_a_roof_ground():
+    ramp = SITE.box(100, 10, x=-50) * (X + 100) / 10
+    surface = SITE.ground + np.where(SITE.box(100, 100, x=49.9), 10, ramp)
+    assert abs(SITE.filtered(surface)["image"] - SITE.ground).values[X > -60].max() < 0.3
 
 
 def test_a_forest_is_crossed_from_gap_to_gap():
