@@ -44,12 +44,13 @@ class Delivery:
         options, roundings = {}, {}
         for name in names:
             image, own = dataset[name], tables.get(name, OutputOptions())
+            prefix = f"{name}: " if len(names) > 1 else ""
             try:
                 options[name] = own = _merged(image, own, of_job, is_main=name == main)
                 if own.dtype or own.is_scaled or own.nodata is not None:
-                    roundings[name] = _rounding(image, own, kind)
+                    roundings[name] = replace(_rounding(image, own, kind), prefix=prefix)
             except InputError as error:
-                raise InputError(f"{name}: {error}" if len(names) > 1 else str(error)) from None
+                raise InputError(f"{prefix}{error}") from None
         return cls(options, roundings)
 
     def applied_to(self, dataset: xr.Dataset) -> xr.Dataset:

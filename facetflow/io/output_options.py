@@ -1,10 +1,13 @@
 """How a variable of a result is to be stored: its file, its numbers and its compression."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Protocol, Self
+
+import numpy as np
 
 from facetflow.errors import InputError, unknown_name
 
@@ -69,6 +72,9 @@ def _checked(name: str, value: object) -> object:
         if not isinstance(value, numbers.Integral | bool) and type(value).__name__ != "bool":
             raise InputError(f"{name} must be true or false, not {value!r}")
         return bool(value)
+    if name == "dtype" and not isinstance(value, str):
+        with contextlib.suppress(TypeError, ValueError):
+            value = np.dtype(value).name  # type: ignore[call-overload]
     if name in ("dtype", "compression"):
         choices = DTYPES if name == "dtype" else COMPRESSIONS
         if (lower := str(value).lower()) not in choices:
@@ -77,6 +83,7 @@ def _checked(name: str, value: object) -> object:
     if name == "file":
         return checked_file_name(value)
     if name == "range":
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         ends = [_number(name, each) for each in value] if isinstance(value, list | tuple) else []
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise InputError(f"range must be a lower and a higher number, not {value!r}")

@@ -135,6 +135,10 @@ def _reader_for(location: Location) -> Reader:
         raise unfinished(location)
     is_glob = not location.is_http and any(each in location.url for each in "*?[")
     if info is None and not is_glob:
+        if mark := re.search(r"\{(output|name)\}", location.url):
+            raise SourceNotFoundError(
+                f"{location} stands for several files; name one of them, by filling in {mark[0]}"
+            )
         is_part = re.search(r"\b(NETCDF|HDF5|GPKG|ZARR):", location.url)
         remedy = "name the file, and the variable apart" if is_part else "check the source's path"
         raise SourceNotFoundError(f"{location} does not exist; {remedy}")

@@ -25,11 +25,13 @@ class Spread(NamedTuple):
     lowest: float = math.inf
     highest: float = -math.inf
     error: float = 0.0  # It is measured only if the range is narrow.
+    pixels: float = 0  # That have a value.
+    clipped: float = 0  # Those that lie more than a step beyond what the type holds.
 
     @classmethod
     def of_all(cls, parts: Iterable[Iterable[float]]) -> "Spread":
-        lows, highs, errors = zip(cls(), *parts, strict=True)
-        return cls(min(lows), max(highs), max(errors))
+        lows, highs, errors, pixels, clipped = zip(cls(), *parts, strict=True)
+        return cls(min(lows), max(highs), max(errors), sum(pixels), sum(clipped))
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Rounding:
     # If set, the numbers go into a wider type, which has room for a mark of missing pixels.
     is_masked: bool = False
     missing: int | None = None  # What marks those among the values, if they are integers.
+    prefix: str = ""  # Of its errors. It names the variable, if there are several.
 
     @classmethod
     def of(cls, image: xr.DataArray, options: OutputOptions) -> "Rounding":
@@ -62,7 +65,8 @@ class Rounding:
         if own.dtype.kind == "f":
             raise InputError("a scale or a range is for integers; name such a dtype")
         if not options.range:
-            return replace(own, scale=options.scale or 1.0, offset=options.offset or 0.0)
+            offset = own.offset if options.offset is None else options.offset
+            return replace(own, scale=options.scale or own.scale, offset=offset)
         (low, high), (first, last) = options.range, own._limits
         if own.nodata is not None and first <= own.nodata <= last:
             raise InputError(
@@ -79,6 +83,11 @@ class Rounding:
             return cls(np.dtype(dtype), nodata, False, scale, offset)
         if SOURCE_DTYPE in attrs and name in ("source", attrs[SOURCE_DTYPE]):
             return cls(np.dtype(attrs[SOURCE_DTYPE]), attrs.get(SOURCE_NODATA), False)
+        if name == "source" and not packed and SOURCE_PACKING in image.encoding:
+            raise InputError(
+                "the source's bands or files differ in their type, scale, offset or nodata value; "
+                "name a dtype, or give none"
+            )
         dtype = image.dtype if name in (None, "source") else np.dtype(name)
         if dtype.kind == "f":
             return cls(dtype, None, False)
@@ -107,10 +116,32 @@ class Rounding:
         low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
         return low + (low == self.nodata), high - (high == self.nodata)
 
+    @property
+    def _is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def _span(self) -> list[float]:
+        """The values that its `_limits` stand for."""
+        return sorted(each * self.scale + self.offset for each in self._limits)
+
+    @property
+    def _in_words(self) -> str:
+        mark = "" if self.nodata is None else f" with nodata {self.nodata:.10g}"
+        if not self._is_scaled:
+            return f"{self.dtype}{mark}"
+        low, high = self._span
+        scaled = f"a scale of {self.scale:g} and an offset of {self.offset:g}"
+        return f"{self.dtype}{mark}, which holds {low:g} to {high:g} at {scaled}"
+
+    @property
+    def _more_room(self) -> str:
+        return f"another scale, offset or range, or {WIDER}" if self._is_scaled else WIDER
+
     def _unrounded(self, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind != "f":
             values = np.where(values == self.missing, np.nan, values)
-        if (self.scale, self.offset) != (1, 0):
+        if self._is_scaled:
             values = (values.astype(float) - self.offset) / self.scale
         return values
 
@@ -129,11 +160,11 @@ class Rounding:
         if self.nodata is not None:
             wrong |= rounded == self.nodata
         if wrong.any():
-            mark = "" if self.nodata is None else f" with nodata {self.nodata:.10g}"
-            remedy = "another nodata value and overwrite" if self.dtype.kind == "f" else WIDER
+            is_float = self.dtype.kind == "f"
+            remedy = "another nodata value and overwrite" if is_float else self._more_room
             raise InputError(
-                f"the value {values[wrong].flat[0]:g} does not fit {self.dtype}{mark}; pass clip, "
-                f"or {remedy}"
+                f"{self.prefix}the value {values[wrong].flat[0]:g} does not fit {self._in_words}; "
+                f"pass clip, or {remedy}"
             )
         if self.fill is None and self.dtype.kind == "f":
             return rounded.astype(self.dtype, copy=False)
@@ -144,8 +175,8 @@ class Rounding:
     def no_value_for_missing(self, mask_would_do: bool = True) -> InputError:
         mask = "write a GeoTIFF, which has a mask, " if mask_would_do else ""
         return InputError(
-            f"{self.dtype} has no value to spare for missing; name one as target_nodata, "
-            f"{mask}or pass {WIDER}"
+            f"{self.prefix}{self.dtype} has no value to spare for missing; name one as "
+            f"target_nodata, {mask}or pass {WIDER}"
         )
 
     def _nearest(self, numbers: np.ndarray, rounded: np.ndarray) -> np.ndarray:
@@ -160,15 +191,24 @@ class Rounding:
         )
 
     def spread(self, values: np.ndarray) -> Spread:
-        if values.dtype.kind != "f" or values.dtype == self.dtype or np.isnan(values).all():
+        if values.dtype == self.dtype and not self._is_scaled:
             return Spread()
-        spread = Spread(float(np.nanmin(values)), float(np.nanmax(values)))
+        if values.dtype.kind != "f":
+            values = np.where(values == self.missing, np.nan, values)
+        if not (pixels := values.size - int(np.count_nonzero(np.isnan(values)))):
+            return Spread()
+        spread = Spread(float(np.nanmin(values)), float(np.nanmax(values)), pixels=pixels)
+        low, high = np.add(self._span, (-abs(self.scale), abs(self.scale)))
+        if spread.lowest < low or spread.highest > high:
+            spread = spread._replace(
+                clipped=int(np.count_nonzero((values < low) | (values > high)))
+            )
         if self._levels(spread) >= FEW_LEVELS:
             return spread
         numbers = self._unrounded(values)
-        return spread._replace(
-            error=self.scale * float(np.nanmax(abs(self._rounded(numbers) - numbers)))
-        )
+        error = abs(self.scale) * float(np.nanmax(abs(self._rounded(numbers) - numbers)))
+        # The values' own precision is no loss.
+        return spread._replace(error=max(0.0, error - float(np.spacing(np.nanmax(abs(values))))))
 
     def _levels(self, spread: Spread) -> float:
         largest = min(max(-spread.lowest, spread.highest), self._limits[1] / 2)
@@ -176,13 +216,21 @@ class Rounding:
         return (spread.highest - spread.lowest) / abs(float(step))
 
     def advice(self, name: str, spread: Spread) -> Iterator[str]:
-        """Warn if rounding has left little of a whole variable."""
-        low, high, error = spread
-        if (
+        """Warn if rounding or clipping has left little of a whole variable."""
+        low, high, error, pixels, clipped = spread
+        if clipped > pixels / 2:
+            yield (
+                f"{name} runs from {low:.6g} to {high:.6g}, so clip has flattened "
+                f"{clipped / pixels:.0%} of it to fit {self._in_words}; pass {self._more_room}"
+            )
+        elif (
             error > max(0.05 * (high - low), 1e-6 * self.scale)
             and self._levels(spread) < FEW_LEVELS
         ):
-            remedy = "keep float64" if self.dtype.kind == "f" else "give a range or a scale"
+            finer = (
+                "a narrower range or a smaller scale" if self._is_scaled else "a range or a scale"
+            )
+            remedy = "keep float64" if self.dtype.kind == "f" else f"give {finer}"
             yield (
                 f"{name} runs only from {low:.6g} to {high:.6g}, so rounding it to {self.dtype} "
                 f"has ruined it; {remedy}, and pass overwrite"
@@ -200,7 +248,7 @@ class Rounding:
         variable = image.copy(deep=False, data=rounded).variable
         variable.attrs = {k: v for k, v in image.attrs.items() if k != "_FillValue"}
         variable.attrs |= {} if self.fill is None else {"_FillValue": self.fill}
-        if (self.scale, self.offset) != (1, 0):
+        if self._is_scaled:
             variable.attrs |= {"scale_factor": self.scale, "add_offset": self.offset}
         if self.is_masked:
             variable.attrs[MASKED_DTYPE] = self.dtype.name

@@ -32,6 +32,7 @@ from facetflow.raster.occupancy import Occupancy
 from facetflow.raster.packing import (
     SOURCE_DTYPE,
     SOURCE_NODATA,
+    SOURCE_PACKING,
     Packing,
     source_packing,
     without_storage_attributes,
@@ -217,6 +218,8 @@ class Source:
                 attrs[SOURCE_NODATA] = spare
         # Plain integers are described by those attributes, which a stored result keeps too.
         packed = {} if SOURCE_DTYPE in attrs else source_packing(stored.dtype, packing)
+        if self.band_packings and self.stored.dtype.kind in "iu":
+            packed = {SOURCE_PACKING: None}
         encoding = {**packed, **self.encoding} if self.is_composite else {**self.encoding, **packed}
         source = self if stored is self.stored else replace(self, stored=stored, stored_parts=None)
         return replace(source, packing=packing, attrs=attrs, encoding=encoding)

@@ -4,12 +4,13 @@ import functools
 import os
 import pkgutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from facetflow import events
 from facetflow.errors import InputError
@@ -21,6 +22,7 @@ from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.output_options import EACH_OUTPUT, OutputOptions
 from facetflow.io.rounding import Rounding, Spread
 from facetflow.io.source_files import sources_of
+from facetflow.io.store.batch import advise_on_placeholders
 from facetflow.io.store.layout import Layout, Sizes, image_names
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.manifest import ArrayChecksums
@@ -54,11 +56,11 @@ def save(
     target: Place,
     *,
     overwrite: bool = False,
-    dtype: str | None = None,
+    dtype: DTypeLike | None = None,
     clip: bool = False,
     target_scale: float | None = None,
     target_offset: float | None = None,
-    target_range: tuple[float, float] | None = None,
+    target_range: Sequence[float] | np.ndarray | None = None,
     target_nodata: float | None = None,
     compression: str | None = None,
     predictor: bool | None = None,
@@ -79,7 +81,7 @@ def save(
     overwrite : bool
         Whether to replace an earlier result. It stays until the new one is finished. Nothing else
         is ever replaced, nor is a store that the dataset is known to be opened from.
-    dtype : str, optional
+    dtype : str or NumPy type, optional
         The number type of `image`, or of the only variable; "source" is the source's type, packing
         and nodata value. What does not fit is refused. A hillshade takes an integer type's range.
     clip : bool
@@ -110,7 +112,12 @@ def save(
     """
     dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)
-    numbers = {"scale": target_scale, "offset": target_offset, "range": target_range}
+    advise_on_placeholders(location)
+    numbers: dict[str, object] = {
+        "scale": target_scale,
+        "offset": target_offset,
+        "range": target_range,
+    }
     numbers |= {"nodata": target_nodata}
     coding = {
         "dtype": dtype,
@@ -119,7 +126,7 @@ def save(
         "predictor": predictor,
     }
     options, images = OutputOptions.checked(numbers | coding), image_names(dataset)
-    is_rounded = dtype or options.is_scaled or target_nodata is not None
+    is_rounded = options.dtype or options.is_scaled or target_nodata is not None
     unpacked = ["image", *images[: len(images) == 1]] if is_rounded else []
     unrounded = standardised_dataset(dataset, unpacked, keeps_ranges=not kind.holds_only_images)
     settled = Delivery.of(unrounded, kind, options)

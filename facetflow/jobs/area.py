@@ -21,6 +21,10 @@ FORM = "four numbers in the image's own coordinates: west, south, east and north
 SLACK = 1e-3  # In pixels. A bound that is as near to the edge of a pixel lies on it.
 
 
+class OutsideError(InputError):
+    """The area has no pixel of the image."""
+
+
 def checked_bounds(bounds: object) -> tuple[float, ...]:
     try:
         parts = bounds.split(",") if isinstance(bounds, str) else list(bounds)  # type: ignore[call-overload]
@@ -55,7 +59,7 @@ def box_in_bounds(bounds: tuple[float, ...], image: xr.DataArray) -> Box:
     if not found:
         centres = np.concatenate(grid.border_positions())
         extent = ",".join(f"{each:.10g}" for each in (*centres.min(0), *centres.max(0)))
-        raise InputError(f"the bounds lie outside the image, which spans about {extent}")
+        raise OutsideError(f"the bounds lie outside the image, which spans about {extent}")
     return boxes.bounding_box(found)
 
 
@@ -71,7 +75,7 @@ class Cutline:
         """The rows and columns of the source that they need."""
         shapes = self.raster.shapes
         if not (shapes.has_polygons and shapes.meets(boxes.whole(self.raster.shape))):
-            raise InputError(f"no polygon of {self.raster.location} lies on the image")
+            raise OutsideError(f"no polygon of {self.raster.location} lies on the image")
         return boxes.coarsened(shapes.bounds, self.zoom)
 
     def meets(self, box: Box) -> bool:

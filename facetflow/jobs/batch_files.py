@@ -18,6 +18,7 @@ from facetflow.io.store.journal import Journal, WorkerClosingError
 from facetflow.io.store.result import job_digest
 from facetflow.io.store.status import ROOT_FILES, ResultStatus
 from facetflow.jobs import estimates
+from facetflow.jobs.area import OutsideError
 from facetflow.jobs.identity import digest_of, inputs_digest
 from facetflow.jobs.job import ResolvedJob, resolve
 from facetflow.jobs.plates import PlateJob, Write
@@ -55,12 +56,9 @@ class FileJobs:
     folder: Location  # Of the table.
     pixels: int  # What a file counts for in the batch's progress.
 
-    def spec_of(self, member: Member) -> JobSpec:
-        return replace(self.spec, location=member.source, target=member.target)
-
     def run(self, executor: Executor, most_pixels: float, member: Member) -> Record | Member:
         """Write a file's result unless it is finished. One that is too large is handed back."""
-        spec, advice = self.spec_of(member), list[events.Advice]()
+        spec, advice = self.spec.for_member(member), list[events.Advice]()
         journal = Journal([member.source, member.target])
         row = BatchFile(member.path, member.target.url.removeprefix(self.folder.url)[1:], "failed")
         progress = PartOfProgress(self.pixels, pixel_counter())
@@ -94,7 +92,11 @@ class FileJobs:
             options = replace(spec.options, repair=not spec.options.overwrite)
             PlateJob(replace(spec, options=options), source, executor).write(self.write, journal)
             return Record(replace(row, state="finished", warnings=journal.warnings_of_result))
-        job, attrs = resolve(spec, source, executor), spec.format.finished_attributes(target)
+        try:
+            job = resolve(spec, source, executor)
+        except OutsideError as error:
+            return Record(replace(row, target="", state="outside", message=str(error)))
+        attrs = spec.format.finished_attributes(target)
         status = ResultStatus.from_attributes(attrs, target) if may_skip and job.is_listed else None
         if status and status.job == digest_of(inputs_digest(job), job.pipeline):
             return _record(job, target, attrs, replace(row, state="skipped"))

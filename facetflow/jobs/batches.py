@@ -16,16 +16,20 @@ from facetflow import events, tables
 from facetflow.errors import InputError, JobError, SourceNotFoundError
 from facetflow.io.locations import Location
 from facetflow.io.shared_storage import check_shared_storage
+from facetflow.io.source import Source
 from facetflow.io.store import targets
-from facetflow.io.store.batch import STATE_FILE, BatchFile, BatchTarget, Member, as_csv
+from facetflow.io.store.batch import STATE_FILE, BatchFile, BatchTarget, Member, as_csv, check_apart
 from facetflow.io.store.journal import Journal
 from facetflow.io.store.lease import Lease
 from facetflow.io.store.result import job_digest
-from facetflow.io.store.status import FORMAT_ATTRIBUTE, ResultStatus
+from facetflow.io.store.status import ResultStatus
+from facetflow.jobs.area import OutsideError
 from facetflow.jobs.batch_files import FileJobs, InsideTask, Record, Signatures
 from facetflow.jobs.identity import digest_of
+from facetflow.jobs.job import resolve
 from facetflow.jobs.plates import Write
 from facetflow.jobs.spec import JobSpec
+from facetflow.raster.provenance import ORIGIN
 from facetflow.tiling.executors import CallingThread, Executor
 from facetflow.version import __version__
 
@@ -86,27 +90,38 @@ class BatchJob:
             raise InputError("a target with {name} needs a folder or a glob as its source")
         self.spec, self.executor, self.target = spec, executor, cast(Location, spec.target)
         self.root, paths = folders.separate_images(spec.location)
-        paths = self._without_results(paths)
-        if not paths:
+        outputs = spec.pipeline.files if spec.format.has_separate_files else []
+        self.members = self._without_results(BatchTarget.members(self.target, self.root, paths))
+        if not self.members:
             raise SourceNotFoundError(f"{spec.location} holds no images")
-        self.members = BatchTarget.members(self.target, self.root, paths)
+        check_apart(self.members, outputs)
 
-    def _without_results(self, paths: Sequence[str]) -> list[str]:
+    def _without_results(self, members: Sequence[Member]) -> list[Member]:
         """A batch may write beside its sources, where its next run would find the results."""
-        sources, kind = {(self.root / path).url: path for path in paths}, self.spec.format
-        of_sources, left = {(self.root / path).parent.url for path in paths}, dict(sources)
+        left, kind = {each.source.url: each for each in members}, self.spec.format
+        of_sources = {each.source.parent.url for each in members}
         left.pop(BatchTarget.table(self.target).url, None)
-        for path in paths:
-            target = BatchTarget.members(self.target, self.root, [path])[0].target
-            left.pop(targets.staging_location(target).url, None)
-            is_beside = kind.has_separate_files and target.parent.url in of_sources
-            if is_beside or sources.get(target.url, path) != path:
+        for each in members:
+            left.pop(targets.staging_location(each.target).url, None)
+            if each.target.parent.url in of_sources:
+                origin = self.spec.for_member(each).origin
                 with contextlib.suppress(InputError, OSError):
-                    for file in (
-                        kind.files_at(target) if FORMAT_ATTRIBUTE in kind.attributes(target) else ()
-                    ):
-                        left.pop(file.url, None)
+                    for file in kind.files_at(each.target):
+                        if file.url in left and kind.attributes_of_file(file).get(ORIGIN) == origin:
+                            del left[file.url]
         return list(left.values())
+
+    def is_outside(self, member: Member) -> bool:
+        """Return whether the bounds or the cutline leave nothing of a file."""
+        spec = self.spec.for_member(member)
+        try:
+            with events.redirect(events.Advice, events.ignore):
+                has_area = spec.options.bounds or spec.options.cutline
+                if has_area and isinstance(source := spec.open(), Source):
+                    resolve(spec, source, self.executor)
+        except InputError as error:
+            return isinstance(error, OutsideError)
+        return False
 
     @property
     def most_pixels(self) -> int:
@@ -165,13 +180,12 @@ class BatchJob:
                 raise
             rows = [records[each.path].row for each in self.members]
             events.advise(_warnings_of(rows))
-            failed = [each.source for each in rows if each.state == "failed"]
-            status = ResultStatus(self.settings, not failed, journal.warnings_of_result)
+            failure = _failure_of(rows)
+            status = ResultStatus(self.settings, not failure, journal.warnings_of_result)
             self._store(records, held, status, has_ended=True)
             table = BatchTarget.table(self.target)
-            if failed:
-                named = ", ".join(failed[:MOST_NAMED]) + ", ..." * (len(failed) > MOST_NAMED)
-                raise JobError(f"{len(failed)} of {len(rows)} files failed ({named}); see {table}")
+            if failure:
+                raise JobError(f"{failure}; see {table}")
         return Batch(str(table), rows)
 
     def _still_finished(self, signatures: Signatures) -> dict[str, Record]:
@@ -236,8 +250,21 @@ def _pixels_of(jobs: FileJobs, members: Sequence[Member]) -> int:
     """Return those of the first file that opens. The progress takes all to be as large."""
     for member in members[:MOST_NAMED]:
         with contextlib.suppress(Exception), events.redirect(events.Advice, events.ignore):
-            return math.prod(jobs.spec_of(member).open().pixels.shape)  # type: ignore[union-attr]
+            return math.prod(jobs.spec.for_member(member).open().pixels.shape)  # type: ignore[union-attr]
     return 1
+
+
+def _failure_of(rows: Sequence[BatchFile]) -> str:
+    """Say why a batch has failed, if it has."""
+    if all(each.state == "outside" for each in rows):
+        return "every file lies outside the area"
+    if not (failed := [each for each in rows if each.state == "failed"]):
+        return ""
+    named = ", ".join(f.source for f in failed[:MOST_NAMED]) + ", ..." * (len(failed) > MOST_NAMED)
+    said = f"{len(failed)} of {len(rows)} files failed ({named})"
+    if len(failed) < len(rows) and any("overwrite" in each.message for each in failed):
+        return f"{said}; overwrite computes every file anew, so to redo a few, delete their results"
+    return said
 
 
 def _warnings_of(rows: Sequence[BatchFile]) -> Iterator[str]:

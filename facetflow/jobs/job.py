@@ -22,7 +22,7 @@ from facetflow.io.source import Source
 from facetflow.io.store.layout import Layout
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.jobs import budget, geometry, regions, volume_tiles
-from facetflow.jobs.area import Cutline, box_in_bounds
+from facetflow.jobs.area import Cutline, OutsideError, box_in_bounds
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
@@ -295,7 +295,7 @@ def _clipped(region: Box, spec: JobSpec, image: xr.DataArray, cutline: Cutline |
         plane = box_in_bounds(tuple(map(float, spec.options.bounds)), image)
     box = (*region[:-2], *boxes.intersect(region[-2:], plane))
     if not boxes.size_of(box) or (cutline and not cutline.meets(box)):
-        raise InputError("the region, the bounds and the cutline have no pixel in common")
+        raise OutsideError("the region, the bounds and the cutline have no pixel in common")
     return box
 
 
@@ -306,6 +306,8 @@ def _describe(
     result = regions.cropped(whole, geometry.result_box(pipeline.steps, region))
     if spec.options.region is not None or region != boxes.whole(image.shape):
         result.attrs[provenance.REGION] = regions.as_text(region, image.dims)
+    if spec.origin:
+        result.attrs[provenance.ORIGIN] = spec.origin
     return pipeline, inputs, result
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,10 +65,10 @@ class JobOptions:
             raise InputError("cutline must be the path or URL of a GeoJSON file")
         options = cls(**{**given, **checked, "tile": _checked_tile(given.get("tile"))})
         options.memory_bytes()
-        options.of_outputs()
+        stored = options.of_outputs()
         if options.repair and options.overwrite:
             raise InputError("give only one of repair and overwrite")
-        return options
+        return replace(options, dtype=stored.dtype, target_range=stored.range)
 
     def of_outputs(self) -> OutputOptions:
         """Return those that say how the variables are stored."""

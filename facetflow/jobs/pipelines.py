@@ -97,6 +97,11 @@ class Pipeline:
         }
 
     @property
+    def files(self) -> list[str]:
+        """What stands for `{output}` in the name of each variable's file."""
+        return [self.outputs.get(name, OutputOptions()).file or name for name in self.writers]
+
+    @property
     def whole_planes(self) -> bool:
         return any(step.operation.whole_planes for step in self.steps)
 

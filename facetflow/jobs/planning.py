@@ -229,9 +229,10 @@ def _plan_source(spec: JobSpec, executor: Executor, started: float) -> tuple[Pla
 
 def _plan_batch(batch: BatchJob) -> Plan:
     """Files that are spread over the list stand for the others. Any that fail are left out."""
-    members, plans, errors = batch.members, list[Plan](), list[str]()
+    plans, errors = list[Plan](), list[str]()
+    members = [each for each in batch.members if not batch.is_outside(each)] or batch.members
     for number in np.unique(np.linspace(0, len(members) - 1, FILES_TRIED).astype(int)).tolist():
-        spec = replace(batch.spec, location=members[number].source, target=members[number].target)
+        spec = batch.spec.for_member(members[number])
         try:
             with events.redirect(events.Advice, events.ignore):
                 found, _ = _plan_source(spec, batch.executor, time.perf_counter())

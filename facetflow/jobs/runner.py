@@ -20,7 +20,7 @@ from facetflow.io.reading import find_source
 from facetflow.io.recorded_reads import RecordedReads
 from facetflow.io.shared_storage import check_shared_storage
 from facetflow.io.source import ReadOptions
-from facetflow.io.store.batch import is_batch
+from facetflow.io.store.batch import advise_on_placeholders, is_batch
 from facetflow.io.store.journal import Journal
 from facetflow.io.store.layout import image_names
 from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until_replaced
@@ -166,6 +166,7 @@ def carry_out(spec: JobSpec, executor: Executor, journal: Journal | None = None)
     with events.observe(journal.note):
         if is_batch(spec.target):
             return BatchJob(spec, executor).write(_write, journal)
+        advise_on_placeholders(cast(Location, spec.target))
         if isinstance(source := spec.open(), Plate):
             PlateJob(spec, source, executor).write(_write, journal)
         else:

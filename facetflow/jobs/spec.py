@@ -12,6 +12,7 @@ from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.gdal_paths import without_gdal_prefixes
 from facetflow.io.locations import Location, Place
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.store.batch import Member
 from facetflow.io.store.result import ResultStore
 from facetflow.io.writing import store_type
 from facetflow.jobs.options import JobOptions
@@ -30,6 +31,7 @@ class JobSpec:
     format: type[ResultStore]
     options: JobOptions
     folder: Path = field(default_factory=Path.cwd)  # Where the paths in the steps' options start.
+    origin: str = ""  # The mark that a batch gives the result.
 
     @classmethod
     def of(
@@ -41,6 +43,11 @@ class JobSpec:
         result = None if target is None else Location.of(target, storage)
         kind = ZarrStore if result is None or target is None else store_type(result, target)
         return cls(pipeline, location, array, result, kind, replace(options, progress=False))  # type: ignore[arg-type]
+
+    def for_member(self, member: Member) -> "JobSpec":
+        """Return the spec of one file of a batch."""
+        origin = member.origin([step.operation.name for step in self.pipeline.steps])
+        return replace(self, location=member.source, target=member.target, origin=origin)
 
     @property
     def reading(self) -> ReadOptions:

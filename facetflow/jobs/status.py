@@ -11,6 +11,7 @@ from facetflow.io.formats.zarr.writer import ZarrStore
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.store import lease, uploads
 from facetflow.io.store.batch import BatchTarget, is_batch
+from facetflow.io.store.damage import lacking
 from facetflow.io.store.journal import CANCELLED
 from facetflow.io.store.report import REPORT_FILE, Report, State
 from facetflow.io.store.result import ResultStore
@@ -173,6 +174,8 @@ def status_of(target: Location, kind: type[ResultStore]) -> Status:
     is_begun = result or ResultStatus.from_attributes(ZarrStore.attributes(group), group)
     if is_begun or (group / WORK_FOLDER).is_there():
         return Status(str(target), "stopped", message=f"it is unfinished; {RESUMING}")
+    if not is_batch(target) and (lost := kind.lost_files(target)):
+        return Status(str(target), "failed", message=f"it {lacking(lost)}")
     if not target.exists():
         raise SourceNotFoundError(f"no job has written to {target}")
     raise InputError(f"{target} is not a facetflow result, and no job is writing it")

@@ -126,9 +126,10 @@ def verify(
         is_staged = not info and SingleFileStore.earlier_attributes(location)
         if status or is_staged or is_begun(location, info, children):
             raise unfinished(location)
-        if not (attrs or info):
+        if attrs or info:
+            raise InputError(f"{location} is not a facetflow result, or its header is damaged")
+        if not kind.lost_files(location):
             raise SourceNotFoundError(f"{location} does not exist")
-        raise InputError(f"{location} is not a facetflow result, or its header is damaged")
     with cluster.connect(client, scheduler, threads) as executor:
         check_shared_storage(executor, [location])
         damaged = kind.find_damage(location, executor)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,8 @@ STORAGE_ATTRIBUTES = {
 }
 # Attributes with which `open` describes a source of unscaled integers.
 SOURCE_DTYPE, SOURCE_NODATA = "source_dtype", "source_nodata"
-# In an image's encoding: the type, scale, offset and nodata value of its source.
+# In an image's encoding: the type, scale, offset and nodata value of its source. It is None if
+# the source has integers, and its bands or files differ in those.
 SOURCE_PACKING = "facetflow_source_packing"
 UNLIMITED = (-math.inf, math.inf)
 HUGE = 1e30  # No measurement is this large, so a nodata value that is may have been rounded.
@@ -176,6 +178,14 @@ def source_packing(stored: np.dtype, packing: Packing) -> Attributes:
         stored = np.dtype(f"u{stored.itemsize}")
         spare = next((int(each) % 256**stored.itemsize for each in packing.nodata), None)
     return {SOURCE_PACKING: (stored.name, packing.scale, packing.offset, spare)}
+
+
+def shared_packing(encodings: Sequence[Attributes]) -> Attributes:
+    """Return the `source_packing` of an image that is made of parts with these encodings."""
+    packings = [each[SOURCE_PACKING] for each in encodings if SOURCE_PACKING in each]
+    if len(packings) == len(encodings) and all(each == packings[0] for each in packings):
+        return {SOURCE_PACKING: packings[0]}
+    return {} if all(each and "float" in each[0] for each in packings) else {SOURCE_PACKING: None}
 
 
 def is_nodata(numbers: np.ndarray, mark: float) -> BoolArray:

@@ -9,6 +9,7 @@ from facetflow.version import __version__
 VERSION, STEPS, REVISIONS = "facetflow_version", "facetflow_steps", "facetflow_revisions"
 REGION = "facetflow_region"  # The part of its source that a result covers, as text.
 VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold only one image.
+ORIGIN = "facetflow_origin"  # By which a batch tells its own results from its sources.
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
 GROUND, NOISE = "facetflow_ground", "facetflow_noise"

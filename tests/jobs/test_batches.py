@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client
+from rasterio.transform import Affine
 
 import facetflow as ff
 from facetflow.cli import main
@@ -82,7 +83,7 @@ def test_a_result_of_other_settings_or_of_a_changed_source_is_not_taken_for_fini
     run()
     np.save("in/cell 2.npy", scene(seed=9))
     with (
-        pytest.raises(ff.JobError, match=r"1 of 5 files failed \(cell 2.npy\)"),
+        pytest.raises(ff.JobError, match=r"1 of 5 files failed \(cell 2.npy\).*delete their"),
         pytest.warns(match="pass overwrite"),
     ):
         run()
@@ -161,6 +162,59 @@ def test_results_beside_their_sources_are_no_sources(target):
         write_tiff(f"maps/{name}.tif", scene())
     assert states(run("maps", target, ["relax", "terrain"])) == ["finished"] * 2
     assert states(run("maps/*", target, ["relax", "terrain"])) == ["skipped"] * 2
+
+
+def test_two_sources_never_share_the_file_of_an_output():
+    for name in "a", "a_multidirectional":
+        np.save(f"in/{name}.npy", scene())
+    steps = [{"op": "terrain", "outputs": ["hillshade", "multidirectional_hillshade"]}]
+    with pytest.raises(ff.InputError, match=r"share a target, .*a_multidirectional_hillshade\.tif"):
+        run("in/a*", "out/{name}_{output}.tif", steps, overwrite=True)
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("target", ["maps/{name}_image.tif", "maps/{name}_{output}.tif"])
+@pytest.mark.parametrize("maker", ["a single job", "another source", "another operation"])
+def test_no_other_result_among_the_sources_is_replaced(target, maker):
+    for folder in "maps", "others":
+        Path(folder).mkdir()
+        write_tiff(f"{folder}/a.tif", scene())
+    if maker == "a single job":
+        run("others/a.tif", "maps/a_image.tif")
+    else:
+        run(*(("others", target) if maker == "another source" else ("maps", target, "smooth")))
+    before = snapshot("maps")
+    with pytest.raises(ff.InputError, match=r"would replace the source a_image\.tif"):
+        run("maps", target, overwrite=True)
+    assert snapshot("maps") == before
+
+
+@pytest.mark.parametrize("ending", [".tif", ".zarr", ".ome.tif", ".ome.zarr"])
+def test_a_batch_knows_its_results_after_a_move_and_a_change(ending):
+    run("in/*", f"in/{{name}}_c{ending}")
+    Path("in").rename("moved")
+    np.save("moved/cell 0.npy", changed := scene(seed=9))
+    assert states(run("moved/c*", f"moved/{{name}}_c{ending}", overwrite=True)) == ["finished"] * 5
+    same(result := ff.open(f"moved/cell 0_c{ending}"), ff.relax(changed)["image"])
+    assert "facetflow_origin" not in result.attrs
+
+
+@pytest.mark.parametrize("option", ["bounds", "cutline"])
+def test_files_outside_the_area_are_no_failures(option):
+    for k, name in enumerate("ab"):
+        write_tiff(f"{name}.tif", scene(), transform=Affine(1, 0, 5e5 + 1000 * k, 0, -1, 5e6))
+    west, south, east, north = bounds = 500_010, 4_999_970, 500_030, 4_999_990
+    ring = [[west, south], [east, south], [east, north], [west, north]]
+    crs = {"properties": {"name": "EPSG:32633"}}
+    Path("area.json").write_text(json.dumps({"type": "Polygon", "coordinates": [ring], "crs": crs}))
+    area = {option: bounds if option == "bounds" else "area.json"}
+    assert ff.plan("relax", "?.tif", target=TARGET, **area).files == 1
+    assert states(run("?.tif", **area)) == ["finished", "outside"]
+    assert [(row["target"], row["state"]) for row in table()][1] == ("", "outside")
+    assert ff.status(TARGET).state == "finished"
+    assert states(run("?.tif", **area)) == ["skipped", "outside"]
+    with pytest.raises(ff.JobError, match="every file lies outside the area"):
+        run("b*.tif", **area)
 
 
 def test_nothing_of_the_users_is_replaced():

@@ -218,6 +218,133 @@ def test_rounding_that_ruins_an_image_is_warned_of(by_job, recwarn):
         write(1e10 + heights().astype(float), "offset.zarr", dtype="float32")
 
 
+@pytest.mark.parametrize("by_job", [True, False])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"dtype": "int16", "target_scale": 0.001},
+            "100% .* -32.767 to 32.767 at a scale of 0.001",
+        ),
+        ({"dtype": "int8"}, "from 0 to 320, so clip has flattened 100% of it to fit int8"),
+        ({"dtype": "uint8", "target_range": (0, 1)}, "flattened 100% .* holds 0 to 1"),
+        ({"dtype": "uint8", "target_range": (0, 1e5)}, "ruined it; give a narrower range"),
+    ],
+)
+def test_clipping_that_ruins_an_image_is_warned_of(by_job, options, message, recwarn):
+    def write(target, **options):
+        if by_job:
+            return run(KEEP, "in.npy", target, tile=128, clip=True, **options)
+        return ff.save(ff.open("in.npy", chunks=128), target, clip=True, **options)
+
+    values = heights()
+    values[99, 99] = 0  # One pixel that fits does not hide the loss of the others.
+    np.save("in.npy", values)
+    write("peaks.zarr", dtype="uint8", target_range=(280, 315))
+    assert not [each for each in recwarn if each.category is ff.AdviceWarning]
+    with pytest.warns(ff.AdviceWarning, match=message):
+        write("flat.zarr", **options)
+
+
+def test_a_value_that_does_not_fit_is_named_with_its_variable_and_scale():
+    write_tiff("dem.tif", np.full((40, 40), 200, "f4"))
+    message = "image: the value 200 does not fit int16 .* a scale of 0.001 and an offset of 5;"
+    with pytest.raises(ff.InputError, match=message):
+        run(
+            PRODUCTS["step"], "dem.tif", "o.zarr", dtype="int16", target_scale=1e-3, target_offset=5
+        )
+
+
+def write_scaled(path, scales, transform=METRES):
+    write_tiff(path, np.full((len(scales), 40, 40), 1234, "i2"), transform=transform, nodata=-1)
+    with rasterio.open(path, "r+") as file:
+        file.scales, file.offsets = scales, [190] * len(scales)
+
+
+@pytest.mark.parametrize(
+    ("option", "expected"),
+    [({"target_offset": 200}, (0.01, 200, 234)), ({"target_scale": 0.02}, (0.02, 190, 617))],
+)
+@pytest.mark.filterwarnings("error::facetflow.AdviceWarning")
+def test_the_sources_type_keeps_what_no_option_replaces(option, expected):
+    write_scaled("dem.tif", [0.01])
+    run(KEEP, "dem.tif", "out.tif", dtype="source", **option)
+    with rasterio.open("out.tif") as file:
+        assert (*file.scales, *file.offsets, file.read(1)[0, 0]) == expected
+
+
+@pytest.mark.parametrize("source", ["bands.tif", "tile?.tif", "z?.tif"])
+def test_integers_with_several_scales_have_no_type_to_keep(source):
+    write_scaled("bands.tif", [0.01, 0.1])
+    write_scaled("tile1.tif", [0.01])
+    write_scaled("tile2.tif", [0.1], METRES * Affine.translation(40, 0))
+    for name, scale in ("z1.tif", 0.01), ("z2.tif", 0.1):
+        attrs = {"scale_factor": scale}
+        ff.save(xr.DataArray(np.full((40, 40), 1234, "i2"), attrs=attrs), name)
+    with pytest.raises(ff.InputError, match="bands or files differ"):
+        run(KEEP, source, "out.tif", dtype="source")
+    with pytest.raises(ff.InputError, match="bands or files differ"):
+        ff.save(ff.relax(ff.open(source)), "out.tif", dtype="source")
+    ff.save(ff.open(source), "out.zarr")
+    same(ff.open("out.zarr"), ff.open(source))
+
+
+def test_numpys_types_and_arrays_are_options():
+    np.save("in.npy", heights())
+    options = {"dtype": np.int16, "target_range": np.array([280, 320])}
+    ff.save(ff.open("in.npy"), "saved.tif", **options)
+    run(KEEP, "in.npy", "run.tif", **options | {"dtype": np.dtype("i2")})
+    for name in "saved.tif", "run.tif":
+        with rasterio.open(name) as file:
+            assert (*file.dtypes, *file.scales) == ("int16", pytest.approx(40 / 65534))
+
+
+def test_placeholders_that_stay_in_a_name_are_warned_of():
+    np.save("in.npy", np.eye(8))
+    with pytest.warns(ff.AdviceWarning, match="{name} stays in the name"):
+        ff.save(ff.open("in.npy"), "{name}.tif")
+    with pytest.warns(ff.AdviceWarning, match="{folder} stays in the name"):
+        run(KEEP, "in.npy", "{folder}/out.tif")
+    same(ff.open("{name}.tif"), ff.open("{folder}/out.tif"))
+
+
+def test_a_finished_result_is_told_from_that_of_a_changed_source():
+    np.save("in.npy", np.eye(8))
+    run(KEEP, "in.npy", "out.tif")
+    with pytest.raises(ff.InputError, match="made with the same settings"):
+        run(KEEP, "in.npy", "out.tif")
+    np.save("in.npy", np.eye(9))
+    with pytest.raises(ff.InputError, match=r"finished result.* a source .* has changed"):
+        run(KEEP, "in.npy", "out.tif")
+
+
+@pytest.mark.parametrize("ending", [".tif", ".ome.tif"])
+def test_save_writes_a_file_for_each_variable(ending):
+    write_tiff("dem.tif", heights((60, 50)))
+    products = ff.terrain(ff.open("dem.tif"), outputs=["slope", "hillshade"])
+    ff.save(products, f"both/{{output}}{ending}")
+    ff.save(products["slope"], f"one/{{output}}{ending}")
+    for folder, name in ("both", "slope"), ("both", "hillshade"), ("one", "slope"):
+        same(ff.open(f"{folder}/{name}{ending}"), products[name])
+        assert ff.verify(f"{folder}/{{output}}{ending}")
+
+
+@pytest.mark.parametrize("lost", ["dtm.tif", "slope.tif"])
+def test_a_lost_file_is_named_and_repaired(lost, refusal):
+    write_tiff("dem.tif", heights((60, 50)))
+    run(PRODUCTS, "dem.tif", target := "p/{output}.tif")
+    assert "stands for several files; name one" in refusal("info", target)
+    intact = snapshot("p")
+    Path("p", lost).unlink()
+    found, remedy = ff.status(target), f"lacks {lost}; repeat its job with --repair"
+    assert (found.state, found.message) == ("failed", f"it {remedy}")
+    assert list(map(str, ff.verify(target).damaged)) == [f"{lost}: missing"]
+    with pytest.raises(ff.InputError, match=remedy):
+        run(PRODUCTS, "dem.tif", target)
+    run(PRODUCTS, "dem.tif", target, repair=True)
+    assert snapshot("p") == intact
+
+
 def test_a_value_never_becomes_nodata():
     np.save("in.npy", np.arange(-8, 8, dtype="f4").reshape(4, 4))
     with pytest.raises(ff.InputError, match="the value 0 does not fit float32 with nodata 0"):

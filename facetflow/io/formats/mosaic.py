@@ -23,7 +23,7 @@ from facetflow.raster.grid.coordinates import grid_mapping_for, map_coordinates
 from facetflow.raster.grid.crs import GRID_MAPPING
 from facetflow.raster.grid.geotransform import GeoTransform
 from facetflow.raster.occupancy import Occupancy
-from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING
+from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_NODATA, SOURCE_PACKING, shared_packing
 from facetflow.raster.units import metres_in
 from facetflow.tiling.read_ahead import map_ahead
 
@@ -162,9 +162,8 @@ def _warn_unless_all(declared: str, others: Sequence[Tile]) -> None:
 
 
 def _common_packing(tiles: Sequence[Tile]) -> Attributes:
-    first, *others = (tile.encoding for tile in tiles)
-    is_shared = all(each.get(SOURCE_PACKING) == first.get(SOURCE_PACKING) for each in others)
-    return {name: value for name, value in first.items() if is_shared or name != SOURCE_PACKING}
+    first = {name: value for name, value in tiles[0].encoding.items() if name != SOURCE_PACKING}
+    return {**first, **shared_packing([tile.encoding for tile in tiles])}
 
 
 def _inventory(tiles: Sequence[Tile]) -> Inventory:

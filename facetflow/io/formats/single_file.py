@@ -83,15 +83,11 @@ class SingleFileStore(ResultStore):
         """Return the files that the job writes."""
         return [self.target]
 
-    @classmethod
-    def _attributes_of_file(cls, file: Location) -> Attributes:
-        return cls.attributes(file)
-
     def _check(self) -> None:
         super()._check()
         are_finished = []
         for file in filter(Location.exists, files := self._published()):
-            if not (status := ResultStatus.from_attributes(self._attributes_of_file(file), file)):
+            if not (status := ResultStatus.from_attributes(self.attributes_of_file(file), file)):
                 raise targets.not_a_result(file)
             are_finished.append(self._admit(file, status) or self.request.supersedes(status))
         if are_finished:
@@ -149,7 +145,7 @@ class SingleFileStore(ResultStore):
             ) from error
         # A failure to read raises an error. Only a file that is read, and wrong, is removed.
         if self.target.head(len(main.header)) != main.header:
-            if JOB_ATTRIBUTE not in self._attributes_of_file(self.target):
+            if JOB_ATTRIBUTE not in self.attributes_of_file(self.target):
                 lease.remove(self.target)  # The next run would take it for someone else's.
             raise JobError(f"{self.target} does not hold what was written; run the job again")
 

@@ -24,7 +24,7 @@ from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.dimensions import Coordinates
 from facetflow.raster.occupancy import Occupancy
-from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_PACKING
+from facetflow.raster.packing import SOURCE_DTYPE, SOURCE_PACKING, shared_packing
 
 OpenFile: TypeAlias = Callable[[Location], Source]
 FindSource: TypeAlias = Callable[[Location, ReadOptions], Source]
@@ -70,7 +70,10 @@ def stack(
         coords=_coordinates(models, numbering),
         attrs=_shared([each.attrs for each in models]),
         name=first.name,
-        encoding=_shared([each.encoding for each in models]),
+        encoding={
+            **_shared(encodings := [m.encoding for m in models]),
+            **shared_packing(encodings),
+        },
         list_chunks=functools.partial(_inventory, read, listed, numbering.places, occupancy),
         levels=min(each.levels for each in models),
         files=ListPickledOnce([location, *read]),

@@ -3,16 +3,18 @@
 import csv
 import io
 import json
+import posixpath
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, field, fields
 from pathlib import PurePosixPath
 from typing import Literal, NamedTuple
 
-from facetflow.errors import InputError
+from facetflow import events
+from facetflow.errors import InputError, TargetExistsError
 from facetflow.io.locations import Location
 from facetflow.io.output_options import EACH_OUTPUT
+from facetflow.io.store.result import job_digest
 from facetflow.raster.arrays import Attributes, JsonObject
 
 NAME, FOLDER = "{name}", "{folder}"
@@ -28,6 +30,14 @@ class Member(NamedTuple):
     source: Location
     target: Location
 
+    def files(self, outputs: Iterable[str]) -> list[Location]:
+        """Return those of its result, given what stands for `{output}` if its target has that."""
+        return [file_of(self.target, each) for each in outputs] or [self.target]
+
+    def origin(self, operations: Sequence[str]) -> str:
+        """Return the mark of its result, which outlasts a move of both and a change of settings."""
+        return job_digest(posixpath.relpath(self.source.url, self.target.parent.url), operations)
+
 
 @dataclass(frozen=True)
 class BatchFile:
@@ -37,8 +47,9 @@ class BatchFile:
     ----------
     source, target : str
         The paths from the folder of the sources, and from that of the table.
-    state : {"finished", "skipped", "failed"}
-        A file is skipped if an earlier run has finished it.
+    state : {"finished", "skipped", "outside", "failed"}
+        A file is skipped if an earlier run has finished it. One that lies outside the bounds
+        or the cutline has no result.
     message : str
         Why it failed.
     noise : float or None
@@ -49,7 +60,7 @@ class BatchFile:
 
     source: str
     target: str
-    state: Literal["finished", "skipped", "failed"]
+    state: Literal["finished", "skipped", "outside", "failed"]
     message: str = ""
     noise: float | None = None
     found: list[str] = field(default_factory=list)
@@ -58,6 +69,17 @@ class BatchFile:
 
 def is_batch(target: Location | None) -> bool:
     return target is not None and NAME in target.url
+
+
+def file_of(target: Location, output: str) -> Location:
+    return target.beside(target.name.replace(EACH_OUTPUT, output))
+
+
+def advise_on_placeholders(target: Location) -> None:
+    """Warn of those of a batch in the target of a single result."""
+    if mark := PLACEHOLDER.search(target.url):
+        use = f"only a job with {NAME} in its target fills it in"
+        events.advise([f"{mark[0].rstrip('/')} stays in the name {target} as it is; {use}"])
 
 
 class BatchTarget:
@@ -98,19 +120,27 @@ class BatchTarget:
 
     @classmethod
     def members(cls, target: Location, root: Location, paths: Iterable[str]) -> list[Member]:
-        """Give each source its target, or refuse if two would share one."""
+        """Give each source its target."""
         folder, pattern = cls.folder(target), cls.pattern(target)
-        found = [Member(p, root / p, folder / _filled_in(pattern, PurePosixPath(p))) for p in paths]
-        sharing = defaultdict[str, list[str]](list)
-        for each in found:
-            sharing[each.target.url.casefold()].append(each.path)  # Some disks ignore the case.
-        for first, *others in sharing.values():
-            if others:
+        return [Member(p, root / p, folder / _filled_in(pattern, PurePosixPath(p))) for p in paths]
+
+
+def check_apart(members: Sequence[Member], outputs: Sequence[str]) -> None:
+    """Refuse a file that two sources would write, or that is another source."""
+    sources = {each.source.url.casefold(): each for each in members}  # Some disks ignore the case.
+    writers = dict[str, Member]()
+    for each in members:
+        for file in each.files(outputs):
+            if (first := writers.setdefault(file.url.casefold(), each)) != each:
                 raise InputError(
-                    f"{first} and {others[0]} would share a target; choose the sources with a "
-                    f"pattern, or put {FOLDER}/ in the target to keep their folders"
+                    f"{first.path} and {each.path} would share a target, {file}; choose the "
+                    f"sources with a pattern, or part them with {FOLDER}/ or {NAME}/ in the target"
                 )
-        return found
+            if (other := sources.get(file.url.casefold(), each)) != each:
+                raise TargetExistsError(
+                    f"the result of {each.path} would replace the source {other.path}, which no "
+                    "batch of these operations made from it; move that, or choose another target"
+                )
 
 
 def _filled_in(pattern: str, path: PurePosixPath) -> str:

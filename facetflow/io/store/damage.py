@@ -32,6 +32,11 @@ class Damage:
         return f"{self.path}: {self.problem}" + (f", at {as_text(self.box)}" if self.box else "")
 
 
+def lacking(lost: Sequence[Damage]) -> str:
+    """Say what a result of several files lacks, and how to mend it."""
+    return f"lacks {', '.join(each.path for each in lost)}; repeat its job with --repair"
+
+
 def find_damage(result: Location, attrs: Attributes, executor: Executor) -> list[Damage]:
     """Read every file of a Zarr result, in tasks, and return those that are damaged."""
     if not (listed := Manifest.read(result, attrs)):

@@ -120,6 +120,16 @@ class ResultStore(ABC):
         return group_attributes(target)
 
     @classmethod
+    def attributes_of_file(cls, file: Location) -> Attributes:
+        """Return those of one of the `files_at` a target."""
+        return cls.attributes(file)
+
+    @classmethod
+    def lost_files(cls, target: Location) -> list[Damage]:
+        """Return those of a result's several files that are gone, or are of another job."""
+        return []
+
+    @classmethod
     def find_damage(cls, target: Location, executor: Executor) -> list[Damage] | None:
         """Return the damaged parts of a finished result, or None if it has no checksums."""
         attrs = cls.attributes(target)
@@ -193,7 +203,9 @@ class ResultStore(ABC):
         if is_this_job and (self._may_reopen or not status.finished):
             return bool(request.command)
         if not (request.overwrite or request.supersedes(status)):
-            targets.check_replaceable(place, status, request.superseded, request.repair)
+            targets.check_replaceable(
+                place, status, request.job, request.superseded, request.repair
+            )
         return False
 
     @contextlib.contextmanager

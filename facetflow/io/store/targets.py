@@ -13,6 +13,9 @@ WORK_FOLDER = ".facetflow"  # Inside an unfinished result: its lease, checkpoint
 COMMAND_FILE = "command"  # In the work folder of a result that was begun with `overwrite`.
 STRAY_FILES = (".DS_Store", "Thumbs.db", "desktop.ini", ".directory")  # From file browsers.
 LONGEST_NAME = 255  # In bytes, on most file systems.
+OTHERWISE = (
+    "with other settings or code, or with a source or other raster that differs or has changed"
+)
 
 
 def check_writable(target: Location, sources: Iterable[Location]) -> None:
@@ -67,15 +70,14 @@ def _is_json(content: bytes) -> bool:
 
 
 def check_replaceable(
-    target: Location, status: ResultStatus, superseded: str, repair: bool
+    target: Location, status: ResultStatus, job: str, superseded: str, repair: bool
 ) -> None:
     """Raise an error unless a result that is not resumed may be replaced without `overwrite`."""
     if status.finished and not repair:
-        raise already_finished(target)
+        raise already_finished(target, is_of_this_job=status.job == job)
     if status.finished or status.job not in (superseded, NO_JOB):
         raise TargetExistsError(
-            f"{target} was begun with other settings or code, or with a source or other raster "
-            "that differs or has changed; repeat that job to finish it, or pass overwrite"
+            f"{target} was begun {OTHERWISE}; repeat that job to finish it, or pass overwrite"
         )
 
 
@@ -93,10 +95,11 @@ def not_a_result(target: Location) -> TargetExistsError:
     return TargetExistsError(f"{target} exists and is not a facetflow result; choose another")
 
 
-def already_finished(target: Location) -> TargetExistsError:
+def already_finished(target: Location, is_of_this_job: bool = True) -> TargetExistsError:
+    made = "with the same settings" if is_of_this_job else OTHERWISE
     return TargetExistsError(
-        f"{target} holds a finished result, made with its own settings; pass overwrite to replace "
-        "it (--overwrite, or overwrite=True)"
+        f"{target} holds a finished result, made {made}; pass overwrite to replace it "
+        "(--overwrite, or overwrite=True)"
     )
 
 
