@@ -150,7 +150,8 @@ class Features:
         is_seed = filters.eroded(is_doubtful.astype(np.float32), PLANT_RADIUS) > 0
         if (is_edge := is_doubtful & (z - filters.eroded(z, 1) > 2 + 2 * self.step)).any():
             behind = filters.dilated(np.where(odds < 0, z, -np.inf), 2 * PLANT_RADIUS)
-            is_seed |= is_edge & ~filters.with_a_seed(is_doubtful, z > behind + 1)
+            is_far_out = self._is_span | (z > behind + 1)
+            is_seed |= is_edge & ~filters.with_a_seed(is_doubtful | self._is_span, is_far_out)
         if not is_seed.any():
             return odds
         return np.where(filters.with_a_seed(is_doubtful, is_seed), np.float32(-CERTAIN), odds)
