@@ -6,6 +6,7 @@ its own thread and the tasks that it starts. By default `Advice` becomes an `Adv
 """
 
 import contextlib
+import functools
 import inspect
 import logging
 import threading
@@ -110,6 +111,11 @@ def redirect(
             outer(event)
 
     return _listening(listener)
+
+
+def without_repeats() -> contextlib.AbstractContextManager[None]:
+    """Pass on each `Advice` only the first time, as many tiles may give the same."""
+    return redirect(Advice, functools.cache(_listener.get()))
 
 
 def observe(callback: Listener) -> contextlib.AbstractContextManager[None]:

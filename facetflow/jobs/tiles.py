@@ -67,7 +67,8 @@ class TilePass(ObjectPass[Spreads]):
             shares = SHARES_PER_WORKER * executor.expected_workers if executor.is_remote else 1
             return boxes.ceil_div(count, shares)
 
-        with events.track(self.name, pixels, counts_reused * int(is_done.sum())) as advance:
+        reused = counts_reused * int(is_done.sum())
+        with events.track(self.name, pixels, reused) as advance, events.without_repeats():
             batches = (part for batch in remaining() for part in batched(batch, most_tiles))
             note(self.do(executor, batches, advance))
         for name, rounding in self.roundings.items():

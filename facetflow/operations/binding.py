@@ -15,7 +15,7 @@ from facetflow.operations.masking import MASK_OPTION, InsideMask
 from facetflow.operations.metadata import output_dtypes
 from facetflow.operations.quantities import OnCircle, check_codes, lowest_angle
 from facetflow.operations.results import check_shapes
-from facetflow.raster import boxes
+from facetflow.raster import boxes, undeclared_nodata
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box, Halo
 from facetflow.raster.dask_arrays import is_dask_array
@@ -49,7 +49,8 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     regridding, dtypes = regridding_of(operation, image), output_dtypes(operation, image)
     arguments = tuple(_block_parameters(operation) & context.rasters.keys())
     halo = operation.halos_for(state)
-    compute: Compute = _CallBlock(light, state, halo, regridding, arguments, dtypes)
+    checks_holes = context.is_source and operation.mixes_pixels and not operation.whole_planes
+    compute: Compute = _CallBlock(light, state, halo, regridding, arguments, dtypes, checks_holes)
     if description.quantity.period and lowest is not None:
         compute = OnCircle(compute, description.quantity.period, lowest)
     if period := _period(operation, description.grid):
@@ -118,12 +119,15 @@ class _CallBlock:
     regridding: Regridding
     raster_arguments: tuple[str, ...]
     dtypes: Mapping[str, np.dtype]
+    checks_holes: bool  # Whether to look for a nodata value that is not declared.
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         box, ndim = boxes.widen(tile, self.halo, image.box), len(self.halo)
         leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
         arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
         values, origin = image[box][(0,) * leading], TileOrigin.of(box, tile)
+        if self.checks_holes and (value := undeclared_nodata.likely_nodata(values)) is not None:
+            events.emit(events.Advice(undeclared_nodata.advice_on(value)))
         with noting(f"in the step {self.operation.name}, in the tile {boxes.as_text(tile)}"):
             results = self.operation.block(values, origin, self.state, **arguments)
         shape = boxes.shape_of(self.regridding.result_box(box))[-ndim:]

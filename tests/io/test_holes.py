@@ -171,3 +171,17 @@ def test_a_valid_range_counts_alike_for_lazy_and_loaded_arrays(change):
     lazy.encoding["dtype"] = values.dtype
     same(result := ff.rescale(lazy)["image"], ff.rescale(lazy.compute())["image"])
     assert (result.max() < 500) == ("time" in result.dims)
+
+
+@pytest.mark.parametrize("options", [{}, {"COMPRESS": "GZIP"}])
+@pytest.mark.parametrize("nodata", [0, None])
+def test_zero_is_missing_in_zarr_3_only_if_gdal_says_so(nodata, options, tmp_path):
+    values = np.arange(64, dtype="u2").reshape(8, 8) % 16
+    write_tiff(tmp_path / "a.tif", values, nodata=nodata)
+    rasterio.shutil.copy(
+        tmp_path / "a.tif", tmp_path / "a.zarr", "Zarr", FORMAT="ZARR_V3", **options
+    )
+    assert ff.open(tmp_path / "a.zarr").isnull().sum() == (4 if nodata == 0 else 0)
+    attributes = {"_CRS": {"wkt": rasterio.CRS.from_epsg(32633).to_wkt()}}
+    zarr.create_array(tmp_path / "copy.zarr", data=values, attributes=attributes)
+    assert not ff.open(tmp_path / "copy.zarr").isnull().any()

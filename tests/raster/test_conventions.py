@@ -85,3 +85,35 @@ def test_a_tilted_plane_with_a_hole(name, tmp_path, monkeypatch):
     if is_regular and name != "CF in km":
         check_with_rioxarray(site, "v2.zarr", metres)
         check_with_rioxarray(site, "v3.zarr", metres)
+
+
+def cube(coords, attrs):
+    axes = {"y": 46 - 1e-3 * np.arange(8), "x": 10 + 1e-3 * np.arange(9)}
+    return xr.DataArray(np.zeros((8, 9)), axes | coords, ("y", "x"), attrs=attrs)
+
+
+def code_of(image):
+    return RasterDescription.of(as_image(as_labelled(image))).grid.stated_crs.to_epsg()
+
+
+@pytest.mark.parametrize("items", [{"proj:epsg": 32632}, {"proj:code": "EPSG:32632"}])
+@pytest.mark.parametrize(("own", "attrs"), [({"epsg": 4326}, {}), ({}, {"crs": "epsg:4326"})])
+def test_a_cube_is_in_its_own_crs_and_not_in_that_of_its_items(items, own, attrs):
+    with warnings.catch_warnings(action="error"):
+        assert code_of(cube(items | own, attrs)) == 4326
+
+
+def test_attributes_that_disagree_on_the_crs_are_named():
+    with pytest.warns(ff.AdviceWarning, match="EPSG:4258, which is used, and crs says EPSG:4326"):
+        assert code_of(cube({}, {"proj:code": "EPSG:4258", "crs": "epsg:4326"})) == 4258
+
+
+@pytest.mark.parametrize("pole", [90, -90])
+@pytest.mark.parametrize("method", ["plate", "horn"])
+def test_a_row_at_a_pole_has_no_slope(pole, method):
+    degrees, longitude = 0.5 * np.arange(30), np.arange(0, 360, 0.5)
+    heights = 0.01 * 111_694 * degrees[:, None] * np.cos(np.radians(longitude))
+    image = xr.DataArray(heights, {"lat": pole - np.sign(pole) * degrees, "lon": longitude})
+    slope = ff.terrain(image, method=method)["slope"].values
+    assert np.isnan(slope[0]).all()
+    assert_allclose(slope[1:], np.degrees(np.arctan(0.01)), atol=0.05)

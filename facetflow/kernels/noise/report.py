@@ -36,7 +36,7 @@ ADVICE: dict[Finding, str] = {
 
 
 class NoiseReport(TypedDict):
-    """The noise of one plane, in the image's units; `docs/formats.md` describes the keys."""
+    """The noise of one plane, in the image's units; `docs/result-format.md` describes the keys."""
 
     plane: list[int]
     law: str

@@ -47,8 +47,9 @@ def with_grid_mapping(
     mapping = dict(declared)
     if not any(map(declared.get, crs.WKT_ATTRIBUTES)):
         # Beside CF's parameters, only a code in the mapping itself is sure to mean the same.
-        candidates = declared if "grid_mapping_name" in declared else {**given, **declared}
-        mapping |= grid_mapping_for(_find_wkt(candidates), None)
+        others = () if "grid_mapping_name" in declared else _nearest_first(image, codes, inherited)
+        wkt = next(filter(None, map(_find_wkt, (declared, *others))), None)
+        mapping |= grid_mapping_for(wkt, None)
     dims = _plane(image, given)
     if not GeoTransform.of(mapping) and (mapping or "spatial:dimensions" in given):
         mapping |= grid_mapping_for(None, _find_transform(image, dims, given))
@@ -111,18 +112,43 @@ def _declared_mapping(
     return next((name for name in named if name in image.coords), None), {}
 
 
+def _nearest_first(
+    image: xr.DataArray, codes: Attributes, inherited: Attributes
+) -> tuple[Attributes, ...]:
+    """A STAC cube keeps its items' `proj:` properties as coordinates, even if it is warped."""
+    own = {name: code for name, code in codes.items() if not str(name).startswith("proj:")}
+    return image.attrs, own, codes, inherited
+
+
 def _find_wkt(attrs: Attributes) -> str | None:
     names = [each for each in CRS_NAMES if str(attrs.get(each)) not in ("None", "")]
     names += [each for each in LOOSE_CRS_NAMES if CRS_SYNTAX.match(str(attrs.get(each)))]
+    found = {}
     for name in names:
         given = attrs[name]
         if name == "_CRS" and isinstance(given, Mapping):
             given = given.get("wkt") or given.get("projjson") or given.get("url")
         try:
-            return crs.parse_crs(given).to_wkt()
+            found[name] = crs.parse_crs(given)
         except InputError as error:
-            events.emit(events.Advice(f"the attribute {name} is ignored: {error}"))
-    return None
+            if not found:
+                events.emit(events.Advice(f"the attribute {name} is ignored: {error}"))
+    if not found:
+        return None
+    (name, chosen), *others = found.items()
+    for other_name, other in others:
+        # A PROJ string cannot say all that a code does, so it would seem to differ.
+        if (
+            chosen.to_authority()
+            and other.to_authority()
+            and not crs.same_horizontal_crs(chosen, other)
+        ):
+            advice = (
+                f"{name} says that the CRS is {crs.crs_name(chosen)}, which is used, and "
+                f"{other_name} says {crs.crs_name(other)}; remove the one that is wrong"
+            )
+            events.emit(events.Advice(advice))
+    return chosen.to_wkt()
 
 
 def _plane(image: xr.DataArray, given: Attributes) -> tuple[Hashable, ...]:

@@ -20,6 +20,7 @@ from facetflow.raster.grid.geotransform import GeoTransform
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.units import metres_in
 
+POLE = 89.9999  # From this latitude on, a row is one point, and has no derivative towards east.
 DERIVATIVE_AXES = {"dx": "x", "dy": "y", "dxx": "xx", "dxy": "xy", "dyy": "yy"}
 
 Field: TypeAlias = float | FloatArray  # A number, or an array that broadcasts over the plane.
@@ -157,6 +158,7 @@ class Spacing:
         if self.ellipsoid:
             latitude = np.add(*map(cropped, self.latitude_terms))
             x_unit, y_unit = self.ellipsoid.metres_per_degree(latitude)
+            x_unit = np.where(abs(latitude) < POLE, x_unit, np.nan)
         determinant = x_r * y_c - x_c * y_r
         r, c = "cr" if self.x_comes_first else "rc"
         adjugate = {"x": {r: y_c, c: -y_r}, "y": {r: -x_c, c: x_r}}

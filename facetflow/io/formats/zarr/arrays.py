@@ -32,7 +32,10 @@ GDAL_CODECS = {"transpose", "gzip", "blosc", "zstd"}
 
 
 class GdalRepairStore(StoreView):
-    """Adds to an array's metadata the `bytes` codec, which GDAL 3.10 leaves out of Zarr v3."""
+    """Restates the metadata of GDAL's arrays in Zarr v3.
+
+    GDAL 3.10 leaves out the `bytes` codec. Its fill value is null unless it is the nodata value.
+    """
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -42,10 +45,18 @@ class GdalRepairStore(StoreView):
             return value
         document = json.loads(value.to_bytes())
         names = [each["name"] for each in document.get("codecs", []) if isinstance(each, dict)]
-        if document.get("node_type") != "array" or not set(names) <= GDAL_CODECS:
+        if document.get("node_type") != "array":
             return value
-        plain = {"name": "bytes", "configuration": {"endian": "little"}}
-        document.setdefault("codecs", []).insert(names.count("transpose"), plain)
+        if lacks_bytes := set(names) <= GDAL_CODECS:
+            plain = {"name": "bytes", "configuration": {"endian": "little"}}
+            document.setdefault("codecs", []).insert(names.count("transpose"), plain)
+        attrs = document.get("attributes") or {}
+        # A copy by zarr-python keeps GDAL's attributes, but adds `storage_transformers`.
+        is_gdal = lacks_bytes or ("_CRS" in attrs and "storage_transformers" not in document)
+        if is_gdal and document.get("fill_value") == 0:
+            document["attributes"] = {"_FillValue": 0} | attrs
+        if document.get("fill_value") is None:
+            document["fill_value"] = 0
         return prototype.buffer.from_bytes(json.dumps(document).encode())
 
 
