@@ -102,7 +102,7 @@ def _paths(item: JsonObject | None) -> Iterator[Path]:
             yield from _paths(each)
     elif kind == "Feature":
         yield from _paths(item["geometry"])
-    elif (single := kind.removeprefix("Multi")) not in ("Point", "LineString", "Polygon"):
+    elif (single := str(kind).removeprefix("Multi")) not in ("Point", "LineString", "Polygon"):
         raise ValueError(f"the type {kind!r:.40} is unknown")
     else:
         for part in filter(None, [item["coordinates"]] if single == kind else item["coordinates"]):
