@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Protocol, Self
 
-import numpy as np
-
 from facetflow.errors import InputError, unknown_name
 
 DTYPES = ("source", "uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -73,6 +71,8 @@ def _checked(name: str, value: object) -> object:
             raise InputError(f"{name} must be true or false, not {value!r}")
         return bool(value)
     if name == "dtype" and not isinstance(value, str):
+        import numpy as np  # Late, so that the command's help starts without it.
+
         with contextlib.suppress(TypeError, ValueError):
             value = np.dtype(value).name  # type: ignore[call-overload]
     if name in ("dtype", "compression"):
@@ -83,7 +83,7 @@ def _checked(name: str, value: object) -> object:
     if name == "file":
         return checked_file_name(value)
     if name == "range":
-        value = value.tolist() if isinstance(value, np.ndarray) else value
+        value = value.tolist() if hasattr(value, "tolist") else value
         ends = [_number(name, each) for each in value] if isinstance(value, list | tuple) else []
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise InputError(f"range must be a lower and a higher number, not {value!r}")
