@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from facetflow import events
+from facetflow import events, strict_json
 from facetflow.errors import AmbiguousError, UnfinishedWarning, printable
 from facetflow.io.formats.ome_zarr import labels
 from facetflow.io.formats.ome_zarr.plates import Plate, WholePlateError
@@ -67,7 +67,9 @@ class Description:
         left_out = ["finished", "recipe"] if self.finished is None else []
         optional = "steps", "labels", "fields", "found", "is_running"
         left_out += [name for name in optional if not getattr(self, name)]
-        return json.dumps({k: v for k, v in asdict(self).items() if k not in left_out}, indent=2)
+        return strict_json.dumps(
+            {k: v for k, v in asdict(self).items() if k not in left_out}, indent=2
+        )
 
     def __str__(self) -> str:
         pixel = " x ".join(f"{each:.6g}" for each in self.pixel_size or ())

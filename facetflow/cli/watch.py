@@ -1,11 +1,11 @@
 """`status --watch`: follow a job until it ends."""
 
 import dataclasses
-import json
 import shutil
 import sys
 import time
 
+from facetflow import strict_json
 from facetflow.errors import JobError
 from facetflow.jobs.status import Status, status
 from facetflow.tables import plain
@@ -14,7 +14,7 @@ SECONDS_BETWEEN_LOOKS, SECONDS_BETWEEN_LINES = 1.0, 30.0
 
 
 def show(found: Status, as_json: bool) -> str:
-    return json.dumps(dataclasses.asdict(found), indent=2) if as_json else str(found)
+    return strict_json.dumps(dataclasses.asdict(found), indent=2) if as_json else str(found)
 
 
 def watch_job(target: str, as_json: bool) -> None:

@@ -29,7 +29,7 @@ class Mount:
 
 @dataclass(frozen=True, repr=False)
 class Address:
-    """An absolute path or a URL, with fsspec's options for reaching it."""
+    """An absolute path with slashes or a URL, and fsspec's options for reaching it."""
 
     url: str
     options: StorageOptions = field(default_factory=dict, hash=False)
@@ -39,7 +39,12 @@ class Address:
         return redact(self.url)
 
     def __truediv__(self, name: str) -> Self:
-        return replace(self, url=f"{self.url}/{name}") if name else self
+        folder = self.url if self.scheme else self.url.rstrip("/")  # "C://" would be a URL.
+        return replace(self, url=f"{folder}/{name}") if name else self
+
+    def path_from(self, folder: "Address") -> str:
+        """Return the path below a folder as stores spell it, with slashes on any system."""
+        return self.url[len(folder.url) :].replace("\\", "/").lstrip("/")
 
     @property
     def scheme(self) -> str:
@@ -74,7 +79,7 @@ class Address:
     def parent(self) -> Self:
         """The folder around this location. A root is its own parent."""
         if not self.scheme:
-            return replace(self, url=str(self.path.parent))
+            return replace(self, url=self.path.parent.as_posix())
         is_root = self.url == self.mount.url if self.mount else self.url.count("/") == 2
         return self if is_root else replace(self, url=self.url.rpartition("/")[0])
 

@@ -9,8 +9,10 @@ from collections.abc import Callable, Mapping, Set
 
 import numpy as np
 
+from facetflow import strict_json
 from facetflow.errors import InputError
 from facetflow.raster.arrays import Attributes, JsonObject
+from facetflow.raster.packing import MISSING_ATTRIBUTES
 
 # Their text says all that they hold.
 AS_TEXT = (numbers.Number, datetime.timedelta, os.PathLike, enum.Enum, uuid.UUID, np.dtype)
@@ -51,3 +53,11 @@ def _json_value(value: object, fallback: Callable[[object], str] | None) -> obje
     if not fallback:
         raise TypeError(f"it holds a {type(value).__name__}; remove it, or turn it into text")
     return fallback(value)
+
+
+def zarr_attributes(attrs: Attributes) -> JsonObject:
+    """Return strict JSON. NaN and infinity need no mark as missing, and as text it would mislead."""
+    stored = strict_json.encoded(json_attributes(attrs)).items()
+    return {
+        k: v for k, v in stored if k not in MISSING_ATTRIBUTES or v not in strict_json.SPELLINGS
+    }

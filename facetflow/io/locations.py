@@ -68,7 +68,7 @@ class Location(Address):
         if urls.is_url(text):
             path = urls.local_path(text)
             return cls(*urls.parse(text, options or {})) if path is None else cls.of(path)
-        return cls(str(Path(text).expanduser().resolve()))
+        return cls(Path(text).expanduser().resolve().as_posix())
 
     def store(self) -> Store:
         """Return the Zarr store at this location, for reading."""

@@ -178,7 +178,7 @@ def _reader_for_file(location: Location) -> Reader:
         return archives.read_zip
     if head.startswith(archives.GZIP):
         return archives.read_gzip
-    if head.startswith(b"\x89HDF"):
+    if hdf5.is_hdf5(location, head):
         return gdal.read if any(each in head for each in SURVEY_GROUPS) else hdf5.read
     if head.startswith(b"CDF"):
         return netcdf.read

@@ -17,13 +17,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import zarr
+from numcodecs import blosc
+from numcodecs.errors import UnknownCodecError
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata, ArrayV3Metadata
 from zarr.core.sync import sync
 from zarr.storage import MemoryStore, StorePath
 
-from facetflow.errors import DamagedChunkError, JobError
+from facetflow.errors import DamagedChunkError, InputError, JobError
 from facetflow.io import local_files
 from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
@@ -158,12 +160,20 @@ class ZarrArray:
             failure: Exception = error
         except Exception as error:  # Each codec has errors of its own.
             failure = error
+        self._check_codecs(failure)
         # Read the objects one by one, to name the one that is damaged.
         parts = list(boxes.split(box, self.object_shape))
         for part in parts if len(parts) > 1 else ():
             self[part]
         damaged = self.object_location(boxes.cell_index(box, self.object_shape))
         raise DamagedChunkError(f"chunk {damaged} is damaged ({failure}); restore it")
+
+    def _check_codecs(self, failure: Exception) -> None:
+        """Raise an error if a chunk failed for want of a codec, and so may well be sound."""
+        in_blosc = re.findall(r"'cname': '(\w+)'", str(self.metadata.to_dict()))
+        absent = [f"{name} in Blosc" for name in in_blosc if name not in blosc.list_compressors()]
+        if absent or isinstance(failure, UnknownCodecError):
+            raise absent_codec(self.location, absent[0] if absent else str(failure))
 
     def encode(self, box: Box, block: np.ndarray) -> dict[str, np.ndarray | None]:
         """Return the new bytes of each object under a block, or None for one that is now empty."""
@@ -199,6 +209,14 @@ class ZarrArray:
             return sync(work(array))  # That store retries each request.
         run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
+
+
+def absent_codec(location: Location, named: str) -> InputError:
+    name = named.rpartition(": ")[2].replace("'", "")
+    return InputError(
+        f"{location} needs the codec {name}, which is not installed; install a package that adds "
+        "it to Zarr, or store the array with another"
+    )
 
 
 @functools.lru_cache(16)

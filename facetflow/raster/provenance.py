@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 
+from facetflow import strict_json
 from facetflow.raster.arrays import Attributes, JsonObject
 from facetflow.version import __version__
 
@@ -47,7 +48,7 @@ def history(attrs: Attributes) -> JsonObject:
 
 def recorded_steps(attrs: Attributes) -> list[JsonObject]:
     """Return the operations, with their options, that made an array or dataset."""
-    return list(json.loads(attrs.get(STEPS, "[]")))
+    return strict_json.decoded(list(json.loads(attrs.get(STEPS, "[]"))))
 
 
 def recorded_revisions(attrs: Attributes) -> list[int]:
@@ -62,7 +63,7 @@ def record(
     """Return a result's provenance: the history in its source's attributes, then these steps."""
     return {
         VERSION: __version__,
-        STEPS: json.dumps([*recorded_steps(source), *steps]),
+        STEPS: strict_json.dumps([*recorded_steps(source), *steps]),
         REVISIONS: json.dumps([*recorded_revisions(source), *revisions]),
     }
 

@@ -1,6 +1,5 @@
 """Write lines as a GeoJSON feature collection, one at a time."""
 
-import json
 import re
 import uuid
 from collections.abc import Iterable, Mapping
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TextIO
 
 import numpy as np
 
+from facetflow import strict_json
 from facetflow.errors import InputError, TargetExistsError
 from facetflow.io import local_files
 
@@ -49,13 +49,13 @@ def _write_collection(lines: Iterable[Line], crs: "CRS | None", file: TextIO) ->
     file.write('{"type": "FeatureCollection", ')
     if crs:
         named = {"type": "name", "properties": {"name": _name(crs)}}
-        file.write(f'"crs": {json.dumps(named)}, ')
+        file.write(f'"crs": {strict_json.dumps(named)}, ')
     file.write('"features": [')
     count = 0
     for line in lines:
         geometry = {"type": "LineString", "coordinates": line.points.tolist()}
         feature = {"type": "Feature", "properties": line.properties, "geometry": geometry}
-        file.write(("," if count else "") + "\n" + json.dumps(feature))
+        file.write(("," if count else "") + "\n" + strict_json.dumps(feature))
         count += 1
     file.write("\n]}\n")
     return count

@@ -94,7 +94,7 @@ class BatchTarget:
 
     @classmethod
     def pattern(cls, target: Location) -> str:
-        return target.url.removeprefix(cls.folder(target).url).replace("\\", "/").lstrip("/")
+        return target.path_from(cls.folder(target))
 
     @classmethod
     def table(cls, target: Location) -> Location:

@@ -30,7 +30,7 @@ class ResultFolder:
     executor: Executor | None = None  # Set if the work folder is large enough for it to delete.
 
     def path_of(self, array: ZarrArray) -> str:
-        return array.location.url.removeprefix(f"{self.location.url}/")
+        return array.location.path_from(self.location)
 
     def write_root(self, files: Mapping[str, bytes], status: ResultStatus, listing: str) -> None:
         """Write the group's own metadata, with a status and the path of its manifest."""

@@ -1,5 +1,7 @@
 """List what an HDF5 file holds, through its links to other files."""
 
+import contextlib
+import graphlib
 import posixpath
 from dataclasses import dataclass, field
 
@@ -15,12 +17,13 @@ class Contents:
 
     datasets: dict[str, h5py.Dataset] = field(default_factory=dict)
     broken: dict[str, str] = field(default_factory=dict)  # Links, with what they fail to lead to.
+    subgroups: dict[h5py.Group, list[h5py.Group]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, file: h5py.File) -> "Contents":
-        contents, groups, seen = cls(), [("", file)], {file["/"]}
+        contents, groups = cls(), [("", file["/"])]
         for folder, group in groups:
-            for name in group:
+            for name in (each for each in group if isinstance(each, str)):  # Others are no UTF-8.
                 path, node = posixpath.join(folder, name), _follow(group, name)
                 if node is None:
                     link = group.get(name, getlink=True)
@@ -28,10 +31,20 @@ class Contents:
                     contents.broken[path] = f"{link.path}{in_file}"
                 elif isinstance(node, h5py.Dataset):
                     contents.datasets[path] = node
-                elif isinstance(node, h5py.Group) and node not in seen:
-                    seen.add(node)
-                    groups.append((path, node))
+                elif isinstance(node, h5py.Group):
+                    contents.subgroups.setdefault(group, []).append(node)
+                    if node not in contents.subgroups:
+                        contents.subgroups[node] = []
+                        groups.append((path, node))
         return contents
+
+    def suits_netcdf(self) -> bool:
+        """NetCDF's library crashes on groups in a circle, and on floats that it lacks."""
+        with contextlib.suppress(graphlib.CycleError):
+            graphlib.TopologicalSorter(self.subgroups).prepare()
+            types = (each.id.get_type() for each in self.datasets.values())
+            return all(t.get_size() in (4, 8) for t in types if t.get_class() == h5py.h5t.FLOAT)
+        return False
 
     def images(self) -> list[str]:
         """Return the shortest path of each array with 2 or more dimensions, CF's helpers aside."""

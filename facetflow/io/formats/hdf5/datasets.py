@@ -59,10 +59,19 @@ class DatasetArray:
 
     @property
     def is_complete(self) -> bool:
-        whole = boxes.whole(self.shape)
-        if self.mapped is not None:
-            return sum(_size(slab, whole) for slab in self.mapped) >= math.prod(self.shape)
-        return self.written is None
+        return self.written is None and self.holds(tuple((0, 1, 1, size) for size in self.shape))
+
+    def holds(self, slab: Slab) -> bool:
+        """Return whether all of a hyperslab was written."""
+        wanted = _selected(slab, whole := boxes.whole(self.shape))
+        if self.written is not None:
+            cells = (
+                np.unique(np.flatnonzero(w) // n) for w, n in zip(wanted, self.chunks, strict=True)
+            )
+            return bool(self.written[np.ix_(*cells)].all())
+        shared = (map(np.logical_and, wanted, _selected(each, whole)) for each in self.mapped or ())
+        count = sum(math.prod(map(np.count_nonzero, each)) for each in shared)
+        return self.mapped is None or count >= _size(slab, whole)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         _load_codecs()
@@ -151,7 +160,7 @@ def _source_files(
         sum(_size(slab, boxes.whole(shape)) for slab in _slabs(space, shape))
         for space, shape in ((mapping.vspace, virtual.shape), (mapping.src_space, array.shape))
     )
-    if held < wanted or not array.is_complete:
+    if held < wanted or not all(map(array.holds, _slabs(mapping.src_space, array.shape))):
         raise InputError(f"{needs}, which was not written to its end")
     return (Location.of(path), *array.files)
 

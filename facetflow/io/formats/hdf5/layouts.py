@@ -2,21 +2,27 @@
 
 import contextlib
 import posixpath
-from dataclasses import replace
+import re
+from dataclasses import dataclass, replace
 
 import h5py
+import xarray as xr
 
 from facetflow.errors import InputError
-from facetflow.io.formats import netcdf
+from facetflow.io.formats import cf, netcdf
 from facetflow.io.formats.hdf5 import ct_scans, imaris, labels
 from facetflow.io.formats.hdf5.contents import Contents
 from facetflow.io.formats.hdf5.datasets import DatasetArray
+from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions
+from facetflow.raster.arrays import Attributes
 from facetflow.raster.packing import Packing
 
 NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid")
+# It keeps unsigned counts as int16, unless the setup's `dataType` says that they are signed.
+BIGDATAVIEWER = re.compile(r"t\d{5,}/(?P<setup>s\d{2,})/\d+/cells")
 
 
 def read(location: Location, options: ReadOptions) -> Source | None:
@@ -28,7 +34,7 @@ def read(location: Location, options: ReadOptions) -> Source | None:
         else:
             scans, nodes = ct_scans.find_scans(contents), (file, *contents.datasets.values())
             is_netcdf = any(mark in node.attrs for node in nodes for mark in NETCDF_MARKS)
-            if is_netcdf and not (scans and variable in (None, *scans)):
+            if is_netcdf and contents.suits_netcdf() and not (scans and variable in (None, *scans)):
                 return None
             source = _read_chosen(location, file, contents, scans, variable)
     return replace(
@@ -53,7 +59,7 @@ def _read_chosen(
     if aliases := [path for path in scans if contents.datasets.get(path) == dataset]:
         source = ct_scans.read(location, file, contents, aliases[0])
     else:
-        source = _read_dataset(location, file, variable)
+        source = _read_dataset(location, file, contents, variable)
     return replace(
         source,
         variables=images,
@@ -61,12 +67,29 @@ def _read_chosen(
     )
 
 
-def _read_dataset(location: Location, file: h5py.File, path: str) -> Source:
+def _read_dataset(location: Location, file: h5py.File, contents: Contents, path: str) -> Source:
     array, attrs = DatasetArray.of(file[path]), labels.image_attributes(file[path])
     dims, coords = labels.dims_and_coordinates(file, path)
     source = Source(location, array, array.chunks, dims, coords=coords, attrs=attrs)
     packing = Packing.from_attributes(attrs, *netcdf.unwritten_marks(array.dtype))
-    if not dims:  # NetCDF's library knows dimension scales and CF, if it can read the file.
+    if (
+        (view := BIGDATAVIEWER.fullmatch(path))
+        and array.dtype.kind == "i"
+        and array.dtype.itemsize == 2
+    ):
+        stated = labels.attributes(file.get(view["setup"])).get("dataType")
+        packing = replace(packing, unsigned=stated != "int16")
+    if not (dims or contents.suits_netcdf()):
+        (folder, name), scales = posixpath.split(f"/{path}"), _Scales(file)
+        found = {
+            n: scales.variable(posixpath.join(folder, n))
+            for n in file[folder]
+            if isinstance(n, str)
+        }
+        members = {n: each for n, each in found.items() if each is not None}
+        source = replace(source, name=name, dims=members[name].dims)
+        source = cf.Group(scales, folder, members).labelled(source)
+    elif not dims:  # NetCDF's library knows dimension scales and CF, if it can read the file.
         with contextlib.suppress(InputError, OSError, ValueError, LookupError, AttributeError):
             source = netcdf.read(location, ReadOptions(path))
     return replace(
@@ -77,3 +100,22 @@ def _read_dataset(location: Location, file: h5py.File, path: str) -> Source:
         files=[location, *array.files],
         corrections=() if array.is_complete else ("unwritten chunks",),
     )
+
+
+@dataclass(frozen=True)
+class _Scales:
+    """A file as a `cf.Hierarchy`, in which dimension scales name the axes."""
+
+    file: h5py.File
+
+    def variable(self, path: str) -> xr.Variable | None:
+        node = self.file.get(path)
+        if not labels.is_numbers(node) or "not a netCDF variable" in str(node.attrs.get("NAME")):
+            return None
+        names = [d[0].name if len(d) else f"phony_dim_{n}" for n, d in enumerate(node.dims)]
+        dims = map(posixpath.basename, [path] if node.is_scale and node.ndim == 1 else names)
+        unread = DatasetArray(node.file.filename, node.name, node.shape, node.dtype, (), ())
+        return lazy_variable(list(dims), unread, labels.image_attributes(node))
+
+    def attributes(self, group: str) -> Attributes:
+        return labels.attributes(self.file[group])

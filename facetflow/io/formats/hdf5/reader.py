@@ -9,6 +9,18 @@ from facetflow.io.formats import netcdf
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(location: Location, head: bytes) -> bool:
+    """HDF5 may follow a block of the user's, of 512 bytes or twice that, and so on."""
+    if head.startswith((b"II", b"MM", b"CDF")):
+        return False
+    size = len(head) if location.scheme else location.size()  # It is read only from a disk.
+    starts = (0, *(2**power for power in range(9, (size - 1).bit_length())))
+    marks = (head[at : at + 8] or location.read_range(at, 8) for at in starts)
+    return SIGNATURE in marks
+
 
 def read(location: Location, options: ReadOptions) -> Source:
     if not find_spec("h5py") and (find_spec("netCDF4") or location.name.endswith((".nc", ".nc4"))):

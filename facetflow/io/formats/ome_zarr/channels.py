@@ -53,7 +53,9 @@ def describe(image: xr.DataArray, dim: Hashable | None) -> list[JsonObject]:
 
 
 def display_window(low: float, high: float) -> dict[str, float]:
-    """Return the range of values that a viewer first shows for a channel."""
+    """Return the range of values that a viewer first shows for a channel. Viewers need a width."""
+    if low == high:
+        low, high = (min(low, 0), max(high, 0)) if low else (0, 1)
     return {"min": low, "max": high, "start": low, "end": high}
 
 

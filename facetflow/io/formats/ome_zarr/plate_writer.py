@@ -7,7 +7,6 @@ import xarray as xr
 from zarr.core.buffer import Buffer
 
 from facetflow.errors import InputError
-from facetflow.io.attributes import json_attributes
 from facetflow.io.formats.ome_zarr import metadata, plates
 from facetflow.io.formats.ome_zarr.plates import Plate
 from facetflow.io.formats.ome_zarr.writer import create_group
@@ -33,7 +32,7 @@ class PlateStore(ResultStore):
         """Of the dataset, which is any field's, only the attributes count."""
         files: dict[str, Buffer] = {}
         groups = self._plate.groups(metadata.VERSIONS[layout.zarr_format])
-        groups[""] |= json_attributes(dataset.attrs)
+        groups[""] |= dataset.attrs
         for path, attributes in groups.items():
             create_group(files, path, attributes, layout.zarr_format)
         return {name: content.to_bytes() for name, content in files.items()}

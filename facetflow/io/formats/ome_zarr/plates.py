@@ -29,6 +29,16 @@ def field_paths(location: Location, layout: JsonObject) -> tuple[dict[str, JsonO
     return wells, list(dict.fromkeys(map(_checked, paths)))
 
 
+def rows_and_columns(layout: JsonObject) -> dict[str, list[str]]:
+    """Return their names. Where a plate lists none, the paths of its wells give them."""
+    paths = [each["path"].partition("/") for each in layout.get("wells", [])]
+    return {
+        key: [each["name"] for each in layout.get(key) or ()]
+        or sorted({path[at] for path in paths}, key=lambda name: (len(name), name))
+        for key, at in (("rows", 0), ("columns", 2))
+    }
+
+
 def _checked(path: str) -> str:
     check_variable_names(path.split("/"))
     return path
@@ -70,7 +80,7 @@ class Plate:
 
     def groups(self, version: str) -> dict[str, JsonObject]:
         """Return the attributes of the root, the rows and the wells of a plate of these fields."""
-        rows, columns = ([each["name"] for each in self.layout[k]] for k in ("rows", "columns"))
+        rows, columns = (names := rows_and_columns(self.layout)).values()
         groups: dict[str, JsonObject] = {}
         wells, fields = [], set(self.fields)
         for path, well in self.wells.items():
@@ -82,7 +92,8 @@ class Plate:
                 wells.append({"path": path, **place})
                 described = metadata.versioned(well | {"images": images}, version)
                 groups |= {row: {}, path: metadata.as_attributes({"well": described}, version)}
-        described = metadata.versioned(self.layout | {"wells": wells}, version)
+        listed = {k: self.layout.get(k) or [{"name": n} for n in v] for k, v in names.items()}
+        described = metadata.versioned(self.layout | listed | {"wells": wells}, version)
         return {"": metadata.as_attributes({"plate": described}, version), **groups}
 
 

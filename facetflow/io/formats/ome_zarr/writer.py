@@ -15,7 +15,7 @@ from zarr.storage import MemoryStore
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.attributes import json_attributes
+from facetflow.io.attributes import zarr_attributes
 from facetflow.io.datasets import warn_of_lost_fields, warn_of_lost_place
 from facetflow.io.formats.ome_zarr import channels, extra_coordinates, labels, metadata
 from facetflow.io.formats.ome_zarr.extra_coordinates import ExtraCoordinates
@@ -71,7 +71,7 @@ class OmeZarrStore(ResultStore):
             shown = channels.describe(image, metadata.channel_dimension(image))
             path, ome = self._group_path(name), {"omero": {"channels": shown}}
             attrs = {} if path else {**root_attrs, provenance.VARIABLES: list(self._images)}
-            _create_pyramid(files, path, image, layout, ome, json_attributes(attrs))
+            _create_pyramid(files, path, image, layout, ome, dict(attrs))
         return {name: content.to_bytes() for name, content in files.items()}
 
     def _group_path(self, name: str) -> str:
@@ -189,7 +189,7 @@ def create_group(
     return zarr.create_group(
         MemoryStore(files),
         path=path,
-        attributes=attributes,
+        attributes=zarr_attributes(attributes),
         zarr_format=2 if zarr_format == 2 else 3,
     )
 
@@ -209,7 +209,7 @@ def _create_pyramid(
     group = create_group(
         files, path, group_attrs | metadata.as_attributes(ome, version), zarr_format
     )
-    attrs = json_attributes({k: v for k, v in image.attrs.items() if k != "grid_mapping"})
+    attrs = {k: v for k, v in image.attrs.items() if k != "grid_mapping"}
     attrs[extra_coordinates.ATTRIBUTE] = asdict(ExtraCoordinates.of(image))
     axes = list(metadata.axis_names(image).values())
     for level, shape in enumerate(shapes):
@@ -221,7 +221,7 @@ def _create_pyramid(
             shards=shards,
             compressors=compressors(zarr_format, OutputOptions.of(image)),
             fill_value=fill_value(image.variable) or 0,
-            attributes=attrs,
+            attributes=zarr_attributes(attrs),
             chunk_key_encoding={"name": "v2", "separator": "/"} if zarr_format == 2 else None,
             dimension_names=None if zarr_format == 2 else axes,
         )

@@ -11,7 +11,7 @@ import zarr
 from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from facetflow import events
+from facetflow import events, strict_json
 from facetflow.errors import UnfinishedWarning
 from facetflow.io.formats.zarr import chunk_keys
 from facetflow.io.formats.zarr.hierarchy import (
@@ -77,7 +77,7 @@ def result_attributes(location: Location, group: zarr.Group) -> Attributes:
     status = ResultStatus.from_attributes(group.attrs, location)
     if status and not status.finished:
         warnings.warn(str(unfinished(location)), UnfinishedWarning, stacklevel=2)
-    return dict(group.attrs) if status else {}
+    return strict_json.decoded(dict(group.attrs)) if status else {}
 
 
 def _fill_as_nodata(location: Location, array: zarr.Array, in_result: bool) -> tuple[float, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from facetflow import strict_json
 from facetflow.errors import DeniedError
 from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
@@ -42,7 +43,7 @@ def declared_attributes(array: zarr.Array) -> Attributes:
     attrs = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
     if isinstance(fill := attrs.get("_FillValue"), str) and fill.endswith("="):
         attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(fill, array.dtype)
-    return attrs
+    return strict_json.decoded(attrs)
 
 
 def as_variable(location: Location, array: zarr.Array) -> xr.Variable:
@@ -67,7 +68,7 @@ class Hierarchy:
         return cls(location)
 
     def path_of(self, location: Location) -> str:
-        return location.url.removeprefix(self.root.url).replace("\\", "/") or "/"
+        return f"/{location.path_from(self.root)}"
 
     def variable(self, path: str) -> xr.Variable | None:
         location = self.root / path.strip("/")

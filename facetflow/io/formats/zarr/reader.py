@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import zarr
+from numcodecs.errors import UnknownCodecError
 
 from facetflow.errors import InputError, unknown_name
 from facetflow.io.formats import cf
@@ -23,6 +24,7 @@ from facetflow.io.formats.zarr.hierarchy import (
 )
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
+from facetflow.io.zarr_array import absent_codec
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes, JsonObject
 from facetflow.raster.dimensions import choose_variable
@@ -33,9 +35,12 @@ def read(location: Location, options: ReadOptions) -> Source:
     store = GdalRepairStore(location.store())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        node = location.with_retries(lambda: zarr.open(store, mode="r"))
-        if isinstance(node, zarr.Group):
-            return _read_group(location, node, options)
+        try:
+            node = location.with_retries(lambda: zarr.open(store, mode="r"))
+            if isinstance(node, zarr.Group):
+                return _read_group(location, node, options)
+        except (UnknownCodecError, zarr.errors.UnknownCodecError) as error:
+            raise absent_codec(location, str(error)) from None
     options.check_no_variable(location)
     if level := ome_levels.read_if_level(location):
         return level
@@ -92,7 +97,7 @@ def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> 
 def _read_field(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
     """Read the field of a plate that `variable` leads to, or else its only one."""
     path = (options.variable or "").strip("/")
-    rows = [each["name"] for each in metadata.metadata_in(group.attrs)["plate"]["rows"]]
+    rows = plates.rows_and_columns(metadata.metadata_in(group.attrs)["plate"])["rows"]
     is_path = "/" in path or path in rows  # Anything else names a variable of every field.
     if is_path and is_zarr(location / path):
         return _read_subgroup(location, path, options)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.attributes import json_attributes
+from facetflow.io.attributes import zarr_attributes
 from facetflow.io.formats.zarr.metadata_only import encoded_files
 from facetflow.io.output_options import OutputOptions
 from facetflow.io.store.layout import Layout, compressors, fill_value, image_names
@@ -20,7 +20,7 @@ from facetflow.io.store.result import ResultStore
 from facetflow.io.store.targets import check_variable_names, holds_only_zarr_keys
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster.axes import STEP, step_of
-from facetflow.raster.grid.grid import Grid
+from facetflow.raster.grid.grid import Axis, Grid
 from facetflow.raster.placeholder import Placeholder
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Cells, Checksums, Work
@@ -74,10 +74,19 @@ def _for_gis(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
             events.emit(events.Advice(f"{advice}; for a GIS, write a GeoTIFF"))
     if not (grid.mapping or grid.is_geographic):
         return dataset
+    if grid.is_rotated or (grid.has_coordinates and not all(map(_has_step, (grid.y, grid.x)))):
+        advice = "GDAL will not place this Zarr, as its x or y is rotated, uneven or one pixel long"
+        events.emit(events.Advice(f"{advice}; for a GIS, write a GeoTIFF"))
     axes = {"Y": grid.y.dim, "X": grid.x.dim}
     unknown = {k: dim for k, dim in axes.items() if dim in dataset.coords and dim != k.lower()}
     marked = {dim: dataset[dim].assign_attrs(axis=k).variable for k, dim in unknown.items()}
     return dataset.assign_coords(marked)
+
+
+def _has_step(axis: Axis) -> bool:
+    """GDAL ignores the stored transform, and needs centres that are even to a thousandth."""
+    steps = np.diff(np.asarray([] if axis.centres is None else axis.centres, float))
+    return bool(steps.size) and np.allclose(steps, steps.mean(), rtol=1e-3, atol=0)
 
 
 def _large_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
@@ -93,7 +102,7 @@ def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     layouts |= dict.fromkeys(image_names(dataset), layout)
     variables: dict[Hashable, xr.Variable] = {}
     for name, variable in dataset.variables.items():
-        attrs = json_attributes(variable.attrs)
+        attrs = zarr_attributes(variable.attrs)
         if "grid_mapping" in variable.encoding:
             attrs["grid_mapping"] = variable.encoding["grid_mapping"]
         if name in layouts:
@@ -107,7 +116,7 @@ def _template(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
             calendar = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
             variables[name] = xr.Variable(variable.dims, _storable(variable), attrs, calendar)
     coords = {name: variables.pop(name) for name in dataset.coords}
-    return xr.Dataset(variables, coords, json_attributes(dataset.attrs))
+    return xr.Dataset(variables, coords, zarr_attributes(dataset.attrs))
 
 
 def _storable(variable: xr.Variable) -> np.ndarray:
