@@ -56,7 +56,7 @@ def _json_value(value: object, fallback: Callable[[object], str] | None) -> obje
 
 
 def zarr_attributes(attrs: Attributes) -> JsonObject:
-    """Return strict JSON. NaN and infinity need no mark as missing, and as text it would mislead."""
+    """Return strict JSON, less any NaN or infinite nodata, which as text would mislead xarray."""
     stored = strict_json.encoded(json_attributes(attrs)).items()
     return {
         k: v for k, v in stored if k not in MISSING_ATTRIBUTES or v not in strict_json.SPELLINGS

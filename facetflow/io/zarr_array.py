@@ -160,20 +160,17 @@ class ZarrArray:
             failure: Exception = error
         except Exception as error:  # Each codec has errors of its own.
             failure = error
-        self._check_codecs(failure)
+        in_blosc = set(re.findall(r"'cname': '(\w+)'", str(self.metadata.to_dict())))
+        absent = [failure.codec_id] if isinstance(failure, UnknownCodecError) else []
+        if names := ", ".join(absent or in_blosc - set(blosc.list_compressors())):
+            problem = f"{self.location} needs the codec {names}, which numcodecs lacks here"
+            raise InputError(f"{problem}; install that, or store the array with another")
         # Read the objects one by one, to name the one that is damaged.
         parts = list(boxes.split(box, self.object_shape))
         for part in parts if len(parts) > 1 else ():
             self[part]
         damaged = self.object_location(boxes.cell_index(box, self.object_shape))
         raise DamagedChunkError(f"chunk {damaged} is damaged ({failure}); restore it")
-
-    def _check_codecs(self, failure: Exception) -> None:
-        """Raise an error if a chunk failed for want of a codec, and so may well be sound."""
-        in_blosc = re.findall(r"'cname': '(\w+)'", str(self.metadata.to_dict()))
-        absent = [f"{name} in Blosc" for name in in_blosc if name not in blosc.list_compressors()]
-        if absent or isinstance(failure, UnknownCodecError):
-            raise absent_codec(self.location, absent[0] if absent else str(failure))
 
     def encode(self, box: Box, block: np.ndarray) -> dict[str, np.ndarray | None]:
         """Return the new bytes of each object under a block, or None for one that is now empty."""
@@ -209,14 +206,6 @@ class ZarrArray:
             return sync(work(array))  # That store retries each request.
         run = sync if self.location.scheme else run_in_this_thread
         return self.location.with_retries(lambda: run(work(array)))
-
-
-def absent_codec(location: Location, named: str) -> InputError:
-    name = named.rpartition(": ")[2].replace("'", "")
-    return InputError(
-        f"{location} needs the codec {name}, which is not installed; install a package that adds "
-        "it to Zarr, or store the array with another"
-    )
 
 
 @functools.lru_cache(16)

@@ -232,3 +232,60 @@ def test_without_h5py_netcdf_is_read_and_plain_hdf5_is_pointed_out(monkeypatch, 
     same(ff.open(tmp_path / "a.nc"), STACK.astype("f4"))
     with pytest.warns(ff.AdviceWarning, match=r"\[micro\]"):
         ff.open(write(tmp_path / "a.h5", {"raw": STACK}))
+
+
+@pytest.mark.parametrize("dtype", ["<f2", ">f2", "longdouble"])
+@pytest.mark.parametrize("marks", [{}, {"_NCProperties": np.bytes_("version=2")}])
+def test_floats_that_netcdf_lacks_open_with_their_scales(dtype, marks, tmp_path):
+    datasets = {"raw": STACK.astype(dtype), "x": np.arange(10, dtype=dtype) / 2}
+    path = write(tmp_path / "a.h5", datasets | {"gain": np.ones((), dtype)}, {"/": marks})
+    with h5py.File(path, "r+") as file:
+        file["x"].make_scale("x")
+        file["raw"].dims[2].attach_scale(file["x"])
+    image = pickle.loads(pickle.dumps(ff.open(path)))
+    assert (image.values == STACK).all()
+    assert image.x.values[3] == 1.5
+    ff.run("smooth", path, tmp_path / "out.zarr", workers=1, progress=False)
+
+
+def test_float16_beside_an_image_does_no_harm_without_h5py(tmp_path, monkeypatch):
+    path = write(tmp_path / "a.h5", {"raw": STACK, "gain": np.float16(2)})
+    monkeypatch.setattr(reader, "find_spec", lambda name: name != "h5py")
+    with pytest.warns(ff.AdviceWarning, match="without h5py"):
+        same(ff.open(path), STACK.astype("f4"))
+
+
+def test_groups_may_be_linked_in_a_circle(tmp_path):
+    links = {"a/on": h5py.SoftLink("/b"), "b/back": h5py.SoftLink("/a")}
+    same(ff.open(write(tmp_path / "a.h5", {"raw": STACK, **links})), STACK.astype("f4"))
+
+
+@pytest.mark.parametrize("size", [512, 2**14, 2**17])
+def test_a_user_block_may_come_first(size, tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=size) as file:
+        file["raw"] = STACK
+    same(ff.open(tmp_path / "a.mat"), STACK.astype("f4"))
+
+
+@pytest.mark.parametrize("source", ["frames", "nested"])
+def test_a_virtual_dataset_needs_only_the_frames_that_it_maps(source, tmp_path):
+    shape = (9, 8, 10)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("frames", shape, "u2", chunks=(2, 8, 10))[:6] = STACK
+        nested = h5py.VirtualLayout(shape, "u2")
+        nested[:6] = h5py.VirtualSource(file["frames"])[:6]
+        file.create_virtual_dataset("nested", nested)
+        for name, frames in (("written", slice(1, 6, 2)), ("beyond", slice(2, 7, 2))):
+            layout = h5py.VirtualLayout((3, 8, 10), "u2")
+            layout[:] = h5py.VirtualSource(file[source])[frames]
+            file.create_virtual_dataset(name, layout)
+    same(ff.open(tmp_path / "a.h5", "written"), STACK[1::2].astype("f4"))
+    with pytest.raises(ff.InputError, match="not written to its end"):
+        ff.open(tmp_path / "a.h5", "beyond")
+
+
+@pytest.mark.parametrize(("setup", "value"), [({}, 65535), ({"dataType": "int16"}, -1)])
+def test_bigdataviewer_keeps_unsigned_counts_as_int16(setup, value, tmp_path):
+    cells = "t00003/s01/0/cells"
+    datasets = {cells: np.full((2, 8, 10), -1, "i2"), "s01/resolutions": np.ones((1, 3))}
+    assert (ff.open(write(tmp_path / "a.h5", datasets, {"s01": setup}), cells) == value).all()

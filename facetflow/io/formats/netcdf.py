@@ -1,7 +1,7 @@
 """Read NetCDF, and HDF5 that is laid out like it, through xarray."""
 
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from netCDF4 import Dataset
 
 DEFAULT_FLOAT_FILL = 9.969209968386869e36  # What NetCDF holds in floats that were never written.
+ReadOdd = Callable[[str, str, dimensions.Dims], xr.Variable]  # By file, path and dimensions.
 
 
-def read(location: Location, options: ReadOptions) -> Source:
+def read(location: Location, options: ReadOptions, read_odd: ReadOdd | None = None) -> Source:
     library = import_optional("netCDF4", "netcdf", f"reading {location}")
-    file = _File(location.local_path())
+    file = _File(location.local_path(), read_odd)
     if netcdf_classic.declared_size(location.path) > location.size():
         raise InputError(f"{location} is cut short; copy it again")
     path, _, variable = (options.variable or "").strip("/").rpartition("/")
@@ -35,7 +36,9 @@ def read(location: Location, options: ReadOptions) -> Source:
     if not (path or variable or images):  # They may lie in groups below.
         nested = _nested_images(file, library)
         chosen = dimensions.choose_variable(nested, None, str(location))
-        return replace(read(location, replace(options, variable=chosen)), variables=nested)
+        return replace(
+            read(location, replace(options, variable=chosen), read_odd), variables=nested
+        )
     name = dimensions.choose_variable(images, variable or None, str(location))
     raw = group.members[name]
     packing = Packing.from_attributes(raw.attrs, *unwritten_marks(raw.dtype))
@@ -87,19 +90,26 @@ class _File:
     """A NetCDF file as a `cf.Hierarchy`."""
 
     path: str
+    read_odd: ReadOdd | None
     _opened: dict[str, xr.Dataset] = field(default_factory=dict)
 
     def _dataset(self, group: str) -> xr.Dataset:
         if group not in self._opened:
-            self._opened[group] = xr.open_dataset(
-                self.path,
-                engine="netcdf4",
-                group=group.strip("/") or None,
-                decode_cf=False,
-                cache=False,
-                create_default_indexes=False,
-            )
-            self._opened[group].close()  # Its variables open the file again when they are read.
+            store = xr.backends.NetCDF4DataStore.open(self.path, group=group.strip("/") or None)
+            with store:  # Its variables open the file again when they are read.
+                # The library takes floats such as float16 for text, and crashes if it reads them.
+                texts = (each for each in store.ds.variables.values() if each.dtype is str)
+                odd = {each.name: each.dimensions for each in texts if each.endian() != "native"}
+                self._opened[group] = dataset = xr.open_dataset(
+                    store,
+                    decode_cf=False,
+                    cache=False,
+                    create_default_indexes=False,
+                    drop_variables=odd,
+                )
+            if self.read_odd:
+                for name, dims in odd.items():
+                    dataset[name] = self.read_odd(self.path, posixpath.join(group, name), dims)
         return self._opened[group]
 
     def group(self, path: str) -> cf.Group:

@@ -93,13 +93,9 @@ class BatchTarget:
         return target
 
     @classmethod
-    def pattern(cls, target: Location) -> str:
-        return target.path_from(cls.folder(target))
-
-    @classmethod
     def table(cls, target: Location) -> Location:
         """It is named after the target, as several batches may share a folder."""
-        name = cls.pattern(target).replace(f"{FOLDER}/", "").replace(NAME, "batch")
+        name = target.path_from(cls.folder(target)).replace(f"{FOLDER}/", "").replace(NAME, "batch")
         return cls.folder(target) / f"{re.sub('[{}]', '', name).replace('/', '_')}.csv"
 
     @classmethod
@@ -121,7 +117,7 @@ class BatchTarget:
     @classmethod
     def members(cls, target: Location, root: Location, paths: Iterable[str]) -> list[Member]:
         """Give each source its target."""
-        folder, pattern = cls.folder(target), cls.pattern(target)
+        folder, pattern = cls.folder(target), target.path_from(cls.folder(target))
         return [Member(p, root / p, folder / _filled_in(pattern, PurePosixPath(p))) for p in paths]
 
 

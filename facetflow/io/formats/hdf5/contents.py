@@ -1,9 +1,8 @@
 """List what an HDF5 file holds, through its links to other files."""
 
-import contextlib
 import graphlib
 import posixpath
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import h5py
 
@@ -17,11 +16,11 @@ class Contents:
 
     datasets: dict[str, h5py.Dataset] = field(default_factory=dict)
     broken: dict[str, str] = field(default_factory=dict)  # Links, with what they fail to lead to.
-    subgroups: dict[h5py.Group, list[h5py.Group]] = field(default_factory=dict)
+    has_circle: bool = False  # Of links between groups, on which NetCDF's library crashes.
 
     @classmethod
     def of(cls, file: h5py.File) -> "Contents":
-        contents, groups = cls(), [("", file["/"])]
+        contents, groups, below = cls(), [("", file["/"])], dict[h5py.Group, list[h5py.Group]]()
         for folder, group in groups:
             for name in (each for each in group if isinstance(each, str)):  # Others are no UTF-8.
                 path, node = posixpath.join(folder, name), _follow(group, name)
@@ -32,19 +31,15 @@ class Contents:
                 elif isinstance(node, h5py.Dataset):
                     contents.datasets[path] = node
                 elif isinstance(node, h5py.Group):
-                    contents.subgroups.setdefault(group, []).append(node)
-                    if node not in contents.subgroups:
-                        contents.subgroups[node] = []
+                    below.setdefault(group, []).append(node)
+                    if node not in below:
+                        below[node] = []
                         groups.append((path, node))
+        try:
+            graphlib.TopologicalSorter(below).prepare()
+        except graphlib.CycleError:
+            return replace(contents, has_circle=True)
         return contents
-
-    def suits_netcdf(self) -> bool:
-        """NetCDF's library crashes on groups in a circle, and on floats that it lacks."""
-        with contextlib.suppress(graphlib.CycleError):
-            graphlib.TopologicalSorter(self.subgroups).prepare()
-            types = (each.id.get_type() for each in self.datasets.values())
-            return all(t.get_size() in (4, 8) for t in types if t.get_class() == h5py.h5t.FLOAT)
-        return False
 
     def images(self) -> list[str]:
         """Return the shortest path of each array with 2 or more dimensions, CF's helpers aside."""

@@ -57,12 +57,9 @@ class DatasetArray:
             path, dataset.name, dataset.shape, dataset.dtype, chunks, unique, written, mapped
         )
 
-    @property
-    def is_complete(self) -> bool:
-        return self.written is None and self.holds(tuple((0, 1, 1, size) for size in self.shape))
-
-    def holds(self, slab: Slab) -> bool:
-        """Return whether all of a hyperslab was written."""
+    def holds(self, slab: Slab | None = None) -> bool:
+        """Return whether all of a hyperslab was written, or by default all of the array."""
+        slab = slab or tuple((0, 1, 1, size) for size in self.shape)
         wanted = _selected(slab, whole := boxes.whole(self.shape))
         if self.written is not None:
             cells = (

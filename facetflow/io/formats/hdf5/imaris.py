@@ -23,10 +23,6 @@ from facetflow.raster.dimensions import Coordinates
 VOLUME = re.compile(r"DataSet/ResolutionLevel (\d+)/TimePoint (\d+)/Channel (\d+)/Data")
 
 
-def is_imaris(contents: Contents) -> bool:
-    return any(map(VOLUME.fullmatch, contents.datasets))
-
-
 def read(location: Location, options: ReadOptions, file: h5py.File, contents: Contents) -> Source:
     for link in contents.broken:
         if link.startswith("DataSet/"):

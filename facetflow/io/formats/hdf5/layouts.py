@@ -3,13 +3,13 @@
 import contextlib
 import posixpath
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import h5py
 import xarray as xr
 
 from facetflow.errors import InputError
-from facetflow.io.formats import cf, netcdf
+from facetflow.io.formats import netcdf
 from facetflow.io.formats.hdf5 import ct_scans, imaris, labels
 from facetflow.io.formats.hdf5.contents import Contents
 from facetflow.io.formats.hdf5.datasets import DatasetArray
@@ -17,8 +17,7 @@ from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions
-from facetflow.raster.arrays import Attributes
-from facetflow.raster.packing import Packing
+from facetflow.raster.packing import Packing, working_dtype
 
 NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid")
 # It keeps unsigned counts as int16, unless the setup's `dataType` says that they are signed.
@@ -29,12 +28,12 @@ def read(location: Location, options: ReadOptions) -> Source | None:
     """Return None for a file that is NetCDF, and no more."""
     with h5py.File(location.local_path(), "r") as file:
         contents, variable = Contents.of(file), (options.variable or "").strip("/") or None
-        if imaris.is_imaris(contents) and variable in (None, "image"):
+        if any(map(imaris.VOLUME.fullmatch, contents.datasets)) and variable in (None, "image"):
             source = imaris.read(location, options, file, contents)
         else:
             scans, nodes = ct_scans.find_scans(contents), (file, *contents.datasets.values())
             is_netcdf = any(mark in node.attrs for node in nodes for mark in NETCDF_MARKS)
-            if is_netcdf and contents.suits_netcdf() and not (scans and variable in (None, *scans)):
+            if is_netcdf and not (contents.has_circle or (scans and variable in (None, *scans))):
                 return None
             source = _read_chosen(location, file, contents, scans, variable)
     return replace(
@@ -72,50 +71,23 @@ def _read_dataset(location: Location, file: h5py.File, contents: Contents, path:
     dims, coords = labels.dims_and_coordinates(file, path)
     source = Source(location, array, array.chunks, dims, coords=coords, attrs=attrs)
     packing = Packing.from_attributes(attrs, *netcdf.unwritten_marks(array.dtype))
-    if (
-        (view := BIGDATAVIEWER.fullmatch(path))
-        and array.dtype.kind == "i"
-        and array.dtype.itemsize == 2
-    ):
+    if (view := BIGDATAVIEWER.fullmatch(path)) and array.dtype.name == "int16":
         stated = labels.attributes(file.get(view["setup"])).get("dataType")
         packing = replace(packing, unsigned=stated != "int16")
-    if not (dims or contents.suits_netcdf()):
-        (folder, name), scales = posixpath.split(f"/{path}"), _Scales(file)
-        found = {
-            n: scales.variable(posixpath.join(folder, n))
-            for n in file[folder]
-            if isinstance(n, str)
-        }
-        members = {n: each for n, each in found.items() if each is not None}
-        source = replace(source, name=name, dims=members[name].dims)
-        source = cf.Group(scales, folder, members).labelled(source)
-    elif not dims:  # NetCDF's library knows dimension scales and CF, if it can read the file.
+    if not (dims or contents.has_circle):  # NetCDF's library knows dimension scales and CF.
         with contextlib.suppress(InputError, OSError, ValueError, LookupError, AttributeError):
-            source = netcdf.read(location, ReadOptions(path))
+            source = netcdf.read(location, ReadOptions(path), odd_floats)
     return replace(
         source,
         stored=array,
         packing=packing.with_valid_range(attrs, array.dtype),
         name=posixpath.basename(path),
         files=[location, *array.files],
-        corrections=() if array.is_complete else ("unwritten chunks",),
+        corrections=() if array.holds() else ("unwritten chunks",),
     )
 
 
-@dataclass(frozen=True)
-class _Scales:
-    """A file as a `cf.Hierarchy`, in which dimension scales name the axes."""
-
-    file: h5py.File
-
-    def variable(self, path: str) -> xr.Variable | None:
-        node = self.file.get(path)
-        if not labels.is_numbers(node) or "not a netCDF variable" in str(node.attrs.get("NAME")):
-            return None
-        names = [d[0].name if len(d) else f"phony_dim_{n}" for n, d in enumerate(node.dims)]
-        dims = map(posixpath.basename, [path] if node.is_scale and node.ndim == 1 else names)
-        unread = DatasetArray(node.file.filename, node.name, node.shape, node.dtype, (), ())
-        return lazy_variable(list(dims), unread, labels.image_attributes(node))
-
-    def attributes(self, group: str) -> Attributes:
-        return labels.attributes(self.file[group])
+def odd_floats(file: str, path: str, dims: dimensions.Dims) -> xr.Variable:
+    with h5py.File(file, "r") as root:
+        array = replace(DatasetArray.of(root[path]), dtype=working_dtype(root[path].dtype))
+        return lazy_variable(dims, array, labels.image_attributes(root[path]))

@@ -18,8 +18,7 @@ def is_hdf5(location: Location, head: bytes) -> bool:
         return False
     size = len(head) if location.scheme else location.size()  # It is read only from a disk.
     starts = (0, *(2**power for power in range(9, (size - 1).bit_length())))
-    marks = (head[at : at + 8] or location.read_range(at, 8) for at in starts)
-    return SIGNATURE in marks
+    return any((head[at : at + 8] or location.read_range(at, 8)) == SIGNATURE for at in starts)
 
 
 def read(location: Location, options: ReadOptions) -> Source:
@@ -36,4 +35,4 @@ def read(location: Location, options: ReadOptions) -> Source:
     with contextlib.suppress(BlockingIOError):
         if found := layouts.read(location, options):
             return found
-    return netcdf.read(location, options)
+    return netcdf.read(location, options, layouts.odd_floats)

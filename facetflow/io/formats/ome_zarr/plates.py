@@ -18,6 +18,15 @@ def is_plate(attrs: Attributes) -> bool:
     return isinstance(metadata.metadata_in(attrs).get("plate"), dict)
 
 
+def layout_in(attrs: Attributes) -> JsonObject:
+    """Where a plate lists no rows or columns, the paths of its wells give them."""
+    layout = {"wells": []} | metadata.metadata_in(attrs)["plate"]
+    for key, at in (("rows", 0), ("columns", 2)):
+        names = {each["path"].partition("/")[at] for each in layout["wells"]}
+        layout[key] = layout.get(key) or [{"name": n} for n in sorted(sorted(names), key=len)]
+    return layout
+
+
 def field_paths(location: Location, layout: JsonObject) -> tuple[dict[str, JsonObject], list[str]]:
     """Return the metadata of each well that has any, and the paths of the fields that they list."""
     described = {
@@ -27,16 +36,6 @@ def field_paths(location: Location, layout: JsonObject) -> tuple[dict[str, JsonO
     wells = {path: well for path, well in described.items() if well}
     paths = (f"{path}/{each['path']}" for path, well in wells.items() for each in well["images"])
     return wells, list(dict.fromkeys(map(_checked, paths)))
-
-
-def rows_and_columns(layout: JsonObject) -> dict[str, list[str]]:
-    """Return their names. Where a plate lists none, the paths of its wells give them."""
-    paths = [each["path"].partition("/") for each in layout.get("wells", [])]
-    return {
-        key: [each["name"] for each in layout.get(key) or ()]
-        or sorted({path[at] for path in paths}, key=lambda name: (len(name), name))
-        for key, at in (("rows", 0), ("columns", 2))
-    }
 
 
 def _checked(path: str) -> str:
@@ -61,7 +60,7 @@ class Plate:
     def at(cls, location: Location) -> "Plate":
         """Read the metadata of a plate, and name what it lists and lacks."""
         attrs = group_attributes(location)
-        layout = metadata.metadata_in(attrs)["plate"]
+        layout = layout_in(attrs)
         wells, listed = field_paths(location, layout)
         is_there = {path: "multiscales" in metadata.metadata_at(location / path) for path in listed}
         absent = [each["path"] for each in layout["wells"] if each["path"] not in wells]
@@ -80,7 +79,7 @@ class Plate:
 
     def groups(self, version: str) -> dict[str, JsonObject]:
         """Return the attributes of the root, the rows and the wells of a plate of these fields."""
-        rows, columns = (names := rows_and_columns(self.layout)).values()
+        rows, columns = ([each["name"] for each in self.layout[k]] for k in ("rows", "columns"))
         groups: dict[str, JsonObject] = {}
         wells, fields = [], set(self.fields)
         for path, well in self.wells.items():
@@ -92,8 +91,7 @@ class Plate:
                 wells.append({"path": path, **place})
                 described = metadata.versioned(well | {"images": images}, version)
                 groups |= {row: {}, path: metadata.as_attributes({"well": described}, version)}
-        listed = {k: self.layout.get(k) or [{"name": n} for n in v] for k, v in names.items()}
-        described = metadata.versioned(self.layout | listed | {"wells": wells}, version)
+        described = metadata.versioned(self.layout | {"wells": wells}, version)
         return {"": metadata.as_attributes({"plate": described}, version), **groups}
 
 

@@ -71,7 +71,7 @@ class OmeZarrStore(ResultStore):
             shown = channels.describe(image, metadata.channel_dimension(image))
             path, ome = self._group_path(name), {"omero": {"channels": shown}}
             attrs = {} if path else {**root_attrs, provenance.VARIABLES: list(self._images)}
-            _create_pyramid(files, path, image, layout, ome, dict(attrs))
+            _create_pyramid(files, path, image, layout, ome, attrs)
         return {name: content.to_bytes() for name, content in files.items()}
 
     def _group_path(self, name: str) -> str:

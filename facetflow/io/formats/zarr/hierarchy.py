@@ -67,9 +67,6 @@ class Hierarchy:
             location = location.parent
         return cls(location)
 
-    def path_of(self, location: Location) -> str:
-        return f"/{location.path_from(self.root)}"
-
     def variable(self, path: str) -> xr.Variable | None:
         location = self.root / path.strip("/")
         node = zarr.open(location.store(), mode="r") if is_zarr(location) else None

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 
 import zarr
-from numcodecs.errors import UnknownCodecError
 
 from facetflow.errors import InputError, unknown_name
 from facetflow.io.formats import cf
@@ -24,7 +23,6 @@ from facetflow.io.formats.zarr.hierarchy import (
 )
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
-from facetflow.io.zarr_array import absent_codec
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes, JsonObject
 from facetflow.raster.dimensions import choose_variable
@@ -35,12 +33,9 @@ def read(location: Location, options: ReadOptions) -> Source:
     store = GdalRepairStore(location.store())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        try:
-            node = location.with_retries(lambda: zarr.open(store, mode="r"))
-            if isinstance(node, zarr.Group):
-                return _read_group(location, node, options)
-        except (UnknownCodecError, zarr.errors.UnknownCodecError) as error:
-            raise absent_codec(location, str(error)) from None
+        node = location.with_retries(lambda: zarr.open(store, mode="r"))
+        if isinstance(node, zarr.Group):
+            return _read_group(location, node, options)
     options.check_no_variable(location)
     if level := ome_levels.read_if_level(location):
         return level
@@ -97,7 +92,7 @@ def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> 
 def _read_field(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
     """Read the field of a plate that `variable` leads to, or else its only one."""
     path = (options.variable or "").strip("/")
-    rows = plates.rows_and_columns(metadata.metadata_in(group.attrs)["plate"])["rows"]
+    rows = [each["name"] for each in plates.layout_in(group.attrs)["rows"]]
     is_path = "/" in path or path in rows  # Anything else names a variable of every field.
     if is_path and is_zarr(location / path):
         return _read_subgroup(location, path, options)
@@ -153,7 +148,7 @@ def _read_variable(
 ) -> Source:
     hierarchy, result_attrs = Hierarchy.around(location), result_attributes(location, group)
     members = {name: as_variable(location / name, array) for name, array in arrays.items()}
-    variables = cf.Group(hierarchy, hierarchy.path_of(location), members)
+    variables = cf.Group(hierarchy, f"/{location.path_from(hierarchy.root)}", members)
     images = variables.images()
     name = choose_variable(images, variable, str(location))
     # The group may hold only one level of an OME image.
