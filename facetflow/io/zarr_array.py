@@ -17,13 +17,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import zarr
+from numcodecs import blosc
+from numcodecs.errors import UnknownCodecError
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.metadata import ArrayMetadata, ArrayV2Metadata, ArrayV3Metadata
 from zarr.core.sync import sync
 from zarr.storage import MemoryStore, StorePath
 
-from facetflow.errors import DamagedChunkError, JobError
+from facetflow.errors import DamagedChunkError, InputError, JobError
 from facetflow.io import local_files
 from facetflow.io.coroutines import Result, run_in_this_thread
 from facetflow.io.locations import Location
@@ -158,6 +160,11 @@ class ZarrArray:
             failure: Exception = error
         except Exception as error:  # Each codec has errors of its own.
             failure = error
+        in_blosc = set(re.findall(r"'cname': '(\w+)'", str(self.metadata.to_dict())))
+        absent = [failure.codec_id] if isinstance(failure, UnknownCodecError) else []
+        if names := ", ".join(absent or in_blosc - set(blosc.list_compressors())):
+            problem = f"{self.location} needs the codec {names}, which numcodecs lacks here"
+            raise InputError(f"{problem}; install that, or store the array with another")
         # Read the objects one by one, to name the one that is damaged.
         parts = list(boxes.split(box, self.object_shape))
         for part in parts if len(parts) > 1 else ():

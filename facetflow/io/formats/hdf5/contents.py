@@ -1,7 +1,8 @@
 """List what an HDF5 file holds, through its links to other files."""
 
+import graphlib
 import posixpath
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import h5py
 
@@ -15,12 +16,13 @@ class Contents:
 
     datasets: dict[str, h5py.Dataset] = field(default_factory=dict)
     broken: dict[str, str] = field(default_factory=dict)  # Links, with what they fail to lead to.
+    has_circle: bool = False  # Of links between groups, on which NetCDF's library crashes.
 
     @classmethod
     def of(cls, file: h5py.File) -> "Contents":
-        contents, groups, seen = cls(), [("", file)], {file["/"]}
+        contents, groups, below = cls(), [("", file["/"])], dict[h5py.Group, list[h5py.Group]]()
         for folder, group in groups:
-            for name in group:
+            for name in (each for each in group if isinstance(each, str)):  # Others are no UTF-8.
                 path, node = posixpath.join(folder, name), _follow(group, name)
                 if node is None:
                     link = group.get(name, getlink=True)
@@ -28,9 +30,15 @@ class Contents:
                     contents.broken[path] = f"{link.path}{in_file}"
                 elif isinstance(node, h5py.Dataset):
                     contents.datasets[path] = node
-                elif isinstance(node, h5py.Group) and node not in seen:
-                    seen.add(node)
-                    groups.append((path, node))
+                elif isinstance(node, h5py.Group):
+                    below.setdefault(group, []).append(node)
+                    if node not in below:
+                        below[node] = []
+                        groups.append((path, node))
+        try:
+            graphlib.TopologicalSorter(below).prepare()
+        except graphlib.CycleError:
+            return replace(contents, has_circle=True)
         return contents
 
     def images(self) -> list[str]:

@@ -2,33 +2,38 @@
 
 import contextlib
 import posixpath
+import re
 from dataclasses import replace
 
 import h5py
+import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io.formats import netcdf
 from facetflow.io.formats.hdf5 import ct_scans, imaris, labels
 from facetflow.io.formats.hdf5.contents import Contents
 from facetflow.io.formats.hdf5.datasets import DatasetArray
+from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions
-from facetflow.raster.packing import Packing
+from facetflow.raster.packing import Packing, working_dtype
 
 NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid")
+# It keeps unsigned counts as int16, unless the setup's `dataType` says that they are signed.
+BIGDATAVIEWER = re.compile(r"t\d{5,}/(?P<setup>s\d{2,})/\d+/cells")
 
 
 def read(location: Location, options: ReadOptions) -> Source | None:
     """Return None for a file that is NetCDF, and no more."""
     with h5py.File(location.local_path(), "r") as file:
         contents, variable = Contents.of(file), (options.variable or "").strip("/") or None
-        if imaris.is_imaris(contents) and variable in (None, "image"):
+        if any(map(imaris.VOLUME.fullmatch, contents.datasets)) and variable in (None, "image"):
             source = imaris.read(location, options, file, contents)
         else:
             scans, nodes = ct_scans.find_scans(contents), (file, *contents.datasets.values())
             is_netcdf = any(mark in node.attrs for node in nodes for mark in NETCDF_MARKS)
-            if is_netcdf and not (scans and variable in (None, *scans)):
+            if is_netcdf and not (contents.has_circle or (scans and variable in (None, *scans))):
                 return None
             source = _read_chosen(location, file, contents, scans, variable)
     return replace(
@@ -53,7 +58,7 @@ def _read_chosen(
     if aliases := [path for path in scans if contents.datasets.get(path) == dataset]:
         source = ct_scans.read(location, file, contents, aliases[0])
     else:
-        source = _read_dataset(location, file, variable)
+        source = _read_dataset(location, file, contents, variable)
     return replace(
         source,
         variables=images,
@@ -61,19 +66,28 @@ def _read_chosen(
     )
 
 
-def _read_dataset(location: Location, file: h5py.File, path: str) -> Source:
+def _read_dataset(location: Location, file: h5py.File, contents: Contents, path: str) -> Source:
     array, attrs = DatasetArray.of(file[path]), labels.image_attributes(file[path])
     dims, coords = labels.dims_and_coordinates(file, path)
     source = Source(location, array, array.chunks, dims, coords=coords, attrs=attrs)
     packing = Packing.from_attributes(attrs, *netcdf.unwritten_marks(array.dtype))
-    if not dims:  # NetCDF's library knows dimension scales and CF, if it can read the file.
+    if (view := BIGDATAVIEWER.fullmatch(path)) and array.dtype.name == "int16":
+        stated = labels.attributes(file.get(view["setup"])).get("dataType")
+        packing = replace(packing, unsigned=stated != "int16")
+    if not (dims or contents.has_circle):  # NetCDF's library knows dimension scales and CF.
         with contextlib.suppress(InputError, OSError, ValueError, LookupError, AttributeError):
-            source = netcdf.read(location, ReadOptions(path))
+            source = netcdf.read(location, ReadOptions(path), odd_floats)
     return replace(
         source,
         stored=array,
         packing=packing.with_valid_range(attrs, array.dtype),
         name=posixpath.basename(path),
         files=[location, *array.files],
-        corrections=() if array.is_complete else ("unwritten chunks",),
+        corrections=() if array.holds() else ("unwritten chunks",),
     )
+
+
+def odd_floats(file: str, path: str, dims: dimensions.Dims) -> xr.Variable:
+    with h5py.File(file, "r") as root:
+        array = replace(DatasetArray.of(root[path]), dtype=working_dtype(root[path].dtype))
+        return lazy_variable(dims, array, labels.image_attributes(root[path]))

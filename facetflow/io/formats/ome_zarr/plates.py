@@ -18,6 +18,15 @@ def is_plate(attrs: Attributes) -> bool:
     return isinstance(metadata.metadata_in(attrs).get("plate"), dict)
 
 
+def layout_in(attrs: Attributes) -> JsonObject:
+    """Where a plate lists no rows or columns, the paths of its wells give them."""
+    layout = {"wells": []} | metadata.metadata_in(attrs)["plate"]
+    for key, at in (("rows", 0), ("columns", 2)):
+        names = {each["path"].partition("/")[at] for each in layout["wells"]}
+        layout[key] = layout.get(key) or [{"name": n} for n in sorted(sorted(names), key=len)]
+    return layout
+
+
 def field_paths(location: Location, layout: JsonObject) -> tuple[dict[str, JsonObject], list[str]]:
     """Return the metadata of each well that has any, and the paths of the fields that they list."""
     described = {
@@ -51,7 +60,7 @@ class Plate:
     def at(cls, location: Location) -> "Plate":
         """Read the metadata of a plate, and name what it lists and lacks."""
         attrs = group_attributes(location)
-        layout = metadata.metadata_in(attrs)["plate"]
+        layout = layout_in(attrs)
         wells, listed = field_paths(location, layout)
         is_there = {path: "multiscales" in metadata.metadata_at(location / path) for path in listed}
         absent = [each["path"] for each in layout["wells"] if each["path"] not in wells]

@@ -92,7 +92,7 @@ def _read_group(location: Location, group: zarr.Group, options: ReadOptions) -> 
 def _read_field(location: Location, group: zarr.Group, options: ReadOptions) -> Source:
     """Read the field of a plate that `variable` leads to, or else its only one."""
     path = (options.variable or "").strip("/")
-    rows = [each["name"] for each in metadata.metadata_in(group.attrs)["plate"]["rows"]]
+    rows = [each["name"] for each in plates.layout_in(group.attrs)["rows"]]
     is_path = "/" in path or path in rows  # Anything else names a variable of every field.
     if is_path and is_zarr(location / path):
         return _read_subgroup(location, path, options)
@@ -148,7 +148,7 @@ def _read_variable(
 ) -> Source:
     hierarchy, result_attrs = Hierarchy.around(location), result_attributes(location, group)
     members = {name: as_variable(location / name, array) for name, array in arrays.items()}
-    variables = cf.Group(hierarchy, hierarchy.path_of(location), members)
+    variables = cf.Group(hierarchy, f"/{location.path_from(hierarchy.root)}", members)
     images = variables.images()
     name = choose_variable(images, variable, str(location))
     # The group may hold only one level of an OME image.
