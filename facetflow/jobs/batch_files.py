@@ -60,7 +60,7 @@ class FileJobs:
         """Write a file's result unless it is finished. One that is too large is handed back."""
         spec, advice = self.spec.for_member(member), list[events.Advice]()
         journal = Journal([member.source, member.target])
-        row = BatchFile(member.path, member.target.path_from(self.folder), "failed")
+        row = BatchFile(member.path, member.target.url.removeprefix(self.folder.url)[1:], "failed")
         progress = PartOfProgress(self.pixels, pixel_counter())
         try:
             with (
