@@ -6,6 +6,8 @@ import numbers
 import os
 import uuid
 from collections.abc import Callable, Mapping, Set
+from typing import cast
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -19,7 +21,7 @@ AS_TEXT = (numbers.Number, datetime.timedelta, os.PathLike, enum.Enum, uuid.UUID
 def json_attributes(
     attrs: Attributes, fallback: Callable[[object], str] | None = None
 ) -> JsonObject:
-    """Return storable attributes. An object of unknown kind goes to `fallback`, or is refused."""
+    """Return storable attributes. An unknown object goes to `fallback`, or gives what it shows."""
     converted = {}
     for name, value in attrs.items():
         try:
@@ -48,6 +50,12 @@ def _json_value(value: object, fallback: Callable[[object], str] | None) -> obje
         return value.isoformat()
     if isinstance(value, AS_TEXT):
         return str(value)
-    if not fallback:
+    if hasattr(value, "itertext"):  # XML, as the readers of microscopes' files attach it.
+        return ElementTree.tostring(cast(ElementTree.Element, value), "unicode")
+    if fallback:
+        return fallback(value)
+    if type(value).__repr__ is not object.__repr__:  # Such as a dataclass, or a model of OME.
+        return str(value)
+    if not hasattr(value, "__dict__"):
         raise TypeError(f"it holds a {type(value).__name__}; remove it, or turn it into text")
-    return fallback(value)
+    return _json_value({k: v for k, v in vars(value).items() if k[0] != "_"}, str)

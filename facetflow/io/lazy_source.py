@@ -10,6 +10,7 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.io.chunking import default_tile
+from facetflow.io.formats.ome_axes import spare_axes
 from facetflow.io.inventory import Inventory
 from facetflow.io.locations import Location
 from facetflow.io.opened_arrays import parts_of
@@ -18,7 +19,7 @@ from facetflow.io.source import ReadOptions, Source
 from facetflow.io.source_files import sources_of
 from facetflow.raster import dimensions, images
 from facetflow.raster.boxes import Box, Shape
-from facetflow.raster.dask_arrays import is_dask_array
+from facetflow.raster.dask_arrays import computed_here, is_dask_array
 from facetflow.raster.grid.conventions import with_grid_mapping
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def is_array(source: object) -> bool:
     return isinstance(source, xr.DataArray | xr.Dataset | np.ndarray) or is_dask_array(source)
 
 
-def source_of(array: images.ImageLike, options: ReadOptions) -> Source:
+def source_of(array: images.ImageLike, options: ReadOptions, for_ome: bool = False) -> Source:
     """Describe an array. No listing shows whether its values change, so a job checks its reads."""
     from dask.base import is_dask_collection
     from distributed import futures_of
@@ -44,6 +45,8 @@ def source_of(array: images.ImageLike, options: ReadOptions) -> Source:
         array = with_grid_mapping(array[name], array.variables, array.attrs)
     is_named, image = isinstance(array, xr.DataArray), images.as_labelled(array)
     files = sources_of(image)
+    if for_ome and not options.axes:
+        image = image.squeeze(spare_axes(image))
     if not is_dask_collection(image):
         chunks = default_tile(image.shape, (1,) * image.ndim)
         image = image.chunk(dict(zip(image.dims, chunks, strict=True)))
@@ -77,4 +80,4 @@ class _ComputedByBoxes:
     dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return np.asanyarray(self.array.value[box].compute(scheduler="synchronous"))
+        return computed_here(self.array.value[box])

@@ -6,7 +6,6 @@ import re
 import struct
 import zlib
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
 
 import xarray as xr
 
@@ -21,7 +20,6 @@ from facetflow.io.store.targets import WORK_FOLDER, staging_location
 from facetflow.raster import provenance
 from facetflow.raster.grid import exact
 
-Reader: TypeAlias = Callable[[Location, ReadOptions], Source]
 # What the libraries raise when a header makes no sense.
 DAMAGE = (
     ValueError,
@@ -37,7 +35,6 @@ DAMAGE = (
     struct.error,
     zlib.error,
 )
-SURVEY_GROUPS = (b"BAG_root", b"BathymetryCoverage")  # Of BAG and S-102, which are HDF5 files.
 
 
 def open(
@@ -59,9 +56,9 @@ def open(
     source : path, URL or Zarr store
         Zarr, OME-Zarr, GeoTIFF or another raster that GDAL reads, also in a zip or gzip archive; a
         folder or glob of map tiles, camera positions or numbered slices; microscopy TIFF, MRC,
-        NetCDF, HDF5, PNG, JPEG or NPY.
+        NetCDF, HDF5, ND2, CZI, LIF, NIfTI, PNG, JPEG or NPY.
     variable : str, optional
-        The array or series to open, if there are several and none is named `image`.
+        The array, series or scene to open, if there are several and none is named `image`.
     level : int
         The level of a pyramid; 0 is full resolution.
     nodata : float, optional
@@ -118,7 +115,7 @@ def find_source(location: Location, options: ReadOptions | None = None) -> Sourc
         raise InputError(redact(f"{location} is not a readable image: {error}")) from None
 
 
-def _reader_for(location: Location) -> Reader:
+def _reader_for(location: Location) -> Callable[[Location, ReadOptions], Source]:
     """Choose a reader. They are imported late, so that a job loads few besides its own."""
     if is_zarr(location):
         from facetflow.io.formats.zarr import reader as zarr
@@ -148,7 +145,9 @@ def _reader_for(location: Location) -> Reader:
         from facetflow.io.formats import folders
 
         return functools.partial(folders.read, find_source=find_source)
-    return _reader_for_file(location)
+    from facetflow.io import readers
+
+    return readers.read
 
 
 def is_begun(location: Location, info: FileInfo | None, children: Sequence[str]) -> bool:
@@ -159,29 +158,3 @@ def is_begun(location: Location, info: FileInfo | None, children: Sequence[str])
         and staging_location(location).exists()
     )
     return is_staged or WORK_FOLDER in children
-
-
-def _reader_for_file(location: Location) -> Reader:
-    from facetflow.io.formats import archives, mrc, netcdf, npy, tiff
-    from facetflow.io.formats.gdal import reader as gdal
-    from facetflow.io.formats.hdf5 import reader as hdf5
-    from facetflow.io.formats.ome_tiff import reader as ome_tiff_result
-
-    head = location.head(2**14)
-    if head.startswith(b"\x93NUMPY"):
-        return npy.read
-    if mrc.is_mrc(location, head):
-        return mrc.read
-    if ome_tiff_result.is_result(head):
-        return ome_tiff_result.read
-    if head.startswith(archives.ZIP):
-        return archives.read_zip
-    if head.startswith(archives.GZIP):
-        return archives.read_gzip
-    if head.startswith(b"\x89HDF"):
-        return gdal.read if any(each in head for each in SURVEY_GROUPS) else hdf5.read
-    if head.startswith(b"CDF"):
-        return netcdf.read
-    if tiff.is_companion(head) or (head[:2] in (b"II", b"MM") and tiff.needs_this_reader(location)):
-        return tiff.read
-    return gdal.read

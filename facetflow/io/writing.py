@@ -17,6 +17,7 @@ from facetflow.errors import InputError
 from facetflow.io import delivery
 from facetflow.io.datasets import standardised_dataset
 from facetflow.io.delivery import Delivery
+from facetflow.io.formats.ome_axes import spare_axes
 from facetflow.io.formats.ome_zarr import labels
 from facetflow.io.locations import Location, Place, StorageOptions
 from facetflow.io.output_options import EACH_OUTPUT, OutputOptions
@@ -113,6 +114,8 @@ def save(
     dataset, location = _as_dataset(dataset), Location.of(target, storage_options)
     kind = store_type(location, target)
     advise_on_placeholders(location)
+    if kind.has_own_order and (names := image_names(dataset)):
+        dataset = dataset.squeeze(spare_axes(dataset[names[0]]))
     numbers: dict[str, object] = {
         "scale": target_scale,
         "offset": target_offset,

@@ -57,7 +57,7 @@ class JobSpec:
     def open(self) -> Source | Plate:
         """Read the source's metadata. A plate stands for all its fields, if the target can."""
         if self.array is not None:
-            return lazy_source.source_of(self.array, self.reading)
+            return lazy_source.source_of(self.array, self.reading, self.format.has_own_order)
         try:
             return reading.find_source(self.location, self.reading)
         except WholePlateError as error:

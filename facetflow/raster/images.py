@@ -1,7 +1,7 @@
 """Turn whatever array a user holds into an image: labelled floats, with the image plane last."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from facetflow import events
-from facetflow.errors import InputError
+from facetflow.errors import AmbiguousError, InputError
 from facetflow.raster import boxes, dimensions
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.dask_arrays import is_dask_array
@@ -26,6 +26,16 @@ from facetflow.raster.placeholder import Placeholder
 ImageLike: TypeAlias = xr.DataArray | xr.Dataset | ArrayLike  # ArrayLike includes Dask's arrays.
 SAMPLES, SAMPLE_SIDE = 8, 512  # The squares that show whether a valid range suits an image.
 FEW_MARKS = 8  # So many different values outside a valid range may all mark missing pixels.
+# What to pass in place of an object, by an attribute of its class.
+ARRAYS_IN = {
+    "xarray_dask_data": "its xarray_dask_data",
+    "read_masks": "what its read(masked=True) returns",
+    "get_fdata": "what its get_fdata() returns",
+    "asarray": "what its asarray() returns",
+    "ReadAsArray": "what its ReadAsArray() returns",
+    "keys": "one of its arrays",
+    "variables": "one of its variables",
+}
 
 
 def as_labelled(source: ImageLike) -> xr.DataArray:
@@ -52,7 +62,13 @@ def as_labelled(source: ImageLike) -> xr.DataArray:
 
 def only_image(dataset: xr.Dataset) -> xr.DataArray:
     """Return a dataset's only image, or the one named `image`."""
-    name = dimensions.choose_variable(dimensions.images_in(dataset), None, "the dataset")
+    if len(names := dimensions.images_in(dataset)) > 1 and "image" not in names:
+        raise AmbiguousError(
+            f"the dataset holds several images ({', '.join(names)}); pass one, such as "
+            f"dataset[{names[0]!r}], or all as bands, with dataset.to_dataarray('band')",
+            names,
+        )
+    name = dimensions.choose_variable(names, None, "the dataset")
     return with_grid_mapping(dataset[name], dataset.variables, dataset.attrs)
 
 
@@ -67,7 +83,21 @@ def as_numpy(source: object) -> np.ndarray:
     """Convert to a NumPy array. Masks are kept, also those of the items of a list."""
     if isinstance(source, list | tuple) and _holds_masked_array(source):
         return np.ma.stack([as_numpy(each) for each in source])
+    if _is_no_array(source):
+        kind = type(source)
+        library = kind.__module__.partition(".")[0].lstrip("_")
+        name = kind.__name__ if library == "builtins" else f"{kind.__name__} of {library}"
+        remedy = next((text for sign, text in ARRAYS_IN.items() if hasattr(kind, sign)), "an array")
+        raise InputError(f"this {name} is not an image; pass {remedy}, or facetflow.open(path)")
     return np.asanyarray(source.compute() if is_dask_array(source) else source)
+
+
+def _is_no_array(value: object) -> bool:
+    """Return whether NumPy would make nothing of an object, or an array of its keys."""
+    if isinstance(value, Mapping) or hasattr(value, "array_keys"):  # The second is a Zarr group.
+        return True
+    is_usual = isinstance(value, list | tuple | np.ndarray) or hasattr(value, "__array__")
+    return not is_usual and np.asanyarray(value).dtype == object
 
 
 def _holds_masked_array(item: object) -> bool:

@@ -6,6 +6,7 @@ import gzip
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -51,6 +52,13 @@ def open_gzip(location: Location) -> Iterator[gzip.GzipFile]:
             yield file
     except EOFError:
         raise InputError(f"{location} is cut short; copy it again") from None
+
+
+def unpacked_head(head: bytes) -> bytes:
+    """Return the first bytes of what a gzip file holds, and those of another file as they are."""
+    with contextlib.suppress(zlib.error):
+        return zlib.decompressobj(wbits=31).decompress(head, 2**10)
+    return head
 
 
 def warn_if_slow_to_unpack(name: object, size: int) -> None:

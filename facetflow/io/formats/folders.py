@@ -11,7 +11,7 @@ import numpy as np
 from facetflow import events
 from facetflow.errors import AmbiguousError, InputError, SourceNotFoundError
 from facetflow.io import globs
-from facetflow.io.formats import mosaic, slice_names, slices, tile_names
+from facetflow.io.formats import mosaic, slice_names, slices, tile_names, unread
 from facetflow.io.formats.alike_tiles import open_tiles
 from facetflow.io.formats.mosaic_tiles import Tile
 from facetflow.io.formats.slices import FindSource, OpenFile
@@ -27,6 +27,7 @@ def read(location: Location, options: ReadOptions, find_source: FindSource) -> S
     """Describe the image. `find_source` opens one file, whatever its format."""
     folder, names = _list(location)
     if not names.pictures:
+        unread.check_folder(location)
         raise SourceNotFoundError(f"{location} is no Zarr store, and holds no raster tiles")
     of_file = replace(options, axes=None, resolution=None)
     open_file = functools.partial(find_source, options=of_file)  # type: ignore[call-arg]

@@ -5,7 +5,6 @@ The header is that of MRC2014, with IMOD's flags. Rows stay in the order of the 
 
 import math
 import os
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.archives import GZIP, open_gzip, warn_if_slow_to_unpack
+from facetflow.io.formats.archives import GZIP, open_gzip, unpacked_head, warn_if_slow_to_unpack
 from facetflow.io.locations import Location
 from facetflow.io.raw_array import RawArray
 from facetflow.io.source import ReadOptions, Source
@@ -44,11 +43,7 @@ class _Header:
     @classmethod
     def of(cls, head: bytes) -> "_Header | None":
         """Return the header in the byte order that makes sense; many files misstate theirs."""
-        if head.startswith(GZIP):
-            try:
-                head = zlib.decompressobj(wbits=31).decompress(head, HEADER_BYTES)
-            except zlib.error:
-                return None
+        head = unpacked_head(head)
         both = (cls(head[:HEADER_BYTES].ljust(HEADER_BYTES, b"\0"), order) for order in "<>")
         sensible = (each for each in both if each.makes_sense)
         return min(sensible, key=lambda each: math.prod(each.sizes), default=None)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.raster.axes import CHANNEL_COLOUR, AxisKind, LeadingAxis
+from facetflow.raster.dimensions import plane_last
 from facetflow.raster.ome_units import ome_unit
 from facetflow.raster.voxels import z_dimension
 
@@ -16,7 +17,7 @@ def evident_kinds(image: xr.DataArray) -> dict[Hashable, AxisKind]:
 
     The axis along which `ndim=3` works is always z. The order of the axes does not count.
     """
-    axes = sorted(LeadingAxis.all_of(image), key=lambda each: str(each.dim))
+    axes = sorted(LeadingAxis.all_of(image), key=lambda e: (image.sizes[e.dim] == 1, str(e.dim)))
     claims = [(each.dim, each.kind) for each in axes]
     with contextlib.suppress(InputError):
         claims.append((z_dimension(image), "z"))
@@ -28,6 +29,13 @@ def evident_kinds(image: xr.DataArray) -> dict[Hashable, AxisKind]:
         if kind and dim not in kinds and kind not in kinds.values():
             kinds[dim] = kind
     return kinds
+
+
+def spare_axes(image: xr.DataArray) -> list[Hashable]:
+    """Return the axes of length 1 that an image must lose to fit into OME's five."""
+    image = image.transpose(*plane_last(image.dims, image.coords.variables))
+    kinds, lone = evident_kinds(image), [d for d in image.dims[:-2] if image.sizes[d] == 1]
+    return sorted(lone, key=kinds.__contains__)[: max(image.ndim - 5, 0)]
 
 
 def _kind_of_labels(image: xr.DataArray, axis: LeadingAxis) -> AxisKind | None:
