@@ -2,85 +2,28 @@
 
 import functools
 import pkgutil
+import re
 from collections.abc import Callable
 from importlib import metadata
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from facetflow import events
-from facetflow.io.formats import archives, labelled_arrays, mrc, tiff, unread, vendors
+from facetflow.errors import AmbiguousError
+from facetflow.io.formats import archives, labelled_arrays, mrc, tiff, unread
 from facetflow.io.formats.ome_tiff import reader as ome_tiff
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 
-Reader: TypeAlias = Callable[[Location, ReadOptions], Source]
-Recogniser: TypeAlias = Callable[[Location, bytes], bool]  # It gets a file's first bytes.
 PLUGIN_GROUP = "facetflow.readers"
-HEAD_BYTES = 2**14
-SURVEY_GROUPS = (b"BAG_root", b"BathymetryCoverage")  # Of BAG and S-102, which are HDF5 files.
+SURVEY = re.compile(b"BAG_root|BathymetryCoverage")  # Groups of BAG and S-102, which are HDF5.
 
 
 class Format(NamedTuple):
-    recognises: Recogniser
-    read: Reader | str  # Or its name in `io.formats`, to import it only for a file of its own.
+    recognises: Callable[[Location, bytes], bool]  # It gets a file's first bytes.
+    reader: str  # A name in `io.formats`, which is imported only for a file of its own.
 
-
-def _starts(*signatures: bytes) -> Recogniser:
-    return lambda _, head: head.startswith(signatures)
-
-
-_is_hdf5 = _starts(b"\x89HDF")
-
-
-def _is_survey(location: Location, head: bytes) -> bool:
-    return any(each in head for each in SURVEY_GROUPS) and _is_hdf5(location, head)
-
-
-def _is_minc(location: Location, head: bytes) -> bool:
-    """As plain NetCDF or HDF5, its slices would lose their scales."""
-    if head.startswith(b"CDF"):
-        return b"MINC standard variable" in head or location.name.endswith(".mnc")
-    return (b"minc-2.0" in head or location.name.endswith(".mnc")) and _is_hdf5(location, head)
-
-
-def _is_old_nd2(location: Location, head: bytes) -> bool:
-    """It starts as JPEG 2000, of which GDAL would read only one frame."""
-    return head[4:8] == b"jP  " and location.name.lower().endswith(".nd2")
-
-
-def _is_tiff(location: Location, head: bytes) -> bool:
-    is_tiff = head[:2] in (b"II", b"MM")
-    return tiff.is_companion(head) or (is_tiff and tiff.needs_this_reader(location))
-
-
-BEFORE_PLUGINS = (
-    Format(_starts(b"\x93NUMPY"), "npy:read"),
-    Format(mrc.is_mrc, mrc.read),
-    Format(lambda _, head: ome_tiff.is_result(head), ome_tiff.read),
-)
-# Many formats are built on these, so a plugin may know a file better.
-AFTER_PLUGINS = (
-    Format(_is_old_nd2, vendors.ND2.read),
-    *(Format(each.recognises, each.read) for each in vendors.VENDORS),
-    Format(_starts(archives.ZIP), archives.read_zip),
-    Format(_starts(archives.GZIP), archives.read_gzip),
-    Format(_is_minc, unread.refuse_minc),
-    Format(_is_survey, "gdal.reader:read"),
-    Format(_is_hdf5, "hdf5.reader:read"),
-    Format(_starts(b"CDF"), "netcdf:read"),
-    Format(_is_tiff, tiff.read),
-    Format(lambda *_: True, "gdal.reader:read"),
-)
-
-
-def read(location: Location, options: ReadOptions) -> Source:
-    """Describe a file with the first reader that recognises it."""
-    head = location.head(HEAD_BYTES)
-    with unread.naming_the_format(location, head):
-        formats: list[Format | Plugin] = [*BEFORE_PLUGINS, *plugins(), *AFTER_PLUGINS]
-        reader = next(each.read for each in formats if each.recognises(location, head))
-        if isinstance(reader, str):
-            return pkgutil.resolve_name(f"facetflow.io.formats.{reader}")(location, options)
-        return reader(location, options)
+    def read(self, location: Location, options: ReadOptions) -> Source:
+        return pkgutil.resolve_name(f"facetflow.io.formats.{self.reader}")(location, options)
 
 
 class Plugin(NamedTuple):
@@ -97,13 +40,64 @@ class Plugin(NamedTuple):
             return False
 
     def read(self, location: Location, options: ReadOptions) -> Source:
-        return labelled_arrays.read(location, options, self, f"the reader {self.name}")
+        return labelled_arrays.read(location, options, self)
 
-    def __call__(self, path: str) -> labelled_arrays.Opened:
+    def open(self, path: str) -> labelled_arrays.Opened:
         return pkgutil.resolve_name(self.value).open(path)
 
 
+def _starts(pattern: bytes) -> Callable[[Location, bytes], bool]:
+    return lambda _, head: bool(re.match(pattern, head, re.DOTALL))
+
+
+_is_hdf5 = _starts(b"\x89HDF")
+
+
+def _is_minc(location: Location, head: bytes) -> bool:
+    is_marked = re.search(rb"minc-2\.0|MINC standard", head) or location.name.endswith(".mnc")
+    return bool(is_marked) and (head.startswith(b"CDF") or _is_hdf5(location, head))
+
+
+def _is_tiff(location: Location, head: bytes) -> bool:
+    is_tiff = head[:2] in (b"II", b"MM")
+    return tiff.is_companion(head) or (is_tiff and tiff.needs_this_reader(location))
+
+
+_is_nifti = _starts(rb".{344}n\+1\0|.{4}n\+2\0\r\n")
+BEFORE_PLUGINS = (
+    Format(_starts(b"\x93NUMPY"), "npy:read"),
+    Format(mrc.is_mrc, "mrc:read"),
+    Format(lambda _, head: ome_tiff.is_result(head), "ome_tiff.reader:read"),
+)
+AFTER_PLUGINS = (  # Many formats are built on these, so a plugin may know a file better.
+    Format(_starts(b"\xda\xce\xbe\n"), "vendors:ND2.read"),
+    Format(lambda at, head: head[4:6] == b"jP" and at.name.endswith(".nd2"), "vendors:ND2.read"),
+    Format(_starts(b"ZISRAWFILE"), "vendors:CZI.read"),
+    Format(_starts(rb"p\0\0\0.{4}\*.{4}<\0"), "vendors:LIF.read"),
+    Format(lambda at, head: _is_nifti(at, archives.unpacked_head(head)), "vendors:NIFTI.read"),
+    Format(_starts(archives.ZIP), "archives:read_zip"),
+    Format(_starts(archives.GZIP), "archives:read_gzip"),
+    Format(_is_minc, "unread:refuse_minc"),  # As NetCDF or HDF5, it would lose its scales.
+    Format(lambda at, head: bool(SURVEY.search(head)) and _is_hdf5(at, head), "gdal.reader:read"),
+    Format(_is_hdf5, "hdf5.reader:read"),
+    Format(_starts(b"CDF"), "netcdf:read"),
+    Format(_is_tiff, "tiff:read"),
+    Format(lambda *_: True, "gdal.reader:read"),
+)
+
+
 @functools.cache
-def plugins() -> list[Plugin]:
-    """Return the installed plugins by name, without importing any."""
-    return sorted(Plugin(e.name, e.value) for e in metadata.entry_points(group=PLUGIN_GROUP))
+def formats() -> list[Format | Plugin]:
+    plugins = sorted(Plugin(e.name, e.value) for e in metadata.entry_points(group=PLUGIN_GROUP))
+    return [*BEFORE_PLUGINS, *plugins, *AFTER_PLUGINS]
+
+
+def read(location: Location, options: ReadOptions) -> Source:
+    """Describe a file with the first reader that recognises it."""
+    head = location.head(2**14)
+    try:
+        return next(e for e in formats() if e.recognises(location, head)).read(location, options)
+    except Exception as error:
+        if not isinstance(error, AmbiguousError):  # Only now, as DICOM may also be a sound TIFF.
+            unread.check_file(location, head)
+        raise

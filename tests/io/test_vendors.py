@@ -1,6 +1,7 @@
 """Files that other libraries read, the formats that are only named, and arrays from elsewhere."""
 
 import dataclasses
+import functools
 import gzip
 import pickle
 import re
@@ -121,7 +122,7 @@ def test_a_cut_file_is_refused_and_a_changed_one_is_read_anew(tmp_path):
     np.testing.assert_array_equal(ff.open(path), values)
     np.testing.assert_array_equal(ff.open(write_nifti(path, values + 1)), values + 1)
     path.write_bytes(path.read_bytes()[:-400])
-    with pytest.raises(ff.InputError, match="NIfTI cannot open"):
+    with pytest.raises(ff.InputError, match="NIfTI reader cannot open"):
         ff.open(path)
 
 
@@ -164,7 +165,8 @@ def test_lif_is_read_by_series(tmp_path):
     assert list(image.c.values) == ["Blue", "Green"]
     assert find_source(Location.of(path), ReadOptions("stack")).chunks == (1, 1, 20, 30)
     np.testing.assert_array_equal(image.transpose("z", "c", "y", "x"), images["stack"])
-    np.testing.assert_array_equal(ff.open(path, "slide").transpose("y", "x", "c"), images["slide"])
+    with pytest.raises(ff.InputError, match="LIF reader cannot open"):  # bioio-lif has no colours.
+        ff.open(path, "slide")
 
 
 def test_nd2_loses_its_lone_axes_and_keeps_its_labels(tmp_path, monkeypatch):
@@ -208,6 +210,7 @@ def test_a_missing_reader_and_a_url_are_refused(name, head, module, words, tmp_p
     (tmp_path / name).write_bytes(head)
     with pytest.raises(ff.InputError, match=words):
         ff.open(tmp_path / name)
+    monkeypatch.setitem(sys.modules, module, types.ModuleType(module))
     Location.of(url := f"memory://{tmp_path.name}/{name}").write(head)
     with pytest.raises(ff.InputError, match="download it first"):
         ff.open(url)
@@ -301,3 +304,18 @@ def test_the_advice_on_a_dataset_of_bands_can_be_followed():
     with pytest.raises(ff.InputError, match=re.escape("dataset.to_dataarray('band')")):
         ff.smooth(dataset)
     assert ff.smooth(dataset.to_dataarray("band")).image.shape == (2, 8, 8)
+
+
+def test_a_job_is_resumed_only_for_its_own_scene(tmp_path):
+    path, _ = czi_of_scenes(tmp_path / "a.czi")
+
+    def stop(progress):
+        if progress.done:
+            raise KeyboardInterrupt
+
+    job = functools.partial(ff.run, "smooth", path, tmp_path / "a.zarr", tile=16, workers=1)
+    with pytest.raises(KeyboardInterrupt):
+        job(variable="1", progress=stop)
+    with pytest.raises(FileExistsError):
+        job(variable="0")
+    np.testing.assert_array_equal(job(variable="1").image, ff.smooth(ff.open(path, "1")).image)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,49 +21,54 @@ from facetflow.raster.dask_arrays import computed_here, with_plain_graph
 
 Images: TypeAlias = Mapping[str, xr.DataArray | Callable[[], xr.DataArray]]
 Opened: TypeAlias = xr.DataArray | Images
-Opener: TypeAlias = Callable[[str], Opened]  # It takes a local path.
 _lock = threading.Lock()
 
 
-def read(location: Location, options: ReadOptions, opener: Opener, reader_name: str) -> Source:
-    path = location.local_path()
+class Opener(Hashable, Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def open(self, path: str) -> Opened: ...
+
+
+def read(location: Location, options: ReadOptions, opener: Opener) -> Source:
+    if location.scheme:
+        raise InputError(f"the {opener.name} reader cannot read {location}; download it first")
     try:
-        found = _images(opener, path)
-        asked, by_number = options.variable, {str(k): name for k, name in enumerate(found)}
-        if asked not in found:
-            asked = None if asked == "image" else by_number.get(str(asked), asked)
-        name = dimensions.choose_variable(list(found), asked, str(location))
-        image = _image(found, name)
+        image, names = _open(opener, location.url, options.variable)
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own.
-        raise InputError(f"{reader_name} cannot open {location}: {error!r}") from error
+        failure = f"the {opener.name} reader cannot open {location} ({error!r})"
+        raise InputError(f"{failure}; if the file is sound, export it as OME-TIFF") from error
     by_plane = (*[1] * (image.ndim - 2), *image.shape[-2:])
     return Source(
         location,
-        _Reopened(opener, path, name, image.shape, image.dtype),
+        _Reopened(opener, location.url, options.variable, image.shape, image.dtype),
         tuple(map(max, image.chunks)) if image.chunks else by_plane,
         image.dims,
         images.packing_in_memory(image),
         dict(image.coords.variables),
         json_attributes(images.unpacked_attributes(image)),
-        variables=list(found),
+        variables=names,
     )
 
 
-def _images(opener: Opener, path: str) -> Images:
-    return found if isinstance(found := opener(path), Mapping) else {"image": found}
-
-
-def _image(found: Images, name: str) -> xr.DataArray:
-    if not isinstance(image := each() if callable(each := found[name]) else each, xr.DataArray):
+def _open(opener: Opener, path: str, asked: str | None) -> tuple[xr.DataArray, list[str]]:
+    """Return the image of a name or a number, and the names of all."""
+    found = opened if isinstance(opened := opener.open(path), Mapping) else {"image": opened}
+    if asked not in found:
+        by_number = {str(number): name for number, name in enumerate(found)}
+        asked = None if asked == "image" else by_number.get(str(asked), asked)
+    chosen = found[dimensions.choose_variable(list(found), asked, path)]
+    if not isinstance(image := chosen() if callable(chosen) else chosen, xr.DataArray):
         raise TypeError(f"it gives a {type(image).__name__}, not an xarray.DataArray")
-    return image
+    return image, list(found)
 
 
 @functools.lru_cache(maxsize=8)
-def _opened(opener: Opener, path: str, name: str, version: Hashable) -> xr.Variable:
-    return with_plain_graph(_image(_images(opener, path), name).variable)
+def _kept_open(opener: Opener, path: str, variable: str | None, version: Hashable) -> xr.Variable:
+    return with_plain_graph(_open(opener, path, variable)[0].variable)
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class _Reopened:
 
     opener: Opener
     path: str
-    name: str
+    variable: str | None
     shape: Shape
     dtype: np.dtype
 
@@ -80,5 +85,5 @@ class _Reopened:
         status = Path(self.path).stat()
         version = os.getpid(), status.st_ino, status.st_size, status.st_ctime_ns
         with _lock:
-            whole = _opened(self.opener, self.path, self.name, version)
+            whole = _kept_open(self.opener, self.path, self.variable, version)
         return computed_here(whole[box].data)

@@ -1,11 +1,9 @@
 """Name the well-known formats that have no reader, and say how to convert them."""
 
-import contextlib
 import re
-from collections.abc import Iterator
 from typing import NoReturn
 
-from facetflow.errors import AmbiguousError, InputError
+from facetflow.errors import InputError
 from facetflow.io.formats.archives import unpacked_head
 from facetflow.io.locations import Location
 
@@ -23,18 +21,7 @@ FORMATS = {
 }
 
 
-@contextlib.contextmanager
-def naming_the_format(location: Location, head: bytes) -> Iterator[None]:
-    """Explain a failure to read. Some such files are also sound TIFFs, so reading comes first."""
-    try:
-        yield
-    except Exception as error:
-        if not isinstance(error, AmbiguousError):
-            _check(location, head)
-        raise
-
-
-def _check(location: Location, head: bytes) -> None:
+def check_file(location: Location, head: bytes) -> None:
     for signature, (name, remedy) in FORMATS.items():
         if re.match(signature, unpacked_head(head), re.DOTALL):
             _refuse(location, name, remedy)
@@ -47,7 +34,7 @@ def check_folder(folder: Location) -> None:
         _refuse(folder, "N5", "convert it to OME-Zarr, as Fiji's N5 plugins do")
     for file in (folder / name for name in names[:3]):
         if (info := file.info()) and info.is_file:
-            _check(file, file.head(2**10))
+            check_file(file, file.head(2**10))
 
 
 def refuse_minc(location: Location, options: object) -> NoReturn:
