@@ -76,7 +76,7 @@ def test_a_users_step_and_operation_run_as_written(command, own_registry, tmp_pa
     monkeypatch.syspath_prepend(tmp_path)
     rows, columns = np.indices((900, 80))  # More than one cell.
     write_tiff("dem.tif", dem := scene(rows.shape))
-    step, _, operation, commands, use = (text for _, text in blocks("docs/extending.md"))
+    step, _, operation, commands, use, _, _ = (text for _, text in blocks("docs/extending.md"))
     assert step.count("\n") <= 10
     assert operation.count("\n") < 100
     exec(step, {})

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,3 +87,10 @@ def test_a_broken_plugin_is_named_and_left_out(code, install, tmp_path):
 def test_a_plugin_that_gives_no_labelled_array_is_named(install):
     with pytest.raises(ff.InputError, match=r"acme reader cannot open .* gives a list"):
         ff.open(install(GOOD + "def open(path): return []"))
+
+
+def test_the_manuals_reader_runs_as_written(install):
+    manual = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+    path = install(manual.partition("# my_package/acme.py")[2].partition("```")[0])
+    path.write_bytes(b"ACME" + (values := np.arange(2**19).astype("<u2")).tobytes())
+    np.testing.assert_array_equal(ff.open(path), values.reshape(2, 512, 512))
