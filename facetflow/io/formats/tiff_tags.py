@@ -9,10 +9,15 @@ import numpy as np
 
 BYTE_ORDERS = {b"II": "<", b"MM": ">"}  # By a file's first two bytes.
 ASCII, IFD8 = 2, 18
+MOST_TAGS = 4096  # Of one page.
 FIELD_TYPES = {"u2": 3, "u4": 4, "u8": 16}
 # The bytes of one value, by the code of its type.
 FIELD_SIZES = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1)) | {16: 8, 17: 8, IFD8: 8}
 WIDENED = {"bool": "uint8", "float16": "float32"}  # Neither GDAL nor OME has these types.
+
+
+class CutShortError(EOFError, ValueError):
+    """A file ends before what it points to."""
 
 
 class Tag(IntEnum):
@@ -74,33 +79,56 @@ class Field(NamedTuple):
 Tags: TypeAlias = Mapping[int, Field]
 
 
-def read_directories(file: IO[bytes], longest: int | None = None) -> Iterator[dict[int, Field]]:
-    """Yield the tags of each page, in the file's byte order. A damaged chain may never end.
+class Form:
+    """How TIFF, with offsets of 4 bytes, or BigTIFF, with 8, lays out its directories."""
 
-    Other damage raises `ValueError`, `LookupError` or `OverflowError`, as does a field of more than
+    def __init__(self, word: int, order: str = "<") -> None:
+        count, offset = "QQ" if word == 8 else "HI"
+        self.word, self.pointer = word, struct.Struct(order + offset)
+        self.count = struct.Struct(order + count)
+        self.entry = struct.Struct(f"{order}HH{offset}{word}s")
+
+    @staticmethod
+    def of(file: IO[bytes]) -> "Form":
+        start = read_exactly(file, 0, 4)
+        return Form(8 if b"+" in start else 4, BYTE_ORDERS[start[:2]])
+
+
+def read_exactly(file: IO[bytes], offset: int, size: int) -> bytes:
+    file.seek(offset)
+    if len(content := file.read(size)) < size:
+        raise CutShortError("the file ends too soon")
+    return content
+
+
+def walk(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Yield the offset and the entries of each page's directory; `ValueError` if one is damaged."""
+    form, seen = Form.of(file), set()
+    (offset,) = form.pointer.unpack(read_exactly(file, form.word, form.word))
+    # A directory without entries is space that was reserved for a page.
+    while offset and (count := form.count.unpack(read_exactly(file, offset, form.count.size))[0]):
+        if count > MOST_TAGS or offset in seen:
+            raise ValueError("the chain of pages is broken")
+        seen.add(offset)
+        table = read_exactly(file, offset + form.count.size, count * form.entry.size + form.word)
+        yield offset, table[: -form.word]
+        (offset,) = form.pointer.unpack(table[-form.word :])
+
+
+def read_directories(file: IO[bytes], longest: int | None = None) -> Iterator[dict[int, Field]]:
+    """Yield the tags of each page, in the file's byte order.
+
+    Damage raises `ValueError`, `LookupError` or `OverflowError`, as does a field of more than
     `longest` bytes.
     """
-
-    def read(offset: int, size: int) -> bytes:
-        if longest is not None and size > longest:
-            raise ValueError("a field is too long")
-        file.seek(offset)
-        if len(content := file.read(size)) < size:
-            raise ValueError("the file ends too soon")
-        return content
-
-    start = read(0, 4)
-    order = BYTE_ORDERS[start[:2]]
-    count_form, word = {42: ("H", "I"), 43: ("Q", "Q")}[struct.unpack(f"{order}H", start[2:])[0]]
-    pointer, counter = struct.Struct(order + word), struct.Struct(order + count_form)
-    entry = struct.Struct(f"{order}HH{word}{pointer.size}s")
-    (offset,) = pointer.unpack(read(pointer.size, pointer.size))
-    while offset:
-        (count,) = counter.unpack(read(offset, counter.size))
-        table, tags = read(offset + counter.size, count * entry.size + pointer.size), {}
-        for code, kind, length, value in entry.iter_unpack(table[: -pointer.size]):
+    form = Form.of(file)
+    for _, entries in walk(file):
+        tags = {}
+        for code, kind, length, value in form.entry.iter_unpack(entries):
             size = FIELD_SIZES[kind] * length
-            content = value[:size] if size <= len(value) else read(pointer.unpack(value)[0], size)
-            tags[code] = Field(kind, content)
+            if longest is not None and size > longest:
+                raise ValueError("a field is too long")
+            if size > form.word:
+                value = read_exactly(file, form.pointer.unpack(value)[0], size)
+            tags[code] = Field(kind, value[:size])
         yield tags
-        (offset,) = pointer.unpack(table[-pointer.size :])

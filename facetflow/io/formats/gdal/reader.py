@@ -151,7 +151,8 @@ def _implied_attributes(
     attrs = dict(vrt.inherited_attributes(raster, file)) if raster.driver == "VRT" else {}
     if raster.driver in SURVEYS:  # A BAG holds heights even where its CRS is one of depths.
         attrs = {"units": "m", "positive": "up" if raster.driver == "BAG" else "down"}
-    if raster.colorinterp[0].name != "palette":
+    # GDAL makes up a palette for grey values of which 0 is white.
+    if raster.colorinterp[0].name != "palette" or "MINISWHITE" in raster.tags(ns="IMAGE_STRUCTURE"):
         return attrs
     colours = np.array(list(raster.colormap(1).values()))
     # A palette whose channels never decrease is a colour ramp over measurements.

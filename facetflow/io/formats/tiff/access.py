@@ -6,17 +6,16 @@ import functools
 import io
 import logging
 import re
-import struct
 from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, cast
 
 from facetflow.errors import InputError, import_optional
+from facetflow.io.formats.tiff_tags import Form, read_exactly, walk
 from facetflow.io.locations import Location
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
 
-MOST_TAGS = 4096  # Of one page.
 STOPPED_EARLY = "MMStack is missing"  # Some versions log it as an error; those planes are missing.
 _errors: contextvars.ContextVar[list[str]] = contextvars.ContextVar("tifffile_errors")
 
@@ -101,23 +100,15 @@ def page_at(tiff: "TiffFile", ifd: int) -> "TiffPage":
 
 def ifd_offsets(tiff: "TiffFile", location: Location) -> list[int]:
     """Follow the chain of pages without parsing them, and refuse it if it is broken."""
-    form, file = tiff.tiff, tiff.filehandle
-    found: dict[int, None] = {}
-    offset = tiff.pages.first.offset
-    while offset:
-        try:
-            file.seek(offset)
-            (tags,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
-            if tags > MOST_TAGS or offset in found:
-                raise InputError(f"{location} is damaged after page {len(found)}")
-            if not tags:  # Space that was reserved for a page.
-                break
-            file.seek(offset + form.tagnosize + tags * form.tagsize)
-            (following,) = struct.unpack(form.offsetformat, file.read(form.offsetsize))
-        except struct.error:
-            raise cut_short(location, f" after page {len(found)}") from None
-        found[offset], offset = None, following
-    return list(found)
+    found = []
+    try:
+        for offset, _ in walk(cast(IO[bytes], tiff.filehandle)):
+            found.append(offset)
+    except EOFError:
+        raise cut_short(location, f" after page {len(found)}") from None
+    except ValueError:
+        raise InputError(f"{location} is damaged after page {len(found)}") from None
+    return found
 
 
 def cut_short(location: Location, where: str = "") -> InputError:
@@ -131,11 +122,8 @@ class _BeginningAt(io.RawIOBase):
     """
 
     def __init__(self, file: IO[bytes], ifd: int) -> None:
-        head = file.read(8)
-        order = "<" if head.startswith(b"II") else ">"
-        is_big = struct.unpack(f"{order}H", head[2:4]) == (43,)
-        pointer = struct.pack(order + ("Q" if is_big else "I"), ifd)
-        self._file, self._header = file, head[: len(pointer)] + pointer
+        pointer = Form.of(file).pointer.pack(ifd)
+        self._file, self._header = file, read_exactly(file, 0, len(pointer)) + pointer
         file.seek(0)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:

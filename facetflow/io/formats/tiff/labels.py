@@ -52,9 +52,11 @@ class Labels:
     value_unit: str = ""
 
     @classmethod
-    def of(cls, page: "TiffPage", imagej: Mapping[str, object], ome: Element | None) -> "Labels":
+    def of(
+        cls, page: "TiffPage", imagej: Mapping[str, object], ome: Element | None, vendor: "Labels"
+    ) -> "Labels":
         """Describe the image with this page at full resolution."""
-        found = _of_imagej(page, imagej) if ome is None else _of_ome(ome)
+        found = _of_imagej(page, imagej, vendor) if ome is None else _of_ome(ome)
         return replace(found, steps={k: v for k, v in found.steps.items() if 0 < v.size < math.inf})
 
     def coordinates(self, sizes: Mapping[str, int], full: "TiffPage") -> Coordinates:
@@ -102,7 +104,7 @@ def _of_ome(pixels: Element) -> Labels:
     return Labels(steps, tuple(e.get("Name", "") for e in channels), colours if is_tinted else ())
 
 
-def _of_imagej(page: "TiffPage", notes: Mapping[str, object]) -> Labels:
+def _of_imagej(page: "TiffPage", notes: Mapping[str, object], vendor: Labels) -> Labels:
     def text(key: str, default: str = "") -> str:
         """ImageJ escapes what is not ASCII, as in Java."""
         written = str(notes.get(key, default))
@@ -115,11 +117,13 @@ def _of_imagej(page: "TiffPage", notes: Mapping[str, object]) -> Labels:
         for dim, size in (sizes | {"z": abs(float(text("spacing", "1")))}).items():
             steps[dim] = Step(size, text(f"{dim}unit", unit), float(text(f"{dim}origin", "0")))
     else:
-        steps = resolution_steps(page)
+        steps = {**resolution_steps(page), **vendor.steps}
     if "finterval" in notes:
         steps["t"] = Step(float(text("finterval")), text("tunit", "s"))
     value_unit = "" if text("vunit").lower() == "gray value" else text("vunit")
-    return Labels(steps, (), _lut_colours(page, notes) if notes else (), value_unit)
+    return Labels(
+        steps, vendor.channel_names, _lut_colours(page, notes) if notes else (), value_unit
+    )
 
 
 def _lut_colours(page: "TiffPage", notes: Mapping[str, object]) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 from facetflow.errors import InputError
 from facetflow.io.formats.tiff import access
 from facetflow.io.formats.tiff.layouts import PageLayout, RecentLayouts, segment_shape
+from facetflow.io.formats.tiff_tags import read_exactly
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import PickledOnce
 from facetflow.io.remote_files import version_of
@@ -185,7 +186,7 @@ def _read_rows(
         plane = (part[0].start + sample) * depth + part[1].start + z
         for top in range(rows.start, rows.stop, band):
             count = min(band, rows.stop - top)
-            content = _read_exactly(
+            content = read_exactly(
                 file,
                 start + ((plane * height + top) * width + read.start) * pixel,
                 count * (read.stop - read.start) * pixel,
@@ -207,17 +208,10 @@ def _decode(
         if not (offset and size):
             absent.append(boxes.relative_to(piece, part))
             continue
-        decoded = layout.decode(_read_exactly(file, offset, size), number)[0]
+        decoded = layout.decode(read_exactly(file, offset, size), number)[0]
         within = boxes.within_cell(piece, shape)
         out[boxes.relative_to(piece, part)] = np.asarray(decoded)[within[1:]]
     return absent
-
-
-def _read_exactly(file: IO[bytes], offset: int, size: int) -> bytes:
-    file.seek(offset)
-    if len(content := file.read(size)) < size:
-        raise EOFError("the file ends too soon")
-    return content
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from facetflow.errors import InputError, import_optional
 from facetflow.io.formats.gdal import labels as gdal_labels
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.gdal.access import GdalFile
-from facetflow.io.formats.tiff import access, ome, series
+from facetflow.io.formats.tiff import access, ome, series, vendors
 from facetflow.io.formats.tiff.calibration import Calibration
 from facetflow.io.formats.tiff.labels import Labels, resolution_steps
 from facetflow.io.formats.tiff.pages import PageArray, WithoutAlpha
@@ -52,8 +52,8 @@ def needs_this_reader(location: Location) -> bool:
 
     def inspect() -> bool:
         with access.open_tiff(location) as tiff:
-            has_size = not tiff.is_geotiff and resolution_steps(tiff.pages.first)
-            return bool(has_size) or not _is_for_gdal(tiff, location)
+            has_size = resolution_steps(tiff.pages.first) or vendors.vendor_of(tiff)
+            return bool(has_size and not tiff.is_geotiff) or not _is_for_gdal(tiff, location)
 
     return location.with_retries(inspect)
 
@@ -93,11 +93,11 @@ def read(location: Location, options: ReadOptions) -> Source:
 
 
 def _with_pixel_size(picture: Source, page: "TiffPage") -> Source:
-    """Add what the resolution tags say, unless a sidecar has placed the picture."""
+    """Add what the instrument or the resolution tags say, unless a sidecar has placed the picture."""
     if any(each.dims != ("band",) for each in picture.coords.values()):
         return picture
     sizes = dict(zip("yx", picture.stored.shape[-2:], strict=True))
-    coords = Labels(resolution_steps(page)).coordinates(sizes, page)
+    coords = Labels.of(page, {}, None, vendors.labels_of(page)).coordinates(sizes, page)
     return replace(picture, coords=picture.coords | coords, corrections=(PIXEL_SIZE,))
 
 
@@ -126,12 +126,12 @@ def _choose(
     images: Sequence[Series], variable: str | None, location: Location
 ) -> tuple[Series, str, list[str]]:
     """Return the image that a name or a number stands for, its name, and those of all."""
-    wanted = [each for each in images if each.name not in series.SLIDE_EXTRAS]
+    wanted = [each for each in images if not each.is_extra] or images
     uses = Counter(each.own_name for each in wanted)
-    by_number = {str(each.number): each for each in wanted}
+    by_number = {str(each.number): each for each in images}
     named = {
-        each.own_name if each.own_name and uses[each.own_name] == 1 else number: each
-        for number, each in by_number.items()
+        each.own_name if each.own_name and uses[each.own_name] == 1 else str(each.number): each
+        for each in wanted
     }
     if variable in (None, "image") and (stack := series.stacked(wanted)):
         return stack, "image", []
@@ -158,7 +158,8 @@ def _describe(
     pages = PageArray.of(level.pages, level.shape, level.model, location)
     stored, packing = values_of(pages, level.model, imagej, location)
     dims = tuple(_dimension_name(axis, level.axes) for axis in level.axes)
-    labels = Labels.of(level.full, imagej, image.ome_pixels)
+    vendor = vendors.labels_of(level.full) if image.ome_pixels is None else Labels()
+    labels = Labels.of(level.full, imagej, image.ome_pixels, vendor)
     coords = labels.coordinates(dict(zip(dims, stored.shape, strict=True)), level.full)
     if imagej and dims[0] == "i" and "z" in labels.steps and "z" not in dims:
         # ImageJ takes images that it counts along no axis for slices.
@@ -169,7 +170,7 @@ def _describe(
         "absent planes": _warn_of_absent(level, location) or 0 in level.model.databytecounts,
         "ImageJ calibration": Calibration.of(imagej, level.model, location),
         f"image {image.number}": image.number and name == "image",  # The name does not tell which.
-        PIXEL_SIZE: _has_corrected_steps(labels, imagej),
+        PIXEL_SIZE: vendor.steps or _has_corrected_steps(labels, imagej),
     }
     return Source(
         location,
@@ -194,7 +195,13 @@ def values_of(
 ) -> tuple[ReadableArray, Packing]:
     """Return the array and the packing that honour alpha, nodata and ImageJ's calibration."""
     packing = Packing.from_attributes({"nodata": model.tags.valueof(Tag.GDAL_NODATA)})
-    if model.samplesperpixel in (2, 4) and tuple(model.extrasamples) in ((1,), (2,)):
+    has_alpha = model.samplesperpixel in (2, 4) and tuple(model.extrasamples) in ((1,), (2,))
+    # tifffile marks the last of any four planes as alpha, whatever it is told of their axis.
+    shaped = model.shaped_description or ""
+    if has_alpha and not re.search(r'"axes": "[^S"]+"', shaped):
+        if shaped and (model.dtype != "uint8" or model.axes[0] == "S"):
+            advice = f"the last channel of {location} is marked as alpha, so it only masks the rest"
+            events.advise([f"{advice}; if it is data, write it with photometric='minisblack'"])
         return WithoutAlpha(pages, pages.sample_axis), packing
     calibration = Calibration.of(imagej, model, location)
     return calibration.applied(pages, packing) if calibration else (pages, packing)

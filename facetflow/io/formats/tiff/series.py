@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.tiff import access
+from facetflow.io.formats.tiff import access, vendors
 from facetflow.io.formats.tiff.pages import Page
 from facetflow.io.locations import Location
 from facetflow.raster.boxes import Shape
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 MOST_ABSENT = 2**20  # A header that declares so many more planes than exist is not believed.
-SLIDE_EXTRAS = {"Thumbnail", "Label", "Macro", "Overview"}
+SLIDE_EXTRAS = {"Thumbnail", "Label", "Macro", "Overview", "label image", "macro image"}
 WHY_INCOMPLETE = "files of its set are absent, or its acquisition stopped early"
 MICRO_MANAGER_COUNTS = ("Positions", "Frames", "Slices", "Channels")
 
@@ -48,6 +48,11 @@ class Series:
     index: Callable[[int], Level]  # Gives that level, or the last if there is no such.
     likeness: Hashable = None  # The same for those that may be planes of one stack.
     ome_pixels: Element | None = None  # Its description in OME-XML.
+    is_preview: bool = False
+
+    @property
+    def is_extra(self) -> bool:
+        return self.is_preview or self.name in SLIDE_EXTRAS
 
     @property
     def own_name(self) -> str:
@@ -57,21 +62,43 @@ class Series:
 
 def found_by_tifffile(tiff: "TiffFile", location: Location) -> list[Series]:
     """Return the images of a file by any convention that tifffile knows."""
-    if stopped := _stopped_early(tiff, location):
-        return [Series(0, "", lambda _: stopped)]
+    if own := _stopped_early(tiff, location) or _of_scanimage(tiff, location):
+        return [Series(0, "", lambda _: own)]
     if (planned := micro_manager_planes(tiff)) > LONGEST_AXIS:
         check_declared(location, planned, len(tiff.pages))
     if planned and planned > len(tiff.series[0]):  # tifffile has cut the image down.
         present = sum(page is not None for page in tiff.series[0])
         counts = f"{present} of the {planned} planes that it declares"
         events.emit(events.Advice(f"{location} has {counts}; {WHY_INCOMPLETE}"))
-    found = [
-        Series(number, each.name, functools.partial(_index, each, location), _likeness(each))
-        for number, each in enumerate(tiff.series)
-        if not each.keyframe.is_mask
-    ]
+    found = []
+    for number, each in enumerate(tiff.series):
+        is_preview = each.keyframe.is_reduced or (each.name == "Map" and each.kind != "shaped")
+        index = functools.partial(_index, each, location)
+        if not each.keyframe.is_mask:
+            found.append(Series(number, each.name, index, _likeness(each), None, is_preview))
+    if not (planned or tiff.is_shaped or tiff.is_ndtiff):
+        planes = (e.size // max(e.keyframe.size, 1) for each in tiff.series for e in each.levels)
+        _warn_of_surplus(location, len(tiff.pages) - sum(planes), "its header does not count them")
     access.check_undamaged(location)
     return found
+
+
+def _warn_of_surplus(location: Location, pages: int, cause: str) -> None:
+    if pages > 0:
+        events.emit(events.Advice(f"{pages} pages of {location} are left out, as {cause}"))
+
+
+def _of_scanimage(tiff: "TiffFile", location: Location) -> Level | None:
+    """Lay out ScanImage's pages. tifffile joins their volumes, and drops the last frames."""
+    is_chained = tiff.is_bigtiff or tiff.filehandle.size < 2**31
+    if not (tiff.is_scanimage and is_chained) or tiff.is_shaped or tiff.is_imagej:
+        return None
+    first, ifds = tiff.pages.first, access.ifd_offsets(tiff, location)
+    check_whole(location, access.page_at(tiff, ifds[-1]))
+    axes, numbers = vendors.scanimage_layout(tiff, len(ifds))
+    pages = [Page(location, ifds[k]) if 0 <= k < len(ifds) else None for k in numbers.flat]
+    _warn_of_surplus(location, len(ifds) - sum(map(bool, pages)), "the focus flew back in them")
+    return Level(*squeezed(axes + first.axes, numbers.shape + first.shape), pages, first, first)
 
 
 def stacked(parts: Sequence[Series]) -> Series | None:
@@ -174,12 +201,14 @@ def _index(series: "TiffPageSeries", location: Location, number: int) -> Level:
     level = series.levels[min(number, len(series.levels) - 1)]
     model, count = level.keyframe, level.size // max(level.keyframe.size, 1)
     pages: list[Page | None]
-    if not level.is_multifile and (start := level.dataoffset):
+    absent = max(count - len(level), 0) if level.kind in ("lsm", "fluoview", "sis") else 0
+    check_declared(location, count, count - absent)
+    if not (level.is_multifile or absent) and (start := level.dataoffset):
         if start + level.nbytes > model.parent.filehandle.size:
             raise access.cut_short(location)
         pages = [Page(location, model.offset, start + k * model.nbytes) for k in range(count)]
     else:
-        found = list(level)[:count]
+        found = list(level)[:count] + [None] * absent
         pages = [page and _place_of(page, series, location) for page in found]
         for page in [each for each in found if each and each.parent is series.parent][-1:]:
             check_whole(location, page)

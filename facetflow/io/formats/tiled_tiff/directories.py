@@ -1,11 +1,10 @@
 """Write the header and the directories of a little-endian TIFF or BigTIFF."""
 
 import struct
-from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.io.formats.tiff_tags import FIELD_SIZES, Field, Tag, Tags
+from facetflow.io.formats.tiff_tags import FIELD_SIZES, Field, Form, Tag, Tags
 from facetflow.io.formats.tiled_tiff.levels import Level
 from facetflow.raster import boxes
 
@@ -14,24 +13,7 @@ INTERLEAVED, SEPARATE = 1, 2
 REDUCED, MASK = 1, 4  # Bits of a subfile's type.
 
 
-@dataclass(frozen=True)
-class Format:
-    """TIFF or BigTIFF."""
-
-    word: int  # The bytes of an offset.
-
-    @property
-    def _code(self) -> str:
-        return "Q" if self.word == 8 else "I"
-
-    @property
-    def _count(self) -> struct.Struct:
-        return struct.Struct("<Q" if self.word == 8 else "<H")
-
-    @property
-    def _entry(self) -> struct.Struct:
-        return struct.Struct(f"<HH{self._code}{self.word}s")
-
+class Format(Form):
     def header(self, first_directory: int) -> bytes:
         version = struct.pack("<HHH", 43, 8, 0) if self.word == 8 else struct.pack("<H", 42)
         return b"II" + version + first_directory.to_bytes(self.word, "little")
@@ -40,18 +22,18 @@ class Format:
         """Return the length of a directory."""
         lengths = (len(each.content) for each in tags.values())
         apart = sum(boxes.round_up(each, self.word) for each in lengths if each > self.word)
-        return self._count.size + self._entry.size * len(tags) + self.word + apart
+        return self.count.size + self.entry.size * len(tags) + self.word + apart
 
     def directory(self, tags: Tags, start: int, following: int) -> bytes:
         """Return a directory, and behind it the values that do not fit into its entries."""
-        entries, apart, word = bytearray(self._count.pack(len(tags))), bytearray(), self.word
-        end = start + self._count.size + self._entry.size * len(tags) + word
+        entries, apart, word = bytearray(self.count.pack(len(tags))), bytearray(), self.word
+        end = start + self.count.size + self.entry.size * len(tags) + word
         for tag, (kind, content) in sorted(tags.items()):
             value = content
             if len(content) > word:
                 value = (end + len(apart)).to_bytes(word, "little")
                 apart += content.ljust(boxes.round_up(len(content), word), b"\0")
-            entries += self._entry.pack(tag, kind, len(content) // FIELD_SIZES[kind], value)
+            entries += self.entry.pack(tag, kind, len(content) // FIELD_SIZES[kind], value)
         return bytes(entries + following.to_bytes(word, "little") + apart)
 
     def pixel_tags(self, level: Level, places: np.ndarray) -> dict[int, Field]:
