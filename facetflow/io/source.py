@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from facetflow import events
 from facetflow.errors import InputError, UnnamedAxesError, unknown_name
 from facetflow.io.chunking import ChunkRequest, dask_chunks
 from facetflow.io.inventory import Inventory, inventory_of_files
@@ -22,6 +23,7 @@ from facetflow.io.stored_parts import StoredParts
 from facetflow.io.zarr_array import ZarrArray
 from facetflow.raster import boxes, dimensions
 from facetflow.raster.arrays import Attributes, ReadableArray, nonzero_indices
+from facetflow.raster.axes import Z_GUESS
 from facetflow.raster.boxes import Shape
 from facetflow.raster.description import RasterDescription
 from facetflow.raster.dimensions import Coordinates, Dims
@@ -153,6 +155,9 @@ class Source:
         coords = self._coordinates_under(dims) if is_renamed else self.coords
         if is_renamed and {"x", "y"} & set(coords):
             source = source.corrected(PIXEL_SIZE)
+        if self.encoding.get(Z_GUESS) == "doubtful" and not options.axes:
+            advice = f"numbers in names such as {self.location.name} are taken for z, as a guess"
+            events.advise([f"{advice}; name the axes {dims} with the axes option"])
         empty = np.broadcast_to(0, self.stored.shape)
         labelled = xr.DataArray(empty, coords, dims, attrs=source.attrs)
         labelled = with_grid_mapping(labelled, self.neighbours, self.inherited)
@@ -169,6 +174,7 @@ class Source:
             encoding={
                 **source.encoding,
                 **({FILTER_CODES: 1} if options.values == "codes" else {}),
+                **({Z_GUESS: ""} if options.axes and Z_GUESS in source.encoding else {}),
             },
         )
 

@@ -62,11 +62,14 @@ class VolumeOperation(Operation):
             events.emit(events.Advice(f"{advice}; use ndim=2"))
         if self.ndim == 2:
             return self
-        from facetflow.raster.voxels import ZAxis
+        from facetflow.raster.voxels import ZAxis, is_guessed
 
         z = ZAxis.of(image)
         if self.anisotropy:
             return self
+        if is_guessed(z.axis, image):
+            advice = f"ndim=3 takes {z.axis.dim} for depth, though the files only number its planes"
+            events.emit(events.Advice(f"{advice}; if it is, name it z with the axes option"))
         if z.anisotropy is None:
             if z.axis.step or z.grid.has_coordinates:
                 advice = (

@@ -13,6 +13,7 @@ KINDS: dict[str, AxisKind] = {
     **dict.fromkeys(["t", "time"], "t"),
     **dict.fromkeys(["c", "channel", "band", "s"], "c"),
 }
+Z_GUESS = "facetflow_z_guess"  # In an image's encoding, if only numbers in names suggest its z.
 CHANNEL_COLOUR = "channel_color"  # The coordinate with each channel's tint, such as "00FF00".
 WHITE, PRIMARIES = "FFFFFF", {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 STEP = "step"  # What a coordinate notes of its step, for when only one of its values is left.

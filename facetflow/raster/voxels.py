@@ -10,7 +10,7 @@ import xarray as xr
 
 from facetflow.errors import InputError
 from facetflow.raster.arrays import FloatArray
-from facetflow.raster.axes import LeadingAxis
+from facetflow.raster.axes import Z_GUESS, LeadingAxis
 from facetflow.raster.grid.coordinates import axis_spacing
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.grid.spacing import Spacing
@@ -42,6 +42,12 @@ def is_unnamed(axis: LeadingAxis, image: xr.DataArray) -> bool:
     is_length = metres_in(axis.units) is not None
     has_no_name = bool(UNNAMED.fullmatch(str(axis.dim)))
     return has_no_name and not (axis.kind or has_labels) and (is_length or not axis.units)
+
+
+def is_guessed(axis: LeadingAxis, image: xr.DataArray) -> bool:
+    """Return whether an axis only counts the pages of a TIFF, or files whose names do not say z."""
+    is_counted = axis.dim in ("i", "q") or (axis.dim == "z" and image.encoding.get(Z_GUESS))
+    return bool(is_counted) and axis.positions is None
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def test_the_sizes_of_types_are_those_of_tifffile():
 
 def test_a_cut_directory_or_a_long_field_is_refused(tmp_path):
     content = write_map(tmp_path / "a.tif").read_bytes()
-    with pytest.raises(ValueError, match="ends too soon"):
+    with pytest.raises(EOFError, match="ends too soon"):
         next(read_directories(io.BytesIO(content[:40])))
     with pytest.raises(ValueError, match="too long"):
         next(read_directories(io.BytesIO(content), longest=16))

@@ -17,7 +17,7 @@ from facetflow.raster.boxes import Index
 # A dash is a sign only after a separator, as in `z_-5`.
 NUMBER = re.compile(r"((?:(?<=[_ =])-)?[0-9]+)")
 WORDS = {
-    **dict.fromkeys(["t", "tp", "tm", "time", "timepoint", "frame"], "t"),
+    **dict.fromkeys(["t", "tp", "tm", "time", "timepoint", "frame", "sk"], "t"),
     **dict.fromkeys(["c", "ch", "chn", "channel", "w"], "c"),
     **dict.fromkeys(["z", "zs", "slice", "plane", "pln", "section"], "z"),
     **dict.fromkeys(
@@ -27,7 +27,13 @@ WORDS = {
 }
 # These mean something only where a name has further numbers that change.
 LETTERS = dict.fromkeys("smfp", "position") | dict.fromkeys("xyr", "tile")
+# A well of a plate, a unit of time, or a word for what is taken one after another.
+NOT_DEPTH = re.compile(
+    r"(?<![A-Za-z0-9])[A-P](0[1-9]|1\d|2[0-4])(?![A-Za-z0-9])|\d(s|sec|min|hr?)(?![a-z])"
+    r"|(?i:lapse|movie|video|day|hour|cycle|round|fld|scene|stage|tilt|angle|(?<![a-z])[fp]\d)"
+)
 ORDER = ("position", "t", "c", "z")
+HARMONY = re.compile(r"r\d+c\d+f\d+p\d+-ch")  # Opera and Operetta: row, column, field and plane.
 WAVELENGTH = 100  # Channels are named by numbers from here up, and counted by lower ones.
 CLOCK_DIGITS = 6  # Far-flung numbers of this length are dates or times of day.
 
@@ -44,6 +50,9 @@ class Numbering:
     places: dict[Index, str]
     labels: dict[str, list[str]]  # Along the axes whose numbers are names, and no count.
     strides: dict[str, int]  # Along the others: by how much whole numbers grow.
+    z_guess: str = (
+        ""  # Unless a word names z: "likely", or "doubtful" if the names speak against it.
+    )
 
 
 class _Field(NamedTuple):
@@ -69,7 +78,10 @@ def longest_series(names: Sequence[str]) -> list[str]:
 def numbering(names: Sequence[str], taken: Collection[object], where: object) -> Numbering:
     """Arrange the series among these names. `taken` are the dimensions of a single file."""
     names = _only_series(names, where)
-    axes = _name_axes(_fields(names), taken, where)
+    words = WORDS | ({"p": "z", "f": "position"} if HARMONY.search(names[0]) else {})
+    axes, guess = _name_axes(_fields(names), words, taken, where), ""
+    if "z" in axes and (word := axes["z"].word) not in words:
+        guess = "doubtful" if NOT_DEPTH.search(names[0]) or (word and len(axes) > 1) else "likely"
     ranks, strides, labels = {}, {}, {}
     for dim, field in axes.items():
         distinct = sorted(set(field.numbers))
@@ -84,7 +96,7 @@ def numbering(names: Sequence[str], taken: Collection[object], where: object) ->
             raise InputError(f"{other} and {name} in {where} have the same number; remove one")
     sizes = {dim: max(each) + 1 for dim, each in ranks.items()}
     _check_density(math.prod(sizes.values()), len(names), where)
-    return Numbering(sizes, dict(sorted(places.items())), labels, strides)
+    return Numbering(sizes, dict(sorted(places.items())), labels, strides, guess)
 
 
 def _split(name: str) -> list[str]:
@@ -151,9 +163,11 @@ def _is_whole_part(field: _Field) -> bool:
     return "." not in field.texts[0] and (len(set(field.texts)) > 1 or field.texts[0] == "0")
 
 
-def _name_axes(fields: list[_Field], taken: Collection[object], where: object) -> dict[str, _Field]:
+def _name_axes(
+    fields: list[_Field], words: dict[str, str], taken: Collection[object], where: object
+) -> dict[str, _Field]:
     """Name each axis by the word before its number. Without one it is z, or else t."""
-    words = WORDS | (LETTERS if len(fields) > 1 else {})
+    words = (LETTERS if len(fields) > 1 else {}) | words
     dims = [words.get(each.word) for each in fields]
     if "tile" in dims:
         raise NoStackError(f"the tiles of {where} are not georeferenced, so they make no mosaic")

@@ -18,7 +18,7 @@ from facetflow.io.formats.tiff.single_page import SinglePage
 from facetflow.io.inventory import Inventory, inventory_of_files, inventory_of_parts
 from facetflow.io.locations import Location
 from facetflow.io.pickled_once import ListPickledOnce, PickledOnce
-from facetflow.io.source import ReadOptions, Source
+from facetflow.io.source import PIXEL_SIZE, ReadOptions, Source
 from facetflow.raster import axes, boxes
 from facetflow.raster.arrays import ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
@@ -48,6 +48,10 @@ def stack(
     files = {place: folder / name for place, name in numbering.places.items()}
     slices = {place: kinds.pixels_of(file) for place, file in files.items()}
     models = list(kinds.models.values())
+    is_noted = any(PIXEL_SIZE in each.corrections for each in models)  # As for each SEM picture.
+    if is_noted and len({_traits(each)["pixel size"] for each in models}) > 1:
+        events.advise([f"the slices of {location} differ in pixel size, so the stack has none"])
+        first, *_ = models = [replace(each, coords={}) for each in models]
     for model in models[1:]:
         check_alike(model, first)
     counts, image = tuple(numbering.sizes.values()), first.template
@@ -73,6 +77,7 @@ def stack(
         encoding={
             **_shared(encodings := [m.encoding for m in models]),
             **shared_packing(encodings),
+            **({axes.Z_GUESS: numbering.z_guess} if numbering.z_guess else {}),
         },
         list_chunks=functools.partial(_inventory, read, listed, numbering.places, occupancy),
         levels=min(each.levels for each in models),

@@ -16,10 +16,6 @@ FIELD_SIZES = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1)) | {16:
 WIDENED = {"bool": "uint8", "float16": "float32"}  # Neither GDAL nor OME has these types.
 
 
-class CutShortError(EOFError, ValueError):
-    """A file ends before what it points to."""
-
-
 class Tag(IntEnum):
     SUBFILE_TYPE = 254
     WIDTH = 256
@@ -97,12 +93,12 @@ class Form:
 def read_exactly(file: IO[bytes], offset: int, size: int) -> bytes:
     file.seek(offset)
     if len(content := file.read(size)) < size:
-        raise CutShortError("the file ends too soon")
+        raise EOFError("the file ends too soon")
     return content
 
 
 def walk(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Yield the offset and the entries of each page's directory; `ValueError` if one is damaged."""
+    """Yield the offset and the entries of each page's directory, unless the chain is broken."""
     form, seen = Form.of(file), set()
     (offset,) = form.pointer.unpack(read_exactly(file, form.word, form.word))
     # A directory without entries is space that was reserved for a page.
@@ -118,8 +114,7 @@ def walk(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
 def read_directories(file: IO[bytes], longest: int | None = None) -> Iterator[dict[int, Field]]:
     """Yield the tags of each page, in the file's byte order.
 
-    Damage raises `ValueError`, `LookupError` or `OverflowError`, as does a field of more than
-    `longest` bytes.
+    A field of over `longest` bytes is an error, as is damage.
     """
     form = Form.of(file)
     for _, entries in walk(file):

@@ -47,6 +47,6 @@ def look_at(location: Location, listed_size: int | None = None) -> MapHeader | N
                 if notes := tags.get(Tag.GDAL_METADATA):
                     tags[Tag.GDAL_METADATA] = Field(notes.kind, STATISTICS.sub(b"", notes.content))
                 likeness.update(repr((start, place[:3], place[5], tags)).encode())
-        except (struct.error, LookupError, ValueError, OverflowError):
+        except (struct.error, EOFError, LookupError, ValueError, OverflowError):
             return None
     return None if place is None else MapHeader(likeness.digest(), *place[3:5])

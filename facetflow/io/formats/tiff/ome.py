@@ -176,10 +176,7 @@ class FileSet:
         used = {page.ifd for page in pages if page and page.file == file}
         surplus = [ifd for ifd in self._contents(file).ifds if ifd not in used]
         if surplus and self._page_at(file, surplus[0]).shape == model.shape:
-            advice = (
-                f"{len(surplus)} pages of {file} are left out, as its OME-XML does not list them"
-            )
-            events.emit(events.Advice(advice))
+            series.warn_of_surplus(file, len(surplus), "its OME-XML does not list them")
 
     def _warn_of_wrong_uuid(self, runs: Sequence[_Run]) -> None:
         for run in runs:

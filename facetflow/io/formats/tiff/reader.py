@@ -14,9 +14,9 @@ from facetflow.errors import InputError, import_optional
 from facetflow.io.formats.gdal import labels as gdal_labels
 from facetflow.io.formats.gdal import reader as gdal
 from facetflow.io.formats.gdal.access import GdalFile
-from facetflow.io.formats.tiff import access, ome, series, vendors
+from facetflow.io.formats.tiff import access, ome, series
 from facetflow.io.formats.tiff.calibration import Calibration
-from facetflow.io.formats.tiff.labels import Labels, resolution_steps
+from facetflow.io.formats.tiff.labels import Labels, resolution_steps, vendor_of
 from facetflow.io.formats.tiff.pages import PageArray, WithoutAlpha
 from facetflow.io.formats.tiff.series import Level, Series
 from facetflow.io.formats.tiff_tags import BYTE_ORDERS, Photometric, Tag
@@ -52,7 +52,7 @@ def needs_this_reader(location: Location) -> bool:
 
     def inspect() -> bool:
         with access.open_tiff(location) as tiff:
-            has_size = resolution_steps(tiff.pages.first) or vendors.vendor_of(tiff)
+            has_size = resolution_steps(tiff.pages.first) or vendor_of(tiff.pages.first)
             return bool(has_size and not tiff.is_geotiff) or not _is_for_gdal(tiff, location)
 
     return location.with_retries(inspect)
@@ -93,11 +93,11 @@ def read(location: Location, options: ReadOptions) -> Source:
 
 
 def _with_pixel_size(picture: Source, page: "TiffPage") -> Source:
-    """Add what the instrument or the resolution tags say, unless a sidecar has placed the picture."""
+    """Add the pixel size in the tags, unless a sidecar has placed the picture."""
     if any(each.dims != ("band",) for each in picture.coords.values()):
         return picture
     sizes = dict(zip("yx", picture.stored.shape[-2:], strict=True))
-    coords = Labels.of(page, {}, None, vendors.labels_of(page)).coordinates(sizes, page)
+    coords = Labels.of(page, {}, None).coordinates(sizes, page)
     return replace(picture, coords=picture.coords | coords, corrections=(PIXEL_SIZE,))
 
 
@@ -126,7 +126,7 @@ def _choose(
     images: Sequence[Series], variable: str | None, location: Location
 ) -> tuple[Series, str, list[str]]:
     """Return the image that a name or a number stands for, its name, and those of all."""
-    wanted = [each for each in images if not each.is_extra] or images
+    wanted = [e for e in images if not (e.is_preview or e.name in series.SLIDE_EXTRAS)] or images
     uses = Counter(each.own_name for each in wanted)
     by_number = {str(each.number): each for each in images}
     named = {
@@ -158,19 +158,19 @@ def _describe(
     pages = PageArray.of(level.pages, level.shape, level.model, location)
     stored, packing = values_of(pages, level.model, imagej, location)
     dims = tuple(_dimension_name(axis, level.axes) for axis in level.axes)
-    vendor = vendors.labels_of(level.full) if image.ome_pixels is None else Labels()
-    labels = Labels.of(level.full, imagej, image.ome_pixels, vendor)
+    labels = Labels.of(level.full, imagej, image.ome_pixels)
     coords = labels.coordinates(dict(zip(dims, stored.shape, strict=True)), level.full)
     if imagej and dims[0] == "i" and "z" in labels.steps and "z" not in dims:
         # ImageJ takes images that it counts along no axis for slices.
         coords["i"] = labels.steps["z"].coordinate("i", stored.shape[0])
         coords["i"].attrs["axis"] = "Z"
     files = list(dict.fromkeys([*files, *(page.file for page in level.pages if page)]))
+    is_of_vendor = image.ome_pixels is None and labels.steps and vendor_of(level.full)
     corrections = {
         "absent planes": _warn_of_absent(level, location) or 0 in level.model.databytecounts,
         "ImageJ calibration": Calibration.of(imagej, level.model, location),
         f"image {image.number}": image.number and name == "image",  # The name does not tell which.
-        PIXEL_SIZE: vendor.steps or _has_corrected_steps(labels, imagej),
+        PIXEL_SIZE: is_of_vendor or _has_corrected_steps(labels, imagej),
     }
     return Source(
         location,

@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from facetflow import events
 from facetflow.errors import InputError
-from facetflow.io.formats.tiff import access, vendors
+from facetflow.io.formats.tiff import access
+from facetflow.io.formats.tiff.labels import vendor_notes
 from facetflow.io.formats.tiff.pages import Page
 from facetflow.io.locations import Location
-from facetflow.raster.boxes import Shape
+from facetflow.raster.boxes import Shape, ceil_div
 from facetflow.raster.dimensions import LONGEST_AXIS
 
 if TYPE_CHECKING:
@@ -51,10 +54,6 @@ class Series:
     is_preview: bool = False
 
     @property
-    def is_extra(self) -> bool:
-        return self.is_preview or self.name in SLIDE_EXTRAS
-
-    @property
     def own_name(self) -> str:
         """The name, unless a writer made it up or it could be taken for a number."""
         return "" if re.fullmatch(r"(Image:?)?\d+", self.name) else self.name
@@ -78,12 +77,12 @@ def found_by_tifffile(tiff: "TiffFile", location: Location) -> list[Series]:
             found.append(Series(number, each.name, index, _likeness(each), None, is_preview))
     if not (planned or tiff.is_shaped or tiff.is_ndtiff):
         planes = (e.size // max(e.keyframe.size, 1) for each in tiff.series for e in each.levels)
-        _warn_of_surplus(location, len(tiff.pages) - sum(planes), "its header does not count them")
+        warn_of_surplus(location, len(tiff.pages) - sum(planes), "its header does not count them")
     access.check_undamaged(location)
     return found
 
 
-def _warn_of_surplus(location: Location, pages: int, cause: str) -> None:
+def warn_of_surplus(location: Location, pages: int, cause: str) -> None:
     if pages > 0:
         events.emit(events.Advice(f"{pages} pages of {location} are left out, as {cause}"))
 
@@ -95,10 +94,37 @@ def _of_scanimage(tiff: "TiffFile", location: Location) -> Level | None:
         return None
     first, ifds = tiff.pages.first, access.ifd_offsets(tiff, location)
     check_whole(location, access.page_at(tiff, ifds[-1]))
-    axes, numbers = vendors.scanimage_layout(tiff, len(ifds))
+    axes, numbers = _scanimage_layout(tiff, len(ifds))
     pages = [Page(location, ifds[k]) if 0 <= k < len(ifds) else None for k in numbers.flat]
-    _warn_of_surplus(location, len(ifds) - sum(map(bool, pages)), "the focus flew back in them")
+    warn_of_surplus(location, len(ifds) - sum(map(bool, pages)), "the focus flew back in them")
     return Level(*squeezed(axes + first.axes, numbers.shape + first.shape), pages, first, first)
+
+
+def _scanimage_layout(tiff: "TiffFile", pages: int) -> tuple[str, np.ndarray]:
+    """Return the axes and the number of each plane's page, which may be beyond the file's."""
+    notes = vendor_notes(tiff, "scanimage")
+
+    def count(*names: str, default: int = 1) -> int:
+        found = (notes.get(f"SI.hStackManager.{name}", notes.get(f"SI.{name}")) for name in names)
+        return next((e for e in found if isinstance(e, int) and 0 < e < MOST_ABSENT), default)
+
+    if not (saved := notes.get("SI.hChannels.channelSave")):
+        return "I", np.arange(pages)
+    channels, averaged = np.array(saved).size, count("hScan2D.logAverageFactor")
+    frames = ceil_div(pages, channels)
+    repeats = ceil_div(count("framesPerSlice", default=frames * averaged), averaged)
+    slices = count("actualNumSlices", "numSlices", default=ceil_div(frames, repeats))
+    if slices == 1 or notes.get("SI.hStackManager.enable") is False:
+        return "TC", np.arange(frames * channels).reshape(-1, channels)
+    period = slices * repeats
+    if notes.get("SI.hFastZ.enable"):  # Frames are also taken while the focus flies back.
+        period = max(period, count("numFramesPerVolumeWithFlyback", "hFastZ.numFramesPerVolume"))
+    first = re.search(r"frameNumberAcquisition = ([1-9]\d*)", tiff.pages.first.description)
+    start = (int(first[1]) - 1) // averaged % period if first else 0  # In a later file of several.
+    volumes, begun = ceil_div(start + frames, period), ceil_div(start + frames, repeats)
+    t, z, repeat, c = np.indices((volumes, min(slices, begun), repeats, channels), sparse=True)
+    frame = t * period + z * repeats + repeat - start
+    return "TZIC" if volumes > 1 else "IZTC", frame * channels + c
 
 
 def stacked(parts: Sequence[Series]) -> Series | None:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from facetflow import events
-from facetflow.io.formats.tiff import access, ome, series, vendors
+from facetflow.io.formats.tiff import access, ome, series
 from facetflow.io.formats.tiff.labels import Labels
 from facetflow.io.formats.tiff.pages import Page, PageArray
 from facetflow.io.formats.tiff.reader import PLACE_TAGS, values_of
@@ -26,7 +26,6 @@ def look_at(location: Location) -> SinglePage | None:
     """Return None for a file that needs more than a look: a stack, a map or part of a set."""
     if not importlib.util.find_spec("tifffile"):
         return None
-    # A file like it is opened in full, and gives the advice.
     with access.open_tiff(location) as tiff, events.redirect(events.Advice, events.ignore):
         page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
         is_map = any(tag in page.tags for tag in (*PLACE_TAGS, Tag.GDAL_METADATA))
@@ -41,7 +40,7 @@ def look_at(location: Location) -> SinglePage | None:
         series.check_whole(location, page)
         pages = PageArray.of([Page(location)], page.shape, page, location)
         stored, packing = values_of(pages, page, imagej, location)
-        labels = repr(Labels.of(page, imagej, pixels, vendors.labels_of(page)))
+        labels = repr(Labels.of(page, imagej, pixels))
         notes = page.shaped_description, page.photometric, page.is_final or page.chunks
         axes = tuple(sorted(range(page.ndim), key=lambda axis: page.axes[axis] in "YX"))
         return SinglePage((page.shaped, stored.dtype, packing, labels, notes), stored, axes)
