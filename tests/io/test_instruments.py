@@ -55,11 +55,11 @@ def test_lsm(tmp_path):
 
 
 def test_pages_beyond_or_short_of_the_header_are_named(tmp_path):
-    planes = numbered(21).reshape(7, 3, 10, 12)
+    planes = numbered(24).reshape(8, 3, 10, 12)
     with pytest.warns(AdviceWarning, match="2 pages of .* are left out"):
         ff.open(write_lsm(tmp_path / "a.lsm", planes, 3))
     with pytest.warns(AdviceWarning, match="7 of the 8 planes"):
-        image = ff.open(write_lsm(tmp_path / "b.lsm", planes, 4))
+        image = ff.open(write_lsm(tmp_path / "b.lsm", planes[:7], 4))
     same(image[1, :, 0, 0, 0], [12, 15, 18, np.nan])
 
 
