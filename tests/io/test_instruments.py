@@ -63,6 +63,13 @@ def test_pages_beyond_or_short_of_the_header_are_named(tmp_path):
     same(image[1, :, 0, 0, 0], [12, 15, 18, np.nan])
 
 
+@pytest.mark.parametrize("lost", [20, 100, 200, 300])
+def test_an_imagej_stack_needs_only_its_first_tags(lost, tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", numbered(9), imagej=True)
+    path.write_bytes(path.read_bytes()[:-lost])
+    same(ff.open(path), numbered(9))
+
+
 def metaseries(state, size="0.65"):
     notes = {"state": ("bool", state), "units": ("string", "um")} | dict.fromkeys(
         "xy", ("float", size)

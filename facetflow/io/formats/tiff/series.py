@@ -75,11 +75,11 @@ def found_by_tifffile(tiff: "TiffFile", location: Location) -> list[Series]:
         index = functools.partial(_index, each, location)
         if not each.keyframe.is_mask:
             found.append(Series(number, each.name, index, _likeness(each), None, is_preview))
+    access.check_undamaged(location)
     if not (planned or tiff.is_shaped or tiff.is_ndtiff):
         levels = (level for each in tiff.series for level in each.levels)
         planes = (min(len(each), each.size // max(each.keyframe.size, 1)) for each in levels)
         warn_of_surplus(location, len(tiff.pages) - sum(planes), "its header does not count them")
-    access.check_undamaged(location)
     return found
 
 
