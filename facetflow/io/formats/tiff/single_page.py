@@ -4,6 +4,7 @@ import importlib.util
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from facetflow import events
 from facetflow.io.formats.tiff import access, ome, series
 from facetflow.io.formats.tiff.labels import Labels
 from facetflow.io.formats.tiff.pages import Page, PageArray
@@ -25,7 +26,7 @@ def look_at(location: Location) -> SinglePage | None:
     """Return None for a file that needs more than a look: a stack, a map or part of a set."""
     if not importlib.util.find_spec("tifffile"):
         return None
-    with access.open_tiff(location) as tiff:
+    with access.open_tiff(location) as tiff, events.redirect(events.Advice, events.ignore):
         page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
         is_map = any(tag in page.tags for tag in (*PLACE_TAGS, Tag.GDAL_METADATA))
         if is_map or tiff.pages.is_multipage or tiff.is_stk or imagej.get("images", 1) != 1:
