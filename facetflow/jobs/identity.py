@@ -41,7 +41,9 @@ def inputs_digest(job: ResolvedJob) -> str:
         own.pop("clip", None)  # A job that stopped at a value goes on with it.
     if options.dtype and outputs.get("image") == {"dtype": options.dtype}:
         del outputs["image"]  # It is among `stored`.
-    further = [outputs] if any(outputs.values()) else []
+    further: list[object] = [outputs] if any(outputs.values()) else []
+    if spec.reading.variable not in (None, "image") and len(job.source.variables) > 1:
+        further.append(spec.reading.variable)  # The images of a file may have one name.
     return job_digest(sources, rasters, region, reading, *stored, *resolution, *further)
 
 

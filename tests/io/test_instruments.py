@@ -1,5 +1,6 @@
 """Instruments' TIFF files, imitated: their images, axes, pixel sizes and channels."""
 
+import functools
 import struct
 
 import numpy as np
@@ -240,3 +241,20 @@ def test_mere_numbers_are_not_depth_in_silence(source, tmp_path):
     with pytest.warns(AdviceWarning, match="for depth"):
         ff.smooth(ff.open(tmp_path / source), ndim=3)
     ff.smooth(ff.open(tmp_path / source, axes="zyx"), ndim=3)
+
+
+def test_a_job_is_resumed_only_for_its_own_series(tmp_path):
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as file:
+        for value in 1, 2:
+            file.write(np.full((64, 64), value, "u2"))
+
+    def stop(progress):
+        if progress.done:
+            raise KeyboardInterrupt
+
+    job = functools.partial(ff.run, "smooth", path, tmp_path / "a.zarr", tile=16, workers=1)
+    with pytest.raises(KeyboardInterrupt):
+        job(variable="0", progress=stop)
+    with pytest.raises(FileExistsError):
+        job(variable="1")
+    np.testing.assert_allclose(job(variable="0").image, 1, atol=1e-5)

@@ -50,7 +50,6 @@ def read(location: Location, options: ReadOptions, opener: Opener) -> Source:
         images.packing_in_memory(image),
         dict(image.coords.variables),
         json_attributes(images.unpacked_attributes(image)),
-        str(image.name),
         variables=names,
     )
 
@@ -62,11 +61,10 @@ def _open(opener: Opener, path: str, asked: str | None) -> tuple[xr.DataArray, l
         by_number = {str(number): name for number, name in enumerate(found)}
         asked = None if asked == "image" else by_number.get(str(asked), asked)
     names = list(found)
-    chosen = found[name := dimensions.choose_variable(names, asked, f"{path} ({opener.name})")]
+    chosen = found[dimensions.choose_variable(names, asked, f"{path} ({opener.name})")]
     if not isinstance(image := chosen() if callable(chosen) else chosen, xr.DataArray):
         raise TypeError(f"it gives a {type(image).__name__}, not an xarray.DataArray")
-    own_name = name if name.isidentifier() else str(names.index(name))  # Jobs differ by it.
-    return image.rename(own_name if names[1:] else "image"), names
+    return image, names
 
 
 @functools.lru_cache(maxsize=8)

@@ -50,9 +50,7 @@ class Numbering:
     places: dict[Index, str]
     labels: dict[str, list[str]]  # Along the axes whose numbers are names, and no count.
     strides: dict[str, int]  # Along the others: by how much whole numbers grow.
-    z_guess: str = (
-        ""  # Unless a word names z: "likely", or "doubtful" if the names speak against it.
-    )
+    z_guess: str = ""  # If no word names z: "likely", or "doubtful" if names speak against it.
 
 
 class _Field(NamedTuple):

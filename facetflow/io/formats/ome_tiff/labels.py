@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import xarray as xr
 
+from facetflow import strict_json
 from facetflow.io.attributes import json_attributes
 from facetflow.io.formats.ome_tiff.series import Series, as_texts
 from facetflow.raster.arrays import JsonObject
@@ -48,10 +49,10 @@ class Labels:
 
     @classmethod
     def from_json(cls, text: str) -> "Labels":
-        return cls(**json.loads(text))
+        return cls(**strict_json.decoded(json.loads(text)))
 
     def as_json(self) -> str:
-        return json.dumps(asdict(self))
+        return strict_json.dumps(asdict(self))
 
     def coordinates(self, level: int) -> Coordinates:
         """Return those of a level, whose pixels each cover `2 ** level` along both sides."""
