@@ -67,7 +67,7 @@ def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module}; install facetflow with its [{extra}] or [all] extra"
+            f"{purpose} needs {module}; install facetflow with its [{extra}] extra"
         ) from error
 
 

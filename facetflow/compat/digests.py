@@ -127,7 +127,7 @@ def _is_cut_short(job: ResolvedJob, digest: str) -> bool:
 
 def _format_1_listings(source: Source, inventory: Inventory) -> set[str]:
     """Of a set of TIFFs it took only the first; of a Zarr array, stray files too, up to a limit."""
-    array = source.stored.numbers if isinstance(source.stored, ComplexPart) else source.stored
+    array = source.stored.array if isinstance(source.stored, ComplexPart) else source.stored
     if not isinstance(array, ZarrArray) or array.location.is_http:
         return {inventory.digest, inventory_of_files(source.files[:1]).digest}
     digest = ListDigest()

@@ -154,7 +154,8 @@ class Address:
         """Return whether this is, or lies inside, another location."""
         if (self._origin, other._origin) != (self, other):
             return self._origin.is_within(other._origin)
-        if self.scheme == other.scheme and any(_lacks_host(each) for each in (self, other)):
+        hostless = f"{self.scheme}:///"
+        if self.scheme == other.scheme and any(e.url.startswith(hostless) for e in (self, other)):
             # The URL of a store object names no host, so only the paths can be compared.
             path_in = fsspec.get_filesystem_class(self.scheme)._strip_protocol
             return f"{path_in(self.url)}/".startswith(f"{path_in(other.url)}/")
@@ -163,7 +164,3 @@ class Address:
         # Compare files rather than names, which links and case-blind disks make unreliable.
         ancestors = (each for each in (self.path, *self.path.parents) if each.exists())
         return other.path.exists() and any(each.samefile(other.path) for each in ancestors)
-
-
-def _lacks_host(location: Address) -> bool:
-    return location.url.startswith(f"{location.scheme}:///")

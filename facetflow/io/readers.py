@@ -56,11 +56,6 @@ def _is_minc(location: Location, head: bytes) -> bool:
     return bool(is_marked) and (head.startswith(b"CDF") or is_hdf5(location, head))
 
 
-def _is_tiff(location: Location, head: bytes) -> bool:
-    is_tiff = head[:2] in (b"II", b"MM")
-    return tiff.is_companion(head) or (is_tiff and tiff.needs_this_reader(location))
-
-
 _is_nifti = _starts(rb".{344}n\+1\0|.{4}n\+2\0\r\n")
 BEFORE_PLUGINS = (
     Format(_starts(b"\x93NUMPY"), "npy:read"),
@@ -79,7 +74,8 @@ AFTER_PLUGINS = (  # Many formats are built on these, so a plugin may know a fil
     Format(lambda at, head: bool(SURVEY.search(head)) and is_hdf5(at, head), "gdal.reader:read"),
     Format(is_hdf5, "hdf5.reader:read"),
     Format(_starts(b"CDF"), "netcdf:read"),
-    Format(_is_tiff, "tiff:read"),
+    Format(lambda _, head: tiff.is_companion(head), "tiff:read"),
+    Format(lambda at, head: head[:2] in (b"II", b"MM") and tiff.needs_this_reader(at), "tiff:read"),
     Format(lambda *_: True, "gdal.reader:read"),
 )
 

@@ -9,29 +9,20 @@ from facetflow import events
 from facetflow.errors import JobError
 from facetflow.io.checksums import crc
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.arrays import ArrayView
+from facetflow.raster.boxes import Box
 from facetflow.tiling.executors import Executor, report_pixels
 from facetflow.tiling.passes import Records, batched
 
 
 @dataclass(frozen=True)
-class RecordedReads:
+class RecordedReads(ArrayView):
     """Records the checksum of each box that is read. All that a job has stored came from those."""
 
-    pixels: ReadableArray
     records: Records
 
-    @property
-    def shape(self) -> Shape:
-        return self.pixels.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.pixels.dtype
-
     def __getitem__(self, box: Box) -> np.ndarray:
-        values, key = self.pixels[box], "/".join(f"{each.start}-{each.stop}" for each in box)
+        values, key = self.array[box], "/".join(f"{each.start}-{each.stop}" for each in box)
         try:
             if self.records.load(key) != _checksum(values):
                 raise JobError("the source changed while the job ran; pass overwrite")
@@ -51,7 +42,7 @@ class RecordedReads:
         for key in keys:
             if boxes.size_of(box := _box_of(key)):
                 try:
-                    if self.records.load(key) != _checksum(self.pixels[box]):
+                    if self.records.load(key) != _checksum(self.array[box]):
                         return False
                 except KeyError:  # The record is damaged, so nothing shows that it is the same.
                     return False

@@ -267,7 +267,7 @@ class Source:
 
         def checked(array: ReadableArray) -> ReadableArray:
             if isinstance(array, ComplexPart):
-                return replace(array, numbers=checked(array.numbers))
+                return replace(array, array=checked(array.array))
             if isinstance(array, ZarrArray):
                 return replace(array, listed=inventory.listed)
             return array

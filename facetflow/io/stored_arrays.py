@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.raster.arrays import ReadableArray
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.arrays import ArrayView
+from facetflow.raster.boxes import Box
 from facetflow.raster.packing import Packing, is_nodata
 
 COMPLEX_PARTS: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -18,23 +18,18 @@ COMPLEX_PARTS: Mapping[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class ComplexPart:
+class ComplexPart(ArrayView):
     """One of the `COMPLEX_PARTS` of an array of complex numbers, with NaN for missing."""
 
-    numbers: ReadableArray
     part: str
     packing: Packing  # Of the complex numbers.
 
     @property
-    def shape(self) -> Shape:
-        return self.numbers.shape
-
-    @property
     def dtype(self) -> np.dtype:
-        return np.zeros(0, self.numbers.dtype).real.dtype
+        return np.zeros(0, self.array.dtype).real.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        stored = self.numbers[box]
+        stored = self.array[box]
         numbers = np.ma.getdata(stored)
         missing = np.ma.getmaskarray(stored) | ~np.isfinite(numbers)
         for mark in self.packing.nodata:  # Writers put it into the real part, or into both.
@@ -46,20 +41,15 @@ class ComplexPart:
 
 
 @dataclass(frozen=True)
-class UnpackedBands:
+class UnpackedBands(ArrayView):
     """The values of bands that each have a packing of their own. The bands are the first axis."""
 
-    numbers: ReadableArray
     packings: tuple[Packing, ...]
 
     @property
-    def shape(self) -> Shape:
-        return self.numbers.shape
-
-    @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*(each.dtype(self.numbers.dtype) for each in self.packings))
+        return np.result_type(*(each.dtype(self.array.dtype) for each in self.packings))
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        pairs = zip(self.packings[box[0]], self.numbers[box], strict=True)
+        pairs = zip(self.packings[box[0]], self.array[box], strict=True)
         return np.array([packing.unpack(band) for packing, band in pairs], self.dtype)

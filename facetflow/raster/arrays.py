@@ -35,6 +35,21 @@ class WritableArray(ReadableArray, Protocol):
 
 
 @dataclass(frozen=True)
+class ArrayView:
+    """The base of an array that is read from another, and by default has its shape and type."""
+
+    array: ReadableArray
+
+    @property
+    def shape(self) -> Shape:
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+
+@dataclass(frozen=True)
 class Window:
     """One box of an image, held in memory. It is indexed by boxes of the whole image."""
 

@@ -9,10 +9,9 @@ import numpy as np
 from facetflow import events
 from facetflow.errors import InputError
 from facetflow.io.formats.mosaic_tiles import OR_RESAMPLE, Tile
-from facetflow.io.pixels import Pixels
 from facetflow.io.source import Resolution
 from facetflow.raster import boxes
-from facetflow.raster.arrays import FloatArray, ReadableArray
+from facetflow.raster.arrays import ArrayView, FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.grid.geotransform import GeoTransform
 from facetflow.raster.resampling.rescaled import Rescaled
@@ -36,30 +35,25 @@ class Placed:
 
 
 @dataclass(frozen=True)
-class _Turned:
+class _Turned(ArrayView):
     """A tile's pixels, with its rows and columns running as the mosaic's do."""
 
-    pixels: Pixels
     steps: tuple[int, int]  # Along rows and columns; -1 where the tile runs the other way.
     x_comes_first: bool
 
     @property
     def shape(self) -> Shape:
-        *leading, rows, columns = self.pixels.shape
+        *leading, rows, columns = self.array.shape
         return (*leading, columns, rows) if self.x_comes_first else (*leading, rows, columns)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.pixels.dtype
 
     def __getitem__(self, box: Box) -> FloatArray:
         spans = []
         for span, size, step in zip(box[-2:], self.shape[-2:], self.steps, strict=True):
             spans.append(span if step > 0 else slice(size - span.stop, size - span.start))
         if self.x_comes_first:
-            values = self.pixels[(*box[:-2], *spans[::-1])].swapaxes(-1, -2)
+            values = self.array[(*box[:-2], *spans[::-1])].swapaxes(-1, -2)
         else:
-            values = self.pixels[(*box[:-2], *spans)]
+            values = self.array[(*box[:-2], *spans)]
         return values[..., :: self.steps[0], :: self.steps[1]]
 
 

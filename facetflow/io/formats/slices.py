@@ -38,7 +38,7 @@ def stack(
 ) -> Source:
     """Return the stack of the slices in a folder, or refuse them if they differ."""
     kinds = _Kinds(open_file)
-    first = kinds.model_of(folder / slice_names.longest_series(names)[0])
+    first, _ = kinds.look_at(folder / slice_names.longest_series(names)[0])
     of_set = {file.url for file in first.files}
     if len(of_set & {(folder / name).url for name in names}) > 1:  # As those of an OME-TIFF.
         _check_whole_set(location, folder, names, first)
@@ -94,11 +94,8 @@ class _Kinds:
         self._open_file = open_file
         self.models: dict[Hashable, Source] = {}
 
-    def model_of(self, file: Location) -> Source:
-        return self._look_at(file)[0]
-
     def pixels_of(self, file: Location) -> ReadableArray:
-        model, page = self._look_at(file)
+        model, page = self.look_at(file)
         pixels = model.pixels
         if model.location == file:
             return pixels
@@ -108,7 +105,7 @@ class _Kinds:
                 return quick
         return _Unopened(file, self._open_file, pixels.shape, pixels.dtype)
 
-    def _look_at(self, file: Location) -> tuple[Source, SinglePage | None]:
+    def look_at(self, file: Location) -> tuple[Source, SinglePage | None]:
         likeness, page = None, None
         with contextlib.suppress(Exception):  # Opening it in full then tells what is wrong.
             if file.url.lower().endswith(TIFF_ENDINGS):

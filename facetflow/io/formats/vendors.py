@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from facetflow.errors import InputError
+from facetflow.errors import import_optional
 from facetflow.io.formats import labelled_arrays
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
@@ -27,13 +27,7 @@ class Vendor(NamedTuple):
     chunk_dims: str = ""  # For a reader whose chunks would be whole stacks.
 
     def read(self, location: Location, options: ReadOptions) -> Source:
-        try:
-            importlib.import_module(self.module)
-        except ImportError as error:
-            raise InputError(
-                f"{location} is {self.name}, which needs {self.module}; install facetflow with its "
-                f"[{self.extra}] extra, or convert it to OME-TIFF with Bio-Formats"
-            ) from error
+        import_optional(self.module, self.extra, f"reading {location}, which is {self.name},")
         return labelled_arrays.read(location, options, self)
 
     def open(self, path: str) -> labelled_arrays.Opened:

@@ -22,7 +22,7 @@ from facetflow.io.lazy_variables import lazy_variable
 from facetflow.io.locations import Location
 from facetflow.io.source import Source
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import ArrayView, ReadableArray
 from facetflow.raster.axes import regular_coordinate
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dimensions import Coordinates
@@ -166,10 +166,9 @@ class _Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class _ChosenFrames:
+class _ChosenFrames(ArrayView):
     """Some of the frames along an axis. Consecutive ones are read together."""
 
-    array: ReadableArray
     axis: int
     numbers: np.ndarray
 
@@ -177,10 +176,6 @@ class _ChosenFrames:
     def shape(self) -> Shape:
         shape = self.array.shape
         return (*shape[: self.axis], len(self.numbers), *shape[self.axis + 1 :])
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.array.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         numbers = self.numbers[box[self.axis]]

@@ -11,7 +11,7 @@ from facetflow.io.formats.ome_tiff.labels import Labels
 from facetflow.io.locations import Location
 from facetflow.io.source import ReadOptions, Source
 from facetflow.raster import dimensions, provenance
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import ArrayView
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.packing import Packing
 
@@ -55,19 +55,14 @@ def _as_saved(source: Source, labels: Labels, level: int) -> Source:
 
 
 @dataclass(frozen=True)
-class _WithSingleAxes:
+class _WithSingleAxes(ArrayView):
     """An array with further axes of size 1 in front."""
 
-    array: ReadableArray
     count: int
 
     @property
     def shape(self) -> Shape:
         return (1,) * self.count + self.array.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.array.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.array[box[self.count :]][(np.newaxis,) * self.count]

@@ -19,7 +19,7 @@ from facetflow.io.locations import Location
 from facetflow.io.pickled_once import PickledOnce
 from facetflow.io.remote_files import version_of
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray
+from facetflow.raster.arrays import ArrayView, BoolArray
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.occupancy import Occupancy
 
@@ -215,23 +215,18 @@ def _decode(
 
 
 @dataclass(frozen=True)
-class WithoutAlpha:
+class WithoutAlpha(ArrayView):
     """The colours of an array whose last sample is alpha, masked where that is 0."""
 
-    samples: PageArray
     axis: int
 
     @property
     def shape(self) -> Shape:
-        return tuple(size - (axis == self.axis) for axis, size in enumerate(self.samples.shape))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.samples.dtype
+        return tuple(size - (axis == self.axis) for axis, size in enumerate(self.array.shape))
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        every = slice(0, self.samples.shape[self.axis])
-        samples = self.samples[(*box[: self.axis], every, *box[self.axis + 1 :])]
+        every = slice(0, self.array.shape[self.axis])
+        samples = self.array[(*box[: self.axis], every, *box[self.axis + 1 :])]
         colours, alpha = np.split(samples, [-1], self.axis)
         clear = np.broadcast_to(np.ma.getdata(alpha) == 0, colours.shape)
         return np.ma.masked_where(clear, colours)[(*[slice(None)] * self.axis, box[self.axis])]

@@ -53,16 +53,13 @@ def _of_micro_manager(tiff: "TiffFile") -> Stage | None:
 
 def _of_ome(xml: str, file: Location) -> Stage | None:
     images = ome.FileSet(file, xml).pixels
-    own = [k for k, each in enumerate(images) if len(images) == 1 or _files_of(each) == {file.name}]
+    files = [{e.get("FileName") for e in each.iterfind("{*}TiffData/{*}UUID")} for each in images]
+    own = [k for k, each in enumerate(files) if len(images) == 1 or each == {file.name}]
     plane = images[own[0]].find("{*}Plane[@PositionX][@PositionY]") if len(own) == 1 else None
     if plane is None:
         return None
     x, y = (_length(plane, f"Position{axis}") for axis in "XY")
     return Stage(x, y, image=own[0] if len(images) > 1 else None)
-
-
-def _files_of(pixels: Element) -> set[str | None]:
-    return {each.get("FileName") for each in pixels.iterfind("{*}TiffData/{*}UUID")}
 
 
 def _length(plane: Element, name: str) -> float:

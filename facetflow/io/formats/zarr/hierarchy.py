@@ -14,8 +14,8 @@ from facetflow.io.locations import Location
 from facetflow.io.source import check_chunks
 from facetflow.io.store.status import group_attributes
 from facetflow.io.zarr_array import ZarrArray
-from facetflow.raster.arrays import Attributes
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.arrays import ArrayView, Attributes
+from facetflow.raster.boxes import Box
 from facetflow.tiling.read_ahead import map_ahead
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
@@ -77,19 +77,15 @@ class Hierarchy:
 
 
 @dataclass(frozen=True)
-class _CheckedArray:
+class _CheckedArray(ArrayView):
     """An array whose chunk size is checked only if it is read. Its texts are Python objects."""
 
-    stored: ZarrArray
-
-    @property
-    def shape(self) -> Shape:
-        return self.stored.shape
+    array: ZarrArray
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(object) if self.stored.dtype.kind == "T" else self.stored.dtype
+        return np.dtype(object) if self.array.dtype.kind == "T" else self.array.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        check_chunks(self.stored.location, self.stored.chunks, self.shape)
-        return self.stored[box].astype(self.dtype, copy=False)
+        check_chunks(self.array.location, self.array.chunks, self.shape)
+        return self.array[box].astype(self.dtype, copy=False)
