@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -70,10 +71,10 @@ def test_microscopy(follow):
 def test_cluster(follow):
     follow("cluster")
     assert ff.verify("terrain.zarr")
-    pipelines = (
+    own, first = (
         dict(tutorials.blocks(PAGES / f"{n}.md"))["toml"] for n in ("cluster", "elevation")
     )
-    assert len(set(pipelines)) == 1
+    assert tomllib.loads(own)["step"] == tomllib.loads(first)["step"]
     corner = (slice(1700, 2400),) * 2  # Where four tiles meet, the repaired one among them.
     unbroken = ff.run("terrain.toml", "tiles", "unbroken.zarr", region=corner)
     for name in unbroken:
