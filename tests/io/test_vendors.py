@@ -319,3 +319,12 @@ def test_a_job_is_resumed_only_for_its_own_scene(tmp_path):
     with pytest.raises(FileExistsError):
         job(variable="0")
     np.testing.assert_array_equal(job(variable="1").image, ff.smooth(ff.open(path, "1")).image)
+
+
+def test_a_batch_takes_the_vendors_files_of_a_folder(tmp_path):
+    (folder := tmp_path / "scans").mkdir()
+    for name in "a.nii", "b.nii.gz":
+        write_nifti(folder / name, counts(3, 8, 9))
+    ff.run("smooth", folder, tmp_path / "clean/{name}.ome.tif", progress=False)
+    for name in "ab":
+        assert ff.open(tmp_path / f"clean/{name}.ome.tif").shape == (3, 8, 9)

@@ -18,6 +18,7 @@ LAST_RESORTS = {".png", ".jpg", ".jpeg", ".webp", ".xyz", ".gpkg", ".dat", ".zar
 LAST_RESORTS |= {".cub", ".pix", ".ntf", ".gtx", ".hf2", ".grb", ".grib2", ".bin", ".raw"}
 # These have no place on a map, and so can only be slices of a stack.
 SLICES = {".bmp", ".gif", ".pgm", ".ppm", ".npy", ".mrc", ".lsm", ".stk", ".btf", ".tf8", ".fits"}
+SLICES |= {".nd2", ".czi", ".lif", ".nii"}
 SIDECARS = {".xml", ".prj", ".hdr", ".ovr", ".msk", ".aux", ".rrd", ".wld", ".stx", ".dbf", ".cpg"}
 SIDECARS |= {".tfw", ".tifw", ".jgw", ".pgw", ".j2w", ".blw", ".rdc", ".sgrd", ".rpb", ".imd"}
 DOCUMENTS = {".txt", ".md", ".pdf", ".csv", ".json", ".geojson", ".toml", ".log", ".html", ".xlsx"}
