@@ -5,6 +5,7 @@ import functools
 import gc
 import importlib.util
 import sys
+from collections.abc import Callable
 from types import ModuleType
 
 from facetflow.cli.import_hook import Action, around_import, when_imported
@@ -63,15 +64,18 @@ def _put_off_boto3(execute: Action, module: ModuleType) -> None:
 def _ask_dask_only_if_imported(xarray: ModuleType) -> None:
     """Keep xarray from importing Dask, and SciPy with it, to learn that an array is not Dask's.
 
+    The same goes for pint, which imports Dask and comes with the readers of instruments' files.
     The answers stay the same. A version of xarray that asks in other ways only starts slower.
     """
-    variables = sys.modules.get("xarray.core.variable")
-    if variables and (array_type := getattr(variables, "array_type", None)):
-        vars(variables)["array_type"] = lambda name: (
-            () if name == "dask" and "dask.array" not in sys.modules else array_type(name)
-        )
+    for module in map(sys.modules.get, ("xarray.core.variable", "xarray.namedarray.pycompat")):
+        if module and (array_type := getattr(module, "array_type", None)):
+            vars(module)["array_type"] = functools.partial(_if_imported, array_type)
     utilities = sys.modules.get("xarray.namedarray.utils")
     if utilities and (is_collection := getattr(utilities, "is_dask_collection", None)):
         vars(utilities)["is_dask_collection"] = lambda value: (
             "dask" in sys.modules and is_collection(value)
         )
+
+
+def _if_imported(array_type: Callable[[str], tuple[type, ...]], name: str) -> tuple[type, ...]:
+    return array_type(name) if {"dask": "dask.array"}.get(name, name) in sys.modules else ()

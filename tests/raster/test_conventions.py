@@ -21,6 +21,7 @@ WARNINGS = {
     "CF in km": "overlook that x and y are in km",
     "2-D coordinates": "no place for a 2-D latitude",
     "2-D coordinates of WRF": "no place for a 2-D latitude",
+    **dict.fromkeys(["rotated", "GeoZarr", "rotated crop by rioxarray"], "GDAL will not place"),
 }
 
 

@@ -145,7 +145,7 @@ def test_the_command_says_what_it_did_and_counts_absent_chunks(command, small_ce
 
 
 def test_a_cliff_at_the_rim_is_advised_on_once(groups, tmp_path):
-    image = np.tile(np.where(X > 60, 40 + 0.05 * X + NOISE, 0), (2, 1))
+    image = np.tile(100 + np.where(X > 60, 40 + 0.05 * X + NOISE, 0), (2, 1))
     image[40:100, 62:120] = image[190:250, 62:120] = np.nan
     source = write_zarr(tmp_path / "in.zarr", image)
     (said,) = advice(ff.run, "fill", source, tmp_path / "out.zarr", tile=64)
