@@ -1,6 +1,5 @@
 """The `facetflow` command. It loads the heavy libraries only once the arguments are right."""
 
-import functools
 import io
 import signal
 import sys
@@ -22,8 +21,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     _escape_what_cannot_be_encoded()
     try:
-        print_once = functools.cache(_print_advice)
-        with warnings.catch_warnings(), events.redirect(events.Advice, print_once):
+        with (
+            warnings.catch_warnings(),
+            events.redirect(events.Advice, _print_advice),
+            events.without_repeats(),
+        ):
             warnings.simplefilter("error", UnfinishedWarning)
             others = load_plugins(sys.argv[1:] if arguments is None else arguments)
             parsed = vars(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.union_find import root
 from facetflow.raster.arrays import BoolArray, FloatArray, IntArray
 
 ZERO, ONE = np.float32(0), np.float32(1)
@@ -123,14 +124,6 @@ def diffuse() -> Callable[..., None]:
     return edge_aware_sums
 
 
-@inline
-def _root(parents: IntArray, pixel: int) -> int:
-    while parents[pixel] != pixel:
-        parents[pixel] = parents[parents[pixel]]
-        pixel = parents[pixel]
-    return pixel
-
-
 @Kernel
 def label_segments() -> Callable[..., None]:
     """Number the areas within which each step is `level`, or within `even` of those in line.
@@ -154,8 +147,8 @@ def label_segments() -> Callable[..., None]:
                     is_even = (abs(rise - before) < even) & (abs(rise - after) < even)
                     is_smooth = (abs(rise) < level) | (is_even & (abs(rise) < steepest))
                     if is_smooth & (y >= down) & (x >= across):
-                        one = _root(labels, pixel)
-                        other = _root(labels, pixel - down * columns - across)
+                        one = root(labels, pixel)
+                        other = root(labels, pixel - down * columns - across)
                         labels[max(one, other)] = min(one, other)
         for pixel in range(rows * columns):  # A parent comes before its children.
             is_root = labels[pixel] == pixel

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from facetflow.kernels.compiler import Kernel, inline
+from facetflow.kernels.union_find import root
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.raster.boxes import Box, Index
@@ -194,17 +195,9 @@ def _unite_neighbours(
     for ours, other in enumerate(candidates):
         row, right = runs.rows[ours] - rows_up, runs.stops[ours] + reach
         while (runs.rows[other] == row) & (runs.starts[other] < right):
-            a, b = _root(parents, ours), _root(parents, other)
+            a, b = root(parents, ours), root(parents, other)
             parents[max(a, b)] = min(a, b)
             other += 1
-
-
-@inline
-def _root(parents: Integers, run: int) -> int:
-    while parents[run] != run:
-        parents[run] = parents[parents[run]]
-        run = parents[run]
-    return run
 
 
 @Kernel

@@ -22,9 +22,16 @@ from facetflow.outofcore.fill.summary import OF_GROUPS
 from facetflow.outofcore.passes import sweep
 from facetflow.outofcore.schwarz import Subproblem
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray, ReadableArray, WritableArray, read_plane, write_plane
+from facetflow.raster.arrays import (
+    ArrayView,
+    BoolArray,
+    ReadableArray,
+    WritableArray,
+    read_plane,
+    write_plane,
+)
 from facetflow.raster.box_index import BoxIndex
-from facetflow.raster.boxes import Box, Shape
+from facetflow.raster.boxes import Box
 from facetflow.tiling.context import ImageContext
 
 RIM_STEPS = 3  # From pixel to pixel through their sides: as far as any equation reaches.
@@ -123,26 +130,18 @@ def _remove_cut_off(roles: WritableArray, layers: ReadableArray, cell: Cell) -> 
 
 
 @dataclass(frozen=True)
-class _LayerRoles:
+class _LayerRoles(ArrayView):
     """The roles of a problem's pixels, as one layer sees them."""
 
-    roles: WritableArray
+    array: WritableArray
     layers: ReadableArray
     layer: int
 
-    @property
-    def shape(self) -> Shape:
-        return self.roles.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.roles.dtype
-
     def __getitem__(self, box: Box) -> np.ndarray:
         outer = boxes.widen(box, RIM_STEPS, boxes.whole(self.shape))
-        roles, is_own = read_plane(self.roles, outer), read_plane(self.layers, outer) == self.layer
+        roles, is_own = read_plane(self.array, outer), read_plane(self.layers, outer) == self.layer
         is_seen = ndimage.binary_dilation(is_own, iterations=RIM_STEPS, mask=roles != ABSENT)
         return np.where(is_seen, roles, np.int8(ABSENT))[boxes.relative_to(box, outer)[-2:]]
 
     def __setitem__(self, box: Box, values: np.ndarray) -> None:
-        self.roles[box] = np.where(self.layers[box] == self.layer, values, self.roles[box])
+        self.array[box] = np.where(self.layers[box] == self.layer, values, self.array[box])
