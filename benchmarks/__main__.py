@@ -11,6 +11,7 @@ SUITES = (
     "stripes",
     "seams",
     "ground",
+    "segment",
     "smooth",
     "volumes",
     "terrain",

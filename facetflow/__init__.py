@@ -25,6 +25,7 @@ _LAZY = {
     "open": "io.reading",
     "plan": "jobs.planning",
     "preview": "previews.preview",
+    "regions": "api.regions",
     "register": "api.steps",
     "run": "jobs.runner",
     "save": "io.writing",
@@ -39,6 +40,7 @@ __all__ = ["AdviceWarning", "InputError", "JobError", "Progress", "__version__",
 if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.api.contours import contours as contours
     from facetflow.api.functions import as_function
+    from facetflow.api.regions import regions as regions
     from facetflow.api.smoothing_filters import filters as filters
     from facetflow.api.steps import register as register
     from facetflow.api.steps import step as step
@@ -66,6 +68,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     from facetflow.operations.catalogue.relax import Relax
     from facetflow.operations.catalogue.rescale import Rescale
     from facetflow.operations.catalogue.robust import Robust
+    from facetflow.operations.catalogue.segment import Segment
     from facetflow.operations.catalogue.smooth import Smooth
     from facetflow.operations.catalogue.terrain import Terrain
     from facetflow.operations.catalogue.upsample import Upsample
@@ -84,6 +87,7 @@ if TYPE_CHECKING:  # The same names, for editors and type checkers.
     relax = as_function(Relax)
     rescale = as_function(Rescale)
     robust = as_function(Robust)
+    segment = as_function(Segment)
     smooth = as_function(Smooth)
     terrain = as_function(Terrain)
     upsample = as_function(Upsample)

@@ -39,6 +39,7 @@ def blocks(page):
         "docs/stripes.md",
         "docs/seams.md",
         "docs/ground.md",
+        "docs/segments.md",
         "docs/delivery.md",
     ],
 )

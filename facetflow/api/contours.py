@@ -11,7 +11,7 @@ import xarray as xr
 
 from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import reading
-from facetflow.io.formats.geojson import Line, write_lines
+from facetflow.io.formats.geojson import Feature, write_features
 from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
 from facetflow.operations.catalogue.decompose import Decompose
@@ -70,7 +70,8 @@ def contours(
         raise InputError(f"the result has no contours; {WHAT_IT_TRACES}")
     links = as_image(links)
     grid = Grid.of(links)
-    return write_lines(_map_lines(links, grid), grid.crs, Path(path).expanduser(), overwrite)
+    target = Path(path).expanduser()
+    return write_features(_map_lines(links, grid), grid.crs, target, "contours", overwrite)
 
 
 def _open(path: PathOrUrl) -> xr.DataArray:
@@ -88,12 +89,13 @@ def _holds_links(image: xr.DataArray) -> bool:
     return is_described or image.name == "contours" or image.dtype == np.uint8
 
 
-def _map_lines(links: xr.DataArray, grid: Grid) -> Iterator[Line]:
+def _map_lines(links: xr.DataArray, grid: Grid) -> Iterator[Feature]:
     for plane in np.ndindex(links.shape[:-2]):
         properties = dict(zip(map(str, links.dims), plane, strict=False))
         for pixels in _join_segments(_segments(links[plane].data)):
             indices = np.transpose(pixels)
-            yield Line(grid.positions(*indices[:: -1 if grid.x_comes_first else 1]), properties)
+            points = grid.positions(*indices[:: -1 if grid.x_comes_first else 1])
+            yield Feature("LineString", points.tolist(), properties)
 
 
 def _join_segments(segments: Iterator[_Segment]) -> Iterator[list[Pixel]]:

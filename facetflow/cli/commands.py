@@ -138,6 +138,16 @@ def contours(result: str, target: str, overwrite: bool = False) -> None:
     print(printable(f"Wrote {contours(result, target, overwrite=overwrite)} lines to {target}"))
 
 
+def regions(
+    result: str, target: str, z_factor: float | None = None, overwrite: bool = False
+) -> None:
+    """Write the regions that segment found: their table as CSV, or their outlines as GeoJSON."""
+    from facetflow.api.regions import regions
+
+    count = regions(result, target, z_factor=z_factor, overwrite=overwrite)
+    print(printable(f"Wrote {count} regions to {target}"))
+
+
 def verify(result: str, workers: int | None = None, scheduler: str | None = None) -> None:
     """Check a finished result against its checksums, and name what is damaged."""
     from facetflow.jobs.verification import verify

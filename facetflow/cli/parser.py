@@ -69,6 +69,11 @@ def build_parser(lists_plugins: bool = False) -> argparse.ArgumentParser:
     contours.add_argument("result", help="a result of decompose with the output contours")
     contours.add_argument("target", help="a name that ends in .geojson")
     contours.add_argument("--overwrite", action="store_true", help="Replace the file.")
+    regions = add_command(choices, "regions", commands.regions, commands.regions.__doc__)
+    regions.add_argument("result", help="a result of segment")
+    regions.add_argument("target", help="a name that ends in .csv or .geojson")
+    regions.add_argument("--z-factor", type=float, help="The map's units in a unit of height.")
+    regions.add_argument("--overwrite", action="store_true", help="Replace the file.")
     for name in [each for each in OPERATIONS if each not in choices.choices]:
         _add_operation(choices, name, OPERATIONS[name])
     for plugin in registry.plugins() if lists_plugins else ():

@@ -3,13 +3,16 @@
 import contextlib
 import errno
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
+from facetflow.errors import TargetExistsError
 from facetflow.io.checksums import Content
 
 END_BYTES = 4096
@@ -28,6 +31,35 @@ def walk(folder: str, prefix: str = "") -> Iterator[tuple[str, os.DirEntry[str]]
             yield from walk(entry.path, f"{prefix}{entry.name}/")
         else:
             yield prefix + entry.name, entry
+
+
+def write_text(
+    target: Path, write: Callable[[TextIO], int], kind: str, beginning: bytes, overwrite: bool
+) -> int:
+    """Write a file whole or not at all, and return the count that `write` returns.
+
+    Only a file of the same kind is ever replaced: one that matches the pattern `beginning`.
+    """
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(target.parent))
+    if target.exists() and not (target.is_file() and _begins_with(target, beginning)):
+        raise TargetExistsError(f"{target} exists and is not a file of {kind}; choose another")
+    if target.exists() and not overwrite:
+        raise TargetExistsError(f"{target} exists; pass overwrite to replace it")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("x", encoding="utf-8") as file:
+            count = write(file)
+        flush([partial], partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+    return count
+
+
+def _begins_with(path: Path, pattern: bytes) -> bool:
+    with path.open("rb") as file:
+        return re.match(pattern, file.read(2**16)) is not None
 
 
 def write(path: Path, content: Content, through: Path, *, durable: bool = False) -> None:

@@ -36,6 +36,13 @@ def grey(values: FloatArray, low: float, high: float) -> Colours:
     return np.where(np.isnan(values)[..., None], MISSING_COLOUR, 255 * level).astype(np.uint8)
 
 
+def by_label(labels: FloatArray) -> Colours:
+    """Return colours that tell labels apart, with black for 0."""
+    numbers = np.nan_to_num(labels)[..., None]
+    colours = (64 + 191 * (numbers * np.sqrt([2, 3, 5]) % 1)) * (numbers != 0)
+    return np.where(np.isnan(labels)[..., None], MISSING_COLOUR, colours).astype(np.uint8)
+
+
 def enlarged(colours: Colours, side: int) -> Colours:
     """Repeat pixels as often as fits a square of this side."""
     zoom = side // max(colours.shape[:2]) or 1

@@ -108,6 +108,8 @@ def _removed(crop: Crop, removed: FloatArray) -> Panel:
 
 def _variable(title: str, variable: xr.DataArray) -> Panel:
     values = _plane(variable)
+    if title == "labels":
+        return Panel(title, colours.by_label(values), "a colour for each; 0 is black")
     low, high = colours.limits(values, TAIL)
     if variable.attrs.get("units") == "1" and 0 <= low <= high <= min(low + LEAST_SPAN, 1):
         low, high = 0, 1

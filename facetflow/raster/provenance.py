@@ -13,7 +13,7 @@ VARIABLES = "facetflow_variables"  # A result's variables, in formats that hold 
 ORIGIN = "facetflow_origin"  # By which a batch tells its own results from its sources.
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
-GROUND, NOISE = "facetflow_ground", "facetflow_noise"
+GROUND, NOISE, SEGMENTS = "facetflow_ground", "facetflow_noise", "facetflow_segments"
 GUIDE_SHIFTS = "facetflow_guide_shifts"  # That `fill` has removed.
 AXIS = "center"  # Of the rotation in a CT scan.
 VOIDS = "facetflow_voids"  # What `fill` has filled and left,
@@ -25,7 +25,7 @@ REASONS = {  # and why it left them.
     "breaks": "that breaks cut off from all data",
     "no_data": "without any data to fill from",
 }
-ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, VOIDS, GUIDE_SHIFTS, AXIS
+ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, SEGMENTS, VOIDS, GUIDE_SHIFTS, AXIS
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -129,6 +129,10 @@ def findings(attrs: Attributes) -> list[str]:
     seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
     backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
+    segments = [
+        f"{each['regions']:,} region{'s' * (each['regions'] != 1)} on {each['pixels']:,} pixels"
+        for each in json.loads(attrs.get(SEGMENTS, "[]"))
+    ]
     voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
     shifts = [
         f"the guide shifted by {each['rows']:g} rows and {each['columns']:g} columns"
@@ -138,4 +142,4 @@ def findings(attrs: Attributes) -> list[str]:
     axis = (
         [f"the rotation axis at pixel {float(attrs[AXIS]):g} of the detector"] if is_found else []
     )
-    return [*seams, *stripes, *backgrounds, *ground, *voids, *shifts, *axis]
+    return [*seams, *stripes, *backgrounds, *ground, *segments, *voids, *shifts, *axis]

@@ -27,7 +27,8 @@ def test_every_output_inside_and_outside(name):
     full = xr.decode_cf(getattr(ff, name)(IMAGE, outputs=outputs))
     masked = xr.decode_cf(getattr(ff, name)(IMAGE, outputs=outputs, where=MASK))
     zero_unless_missing = np.where(np.isnan(IMAGE), np.nan, 0)
-    outside = dict.fromkeys(["change", "filled", "height", "objects"], zero_unless_missing)
+    zeros = ["change", "filled", "height", "objects", "labels", "residual"]
+    outside = dict.fromkeys(zeros, zero_unless_missing)
     outside["image"] = IMAGE
     for output, values in full.items():
         expected = np.where(MASK, values, outside.get(output, np.nan))

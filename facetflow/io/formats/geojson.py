@@ -1,72 +1,55 @@
-"""Write lines as a GeoJSON feature collection, one at a time."""
+"""Write a GeoJSON feature collection, one feature at a time."""
 
-import re
-import uuid
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TextIO
-
-import numpy as np
+from typing import TYPE_CHECKING, Literal, NamedTuple, TextIO
 
 from facetflow import strict_json
-from facetflow.errors import InputError, TargetExistsError
+from facetflow.errors import InputError
 from facetflow.io import local_files
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-BEGINNING = re.compile(
+ENDINGS = ".geojson", ".json"
+BEGINNING = (  # Of a file as `_write_collection` lays it out.
     rb'\{"type": "FeatureCollection", ("crs": .*, )?"features": \[\r?\n'
-    rb'(\]\}|\{"type": "Feature", "properties": \{.*\}, "geometry": \{"type": "LineString")'
+    rb'(\]\}|\{"type": "Feature", "properties": \{.*\}, "geometry": \{"type": "%s")'
 )
+GEOMETRIES = {"contours": b"LineString", "regions": b"(Multi)?Polygon"}
 
 
-class Line(NamedTuple):
-    points: np.ndarray  # One row (x, y) for each.
-    properties: Mapping[str, int]
+class Feature(NamedTuple):
+    geometry: Literal["LineString", "Polygon", "MultiPolygon"]
+    coordinates: Sequence[object]  # Lists of [x, y], nested as the geometry has them.
+    properties: Mapping[str, object]
 
 
-def write_lines(lines: Iterable[Line], crs: "CRS | None", target: Path, overwrite: bool) -> int:
-    """Write the file whole or not at all, and return the number of lines."""
-    if target.suffix.lower() not in (".geojson", ".json"):
+def write_features(
+    features: Iterable[Feature], crs: "CRS | None", target: Path, kind: str, overwrite: bool
+) -> int:
+    """Write a file of contours or of regions, and return the number of features."""
+    if target.suffix.lower() not in ENDINGS:
         raise InputError(f"end the name of {target} in .geojson")
-    if target.exists() and not _is_ours(target):
-        raise TargetExistsError(f"{target} exists and is not a file of contours; choose another")
-    if target.exists() and not overwrite:
-        raise TargetExistsError(f"{target} exists; pass overwrite to replace it")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("x", encoding="utf-8") as file:
-            count = _write_collection(lines, crs, file)
-        local_files.flush([partial], partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-    return count
+    write = functools.partial(_write_collection, features, crs)
+    return local_files.write_text(target, write, kind, BEGINNING % GEOMETRIES[kind], overwrite)
 
 
-def _write_collection(lines: Iterable[Line], crs: "CRS | None", file: TextIO) -> int:
+def _write_collection(features: Iterable[Feature], crs: "CRS | None", file: TextIO) -> int:
     file.write('{"type": "FeatureCollection", ')
     if crs:
         named = {"type": "name", "properties": {"name": _name(crs)}}
         file.write(f'"crs": {strict_json.dumps(named)}, ')
     file.write('"features": [')
     count = 0
-    for line in lines:
-        geometry = {"type": "LineString", "coordinates": line.points.tolist()}
-        feature = {"type": "Feature", "properties": line.properties, "geometry": geometry}
+    for each in features:
+        geometry = {"type": each.geometry, "coordinates": each.coordinates}
+        feature = {"type": "Feature", "properties": each.properties, "geometry": geometry}
         file.write(("," if count else "") + "\n" + strict_json.dumps(feature))
         count += 1
     file.write("\n]}\n")
     return count
-
-
-def _is_ours(path: Path) -> bool:
-    """Return whether a file begins just as `_write_collection` lays one out."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return BEGINNING.match(file.read(2**16)) is not None
 
 
 def _name(crs: "CRS") -> str:

@@ -176,13 +176,26 @@ class Grid:
         return self.is_rotated or (self.x.centres is None and self.y.centres is None)
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return a row (x, y) in the CRS's unit for each pixel centre.
+        """Return a row (x, y) in the CRS's unit for each pixel centre, or each place between.
 
         An axis without coordinates gives its index.
         """
         if self.geotransform and self._is_placed_by_geotransform:
             return (self.geotransform.matrix @ [np.ones(len(rows)), columns + 0.5, rows + 0.5]).T
-        return np.column_stack([self._centres["x"][columns], self._centres["y"][rows]])
+        return np.column_stack([self._along("x", columns), self._along("y", rows)])
+
+    def _along(self, name: str, places: np.ndarray) -> np.ndarray:
+        centres = self._centres[name]
+        if places.dtype.kind in "iu":
+            return centres[places]
+        if len(centres) == 1:
+            step = getattr(self.affine, "x_per_column" if name == "x" else "y_per_row", 1.0)
+            return np.asarray(centres[0] + places * step)
+        before = places.astype(int).clip(0, len(centres) - 2)
+        return np.asarray(
+            centres[before]
+            + (places - before) * (centres[before + 1] - centres[before].astype(float))
+        )
 
     @functools.cached_property
     def _centres(self) -> dict[str, np.ndarray]:

@@ -110,9 +110,18 @@ class Spacing:
 
     def side(self, row: int, column: int) -> float:
         """Return the side of a square that has the area of this pixel."""
+        return float(abs(np.linalg.det(self._matrix(row, column))) ** -0.5)
+
+    def pixels_per_length(self, pixels: np.ndarray) -> FloatArray:
+        """Return for each (row, column) the rows and columns in a unit along x, and along y."""
+        is_even = all(np.size(each) == 1 for each in (*self.steps, *self.row_scales))
+        if is_even and not (self.ellipsoid or self.curvilinear):
+            return np.broadcast_to(self._matrix(0, 0), (len(pixels), 2, 2))
+        return np.reshape([self._matrix(*each) for each in pixels], (-1, 2, 2))
+
+    def _matrix(self, row: int, column: int) -> FloatArray:
         inverse = self._inverse_jacobian(np.array([row]), np.array([column]))
-        matrix = [[np.sum(inverse[axis].get(by, 0)) for by in "rc"] for axis in "xy"]
-        return float(abs(np.linalg.det(matrix)) ** -0.5)
+        return np.array([[np.sum(inverse[axis].get(by, 0)) for by in "rc"] for axis in "xy"])
 
     def pixel_derivatives_for(self, wanted: Collection[str]) -> list[str]:
         """Return the names of the derivatives per pixel that these physical ones are made of."""
