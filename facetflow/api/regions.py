@@ -72,7 +72,8 @@ def regions(
     Examples
     --------
     >>> roof = np.tile(10 - abs(np.arange(40) - 19.5), (30, 1))
-    >>> ff.regions(ff.segment(roof))[["label", "area", "slope", "aspect"]].round()
+    >>> faces = ff.segment(roof, noise=0.01)
+    >>> ff.regions(faces)[["label", "area", "slope", "aspect"]].round()
        label   area  slope  aspect
     0      1  600.0   45.0   270.0
     1      2  600.0   45.0    90.0

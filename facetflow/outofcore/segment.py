@@ -16,7 +16,7 @@ import numpy as np
 from facetflow.errors import JobError, noting
 from facetflow.kernels.noise.model import NoiseModel
 from facetflow.kernels.segment import moments
-from facetflow.kernels.segment.merging import merge
+from facetflow.kernels.segment.merging import Contacts, merge
 from facetflow.kernels.segment.moments import FACET_WIDTH, PIXELS, WIDTH, X, Y
 from facetflow.kernels.segment.pixels import pieces_of
 from facetflow.outofcore import cells
@@ -272,7 +272,10 @@ def _merge_node(
     after = [*borders[1:, :, 0].flat, *borders[:, 1:, 2].flat]
     pairs = np.column_stack([np.concatenate([np.zeros(0, int), *each]) for each in (before, after)])
     table, rule = np.concatenate(tables), rule_for(settings.noise[node[:-2]], settings.most_terms)
-    holders = merge(table, pairs[pairs.all(1)], rule, BORDER_LIMIT)
+    pairs = pairs[pairs.all(1)]
+    holders = merge(
+        table, Contacts(pairs, np.zeros((len(pairs), 3))), rule, last_limit=BORDER_LIMIT
+    )
     sides = borders[0, :, 0], borders[-1, :, 1], borders[:, 0, 2], borders[:, -1, 3]
     return _settle(level, settings, node, table, holders, [np.concatenate(each) for each in sides])
 

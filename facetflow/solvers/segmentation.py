@@ -27,15 +27,15 @@ def rule_for(noise: NoiseModel, most_terms: int) -> FacetRule:
 def noise_levels(plane: FloatArray, noise: NoiseModel) -> FloatArray:
     """Return the standard deviation at each pixel."""
     lowest, highest, _ = noise.variation or (1, 1, 0)
-    means = np.float64(noise.values[1])
-    if not noise.level.is_flat or (noise.step and not noise.step.is_flat):
+    means, step = np.float64(noise.values[1]), noise.step if noise.has_terraces else None
+    if not noise.level.is_flat or (step and not step.is_flat):
         is_valid = np.isfinite(plane)
         sums = _window_sums(np.where(is_valid, plane, 0).astype(float))
         means = sums / _window_sums(is_valid.view(np.uint8)).clip(1)
     # A region's own error tells where the noise is stronger.
     levels = noise.level.at(means) * max(lowest, highest / 2)
-    if noise.step:
-        levels = np.maximum(levels, ROUNDING_LEVEL * noise.strength * noise.step.at(means))
+    if step:
+        levels = np.maximum(levels, ROUNDING_LEVEL * noise.strength * step.at(means))
     # An image without noise still has the rounding of its floats, and of the sums over them.
     low, _, high = noise.values
     if low == high and (known := plane[np.abs(plane, dtype=float) < LARGEST]).size:
@@ -75,8 +75,10 @@ class Segmentation:
         # Wide faces come first, and planes before curves. Otherwise a strip along a ridge or a
         # blurred step, which a quadratic fits well, would keep the faces from meeting.
         pixels.plant_seeds(self.values, self.weights, self.labels, step=3)
-        planes = self.rule._replace(most_terms=min(self.rule.most_terms, 3))
-        self._merge_and_grow(least_width=5, rules=(planes, self.rule))
+        # Until the borders have moved to the steps, those cannot be told from waves.
+        strict = self.rule._replace(allows_waves=False)
+        planes = strict._replace(most_terms=min(strict.most_terms, 3))
+        self._merge_and_grow(least_width=5, rules=(planes, strict))
         self._merge_and_grow(least_width=5)
         self._drop_specks()
         pixels.plant_seeds(self.values, self.weights, self.labels, step=1)
@@ -89,10 +91,8 @@ class Segmentation:
     def _merge(self, *rules: FacetRule) -> FloatArray:
         """Merge the regions' pieces by each rule in turn, and return their moments."""
         pieces = pixels.pieces_of(self.labels)
-        table, pairs = moments_of(pieces, self.values, self.weights), pixels.neighbours_of(pieces)
-        holders: IntArray = np.arange(len(table))
-        for rule in rules:
-            holders = merge(table, holders[pairs], rule)[holders]
+        table = moments_of(pieces, self.values, self.weights)
+        holders = merge(table, pixels.contacts_of(pieces, self.values, self.weights), *rules)
         self.labels = holders.astype(np.int32).take(pieces)
         return table
 

@@ -26,10 +26,11 @@ ROUNDING = 1e-11  # Of a sum, as a share of it.
 
 
 class FacetRule(NamedTuple):
-    """How a facet's order is chosen."""
+    """How a facet's order is chosen, and how well it must fit for regions to merge."""
 
     term_cost: float  # A term must lower the squared error by so many noise variances.
     most_terms: int
+    allows_waves: bool = True
 
 
 @inline

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from facetflow.kernels.compiler import Kernel, Plane, inline
+from facetflow.kernels.segment.merging import Contacts
 from facetflow.kernels.segment.moments import FACET_VARIANCE, facet_at
 from facetflow.kernels.union_find import root
 from facetflow.raster.arrays import BoolArray, IntArray
@@ -191,24 +192,68 @@ def pieces_of(labels: IntArray) -> IntArray:
 
 
 @Kernel
-def neighbour_listing() -> Callable[..., None]:
-    def region_neighbours(labels: IntArray, pairs: IntArray, count: IntArray) -> None:
-        for row in range(1, labels.shape[0]):
-            for column in range(1, labels.shape[1]):
-                own = labels[row, column]
-                for r, c in ((0, 1), (1, 0)):
-                    other = labels[row - r, column - c]
-                    if own and other and own != other:
-                        is_repeated = labels[row - c, column - r] == own
-                        if not (is_repeated and labels[row - 1, column - 1] == other):
-                            pairs[count[0], 0], pairs[count[0], 1] = own, other
-                            count[0] += 1
+def contact_listing() -> Callable[..., None]:
+    def region_contacts(
+        values: Plane,
+        weights: Plane,
+        labels: IntArray,
+        pairs: IntArray,
+        borders: Plane,
+        count: IntArray,
+    ) -> None:
+        for row in range(2, labels.shape[0] - 1):
+            for column in range(1, labels.shape[1] - 1):
+                _list_contact(values, weights, labels, row, column, 1, pairs, borders, count)
+        for column in range(2, labels.shape[1] - 1):
+            for row in range(1, labels.shape[0] - 1):
+                _list_contact(values, weights, labels, row, column, 0, pairs, borders, count)
 
-    return region_neighbours
+    return region_contacts
 
 
-def neighbours_of(labels: IntArray) -> IntArray:
-    """Return the pairs of regions that share a side, some of them more than once."""
-    pairs, count = np.empty((2 * labels.size, 2), np.int32), np.zeros(1, int)
-    neighbour_listing()(labels, pairs, count)
-    return pairs[: count[0]]
+@inline
+def _list_contact(
+    values: Plane,
+    weights: Plane,
+    labels: IntArray,
+    row: int,
+    column: int,
+    down: int,
+    pairs: IntArray,
+    borders: Plane,
+    count: IntArray,
+) -> None:
+    """Add the side above a pixel, or else that to its left, if two regions meet there."""
+    here, near = (row, column), (row - down, column - 1 + down)
+    if not (labels[here] and labels[near]) or labels[here] == labels[near]:
+        return
+    last = count[0] - 1
+    if last < 0 or pairs[last, 0] != labels[near] or pairs[last, 1] != labels[here]:
+        last, count[0] = last + 1, last + 2
+        pairs[last, 0], pairs[last, 1] = labels[near], labels[here]
+        borders[last, 0] = borders[last, 1] = borders[last, 2] = 0
+    # The pixels at the border are left out, as their noise has decided where it lies.
+    across = 1 - down
+    before, far = (row - 2 * down, column - 2 * across), (row - 4 * down, column - 4 * across)
+    after, beyond = (row + down, column + across), (row + 3 * down, column + 3 * across)
+    if min(far) < 0 or beyond[0] >= labels.shape[0] or beyond[1] >= labels.shape[1]:
+        return
+    if (
+        labels[far] == labels[before] == labels[near]
+        and labels[beyond] == labels[after] == labels[here]
+    ):
+        rise_before, rise_after = (
+            (values[before] - values[far]) / 2,
+            (values[beyond] - values[after]) / 2,
+        )
+        step = values[after] - values[before] - 1.5 * (rise_before + rise_after)
+        unit = np.sqrt(min(weights[here], weights[near]))
+        borders[last, 0] += 1
+        borders[last, 1] += unit * step
+        borders[last, 2] += unit * (rise_after - rise_before)
+
+
+def contacts_of(labels: IntArray, values: Plane, weights: Plane) -> Contacts:
+    pairs, borders = np.empty((2 * labels.size, 2), np.int32), np.empty((2 * labels.size, 3))
+    contact_listing()(values, weights, labels, pairs, borders, count := np.zeros(1, int))
+    return Contacts(pairs[: count[0]], borders[: count[0]])

@@ -99,6 +99,15 @@ def test_a_step_on_a_cells_border_stays_and_none_is_made_there(small_cells, step
     assert ff.segment(image)["labels"].max() == count
 
 
+def test_a_low_step_and_a_gentle_crease_are_borders_but_a_sag_is_none():
+    x = np.tile(np.arange(100.0), (100, 1))
+    sag = 0.7 * np.sin(x / 11) * np.cos(x.T / 13)
+    shapes = [(2.0 * (x > 46), 2), (2 * abs(x[:, :17] - 8.5), 2), (sag, 1)]
+    assert [ff.segment(noisy(each, 1))["labels"].max() for each, _ in shapes] == [
+        n for _, n in shapes
+    ]
+
+
 def test_spikes_are_in_the_residual_and_holes_stay_missing():
     truth, faces = town()
     image, chance = noisy(truth), np.random.default_rng(1).random(truth.shape)
