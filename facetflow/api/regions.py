@@ -60,7 +60,7 @@ def regions(
     Parameters
     ----------
     result : Dataset, path or URL
-        A result of `segment`, with all three outputs.
+        A result of `segment`, with all three outputs. `{output}` stands for their separate files.
     path : path, optional
         The file to write. One that ends in .csv is the table. One that ends in .geojson has a
         polygon for each region, along the sides of its pixels, with the row as its properties.
@@ -112,7 +112,7 @@ def _variable(result: xr.Dataset | PathOrUrl, name: str) -> xr.DataArray:
     if not isinstance(result, str | os.PathLike):
         raise InputError(f"{NEEDS}, and this has no {name}")
     try:
-        return as_image(reading.open(result, name))
+        return as_image(reading.open(os.fspath(result).replace("{output}", name), name))
     except SourceNotFoundError:
         raise
     except InputError as error:
