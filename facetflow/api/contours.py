@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+from scipy import spatial
 
 from facetflow.errors import InputError, SourceNotFoundError
 from facetflow.io import reading
@@ -16,21 +17,22 @@ from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
 from facetflow.operations.catalogue.decompose import Decompose
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray
+from facetflow.raster.arrays import BoolArray, FloatArray, IntArray, ReadableArray
 from facetflow.raster.grid.grid import Grid
 from facetflow.raster.images import as_image
 
 PIECE = 2048  # The side of the squares that are read at once.
 MISSING = 255
+WIDEST_GAP, TAIL = 6, 4  # In pixels. The heading of a line's end is that of its last few steps.
 WHAT_IT_TRACES = (
     "contours traces the edges that decompose finds, so ask decompose for the output contours, or "
     "use gdal_contour for lines of equal height"
 )
-Pixel: TypeAlias = tuple[int, int]
+Pixel: TypeAlias = tuple[int, int, float]  # Its row, its column, and the contrast there.
 
 
 class _Segment(NamedTuple):
-    """A step of a contour between two neighbouring pixels."""
+    """A step of a contour between two neighbouring pixels, or across a gap."""
 
     ends: tuple[Pixel, Pixel]
     continued: set[Pixel]  # Those of its ends at which exactly one other segment starts.
@@ -46,7 +48,10 @@ def contours(
 
     These are the edges of an image. For lines of equal height, use `gdal_contour`.
     Lines run through pixel centres, in the image's own coordinates; without any, x is the column
-    and y the row. Each has its plane's indices as properties.
+    and y the row. Ends that face each other across a few pixels are joined. A line's properties
+    are its plane's indices, whether it is `closed`, its `length` in those coordinates (in metres
+    if they are degrees), and its median `contrast`, which is null unless the result has that
+    output too.
 
     Parameters
     ----------
@@ -64,22 +69,30 @@ def contours(
     2
     """
     if isinstance(result, str | os.PathLike):
-        result = _open(result)
-    links = result.get("contours") if isinstance(result, xr.Dataset) else result
+        links, heights = _open(result)
+    elif isinstance(result, xr.Dataset):
+        links, heights = result.get("contours"), result.get("contrast")
+    else:
+        links, heights = result, None
     if not isinstance(links, xr.DataArray) or not _holds_links(links):
         raise InputError(f"the result has no contours; {WHAT_IT_TRACES}")
-    links = as_image(links)
+    links, heights = as_image(links), None if heights is None else as_image(heights)
     grid = Grid.of(links)
-    return write_lines(_map_lines(links, grid), grid.crs, Path(path).expanduser(), overwrite)
+    lines = _map_lines(links, heights, grid)
+    return write_lines(lines, grid.crs, Path(path).expanduser(), overwrite)
 
 
-def _open(path: PathOrUrl) -> xr.DataArray:
+def _open(path: PathOrUrl) -> tuple[xr.DataArray | None, xr.DataArray | None]:
     try:
-        return reading.open(path, "contours")
+        links = reading.open(path, "contours")
     except SourceNotFoundError:
         raise
     except InputError as error:
         raise type(error)(f"{error}; {WHAT_IT_TRACES}") from None
+    try:
+        return links, reading.open(path, "contrast")
+    except InputError:
+        return links, None
 
 
 def _holds_links(image: xr.DataArray) -> bool:
@@ -88,12 +101,21 @@ def _holds_links(image: xr.DataArray) -> bool:
     return is_described or image.name == "contours" or image.dtype == np.uint8
 
 
-def _map_lines(links: xr.DataArray, grid: Grid) -> Iterator[Line]:
+def _map_lines(links: xr.DataArray, heights: xr.DataArray | None, grid: Grid) -> Iterator[Line]:
+    globe = grid.crs.get_geod() if grid.crs and grid.crs.is_geographic else None
     for plane in np.ndindex(links.shape[:-2]):
-        properties = dict(zip(map(str, links.dims), plane, strict=False))
-        for pixels in _join_segments(_segments(links[plane].data)):
-            indices = np.transpose(pixels)
-            yield Line(grid.positions(*indices[:: -1 if grid.x_comes_first else 1]), properties)
+        indices = dict(zip(map(str, links.dims), plane, strict=False))
+        segments = _segments(links[plane].data, None if heights is None else heights[plane].data)
+        for pixels in _join_segments(segments):
+            *place, contrasts = map(np.array, zip(*pixels, strict=True))
+            points = grid.positions(*place[:: -1 if grid.x_comes_first else 1])
+            length = globe.line_length(*points.T) if globe else np.hypot(*np.diff(points.T)).sum()
+            measures = {
+                "closed": pixels[0] == pixels[-1],
+                "length": float(f"{length:.6g}"),
+                "contrast": None if heights is None else float(f"{np.median(contrasts):.6g}"),
+            }
+            yield Line(points, indices | measures)
 
 
 def _join_segments(segments: Iterator[_Segment]) -> Iterator[list[Pixel]]:
@@ -114,14 +136,14 @@ def _join_segments(segments: Iterator[_Segment]) -> Iterator[list[Pixel]]:
             yield list(first)
 
 
-def _segments(links: ReadableArray) -> Iterator[_Segment]:
+def _segments(links: ReadableArray, heights: ReadableArray | None) -> Iterator[_Segment]:
     """Yield each segment once, from a plane in which bit k links a pixel to its neighbour k.
 
     Cells are traced apart, so at their borders a link counts if either of its pixels has it.
     """
     whole = boxes.whole(links.shape)
     for box in boxes.split(whole, (PIECE, PIECE)):
-        outer = boxes.widen(box, 2, whole)
+        outer = boxes.widen(box, 2 * WIDEST_GAP + TAIL + 2, whole)
         bits = np.pad(np.nan_to_num(np.asarray(links[outer])).astype(np.uint8), 1)
         bits[bits == MISSING] = 0
         linked = []
@@ -129,12 +151,41 @@ def _segments(links: ReadableArray) -> Iterator[_Segment]:
             neighbour, opposite = np.roll(bits, -step, (0, 1)), (k + 4) % 8
             either = (bits >> k | neighbour >> opposite) & 1 > 0
             linked.append((bits > 0) & (neighbour > 0) & either)
-        has_two_links = np.sum(linked, axis=0) == 2
-        origin = np.array(boxes.corner_of(outer)) - 1  # Of `bits`, which is padded.
-        inner = boxes.moved(boxes.relative_to(box, outer), (1, 1))
-        for *pixel, k in np.argwhere(np.stack(linked[:4], axis=-1)[inner]):
-            start = np.add(pixel, boxes.corner_of(inner))
-            local = [start, start + STEPS[k]]
-            first, second = (tuple((each + origin).tolist()) for each in local)
-            pairs = zip((first, second), local, strict=True)
-            yield _Segment((first, second), {end for end, at in pairs if has_two_links[tuple(at)]})
+        contrast = np.zeros(bits.shape)
+        if heights is not None and bits.any():
+            contrast[1:-1, 1:-1] = np.nan_to_num(np.asarray(heights[outer]))
+        gaps, counts = _gaps(np.stack(linked, axis=-1)), np.sum(linked, axis=0)
+        counts[tuple(gaps.T)] += 1
+        found = np.argwhere(np.stack(linked[:4], axis=-1))
+        steps = np.stack([found[:, :2], found[:, :2] + STEPS[found[:, 2]]], axis=1)
+        pairs, is_own = np.concatenate([steps, gaps]), np.zeros(bits.shape, bool)
+        is_own[boxes.moved(boxes.relative_to(box, outer), (1, 1))] = True
+        top, left = (each - 1 for each in boxes.corner_of(outer))  # Of `bits`, which is padded.
+        for pair in pairs[is_own[tuple(pairs[:, 0].T)]].tolist():
+            first, second = ((top + r, left + c, contrast.item(r, c)) for r, c in pair)
+            ends = zip((first, second), pair, strict=True)
+            yield _Segment((first, second), {end for end, (r, c) in ends if counts[r, c] == 2})
+
+
+def _gaps(linked: BoolArray) -> IntArray:
+    """Return the pairs of ends that face each other, each of which is the other's nearest such."""
+    ends = np.argwhere(linked.sum(-1) == 1)
+    tails, last = ends, np.full(len(ends), -1)
+    for _ in range(TAIL):
+        onward = linked[tuple(tails.T)] & (np.arange(8) != last[:, None])
+        k, goes_on = onward.argmax(1), onward.any(1)
+        tails, last = tails + STEPS[k] * goes_on[:, None], np.where(goes_on, (k + 4) % 8, last)
+    pairs = spatial.KDTree(ends).query_pairs(WIDEST_GAP, output_type="ndarray")
+    a, b = np.concatenate([pairs, pairs[:, ::-1]]).T
+    step, headings = ends[b] - ends[a], ends - tails
+    faces = (_cosines(step, headings[a]) > 0.5) & (_cosines(-step, headings[b]) > 0.5)
+    order = np.lexsort((b, np.hypot(*step.T), a))
+    a, b = (each[order][faces[order]] for each in (a, b))
+    own, nearest = np.arange(len(ends)), np.arange(len(ends))
+    choosers, first = np.unique(a, return_index=True)
+    nearest[choosers] = b[first]
+    return np.stack([ends, ends[nearest]], axis=1)[(nearest[nearest] == own) & (own < nearest)]
+
+
+def _cosines(a: IntArray, b: IntArray) -> FloatArray:
+    return (a * b).sum(1) / np.maximum(np.hypot(*a.T) * np.hypot(*b.T), 1)

@@ -18,11 +18,12 @@ from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
 
 if TYPE_CHECKING:
-    from facetflow.jobs.pipelines import Pipeline
+    from facetflow.jobs.pipelines import Pipeline, Step
 
 # Yields a job's digest with a pipeline, and then those that earlier versions may have given it,
 # each with the reason why that job cannot be continued, if there is one.
 Digests: TypeAlias = Callable[["Pipeline"], Iterator[tuple[str, str | None]]]
+FIRST_COMPONENTS = "primary", "smooth", "texture", "contours"  # That recipe's outputs at first.
 
 
 def earlier_run(
@@ -54,6 +55,13 @@ def _revisions(pipeline: Pipeline) -> list[int]:
     return [step.operation.revision for step in pipeline.steps]
 
 
+def _is_components_recipe(step: Step) -> bool:
+    """Return whether a step is that recipe's, which has since gained a scale and an output."""
+    operation, outputs = step.operation, [*FIRST_COMPONENTS, "contrast"]
+    recipe = {"op": "decompose", **operation.defaults(), "scale": "auto", "outputs": outputs}
+    return operation.settings() == recipe
+
+
 def _retired_algorithm(pipeline: Pipeline) -> str | None:
     """Name the first step that is at a revision which no longer runs."""
     operations = (step.operation for step in pipeline.steps)
@@ -80,5 +88,8 @@ def _with_recorded_revisions(pipeline: Pipeline, attrs: Attributes) -> Pipeline 
                 operation = operation.from_settings(options)
             except InputError:
                 return None
+        elif revision < 3 and _is_components_recipe(step):
+            operation = operation.from_settings({"outputs": FIRST_COMPONENTS})
+            step = replace(step, written=FIRST_COMPONENTS)
         steps.append(replace(step, operation=operation.at_revision(revision)))
     return replace(pipeline, steps=tuple(steps))

@@ -35,6 +35,7 @@ class Sampling:
     patches: int = 32
     skip_constant: bool = False
     reads_ahead: int = field(default=0, kw_only=True)  # In cells.
+    side: int = field(default=PATCH, kw_only=True)  # Of a patch.
 
     def estimate(
         self,
@@ -46,9 +47,9 @@ class Sampling:
         """Return a statistic of the sample of each plane in a box of the leading axes.
 
         The patches are chosen on the first array, and cut from all. `statistic` gets a stack of
-        shape (patches, PATCH, PATCH) for each array, with NaN for missing.
+        shape (patches, side, side) for each array, with NaN for missing.
         """
-        samples = {index: _Sample(self.patches) for index in np.ndindex(boxes.shape_of(planes))}
+        samples = {index: _Sample(self) for index in np.ndindex(boxes.shape_of(planes))}
         for layers in self._cells(arrays, occupancy, planes):
             for index, sample in samples.items():
                 if not sample.is_complete and (found := self._patches_with_data(layers[0][index])):
@@ -69,10 +70,10 @@ class Sampling:
     ) -> dict[Index, Estimate]:
         """Return one statistic for all the planes of a slab.
 
-        The patches go through the slab, so a stack has the shape (patches, planes, PATCH, PATCH).
+        The patches go through the slab, so a stack has the shape (patches, planes, side, side).
         """
         depth = boxes.size_of(slab)
-        sample = _Sample(self.patches, (depth,))
+        sample = _Sample(self, (depth,))
         for layers in self._cells(arrays, occupancy, slab):
             layers = [layer.reshape(depth, *layer.shape[-2:]) for layer in layers]
             if found := self._patches_with_data(*layers[0]):
@@ -93,13 +94,13 @@ class Sampling:
         """Return a cell's patches that hold data, in scattered order but the sparse ones last."""
         counts, shape = np.max([self._data_counts(each) for each in planes], 0), planes[0].shape
         order = [index for index in scattered_order.of_grid(counts.shape) if counts[index]]
-        order.sort(key=lambda index: bool(counts[index] < PATCH * PATCH // 4))
-        return [boxes.square_cell(index, PATCH, shape) for index in order[: self.patches]]
+        order.sort(key=lambda index: bool(counts[index] < self.side**2 // 4))
+        return [boxes.square_cell(index, self.side, shape) for index in order[: self.patches]]
 
     def _data_counts(self, cell: FloatArray) -> NDArray[np.intp]:
-        counts = _count_by_patch(np.isfinite(cell))
+        counts = _count_by_patch(np.isfinite(cell), self.side)
         if self.skip_constant:
-            counts[_count_by_patch(_differs_from_neighbour(cell)) < LEAST_CHANGES] = 0
+            counts[_count_by_patch(_differs_from_neighbour(cell), self.side) < LEAST_CHANGES] = 0
         return counts
 
 
@@ -133,10 +134,10 @@ class Slabs(NamedTuple):
 
 
 class _Sample:
-    """Up to `size` patches of a plane or a slab, shared evenly among the cells that are added."""
+    """The patches of a plane or a slab, shared evenly among the cells that are added."""
 
-    def __init__(self, size: int, depth: Shape = ()) -> None:
-        self._size, self._depth, self._cells = size, depth, 0
+    def __init__(self, sampling: Sampling, depth: Shape = ()) -> None:
+        self._size, self._side, self._depth, self._cells = sampling.patches, sampling.side, depth, 0
         # A patch of every array, by its rank within its cell and then by the cell's number.
         self._patches: dict[tuple[int, int], list[FloatArray]] = {}
 
@@ -157,7 +158,7 @@ class _Sample:
 
     def stacks(self, array_count: int, dtype: np.dtype) -> FloatArray:
         """Return each array's patches. An empty sample has one patch, which is all NaN."""
-        shape = array_count, max(len(self._patches), 1), *self._depth, PATCH, PATCH
+        shape = array_count, max(len(self._patches), 1), *self._depth, self._side, self._side
         stacks = np.full(shape, np.nan, dtype)
         for number, layers in enumerate(self._patches.values()):
             rows, columns = layers[0].shape[-2:]
@@ -179,12 +180,12 @@ def _differs_from_neighbour(cell: FloatArray) -> BoolArray:
     return differs
 
 
-def _count_by_patch(marked: BoolArray) -> NDArray[np.intp]:
-    down, across = boxes.cell_counts(marked.shape, (PATCH, PATCH))
-    padded = np.zeros((down * PATCH, across * PATCH), np.uint8)
+def _count_by_patch(marked: BoolArray, side: int) -> NDArray[np.intp]:
+    down, across = boxes.cell_counts(marked.shape, (side, side))
+    padded = np.zeros((down * side, across * side), np.uint8)
     padded[: marked.shape[0], : marked.shape[1]] = marked
-    by_column = padded.reshape(down, PATCH, -1).sum(1, dtype=np.uint8)
-    return by_column.reshape(down, across, PATCH).sum(2, dtype=np.intp)
+    by_column = padded.reshape(down, side, -1).sum(1, dtype=np.min_scalar_type(side))
+    return by_column.reshape(down, across, side).sum(2, dtype=np.intp)
 
 
 def _scattered_cells(planes: Box, shape: Shape, occupancy: Occupancy) -> Iterator[Box]:

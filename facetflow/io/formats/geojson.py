@@ -23,7 +23,7 @@ BEGINNING = re.compile(
 
 class Line(NamedTuple):
     points: np.ndarray  # One row (x, y) for each.
-    properties: Mapping[str, int]
+    properties: Mapping[str, object]
 
 
 def write_lines(lines: Iterable[Line], crs: "CRS | None", target: Path, overwrite: bool) -> int:

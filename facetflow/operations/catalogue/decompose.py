@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
-from facetflow.operations.options import Choice, Real, Whole, option
+from facetflow.operations.options import Choice, OrAuto, Real, Whole, option
 from facetflow.operations.whole_image import WholeImageOperation
 
 if TYPE_CHECKING:
@@ -21,17 +21,18 @@ if TYPE_CHECKING:
 
 POSITIVE = Real(above=True)
 STRESS_BYTES_PER_PIXEL, READING_BYTES = 130, 100 * 2**20  # The first is for float64.
+BLURRED_BYTES = 5  # Of scratch storage for each pixel, for the brims and the heights.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Decompose(WholeImageOperation):
     """Split an image into strong edges, smooth background and texture (Ran and Farvardin 1992).
 
-    The three add up to the image. An edge is kept as two contours, along its top and its foot,
-    which the paper calls brims. Thresholds are for a contrast of 255: an edge is strong if it
-    rises by about a third of `contrast`. Set that for the height of your edges; to find weaker
-    ones beside them, lower `threshold`. All is solved when the function is called; for a Dask
-    array it is kept under Dask's `temporary-directory`.
+    The three add up to the image. An edge is kept as two lines, along its top and its foot, which
+    the paper calls brims. The paper traces sharp edges that rise by about a third of `contrast`.
+    With a `scale`, blurred and noisy edges are traced too, down to a tenth of `contrast`;
+    `scale="auto"` finds both numbers. To find weaker edges, lower `threshold`. All is solved when
+    the function is called; for a Dask array it is kept under Dask's `temporary-directory`.
 
     Examples
     --------
@@ -42,23 +43,26 @@ class Decompose(WholeImageOperation):
     """
 
     name = "decompose"
-    is_cheap = True
+    is_cheap = has_findings = True
     references = (papers.THREE_COMPONENTS,)
-    revision = 2  # In revision 1, the primary image ran on through cells without any data.
+    # In revision 1, the primary image ran on through cells without any data. Up to revision 2, the
+    # default kept to the paper's settings even where they found no edge.
+    revision = 3
     variables = {
         "primary": Output("the flattest surface through the brims of strong edges", default=True),
         "smooth": Output("the stressed image less the primary one", default=True),
         "texture": Output("the image less the stressed one", default=True),
         "stressed": Output("the image, smoothed everywhere but at strong edges"),
         "brims": Output(
-            "1 on a contour along the top or foot of an edge", "1", dtype="uint8", missing=255
+            "1 on a line along the top or foot of an edge", "1", dtype="uint8", missing=255
         ),
         "contours": Output(
-            "links between the brims' pixels, a bit for each neighbour",
+            "links between the contours' pixels, a bit for each neighbour",
             "1",
             dtype="uint8",
             missing=255,
         ),
+        "contrast": Output("the height of the edge on each contour, and 0 elsewhere"),
     }
     copies = 7
     overlap_cost = 1.2
@@ -67,8 +71,15 @@ class Decompose(WholeImageOperation):
     contrast: float | None = option(
         None,
         POSITIVE,
-        "The span of values, in the image's units, that counts as 255 grey levels; estimated for "
-        "each plane if not given.",
+        "The span of values, in the image's units, that counts as 255 grey levels; with a scale, "
+        "the height of a typical edge. It is estimated for each plane if not given.",
+    )
+    scale: float | str | None = option(
+        None,
+        OrAuto(Real(0, 16)),
+        "The width in pixels of the Gaussian with which edges are traced; 0 traces them as the "
+        "paper does. By default it is 0, or auto if no option is set and 0 finds no edge in a "
+        "sample.",
     )
     fidelity: float = option(
         0.0,
@@ -116,6 +127,15 @@ class Decompose(WholeImageOperation):
         springs = self.rule == "springs"
         return StressModel(self.stiffness, self.beta, self.rounds, springs, self.tolerance)
 
+    @property
+    def _scale(self) -> float | str | None:
+        """The scale, which is left to the sample only if no option is set."""
+        is_default = all(getattr(self, name) == value for name, value in self.defaults().items())
+        return None if is_default and self.revision >= 3 else self.scale or 0.0
+
+    def scratch_bytes(self, image: xr.DataArray) -> int:
+        return super().scratch_bytes(image) + (image.size * BLURRED_BYTES if self.scale else 0)
+
     def prepare_bytes(self) -> int:
         from facetflow.outofcore.cells import SIDE
 
@@ -124,10 +144,13 @@ class Decompose(WholeImageOperation):
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> Decomposition:
         from facetflow.kernels.contours import Tracing
-        from facetflow.outofcore.decompose import Model, decompose
+        from facetflow.outofcore.decompose import decompose
+        from facetflow.outofcore.edge_settings import Model
 
         tracing = Tracing(self.variation, self.min_length, self.pairing)
-        model = Model(self.stress_model, self.threshold, tracing, self.contrast, self.fidelity)
+        model = Model(
+            self.stress_model, self.threshold, tracing, self.contrast, self.fidelity, self._scale
+        )
         with_primary = bool({"primary", "smooth"} & set(self.wanted))
         return decompose(context, model, with_primary, skips_empty_cells=self.revision >= 2)
 
@@ -144,8 +167,12 @@ class Decompose(WholeImageOperation):
             primary = solved.primary.values(box).astype(plane.dtype)
             results["primary"] = np.where(missing, np.nan, primary)
             results["smooth"] = stressed - results["primary"]
-        if {"brims", "contours"} & set(self.wanted):
+        if "brims" in self.wanted:
+            results["brims"] = np.where(missing, np.uint8(255), solved.brims(box))
+        if {"contours", "contrast"} & set(self.wanted):
             links = read_plane(solved.links, box)
             results["contours"] = np.where(missing, 255, links)
-            results["brims"] = np.where(missing, 255, np.minimum(links, 1))
+        if "contrast" in self.wanted:
+            heights = np.where(links > 0, solved.heights(box, self.pairing), 0)
+            results["contrast"] = np.where(missing, np.nan, heights)
         return results
