@@ -23,7 +23,8 @@ from facetflow.raster.images import as_image
 
 PIECE = 2048  # The side of the squares that are read at once.
 MISSING = 255
-WIDEST_GAP, TAIL = 6, 4  # In pixels. The heading of a line's end is that of its last few steps.
+WIDEST_GAP, WIDEST_HOLE = 6, 24  # That a line crosses, in pixels.
+TAIL = 4  # The heading of a line's end is that of so many steps.
 WHAT_IT_TRACES = (
     "contours traces the edges that decompose finds, so ask decompose for the output contours, or "
     "use gdal_contour for lines of equal height"
@@ -143,9 +144,11 @@ def _segments(links: ReadableArray, heights: ReadableArray | None) -> Iterator[_
     """
     whole = boxes.whole(links.shape)
     for box in boxes.split(whole, (PIECE, PIECE)):
-        outer = boxes.widen(box, 2 * WIDEST_GAP + TAIL + 2, whole)
-        bits = np.pad(np.nan_to_num(np.asarray(links[outer])).astype(np.uint8), 1)
-        bits[bits == MISSING] = 0
+        outer = boxes.widen(box, 2 * WIDEST_HOLE + TAIL + 2, whole)
+        values = np.asarray(links[outer])
+        bits = np.pad(np.nan_to_num(values).astype(np.uint8), 1)
+        is_missing = np.pad(~(values < MISSING), 1)
+        bits[is_missing] = 0
         linked = []
         for k, step in enumerate(STEPS):
             neighbour, opposite = np.roll(bits, -step, (0, 1)), (k + 4) % 8
@@ -154,7 +157,7 @@ def _segments(links: ReadableArray, heights: ReadableArray | None) -> Iterator[_
         contrast = np.zeros(bits.shape)
         if heights is not None and bits.any():
             contrast[1:-1, 1:-1] = np.nan_to_num(np.asarray(heights[outer]))
-        gaps, counts = _gaps(np.stack(linked, axis=-1)), np.sum(linked, axis=0)
+        gaps, counts = _gaps(np.stack(linked, axis=-1), is_missing), np.sum(linked, axis=0)
         counts[tuple(gaps.T)] += 1
         found = np.argwhere(np.stack(linked[:4], axis=-1))
         steps = np.stack([found[:, :2], found[:, :2] + STEPS[found[:, 2]]], axis=1)
@@ -167,7 +170,7 @@ def _segments(links: ReadableArray, heights: ReadableArray | None) -> Iterator[_
             yield _Segment((first, second), {end for end, (r, c) in ends if counts[r, c] == 2})
 
 
-def _gaps(linked: BoolArray) -> IntArray:
+def _gaps(linked: BoolArray, is_missing: BoolArray) -> IntArray:
     """Return the pairs of ends that face each other, each of which is the other's nearest such."""
     ends = np.argwhere(linked.sum(-1) == 1)
     tails, last = ends, np.full(len(ends), -1)
@@ -175,10 +178,12 @@ def _gaps(linked: BoolArray) -> IntArray:
         onward = linked[tuple(tails.T)] & (np.arange(8) != last[:, None])
         k, goes_on = onward.argmax(1), onward.any(1)
         tails, last = tails + STEPS[k] * goes_on[:, None], np.where(goes_on, (k + 4) % 8, last)
-    pairs = spatial.KDTree(ends).query_pairs(WIDEST_GAP, output_type="ndarray")
+    pairs = spatial.KDTree(ends).query_pairs(WIDEST_HOLE, output_type="ndarray")
     a, b = np.concatenate([pairs, pairs[:, ::-1]]).T
     step, headings = ends[b] - ends[a], ends - tails
     faces = (_cosines(step, headings[a]) > 0.5) & (_cosines(-step, headings[b]) > 0.5)
+    is_at_hole = is_missing[tuple((ends[:, None] + STEPS).T)].any(0)
+    faces &= (np.hypot(*step.T) <= WIDEST_GAP) | (is_at_hole[a] & is_at_hole[b])
     order = np.lexsort((b, np.hypot(*step.T), a))
     a, b = (each[order][faces[order]] for each in (a, b))
     own, nearest = np.arange(len(ends)), np.arange(len(ends))

@@ -68,7 +68,9 @@ class ResolvedJob:
         """Return the job with the same steps at other revisions."""
         with events.redirect(events.Advice, events.ignore):  # It has been given once.
             steps, inputs, result = _describe(pipeline, self.image, self.region, self.spec)
-        return replace(self, pipeline=steps, inputs=inputs, unrounded=result)
+        options = {name: own for name, own in self.delivery.options.items() if name in result}
+        delivered = replace(self.delivery, options=options)
+        return replace(self, pipeline=steps, inputs=inputs, unrounded=result, delivery=delivered)
 
     @property
     def rasters(self) -> list[dict[str, AlignedRaster]]:

@@ -25,7 +25,9 @@ from facetflow.tiling.sampling import Sampling
 SAMPLING = Sampling(8, skip_constant=True, side=256)
 LARGEST_SCALED = 1e6  # Scaled values are clipped to this, so that squared curvatures stay finite.
 PAPER_THRESHOLD, WEAKEST = 512, 0.1  # At that threshold, this share of the contrast is an edge.
-LEAST_CONTRAST = 12  # In noise levels. With less, the stressed image would keep the noise as edges.
+# The paper's 255 grey levels are so many contrasts, or noise levels if that is more. With less, the
+# stressed image would keep texture and noise as edges.
+CONTRASTS, NOISE_LEVELS = 3, 12
 UNSEEN_SCALE, UNSEEN_SPANS = 2.0, 3  # For edges that the sample has missed.
 
 
@@ -51,18 +53,20 @@ class Settings(NamedTuple):
     unit: float  # The difference in value that counts as 1 of the paper's 255.
     scale: float = 0.0  # With 0, edges are traced as in the paper.
     contrast: float = 0.0
+    edges_seen: float = 0.0  # 1 if the sample had edges at that scale.
 
     def to_paper_scale(self, plane: FloatArray) -> FloatArray:
         return np.clip((plane - self.median) / self.unit, -LARGEST_SCALED, LARGEST_SCALED)
 
     def report(self, plane: Index) -> JsonObject:
-        return {"plane": list(plane), "scale": self.scale, "contrast": self.contrast}
+        used = {"scale": self.scale, "contrast": self.contrast}
+        return {"plane": list(plane), **used, "in_sample": bool(self.edges_seen)}
 
 
 def settle(context: ImageContext, model: Model) -> FloatArray:
-    """Return the `Settings` of the planes, along the last axis; NaN for those not computed."""
+    """Return the `Settings` of the planes, along the last axis."""
     scales = context.sample(functools.partial(_median_and_unit, model.contrast))
-    table = np.concatenate([scales, 0 * scales], -1)
+    table = np.concatenate([scales, np.zeros((*scales.shape[:-1], 3))], -1)
     if model.scale != 0:
         found = context.sample_planes(functools.partial(_for_blurred_edges, model), SAMPLING)
         for plane, settings in found.items():
@@ -123,16 +127,24 @@ def _for_blurred_edges(
     scales = [model.scale] if isinstance(model.scale, float) else blurred_edges.SCALES
     rounding = 64 * float(np.finfo(sample.dtype).eps) * (abs(paper.median) + paper.unit)
     least = model.least_height(model.contrast) if model.contrast else rounding
-    found = blurred_edges.find_scale(patches, scales, least, model.tracing.length)
+    noise = _noise_level(patches)
+    found = blurred_edges.find_scale(patches, scales, noise, least, model.tracing.length)
     if not found and model.scale is None:
         return None
     unseen = float(f"{UNSEEN_SPANS * FULL_SCALE * paper.unit:.3g}")
     scale, contrast = found or (scales[0] if len(scales) == 1 else UNSEEN_SCALE, unseen)
     contrast = model.contrast or contrast
-    bends = abs(np.diff(np.where(np.isfinite(sample), sample, np.nan), 2))
-    noise = float(np.nanmedian(bends)) / (0.6745 * math.sqrt(6)) if (bends >= 0).any() else 0.0
-    return Settings(
-        paper.median, max(contrast, LEAST_CONTRAST * noise) / FULL_SCALE, scale, contrast
+    span = max(CONTRASTS * contrast, NOISE_LEVELS * noise)
+    return Settings(paper.median, span / FULL_SCALE, scale, contrast, bool(found))
+
+
+def _noise_level(patches: list[FloatArray]) -> float:
+    """Estimate it from the mean second difference, as the median is 0 among sparse photons."""
+    bends = np.concatenate([abs(np.diff(each, 2)).ravel() for each in patches])
+    return (
+        float(np.nanmean(bends, dtype=float)) * math.sqrt(math.pi / 12)
+        if (bends > 0).any()
+        else 0.0
     )
 
 

@@ -99,7 +99,8 @@ def ground_in_words(report: JsonObject) -> str:
 
 def edges_in_words(report: JsonObject) -> str:
     """Describe an entry of the attribute `EDGES`."""
-    found = f"edges at a scale of {report['scale']:g} and a contrast of {report['contrast']:g}"
+    found = "edges" if report["in_sample"] else "no edge in a sample, and traced"
+    found += f" at a scale of {report['scale']:g} and a contrast of {report['contrast']:g}"
     return found + (f", in the plane {report['plane']}" if report["plane"] else "")
 
 

@@ -19,12 +19,14 @@ from facetflow.solvers.chains import NONE, Indices
 
 SCALES = 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0
 # An edge is strong where it has one of these prominences for so many of its half widths. In noise,
-# that happens less than once in a million pixels.
+# that happens a few times in a million pixels.
 STRONG = (4.5, 4.5), (3.0, 9.0)
+NEARLY = 0.6  # Of a strong edge's slope.
 NEIGHBOURS = 2.3  # The furthest that an edge's next point lies, in pixels.
 LONGEST_WEAK, WIDEST_GAP = 16, 5  # In scales.
 WIDEST_CUSP = 3  # In scales, with a pixel added to each.
-UNBROKEN = 128  # In choosing a scale, a point counts in full if its edge runs on for so many more.
+UNBROKEN = 128  # In choosing a scale, a point counts in full if its edge runs on so far.
+ABOVE_NOISE = 2.5  # There, an edge counts from this many noise levels, divided by the scale.
 GAMMA = 0.6  # Slopes count times this power of the scale, which peaks at 1.2 times their blur.
 
 
@@ -77,12 +79,17 @@ def find_edges(plane: FloatArray, scale: float, least_height: float, least_lengt
 
 
 def find_scale(
-    patches: Sequence[FloatArray], scales: Sequence[float], least_height: float, least_length: int
+    patches: Sequence[FloatArray],
+    scales: Sequence[float],
+    noise: float,
+    least_height: float,
+    least_length: int,
 ) -> tuple[float, float] | None:
     """Return the scale with the steepest and least broken edges, and their typical height."""
     best, found = 0.0, None
     for scale in scales:
-        traced = [find_edges(patch, scale, least_height, least_length) for patch in patches]
+        least = max(least_height, ABOVE_NOISE * noise / scale)
+        traced = [find_edges(patch, scale, least, least_length) for patch in patches]
         points = np.concatenate([each.points for each in traced])
         ahead = np.concatenate(
             [chains.steps_to(e.following, e.following == NONE, UNBROKEN) for e in traced]
@@ -119,6 +126,14 @@ def _is_strong(edges: Edges, scale: float, least_height: float) -> BoolArray:
     for prominence, run in STRONG:
         stands_out = is_high & (unrest * prominence < 1)
         is_strong |= chains.run_lengths(following, stands_out) >= run * half_width
+    # An edge stays strong between crowded objects, for as long as it is nearly as steep.
+    slopes = points[:, HEIGHT] / (points[:, FOOT] + points[:, TOP])
+    for onward in (following, chains.preceding(following)):
+        needed = np.append(np.where(is_strong, NEARLY * slopes, np.inf), np.inf)
+        for _ in range(math.ceil(LONGEST_WEAK * scale)):
+            reached = np.flatnonzero((slopes > needed[onward]) & np.isinf(needed[:-1]))
+            needed[reached] = needed[onward[reached]]
+        is_strong |= np.isfinite(needed[:-1])
     return is_strong
 
 

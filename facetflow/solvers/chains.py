@@ -18,7 +18,9 @@ Links: TypeAlias = NDArray[np.uint8]  # Bit k says that a pixel's line goes on t
 NONE = -1
 
 
-def link(places: FloatArray, headings: FloatArray | None, following: Indices, reach: float) -> Indices:
+def link(
+    places: FloatArray, headings: FloatArray | None, following: Indices, reach: float
+) -> Indices:
     """Lead the end of each chain on to the nearest start that lies ahead, if there are headings."""
     following = following.copy()
     ends, starts = np.flatnonzero(following == NONE), np.flatnonzero(preceding(following) == NONE)

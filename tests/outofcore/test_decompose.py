@@ -47,7 +47,7 @@ def test_the_primary_image_equals_a_direct_solve_with_cells_that_hold_no_brim(
 
 
 def test_without_brims_the_primary_image_is_the_mean(small_cells):
-    with pytest.warns(ff.AdviceWarning, match="set contrast"):
+    with pytest.warns(ff.AdviceWarning, match="No edge is strong.*none that stands out"):
         result = ff.decompose(hills(), outputs=["primary", "brims"])
     assert not result["brims"].any()
     assert_allclose(result["primary"], hills().mean())
