@@ -15,7 +15,6 @@ from facetflow.io import reading
 from facetflow.io.formats.geojson import Line, write_lines
 from facetflow.io.locations import PathOrUrl
 from facetflow.kernels.contours import STEPS
-from facetflow.operations.catalogue.decompose import Decompose
 from facetflow.raster import boxes
 from facetflow.raster.arrays import BoolArray, FloatArray, IntArray, ReadableArray
 from facetflow.raster.grid.grid import Grid
@@ -98,19 +97,24 @@ def _open(path: PathOrUrl) -> tuple[xr.DataArray | None, xr.DataArray | None]:
 
 def _holds_links(image: xr.DataArray) -> bool:
     """Renamed or without its attributes, the output of `decompose` is still told from heights."""
-    is_described = image.attrs.get("long_name") == Decompose.variables["contours"].description
+    is_described = str(image.attrs.get("long_name")).startswith("links between the ")
     return is_described or image.name == "contours" or image.dtype == np.uint8
 
 
 def _map_lines(links: xr.DataArray, heights: xr.DataArray | None, grid: Grid) -> Iterator[Line]:
-    globe = grid.crs.get_geod() if grid.crs and grid.crs.is_geographic else None
+    crs = grid.stated_crs
+    globe = crs.get_geod() if crs and crs.is_geographic else None
     for plane in np.ndindex(links.shape[:-2]):
         indices = dict(zip(map(str, links.dims), plane, strict=False))
         segments = _segments(links[plane].data, None if heights is None else heights[plane].data)
         for pixels in _join_segments(segments):
             *place, contrasts = map(np.array, zip(*pixels, strict=True))
             points = grid.positions(*place[:: -1 if grid.x_comes_first else 1])
-            length = globe.line_length(*points.T) if globe else np.hypot(*np.diff(points.T)).sum()
+            length = (
+                globe.line_length(*(points.T * grid.degrees_per_unit))
+                if globe
+                else np.hypot(*np.diff(points.T)).sum()
+            )
             measures = {
                 "closed": pixels[0] == pixels[-1],
                 "length": float(f"{length:.6g}"),

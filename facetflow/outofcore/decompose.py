@@ -207,7 +207,7 @@ def _trace(
             functools.partial(_trace_blurred_cell, settings, model, (links, *blurred)),
             chosen & has_scale,
             combine,
-            halo=blurred_edges.halo(np.nanmax(scales)),
+            halo=blurred_edges.halo(float(scales.max())),
             writes=[links, *blurred],
             most_cells=STRESSED_AT_ONCE,
         ).results

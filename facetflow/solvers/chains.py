@@ -36,7 +36,8 @@ def link(
     order = fits[np.lexsort((b[fits], a[fits], cost))]
     a, b = a[order], b[order]
     while len(a):  # Pairs that are the first choice of both are linked, and the others try again.
-        best = np.intersect1d(*(np.unique(each, return_index=True)[1] for each in (a, b)))
+        of_ends, of_starts = (np.unique(each, return_index=True)[1] for each in (a, b))
+        best = np.intersect1d(of_ends, of_starts)
         following[a[best]] = b[best]
         is_left = (following[a] == NONE) & ~np.isin(b, b[best])
         a, b = a[is_left], b[is_left]
