@@ -67,11 +67,10 @@ def settle(context: ImageContext, model: Model) -> FloatArray:
     """Return the `Settings` of the planes, along the last axis."""
     scales = context.sample(functools.partial(_median_and_unit, model.contrast))
     table = np.concatenate([scales, np.zeros((*scales.shape[:-1], 3))], -1)
-    if model.scale != 0:
-        found = context.sample_planes(functools.partial(_for_blurred_edges, model), SAMPLING)
-        for plane, settings in found.items():
-            table[plane] = settings or table[plane]
-    return table
+    if model.scale == 0:
+        return table
+    found = context.sample(_Search(model, tries_paper=model.scale is None), SAMPLING)
+    return np.where(found[..., 2:3] > 0, found, table)
 
 
 def trace_sharp(stressed: FloatArray, model: Model) -> chains.Links:
@@ -85,11 +84,12 @@ def advise(context: ImageContext, model: Model, table: FloatArray) -> None:
     """Say that no edge was found, and name settings that find one in the sample, if any do."""
     contrast = np.nanmax(np.where(table[..., 2] > 0, table[..., 3], FULL_SCALE * table[..., 1]))
     advice = f"No edge is strong at a contrast of {contrast:.4g}"
-    found: dict[Index, Settings | None] = {}
+    found = np.empty((0, len(Settings._fields)))
     if model.contrast or model.scale not in (None, "auto") or model.threshold > PAPER_THRESHOLD:
-        search = functools.partial(_for_blurred_edges, replace(model, contrast=None, scale=None))
-        found = context.sample_planes(functools.partial(search, tries_paper=False), SAMPLING)
-    if works := next(filter(None, found.values()), None):
+        search = _Search(replace(model, contrast=None, scale=None), tries_paper=False)
+        found = context.sample(search, SAMPLING).reshape(-1, len(Settings._fields))
+    if len(found := found[found[:, 2] > 0]):
+        works = Settings(*found[0])
         advice += f"; set scale to {works.scale:g} and contrast to {works.contrast:g}"
         advice += ", and leave out threshold" if model.threshold > PAPER_THRESHOLD else ""
     else:
@@ -114,28 +114,34 @@ def _median_and_unit(contrast: float | None, patches: FloatArray) -> tuple[float
     return median, (contrast or high - low or np.ptp(valid) or 1.0) / FULL_SCALE
 
 
-def _for_blurred_edges(
-    model: Model, sample: FloatArray, tries_paper: bool = True
-) -> Settings | None:
-    """Return the settings for tracing at a scale, or None if the paper's are to stay."""
-    patches = [_trimmed(patch) for patch in sample]
-    paper = Settings(*map(float, _median_and_unit(None, sample)))
-    if model.scale is None and tries_paper:
-        scaled = (paper.to_paper_scale(each.astype(float)).astype(np.float32) for each in patches)
-        if any(trace_sharp(stressed_image(each, model.stress), model).any() for each in scaled):
-            return None
-    scales = [model.scale] if isinstance(model.scale, float) else blurred_edges.SCALES
-    rounding = 64 * float(np.finfo(sample.dtype).eps) * (abs(paper.median) + paper.unit)
-    least = model.least_height(model.contrast) if model.contrast else rounding
-    noise = _noise_level(patches)
-    found = blurred_edges.find_scale(patches, scales, noise, least, model.tracing.length)
-    if not found and model.scale is None:
-        return None
-    unseen = float(f"{UNSEEN_SPANS * FULL_SCALE * paper.unit:.3g}")
-    scale, contrast = found or (scales[0] if len(scales) == 1 else UNSEEN_SCALE, unseen)
-    contrast = model.contrast or contrast
-    span = max(CONTRASTS * contrast, NOISE_LEVELS * noise)
-    return Settings(paper.median, span / FULL_SCALE, scale, contrast, bool(found))
+@dataclass(frozen=True)
+class _Search:
+    """Finds the settings for a sample. Their scale is 0 if the paper's are to stay."""
+
+    model: Model
+    tries_paper: bool
+
+    def __call__(self, sample: FloatArray) -> Settings:
+        model, patches = self.model, [_trimmed(patch) for patch in sample]
+        paper = Settings(*map(float, _median_and_unit(None, sample)))
+        if self.tries_paper:
+            scaled = (
+                paper.to_paper_scale(each.astype(float)).astype(np.float32) for each in patches
+            )
+            if any(trace_sharp(stressed_image(each, model.stress), model).any() for each in scaled):
+                return paper
+        scales = [model.scale] if isinstance(model.scale, float) else blurred_edges.SCALES
+        rounding = 64 * float(np.finfo(sample.dtype).eps) * (abs(paper.median) + paper.unit)
+        least = model.least_height(model.contrast) if model.contrast else rounding
+        noise = _noise_level(patches)
+        found = blurred_edges.find_scale(patches, scales, noise, least, model.tracing.length)
+        if not found and model.scale is None:
+            return paper
+        unseen = float(f"{UNSEEN_SPANS * FULL_SCALE * paper.unit:.3g}")
+        scale, contrast = found or (scales[0] if len(scales) == 1 else UNSEEN_SCALE, unseen)
+        contrast = model.contrast or contrast
+        span = max(CONTRASTS * contrast, NOISE_LEVELS * noise)
+        return Settings(paper.median, span / FULL_SCALE, scale, contrast, bool(found))
 
 
 def _noise_level(patches: list[FloatArray]) -> float:

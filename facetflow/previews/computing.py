@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import xarray as xr
 
@@ -20,6 +20,7 @@ from facetflow.raster.arrays import Arrays, FloatArray, Window
 from facetflow.raster.boxes import Box, Halo, Index
 from facetflow.tiling.blocks import BlockFunction
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.sampling import Sampling
 
 LEAST_MARGIN = 128  # Around a crop, for a step that solves the whole image.
 
@@ -30,7 +31,7 @@ class CropComputer:
     def __init__(self, job: ResolvedJob, crops: Sequence[Box]) -> None:
         self._job, self._crops = job, crops
         self._contexts: list[PlaneContext] = []  # Of each step.
-        self._by_plane = dict[int, _PrepareByPlane]()  # By the number of the step.
+        self._by_plane = dict[int, _PrepareByPlane | _SolveNearby]()  # By the number of the step.
         self.function = fuse(job.pipeline, job.inputs, job.context, job.rasters, self._bind)
 
     def _bind(
@@ -43,6 +44,7 @@ class CropComputer:
         self._contexts.append(context)
         if _is_solved_nearby(operation):
             solve, dtypes = _SolveNearby(operation, image, context), output_dtypes(operation, image)
+            self._by_plane[len(earlier)] = solve
             return BlockFunction(operation.name, solve, _margin(operation), dtypes)
         function = bind(operation, image, context)
         if not (context.samples.estimates or operation.spans_image):  # It suits every plane.
@@ -166,9 +168,11 @@ class _PieceContext(ImageContext):
 
     whole: PlaneContext | None = None
 
-    def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
+    def sample(
+        self, statistic: Callable[[FloatArray], Sequence[float]], sampling: Sampling | None = None
+    ) -> FloatArray:
         assert self.whole
-        return self.whole.sample(statistic)[self.whole.planes]
+        return self.whole.sample(statistic, sampling)[self.whole.planes]
 
 
 @dataclass(frozen=True)
@@ -178,6 +182,10 @@ class _SolveNearby:
     operation: Operation
     image: xr.DataArray
     context: PlaneContext
+    found: dict[Index, list[str]] = field(default_factory=dict)  # In each plane that was solved.
+
+    def findings(self, box: Box) -> list[str]:
+        return self.found.get(boxes.corner_of(box)[:-2], [])
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         box = boxes.widen(tile, _margin(self.operation), image.box)
@@ -194,4 +202,6 @@ class _SolveNearby:
             events.redirect(events.Progress, events.ignore),
         ):
             function = bind(self.operation, labelled.rename(self.image.name), context)
+            if function.findings:
+                self.found[boxes.corner_of(box)[:-2]] = function.findings(boxes.whole(piece.shape))
             return function.on(piece, boxes.relative_to(tile, box))

@@ -65,7 +65,9 @@ class PlaneContext(ImageContext):
         wanted = list(boxes.indices(self.planes) if planes is None else planes)
         known = self.samples.estimates.setdefault((_identity(statistic), sampling, *rasters), {})
         if lacking := [plane for plane in wanted if plane not in known]:
-            bounded = _BoundedSampling(sampling.patches, sampling.skip_constant, self.samples)
+            bounded = _BoundedSampling(
+                sampling.patches, sampling.skip_constant, self.samples, side=sampling.side
+            )
             known |= super().sample_planes(statistic, bounded, lacking, rasters, slabs)
         return {plane: known[plane] for plane in wanted}
 

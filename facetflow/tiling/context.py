@@ -129,13 +129,15 @@ class ImageContext:
         is_wanted[self.planes or ()] = True
         return cells.only(is_wanted)
 
-    def sample(self, statistic: Callable[[FloatArray], Sequence[float]]) -> FloatArray:
+    def sample(
+        self, statistic: Callable[[FloatArray], Sequence[float]], sampling: Sampling | None = None
+    ) -> FloatArray:
         """Return a statistic of each plane's sample, as an array of shape (*leading axes, n).
 
         `statistic` takes a stack of square patches, with NaN for missing, and returns n numbers.
         Any planes that will not be computed get NaN.
         """
-        found = self.sample_planes(statistic, Sampling())
+        found = self.sample_planes(statistic, sampling or Sampling())
         values = np.array(list(found.values())).reshape(len(found), -1)
         shape, dtype = (*self.pixels.shape[:-2], values.shape[1]), np.result_type(values, "f2")
         result = np.full(shape, np.nan, dtype)

@@ -126,6 +126,15 @@ def test_an_outline_stays_closed_across_cells_tiles_and_holes(
     assert lines(target) == [pytest.approx(line, rel=1e-3)]
 
 
+def test_a_preview_shows_the_scale_of_the_whole_plane(tmp_path):
+    image = np.hstack([disc(), disc(blur=1, height=900), disc(), disc(blur=5)])
+    (settings,) = found(ff.decompose(image, scale="auto", outputs=OUTPUTS))
+    tried = ff.preview("components", write_zarr(tmp_path / "in.zarr", image), size=32, crops=1)
+    assert f"scale of {settings['scale']:g} and a contrast of {settings['contrast']:g}" in str(
+        tried
+    )
+
+
 def test_the_papers_contours_have_a_contrast_if_it_is_asked_for(lines):
     step = np.tile(np.repeat([0.0, 90.0], 16), (32, 1))
     with warnings.catch_warnings(action="error"):
