@@ -69,8 +69,8 @@ sheet(
 # contrast by itself, and :func:`~facetflow.contours` writes an outline for each coin.
 #
 # We tune scikit-image's Canny on this very image, for the most coins that are enclosed, and then
-# for the fewest other pixels. It then does as well as `decompose` does untuned, but it gives pixels,
-# and no lines or brims.
+# for the fewest other pixels. It then does as well as `decompose` does untuned, but it gives
+# pixels, and no lines or brims.
 
 noise = np.random.default_rng(0).normal(0, 10, data.coins().shape)
 coins = (ndimage.gaussian_filter(data.coins().astype(float), 2) + noise).astype("float32")

@@ -84,7 +84,7 @@ def advise(context: ImageContext, model: Model, table: FloatArray) -> None:
     """Say that no edge was found, and name settings that find one in the sample, if any do."""
     contrast = np.nanmax(np.where(table[..., 2] > 0, table[..., 3], FULL_SCALE * table[..., 1]))
     advice = f"No edge is strong at a contrast of {contrast:.4g}"
-    found = np.empty((0, len(Settings._fields)))
+    found: FloatArray = np.empty((0, len(Settings._fields)))
     if model.contrast or model.scale not in (None, "auto") or model.threshold > PAPER_THRESHOLD:
         search = _Search(replace(model, contrast=None, scale=None), tries_paper=False)
         found = context.sample(search, SAMPLING).reshape(-1, len(Settings._fields))
