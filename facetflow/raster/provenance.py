@@ -138,6 +138,10 @@ def findings(attrs: Attributes) -> list[str]:
     backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
     edges = map(edges_in_words, json.loads(attrs.get(EDGES, "[]"))[:2])
+    segments = [
+        f"{each['regions']:,} region{'s' * (each['regions'] != 1)} on {each['pixels']:,} pixels"
+        for each in json.loads(attrs.get(SEGMENTS, "[]"))
+    ]
     voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
     shifts = [
         f"the guide shifted by {each['rows']:g} rows and {each['columns']:g} columns"
