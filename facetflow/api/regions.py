@@ -90,7 +90,7 @@ def regions(
     found = _rows(images, header, z_factor, with_outlines)
     if not target:
         table = pd.DataFrame([row for row, _ in found], columns=header)
-        table = table.astype(dict.fromkeys(COLUMNS[2:], float))
+        table = table.astype(dict.fromkeys(header, int) | dict.fromkeys(COLUMNS[2:], float))
         return table.sort_values([*header[len(COLUMNS) :], "label"], ignore_index=True)
     if with_outlines:
         grid = Grid.of(images[1])

@@ -42,7 +42,6 @@ Border: TypeAlias = list[IntArray]  # The regions that go on at the top, bottom,
 class Counts(NamedTuple):
     open: int
     closed: int
-    pixels: int  # In the closed regions.
 
 
 class Settings(NamedTuple):
@@ -173,18 +172,17 @@ def find_regions(context: ImageContext, settings: Settings) -> ImageRegions:
     level = Level.create(context, cells.SIDE, most, rows * columns)
     task = functools.partial(_segment_cell, level, settings)
     counts = _run(context, "finding regions", level, task, has_data, halo=MARGIN)
-    levels, closed, covered = [], np.zeros((*has_data.shape[:-2], 1, 1), int), 0
+    levels, closed = [], np.zeros((*has_data.shape[:-2], 1, 1), int)
     while True:
         opens = counts[..., 0]
         levels.append(FinishedLevel(level, opens, closed + _first_numbers(counts[..., 1])))
         closed = closed + counts[..., 1].sum((-2, -1), keepdims=True)
-        covered += int(counts[..., 2].sum())
         if not opens.any():
             break
         level, counts = _merge_level(context, level, opens, settings)
     if closed.max() >= 2**31:
         raise JobError("a plane has more regions than labels can number; raise min_size")
-    report = {"regions": int(closed.sum()), "pixels": covered}
+    report = {"regions": int(closed.sum())}
     return ImageRegions(
         levels, has_data, report["regions"], {provenance.SEGMENTS: json.dumps([report])}
     )
@@ -300,4 +298,4 @@ def _settle(
     facets = moments.facets_of(table, rule_for(settings.noise[node[:-2]], settings.most_terms))
     fates = np.column_stack([numbers, facets])[holders]
     level.write(node, [-numbers[along], table[is_open], fates, *pixels])
-    return Counts(int(is_open.sum()), int(is_closed.sum()), int(table[is_closed, PIXELS].sum()))
+    return Counts(int(is_open.sum()), int(is_closed.sum()))

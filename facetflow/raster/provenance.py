@@ -139,7 +139,7 @@ def findings(attrs: Attributes) -> list[str]:
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
     edges = map(edges_in_words, json.loads(attrs.get(EDGES, "[]"))[:2])
     segments = [
-        f"{each['regions']:,} region{'s' * (each['regions'] != 1)} on {each['pixels']:,} pixels"
+        f"{each['regions']:,} region{'s' * (each['regions'] != 1)} in the whole image"
         for each in json.loads(attrs.get(SEGMENTS, "[]"))
     ]
     voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []

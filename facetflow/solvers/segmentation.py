@@ -80,9 +80,10 @@ class Segmentation:
         planes = strict._replace(most_terms=min(strict.most_terms, 3))
         self._merge_and_grow(least_width=5, rules=(planes, strict))
         self._merge_and_grow(least_width=5)
-        self._drop_specks()
-        pixels.plant_seeds(self.values, self.weights, self.labels, step=1)
-        self._merge_and_grow()
+        for curved in (False, True):
+            self._drop_specks()
+            pixels.plant_seeds(self.values, self.weights, self.labels, step=1, curved=curved)
+            self._merge_and_grow()
         self._merge_and_grow(least_width=3)
         self._merge(self.rule)
         self._drop_specks()

@@ -82,6 +82,15 @@ def test_a_region_that_a_mask_has_cut_is_a_multipolygon(tmp_path):
     assert_outlines(path, labels)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_each_polygon_of_a_shattered_region_is_connected_through_sides(seed, tmp_path):
+    labels = (np.random.default_rng(seed).random((20, 20)) < 0.6).astype(int)
+    ff.regions(result_with(labels), path := tmp_path / "cut.geojson")
+    assert_outlines(path, labels)
+    (only,) = json.loads(path.read_text())["features"]
+    assert len(only["geometry"]["coordinates"]) == ndimage.label(labels)[1]
+
+
 def roof_on_a_map(units="m"):
     x, y = 500_001 + 2.0 * np.arange(40), 5_600_000 - 1 - 2.0 * np.arange(30)
     heights = 50 - 0.5 * abs(y[:, None] - y.mean()) + 0 * x

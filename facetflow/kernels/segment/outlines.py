@@ -17,11 +17,7 @@ LABEL, ROW, COLUMN, GOES_RIGHT, GOES_DOWN, LEAVES_LEVEL = range(6)
 
 
 def corners_of(labels: IntArray, top: int, left: int) -> IntArray:
-    """Return the corners between pixels, of which the first lies at (top, left).
-
-    Where a region touches itself diagonally, its outlines go around the two other pixels. No
-    outline then touches itself, as a valid polygon must not.
-    """
+    """Return the corners between pixels, of which the first lies at (top, left)."""
     around = np.stack([labels[:-1, :-1], labels[:-1, 1:], labels[1:, :-1], labels[1:, 1:]])
     is_level = (around[0] == around[1]) & (around[2] == around[3])
     is_upright = (around[0] == around[2]) & (around[1] == around[3])
@@ -29,8 +25,8 @@ def corners_of(labels: IntArray, top: int, left: int) -> IntArray:
     around, found = around[:, rows, columns], []
     for k, own in enumerate(around):
         beside, above, opposite = around[k ^ 1], around[k ^ 2], around[k ^ 3]
-        convex = own * ((own != beside) & (own != above) & (own != opposite))
-        concave = beside * ((beside == above) & (beside != own))
+        convex = own * ((own != beside) & (own != above))
+        concave = beside * ((beside == above) & (beside != own) & (beside == opposite))
         for label, is_convex in ((convex, True), (concave, False)):
             (at,) = np.nonzero(label > 0)
             kind = k & 1, k >> 1, (k in (1, 2)) == is_convex
@@ -41,7 +37,8 @@ def corners_of(labels: IntArray, top: int, left: int) -> IntArray:
 def rings_of(corners: IntArray) -> Iterator[list[IntArray]]:
     """Yield the closed rings of each label in rising order, as the rows and columns of corners.
 
-    An outer ring has a positive `signed_area`, and a hole a negative one.
+    An outer ring has a positive `signed_area`, and a hole a negative one. No ring touches itself,
+    as that of a valid polygon must not.
     """
     label, row, column, goes_right, goes_down, leaves_level = corners.T
     by_rows = np.lexsort((goes_right, column, row, label))
@@ -49,8 +46,12 @@ def rings_of(corners: IntArray) -> Iterator[list[IntArray]]:
     level, upright, order = np.empty((3, len(corners)), int)
     partners = np.arange(len(corners)) ^ 1
     level[by_rows], upright[by_columns] = by_rows[partners], by_columns[partners]
-    is_first = np.zeros(len(corners), bool)
-    ring_following()(by_rows, np.where(leaves_level, level, upright), order, is_first)
+    # Where a region touches itself diagonally, two of its corners lie at one place.
+    twins, is_first = np.full(len(corners), -1), np.zeros(len(corners), bool)
+    (at,) = np.nonzero(~np.diff(corners[by_rows, :GOES_RIGHT], axis=0).any(1))
+    twins[by_rows[at]], twins[by_rows[at + 1]] = by_rows[at + 1], by_rows[at]
+    after, stack = np.where(leaves_level, level, upright), np.full((2, len(corners)), -1)
+    ring_following()(by_rows, after, twins, *stack, order, is_first)
     rings: list[IntArray] = []
     places, labels = corners[order][:, [ROW, COLUMN]], [*label[order].tolist(), 0]
     starts = np.flatnonzero(is_first).tolist()
@@ -63,14 +64,29 @@ def rings_of(corners: IntArray) -> Iterator[list[IntArray]]:
 
 @Kernel
 def ring_following() -> Callable[..., None]:
-    def ring_order(starts: IntArray, after: IntArray, order: IntArray, is_first: BoolArray) -> None:
-        count = 0
+    def ring_order(
+        starts: IntArray,
+        after: IntArray,
+        twins: IntArray,
+        path: IntArray,  # The corners that are followed, and in no ring yet.
+        places: IntArray,  # Where each corner is in that, or -1.
+        order: IntArray,
+        is_first: BoolArray,
+    ) -> None:
+        count = length = 0
         for corner in starts:
-            if after[corner] >= 0:
-                is_first[count] = True
-            while after[corner] >= 0:
-                order[count], following = corner, after[corner]
-                after[corner], corner, count = -1, following, count + 1
+            while after[corner] >= 0 or length:
+                # The path closes a ring at its end, and wherever it comes back to a place.
+                has_ended, twin = after[corner] < 0, twins[corner]
+                first = 0 if has_ended else places[twin] if twin >= 0 else -1
+                if first >= 0:
+                    is_first[count] = True
+                    for k in range(first, length):
+                        order[count], places[path[k]], count = path[k], -1, count + 1
+                    length = first
+                if not has_ended:
+                    path[length], places[corner], following = corner, length, after[corner]
+                    after[corner], corner, length = -1, following, length + 1
 
     return ring_order
 
@@ -89,8 +105,8 @@ def polygons_of(rings: list[IntArray]) -> list[list[IntArray]]:
     areas = [signed_area(ring) for ring in rings] if len(rings) > 1 else [1.0]
     polygons = [[rings[k]] for k in np.argsort(areas) if areas[k] > 0]
     for hole in (ring for ring, area in zip(rings, areas, strict=True) if area < 0):
-        # A ring starts at its top left, so the pixel there lies in the hole.
-        holders = (each for each in polygons[:-1] if _holds_pixel(each[0], *hole[0]))
+        # The pixel at a hole's top left corner lies in it.
+        holders = (e for e in polygons[:-1] if _holds_pixel(e[0], *min(hole.tolist())))
         next(holders, polygons[-1]).append(hole)
     return polygons
 

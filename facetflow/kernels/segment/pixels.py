@@ -46,15 +46,17 @@ def _window_error(
     if of_plane <= 1 or not curved:
         return float(of_plane)
     error -= ((bend_across**2 + bend_down**2) / 18 + twist**2 / 4) * weight
-    return float(max(error / 3, 1.0))  # After all planes, and only if it fits within the noise.
+    return float(error / 3)
 
 
 @Kernel
 def window_scoring() -> Callable[..., None]:
-    def seed_errors(values: Plane, weights: Plane, labels: IntArray, step: int, out: Plane) -> None:
+    def seed_errors(
+        values: Plane, weights: Plane, labels: IntArray, step: int, curved: bool, out: Plane
+    ) -> None:
         for row in range(2, labels.shape[0] - 2, step):
             for column in range(2, labels.shape[1] - 2, step):
-                out[row, column] = _window_error(values, weights, labels, row, column, step == 1)
+                out[row, column] = _window_error(values, weights, labels, row, column, curved)
 
     return seed_errors
 
@@ -76,10 +78,12 @@ def seed_placing() -> Callable[..., None]:
     return seed_labels
 
 
-def plant_seeds(values: Plane, weights: Plane, labels: IntArray, step: int) -> None:
+def plant_seeds(
+    values: Plane, weights: Plane, labels: IntArray, step: int, curved: bool = False
+) -> None:
     """Make regions of free windows that a facet fits: of every third, or of the best anywhere."""
     errors = np.full(values.shape, np.inf, np.float32)
-    window_scoring()(values, weights, labels, step, errors)
+    window_scoring()(values, weights, labels, step, curved, errors)
     places = np.flatnonzero(errors <= 1)
     if step == 1:
         places = places[np.argsort(errors.flat[places], stable=True)]

@@ -28,6 +28,11 @@ TERMS = {"flat": 1, "sloped": 3, "quadratic": 6}
 MISSING = -1
 TASK_BYTES, SCRATCH_BYTES_PER_PIXEL = 160 * 2**20, 20
 NOISE_PATCHES = 64
+SMOOTHING = {"denoise", "relax", "robust", "smooth", "upsample"}
+SMOOTHED_ADVICE = (
+    "segment cannot measure the noise of a smoothed or enlarged image, and may cut faces into "
+    "pieces; segment the original, or give its noise"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +43,8 @@ class Segment(Operation):
     neighbours merge while one facet fits both to within the noise, which is found as `denoise`
     finds it. Pixels that no facet fits, as in trees, have the label 0 and keep their values.
 
-    Each plane's regions are numbered from 1, whatever the tiles. `regions` writes their table and
-    outlines. All is found when the function is called; a Dask array is first stored under Dask's
+    The labels do not depend on the tiles. `regions` writes the regions' table and outlines. From
+    Python, all is found when the function is called, and a Dask array is first stored under Dask's
     `temporary-directory`.
 
     Examples
@@ -101,11 +106,17 @@ class Segment(Operation):
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> ImageRegions:
         from facetflow.outofcore.segment import Settings, find_regions
+        from facetflow.raster.provenance import recorded_steps
 
         models = self._estimator().estimate(context)
         found = find_regions(context, Settings(models.by_plane, TERMS[self.model], self.min_size))
-        if not found.count:
-            events.advise(["segment finds no facet within the noise; give noise, or more strength"])
+        earlier = {step["op"] for step in recorded_steps(image.attrs)}
+        is_enlarged = any("enlarged" in model.findings for model in models.by_plane.values())
+        if not self.noise and (is_enlarged or earlier & SMOOTHING):
+            events.advise([SMOOTHED_ADVICE])
+        elif not found.count:
+            finding = f"segment finds no facet within the noise on {self.min_size} pixels"
+            events.advise([f"{finding}; if the image has any, give noise or more strength"])
         return replace(found, result_attrs=found.result_attrs | models.result_attrs)
 
     def block(self, plane: FloatArray, origin: TileOrigin, regions: ImageRegions) -> Arrays:

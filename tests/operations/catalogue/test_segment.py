@@ -165,6 +165,21 @@ def test_the_model_limits_the_order():
     assert ff.regions(flat)["slope"].max() == 0
 
 
+@pytest.mark.parametrize("width", [4, 5, 7])
+def test_narrow_treads_are_one_region_each(width):
+    treads = np.tile(np.arange(8 * width) // width, (300, 1))
+    assert_faces(ff.segment(noisy(20.0 * treads, 1), noise=1)["labels"].values, treads, 0.999)
+
+
+def test_a_smoothed_or_enlarged_image_needs_its_noise():
+    truth, faces = town()
+    clean = ff.denoise(noisy(truth))["image"]
+    for image in (clean, noisy(truth).repeat(2, 0).repeat(2, 1)):
+        with pytest.warns(ff.AdviceWarning, match="segment the original"):
+            ff.segment(image)
+    assert_faces(ff.segment(clean, noise=NOISE)["labels"].values, faces)
+
+
 def test_finding_nothing_is_said():
     with pytest.warns(ff.AdviceWarning, match="no facet within the noise"):
         result = ff.segment(noisy(np.zeros((40, 40)), 1), noise=0.001)
