@@ -14,6 +14,7 @@ ORIGIN = "facetflow_origin"  # By which a batch tells its own results from its s
 # What these steps found.
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
 GROUND, NOISE = "facetflow_ground", "facetflow_noise"
+EDGES = "facetflow_edges"
 GUIDE_SHIFTS = "facetflow_guide_shifts"  # That `fill` has removed.
 AXIS = "center"  # Of the rotation in a CT scan.
 VOIDS = "facetflow_voids"  # What `fill` has filled and left,
@@ -25,7 +26,7 @@ REASONS = {  # and why it left them.
     "breaks": "that breaks cut off from all data",
     "no_data": "without any data to fill from",
 }
-ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, VOIDS, GUIDE_SHIFTS, AXIS
+ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, EDGES, VOIDS, GUIDE_SHIFTS, AXIS
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -96,6 +97,14 @@ def ground_in_words(report: JsonObject) -> str:
     return (objects if report["objects"] else "no objects") + pits
 
 
+def edges_in_words(report: JsonObject) -> str:
+    """Describe an entry of the attribute `EDGES`."""
+    (dark, _, bright), (first, _, last) = report["values"], report["thresholds"]
+    found = f"a threshold for edges of {first:g} per pixel"
+    found += f" at the value {dark:.4g}, and {last:g} at {bright:.4g}" if first != last else ""
+    return found + (f", in the plane {report['plane']}" if report["plane"] else "")
+
+
 def seams_in_words(report: JsonObject) -> list[str]:
     """Describe an entry of the attribute `SEAMS`, with the parts that change most."""
     found = f"{report['count']} parts" if report["count"] > 1 else "one part"
@@ -129,6 +138,7 @@ def findings(attrs: Attributes) -> list[str]:
     seams = [each for one in json.loads(attrs.get(SEAMS, "[]"))[:2] for each in seams_in_words(one)]
     backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
+    edges = map(edges_in_words, json.loads(attrs.get(EDGES, "[]"))[:4])
     voids = [voids_in_words(json.loads(attrs[VOIDS]))] if VOIDS in attrs else []
     shifts = [
         f"the guide shifted by {each['rows']:g} rows and {each['columns']:g} columns"
@@ -138,4 +148,4 @@ def findings(attrs: Attributes) -> list[str]:
     axis = (
         [f"the rotation axis at pixel {float(attrs[AXIS]):g} of the detector"] if is_found else []
     )
-    return [*seams, *stripes, *backgrounds, *ground, *voids, *shifts, *axis]
+    return [*seams, *stripes, *backgrounds, *ground, *edges, *voids, *shifts, *axis]
