@@ -2,42 +2,74 @@
 edges: find outlines
 ====================
 
-`edges` marks where the Laplacian of a Gaussian crosses zero and the gradient is strong. It takes
-its threshold from the image, unless you give one.
+`edges` marks where the Laplacian of a Gaussian crosses zero and the gradient stands out from the
+noise. It finds that noise by itself, also where it grows with the brightness.
 """
+
+import itertools
 
 import numpy as np
 from _figures import GREY, Panel, Scale, cover, panels, sheet
+from scipy import ndimage
 from skimage import data, feature
 
 import facetflow as ff
 
 coins = data.coins().astype("float32")
+dim = 4 * np.random.default_rng(0).poisson(coins / 4).astype("float32")  # Up to 60 photons.
 
-edges = ff.edges(coins)["edges"]
+edges = ff.edges(dim, thin=True)["edges"]
 
 marks = Scale("", 0, 1, "gray_r", names=("no edge", "edge"))
-photograph = Panel("photograph", coins, GREY)
+photograph = Panel("with photon noise", dim, GREY)
 cover([photograph, Panel("edges", edges, marks)], np.s_[10:291, 183:384])
 
 # %%
-# Scale and threshold
-# -------------------
-# A larger `sigma` leaves coarser outlines, and a higher `threshold`, in grey levels per pixel, only
-# the strong ones. Canny's detector follows a strong edge into its weak parts, so it breaks fewer
-# lines. `edges` does not, as that would make a tile depend on pixels any distance away. There is no
-# truth here, so Canny gets the same `sigma`, and 8 as the higher of its two thresholds.
+# Beside Canny's detector
+# -----------------------
+# The photograph is real, and its photon noise is simulated. The reference is what Canny's detector
+# finds without that noise. Its two thresholds are then tuned on the noisy image, for the best F
+# score against the reference, to within two pixels; `edges` has its defaults. Canny follows a
+# strong edge into its weak parts. `edges` does not, as that would make a tile depend on pixels any
+# distance away.
 
 sobel = 8  # The gain of the gradient that `canny` uses.
+reference = feature.canny(coins, 2, 1.5 * sobel, 3 * sobel)
+
+
+def score(found: np.ndarray) -> float:
+    """Return the harmonic mean of precision and recall."""
+    precision = np.mean(ndimage.distance_transform_edt(~reference)[found] <= 2)
+    recall = np.mean(ndimage.distance_transform_edt(~found)[reference] <= 2)
+    return 2 * precision * recall / (precision + recall)
+
+
+pairs = itertools.product([2, 2.5, 3, 3.5, 4, 5, 6], [0.4, 0.6, 0.8, 1])
+canny = max((feature.canny(dim, 2, sobel * t * low, sobel * t) for t, low in pairs), key=score)
 images = {
-    "edges, defaults": edges,
-    "sigma=1": ff.edges(coins, sigma=1)["edges"],
-    "sigma=4": ff.edges(coins, sigma=4)["edges"],
-    "threshold=8": ff.edges(coins, threshold=8)["edges"],
-    "scikit-image's Canny": feature.canny(coins, 2, 4 * sobel, 8 * sobel),
+    "reference": reference,
+    f"edges, F = {score(edges.values == 1):.2f}": edges,
+    f"tuned Canny, F = {score(canny):.2f}": canny,
 }
 found = panels(images, marks)
-sheet([photograph, *found[:2]], found[2:], zoom=np.s_[160:295, 8:143])
+sheet([photograph, found[0]], found[1:])
+
+# %%
+# Rate, scale and threshold
+# -------------------------
+# `false_alarms` is the share of the pixels that noise alone may mark. A larger `sigma` leaves
+# coarser outlines. Without the added noise, the relief of the coins and the grain behind them are
+# edges too, and a `threshold`, in grey levels per pixel, keeps only the strong ones.
+
+noisy = {
+    "false_alarms=0.01": ff.edges(dim, false_alarms=0.01)["edges"],
+    "sigma=4": ff.edges(dim, sigma=4)["edges"],
+}
+clean = {
+    "no added noise": ff.edges(coins)["edges"],
+    "no added noise, threshold=8": ff.edges(coins, threshold=8)["edges"],
+}
+sheet(panels(noisy, marks), panels(clean, marks))
 
 # %%
 # Image: `skimage.data.coins`, Greek coins from Pompeii, from the Brooklyn Museum's collection; no

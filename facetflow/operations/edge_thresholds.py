@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from facetflow.kernels.plate.edge_noise import GradientNoise, gradient_noise
+from facetflow.kernels.plate.gradient_noise import GradientNoise, gradient_noise
+from facetflow.kernels.plate.significant_edges import least_gradient
 from facetflow.operations.noise_models import MOST_PLANES_RECORDED
 from facetflow.raster.arrays import JsonObject
 from facetflow.raster.boxes import Box, Index
@@ -41,7 +42,7 @@ class EdgeThresholds:
         noise = self.by_plane[plane]
         values, (_, highest, _) = np.array(noise.model.values), noise.model.variation or (1, 1, 0)
         levels = noise.model.level.at(values) * highest
-        thresholds = noise.threshold(levels, values, self.sigma, self.false_alarms)
+        thresholds = least_gradient(noise, levels, values, self.sigma, self.false_alarms)
         return {
             "plane": list(plane),
             "values": [float(f"{each:.6g}") for each in values],

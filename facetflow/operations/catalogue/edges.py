@@ -78,8 +78,8 @@ class Edges(Operation):
 
     @property
     def halo(self) -> int:
-        from facetflow.kernels.plate.edge_noise import reach
         from facetflow.kernels.plate.edges import THINNING_SIDES, extension
+        from facetflow.kernels.plate.significant_edges import reach
 
         tested = reach(self.sigma) if self.revision >= 2 else 0
         return extension(self.sigma).halo + tested + self.thin * len(THINNING_SIDES)
@@ -100,8 +100,8 @@ class Edges(Operation):
     def block(self, plane: FloatArray, origin: TileOrigin, state: Thresholds) -> Arrays:
         import numpy as np
 
-        from facetflow.kernels.plate.edge_noise import significant_edges
         from facetflow.kernels.plate.edges import Derivatives, crossings, thinned
+        from facetflow.kernels.plate.significant_edges import significant_edges
 
         corner, valid = (origin.row, origin.column), np.isfinite(plane)
         if isinstance(state, float | np.ndarray):
