@@ -29,9 +29,9 @@ cover([photograph, Panel("edges", edges, marks)], np.s_[10:291, 183:384])
 # -----------------------
 # The photograph is real, and its photon noise is simulated. The reference is what Canny's detector
 # finds without that noise. Its two thresholds are then tuned on the noisy image, for the best F
-# score against the reference, to within two pixels; `edges` has its defaults. Canny follows a
-# strong edge into its weak parts. `edges` does not, as that would make a tile depend on pixels any
-# distance away.
+# score against the reference, to within two pixels; `edges` has its defaults. Both outline every
+# coin. Canny keeps more of their faint relief, as it follows a strong edge into its weak parts.
+# `edges` does not, as that would make a tile depend on pixels any distance away.
 
 sobel = 8  # The gain of the gradient that `canny` uses.
 reference = feature.canny(coins, 2, 1.5 * sobel, 3 * sobel)

@@ -60,6 +60,8 @@ def gradient_noise(patches: Plane, sigma: float) -> GradientNoise:
     them. So it gives the law of the noise, and the least gain; the gradients may show a larger one.
     """
     model, scale = estimate(patches), min(sigma, WIDEST_MEASURED)
+    if model.values[0] == model.values[2]:  # Nothing but constant areas, as in a drawing.
+        return GradientNoise(model, model_gain(model, sigma))
     quiet = _quiet_part(patches, scale, model)
     if quiet.excess > UNEXPLAINED and (model.variation or not model.level.is_flat):
         even = replace(model, level=Curve(model.typical_level), variation=None)

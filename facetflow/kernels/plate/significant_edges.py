@@ -23,6 +23,7 @@ LOCAL = NoiseModel(Curve(1.0), variation=Variation(0.0, 1e30, response=0.88))
 RINGING = 0.03  # The share of the steepest gradient nearby that may be an error of the filter.
 MOST_MISSED = 30  # Times the sample's noise. The corners of a drawing would be taken for more.
 UNDITHERED = 0.45  # Noise of less than so many steps of rounding leaves the steps as lines.
+LEAST_TERRACES = 5  # Fewer steps in all are those of a drawing or of labels, and so are edges.
 BATCH = 2048  # Of pixels whose surroundings are read together.
 
 
@@ -48,7 +49,8 @@ def least_gradient(
 ) -> Plane:
     """Return the gradient that an edge must exceed, at these noise levels and values."""
     threshold = levels * (noise.gain * deviations(false_alarms, sigma))
-    if not noise.model.step:
+    low, _, high = noise.model.values
+    if not noise.model.step or high - low < LEAST_TERRACES * noise.model.step.at(low):
         return threshold
     step = noise.model.step.at(values)
     terrace = step * (0.5 / sigma)  # A quarter more than the gradient of one step.
@@ -63,9 +65,9 @@ def significant_edges(
     levels = noise_levels(plane, found.value, noise.model)
     threshold = least_gradient(noise, levels, plane, sigma, false_alarms)
     # The sample may have missed a noisy place, such as one of a few bright objects.
-    levels = noise_levels(plane, None, LOCAL)
+    levels = np.minimum(noise_levels(plane, None, LOCAL), MOST_MISSED * levels)
     levels *= model_gain(LOCAL, sigma) * deviations(false_alarms, sigma)
-    np.fmax(threshold, np.minimum(levels, MOST_MISSED * threshold), out=threshold)
+    np.fmax(threshold, levels, out=threshold)
     marks = crossings(plane, sigma, found, threshold) & np.isfinite(plane)
     places, laplacian = np.flatnonzero(marks), found.laplacian
     for start in range(0, len(places), BATCH):

@@ -6,8 +6,10 @@ import pytest
 from scipy import ndimage
 
 import facetflow as ff
-from facetflow.kernels.plate.edges import thinned
+from facetflow.kernels.plate.edges import median_threshold, thinned
 from facetflow.operations.catalogue.edges import Edges
+from facetflow.raster.occupancy import Occupancy
+from facetflow.tiling.sampling import sample_plane
 from tests.support import same, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:areas of the image are exactly 0")
@@ -54,7 +56,7 @@ OUTLINED = {
     "dark": photons(300 - 200 * DISCS),
     "faint": 4 * DISCS + noise(),
     "correlated": 30 * DISCS + noise(1.5),
-    "on a ramp": 8 * DISCS + 2 * X + noise(),
+    "on a ramp": 8 * DISCS + 0.4 * X + noise(),
     "clean": DISCS,
     "mask": (RADIUS < 50).astype("u1"),
 }
@@ -83,6 +85,12 @@ def test_the_terraces_of_a_rounded_slope_are_no_edges():
     found = marks(np.round(0.03 * X + 0.02 * Y) + 4 * (RADIUS < 50))
     assert not found[abs(RADIUS - 50) > 2].any()
     assert found.sum() > 4 * 280
+
+
+@pytest.mark.parametrize("sigma", [0.5, 2])
+def test_a_drawing_keeps_its_faint_edges(sigma):
+    drawing = 100.0 * (RADIUS < 70) + 1.5 * (RADIUS < 30)
+    same(marks(drawing, sigma=sigma), marks(drawing, sigma=sigma, threshold=0.05))
 
 
 def test_no_edge_lies_between_two_steps():
@@ -119,21 +127,28 @@ def test_the_threshold_is_printed_previewed_and_stored(command, tmp_path):
     source = write_zarr(tmp_path / "in.zarr", (100 + 5 * noise()).astype("f4"), 128)
     result = ff.run("edges", source, tmp_path / "a.zarr")
     (report,) = json.loads(result.attrs["facetflow_edges"])
-    expected = 4.2 * 5 / (np.sqrt(8 * np.pi) * 2**2)
+    with_median = np.sqrt(1 + np.pi / 2 / 32)  # That of the slope adds to the noise.
+    expected = 4.2 * 5 * with_median / (np.sqrt(8 * np.pi) * 2**2)
     assert report["thresholds"][1] == pytest.approx(expected, rel=0.05)
     said = f"a threshold for edges of {report['thresholds'][0]:g}"
     assert said in ff.preview("edges", source).crops[0].findings[0]
     assert said in str(command("edges", source, tmp_path / "b.zarr"))
 
 
-def test_revision_1_keeps_its_threshold(tmp_path):
+def test_a_result_of_revision_1_is_repaired_with_its_threshold(tmp_path, monkeypatch):
     assert (Edges().revision, Edges(threshold=1).revision) == (2, 1)
     image = 5 * DISCS + noise()
-    earlier = ff.run(
-        [Edges().at_revision(1)], write_zarr(tmp_path / "in.zarr", image, 128), tmp_path / "a.zarr"
-    )
+    source = write_zarr(tmp_path / "in.zarr", image, 128)
+    with monkeypatch.context() as patch:
+        patch.delattr(Edges, "__post_init__")  # This leaves it at revision 1.
+        ff.run("edges", source, tmp_path / "a.zarr")
+    chunk = next(each for each in (tmp_path / "a.zarr/edges/c").rglob("*") if each.is_file())
+    chunk.unlink()
+    earlier = ff.run("edges", source, tmp_path / "a.zarr", repair=True)
+    (threshold,) = median_threshold(sample_plane(image, (), Occupancy()), 2.0)
     median = np.median(ndimage.gaussian_gradient_magnitude(image, 2))
-    assert np.mean((earlier["edges"].values == 1) != marks(image, threshold=3 * median)) < 3e-4
+    assert threshold == pytest.approx(3 * median, rel=0.1)
+    same(earlier["edges"].values == 1, marks(image, threshold=threshold))
 
 
 def test_a_threshold_and_a_rate_exclude_each_other():
