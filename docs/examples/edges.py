@@ -58,8 +58,8 @@ sheet([photograph, found[0]], found[1:])
 # Rate, scale and threshold
 # -------------------------
 # `false_alarms` is the share of the pixels that noise alone may mark. A larger `sigma` leaves
-# coarser outlines. Without the added noise, the relief of the coins and the grain behind them are
-# edges too, and a `threshold`, in grey levels per pixel, keeps only the strong ones.
+# coarser outlines. Without the added noise, the photograph's own grain and fine relief set the
+# threshold. One that you give, in grey levels per pixel, holds for the whole image.
 
 noisy = {
     "false_alarms=0.01": ff.edges(dim, false_alarms=0.01)["edges"],
@@ -67,7 +67,7 @@ noisy = {
 }
 clean = {
     "no added noise": ff.edges(coins)["edges"],
-    "no added noise, threshold=8": ff.edges(coins, threshold=8)["edges"],
+    "no added noise, threshold=4": ff.edges(coins, threshold=4)["edges"],
 }
 sheet(panels(noisy, marks), panels(clean, marks))
 

@@ -35,6 +35,7 @@ DOUBTS = {"no noise", "thin evidence", "grain"}  # Findings of a model that is n
 # Gradients up to the first multiple of the model's are believed. From the second, they may not
 # follow its law either.
 SLIGHT, UNEXPLAINED = 1.2, 2.0
+BRIGHT = 0.7  # Where the bright values start, as a share of the sample's range.
 
 Places: TypeAlias = NDArray[np.intp]
 
@@ -44,6 +45,13 @@ class GradientNoise(NamedTuple):
 
     model: NoiseModel
     gain: float  # Its standard deviation, over the noise level of the pixels.
+    bright_factor: float = 1.0  # On that gain, where the image is bright.
+
+    def gain_at(self, values: Plane) -> Plane | float:
+        if self.bright_factor == 1:
+            return self.gain
+        ends = self.model.values[0], _bright(self.model)
+        return self.gain * np.interp(values, ends, (1, self.bright_factor)).astype(values.dtype)
 
 
 class _Quiet(NamedTuple):
@@ -70,18 +78,32 @@ def gradient_noise(patches: Plane, sigma: float) -> GradientNoise:
     excess = quiet.excess
     if excess > max(quiet.as_texture, SLIGHT) and not _is_noise(quiet, patches, model):
         excess = quiet.as_texture
-    return GradientNoise(model, model_gain(model, sigma) * max(excess, 1))
+    excess, factor = max(excess, 1), 1.0
+    if _may_be_correlated(model):  # The model then also finds too little of the growth with light.
+        bright = _quiet_part(patches, scale, model, _bright(model))
+        is_apart = bright.share > EVEN_SHARE or bright.excess < bright.as_texture  # From edges.
+        if bright.is_rayleigh and is_apart and bright.excess > SLIGHT * excess:
+            factor = bright.excess / excess
+    return GradientNoise(model, model_gain(model, sigma) * excess, factor)
+
+
+def _bright(model: NoiseModel) -> float:
+    low, _, high = model.values
+    return low + BRIGHT * (high - low)
+
+
+def _may_be_correlated(model: NoiseModel) -> bool:
+    return model.spectrum is not None or bool(DOUBTS & set(model.findings))
 
 
 def _is_noise(quiet: _Quiet, patches: Plane, model: NoiseModel) -> bool:
     """Tell noise from dense edges, whose gradients may look alike, but not at a fine scale too."""
     fine = _quiet_part(patches, 1.0, model)
-    may_be_correlated = model.spectrum is not None or bool(DOUBTS & set(model.findings))
-    is_even = may_be_correlated or min(quiet.share, fine.share) > EVEN_SHARE
+    is_even = _may_be_correlated(model) or min(quiet.share, fine.share) > EVEN_SHARE
     return quiet.is_rayleigh and fine.is_rayleigh and is_even
 
 
-def _gradients(patch: Plane, sigma: float, model: NoiseModel) -> Plane:
+def _gradients(patch: Plane, sigma: float, model: NoiseModel, lowest: float) -> Plane:
     """Return gradients above the slope and over the noise level, and the largest near each."""
     from scipy.ndimage import maximum_filter  # Slow to import.
 
@@ -92,12 +114,16 @@ def _gradients(patch: Plane, sigma: float, model: NoiseModel) -> Plane:
     sizes = np.where(
         np.isfinite(patch[r, c]), sizes / noise_levels(patch, found.value, model)[r, c], 0
     )
-    return np.array([sizes, maximum_filter(sizes, NEARBY)], float)[:, sizes > 0]
+    return np.array([sizes, maximum_filter(sizes, NEARBY)], float)[
+        :, (sizes > 0) & (patch[r, c] > lowest)
+    ]
 
 
-def _quiet_part(patches: Plane, sigma: float, model: NoiseModel) -> _Quiet:
+def _quiet_part(
+    patches: Plane, sigma: float, model: NoiseModel, lowest: float = -math.inf
+) -> _Quiet:
     """Take in pixels, by the largest gradient near each, until that stands out from them all."""
-    table = np.hstack([_gradients(patch, sigma, model) for patch in patches])
+    table = np.hstack([_gradients(patch, sigma, model, lowest) for patch in patches])
     sizes, peaks = table[:, np.argsort(table[1], stable=True)]
     if len(sizes) < LEAST_GRADIENTS:
         return _Quiet(0.0, 0.0, 0.0, is_rayleigh=False)

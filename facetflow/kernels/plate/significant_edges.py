@@ -48,7 +48,7 @@ def least_gradient(
     noise: GradientNoise, levels: Plane, values: Plane, sigma: float, false_alarms: float
 ) -> Plane:
     """Return the gradient that an edge must exceed, at these noise levels and values."""
-    threshold = levels * (noise.gain * deviations(false_alarms, sigma))
+    threshold = levels * (noise.gain_at(values) * deviations(false_alarms, sigma))
     low, _, high = noise.model.values
     if not noise.model.step or high - low < LEAST_TERRACES * noise.model.step.at(low):
         return threshold

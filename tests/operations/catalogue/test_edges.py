@@ -56,6 +56,7 @@ OUTLINED = {
     "dark": photons(300 - 200 * DISCS),
     "faint": 4 * DISCS + noise(),
     "correlated": 30 * DISCS + noise(1.5),
+    "blurred photons": ndimage.gaussian_filter(1.0 * photons(2 + 200 * DISCS), 0.8),
     "on a ramp": 8 * DISCS + 0.4 * X + noise(),
     "clean": DISCS,
     "mask": (RADIUS < 50).astype("u1"),
