@@ -117,6 +117,8 @@ def _panel(
     name: str, values: FloatArray, limits: tuple[float, float] | None = None
 ) -> dict[str, NDArray[np.uint8]]:
     """Return a grey picture by its title, which gives the values of black and white."""
+    if name == "labels":
+        return {"labels: a colour for each": colours.enlarged(colours.by_label(values), SIDE)}
     low, high = limits or colours.limits(values)
     span = f"{low:.4g} to {high:.4g}" if np.isfinite(values).any() else "all missing"
     return {f"{name}: {span}": colours.enlarged(colours.grey(values, low, high), SIDE)}

@@ -44,7 +44,7 @@ from facetflow.raster.arrays import (
 )
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.occupancy import Occupancy
-from facetflow.raster.provenance import EDGES, edges_in_words
+from facetflow.raster.provenance import EDGE_SCALES, edge_scale_in_words
 from facetflow.solvers import blurred_edges
 from facetflow.solvers.multigrid.stencils import VALUE
 from facetflow.solvers.multigrid.subdomain import MEMBRANE, MembraneEquations
@@ -100,12 +100,12 @@ class Decomposition:
         reports = _reports(self.settings)
         return {
             **self.convergence.result_attrs,
-            **({EDGES: json.dumps(reports)} if reports else {}),
+            **({EDGE_SCALES: json.dumps(reports)} if reports else {}),
         }
 
     def findings(self, box: Box) -> list[str]:
         settings = _settings_of(self.settings, boxes.corner_of(box))
-        return [edges_in_words(settings.report(()))] if settings.scale else []
+        return [edge_scale_in_words(settings.report(()))] if settings.scale else []
 
     def brims(self, box: Box) -> BoolArray:
         if self.blurred and _settings_of(self.settings, boxes.corner_of(box)).scale:

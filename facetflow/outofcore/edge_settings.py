@@ -11,7 +11,7 @@ from facetflow import events
 from facetflow.kernels.contours import Tracing, brim_points, trace
 from facetflow.raster.arrays import FloatArray, JsonObject
 from facetflow.raster.boxes import Index
-from facetflow.raster.provenance import edges_in_words
+from facetflow.raster.provenance import edge_scale_in_words
 from facetflow.solvers import blurred_edges, chains
 from facetflow.solvers.stressed_image import (
     FULL_SCALE,
@@ -101,7 +101,7 @@ def announce(report: JsonObject) -> None:
     """Say that the default has left the paper's settings."""
     advice = (
         f"The paper's settings find no edge in a sample, so decompose traces "
-        f"{edges_in_words(report)}; set scale to auto to ask for that, or to 0 to prevent it"
+        f"{edge_scale_in_words(report)}; set scale to auto to ask for that, or to 0 to prevent it"
     )
     events.emit(events.Advice(advice))
 

@@ -15,7 +15,8 @@ ORIGIN = "facetflow_origin"  # By which a batch tells its own results from its s
 STRIPES, BACKGROUND, SEAMS = "facetflow_stripes", "facetflow_background", "facetflow_seams"
 GROUND, NOISE, SEGMENTS = "facetflow_ground", "facetflow_noise", "facetflow_segments"
 GUIDE_SHIFTS = "facetflow_guide_shifts"  # That `fill` has removed.
-EDGES = "facetflow_edge_scales"  # At which `decompose` has traced.
+EDGES = "facetflow_edges"  # The thresholds of `edges`.
+EDGE_SCALES = "facetflow_edge_scales"  # At which `decompose` has traced.
 AXIS = "center"  # Of the rotation in a CT scan.
 VOIDS = "facetflow_voids"  # What `fill` has filled and left,
 REASONS = {  # and why it left them.
@@ -26,7 +27,19 @@ REASONS = {  # and why it left them.
     "breaks": "that breaks cut off from all data",
     "no_data": "without any data to fill from",
 }
-ESTIMATES = NOISE, STRIPES, BACKGROUND, SEAMS, GROUND, SEGMENTS, VOIDS, GUIDE_SHIFTS, EDGES, AXIS
+ESTIMATES = (
+    NOISE,
+    STRIPES,
+    BACKGROUND,
+    SEAMS,
+    GROUND,
+    SEGMENTS,
+    VOIDS,
+    GUIDE_SHIFTS,
+    EDGES,
+    EDGE_SCALES,
+    AXIS,
+)
 MOST_PARTS = 5  # Of a mosaic, that are named in words.
 
 
@@ -99,6 +112,14 @@ def ground_in_words(report: JsonObject) -> str:
 
 def edges_in_words(report: JsonObject) -> str:
     """Describe an entry of the attribute `EDGES`."""
+    (dark, _, bright), (first, _, last) = report["values"], report["thresholds"]
+    found = f"a threshold for edges of {first:g} per pixel"
+    found += f" at the value {dark:.4g}, and {last:g} at {bright:.4g}" if first != last else ""
+    return found + (f", in the plane {report['plane']}" if report["plane"] else "")
+
+
+def edge_scale_in_words(report: JsonObject) -> str:
+    """Describe an entry of the attribute `EDGE_SCALES`."""
     found = "edges" if report["in_sample"] else "no edge in a sample, and traced"
     found += f" at a scale of {report['scale']:g} and a contrast of {report['contrast']:g}"
     return found + (f", in the plane {report['plane']}" if report["plane"] else "")
@@ -138,6 +159,7 @@ def findings(attrs: Attributes) -> list[str]:
     backgrounds = map(background_in_words, json.loads(attrs.get(BACKGROUND, "[]")))
     ground = map(ground_in_words, json.loads(attrs.get(GROUND, "[]")))
     edges = map(edges_in_words, json.loads(attrs.get(EDGES, "[]"))[:2])
+    scales = map(edge_scale_in_words, json.loads(attrs.get(EDGE_SCALES, "[]"))[:2])
     segments = [
         f"{each['regions']:,} region{'s' * (each['regions'] != 1)} in the whole image"
         for each in json.loads(attrs.get(SEGMENTS, "[]"))
@@ -151,4 +173,15 @@ def findings(attrs: Attributes) -> list[str]:
     axis = (
         [f"the rotation axis at pixel {float(attrs[AXIS]):g} of the detector"] if is_found else []
     )
-    return [*seams, *stripes, *backgrounds, *ground, *segments, *edges, *voids, *shifts, *axis]
+    return [
+        *seams,
+        *stripes,
+        *backgrounds,
+        *ground,
+        *segments,
+        *edges,
+        *scales,
+        *voids,
+        *shifts,
+        *axis,
+    ]
