@@ -219,7 +219,7 @@ def _run(
         halo=halo,
         writes=[level.stored],
         arguments=arguments,
-        most_cells=16,
+        most_cells=4,
         size=(level.side, level.side),
         written=(1, level.starts[-1]),
     )
