@@ -98,6 +98,11 @@ class ScanGeometry:
     angles: FloatArray  # In degrees.
     center: float
     fields: Fields | None  # None if the readings are line integrals already.
+    is_truncated: bool = False  # Whether the object is wider than the slice.
+
+    def line_integrals(self, readings: FloatArray, box: Box) -> FloatArray:
+        """Return those of the sinogram in a box, with NaN for what is to be left out."""
+        return self.fields.corrected(readings, box) if self.fields else readings
 
     @property
     def result_attrs(self) -> Attributes:

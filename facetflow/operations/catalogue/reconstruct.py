@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow import events
-from facetflow.errors import InputError
 from facetflow.operations import papers
-from facetflow.operations.declaration import Operation, Output
-from facetflow.operations.options import Choice, Flag, Frames, OrAuto, Real, Series, Whole, option
+from facetflow.operations.declaration import Output
+from facetflow.operations.options import Choice, Flag, Real, Whole, option
+from facetflow.operations.scan_operation import ScanOperation
 
 if TYPE_CHECKING:
-    import xarray as xr
 
-    from facetflow.operations.options import RasterLike
     from facetflow.operations.scan_geometry import ScanGeometry
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Shape
-    from facetflow.raster.dimensions import Dims
     from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
     from facetflow.solvers.tomography.superiorization import Schedule
     from facetflow.tiling.blocks import TileOrigin
-    from facetflow.tiling.context import ImageContext
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
-SAMPLED_SLICES = 7  # In which the axis is sought.
 # The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
 NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
 # Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
@@ -34,10 +27,15 @@ NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
 SMOOTH_RATIO, SMOOTH_SHARE = 2.0, 0.005
 LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
 POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
+FULL_SCAN = 0.25  # From so many views for each pixel of the detector, FBP leaves few streaks.
+
+
+def is_full_scan(detectors: int, views: int) -> bool:
+    return views >= max(FULL_SCAN * detectors, 90)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reconstruct(Operation):
+class Reconstruct(ScanOperation):
     """Reconstruct parallel-beam CT from few views, by ART with superiorization.
 
     Projections are (theta, y, x), and give slices (z, y, x). A sinogram without such names is by
@@ -59,20 +57,13 @@ class Reconstruct(Operation):
     name = "reconstruct"
     references = (papers.SUPERIORIZATION,)
     variables = {"image": Output("the reconstructed image", default=True)}
-    whole_planes = has_findings = True
-    positional = "sinogram", "angles"
     revision = 2  # Revision 1 took smooth errors for noise.
 
-    angles: Sequence[float] | None = option(
-        None,
-        Series(),
-        "The views' angles in degrees; by default the scan's, or even steps from 0 towards 180.",
-    )
-    center: float | str | None = option(
-        None,
-        OrAuto(Real()),
-        "The axis's position on the detector, in pixels from the first; by default half their "
-        "number, rounded down.",
+    method: str = option(
+        "iterative",
+        Choice("iterative", "fbp", "auto"),
+        "`fbp` is filtered back-projection, which is far faster and needs many views; `auto` "
+        "chooses by their number.",
     )
     perturbation: str = option(
         "facets", PERTURBATION, "The objective that is lowered between sweeps."
@@ -84,52 +75,18 @@ class Reconstruct(Operation):
     )
     sweeps: int = option(600, Whole(1, 100_000), "The most sweeps through the rays.")
     nonnegative: bool = option(True, Flag(), "Keep values from falling below zero.")
-    flat: RasterLike | float | None = option(
-        None,
-        Frames(or_number=Real(above=True)),
-        "The counts without the object, as one frame or several; by default the scan's own.",
-    )
-    dark: RasterLike | float | None = option(
-        None,
-        Frames(or_number=Real()),
-        "The counts without the beam, as one frame or several; by default the scan's own, or 0.",
-    )
 
     @property
     def halo(self) -> int:
         return 0
 
-    def result_shape(self, shape: Sequence[int]) -> Shape:
-        return (*shape[:-1], shape[-2])
+    def method_for(self, detectors: int, views: int) -> str:
+        if self.method != "auto":
+            return self.method
+        return "fbp" if is_full_scan(detectors, views) else "iterative"
 
     def working_values(self, rows: int, columns: int) -> float:
         return 24 * (rows + 4) ** 2 + 28 * rows * columns
-
-    def dimension_order(self, image: xr.DataArray) -> Dims:
-        """Put the detector and the views last. A name shows the views, or else their number."""
-        from facetflow.raster import scans
-
-        views = scans.view_dimension(image)
-        fitting = [dim for dim, size in image.sizes.items() if size == len(self.angles or ())]
-        if image.ndim > 2 and views not in fitting and image.dims[-1] in fitting:
-            return image.dims  # A stack of sinograms, whatever its first axis is called.
-        if image.ndim > 2 and views is None and fitting == [image.dims[-3]]:
-            views = image.dims[-3]
-        return image.dims if views is None else scans.sinograms_last(image, views)
-
-    def prepare(self, image: xr.DataArray, context: ImageContext) -> ScanGeometry:
-        """Check the scan against the options, and settle its angles, its fields and its axis."""
-        from facetflow.operations import scan_geometry as scan
-
-        angles, detectors = scan.view_angles(image, self.angles), image.shape[-2]
-        if isinstance(self.center, float) and self.center > detectors - 1:
-            raise InputError(f"center must lie on the detector, from 0 to {detectors - 1}")
-        fields = scan.Fields.of(image, {"flat": self.flat, "dark": self.dark}, context.rasters)
-        center = self.center if isinstance(self.center, float) else float(detectors // 2)
-        if fields or self.center == "auto":  # The sample also shows whether the fields fit.
-            sample = scan.sample_sinograms(context.pixels, fields, SAMPLED_SLICES)
-            center = scan.found_center(sample, angles, center) if self.center == "auto" else center
-        return scan.ScanGeometry(angles, center, fields)
 
     def block(self, plane: FloatArray, origin: TileOrigin, geometry: ScanGeometry) -> Arrays:
         import numpy as np
@@ -139,7 +96,7 @@ class Reconstruct(Operation):
         from facetflow.solvers.tomography.superiorization import PERTURBATIONS, superiorize
 
         start, fields = np.zeros((len(plane),) * 2), geometry.fields
-        readings = fields.corrected(plane, origin.box(plane.shape)) if fields else plane
+        readings = geometry.line_integrals(plane, origin.box(plane.shape))
         if not np.isfinite(readings).any():
             return {"image": np.full(start.shape, np.nan, plane.dtype)}
         if not fields and look_like_counts(plane):
