@@ -11,7 +11,8 @@ from skimage.transform import radon, resize
 import facetflow as ff
 from facetflow.kernels.facet.roughness import facet_residuals, total_variation
 from facetflow.raster import phantoms
-from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
+from facetflow.solvers.tomography.parallel_beam import ParallelBeam
+from facetflow.solvers.tomography.sinograms import inconsistency
 from studies.tomography import sart
 from tests.references.relax import basis
 from tests.support import same, write_zarr
@@ -30,8 +31,8 @@ def test_projector_and_back_projector_are_adjoint(side, centre):
     random = np.random.default_rng(0)
     angles = np.r_[0, 45, 90, 135, random.uniform(-360, 360, 9)]
     image, sinogram = random.normal(size=(side, side)), random.normal(size=(side, len(angles)))
-    scan = ParallelBeamScan(sinogram, angles, centre)
-    assert np.sum(scan.project(image) * sinogram) == pytest.approx(
+    scan = ParallelBeam(angles, side // 2 if centre is None else centre, side)
+    assert np.sum(scan.project(image, side) * sinogram) == pytest.approx(
         np.sum(image * scan.back_project(sinogram))
     )
 
@@ -40,7 +41,10 @@ def test_projector_and_back_projector_are_adjoint(side, centre):
 def test_the_layout_is_that_of_radon(side):
     truth, angles = phantoms.wedges(side, np.random.default_rng(0)), np.arange(0, 360, 17.0)
     theirs = radon(truth, angles)
-    assert error(ParallelBeamScan(theirs, angles).project(truth), theirs) < 0.005 * theirs.max()
+    assert (
+        error(ParallelBeam(angles, side // 2, side).project(truth, side), theirs)
+        < 0.005 * theirs.max()
+    )
 
 
 @pytest.fixture
@@ -113,7 +117,7 @@ def test_from_20_views_the_default_beats_sart(truth):
 
 def test_noise_is_found_and_needs_no_tuning():
     noisy = SINOGRAM + np.random.default_rng(0).normal(0, 0.4, SINOGRAM.shape)
-    assert ParallelBeamScan(noisy, ANGLES).noise() == pytest.approx(0.4, rel=0.2)
+    assert inconsistency(noisy, ANGLES) == pytest.approx(0.4, rel=0.2)
     assert error(ff.reconstruct(noisy)["image"]) < 0.8 * error(sart(noisy, ANGLES))
 
 

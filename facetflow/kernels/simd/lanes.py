@@ -173,6 +173,27 @@ def sqrt(typing: Any, a: Lanes) -> Lanes:
 
 
 @intrinsic
+def floor(typing: Any, a: Lanes) -> Lanes:
+    """Return the largest whole number that is not greater."""
+    return _lanewise(lambda builder, value: _call(builder, "floor", value), a)
+
+
+@intrinsic
+def pick(typing: Any, values: Lanes, places: Lanes) -> Lanes:
+    """Return the values in the lanes whose numbers `places` holds. This is one permutation."""
+
+    def emit(builder: Any, values: ir.Value, places: ir.Value) -> ir.Value:
+        count, bits = values.type.count, 8 * REGISTER_BYTES // values.type.count
+        numbers, picked = builder.fptosi(places, ir.VectorType(ir.IntType(bits), count)), values
+        for lane in map(ir.IntType(32), range(count)):
+            value = builder.extract_element(values, builder.extract_element(numbers, lane))
+            picked = builder.insert_element(picked, value, lane)
+        return picked
+
+    return _lanewise(emit, values, places)
+
+
+@intrinsic
 def splat(typing: Any, value: float, like: Lanes) -> Lanes:
     """Return the value in every lane, at the precision of `like`."""
     return _lanewise(lambda builder, value, like: value, value, like)

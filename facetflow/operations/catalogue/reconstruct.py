@@ -5,28 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from facetflow import events
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Flag, Real, Whole, option
 from facetflow.operations.scan_operation import ScanOperation
 
 if TYPE_CHECKING:
-
     from facetflow.operations.scan_geometry import ScanGeometry
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
-    from facetflow.solvers.tomography.superiorization import Schedule
+    from facetflow.solvers.tomography.slices import SliceSolver
     from facetflow.tiling.blocks import TileOrigin
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
-# The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
-NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
-# Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
-# readings' RMS, they are smooth ones, as from beam hardening or drift, and tell nothing of noise.
-SMOOTH_RATIO, SMOOTH_SHARE = 2.0, 0.005
-LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
-POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
+WINDOW = Choice("ramp", "shepp-logan", "cosine", "hamming", "hann")
 FULL_SCAN = 0.25  # From so many views for each pixel of the detector, FBP leaves few streaks.
 
 
@@ -36,15 +27,16 @@ def is_full_scan(detectors: int, views: int) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Reconstruct(ScanOperation):
-    """Reconstruct parallel-beam CT from few views, by ART with superiorization.
+    """Reconstruct parallel-beam CT: by ART with superiorization, or by filtered back-projection.
 
     Projections are (theta, y, x), and give slices (z, y, x). A sinogram without such names is by
     detector and angle, as scikit-image's `radon` makes it. With a flat field the readings are
     counts, and otherwise line integrals. Missing and infinite readings are left out.
 
-    A slice is a square as wide as the detector, holds the attenuation per pixel, and is zero
-    outside its inscribed circle. The sweeps stop when the residual is down to the readings'
-    estimated noise, or no longer falls. The result's attribute `center` records the axis.
+    A slice is a square as wide as the detector, or wider for a whole turn with the axis near one
+    edge. It holds the attenuation per pixel, and is zero outside its inscribed circle. The default
+    method is for few views: its sweeps stop when the residual is down to the readings' estimated
+    noise, or no longer falls. The result's attribute `center` records the axis.
 
     Examples
     --------
@@ -57,13 +49,23 @@ class Reconstruct(ScanOperation):
     name = "reconstruct"
     references = (papers.SUPERIORIZATION,)
     variables = {"image": Output("the reconstructed image", default=True)}
-    revision = 2  # Revision 1 took smooth errors for noise.
+    # Revision 2 fitted the noise of a full scan, and took faulty views and columns for data.
+    revision = oldest_revision = 3
 
     method: str = option(
         "iterative",
         Choice("iterative", "fbp", "auto"),
         "`fbp` is filtered back-projection, which is far faster and needs many views; `auto` "
         "chooses by their number.",
+    )
+    rings: bool = option(False, Flag(), "Remove the sinogram's stripes, which would give rings.")
+    window: str = option(
+        "ramp",
+        WINDOW,
+        "The filter of FBP. Each gives less noise and more blur than the one before.",
+    )
+    start: str = option(
+        "zeros", Choice("zeros", "fbp"), "The image from which the iterative method starts."
     )
     perturbation: str = option(
         "facets", PERTURBATION, "The objective that is lowered between sweeps."
@@ -89,45 +91,32 @@ class Reconstruct(ScanOperation):
         return 24 * (rows + 4) ** 2 + 28 * rows * columns
 
     def block(self, plane: FloatArray, origin: TileOrigin, geometry: ScanGeometry) -> Arrays:
+        """Take one sinogram, or a stack of them."""
         import numpy as np
 
-        from facetflow.solvers.tomography.flat_field import look_like_counts
-        from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
-        from facetflow.solvers.tomography.superiorization import PERTURBATIONS, superiorize
+        from facetflow.raster import boxes
 
-        start, fields = np.zeros((len(plane),) * 2), geometry.fields
-        readings = geometry.line_integrals(plane, origin.box(plane.shape))
-        if not np.isfinite(readings).any():
-            return {"image": np.full(start.shape, np.nan, plane.dtype)}
-        if not fields and look_like_counts(plane):
-            advice = (
-                "the readings are highest at the detector's ends; if they are counts, give flat"
+        box, side = origin.box(plane.shape), getattr(geometry, "side", plane.shape[-2])
+        places = boxes.split(box, (*[1] * (len(box) - 2), *plane.shape[-2:]))
+        pairs = zip(plane.reshape(-1, *plane.shape[-2:]), places, strict=True)
+        sinograms = (geometry.line_integrals(*each).astype(plane.dtype) for each in pairs)
+        images = np.full((plane.size // boxes.size_of(box[-2:]), side, side), np.nan, plane.dtype)
+        self._solver(*plane.shape[-2:], geometry).solve(sinograms, images)
+        return {"image": images.reshape(*plane.shape[:-2], side, side)}
+
+    def _solver(self, detectors: int, views: int, geometry: ScanGeometry) -> SliceSolver:
+        from facetflow.solvers.tomography.slices import Iteration, SliceSolver
+
+        iteration = None
+        if self.method_for(detectors, views) == "iterative":
+            iteration = Iteration(
+                self.perturbation,
+                self.epsilon,
+                self.sweeps,
+                lower=0.0 if self.nonnegative else None,
+                starts_from_fbp=self.start == "fbp",
+                is_full_scan=is_full_scan(detectors, views),
+                warns=not getattr(geometry, "has_advice", False),
             )
-            events.emit(events.Advice(advice))
-        lower = 0.0 if self.nonnegative else None
-        scan = ParallelBeamScan(readings, geometry.angles, geometry.center, lower)
-        perturbation, schedule = PERTURBATIONS[self.perturbation], self._schedule(scan)
-        outcome = superiorize(start, scan.sweep, scan.proximity, perturbation, schedule)
-        if (misfit := outcome.proximity[-1] / (outcome.proximity[0] or 1)) > POOR_FIT:
-            subject = f"Slice {list(origin.plane)}" if origin.plane else "The reconstruction"
-            advice = (
-                f"{subject} leaves {misfit:.0%} of its readings unexplained; check that its rows "
-                "are detectors, the angles, the center, and that the object lies inside the field"
-            )
-            events.emit(events.Advice(advice))
-        return {"image": outcome.image.astype(plane.dtype)}
-
-    def _schedule(self, scan: ParallelBeamScan) -> Schedule:
-        """Return when to stop: at `epsilon`, or at the noise that the readings show."""
-        import numpy as np
-
-        from facetflow.solvers.tomography.superiorization import Schedule
-
-        if self.epsilon is not None:
-            return Schedule(self.epsilon, sweeps=self.sweeps)
-        noise, roughness = scan.noise(), scan.roughness()
-        is_smooth = noise > max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * scan.magnitude())
-        if is_smooth and self.revision > 1:
-            return Schedule(NOISE_SHARE * roughness, sweeps=self.sweeps, least_gain=LEAST_GAIN)
-        estimated = np.hypot(NOISE_SHARE * noise, ROUGHNESS_SHARE * roughness)
-        return Schedule(estimated, sweeps=self.sweeps)
+        scan = geometry.angles, geometry.center, geometry.is_truncated
+        return SliceSolver(*scan, self.rings, self.window, iteration)

@@ -3,7 +3,7 @@ take small steps that lower an objective, such as total variation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal, TypeAlias
@@ -13,17 +13,17 @@ import numpy as np
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.facet.relax import relax
 from facetflow.kernels.facet.roughness import facet_residuals, total_variation
+from facetflow.tiling.executors import report_pixels
 
 # From an image to its objective, and a direction in which to lower that, of length up to 1.
 Perturbation: TypeAlias = Callable[[Plane], tuple[float, Plane]]
 FLATNESS, EDGE = 0.5, 0.02  # See `facet_residuals`; the edge is a share of the largest value.
 FIRST_STEP = 0.02  # As a share of the norm of the first sweep's image.
 BACKTRACKING = 0.8  # The factor on the step after a sweep that made no progress.
-PLATEAU = 10
 
 
 def _norm(image: Plane) -> float:
-    return math.sqrt(np.square(image).sum())
+    return math.sqrt(np.square(image, dtype=float).sum())
 
 
 def _steepest_descent(measure: Perturbation, image: Plane) -> tuple[float, Plane]:
@@ -63,8 +63,9 @@ class Schedule:
     steps: int = 10  # The number of perturbations before each sweep.
     sweeps: int = 600  # The most sweeps, rejected ones included.
     tries: int = 20  # The most rejected sweeps in a row.
-    # The share by which `PLATEAU` accepted sweeps must lower the proximity.
+    # The share by which `plateau` accepted sweeps must lower the proximity.
     least_gain: float = 0.0
+    plateau: int = 10
 
 
 @dataclass
@@ -77,6 +78,10 @@ class Outcome:
     stopped: Literal["epsilon", "stalled", "sweeps"] = "sweeps"
 
 
+# Yields an image that is to be swept, and is sent the swept one with its proximity.
+Run: TypeAlias = Generator[Plane, tuple[Plane, float], None]
+
+
 def superiorize(
     start: Plane,
     feasibility: Callable[[Plane], Plane],
@@ -84,33 +89,53 @@ def superiorize(
     perturbation: Perturbation | None,
     schedule: Schedule,
 ) -> Outcome:
+    """Solve one problem, and record the objective of each accepted image."""
+    outcome = Outcome(start, [proximity(start)])
+    run = iterate(outcome, perturbation, schedule)
+    trial = next(run, None)
+    while True:
+        if len(outcome.objective) < len(outcome.proximity):
+            outcome.objective.append(perturbation(outcome.image)[0] if perturbation else math.nan)
+        if trial is None:
+            return outcome
+        swept = feasibility(trial.copy())
+        trial = resume(run, swept, proximity(swept))
+
+
+def resume(run: Run, swept: Plane, proximity: float) -> Plane | None:
+    """Return the next image to sweep, or None if the run has stopped."""
+    try:
+        return run.send((swept, proximity))
+    except StopIteration:
+        return None
+
+
+def iterate(outcome: Outcome, perturbation: Perturbation | None, schedule: Schedule) -> Run:
     """Perturb and sweep, and keep the result only if it is nearer to feasible than the last.
+
+    The caller does the sweeps, and so can do those of several problems at once.
 
     The authors retry until a sweep succeeds, by their Conjecture 1, which is false. So this stops
     after `tries` rejections in a row, and shortens the step after each.
     """
-    outcome, step, failures = Outcome(start), schedule.step, 0
-
-    def accept(image: Plane, distance: float) -> None:
-        outcome.image = image
-        outcome.proximity.append(distance)
-        outcome.objective.append(perturbation(image)[0] if perturbation else math.nan)
-
-    accept(start, proximity(start))
+    step, failures = schedule.step, 0
     for _ in range(schedule.sweeps):
         if outcome.proximity[-1] <= schedule.epsilon:
             break
         trial = outcome.image
         if perturbation and step:
+            trial = trial.copy()
             for k in range(schedule.steps):  # Ever shorter steps damp the first ones' overshoot.
-                trial = trial + step * (1 - k / schedule.steps) * perturbation(trial)[1]
+                trial += step * (1 - k / schedule.steps) * perturbation(trial)[1]
+                report_pixels(0)  # A job that is cancelled stops here.
             step *= schedule.decay
-        trial = feasibility(trial.copy())
+        trial, distance = yield trial
         step = FIRST_STEP * _norm(trial) if step is None else step
-        if (distance := proximity(trial)) < outcome.proximity[-1]:
-            accept(trial, distance)
-            failures, earlier = 0, outcome.proximity[-PLATEAU - 1 :][0]
-            if len(outcome.proximity) > PLATEAU and distance > (1 - schedule.least_gain) * earlier:
+        if distance < outcome.proximity[-1]:
+            outcome.image, failures = trial, 0
+            outcome.proximity.append(distance)
+            earlier = outcome.proximity[: -schedule.plateau]
+            if earlier and distance > (1 - schedule.least_gain) * earlier[-1]:
                 outcome.stopped = "stalled"
                 break
             continue
@@ -120,4 +145,3 @@ def superiorize(
             break
     if outcome.proximity[-1] <= schedule.epsilon:
         outcome.stopped = "epsilon"
-    return outcome

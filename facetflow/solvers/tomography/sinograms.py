@@ -1,0 +1,73 @@
+"""Fill and pad the line integrals of a slice, and measure their noise."""
+
+import math
+
+import numpy as np
+
+from facetflow.kernels.compiler import Plane
+from facetflow.raster.arrays import BoolArray
+
+MOMENTS = 4  # How many of each view's moments the noise is estimated from.
+END = 3  # So many readings give the value at an end of the detector.
+
+
+def inscribed_circle(side: int) -> BoolArray:
+    squares = (np.arange(side) - side // 2) ** 2
+    return squares <= (side // 2) ** 2 - squares[:, None]
+
+
+def without_holes(views: Plane) -> Plane:
+    """Return a copy in which missing readings are interpolated. Each row must have some."""
+    filled, place = np.array(views, order="C"), np.arange(views.shape[1])
+    is_valid = np.isfinite(filled)
+    for k in np.flatnonzero(~is_valid.all(axis=1)):
+        holes = np.flatnonzero(~is_valid[k])
+        filled[k, holes] = np.interp(holes, place[is_valid[k]], filled[k, is_valid[k]])
+    return filled
+
+
+def padded(sinogram: Plane, before: int, after: int) -> Plane:
+    """Continue each view beyond the detector's ends, and down to zero.
+
+    A view that is cut off stands for a dense shell at the slice's rim, which then shines.
+    """
+    is_kept = np.isfinite(sinogram).any(axis=0)
+    views, ends = without_holes(sinogram.T[is_kept]), np.full((2, len(is_kept)), np.nan)
+    ends[:, is_kept] = views[:, :END].mean(axis=1), views[:, -END:].mean(axis=1)
+    first, last = (
+        np.outer(np.cos(np.pi / 2 * np.arange(1, width + 1) / (width + 1)), end)
+        for width, end in zip((before, after), ends, strict=True)
+    )
+    return np.concatenate([first[::-1], sinogram, last], dtype=sinogram.dtype)
+
+
+def magnitude(sinogram: Plane) -> float:
+    """Return the RMS of the readings."""
+    return math.sqrt(np.nanmean(np.square(sinogram, dtype=float)))
+
+
+def roughness(sinogram: Plane) -> float:
+    """Return the RMS of the readings' finest detail, from their fourth differences."""
+    rough = np.diff(sinogram.astype(float), 4, axis=0) / math.sqrt(70)
+    return math.sqrt(np.nansum(rough * rough) / max(np.isfinite(rough).sum(), 1))
+
+
+def inconsistency(sinogram: Plane, angles: Plane) -> float:
+    """Return the RMS error of the readings, from how far the views disagree.
+
+    A view's moment of order k varies with the angle as sines up to order k, whatever the
+    object (Helgason and Ludwig). The residual of that fit is taken as the error.
+    """
+    kept, place = np.isfinite(sinogram).mean(axis=0) > 0.5, np.arange(len(sinogram))
+    orders = min(MOMENTS, kept.sum() - 1, len(place))
+    if orders < 1:
+        return 0.0
+    polynomials = np.linalg.qr(np.vander(place / len(place), orders, increasing=True))[0]
+    squares = freedom = 0.0
+    for order, moment in enumerate((without_holes(sinogram.T[kept]) @ polynomials).T):
+        turns = np.outer(np.radians(angles[kept]), np.arange(order + 1))
+        sines = np.hstack([np.cos(turns), np.sin(turns)])
+        fit, _, rank, _ = np.linalg.lstsq(sines, moment)
+        squares += np.square(moment - sines @ fit).sum()
+        freedom += len(moment) - rank
+    return math.sqrt(squares / max(freedom, 1))

@@ -1,0 +1,114 @@
+"""From the line integrals of some slices to their images, by either method."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from facetflow import events
+from facetflow.kernels.compiler import Plane
+from facetflow.solvers.tomography import sinograms as measures
+from facetflow.solvers.tomography.fbp import filtered_back_projection
+from facetflow.solvers.tomography.parallel_beam import RELAXATION, ParallelBeam
+from facetflow.solvers.tomography.superiorization import PERTURBATIONS, Schedule
+
+PADDING = 0.25  # Beyond an end of the detector that the object covers, as a share of the slice.
+# The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
+NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
+# Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
+# readings' RMS, they are smooth ones, as from beam hardening or drift, and tell nothing of noise.
+SMOOTH_RATIO, SMOOTH_SHARE = 2.0, 0.005
+LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
+FULL_GAIN, FULL_RELAXATION = 0.05, 0.2
+POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
+POOR_FIT_ADVICE = (
+    f"a slice leaves over {POOR_FIT:.0%} of its readings unexplained; check that its rows are "
+    "detectors, the angles, the center, and that the object lies inside the field"
+)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The settings of the iterative method."""
+
+    perturbation: str
+    epsilon: float | None
+    sweeps: int
+    lower: float | None
+    starts_from_fbp: bool
+    is_full_scan: bool
+    warns: bool  # Of a poor fit; not if its likely cause has been named.
+
+    def schedule(self, sinogram: Plane, angles: Plane) -> Schedule:
+        """Return when to stop: at `epsilon`, or at the noise that the readings show."""
+        if self.epsilon is not None:
+            return Schedule(self.epsilon, sweeps=self.sweeps)
+        noise, roughness = measures.inconsistency(sinogram, angles), measures.roughness(sinogram)
+        least_gain, epsilon = 0.0, math.hypot(NOISE_SHARE * noise, ROUGHNESS_SHARE * roughness)
+        if noise > max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * measures.magnitude(sinogram)):
+            least_gain, epsilon = LEAST_GAIN, NOISE_SHARE * roughness
+        if self.is_full_scan:
+            return Schedule(epsilon, sweeps=self.sweeps, tries=2, least_gain=FULL_GAIN, plateau=1)
+        return Schedule(epsilon, sweeps=self.sweeps, least_gain=least_gain)
+
+
+@dataclass(frozen=True)
+class SliceSolver:
+    angles: Plane  # In degrees.
+    centre: float
+    is_truncated: bool  # Whether the object is wider than the slice.
+    removes_rings: bool
+    window: str
+    iteration: Iteration | None  # None is FBP.
+
+    def solve(self, sinograms: Iterable[Plane], images: Plane) -> None:
+        """Fill in the square images of those sinograms that have any reading."""
+        side, waiting = images.shape[-1], dict[int, Plane]()
+        for number, sinogram in enumerate(sinograms):
+            if not (is_valid := np.isfinite(sinogram)).any():
+                continue
+            sinogram = np.where(is_valid, sinogram, np.nan)
+            if self.iteration:
+                waiting[number] = sinogram
+            else:
+                images[number] = self._by_fbp(sinogram, side, side, self.window)
+        if self.iteration and waiting:
+            found = self._by_iteration(self.iteration, list(waiting.values()), side)
+            for number, image in zip(waiting, found, strict=True):
+                images[number] = image
+
+    def _padding(self, detectors: int, side: int) -> tuple[int, int]:
+        """Return how many readings go before and after a view. A wide slice needs none inwards."""
+        width = round(PADDING * side) * self.is_truncated
+        if side <= detectors:
+            return width, width
+        return (0, width) if self.centre < detectors / 2 else (width, 0)
+
+    def _by_fbp(self, sinogram: Plane, side: int, grid: int, window: str) -> Plane:
+        before, after = self._padding(len(sinogram), side)
+        if self.is_truncated:
+            sinogram = measures.padded(sinogram, before, after)
+        return filtered_back_projection(sinogram, self.angles, self.centre + before, grid, window)
+
+    def _by_iteration(
+        self, settings: Iteration, sinograms: Sequence[Plane], side: int
+    ) -> Iterable[Plane]:
+        before, after = self._padding(len(sinograms[0]), side)
+        grid = side + 2 * (margin := max(before, after))
+        schedules = [settings.schedule(each, self.angles) for each in sinograms]
+        starts = [np.zeros((grid, grid), sinograms[0].dtype)] * len(sinograms)
+        if settings.starts_from_fbp:
+            starts = [self._by_fbp(each, side, grid, self.window) for each in sinograms]
+        if self.is_truncated:
+            sinograms = [measures.padded(each, before, after) for each in sinograms]
+        relaxation = RELAXATION
+        if settings.is_full_scan:
+            relaxation = min(RELAXATION, FULL_RELAXATION * side / len(self.angles))
+        beam = ParallelBeam(self.angles, self.centre + before, grid, relaxation)
+        perturbation = PERTURBATIONS[settings.perturbation]
+        outcomes = beam.solve(starts, sinograms, schedules, perturbation, settings.lower)
+        if settings.warns and any(e.proximity[-1] > POOR_FIT * e.proximity[0] for e in outcomes):
+            events.emit(events.Advice(POOR_FIT_ADVICE))
+        inner, inside = slice(margin, margin + side), measures.inscribed_circle(side)
+        return (each.image[inner, inner] * inside for each in outcomes)
