@@ -10,7 +10,7 @@ from skimage.transform import iradon, iradon_sart, radon, resize
 
 import facetflow as ff
 from facetflow.raster import phantoms
-from facetflow.solvers.tomography.parallel_beam import ParallelBeamScan
+from facetflow.solvers.tomography.parallel_beam import ParallelBeam
 
 SIDE, NOISE = 96, 0.01  # The noise is a share of the largest reading.
 PERTURBATIONS = ("none", "relax", "planes", "facets", "tv")
@@ -38,12 +38,13 @@ def main() -> None:
     print("RMS error. The first five stop at one proximity, the least that all of them reach.")
     print(f"{'':30}" + "".join(f"{each:>8}" for each in (*PERTURBATIONS, "default", "FBP", "SART")))
     for name, truth, sinogram, angles in scans():
-        scan = ParallelBeamScan(sinogram, angles)
+        beam = ParallelBeam(angles, SIDE // 2, SIDE)
         own = {
             each: ff.reconstruct(sinogram, angles, perturbation=each)["image"].values
             for each in PERTURBATIONS
         }
-        common = max(map(scan.proximity, own.values())) * (1 + 1e-9)
+        misfits = (beam.project(each, SIDE) - sinogram for each in own.values())
+        common = max(np.sqrt(np.mean(each**2)) for each in misfits) * (1 + 1e-9)
         images = [
             ff.reconstruct(sinogram, angles, perturbation=each, epsilon=common)["image"].values
             for each in own

@@ -101,7 +101,7 @@ class Reconstruct(ScanOperation):
         pairs = zip(plane.reshape(-1, *plane.shape[-2:]), places, strict=True)
         sinograms = (geometry.line_integrals(*each).astype(plane.dtype) for each in pairs)
         images = np.full((plane.size // boxes.size_of(box[-2:]), side, side), np.nan, plane.dtype)
-        self._solver(*plane.shape[-2:], geometry).solve(sinograms, images)
+        self._solver(plane.shape[-2], plane.shape[-1], geometry).solve(sinograms, images)
         return {"image": images.reshape(*plane.shape[:-2], side, side)}
 
     def _solver(self, detectors: int, views: int, geometry: ScanGeometry) -> SliceSolver:

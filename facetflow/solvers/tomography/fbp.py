@@ -1,6 +1,7 @@
 """Filtered back-projection of one slice, in the layout of scikit-image's `iradon`."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
@@ -16,7 +17,7 @@ VIEWS_AT_ONCE = 32
 WIDEST_GAP = 4.0  # A gap between views of so many times the usual one is a missing wedge.
 LEAST_OFFSET, WIDEST_BLEND = 2.0, 64.0  # In pixels: of an axis off centre, and of the two halves.
 # Factors on the ramp, against the frequency in cycles per pixel.
-WINDOWS = {
+WINDOWS: dict[str, Callable[[Plane], Plane]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "cosine": lambda f: np.cos(np.pi * f),

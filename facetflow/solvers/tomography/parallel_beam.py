@@ -102,7 +102,7 @@ class ParallelBeam:
     def sweep(
         self, images: Sequence[Plane], sinograms: Sequence[Plane], lower: float | None
     ) -> Iterator[tuple[Plane, float]]:
-        """Yield each image after a pass of ART through all rays and its bound, and its proximity."""
+        """Yield each image after a pass of ART and the lower bound, with its proximity."""
         for group in _groups(len(images), images[0].dtype):
             frame = self._framed(images[group])
             for _ in self._trace(ART_UPDATE, frame, sinograms[group]):

@@ -32,7 +32,7 @@ def padded(sinogram: Plane, before: int, after: int) -> Plane:
     A view that is cut off stands for a dense shell at the slice's rim, which then shines.
     """
     is_kept = np.isfinite(sinogram).any(axis=0)
-    views, ends = without_holes(sinogram.T[is_kept]), np.full((2, len(is_kept)), np.nan)
+    views, ends = without_holes(sinogram.T[is_kept]), np.full((2, sinogram.shape[1]), np.nan)
     ends[:, is_kept] = views[:, :END].mean(axis=1), views[:, -END:].mean(axis=1)
     first, last = (
         np.outer(np.cos(np.pi / 2 * np.arange(1, width + 1) / (width + 1)), end)
