@@ -20,7 +20,10 @@ NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
 # readings' RMS, they are smooth ones, as from beam hardening or drift, and tell nothing of noise.
 SMOOTH_RATIO, SMOOTH_SHARE = 2.0, 0.005
 LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
-FULL_GAIN, FULL_RELAXATION = 0.05, 0.2
+# A full scan has more readings than pixels, so its residual may never fall to the noise. The
+# sweeps end when one gains less than this.
+FULL_GAIN = 0.04
+FULL_RELAXATION = 0.4  # With as many views as detectors. More views take shorter steps.
 POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
 POOR_FIT_ADVICE = (
     f"a slice leaves over {POOR_FIT:.0%} of its readings unexplained; check that its rows are "
@@ -72,7 +75,7 @@ class SliceSolver:
             if self.iteration:
                 waiting[number] = sinogram
             else:
-                images[number] = self._by_fbp(sinogram, side, side, self.window)
+                images[number] = self._by_fbp(sinogram, side, side)
         if self.iteration and waiting:
             found = self._by_iteration(self.iteration, list(waiting.values()), side)
             for number, image in zip(waiting, found, strict=True):
@@ -85,11 +88,13 @@ class SliceSolver:
             return width, width
         return (0, width) if self.centre < detectors / 2 else (width, 0)
 
-    def _by_fbp(self, sinogram: Plane, side: int, grid: int, window: str) -> Plane:
+    def _by_fbp(self, sinogram: Plane, side: int, grid: int) -> Plane:
         before, after = self._padding(len(sinogram), side)
         if self.is_truncated:
             sinogram = measures.padded(sinogram, before, after)
-        return filtered_back_projection(sinogram, self.angles, self.centre + before, grid, window)
+        return filtered_back_projection(
+            sinogram, self.angles, self.centre + before, grid, self.window
+        )
 
     def _by_iteration(
         self, settings: Iteration, sinograms: Sequence[Plane], side: int
@@ -99,7 +104,7 @@ class SliceSolver:
         schedules = [settings.schedule(each, self.angles) for each in sinograms]
         starts = [np.zeros((grid, grid), sinograms[0].dtype)] * len(sinograms)
         if settings.starts_from_fbp:
-            starts = [self._by_fbp(each, side, grid, self.window) for each in sinograms]
+            starts = [self._by_fbp(each, side, grid) for each in sinograms]
         if self.is_truncated:
             sinograms = [measures.padded(each, before, after) for each in sinograms]
         relaxation = RELAXATION
