@@ -105,7 +105,7 @@ def rays(in_lanes: int) -> Callable[..., None]:
                 # A ray's squared norm, near enough. Short rays at the rim would magnify noise.
                 norm = max(last - first + 1, side / 4) * length * (1 if drift**2 < 1e-4 else 0.8)
                 gap = _zero_if_missing(pixels, _get(readings, at) - total)
-                back_project(pixels, ray, gap * number(relaxation / norm), ahead)
+                back_project(pixels, ray, gap * number(relaxation) / number(norm), ahead)
 
     return ray_tracing
 

@@ -9,13 +9,14 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import facetflow as ff
+from facetflow.api.evaluation import evaluate
 from facetflow.jobs.job import resolve
 from facetflow.jobs.options import JobOptions
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
+from facetflow.operations.catalogue.reconstruct import Reconstruct
 from facetflow.solvers.tomography.flat_field import line_integrals
 from facetflow.solvers.tomography.rotation_axis import find_axis
-from facetflow.solvers.tomography.sinograms import inconsistency
 from facetflow.tiling.executors import Threads
 from tests.support import same
 
@@ -174,10 +175,9 @@ def test_a_drifting_beam_is_not_taken_for_noise():
     clean = sinogram(angles, 32, 64)
     drifting = clean * random.normal(1, 0.04, 20) + random.normal(0, 0.001, clean.shape)
     truth = ff.reconstruct(clean, sweeps=40)["image"]
-    as_noise = 0.8 * inconsistency(drifting, angles)
     first, now = (
-        np.linalg.norm(ff.reconstruct(drifting, epsilon=each)["image"] - truth)
-        for each in (as_noise, None)
+        np.linalg.norm(evaluate(Reconstruct().at_revision(number), drifting)["image"] - truth)
+        for number in (1, 2)
     )
     assert now < 0.7 * first
 

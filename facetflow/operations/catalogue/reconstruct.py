@@ -49,8 +49,9 @@ class Reconstruct(ScanOperation):
     name = "reconstruct"
     references = (papers.SUPERIORIZATION,)
     variables = {"image": Output("the reconstructed image", default=True)}
-    # Revision 2 fitted the noise of a full scan, and took faulty views and columns for data.
-    revision = oldest_revision = 3
+    # Revision 1 took smooth errors for noise. Revision 2 fitted the noise of a full scan, and
+    # computed in float64.
+    revision = 3
 
     method: str = option(
         "iterative",
@@ -99,7 +100,8 @@ class Reconstruct(ScanOperation):
         box, side = origin.box(plane.shape), getattr(geometry, "side", plane.shape[-2])
         places = boxes.split(box, (*[1] * (len(box) - 2), *plane.shape[-2:]))
         pairs = zip(plane.reshape(-1, *plane.shape[-2:]), places, strict=True)
-        sinograms = (geometry.line_integrals(*each).astype(plane.dtype) for each in pairs)
+        dtype = plane.dtype if self.revision > 2 else float
+        sinograms = (geometry.line_integrals(*each).astype(dtype) for each in pairs)
         images = np.full((plane.size // boxes.size_of(box[-2:]), side, side), np.nan, plane.dtype)
         self._solver(plane.shape[-2], plane.shape[-1], geometry).solve(sinograms, images)
         return {"image": images.reshape(*plane.shape[:-2], side, side)}
@@ -115,7 +117,8 @@ class Reconstruct(ScanOperation):
                 self.sweeps,
                 lower=0.0 if self.nonnegative else None,
                 starts_from_fbp=self.start == "fbp",
-                is_full_scan=is_full_scan(detectors, views),
+                is_full_scan=self.revision > 2 and is_full_scan(detectors, views),
+                expects_smooth_errors=self.revision > 1,
                 warns=not getattr(geometry, "has_advice", False),
             )
         scan = geometry.angles, geometry.center, geometry.is_truncated

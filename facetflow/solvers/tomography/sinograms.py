@@ -8,7 +8,8 @@ from facetflow.kernels.compiler import Plane
 from facetflow.raster.arrays import BoolArray
 
 MOMENTS = 4  # How many of each view's moments the noise is estimated from.
-END = 3  # So many readings give the value at an end of the detector.
+END = 3  # So many readings give the value at an end of the detector,
+FLANK = 0.3  # and this share of them gives the slope.
 
 
 def inscribed_circle(side: int) -> BoolArray:
@@ -26,19 +27,36 @@ def without_holes(views: Plane) -> Plane:
     return filled
 
 
-def padded(sinogram: Plane, before: int, after: int) -> Plane:
-    """Continue each view beyond the detector's ends, and down to zero.
+def padded(sinogram: Plane, centre: float, before: int, after: int) -> Plane:
+    """Continue each view by so many readings beyond the detector's ends, and down to zero.
 
     A view that is cut off stands for a dense shell at the slice's rim, which then shines.
     """
     is_kept = np.isfinite(sinogram).any(axis=0)
-    views, ends = without_holes(sinogram.T[is_kept]), np.full((2, sinogram.shape[1]), np.nan)
-    ends[:, is_kept] = views[:, :END].mean(axis=1), views[:, -END:].mean(axis=1)
-    first, last = (
-        np.outer(np.cos(np.pi / 2 * np.arange(1, width + 1) / (width + 1)), end)
-        for width, end in zip((before, after), ends, strict=True)
+    views = without_holes(sinogram.T[is_kept])
+    longer = np.pad(sinogram, ((before, after), (0, 0)), constant_values=np.nan)
+    longer[:before, is_kept] = _cylinder_beyond(views[:, ::-1], centre, before)[::-1]
+    far = len(sinogram) - 1 - centre
+    longer[before + len(sinogram) :, is_kept] = _cylinder_beyond(views, far, after)
+    return longer
+
+
+def _cylinder_beyond(views: Plane, distance: float, width: int) -> Plane:
+    """Return what follows the views' last readings, which lie at this distance from the axis.
+
+    That is the shadow of a cylinder about the axis, whose square falls with the squared distance.
+    Its density is the one that fits the last readings of all views, and its radius is each view's.
+    """
+    count = min(max(round(FLANK * views.shape[1]), END), views.shape[1])
+    ends, squares = views[:, -END:].mean(axis=1), (distance - np.arange(count)[::-1]) ** 2
+    flank = np.square(views[:, -count:], dtype=float).T @ abs(ends) / (abs(ends).sum() or 1)
+    squares = squares - squares.mean()
+    fall = max(-(squares @ flank) / (squares @ squares or 1), 1e-300)
+    beyond = (distance + np.arange(1, width + 2)) ** 2 - (distance - END // 2) ** 2
+    rates = np.maximum(
+        fall / np.maximum(np.square(ends, dtype=float), fall), 1 / max(beyond[-1], 1)
     )
-    return np.concatenate([first[::-1], sinogram, last], dtype=sinogram.dtype)
+    return np.asarray(ends * np.sqrt(np.maximum(1 - np.outer(beyond[:-1], rates), 0)))
 
 
 def magnitude(sinogram: Plane) -> float:

@@ -13,7 +13,9 @@ from facetflow.solvers.tomography.fbp import filtered_back_projection
 from facetflow.solvers.tomography.parallel_beam import RELAXATION, ParallelBeam
 from facetflow.solvers.tomography.superiorization import PERTURBATIONS, Schedule
 
-PADDING = 0.25  # Beyond an end of the detector that the object covers, as a share of the slice.
+# The most that a view is continued beyond an end of the detector, in slices' sides. The iterative
+# method needs a grid that holds it all.
+FBP_PADDING, ITERATIVE_PADDING = 1.0, 0.25
 # The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
 NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
 # Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
@@ -41,6 +43,7 @@ class Iteration:
     lower: float | None
     starts_from_fbp: bool
     is_full_scan: bool
+    expects_smooth_errors: bool
     warns: bool  # Of a poor fit; not if its likely cause has been named.
 
     def schedule(self, sinogram: Plane, angles: Plane) -> Schedule:
@@ -49,7 +52,8 @@ class Iteration:
             return Schedule(self.epsilon, sweeps=self.sweeps)
         noise, roughness = measures.inconsistency(sinogram, angles), measures.roughness(sinogram)
         least_gain, epsilon = 0.0, math.hypot(NOISE_SHARE * noise, ROUGHNESS_SHARE * roughness)
-        if noise > max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * measures.magnitude(sinogram)):
+        most = max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * measures.magnitude(sinogram))
+        if self.expects_smooth_errors and noise > most:
             least_gain, epsilon = LEAST_GAIN, NOISE_SHARE * roughness
         if self.is_full_scan:
             return Schedule(epsilon, sweeps=self.sweeps, tries=2, least_gain=FULL_GAIN, plateau=1)
@@ -81,17 +85,17 @@ class SliceSolver:
             for number, image in zip(waiting, found, strict=True):
                 images[number] = image
 
-    def _padding(self, detectors: int, side: int) -> tuple[int, int]:
+    def _padding(self, detectors: int, side: int, share: float) -> tuple[int, int]:
         """Return how many readings go before and after a view. A wide slice needs none inwards."""
-        width = round(PADDING * side) * self.is_truncated
+        width = round(share * side) * self.is_truncated
         if side <= detectors:
             return width, width
         return (0, width) if self.centre < detectors / 2 else (width, 0)
 
     def _by_fbp(self, sinogram: Plane, side: int, grid: int) -> Plane:
-        before, after = self._padding(len(sinogram), side)
+        before, after = self._padding(len(sinogram), side, FBP_PADDING)
         if self.is_truncated:
-            sinogram = measures.padded(sinogram, before, after)
+            sinogram = measures.padded(sinogram, self.centre, before, after)
         return filtered_back_projection(
             sinogram, self.angles, self.centre + before, grid, self.window
         )
@@ -99,14 +103,14 @@ class SliceSolver:
     def _by_iteration(
         self, settings: Iteration, sinograms: Sequence[Plane], side: int
     ) -> Iterable[Plane]:
-        before, after = self._padding(len(sinograms[0]), side)
+        before, after = self._padding(len(sinograms[0]), side, ITERATIVE_PADDING)
         grid = side + 2 * (margin := max(before, after))
         schedules = [settings.schedule(each, self.angles) for each in sinograms]
         starts = [np.zeros((grid, grid), sinograms[0].dtype)] * len(sinograms)
         if settings.starts_from_fbp:
             starts = [self._by_fbp(each, side, grid) for each in sinograms]
         if self.is_truncated:
-            sinograms = [measures.padded(each, before, after) for each in sinograms]
+            sinograms = [measures.padded(each, self.centre, before, after) for each in sinograms]
         relaxation = RELAXATION
         if settings.is_full_scan:
             relaxation = min(RELAXATION, FULL_RELAXATION * side / len(self.angles))
