@@ -23,7 +23,12 @@ if TYPE_CHECKING:
 # Yields a job's digest with a pipeline, and then those that earlier versions may have given it,
 # each with the reason why that job cannot be continued, if there is one.
 Digests: TypeAlias = Callable[["Pipeline"], Iterator[tuple[str, str | None]]]
-FIRST_COMPONENTS = "primary", "smooth", "texture", "contours"  # That recipe's outputs at first.
+_PARTS = ["primary", "smooth", "texture", "contours"]
+# The recipes that changed with revision 3 of their operation: its options now, and before.
+CHANGED_RECIPES: dict[str, tuple[dict[str, object], dict[str, object]]] = {
+    "decompose": ({"scale": "auto", "outputs": [*_PARTS, "contrast"]}, {"outputs": _PARTS}),
+    "reconstruct": ({"center": "auto", "method": "auto", "rings": True}, {"center": "auto"}),
+}
 
 
 def earlier_run(
@@ -55,11 +60,14 @@ def _revisions(pipeline: Pipeline) -> list[int]:
     return [step.operation.revision for step in pipeline.steps]
 
 
-def _is_components_recipe(step: Step) -> bool:
-    """Return whether a step is that recipe's, which has since gained a scale and an output."""
-    operation, outputs = step.operation, [*FIRST_COMPONENTS, "contrast"]
-    recipe = {"op": "decompose", **operation.defaults(), "scale": "auto", "outputs": outputs}
-    return operation.settings() == recipe
+def _before_revision_3(step: Step) -> Step:
+    """Return a step of a recipe as that was then, and any other as it is."""
+    now, before = CHANGED_RECIPES.get(step.operation.name, ({}, {}))
+    if not now or step.operation.settings() != step.operation.from_settings(now).settings():
+        return step
+    operation = step.operation.from_settings(before)
+    written = tuple(name for name in step.written if name in operation.wanted)
+    return replace(step, operation=operation, written=written)
 
 
 def _retired_algorithm(pipeline: Pipeline) -> str | None:
@@ -88,8 +96,8 @@ def _with_recorded_revisions(pipeline: Pipeline, attrs: Attributes) -> Pipeline 
                 operation = operation.from_settings(options)
             except InputError:
                 return None
-        elif revision < 3 and _is_components_recipe(step):
-            operation = operation.from_settings({"outputs": FIRST_COMPONENTS})
-            step = replace(step, written=FIRST_COMPONENTS)
+        elif revision < 3:
+            step = _before_revision_3(step)
+            operation = step.operation
         steps.append(replace(step, operation=operation.at_revision(revision)))
     return replace(pipeline, steps=tuple(steps))

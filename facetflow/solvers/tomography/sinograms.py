@@ -41,6 +41,22 @@ def padded(sinogram: Plane, centre: float, before: int, after: int) -> Plane:
     return longer
 
 
+def without_exterior(sinogram: Plane, centre: float, radius: float, width: int) -> Plane:
+    """Take off the shadow of what lies beyond a radius, if the mean view goes on for so long.
+
+    That is the outer part of the cylinder by which `padded` would continue the far end.
+    """
+    mean = without_holes(sinogram.T[np.isfinite(sinogram).any(axis=0)]).mean(0, keepdims=True)
+    far = max(centre, len(sinogram) - 1 - centre)
+    beyond = _cylinder_beyond(mean[:, ::-1] if far == centre else mean, far, width)[:, 0]
+    if (outer := far + np.count_nonzero(beyond)) <= max(radius, far):
+        return sinogram
+    squares = (np.arange(len(sinogram)) - centre) ** 2
+    chords = np.sqrt(outer**2 - squares) - np.sqrt(np.maximum(radius**2 - squares, 0))
+    shadow = chords * beyond[0] / math.sqrt(outer**2 - far**2)
+    return sinogram - shadow.astype(sinogram.dtype)[:, None]
+
+
 def _cylinder_beyond(views: Plane, distance: float, width: int) -> Plane:
     """Return what follows the views' last readings, which lie at this distance from the axis.
 

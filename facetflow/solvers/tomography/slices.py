@@ -15,7 +15,7 @@ from facetflow.solvers.tomography.superiorization import PERTURBATIONS, Schedule
 
 # The most that a view is continued beyond an end of the detector, in slices' sides. The iterative
 # method needs a grid that holds it all.
-FBP_PADDING, ITERATIVE_PADDING = 1.0, 0.25
+FBP_PADDING, ITERATIVE_PADDING = 1.0, 0.15
 # The default epsilon combines these shares of the readings' noise and roughness, in quadrature.
 NOISE_SHARE, ROUGHNESS_SHARE = 0.8, 0.06
 # Independent errors cannot exceed the roughness. Beyond this many times that, and this share of the
@@ -110,7 +110,11 @@ class SliceSolver:
         if settings.starts_from_fbp:
             starts = [self._by_fbp(each, side, grid) for each in sinograms]
         if self.is_truncated:
-            sinograms = [measures.padded(each, self.centre, before, after) for each in sinograms]
+            radius, width = side / 2 + 0.75 * margin, round(FBP_PADDING * side)
+            inner_parts = (
+                measures.without_exterior(e, self.centre, radius, width) for e in sinograms
+            )
+            sinograms = [measures.padded(each, self.centre, before, after) for each in inner_parts]
         relaxation = RELAXATION
         if settings.is_full_scan:
             relaxation = min(RELAXATION, FULL_RELAXATION * side / len(self.angles))
