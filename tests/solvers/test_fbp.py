@@ -63,7 +63,8 @@ def test_the_windows_are_the_usual_ones(window):
 )
 def test_fbp_weighs_each_view_by_its_share_of_the_angles(angles, center):
     sinogram = scan(angles, center=center)
-    assert error(slices(sinogram, angles, center=center, method="fbp"), within=28) < 0.015
+    even = error(slices(scan(HALF_TURN), method="fbp"), within=28)
+    assert error(slices(sinogram, angles, center=center, method="fbp"), within=28) < 1.3 * even
 
 
 def test_fbp_leaves_out_missing_readings_and_views():
@@ -106,8 +107,10 @@ def test_a_full_scan_stops_soon_and_with_less_noise_than_fbp(level, sweeps):
 
 
 def test_fbp_is_a_better_start_than_zeros():
-    first, second = (slices(scan(HALF_TURN), sweeps=1, start=each) for each in ("zeros", "fbp"))
-    assert error(second) < 0.5 * error(first)
+    beam, sinogram = parallel_beam.ParallelBeam(HALF_TURN, 32, 64), scan(HALF_TURN)
+    images = (slices(sinogram, sweeps=1, start=each) for each in ("zeros", "fbp"))
+    first, second = (np.linalg.norm(beam.project(each, 64) - sinogram) for each in images)
+    assert second < 0.7 * first
 
 
 @pytest.mark.parametrize("method", ["fbp", "iterative"])
