@@ -27,10 +27,12 @@ from facetflow.kernels.simd.lanes import (
     store,
     where,
 )
+from facetflow.raster.arrays import IntArray
 
 PROJECT, BACK_PROJECT, ART_UPDATE = range(3)
 FRAME = 2  # Zeros around the image, so that a ray's ends need no checks.
 COLUMNS_AT_ONCE = 128  # Of FBP. What so many need of a few views stays in the first cache.
+FRACTION_BITS = 44  # Of its places on the detector, as whole numbers leave the SIMD units free.
 # Where a ray crosses the line 0 and how far it drifts with each; its first and last line; and the
 # distance in memory between lines, and along one.
 Ray: TypeAlias = tuple[float, float, int, int, int, int]
@@ -144,35 +146,29 @@ def view_smearing() -> Callable[..., None]:
     def filtered_back_projection(
         views: Plane,
         image: Plane,  # Its rows have room for a whole number of registers.
-        centre: float,
-        cosines: Plane,
-        sines: Plane,
+        # For each view, where the lowest of a register's pixels meets it if that register is at the
+        # image's corner, and how far that moves with each row and column; all with `FRACTION_BITS`.
+        places: IntArray,
         ramps: Plane,  # For each view, how far each lane's pixel lies beyond the lowest one's.
     ) -> None:
         # A register of pixels meets at most a register of readings, so no gather is needed.
-        side, lanes = len(image), lane_count(image)
-        axis = side // 2
+        side, lanes, number = len(image), lane_count(image), image.dtype.type
+        axis, unit = side // 2, number(2.0**-FRACTION_BITS)
         for left in range(0, side, COLUMNS_AT_ONCE):
             for row in range(side):
                 reach = int(math.sqrt(max(axis**2 - (row - axis) ** 2, 0)))
                 first = max(left, (axis - reach) // lanes * lanes)
-                for column in range(
-                    first, min(left + COLUMNS_AT_ONCE, axis + reach + 1, side), lanes
-                ):
-                    total, x, y = (
-                        load(image, (row, column)),
-                        float(column - axis),
-                        float(row - axis),
-                    )
+                last = min(left + COLUMNS_AT_ONCE, axis + reach + 1, side)
+                for column in range(first, last, lanes):
+                    total = load(image, (row, column))
                     for view in range(len(views)):
-                        lowest = centre + x * cosines[view] - y * sines[view]
-                        lowest += min((lanes - 1) * cosines[view], 0.0)
-                        start = int(lowest)
-                        places = load(ramps, (view, 0)) + (lowest - start)
-                        whole = minimum(floor(places), lanes - 1)
+                        place = places[0, view] + row * places[1, view] + column * places[2, view]
+                        start, fraction = place >> FRACTION_BITS, place & (2**FRACTION_BITS - 1)
+                        beyond = load(ramps, (view, 0)) + number(fraction) * unit
+                        whole = minimum(floor(beyond), lanes - 1)
                         low = pick(load(views, (view, start)), whole)
                         high = pick(load(views, (view, start + 1)), whole)
-                        total += fma(high - low, places - whole, low)
+                        total += fma(high - low, beyond - whole, low)
                     store(image, (row, column), total)
 
     return filtered_back_projection

@@ -9,7 +9,7 @@ from scipy import fft
 from facetflow.kernels.compiler import Plane
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import lanes_for
-from facetflow.kernels.tomography import view_smearing
+from facetflow.kernels.tomography import FRACTION_BITS, view_smearing
 from facetflow.solvers.tomography.sinograms import inscribed_circle, without_holes
 from facetflow.tiling.executors import report_pixels
 
@@ -53,8 +53,10 @@ def filtered_back_projection(
         filtered = filtered.take(np.arange(first, last), axis=1, mode="wrap")
         cosines, sines = np.cos(np.radians(angles[some])), np.sin(np.radians(angles[some]))
         ramps = np.outer(cosines, np.arange(lanes))
-        ramps = (ramps - ramps.min(axis=1, keepdims=True)).astype(dtype)
-        view_smearing()(filtered, image, float(centre - first), cosines, sines, ramps)
+        lowest = ramps.min(axis=1)
+        corner = centre - first + side // 2 * (sines - cosines) + lowest
+        places = np.rint(np.ldexp([corner, -sines, cosines], FRACTION_BITS)).astype(np.int64)
+        view_smearing()(filtered, image, places, (ramps - lowest[:, None]).astype(dtype))
         report_pixels(0)  # A job that is cancelled stops here.
     return image[:, :side] * inscribed_circle(side)
 
