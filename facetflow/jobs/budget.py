@@ -29,6 +29,7 @@ SMALLEST_SIDE, LARGEST_SIDE = 64, 8192
 # On the client: marks and checksums, and for what is stored, entries of the manifest and results.
 BYTES_PER_OBJECT, BYTES_PER_STORED_OBJECT, BYTES_PER_CELL, BYTES_PER_STORED_CELL = 12, 100, 12, 50
 READ_AHEAD_BYTES = 2**27  # For each task. Large reads hide a delay by themselves.
+LITTLE_WASTE = 1.25  # Of decoding and of the workers' time, that slabs of planes may bring.
 HALOS_PER_TILE = 8  # A tile should be this many halos long, or the halos cost too much.
 
 
@@ -100,9 +101,10 @@ class Budget:
 
     def task_bytes(self, tiling: Tiling) -> int:
         """Return the peak of one task, whether it computes tiles or prepares a step."""
-        itemsize, image = self.pixels.dtype.itemsize, _Reading.of(tiling, tiling)
+        slab = replace(tiling, tile=tiling.deepened(tiling.slab))
+        itemsize, image = self.pixels.dtype.itemsize, _Reading.of(slab, slab)
         held, decoding = itemsize * (image.window + image.cached), itemsize * image.decoding
-        preparing, one_read = 0.0, self._read_bytes(tiling)
+        preparing, one_read = 0.0, self._read_bytes(slab)
         for number, step in enumerate(self.steps):
             raster_chunks = 0
             for name, raster in self.rasters[number].items():
@@ -142,23 +144,33 @@ class Budget:
 
     def _computing_values(self, tiling: Tiling) -> float:
         """Return the most floats held while a tile is computed and written, its input aside."""
+        tiles = math.prod(stack := tiling.deepened(tiling.stack)) / math.prod(tiling.tile)
+        tiling = replace(tiling, tile=stack)
         ndim = len(tiling.halo)
         sizes = zip(tiling.shape[-ndim:], tiling.tile[-ndim:], tiling.halo, strict=True)
         *depths, rows, columns = (min(size, tile + 2 * halo) for size, tile, halo in sizes)
         # Each step holds its outputs to the end, and its working copies only while it runs.
         outputs = working = 0.0
+        if ndim == 2 and tiling.stack > 1:
+            depths = [tiling.stack]
         zooms = geometry.input_zooms(self.steps)
         for step, rasters, zoom in zip(self.steps, self.rasters, zooms, strict=True):
             operation, shape = step.operation, (rows * zoom, columns * zoom)
             own = math.prod((len(operation.wanted), *depths, *operation.result_shape(shape)))
             # A mask takes a second set of outputs, into which the computed ones are merged.
             extra = own if MASK_OPTION in rasters else 0
-            working = max(working, outputs + operation.block_values((*depths, *shape)) + extra)
+            block = operation.block_values((*depths, *shape))
+            if operation.whole_planes or (ndim == 2 and depths):  # It gets a few planes at a time.
+                planes = min(tiling.stack, operation.best_stack(self.pixels.dtype))
+                block = operation.block_values((planes, *shape)) + own * bool(depths)
+            working = max(working, outputs + block + extra)
             outputs += own
+            if operation.whole_planes:
+                rows, columns = operation.result_shape(shape)
         tile = boxes.size_of(geometry.result_box(self.steps, boxes.whole(tiling.tile)))
         has_several_blocks = math.prod(tiling.tile[:-ndim]) > 1
         stacked = tile * sum(len(step.written) for step in self.steps) if has_several_blocks else 0
-        writing = 3 * tile  # A copy, and its compressed form.
+        writing = 3 * tile / tiles  # A copy, and its compressed form.
         return stacked + max(working, outputs + writing)
 
     def best_tiling(self, region: Box, tile: Shape | None, multiple_of: int) -> Tiling:
@@ -174,7 +186,7 @@ class Budget:
             wide = Tiling(self.pixels.shape, sizes, self.pixels.chunks, halo, region)
             narrower = [replace(wide, max_tiles_across=count) for count in (4, 1)]
             single = [replace(narrower[-1], max_tiles_down=1)] if len(halo) > 2 else []
-            for tiling in (wide, *narrower, *single):
+            for tiling in (e for each in (wide, *narrower, *single) for e in self._stacked(each)):
                 if self.peak(tiling) <= self.limit:
                     return self._reading_ahead(tiling)
                 least = min(least, self.peak(tiling))
@@ -187,6 +199,24 @@ class Budget:
             f"this job needs {format_bytes(least)} to run {tasks} in one process, and "
             f"has {format_bytes(self.limit)}; use {' or '.join(filter(remedies.get, remedies))}"
         )
+
+    def _stacked(self, tiling: Tiling) -> Iterator[Tiling]:
+        """Yield ever shallower stacks; each first in slabs that decode a chunk about once."""
+        operation = next((s.operation for s in self.steps if s.operation.whole_planes), None)
+        if operation is None or len(shape := boxes.shape_of(tiling.region)) == 2:
+            yield tiling
+            return
+        workers = max(self.workers, 1)
+        share, others = math.prod(shape[:-2]) / workers, math.prod(shape[:-3])
+        sharing = workers if tiling.tile[-3] == 1 else 1  # Deep tiles are shared out already.
+        for stack in operation.stacks_for(shape, self.pixels.dtype, sharing):
+            for slab in range(stack, shape[-3] + stack, stack) if len(tiling.halo) == 2 else ():
+                deep = replace(tiling, stack=stack, slab=slab)
+                rounds = boxes.ceil_div(others * boxes.ceil_div(shape[-3], slab), workers)
+                if deep.decodes(tiling.region) <= LITTLE_WASTE:
+                    yield from [deep] if rounds * slab <= LITTLE_WASTE * share else []
+                    break
+            yield replace(tiling, stack=stack, slab=stack if len(tiling.halo) == 2 else 1)
 
     def _candidate_tiles(self, shape: Shape, workers: int) -> Iterator[Shape]:
         """Yield tiles from the best to the smallest. They are whole stored chunks if those suit."""

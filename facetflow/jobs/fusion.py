@@ -111,6 +111,7 @@ def _chain(links: Sequence["_Link"], writers: Mapping[str, Variable]) -> BlockFu
         regridding=regridding,
         side_inputs=side_inputs,
         reads_image=any(e.upstream is None and e.function.reads_image for e in chosen.values()),
+        stack=max(each.function.stack for each in chosen.values()),
     )
 
 

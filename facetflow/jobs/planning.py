@@ -19,7 +19,7 @@ from facetflow.io.formats.ome_zarr.writer import OmeZarrStore
 from facetflow.io.locations import Place
 from facetflow.io.store.batch import is_batch
 from facetflow.io.store.result import ResultStore
-from facetflow.jobs import cluster, geometry
+from facetflow.jobs import cluster, geometry, scans
 from facetflow.jobs.batches import BatchJob
 from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.job import ResolvedJob, resolve
@@ -31,6 +31,7 @@ from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.trial_run import Trial, run_trial
 from facetflow.jobs.trial_write import WriteTrial
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
+from facetflow.operations.footprint import PlaneCost
 from facetflow.raster import boxes
 from facetflow.raster.boxes import Box, Halo, Index, Shape
 from facetflow.tiling.executors import CallingThread, Executor
@@ -73,7 +74,7 @@ class Plan(tables.Report):
     stored_bytes : int
         Its size as stored, in bytes, estimated from a sample and the target's format.
     scratch_bytes : int
-        The most temporary storage that solves take, in bytes.
+        The most temporary storage that solves and a regrouped scan take, in bytes.
     seconds : float
         The estimated time of the whole job, in seconds.
     noise : list of dict
@@ -89,6 +90,11 @@ class Plan(tables.Report):
     files : int
         The number of files of a batch, and 0 for any other job. `shape` and `tile` are then those
         of the largest in a sample.
+    assumption : str
+        What `seconds` assumes of a solver that stops by itself.
+    faster : dict
+        The seconds of the job with an option that suits the image and is much faster, such as
+        `method="fbp"`, by that option.
 
     Examples
     --------
@@ -120,6 +126,8 @@ class Plan(tables.Report):
     fields: int = 0
     client_memory: int = 0
     files: int = 0
+    assumption: str = ""
+    faster: dict[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return "\n".join(f"{name:8} {text}" for name, text in self._rows())
@@ -148,8 +156,11 @@ class Plan(tables.Report):
             "scratch": f"at most {format_bytes(self.scratch_bytes)}"
             if self.scratch_bytes
             else "none",
-            "time": f"about {duration(self.seconds)} on {self.workers} workers",
+            "time": f"about {duration(self.seconds)} on {self.workers} workers"
+            + (self.assumption and f", {self.assumption}"),
         }
+        for option, seconds in self.faster.items():
+            rows["advice"] = f"{option} suits this source, and takes about {duration(seconds)}"
         return [*rows.items(), *tables.named_rows("noise", list(map(as_sentence, self.noise)))]
 
 
@@ -210,9 +221,14 @@ def plan(
         started = time.perf_counter()
         if is_batch(spec.target):
             found = _plan_batch(BatchJob(spec, executor))
-            return replace(found, seconds=START_SECONDS + found.seconds)
+            return _delayed(found, START_SECONDS)
         found, opening = _plan_source(spec, executor, started)
-    return replace(found, seconds=START_SECONDS + opening + found.seconds)
+    return _delayed(found, START_SECONDS + opening)
+
+
+def _delayed(found: Plan, seconds: float) -> Plan:
+    faster = {option: each + seconds for option, each in found.faster.items()}
+    return replace(found, seconds=found.seconds + seconds, faster=faster)
 
 
 def _plan_source(spec: JobSpec, executor: Executor, started: float) -> tuple[Plan, float]:
@@ -236,7 +252,7 @@ def _plan_batch(batch: BatchJob) -> Plan:
         try:
             with events.redirect(events.Advice, events.ignore):
                 found, _ = _plan_source(spec, batch.executor, time.perf_counter())
-            plans.append(replace(found, seconds=found.seconds + SECONDS_PER_FILE))
+            plans.append(_delayed(found, SECONDS_PER_FILE))
         except InputError as error:
             errors.append(f"{members[number].path} would fail: {error}")
     if not plans:
@@ -264,6 +280,9 @@ def _summed(plans: Sequence[tuple[Plan, float]], at_once: int) -> Plan:
         stored_bytes=round(sum(n * each.stored_bytes for each, n in plans)),
         scratch_bytes=at_once * max(each.scratch_bytes for each, _ in plans),
         seconds=work / max(1, busy),
+        faster={
+            k: each / largest.seconds * work / max(1, busy) for k, each in largest.faster.items()
+        },
     )
 
 
@@ -280,7 +299,7 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
     for tile in tiles():
         count, pixels = count + 1, pixels + boxes.size_of(tile)
         pixels_with_halos += boxes.size_of(likely.with_halo(tile))
-    trial = run_trial(job, tiles(), count)
+    trial = run_trial(job, tiling, tiles(), count)
     noise, noise_seconds = _estimate_noise(job, trial)
     seconds = trial.seconds_per_pixel * pixels_with_halos
     output_bytes = sum(each.nbytes for each in job.result.values())
@@ -290,6 +309,11 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
     )
     seconds += noise_seconds + writing.task_seconds
     solving = sum(_prepare_seconds(job, *each) for each in trial.preparing.items())
+    seconds = seconds / max(1, min(workers, count)) + writing.client_seconds + solving
+    plane = trial.plane or PlaneCost(0.0, {})
+    stacks = boxes.cell_counts(boxes.shape_of(job.region), tiling.deepened(tiling.stack))
+    rounds = boxes.ceil_div(math.prod(stacks), max(1, workers))
+    planes = rounds * math.prod(tiling.deepened(tiling.stack)[:-2])  # Of the busiest worker.
     return Plan(
         shape=tiling.shape,
         steps=[step.operation.name for step in steps.steps],
@@ -304,11 +328,13 @@ def _plan_image(job: ResolvedJob, kind: type[ResultStore]) -> Plan:
         memory_limit=budget.limit,
         output_bytes=output_bytes,
         stored_bytes=int(writing.stored_bytes),
-        scratch_bytes=_scratch_bytes(job),
-        seconds=seconds / max(1, min(workers, count)) + writing.client_seconds + solving,
+        scratch_bytes=_scratch_bytes(job) + scans.scratch_bytes(job, tiling),
+        seconds=seconds + planes * plane.seconds,
         client_memory=budget.client_bytes(tiling),
         noise=noise,
         halos=tiling.halo,
+        assumption=plane.assumption,
+        faster={option: seconds + planes * each for option, each in plane.faster},
     )
 
 

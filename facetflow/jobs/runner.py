@@ -27,7 +27,7 @@ from facetflow.io.store.result import SCRATCH_PREFIX, ResultStore, keeping_until
 from facetflow.io.store.scratch import RecordFolder, StoredScratch
 from facetflow.io.store.status import group_attributes
 from facetflow.io.store.targets import already_finished
-from facetflow.jobs import cluster, geometry, labels, progress
+from facetflow.jobs import cluster, geometry, labels, progress, scans
 from facetflow.jobs.batches import Batch, BatchJob
 from facetflow.jobs.cluster import ClientLike
 from facetflow.jobs.fusion import fuse
@@ -39,10 +39,11 @@ from facetflow.jobs.pipelines import Pipeline, PipelineLike
 from facetflow.jobs.plates import PlateJob
 from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.jobs.tiles import TilePass
-from facetflow.raster import provenance
+from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import ReadableArray
 from facetflow.tiling.executors import Executor
 from facetflow.tiling.passes import Work
+from facetflow.tiling.regrouping import regrouped
 
 
 def run(
@@ -251,8 +252,12 @@ def _write_result(job: ResolvedJob, store: ResultStore, is_of_release: bool) -> 
     files = store.metadata_files(job.result, layout)
     scratch = _scratch(store)
     pixels = _checked_pixels(job, store, scratch)
-    source = replace(job.context, pixels=pixels, scratch=scratch, planes_per_read=tiling.tile[:-2])
-    source = replace(source, reads_ahead=tiling.reads_ahead)
+    for step in job.pipeline.steps:
+        events.advise(step.operation.advice_on_cost(boxes.shape_of(job.region)))
+    source = replace(job.context, pixels=pixels, scratch=scratch, reads_ahead=tiling.reads_ahead)
+    pixels = regrouped(source, scans.planes_to_regroup(job, tiling))
+    together = tiling.deepened(tiling.stack)[:-2]
+    source = replace(source, pixels=pixels, planes_per_read=together, stack=tiling.stack)
     rasters = [
         readable_by_tasks(r, scratch.for_step(n), executor) for n, r in enumerate(job.rasters)
     ]

@@ -13,7 +13,7 @@ from facetflow.io.rounding import Rounding, Spread
 from facetflow.io.store.manifest import ArrayChecksums
 from facetflow.io.store.objects import ObjectPass
 from facetflow.raster import boxes
-from facetflow.raster.arrays import ReadableArray, Window, is_all_missing
+from facetflow.raster.arrays import Arrays, ReadableArray, Window, is_all_missing
 from facetflow.raster.boxes import Box
 from facetflow.tiling.batches import SHARES_PER_WORKER, Tiling, read_size, read_windows
 from facetflow.tiling.blocks import BlockFunction, SideInput
@@ -65,7 +65,7 @@ class TilePass(ObjectPass[Spreads]):
         def most_tiles() -> int:
             """Workers may join a cluster, so its batches are cut again as they are needed."""
             shares = SHARES_PER_WORKER * executor.expected_workers if executor.is_remote else 1
-            return boxes.ceil_div(count, shares)
+            return max(boxes.ceil_div(count, shares), tiling.slab)
 
         reused = counts_reused * int(is_done.sum())
         with events.track(self.name, pixels, reused) as advance, events.without_repeats():
@@ -92,14 +92,15 @@ class TilePass(ObjectPass[Spreads]):
             self.record(work, None, checksums)
 
     def compute(self, batch: Sequence[Work]) -> Iterator[tuple[Spreads, Checksums]]:
-        wanted, chunks = [self.tiling.with_halo(tile.box) for tile in batch], self.tiling.chunks
-        cell = read_size(self.tiling.tile, chunks, self.tiling.halo)
-        pixels = self.function.input(self.pixels)
-        image = read_windows(pixels, wanted, cell, chunks, self.tiling.reads_ahead)
+        tiling, pixels = self.tiling, self.function.input(self.pixels)
+        stacks = list(tiling.stacks(tile.box for tile in batch))
+        wanted = [tiling.with_halo(boxes.bounding_box(each)) for each in stacks]
+        cell = read_size(tiling.deepened(tiling.slab), tiling.chunks, tiling.halo)
+        image = read_windows(pixels, wanted, cell, tiling.chunks, tiling.reads_ahead)
         rasters = {n: self._read(each, wanted) for n, each in self.function.side_inputs.items()}
-        for tile in batch:
+        for tiles in stacks:
             # No variable here holds a window, so each is freed before the next is read.
-            yield self._compute(tile, next(image), {n: next(e) for n, e in rasters.items()})
+            yield from self._compute(tiles, next(image), {n: next(e) for n, e in rasters.items()})
 
     def _read(self, side: SideInput, wanted: Sequence[Box]) -> Iterator[Window]:
         tile = boxes.shape_of(side.regridding.result_box(boxes.whole(self.tiling.tile)))
@@ -110,18 +111,25 @@ class TilePass(ObjectPass[Spreads]):
         )
 
     def _compute(
-        self, tile: Work, image: Window, rasters: Mapping[str, Window]
-    ) -> tuple[Spreads, Checksums]:
-        if not self.may_fill and is_all_missing(image[tile.box]):
+        self, tiles: Sequence[Box], image: Window, rasters: Mapping[str, Window]
+    ) -> Iterator[tuple[Spreads, Checksums]]:
+        box, result_box = boxes.bounding_box(tiles), self.function.regridding.result_box
+        if not self.may_fill and is_all_missing(image[box]):
             for each in self.roundings.values():
                 each(np.array([np.nan]))  # Raises an error if the type cannot be missing.
-            return None, (ABSENT,) * len(self.arrays)
-        results, spreads = self.function.apply(image, tile.box, rasters), dict[str, Spread]()
+            yield from [(None, (ABSENT,) * len(self.arrays))] * len(tiles)
+            return
+        results = self.function.apply(image, box, rasters)
+        del image  # Its memory then serves the encoding.
+        for tile in tiles:
+            part = boxes.relative_to(result_box(tile), result_box(box))
+            yield self._store(tile, {name: each[part] for name, each in results.items()})
+
+    def _store(self, tile: Box, results: Arrays) -> tuple[Spreads, Checksums]:
+        spreads = dict[str, Spread]()
         for name, rounding in self.roundings.items():
             if (spread := rounding.spread(results[name])) != Spread():
                 spreads[name] = spread
             results[name] = rounding(results[name])
-        del image  # Its memory then serves the encoding.
-        return spreads or None, self.write(
-            tile.cell, map(results.__getitem__, self.function.dtypes)
-        )
+        blocks = map(results.__getitem__, self.function.dtypes)
+        return spreads or None, self.write(self.tiling.index_of(tile), blocks)

@@ -5,6 +5,7 @@ import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,18 @@ import xarray as xr
 from facetflow import events
 from facetflow.errors import InputError, JobError
 from facetflow.io.parts import CroppedParts
-from facetflow.jobs import geometry
+from facetflow.jobs import geometry, scans
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.job import ResolvedJob
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.operations.binding import bind
 from facetflow.operations.declaration import Operation
+from facetflow.operations.footprint import PlaneCost
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
 from facetflow.raster.arrays import Arrays, Window
 from facetflow.raster.boxes import Box
+from facetflow.tiling.batches import Tiling
 from facetflow.tiling.blocks import BlockFunction
 from facetflow.tiling.context import ImageContext
 
@@ -38,6 +41,7 @@ class Trial:
     contexts: Sequence[ImageContext] = ()  # Each step's input on the piece.
     # For each step that spans the image, the seconds to read and prepare one pixel of the source.
     preparing: Mapping[int, float] = field(default_factory=dict)
+    plane: PlaneCost | None = None  # Of a step that was not run, and is not among those seconds.
 
 
 class _Piece(NamedTuple):
@@ -46,15 +50,15 @@ class _Piece(NamedTuple):
     read_seconds_per_pixel: float
 
 
-def run_trial(job: ResolvedJob, tiles: Iterable[Box], count: int) -> Trial:
+def run_trial(job: ResolvedJob, tiling: Tiling, tiles: Iterable[Box], count: int) -> Trial:
     """Run every step on the piece with the most data that a few of these `count` tiles offer."""
     if not count:
         return Trial()
     few = itertools.islice(
         tiles, count // TILES_TRIED // 2, None, boxes.ceil_div(count, TILES_TRIED)
     )
-    piece = _fullest_piece(job, few)
-    run = _PieceRun(job, piece.window)
+    piece = _fullest_piece(job, tiling, few)
+    run = _PieceRun(job, piece.window, tiling.stack)
     # What a step would advise or report about this piece does not hold for the image.
     with (
         events.redirect(events.Advice, events.ignore),
@@ -71,15 +75,18 @@ def run_trial(job: ResolvedJob, tiles: Iterable[Box], count: int) -> Trial:
         with contextlib.suppress(InputError, JobError):  # Only the job knows if its values fit.
             samples[name] = rounding(values)
         seconds += time.perf_counter() - started
-    return Trial(seconds / size, samples, list(run.contexts.values()), preparing)
+    return Trial(seconds / size, samples, run.true_contexts, preparing, run.plane)
 
 
-def _fullest_piece(job: ResolvedJob, tiles: Iterable[Box]) -> _Piece:
+def _fullest_piece(job: ResolvedJob, tiling: Tiling, tiles: Iterable[Box]) -> _Piece:
     leading = geometry.widest_halo(geometry.cumulative_halos(job.pipeline.steps))[:-2]
     side = VOLUME_PIECE_SIDE if leading else PIECE_SIDE
-    side = max(job.image.shape[-2:]) if job.pipeline.whole_planes else side
     piece = (*(VOLUME_PIECE_DEPTH if halo else 1 for halo in leading), side, side)
     shape = boxes.padded(piece, job.image.ndim, 1)
+    if job.pipeline.whole_planes:
+        first = next(boxes.split_from_corner(next(iter(tiles)), (*shape[:-2], *tiling.shape[-2:])))
+        window, reading = scans.read_some_views(job, tiling, first)
+        return _Piece(window, window.values.size, reading)
     pieces = []
     for tile in tiles:
         started = time.perf_counter()
@@ -97,7 +104,10 @@ def _fullest_piece(job: ResolvedJob, tiles: Iterable[Box]) -> _Piece:
 class _PieceRun:
     """Runs a job on a piece in memory. Only steps that span the image are prepared each time."""
 
-    def __init__(self, job: ResolvedJob, piece: Window) -> None:
+    def __init__(self, job: ResolvedJob, piece: Window, stack: int) -> None:
+        self.plane: PlaneCost | None = None
+        self.true_contexts: list[ImageContext] = []  # Those whose pixels are no stand-ins.
+        self._stack = stack
         self.contexts: dict[int, ImageContext] = {}  # By the identity of the step's operation.
         self.preparing: dict[int, float] = {}  # Seconds, by the number of the step.
         self._functions: dict[int, BlockFunction] = {}
@@ -129,9 +139,18 @@ class _PieceRun:
     ) -> BlockFunction:
         if operation.spans_image or id(operation) not in self._functions:
             started = time.perf_counter()
-            self._functions[id(operation)] = bind(operation, image, context)
-            self.contexts[id(operation)] = context
+            function = bind(operation, image, context)
+            if not self.plane and id(operation) not in self.contexts:
+                self.true_contexts.append(context)
+            if cost := operation.plane_cost(image.shape, context.pixels.dtype, self._stack):
+                self.plane = cost
+                function = replace(function, compute=partial(_stand_in, cost), stack=1)
+            self._functions[id(operation)], self.contexts[id(operation)] = function, context
             if operation.spans_image:
                 number = list(self.contexts).index(id(operation))
                 self.preparing[number] = time.perf_counter() - started
         return self._functions[id(operation)]
+
+
+def _stand_in(cost: PlaneCost, image: Window, tile: Box, rasters: object) -> Arrays:
+    return {name: each[(np.newaxis,) * (len(tile) - 2)] for name, each in cost.outputs.items()}

@@ -16,7 +16,7 @@ from facetflow.operations.metadata import output_dtypes
 from facetflow.operations.quantities import OnCircle, check_codes, lowest_angle
 from facetflow.operations.results import check_shapes
 from facetflow.raster import boxes, undeclared_nodata
-from facetflow.raster.arrays import Arrays, Window
+from facetflow.raster.arrays import Arrays, ReadableArray, Window
 from facetflow.raster.boxes import Box, Halo
 from facetflow.raster.dask_arrays import is_dask_array
 from facetflow.raster.description import RasterDescription
@@ -30,6 +30,8 @@ from facetflow.tiling.blocks import (
     TileOrigin,
 )
 from facetflow.tiling.context import ImageContext
+from facetflow.tiling.executors import CallingThread, Executor
+from facetflow.tiling.machine import usable_memory
 from facetflow.tiling.wraparound import WithWrappedHalo
 
 
@@ -61,7 +63,24 @@ def bind(operation: Operation, image: xr.DataArray, context: ImageContext) -> Bl
     side_inputs = {n: SideInput(context.rasters[n]) for n in by_tile}
     attrs, findings = getattr(state, "result_attrs", {}), getattr(state, "findings", None)
     fields = compute, halo, dtypes, regridding, side_inputs, attrs, period
-    return BlockFunction(operation.name, *fields, findings=findings)
+    stack = context.stack or _stack_outside_job(operation, context.pixels)
+    stack = min(stack, operation.best_stack(context.pixels.dtype))
+    return BlockFunction(operation.name, *fields, findings=findings, stack=stack)
+
+
+def _stack_outside_job(operation: Operation, pixels: ReadableArray) -> int:
+    """Return the deepest stack that leaves no worker idle, and half of the memory free."""
+    if operation.best_stack(pixels.dtype) == 1:
+        return 1
+    executor: Executor = CallingThread()
+    if is_dask_array(pixels):
+        from facetflow.tiling.cluster import current_executor
+
+        executor = current_executor()
+    limit, tasks = executor.tightest_process()
+    room = (limit or usable_memory()) / (2 * max(tasks, 1) * pixels.dtype.itemsize)
+    stacks = operation.stacks_for(pixels.shape, pixels.dtype, executor.expected_workers)
+    return next((n for n in stacks if operation.block_values((n, *pixels.shape[-2:])) <= room), 1)
 
 
 def _period(operation: Operation, grid: Grid) -> Period | None:
@@ -123,6 +142,8 @@ class _CallBlock:
 
     def __call__(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         box, ndim = boxes.widen(tile, self.halo, image.box), len(self.halo)
+        if boxes.size_of(box[:-ndim]) > 1:  # A stack of planes.
+            ndim += 1
         leading = len(box) - ndim  # These axes have length 1, and `block` does not see them.
         arguments = {name: rasters[name][box][(0,) * leading] for name in self.raster_arguments}
         values, origin = image[box][(0,) * leading], TileOrigin.of(box, tile)

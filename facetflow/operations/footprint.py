@@ -6,21 +6,32 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 from facetflow.compat.operations import EarlierMethods
 from facetflow.errors import InputError
 from facetflow.operations.configured import Configured
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
+    from facetflow.raster.arrays import Arrays
     from facetflow.raster.boxes import Halo, Shape
     from facetflow.raster.occupancy import Occupancy
     from facetflow.tiling.context import ImageContext
 
 State: TypeAlias = Any  # Whatever an operation's `prepare` hands to its own `block`.
 MAX_HALO = 4096
+
+
+class PlaneCost(NamedTuple):
+    """What one plane takes of a `block` that is too slow for a plan to try."""
+
+    seconds: float
+    outputs: Arrays  # They stand in for the plane's own.
+    assumption: str = ""
+    faster: Sequence[tuple[str, float]] = ()  # Options that suit the image, with their seconds.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +106,24 @@ class Footprint(Configured, EarlierMethods, ABC):
     def block_values(self, shape: Shape) -> float:
         """Return the most floats that `block` holds at once for a block of this shape."""
         return math.prod(shape[:-2]) * self.working_values(*shape[-2:])
+
+    def best_stack(self, dtype: np.dtype) -> int:
+        """Return how many whole planes `block` takes at best. It must take any fewer too."""
+        return 1
+
+    def stacks_for(self, shape: Shape, dtype: np.dtype, workers: int) -> list[int]:
+        """Return depths of stacks that leave no worker idle, from the best down to 1."""
+        share = math.ceil(math.prod(shape[:-2]) / max(workers, 1))
+        deepest = min(self.best_stack(dtype), share, *shape[-3:-2])
+        return [deepest >> k for k in range(deepest.bit_length())]
+
+    def plane_cost(self, shape: Shape, dtype: np.dtype, stack: int) -> PlaneCost | None:
+        """Estimate the cost of a plane in a stack of this depth, in place of a plan's trial."""
+        return None
+
+    def advice_on_cost(self, shape: Shape) -> list[str]:
+        """Say how a job on a region of this shape could be much faster."""
+        return []
 
     def prepare_bytes(self) -> int:
         """Return the memory that one task of `prepare` takes, if that is much."""

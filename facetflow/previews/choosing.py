@@ -3,18 +3,20 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from facetflow.jobs import geometry
+from facetflow.jobs import geometry, scans
 from facetflow.jobs.job import ResolvedJob
 from facetflow.operations.catalogue.fill import Fill
 from facetflow.operations.masking import MASK_OPTION
 from facetflow.raster import boxes
-from facetflow.raster.arrays import BoolArray, FloatArray
+from facetflow.raster.arrays import BoolArray, FloatArray, ReadableArray
 from facetflow.raster.boxes import Box, Index, Shape
 from facetflow.raster.occupancy import Occupancy
+from facetflow.tiling.executors import CallingThread
+from facetflow.tiling.regrouping import regrouped
 from facetflow.tiling.scattered_order import R2_STEPS
 
 WITH_VOIDS = "with voids"
@@ -42,7 +44,17 @@ class _Candidate:
     void_size: int  # The pixels of its largest void, if the pipeline fills.
 
 
-def choose_crops(job: ResolvedJob, count: int, side: int) -> list[Choice]:
+def pixels_for(job: ResolvedJob, count: int) -> ReadableArray:
+    """Return the source. Of a scan in tall chunks, the likely sinograms are read together first."""
+    if not scans.has_tall_chunks(job):
+        return job.source.pixels
+    context = (
+        replace(job.context, executor=CallingThread()) if job.executor.is_remote else job.context
+    )
+    return regrouped(context, map(boxes.at, _planes(job, count)[0]))
+
+
+def choose_crops(job: ResolvedJob, pixels: ReadableArray, count: int, side: int) -> list[Choice]:
     """Return up to `count` crops that hold data, spread over the planes of the job's region."""
     extent = boxes.shape_of(job.region)[-2:]
     shape = extent if job.pipeline.whole_planes else tuple(min(side, size) for size in extent)
@@ -52,7 +64,7 @@ def choose_crops(job: ResolvedJob, count: int, side: int) -> list[Choice]:
     owed = 0  # The crops that earlier planes could not give.
     for plane, own in [*planes.items(), *((each, 0) for each in spare)]:
         if wanted := own + owed:
-            candidates = _candidates(job, plane, shape, wanted)
+            candidates = _candidates(job, pixels, plane, shape, wanted)
             picked = _pick([each for each in candidates if each.roughness], wanted)
             constant += [Choice(each.box, "constant") for each in candidates if not each.roughness]
             chosen, owed = chosen + picked, wanted - len(picked)
@@ -133,7 +145,9 @@ def _cell_start(position: int, span: slice, size: int) -> int:
     return span.start + number * (length - size) // max(count - 1, 1)
 
 
-def _candidates(job: ResolvedJob, plane: Index, shape: Shape, wanted: int) -> list[_Candidate]:
+def _candidates(
+    job: ResolvedJob, pixels: ReadableArray, plane: Index, shape: Shape, wanted: int
+) -> list[_Candidate]:
     """Read places of a plane until enough have held data, or voids if the pipeline fills."""
     fills = fills_of(job)
     zooms = geometry.input_zooms(job.pipeline.steps)
@@ -146,7 +160,7 @@ def _candidates(job: ResolvedJob, plane: Index, shape: Shape, wanted: int) -> li
 
     def measure(place: tuple[int, Box]) -> tuple[int, _Candidate]:
         number, box = place
-        values = job.source.pixels[box].reshape(shape)
+        values = pixels[box].reshape(shape)
         valid, inside = np.isfinite(values), np.full(shape, not masks)
         for mask in masks:
             inside |= mask[box].reshape(shape)

@@ -16,7 +16,7 @@ from facetflow.operations.declaration import Operation
 from facetflow.operations.metadata import output_dtypes
 from facetflow.previews.plane_context import PlaneContext, Samples
 from facetflow.raster import boxes
-from facetflow.raster.arrays import Arrays, FloatArray, Window
+from facetflow.raster.arrays import Arrays, FloatArray, ReadableArray, Window
 from facetflow.raster.boxes import Box, Halo, Index
 from facetflow.tiling.blocks import BlockFunction
 from facetflow.tiling.context import ImageContext
@@ -28,11 +28,12 @@ LEAST_MARGIN = 128  # Around a crop, for a step that solves the whole image.
 class CropComputer:
     """A job's own fused function, whose steps are prepared only for the planes that it is asked."""
 
-    def __init__(self, job: ResolvedJob, crops: Sequence[Box]) -> None:
-        self._job, self._crops = job, crops
+    def __init__(self, job: ResolvedJob, crops: Sequence[Box], pixels: ReadableArray) -> None:
+        self._job, self._crops, self._pixels = job, crops, pixels
         self._contexts: list[PlaneContext] = []  # Of each step.
         self._by_plane = dict[int, _PrepareByPlane | _SolveNearby]()  # By the number of the step.
-        self.function = fuse(job.pipeline, job.inputs, job.context, job.rasters, self._bind)
+        source = replace(job.context, pixels=pixels)
+        self.function = fuse(job.pipeline, job.inputs, source, job.rasters, self._bind)
 
     def _bind(
         self, operation: Operation, image: xr.DataArray, whole: ImageContext
@@ -55,7 +56,7 @@ class CropComputer:
 
     def compute(self, box: Box) -> tuple[FloatArray, Arrays]:
         """Return the source's pixels in a box, and the result's variables there."""
-        function, pixels = self.function, self._job.source.pixels
+        function, pixels = self.function, self._pixels
         image = Window.read(pixels, boxes.widen(box, function.halo, boxes.whole(pixels.shape)))
         before = image[box].copy()
         results = function.apply(image, box, function.read_side_inputs(image.box))

@@ -22,7 +22,7 @@ from facetflow.jobs.spec import JobSpec, SourceLike
 from facetflow.kernels.noise.report import NoiseReport, as_sentence
 from facetflow.operations.options import Flag, Whole
 from facetflow.previews import png, sheet
-from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops, fills_of
+from facetflow.previews.choosing import WITH_VOIDS, Choice, choose_crops, fills_of, pixels_for
 from facetflow.previews.computing import CropComputer
 from facetflow.previews.crop import Crop
 from facetflow.raster import boxes, provenance
@@ -212,8 +212,8 @@ def preview(
     found: list[Crop] = []
     notes: list[str] = []
     for field, job, own in _jobs(spec, count):
-        if choices := choose_crops(job, own, side):
-            computer = CropComputer(job, [each.box for each in choices])
+        if choices := choose_crops(job, pixels := pixels_for(job, own), own, side):
+            computer = CropComputer(job, [each.box for each in choices], pixels)
             found += [replace(crop, field=field) for crop in _crops(job, computer, choices)]
             notes += computer.caveats()
     if not found:

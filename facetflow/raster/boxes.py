@@ -117,6 +117,11 @@ def split(box: Box, cell: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*spans)
 
 
+def split_from_corner(box: Box, cell: Sequence[int]) -> Iterator[Box]:
+    """Like `split`, on a grid that starts at the box's own corner."""
+    return (moved(each, corner_of(box)) for each in split(whole(shape_of(box)), cell))
+
+
 def halves(box: Box, axis: int) -> tuple[Box, Box]:
     """Cut a box in two along an axis."""
     span, before, after = box[axis], box[:axis], box[axis + 1 :]

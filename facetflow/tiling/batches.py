@@ -7,7 +7,7 @@ row of them, so only the chunks around its border are decoded by other tasks too
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,25 @@ class Tiling:
     max_tiles_across: int = 2**31
     max_tiles_down: int = MAX_TILES_DOWN
     reads_ahead: int = 0  # How many cells a task reads before their turn, from a server.
+    # Of tiles that are whole planes: how many planes a batch reads at once, and how many of those
+    # are computed at once. Each tile is still stored by itself.
+    slab: int = 1
+    stack: int = 1
+
+    def deepened(self, planes: int) -> Shape:
+        """Return the shape of the fewest tiles that hold so many neighbouring planes."""
+        if planes == 1 or len(self.halo) > 2:
+            return self.tile
+        return (*self.tile[:-3], round_up(planes, self.tile[-3]), *self.tile[-2:])
+
+    def layers(self, box: Box) -> int:
+        """Count the stored chunks under a box, along the leading axes alone."""
+        return boxes.size_of(boxes.cells_under(box[:-2], self.chunks[:-2]))
+
+    def decodes(self, region: Box) -> float:
+        """Return how often the slabs of a region of whole planes decode a chunk, on average."""
+        slabs = map(self.with_halo, boxes.split_from_corner(region, self.deepened(self.slab)))
+        return sum(map(self.layers, slabs)) / self.layers(self.with_halo(region))
 
     @property
     def tiles_across(self) -> int:
@@ -63,7 +82,7 @@ class Tiling:
         down, across = boxes.cell_counts(boxes.shape_of(self.region), self.tile)[-2:]
         rows = ceil_div(down, ceil_div(down, self.tiles_down))
         columns = ceil_div(across, ceil_div(across, self.tiles_across))
-        return (*self.tile[:-2], rows * self.tile[-2], columns * self.tile[-1])
+        return (*self.deepened(self.slab)[:-2], rows * self.tile[-2], columns * self.tile[-1])
 
     def batches(
         self, workers: int, is_wanted: Callable[[Box], bool] = lambda box: True
@@ -72,15 +91,21 @@ class Tiling:
         shape = self.batch_shape
         count = math.prod(boxes.cell_counts(boxes.shape_of(self.region), shape))
         # With few batches, equal shares for the workers matter more than decoding.
-        shares = min(workers, ceil_div(SHARES_PER_WORKER * workers, count))
-        for box in filter(is_wanted, self._split(self.region, shape)):
-            tiles = list(filter(is_wanted, self._split(box, self.tile)))
+        shares = 1 if self.slab > 1 else min(workers, ceil_div(SHARES_PER_WORKER * workers, count))
+        for box in filter(is_wanted, boxes.split_from_corner(self.region, shape)):
+            tiles = list(filter(is_wanted, boxes.split_from_corner(box, self.tile)))
             ends = sorted({ceil_div(k * len(tiles), shares) for k in range(shares + 1)})
             yield from (tiles[start:stop] for start, stop in itertools.pairwise(ends))
 
-    def _split(self, box: Box, cell: Shape) -> Iterator[Box]:
-        parts = boxes.split(boxes.relative_to(box, self.region), cell)
-        return (boxes.moved(each, boxes.corner_of(self.region)) for each in parts)
+    def stacks(self, tiles: Iterable[Box]) -> Iterator[list[Box]]:
+        """Group the tiles of a batch into the neighbours that are computed at once."""
+        most, run = math.prod(self.deepened(self.stack)) // math.prod(self.tile), list[Box]()
+        for tile in tiles:
+            if run and (len(run) == most or run[-1][-3].stop != tile[-3].start):
+                yield run
+                run = []
+            run.append(tile)
+        yield from [run] if run else []
 
     def index_of(self, tile: Box) -> Index:
         return boxes.cell_index(boxes.relative_to(tile, self.region), self.tile)

@@ -102,6 +102,7 @@ class BlockFunction:
     period: Period | None = None  # If set, the halo goes around that axis.
     reads_image: bool = True  # False if it takes all from what earlier steps have stored.
     findings: Callable[[Box], list[str]] | None = None  # Says what was found in a box.
+    stack: int = 1  # A block of a function of planes may have up to so many neighbouring ones.
 
     @one_blas_thread()
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
@@ -111,7 +112,8 @@ class BlockFunction:
             return self.compute(image, tile, rasters)
         result = self.regridding.result_box(tile)
         outputs = {name: np.empty(boxes.shape_of(result), t) for name, t in self.dtypes.items()}
-        for index in boxes.split(leading, (1,) * len(leading)):
+        depths = boxes.padded([self.stack if block_axes == 2 else 1], len(leading), 1)
+        for index in boxes.split_from_corner(leading, depths):
             block = (*index, *tile[-block_axes:])
             part = boxes.relative_to(self.regridding.result_box(block), result)
             for name, values in self.compute(image, block, rasters).items():

@@ -112,6 +112,7 @@ class ImageContext:
     # The files of a mosaic, while the pixels lie on its grid. Their values are the source's.
     parts: Parts | None = None
     is_source: bool = False  # Whether the pixels are the source's own, and no step's output.
+    stack: int | None = None  # The most planes for one call of `block`, if a job has settled that.
 
     def stored(self, needed: Iterable[Box]) -> "ImageContext":
         """Return a context in which tasks can read these boxes and the rasters, again and again."""

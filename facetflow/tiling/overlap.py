@@ -38,7 +38,7 @@ def _map_lazily(function: BlockFunction, image: da.Array) -> dict[str, da.Array]
     """
     halo = boxes.padded(function.halo, image.ndim, 0)
     if function.regridding.plane_shape:
-        tiles = image.rechunk((*[1] * (image.ndim - 2), -1, -1))
+        tiles = image.rechunk(boxes.padded((function.stack, -1, -1)[-image.ndim :], image.ndim, 1))
     else:
         tiles = image.rechunk(tuple(map(merge_thin_chunks, image.chunks, halo)))
     inputs = [tiles, *(each.raster.lazy(tiles.chunks) for each in function.side_inputs.values())]

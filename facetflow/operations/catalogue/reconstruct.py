@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
+from facetflow.operations.footprint import PlaneCost
 from facetflow.operations.options import Choice, Flag, Real, Whole, option
 from facetflow.operations.scan_operation import ScanOperation
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from facetflow.operations.scan_geometry import ScanGeometry
     from facetflow.raster.arrays import Arrays, FloatArray
+    from facetflow.raster.boxes import Shape
     from facetflow.solvers.tomography.slices import SliceSolver
     from facetflow.tiling.blocks import TileOrigin
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
 WINDOW = Choice("ramp", "shepp-logan", "cosine", "hamming", "hann")
 FULL_SCAN = 0.25  # From so many views for each pixel of the detector, FBP leaves few streaks.
+SWEEPS_OF_FULL_SCAN, SWEEPS_OF_FEW_VIEWS = 5, 100  # After about so many, a slice stops by itself.
+LARGE_SCAN = 2**35  # In voxels times views. The sweeps then take minutes.
+FBP = 'method="fbp"'
 
 
 def is_full_scan(detectors: int, views: int) -> bool:
@@ -87,8 +95,41 @@ class Reconstruct(ScanOperation):
             return self.method
         return "fbp" if is_full_scan(detectors, views) else "iterative"
 
-    def working_values(self, rows: int, columns: int) -> float:
-        return 24 * (rows + 4) ** 2 + 28 * rows * columns
+    def best_stack(self, dtype: np.dtype) -> int:
+        from facetflow.kernels.simd.lanes import lanes_for
+
+        return lanes_for(dtype)
+
+    def block_values(self, shape: Shape) -> float:
+        import numpy as np
+
+        slices, sinogram = math.prod(shape[:-2]), math.prod(shape[-2:])
+        area = (self.result_shape(shape)[-1] + 4) ** 2
+        if self.method_for(*shape[-2:]) == "fbp":
+            return (slices + 4) * area + 20 * sinogram
+        if slices > 1:
+            slices = max(slices, self.best_stack(np.dtype("float32")))
+        return (4 * slices + 24) * area + (5 * slices + 20) * sinogram
+
+    def plane_cost(self, shape: Shape, dtype: np.dtype, stack: int) -> PlaneCost:
+        from facetflow.solvers.tomography import timing
+
+        (detectors, views), side = shape[-2:], self.result_shape(shape)[-1]
+        fbp, image = timing.time_fbp(detectors, views, side, dtype, self.rings)
+        if self.method_for(detectors, views) == "fbp":
+            return PlaneCost(fbp, {"image": image})
+        is_full = is_full_scan(detectors, views)
+        usual = SWEEPS_OF_FULL_SCAN if is_full else SWEEPS_OF_FEW_VIEWS
+        sweeps = self.sweeps if self.epsilon == 0 else min(self.sweeps, usual)
+        seconds = timing.time_sweeps(side, views, dtype, stack, sweeps, self.perturbation)
+        assumed = f"if a slice takes {sweeps} sweeps" if sweeps < self.sweeps else ""
+        return PlaneCost(fbp + seconds, {"image": image}, assumed, [(FBP, fbp)] * is_full)
+
+    def advice_on_cost(self, shape: Shape) -> list[str]:
+        is_slow = self.method_for(*shape[-2:]) == "iterative" and is_full_scan(*shape[-2:])
+        if is_slow and math.prod(shape) * shape[-2] >= LARGE_SCAN:
+            return [f"this scan has enough views for {FBP}, which is far faster"]
+        return []
 
     def block(self, plane: FloatArray, origin: TileOrigin, geometry: ScanGeometry) -> Arrays:
         """Take one sinogram, or a stack of them."""

@@ -87,7 +87,7 @@ def read(location: Location, file: h5py.File, contents: Contents, path: str) -> 
         coords[coordinate] = lazy_variable(list(frame), mean)
     name = posixpath.basename(path)
     return Source(
-        location, stored, array.chunks, scan.dims, packing, coords, attrs, name, files=files
+        location, stored, array.decoded, scan.dims, packing, coords, attrs, name, files=files
     )
 
 

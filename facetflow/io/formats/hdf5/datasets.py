@@ -34,6 +34,7 @@ class DatasetArray:
     shape: Shape
     dtype: np.dtype
     chunks: Shape
+    decoded: Shape  # What is read whole for any value in it: a chunk, if those are compressed.
     files: tuple[Location, ...]
     written: BoolArray | None = None  # By chunk, unless all are.
     mapped: tuple[Slab, ...] | None = None  # The parts of a virtual dataset that have a source.
@@ -44,18 +45,20 @@ class DatasetArray:
         _check_filters(dataset)
         path, chunks = dataset.file.filename, dataset.chunks or (1,) * dataset.ndim
         files, written, mapped = [Location.of(path), *_raw_files(dataset)], None, None
+        decoded = chunks if dataset.id.get_create_plist().get_nfilters() else (1,) * dataset.ndim
         if dataset.is_virtual:
             mappings = dataset.virtual_sources()
-            files += [file for each in mappings for file in _source_files(dataset, each, depth)]
+            for path_of_source, source in (_source(dataset, each, depth) for each in mappings):
+                files += [Location.of(path_of_source), *source.files]
+                decoded = boxes.padded(source.decoded[-dataset.ndim :], dataset.ndim, 1)
             mapped = tuple(s for each in mappings for s in _slabs(each.vspace, dataset.shape))
         elif dataset.chunks:
             written = _written_chunks(dataset)
         elif not dataset.id.get_storage_size():
             mapped = ()
         unique = tuple({each.url: each for each in files}.values())
-        return cls(
-            path, dataset.name, dataset.shape, dataset.dtype, chunks, unique, written, mapped
-        )
+        described = dataset.name, dataset.shape, dataset.dtype, chunks, decoded
+        return cls(path, *described, unique, written, mapped)
 
     def holds(self, slab: Slab | None = None) -> bool:
         """Return whether all of a hyperslab was written, or by default all of the array."""
@@ -134,10 +137,10 @@ def _raw_files(dataset: h5py.Dataset) -> Iterator[Location]:
             yield Location.of(path)
 
 
-def _source_files(
+def _source(
     virtual: h5py.Dataset, mapping: "h5py._hl.vds.VDSmap", depth: int
-) -> tuple[Location, ...]:
-    """Return the files of one source of a virtual dataset; raise unless all of it is there."""
+) -> tuple[Path, DatasetArray]:
+    """Return one source of a virtual dataset, and its file; raise unless all of it is there."""
     own, named = Path(virtual.file.filename), Path(mapping.file_name)
     prefix = os.fsdecode(virtual.id.get_access_plist().get_virtual_prefix())
     name = Path(named.name) if named.is_absolute() else named
@@ -159,7 +162,7 @@ def _source_files(
     )
     if held < wanted or not all(map(array.holds, _slabs(mapping.src_space, array.shape))):
         raise InputError(f"{needs}, which was not written to its end")
-    return (Location.of(path), *array.files)
+    return path, array
 
 
 def _slabs(space: h5py.h5s.SpaceID, shape: Shape) -> list[Slab]:
