@@ -162,13 +162,15 @@ class Budget:
             block = operation.block_values((*depths, *shape))
             if operation.whole_planes or (ndim == 2 and depths):  # It gets a few planes at a time.
                 planes = min(tiling.stack, operation.best_stack(self.pixels.dtype))
-                block = operation.block_values((planes, *shape)) + own * bool(depths)
+                block = operation.block_values((planes, *shape)) + own * (
+                    math.prod(depths) > planes
+                )
             working = max(working, outputs + block + extra)
             outputs += own
             if operation.whole_planes:
                 rows, columns = operation.result_shape(shape)
         tile = boxes.size_of(geometry.result_box(self.steps, boxes.whole(tiling.tile)))
-        has_several_blocks = math.prod(tiling.tile[:-ndim]) > 1
+        has_several_blocks = math.prod(tiling.tile[:-ndim]) > (tiling.stack if ndim == 2 else 1)
         stacked = tile * sum(len(step.written) for step in self.steps) if has_several_blocks else 0
         writing = 3 * tile / tiles  # A copy, and its compressed form.
         return stacked + max(working, outputs + writing)

@@ -1,8 +1,9 @@
 """Fuse a pipeline's steps into one block function, so that a tile is read once and written once."""
 
 import functools
+import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -186,6 +187,11 @@ class _ComputedArray:
 
     source: ReadableArray
     function: BlockFunction
+    # By thread, the whole planes that it computed last. A sample reads many boxes of the same ones.
+    last: dict[int, Window] = field(default_factory=dict, compare=False)
+
+    def __reduce__(self) -> tuple[type, tuple[ReadableArray, BlockFunction]]:
+        return _ComputedArray, (self.source, self.function)
 
     @property
     def shape(self) -> Shape:
@@ -197,5 +203,11 @@ class _ComputedArray:
 
     def __getitem__(self, box: Box) -> np.ndarray:
         tile = self.function.regridding.input_box(box, boxes.whole(self.source.shape))
-        (values,) = self.function.on(self.source, tile).values()
-        return Window(self.function.regridding.result_box(tile), values)[box]
+        result, thread = self.function.regridding.result_box(tile), threading.get_ident()
+        if thread not in self.last or self.last[thread].box != result:
+            self.last.pop(thread, None)
+            (values,) = self.function.on(self.source, tile).values()
+            if not self.function.regridding.plane_shape:
+                return Window(result, values)[box]
+            self.last[thread] = Window(result, values)
+        return self.last[thread][box].copy()

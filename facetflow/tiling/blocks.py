@@ -108,12 +108,15 @@ class BlockFunction:
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         """Return the outputs on a tile. The windows must cover the tile and its halo."""
         block_axes = len(self.halo)
-        if boxes.size_of(leading := tile[:-block_axes]) == 1:
+        leading, stack = tile[:-block_axes], self.stack if block_axes == 2 else 1
+        blocks = list(
+            boxes.split_from_corner(leading, boxes.padded([stack], len(leading), 1)[: len(leading)])
+        )
+        if len(blocks) == 1:
             return self.compute(image, tile, rasters)
         result = self.regridding.result_box(tile)
         outputs = {name: np.empty(boxes.shape_of(result), t) for name, t in self.dtypes.items()}
-        depths = boxes.padded([self.stack if block_axes == 2 else 1], len(leading), 1)
-        for index in boxes.split_from_corner(leading, depths):
+        for index in blocks:
             block = (*index, *tile[-block_axes:])
             part = boxes.relative_to(self.regridding.result_box(block), result)
             for name, values in self.compute(image, block, rasters).items():

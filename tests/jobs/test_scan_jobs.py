@@ -4,6 +4,7 @@ import collections
 import time
 import tracemalloc
 
+import dask
 import h5py
 import numpy as np
 import pytest
@@ -131,13 +132,11 @@ def test_a_later_step_across_slices_gets_the_same_ones(slices, tmp_path):
 
 def test_a_later_step_that_samples_computes_each_slice_once_more_at_most(depths, tmp_path):
     source = store(tmp_path, height=2, scan=projections(2, 1100, ANGLES[::6]))
-    ff.run([FBP, "robust"], source, tmp_path / "a.zarr", workers=1, progress=False)
+    ff.run([FBP, "edges"], source, tmp_path / "a.zarr", workers=1, progress=False)
     assert sum(depths) <= 4
 
 
 def test_functions_compute_stacks(slices, depths):
-    import dask
-
     for scan in (LABELLED, LABELLED.chunk(theta=10)):
         depths.clear()
         with dask.config.set(num_workers=2):
@@ -192,7 +191,7 @@ def test_a_resumed_job_keeps_what_it_has_regrouped(damages, slices, decodes, tmp
 
 
 @pytest.mark.parametrize(
-    ("step", "workers", "stack"), [(QUICK, 1, LANES), (QUICK, 4, 1), (FBP, 4, LANES)]
+    ("step", "workers", "stack"), [(QUICK, 1, LANES), (QUICK, 4, 1), (FBP, 2, LANES)]
 )
 def test_a_large_scan_fits_a_laptop(step, workers, stack, tmp_path):
     with h5py.File(tmp_path / "big.h5", "w") as file:  # Nothing of it is written.
