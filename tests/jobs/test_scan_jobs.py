@@ -247,3 +247,14 @@ def test_a_job_on_a_large_full_scan_advises_once(monkeypatch, tmp_path):
     with pytest.warns(ff.errors.AdviceWarning) as caught:
         ff.run([QUICK], store(tmp_path), tmp_path / "a.zarr", progress=False)
     assert sum('method="fbp"' in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize("chunks", [(1, 1, 21, SIDE), (2, 7, 21, 10), (1, 50, 13, 5)])
+@pytest.mark.parametrize("options", [{}, {"tile": (3, 1, 1)}, {"region": "y=2:19"}])
+def test_a_series_of_scans_in_any_chunks(chunks, options, slices, tmp_path):
+    series = np.stack([SCAN[:, :21], 2 * SCAN[:, :21]])
+    zarr.create_array(tmp_path / "in.zarr", data=series, chunks=chunks)
+    options = {"axes": "t,theta,y,x", "workers": 5, "progress": False, **options}
+    result = ff.run([FBP], tmp_path / "in.zarr", tmp_path / "a.zarr", **options)["image"]
+    expected = slices[2:19] if "region" in options else slices[:21]
+    same(result, np.stack([expected, 2 * expected]))
