@@ -102,16 +102,21 @@ class BlockFunction:
     period: Period | None = None  # If set, the halo goes around that axis.
     reads_image: bool = True  # False if it takes all from what earlier steps have stored.
     findings: Callable[[Box], list[str]] | None = None  # Says what was found in a box.
+    stack: int = 1  # A block of a function of planes may have up to so many neighbouring ones.
 
     @one_blas_thread()
     def apply(self, image: Window, tile: Box, rasters: Mapping[str, Window]) -> Arrays:
         """Return the outputs on a tile. The windows must cover the tile and its halo."""
         block_axes = len(self.halo)
-        if boxes.size_of(leading := tile[:-block_axes]) == 1:
+        leading, stack = tile[:-block_axes], self.stack if block_axes == 2 else 1
+        blocks = list(
+            boxes.split_from_corner(leading, boxes.padded([stack], len(leading), 1)[: len(leading)])
+        )
+        if len(blocks) == 1:
             return self.compute(image, tile, rasters)
         result = self.regridding.result_box(tile)
         outputs = {name: np.empty(boxes.shape_of(result), t) for name, t in self.dtypes.items()}
-        for index in boxes.split(leading, (1,) * len(leading)):
+        for index in blocks:
             block = (*index, *tile[-block_axes:])
             part = boxes.relative_to(self.regridding.result_box(block), result)
             for name, values in self.compute(image, block, rasters).items():
