@@ -14,14 +14,14 @@ from scipy.linalg import solveh_banded
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.arrays import BoolArray, FloatArray
 
-LEAST_COLUMNS = 32
+LEAST_COLUMNS = 64
 ROUNDING, FAINT = 1e-5, 1e-3  # Differences that mean nothing, and that make no column stand out.
 SLACK = 2  # By so many pixels a mirror image may be out of place.
 LIKELY, SURE = 3.5, 5.0  # In standard deviations.
 MAD = 1.4826  # A normal variable's deviation, over the median of its magnitude.
 WIDEST = 40  # Of a stripe, in pixels.
 NEIGHBOURS = 129  # So many columns show the usual height of the stripes among them.
-MARGIN = 2.0  # The stripes have the power beyond so many times that of noise and passing detail.
+MARGIN = 1.7  # The stripes have the power beyond so many times that of noise and passing detail.
 SCALES, ROUNDS = (2, 4), 8
 
 
@@ -61,7 +61,8 @@ def drifts(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
 def _bends(sectors: Plane) -> tuple[FloatArray, FloatArray]:
     """Return the second differences that the sectors have in common, and their variance.
 
-    A sector counts the less, the more of the sample's own detail passes by in it.
+    A sector counts the less, the more of the sample's own detail passes by in it. An edge that
+    is nearly centred shows by the quarters of the scan, which then disagree.
     """
     bends = np.diff(sectors, 2, axis=1)
     common = np.median(bends, axis=0)
@@ -69,7 +70,11 @@ def _bends(sectors: Plane) -> tuple[FloatArray, FloatArray]:
         squares = ndimage.uniform_filter((bends - common) ** 2, (3, 5)).clip(0)
         weights = 1 / (squares + 0.5 * np.median(squares, axis=0) + ROUNDING**2)
         common = np.average(bends, axis=0, weights=weights)
-    return np.pad(common, 1), np.pad(1 / weights.sum(axis=0), 1, constant_values=1)
+    firsts = np.arange(4) * len(bends) // 4
+    quarters = np.add.reduceat(weights * bends, firsts) / np.add.reduceat(weights, firsts)
+    sway = ndimage.uniform_filter1d(((quarters - common) ** 2).mean(axis=0), 3)
+    variance = np.maximum(1 / weights.sum(axis=0), sway / 3)
+    return np.pad(common, 1), np.pad(variance, 1, constant_values=1)
 
 
 def _sharp(sectors: Plane, center: float) -> FloatArray:

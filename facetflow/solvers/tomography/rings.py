@@ -10,9 +10,17 @@ from scipy.ndimage import grey_closing
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.arrays import BoolArray, FloatArray
 from facetflow.solvers.tomography import full_stripes
-from facetflow.solvers.tomography.full_stripes import FAINT, MAD, SURE, WIDEST, mirrored, running_median
+from facetflow.solvers.tomography.full_stripes import (
+    FAINT,
+    MAD,
+    SURE,
+    WIDEST,
+    mirrored,
+    running_median,
+)
 
-LEAST_VIEWS = 12
+LEAST_VIEWS = 20
+LEAST_SPAN = 165.0  # In fewer degrees, detail near the axis hardly moves, and looks like stripes.
 SECTORS = 36  # The views are averaged in so many runs of angles.
 SAMPLE = 256  # About so many views show how a column changes.
 NOISY, QUIET = 2.5, 0.2  # The limits of a column's changes, over those of its neighbours.
@@ -25,6 +33,9 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     `angles` are in degrees, and `center` is the axis's position on the detector. Missing readings
     stay so, and columns that cannot be corrected become NaN.
     """
+    ascending = np.sort(angles)
+    if (gaps := np.diff(ascending, prepend=ascending[0])).max() > 90:  # The angles wrap round.
+        angles = (angles - ascending[gaps.argmax()]) % 360
     is_valid, order = np.isfinite(sinogram), np.argsort(angles, kind="stable")
     order = order[is_valid.any(axis=0)[order]]
     if len(sinogram) < full_stripes.LEAST_COLUMNS or len(order) < LEAST_VIEWS:
@@ -33,12 +44,13 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     _fill(views, is_valid.T[order])
     runs = np.array_split(views, min(SECTORS, len(views)))
     sectors = np.array([run.mean(axis=0, dtype=float) for run in runs])
-    extent, step = np.ptp(sectors) or 1.0, np.ptp(angles[order]) / len(sectors)
+    extent, span = np.ptp(sectors) or 1.0, np.ptp(angles[order])
     sectors /= extent
-    is_faulty = _is_erratic(views, FAINT * extent, center) | _is_partial(sectors, step, center)
+    is_faulty = _is_erratic(views, FAINT * extent, center)
+    is_faulty |= _is_partial(sectors, span / len(sectors), center)
     is_absent = is_faulty | (is_valid.sum(axis=1) < len(order) / 2)
-    if is_absent.all():
-        return sinogram
+    if is_absent.all() or span < LEAST_SPAN:
+        return np.where(is_faulty[:, None], np.nan, sinogram)
     _fill(sectors, np.broadcast_to(~is_absent, sectors.shape))
     offsets = np.where(is_faulty, np.nan, full_stripes.offsets(sectors, is_absent, center))
     progress = np.zeros(len(angles), sinogram.dtype)
@@ -86,7 +98,6 @@ def _is_partial(sectors: Plane, step: float, center: float) -> BoolArray:
     least = SURE * MAD * running_median(abs(np.gradient(slopes, axis=1)), 21) + FAINT
     least, stir = np.maximum(least, 2 * mirrored(stir, center - 0.5, 0)), np.pad(stir, 1)
     radii = np.maximum(abs(np.arange(sectors.shape[1]) - center), 1)
-    arcs = np.maximum(2 * np.degrees(np.arccos(1 - 2 / radii)), max(LEAST_ARC, 4 * step))
     is_found = np.zeros(len(radii), bool)
     for width in range(1, WIDEST_PARTIAL + 1):
         rise, fall = jumps[:, :-width], -jumps[:, width:]
@@ -97,6 +108,7 @@ def _is_partial(sectors: Plane, step: float, center: float) -> BoolArray:
         for row in is_off:
             run = np.where(row, run + 1, np.maximum(run - 2, 0))  # A sector or two may be missed.
             longest = np.maximum(longest, run)
-        for first in np.flatnonzero(longest * step >= arcs[1:-width]) + 1:
+        arcs = 2 * np.degrees(np.arccos(np.maximum(1 - (width + 1) / radii[1:-width], -1)))
+        for first in np.flatnonzero(longest * step >= arcs.clip(max(LEAST_ARC, 4 * step))) + 1:
             is_found[first : first + width] = True
     return is_found
