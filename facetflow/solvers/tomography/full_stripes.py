@@ -22,6 +22,8 @@ MAD = 1.4826  # A normal variable's deviation, over the median of its magnitude.
 WIDEST = 40  # Of a stripe, in pixels.
 NEIGHBOURS = 129  # So many columns show the usual height of the stripes among them.
 MARGIN = 1.7  # The stripes have the power beyond so many times that of noise and passing detail.
+# The offsets' variance over that of their second differences: if independent, and once filtered.
+WHITE, SOFT = 1 / 6, 1.5
 SCALES, ROUNDS = (2, 4), 8
 
 
@@ -39,23 +41,29 @@ def mirrored(values: FloatArray, center: float, beyond: float) -> FloatArray:
 
 
 def offsets(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
-    """Return what each column has too much in all views. Coarser grids show the soft stripes."""
-    total, place = _sharp(sectors, center), np.arange(len(is_absent))
-    total += _fitted(sectors - total, is_absent, center, ROUNDS)
-    for scale in SCALES:
-        if len(place) >= scale * LEAST_COLUMNS:
-            nodes = np.arange(center % scale, place[-1], scale)  # These mirror each other.
-            blurred = ndimage.gaussian_filter1d(sectors - total, scale / 2, mode="nearest")
-            coarse = np.array([np.interp(nodes, place, row) for row in blurred])
-            found = _fitted(coarse, np.zeros(len(nodes), bool), center // scale, ROUNDS)
-            total += ndimage.map_coordinates(found, [(place - nodes[0]) / scale], mode="nearest")
-    return total
+    """Return what each column has too much in all views."""
+    sharp = _sharp(sectors, center)
+    return sharp + _by_scales(sectors - sharp, is_absent, center, ROUNDS)
 
 
 def drifts(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
     """Return by how much each column's offset grows from the first view to the last."""
     third = len(sectors) // 3
-    return 1.5 * _fitted(sectors[-third:] - sectors[:third], is_absent, center, 0)
+    return 1.5 * _by_scales(sectors[-third:] - sectors[:third], is_absent, center, 0)
+
+
+def _by_scales(sectors: Plane, is_absent: BoolArray, center: float, rounds: int) -> FloatArray:
+    """Fit the offsets, and then the softer ones that are left, on coarser grids."""
+    total, place = _fitted(sectors, is_absent, center, WHITE, rounds), np.arange(len(is_absent))
+    gain = SOFT if np.median(abs(total)) > FAINT / 10 else 0  # Most columns have stripes, or few.
+    for scale in SCALES:
+        if len(place) >= scale * LEAST_COLUMNS:
+            nodes = np.arange(center % scale, place[-1], scale)  # These mirror each other.
+            blurred = ndimage.gaussian_filter1d(sectors - total, scale / 2, mode="nearest")
+            coarse = np.array([np.interp(nodes, place, row) for row in blurred])
+            found = _fitted(coarse, np.zeros(len(nodes), bool), center // scale, gain, rounds)
+            total += ndimage.map_coordinates(found, [(place - nodes[0]) / scale], mode="nearest")
+    return total
 
 
 def _bends(sectors: Plane) -> tuple[FloatArray, FloatArray]:
@@ -119,7 +127,9 @@ def _usual(bends: FloatArray, variance: FloatArray, center: float) -> tuple[Floa
     return usual, is_even
 
 
-def _fitted(sectors: Plane, is_absent: BoolArray, center: float, rounds: int) -> FloatArray:
+def _fitted(
+    sectors: Plane, is_absent: BoolArray, center: float, gain: float, rounds: int
+) -> FloatArray:
     """Return the offsets by a Wiener filter; `rounds` of reweighting let a few be far higher."""
     bends, variance = _bends(sectors)
     bends -= running_median(ndimage.gaussian_filter1d(bends, 2), WIDEST + 1)
@@ -130,7 +140,7 @@ def _fitted(sectors: Plane, is_absent: BoolArray, center: float, rounds: int) ->
     is_kept = ndimage.binary_dilation(is_round, iterations=SLACK)
     is_high = (abs(bends) > SURE * spread + FAINT) & ~is_kept & ~ndimage.binary_dilation(is_absent)
     variance += (10 * ndimage.maximum_filter1d(is_round * shared, 2 * SLACK + 1)) ** 2
-    power = usual / 6  # Second differences have six times the variance of independent offsets.
+    power = gain * usual
     extra = ndimage.grey_closing(ndimage.maximum_filter1d(is_high * (10 * bends) ** 2, 3), 7)
     found = _wiener(bends, variance, power + is_absent + (extra if rounds else 0))
     for _ in range(rounds):

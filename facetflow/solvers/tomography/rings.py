@@ -37,14 +37,14 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     if (gaps := np.diff(ascending, prepend=ascending[0])).max() > 90:  # The angles wrap round.
         angles = (angles - ascending[gaps.argmax()]) % 360
     is_valid, order = np.isfinite(sinogram), np.argsort(angles, kind="stable")
-    order = order[is_valid.any(axis=0)[order]]
+    order = order[np.isin(order, np.flatnonzero(is_valid.any(axis=0)))]
     if len(sinogram) < full_stripes.LEAST_COLUMNS or len(order) < LEAST_VIEWS:
         return sinogram
     views = sinogram.T[order]
     _fill(views, is_valid.T[order])
     runs = np.array_split(views, min(SECTORS, len(views)))
     sectors = np.array([run.mean(axis=0, dtype=float) for run in runs])
-    extent, span = np.ptp(sectors) or 1.0, np.ptp(angles[order])
+    extent, span = np.ptp(sectors) or 1.0, float(np.ptp(angles[order]))
     sectors /= extent
     is_faulty = _is_erratic(views, FAINT * extent, center)
     is_faulty |= _is_partial(sectors, span / len(sectors), center)
@@ -52,10 +52,11 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     if is_absent.all() or span < LEAST_SPAN:
         return np.where(is_faulty[:, None], np.nan, sinogram)
     _fill(sectors, np.broadcast_to(~is_absent, sectors.shape))
+    drifts = full_stripes.drifts(sectors, is_absent, center)
+    sectors -= np.outer(np.linspace(-0.5, 0.5, len(sectors)), drifts)
     offsets = np.where(is_faulty, np.nan, full_stripes.offsets(sectors, is_absent, center))
     progress = np.zeros(len(angles), sinogram.dtype)
     progress[order] = np.linspace(-0.5, 0.5, len(order))
-    drifts = full_stripes.drifts(sectors, is_absent, center)
     offsets, drifts = (extent * np.array([offsets, drifts])[..., None]).astype(sinogram.dtype)
     return sinogram - (offsets + drifts * progress)
 
