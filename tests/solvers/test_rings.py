@@ -59,7 +59,7 @@ def test_an_offset_in_every_column_is_reduced(sample, left):
 def test_drifting_offsets_are_reduced():
     clean, stripes = scan(RODS), offsets(0.02) * np.linspace(0, 1, len(ANGLES))
     error = without_stripes(clean + stripes, ANGLES, CENTER) - clean
-    assert ramp_norm(error) < 0.4 * ramp_norm(stripes)
+    assert ramp_norm(error) < 0.25 * ramp_norm(stripes)
 
 
 @pytest.mark.parametrize("width", [1, 3, 20])

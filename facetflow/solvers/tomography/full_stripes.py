@@ -48,20 +48,20 @@ def offsets(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
 
 def drifts(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
     """Return by how much each column's offset grows from the first view to the last."""
-    third = len(sectors) // 3
-    return 1.5 * _by_scales(sectors[-third:] - sectors[:third], is_absent, center, 0)
+    half = len(sectors) // 2
+    return 2 * _by_scales(sectors[-half:] - sectors[:half], is_absent, center, 0)
 
 
 def _by_scales(sectors: Plane, is_absent: BoolArray, center: float, rounds: int) -> FloatArray:
     """Fit the offsets, and then the softer ones that are left, on coarser grids."""
-    total, place = _fitted(sectors, is_absent, center, WHITE, rounds), np.arange(len(is_absent))
-    gain = SOFT if np.median(abs(total)) > FAINT / 10 else 0  # Most columns have stripes, or few.
+    total, place = _fitted(sectors, is_absent, center, rounds), np.arange(len(is_absent))
+    most = (MAD * np.median(abs(total))) ** 2  # Soft stripes are no higher than the fine ones.
     for scale in SCALES:
         if len(place) >= scale * LEAST_COLUMNS:
             nodes = np.arange(center % scale, place[-1], scale)  # These mirror each other.
             blurred = ndimage.gaussian_filter1d(sectors - total, scale / 2, mode="nearest")
             coarse = np.array([np.interp(nodes, place, row) for row in blurred])
-            found = _fitted(coarse, np.zeros(len(nodes), bool), center // scale, gain, rounds)
+            found = _fitted(coarse, np.zeros(len(nodes), bool), center // scale, rounds, most)
             total += ndimage.map_coordinates(found, [(place - nodes[0]) / scale], mode="nearest")
     return total
 
@@ -128,7 +128,7 @@ def _usual(bends: FloatArray, variance: FloatArray, center: float) -> tuple[Floa
 
 
 def _fitted(
-    sectors: Plane, is_absent: BoolArray, center: float, gain: float, rounds: int
+    sectors: Plane, is_absent: BoolArray, center: float, rounds: int, most: float | None = None
 ) -> FloatArray:
     """Return the offsets by a Wiener filter; `rounds` of reweighting let a few be far higher."""
     bends, variance = _bends(sectors)
@@ -140,7 +140,7 @@ def _fitted(
     is_kept = ndimage.binary_dilation(is_round, iterations=SLACK)
     is_high = (abs(bends) > SURE * spread + FAINT) & ~is_kept & ~ndimage.binary_dilation(is_absent)
     variance += (10 * ndimage.maximum_filter1d(is_round * shared, 2 * SLACK + 1)) ** 2
-    power = gain * usual
+    power = WHITE * usual if most is None else np.minimum(SOFT * usual, most)
     extra = ndimage.grey_closing(ndimage.maximum_filter1d(is_high * (10 * bends) ** 2, 3), 7)
     found = _wiener(bends, variance, power + is_absent + (extra if rounds else 0))
     for _ in range(rounds):

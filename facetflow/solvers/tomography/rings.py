@@ -18,6 +18,7 @@ from facetflow.solvers.tomography.full_stripes import (
     mirrored,
     running_median,
 )
+from facetflow.solvers.tomography.sinograms import without_holes
 
 LEAST_VIEWS = 20
 LEAST_SPAN = 165.0  # In fewer degrees, detail near the axis hardly moves, and looks like stripes.
@@ -40,8 +41,7 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     order = order[np.isin(order, np.flatnonzero(is_valid.any(axis=0)))]
     if len(sinogram) < full_stripes.LEAST_COLUMNS or len(order) < LEAST_VIEWS:
         return sinogram
-    views = sinogram.T[order]
-    _fill(views, is_valid.T[order])
+    views = without_holes(sinogram.T[order])
     runs = np.array_split(views, min(SECTORS, len(views)))
     sectors = np.array([run.mean(axis=0, dtype=float) for run in runs])
     extent, span = np.ptp(sectors) or 1.0, float(np.ptp(angles[order]))
@@ -51,7 +51,7 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     is_absent = is_faulty | (is_valid.sum(axis=1) < len(order) / 2)
     if is_absent.all() or span < LEAST_SPAN:
         return np.where(is_faulty[:, None], np.nan, sinogram)
-    _fill(sectors, np.broadcast_to(~is_absent, sectors.shape))
+    sectors = without_holes(np.where(is_absent, np.nan, sectors))
     drifts = full_stripes.drifts(sectors, is_absent, center)
     sectors -= np.outer(np.linspace(-0.5, 0.5, len(sectors)), drifts)
     offsets = np.where(is_faulty, np.nan, full_stripes.offsets(sectors, is_absent, center))
@@ -59,13 +59,6 @@ def without_stripes(sinogram: Plane, angles: FloatArray, center: float) -> Plane
     progress[order] = np.linspace(-0.5, 0.5, len(order))
     offsets, drifts = (extent * np.array([offsets, drifts])[..., None]).astype(sinogram.dtype)
     return sinogram - (offsets + drifts * progress)
-
-
-def _fill(views: Plane, is_valid: BoolArray) -> None:
-    for view, is_known in zip(views, is_valid, strict=True):
-        if not is_known.all():
-            holes, known = np.flatnonzero(~is_known), np.flatnonzero(is_known)
-            view[holes] = np.interp(holes, known, view[known])
 
 
 def _is_erratic(views: Plane, floor: float, center: float) -> BoolArray:
