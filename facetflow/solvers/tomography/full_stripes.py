@@ -55,7 +55,7 @@ def drifts(sectors: Plane, is_absent: BoolArray, center: float) -> FloatArray:
 def _by_scales(sectors: Plane, is_absent: BoolArray, center: float, rounds: int) -> FloatArray:
     """Fit the offsets, and then the softer ones that are left, on coarser grids."""
     total, place = _fitted(sectors, is_absent, center, rounds), np.arange(len(is_absent))
-    most = (MAD * np.median(abs(total))) ** 2  # Soft stripes are no higher than the fine ones.
+    most = float(MAD * np.median(abs(total))) ** 2  # Soft stripes are no higher than fine ones.
     for scale in SCALES:
         if len(place) >= scale * LEAST_COLUMNS:
             nodes = np.arange(center % scale, place[-1], scale)  # These mirror each other.
