@@ -11,6 +11,7 @@ from facetflow.kernels.compiler import Plane
 from facetflow.solvers.tomography import sinograms as measures
 from facetflow.solvers.tomography.fbp import filtered_back_projection
 from facetflow.solvers.tomography.parallel_beam import RELAXATION, ParallelBeam
+from facetflow.solvers.tomography.rings import without_stripes
 from facetflow.solvers.tomography.superiorization import PERTURBATIONS, Schedule
 
 # The most that a view is continued beyond an end of the detector, in slices' sides. The iterative
@@ -76,6 +77,8 @@ class SliceSolver:
             if not (is_valid := np.isfinite(sinogram)).any():
                 continue
             sinogram = np.where(is_valid, sinogram, np.nan)
+            if self.removes_rings:
+                sinogram = without_stripes(sinogram, self.angles, self.centre)
             if self.iteration:
                 waiting[number] = sinogram
             else:
