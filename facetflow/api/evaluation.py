@@ -24,6 +24,7 @@ from facetflow.io.store.scratch import StoredScratch
 from facetflow.jobs import geometry
 from facetflow.jobs.fusion import fuse
 from facetflow.jobs.pipelines import Pipeline, Step
+from facetflow.operations.binding import check_input
 from facetflow.operations.declaration import Operation
 from facetflow.operations.raster_options import open_raster_options
 from facetflow.raster import boxes
@@ -46,12 +47,17 @@ def evaluate(operation: Operation, source: ImageLike) -> xr.Dataset:
     """Return the operation's variables, with the input's dimensions and metadata."""
     labelled = as_labelled(source)
     image = as_image(labelled)
+    operation = operation.with_order_found(image, ImageContext(image.data))
     image = image.transpose(*operation.dimension_order(image))
-    pipeline = Pipeline((Step(operation, None, "image", operation.wanted),))
-    pipeline, _, result = geometry.describe(pipeline, image)
-    operation, is_named = pipeline.steps[0].operation, isinstance(source, xr.DataArray | xr.Dataset)
+    check_input(operation, image)
+    is_named = isinstance(source, xr.DataArray | xr.Dataset)
     opened = open_raster_options(operation, ImageToMatch(image, labelled.dims, is_named))
     rasters = {name: each.aligned_with(image) for name, each in opened.items()}
+    if operation.whole_planes:
+        operation = operation.with_shape_found(image, ImageContext(image.data, rasters=rasters))
+    pipeline = Pipeline((Step(operation, None, "image", operation.wanted),))
+    pipeline, _, result = geometry.describe(pipeline, image)
+    operation = pipeline.steps[0].operation
     files = [str(file) for each in opened.values() for file in each.files]
     context = context_of(operation, image, rasters, parts_of(labelled, image.dims))
     function, pixels = fuse(pipeline, [image], context, [context.rasters]), image.data

@@ -25,6 +25,7 @@ from facetflow.jobs import budget, geometry, regions, volume_tiles
 from facetflow.jobs.area import Cutline, OutsideError, box_in_bounds
 from facetflow.jobs.pipelines import Pipeline
 from facetflow.jobs.spec import JobSpec
+from facetflow.operations.declaration import Operation
 from facetflow.operations.raster_options import OpenRaster, open_raster_options
 from facetflow.raster import boxes, provenance
 from facetflow.raster.aligned_raster import AlignedRaster
@@ -81,10 +82,10 @@ class ResolvedJob:
     @property
     def context(self) -> ImageContext:
         """That of the source, without any scratch storage."""
-        pixels, occupancy = self.source.pixels, self.inventories[0].occupancy
-        context = ImageContext(pixels, executor=self.executor, occupancy=occupancy)
-        context = replace(context, parts=self.source.parts, is_source=True)
-        return replace(context, planes_per_read=pixels.chunks[:-2], chunks=pixels.chunks)
+        context, occupancy = _context_of(self.source), self.inventories[0].occupancy
+        return replace(
+            context, executor=self.executor, occupancy=occupancy, parts=self.source.parts
+        )
 
     @property
     def sources(self) -> list[Source]:
@@ -233,12 +234,14 @@ class ResolvedJob:
 
 
 def resolve(spec: JobSpec, source: Source, executor: Executor) -> ResolvedJob:
-    """Check a spec against its opened source. This reads only metadata."""
+    """Check a spec against its opened source. Only a CT scan may have pixels read for that."""
     pipeline, options = spec.pipeline, spec.options
     spans = regions.region_box(options.region, source.template.sizes)
     region = dict(zip(source.template.dims, spans, strict=True))
     for number, step in enumerate(pipeline.steps):
-        dims = step.operation.dimension_order(source.without_pixels())
+        operation = step.operation.with_order_found(source.without_pixels(), _context_of(source))
+        pipeline = _with_operation(pipeline, number, operation)
+        dims = operation.dimension_order(source.without_pixels())
         if number and dims[-2:] != source.template.dims[-2:]:
             raise InputError(
                 f"step {number + 1} reads the source across other axes than the steps before it; "
@@ -262,6 +265,7 @@ def resolve(spec: JobSpec, source: Source, executor: Executor) -> ResolvedJob:
     image = source.lazy(-1) if needs_pixels else source.without_pixels()
     cutline = _open_cutline(spec, image)
     box = _clipped(tuple(region[dim] for dim in image.dims), spec, image, cutline)
+    pipeline = _with_shape_found(spec, pipeline, source)
     pipeline, inputs, result = _describe(pipeline, image, box, spec)
     if spec.target:
         delivery.check_files(pipeline.outputs, spec.format)
@@ -271,6 +275,34 @@ def resolve(spec: JobSpec, source: Source, executor: Executor) -> ResolvedJob:
     described = own_order, image, box, pipeline, inputs, result, stored, cutline
     job = ResolvedJob(spec, executor, source, *described, rasters, [inventory])
     return replace(job, inventories=[inventory, *(each.inventory() for each in job.sources[1:])])
+
+
+def _context_of(source: Source) -> ImageContext:
+    pixels = source.pixels
+    return ImageContext(
+        pixels, planes_per_read=pixels.chunks[:-2], chunks=pixels.chunks, is_source=True
+    )
+
+
+def _with_operation(pipeline: Pipeline, number: int, operation: Operation) -> Pipeline:
+    steps = list(pipeline.steps)
+    steps[number] = replace(steps[number], operation=operation)
+    return replace(pipeline, steps=tuple(steps))
+
+
+def _with_shape_found(spec: JobSpec, pipeline: Pipeline, source: Source) -> Pipeline:
+    """Let a step that makes new planes size them. The source stands in for a filtered copy."""
+    for number, step in enumerate(pipeline.steps):
+        is_on_grid = step.upstream is None or geometry.keeps_grid(pipeline.steps, step.upstream)
+        if step.operation.whole_planes and is_on_grid:
+            with events.redirect(events.Advice, events.ignore):  # It is given later.
+                image = geometry.as_input(source.without_pixels())
+                opened = _open_rasters(spec, pipeline, number, source, image)
+            rasters = {name: each.aligned_with(image) for name, each in opened.items()}
+            context = replace(_context_of(source), rasters=rasters)
+            operation = step.operation.with_shape_found(image, context)
+            pipeline = _with_operation(pipeline, number, operation)
+    return pipeline
 
 
 def _open_cutline(spec: JobSpec, image: xr.DataArray) -> Cutline | None:

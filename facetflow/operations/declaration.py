@@ -72,6 +72,17 @@ class Operation(Footprint):
         """Return the operation with those options set that it takes from an image's metadata."""
         return self
 
+    def with_order_found(self, image: xr.DataArray, context: ImageContext) -> Self:
+        """Return the operation with what `dimension_order` must know of the source's pixels."""
+        return self
+
+    def with_shape_found(self, image: xr.DataArray, context: ImageContext) -> Self:
+        """Return the operation with what `result_shape` must know of the source's pixels.
+
+        This is asked only if it has `whole_planes`. Both are asked of a plan too, so read little.
+        """
+        return self
+
     def image_attributes(self, attrs: Attributes) -> Attributes:
         """Return the attributes of the output `image`, given those of the input."""
         return attrs

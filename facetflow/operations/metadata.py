@@ -7,11 +7,11 @@ import xarray as xr
 
 from facetflow import events
 from facetflow.operations.declaration import Operation
+from facetflow.operations.scan_operation import ScanOperation
 from facetflow.operations.volumes import VolumeOperation
 from facetflow.raster import provenance
 from facetflow.raster.arrays import Attributes
 from facetflow.raster.axes import STEP, regular_coordinate, step_of
-from facetflow.raster.boxes import Shape
 from facetflow.raster.dimensions import Coordinates, Dims, map_axis, numeric_axis
 from facetflow.raster.grid.coordinates import finer_coordinates, is_evenly_spaced
 from facetflow.raster.grid.grid import Grid
@@ -33,7 +33,7 @@ def as_dataset(
     """Label an operation's outputs, or placeholders, with coordinates, units and provenance."""
     history = provenance.record(image.attrs, [operation.recorded_settings()], [operation.revision])
     if operation.whole_planes:
-        image = _with_new_plane(image, operation.result_shape(image.shape))
+        image = _with_new_plane(image, operation)
     variables = {
         name: xr.Variable(image.dims, values, {**_attributes(operation, name, image), **history})
         for name, values in outputs.items()
@@ -58,9 +58,9 @@ def plane_result_dims(image: xr.DataArray) -> Dims:
     return (*map(renamed, image.dims[:-2]), "y", "x")
 
 
-def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
+def _with_new_plane(image: xr.DataArray, operation: Operation) -> xr.DataArray:
     """Return a template with the image's leading coordinates, and a new plane (y, x)."""
-    dims = plane_result_dims(image)
+    dims, shape = plane_result_dims(image), operation.result_shape(image.shape)
     names = dict(zip(image.dims[:-2], dims, strict=False))
     kept: Coordinates = {}
     for name, each in image.coords.items():
@@ -69,20 +69,20 @@ def _with_new_plane(image: xr.DataArray, shape: Shape) -> xr.DataArray:
             attrs = {k: v for k, v in each.attrs.items() if k != "axis" or v != "Y"}
             step = {k: v for k, v in each.encoding.items() if k == STEP}
             kept[names.get(name, name)] = xr.Variable(own, each.values, attrs, step)
-    if shape[-2:] == (image.shape[-2],) * 2:
-        kept |= _square_on(numeric_axis(image, image.dims[-2]))
+    if isinstance(operation, ScanOperation) or shape[-2:] == (image.shape[-2],) * 2:
+        kept |= _square_on(numeric_axis(image, image.dims[-2]), shape[-1])
     return xr.DataArray(np.broadcast_to(0, shape), kept, dims)
 
 
-def _square_on(axis: xr.DataArray | None) -> Coordinates:
+def _square_on(axis: xr.DataArray | None, side: int) -> Coordinates:
     """Return y and x with the pixel size of an axis, if it has one. They are 0 in the middle."""
     if axis is None or not is_evenly_spaced(axis.values.astype(float)):
         return {}
     step, units = abs(step_of(axis) or 1), axis.attrs.get("units")
     if step == 1 and not units:
         return {}
-    start = -(axis.size // 2) * step
-    return {dim: regular_coordinate(dim, axis.size, step, units, start) for dim in "yx"}
+    start = -(side // 2) * step
+    return {dim: regular_coordinate(dim, side, step, units, start) for dim in "yx"}
 
 
 def _attributes(operation: Operation, name: str, image: xr.DataArray) -> Attributes:

@@ -1,22 +1,26 @@
 """What `reconstruct` settles once for a whole scan: its angles, its fields and its axis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from facetflow import events
 from facetflow.errors import InputError
+from facetflow.operations import scan_advice
+from facetflow.operations.scan_sample import ScanSample
 from facetflow.raster import boxes, provenance, scans
 from facetflow.raster.aligned_raster import AlignedRaster, Decoder
-from facetflow.raster.arrays import Attributes, FloatArray, ReadableArray, read_plane
+from facetflow.raster.arrays import Attributes, FloatArray
 from facetflow.raster.boxes import Box, Shape
+from facetflow.solvers.tomography.defects import dark_views, dead_columns
 from facetflow.solvers.tomography.flat_field import line_integrals
 from facetflow.solvers.tomography.rotation_axis import find_axis
 
 ONE_FOR_EACH = "give one for each column, without decimal commas or a second column of numbers"
 DARKEST = 6.0  # The least attenuation of a real scan is below this: a transmission of 0.25%.
+OFF_CENTRE = 0.6  # The share of the detector, on one side of the axis, that widens the slice.
 
 
 def view_angles(image: xr.DataArray, given: Sequence[float] | None) -> FloatArray:
@@ -24,11 +28,6 @@ def view_angles(image: xr.DataArray, given: Sequence[float] | None) -> FloatArra
     views = image.shape[-1]
     angles = np.array(given) if given else scans.angles_in_degrees(image, image.dims[-1])
     if angles is None:
-        if scans.FIELDS["flat"] in image.coords:
-            advice = (
-                "the scan records no angles, so they are taken to step evenly from 0 towards 180"
-            )
-            events.emit(events.Advice(advice))
         angles = np.linspace(0, 180, views, endpoint=False)
     if len(angles) != views:
         hint = ONE_FOR_EACH
@@ -98,42 +97,62 @@ class ScanGeometry:
     angles: FloatArray  # In degrees.
     center: float
     fields: Fields | None  # None if the readings are line integrals already.
+    side: int  # Of a slice, which has the axis at `side // 2`.
     is_truncated: bool = False  # Whether the object is wider than the slice.
+    has_advice: bool = False  # Whether the user has been told why the slices may fit poorly.
+    finds_defects: bool = True  # Whether dead columns and dark views are sought in each sinogram.
+    names_views: bool = False  # Whether that names the dark views, as the sample lacked some.
 
     def line_integrals(self, readings: FloatArray, box: Box) -> FloatArray:
         """Return those of the sinogram in a box, with NaN for what is to be left out."""
-        return self.fields.corrected(readings, box) if self.fields else readings
+        values = self.fields.corrected(readings, box) if self.fields else readings
+        if not self.finds_defects:
+            return values
+        values = np.where(np.isfinite(values), values, np.nan)
+        values[:, dark_views(values, self.angles)] = np.nan
+        values[dead_columns(values)] = np.nan
+        if self.names_views:
+            events.advise(scan_advice.on_defects(np.array([]), _lost(readings, values, axis=0)))
+        return values
+
+    def sinograms(self, sample: ScanSample) -> list[FloatArray]:
+        """Return the line integrals of a sample, which also shows whether the fields fit."""
+        own = replace(self, angles=self.angles[sample.views], names_views=False)
+        found = list(map(own.line_integrals, sample.readings, sample.boxes))
+        if self.fields and found and not any((each < DARKEST).any() for each in found):
+            raise InputError(
+                "the readings are no counts between the dark and the flat field; check those, or, "
+                "if the scan is corrected already, drop its coordinates flat_field and dark_field"
+            )
+        return found
+
+    def advice_on_defects(self, sample: ScanSample) -> list[str]:
+        """Name what is left out of a sample; its views only if the slices will not name them."""
+        columns = views = np.array([], int)
+        for readings, values in zip(sample.readings, self.sinograms(sample), strict=True):
+            columns = np.union1d(columns, _lost(readings, values, axis=1))
+            views = views if self.names_views else np.union1d(views, _lost(readings, values, 0))
+        return scan_advice.on_defects(columns, views)
 
     @property
     def result_attrs(self) -> Attributes:
         return {provenance.AXIS: self.center}
 
 
-def sample_sinograms(pixels: ReadableArray, fields: Fields | None, count: int) -> list[FloatArray]:
-    """Return the line integrals of up to `count` slices, evenly spread."""
-    leading = pixels.shape[:-2]
-    places = np.unique(((np.arange(count) + 0.5) / count * np.prod(leading)).astype(int))
-    sample = []
-    for place in places:
-        box = (
-            *boxes.at(list(map(int, np.unravel_index(place, leading)))),
-            *boxes.whole(pixels.shape[-2:]),
-        )
-        readings = read_plane(pixels, box)
-        if np.isfinite(readings).any():
-            sample.append(fields.corrected(readings, box) if fields else readings)
-    if fields and sample and not any((each < DARKEST).any() for each in sample):
-        raise InputError(
-            "the readings are no counts between the dark and the flat field; check those, or, if "
-            "the scan is corrected already, drop its coordinates flat_field and dark_field"
-        )
-    return sample
+def _lost(readings: FloatArray, values: FloatArray, axis: int) -> np.ndarray:
+    """Return the columns or views that had readings, and have no values, unless none has."""
+    has_values = np.isfinite(values).any(axis)
+    return np.flatnonzero(np.isfinite(readings).any(axis) & ~has_values & has_values.any())
 
 
-def found_center(sample: Sequence[FloatArray], angles: FloatArray, default: float) -> float:
+def found_center(sample: Sequence[FloatArray], angles: FloatArray) -> float | None:
     """Return the axis that slices share. Their mean is a sinogram too, with less noise."""
     center = find_axis(scans.mean_of(sample), angles) if sample else None
-    if center is None:
-        advice = f"the readings do not show the axis, so it is taken to be at {default:g}"
-        events.emit(events.Advice(f"{advice}; give center, and flat if they are counts"))
-    return default if center is None else round(center, 2)
+    return None if center is None else round(center, 2)
+
+
+def side_of_whole_turn(detectors: int, center: float) -> int:
+    """Return the side of the slice that a whole turn about this axis covers."""
+    reach = max(center, detectors - 1 - center)
+    # Axes at whole and half pixels are common, so the rounding does not change at either.
+    return 2 * int(reach + 0.75) if reach > OFF_CENTRE * detectors else detectors

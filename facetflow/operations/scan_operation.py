@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
+from facetflow import events
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Operation
 from facetflow.operations.options import Frames, OrAuto, Real, Series, option
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     from facetflow.raster.dimensions import Dims
     from facetflow.tiling.context import ImageContext
 
-SAMPLED_SLICES = 7  # In which the axis is sought.
+CHECKED_REVISION = 3  # Earlier ones seek the axis in all views, keep defects, and widen no slice.
+PAIRED_VIEWS = 12  # In which the axis is sought for the side of the slices.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +51,23 @@ class ScanOperation(Operation):
         "The counts without the beam, as one frame or several; by default the scan's own, or 0.",
     )
 
+    # What the pixels have shown; see `with_order_found` and `with_shape_found`.
+    _views: ClassVar[Hashable | None] = None
+    _side: ClassVar[int | None] = None
+
+    def clips_negatives(self, detectors: int, views: int) -> bool:
+        """Return whether the slices of such a scan are kept from falling below zero."""
+        return bool(self.settings().get("nonnegative"))
+
     def result_shape(self, shape: Sequence[int]) -> Shape:
-        return (*shape[:-1], shape[-2])
+        side = self._side if self._side and self.revision >= CHECKED_REVISION else shape[-2]
+        return (*shape[:-2], side, side)
 
     def dimension_order(self, image: xr.DataArray) -> Dims:
         """Put the detector and the views last. A name shows the views, or else their number."""
         from facetflow.raster import scans
 
-        views = scans.view_dimension(image)
+        views = self._views or scans.view_dimension(image)
         fitting = [dim for dim, size in image.sizes.items() if size == len(self.angles or ())]
         if image.ndim > 2 and views not in fitting and image.dims[-1] in fitting:
             return image.dims  # A stack of sinograms, whatever its first axis is called.
@@ -64,8 +75,89 @@ class ScanOperation(Operation):
             views = image.dims[-3]
         return image.dims if views is None else scans.sinograms_last(image, views)
 
+    def with_order_found(self, image: xr.DataArray, context: ImageContext) -> Self:
+        """Tell projections from sinograms by their readings, if the angles fit both."""
+        import numpy as np
+
+        from facetflow.raster import scans
+
+        count = len(self.angles or ())
+        if image.ndim < 3 or image.shape[-3::2] != (count, count) or scans.view_dimension(image):
+            return self
+        from facetflow.operations import scan_advice
+        from facetflow.operations.scan_sample import ScanSample
+
+        planes = list(ScanSample.read(context, np.arange(count)).readings)
+        is_counts = self.flat is not None or scans.FIELDS["flat"] in image.coords
+        are_projections = scan_advice.are_projections(planes, is_counts)
+        if are_projections is None:
+            raise InputError(
+                f"the shape {image.shape} is ambiguous: {count} angles fit both projections and "
+                f"sinograms, and the readings do not decide; {scan_advice.NAME_THE_AXES}"
+            )
+        return self._copy_with({"_views": image.dims[-3]}) if are_projections else self
+
+    def with_shape_found(self, image: xr.DataArray, context: ImageContext) -> Self:
+        """Widen the slices of a whole turn about an axis near one end of the detector."""
+        from facetflow.operations import scan_geometry as scan
+        from facetflow.operations.scan_sample import ScanSample, spread_views
+        from facetflow.raster import scans
+
+        if self.center is None or not scans.is_whole_turn(scan.view_angles(image, self.angles)):
+            return self
+        center = self.center if isinstance(self.center, float) else None
+        if center is None:
+            geometry = self._as_given(image, context)
+            sample = ScanSample.read(context, spread_views(geometry.angles, PAIRED_VIEWS))
+            center = scan.found_center(geometry.sinograms(sample), geometry.angles[sample.views])
+        if center is None or center > image.shape[-2] - 1:
+            return self
+        return self._copy_with({"_side": scan.side_of_whole_turn(image.shape[-2], center)})
+
     def prepare(self, image: xr.DataArray, context: ImageContext) -> ScanGeometry:
         """Check the scan against the options, and settle its angles, its fields and its axis."""
+        import numpy as np
+
+        from facetflow.operations import scan_advice, scan_geometry, scan_sample
+        from facetflow.raster import scans
+
+        geometry = self._as_given(image, context)
+        angles, every = geometry.angles, np.arange(image.shape[-1])
+        chosen = scan_sample.spread_views(angles) if geometry.finds_defects else every
+        # The other views serve only to name the dark ones, so no result depends on the storage.
+        is_partial = len(chosen) < len(every) and scan_sample.is_stored_by_view(context)
+        sample = scan_sample.ScanSample.read(context, chosen if is_partial else every)
+        sinograms, fallback = geometry.sinograms(sample.of_views(chosen)), None
+        has_angles = bool(self.angles) or scans.angles_in_degrees(image, image.dims[-1]) is not None
+        advice = scan_advice.Evidence(
+            sinograms,
+            chosen,
+            angles,
+            center=None if self.center == "auto" else geometry.center,
+            has_angles=has_angles,
+            has_flat=bool(geometry.fields),
+            has_named_views=bool(self._views or scans.view_dimension(image)),
+            is_nonnegative=self.clips_negatives(*image.shape[-2:]),
+        ).contradiction()
+        if self.center == "auto":
+            if (center := scan_geometry.found_center(sinograms, angles[chosen])) is None:
+                center = geometry.center
+                advice = advice or scan_advice.NO_AXIS.format(center)
+            geometry = replace(geometry, center=center)
+        is_truncated = geometry.finds_defects and scan_advice.is_truncated(
+            sinograms, angles[chosen], geometry.center, geometry.side
+        )
+        advice = advice or (scan_advice.TRUNCATED if is_truncated else None)
+        if not has_angles and scans.FIELDS["flat"] in image.coords:
+            fallback = scan_advice.NO_ANGLES
+        geometry = replace(
+            geometry, is_truncated=is_truncated, has_advice=bool(advice), names_views=is_partial
+        )
+        events.advise(filter(None, [advice or fallback, *geometry.advice_on_defects(sample)]))
+        return geometry
+
+    def _as_given(self, image: xr.DataArray, context: ImageContext) -> ScanGeometry:
+        """Return the geometry that the options and the labels state."""
         from facetflow.operations import scan_geometry as scan
 
         angles, detectors = scan.view_angles(image, self.angles), image.shape[-2]
@@ -73,7 +165,5 @@ class ScanOperation(Operation):
             raise InputError(f"center must lie on the detector, from 0 to {detectors - 1}")
         fields = scan.Fields.of(image, {"flat": self.flat, "dark": self.dark}, context.rasters)
         center = self.center if isinstance(self.center, float) else float(detectors // 2)
-        if fields or self.center == "auto":  # The sample also shows whether the fields fit.
-            sample = scan.sample_sinograms(context.pixels, fields, SAMPLED_SLICES)
-            center = scan.found_center(sample, angles, center) if self.center == "auto" else center
-        return scan.ScanGeometry(angles, center, fields)
+        side, is_checked = self.result_shape(image.shape)[-1], self.revision >= CHECKED_REVISION
+        return scan.ScanGeometry(angles, center, fields, side, finds_defects=is_checked)

@@ -1,5 +1,7 @@
 """Find where the rotation axis lies on the detector, from a sinogram by detector and angle."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.signal import fftconvolve
@@ -15,24 +17,43 @@ LEAST_OVERLAP = 0.08  # Of a view and its mirrored opposite, as a share of the d
 WORST_MISMATCH = 0.3  # Unrelated views have 1.
 RIM = 0.02  # The share of the detector, at each end, that shows the level of air.
 AIR = 0.05  # How far the rims may vary, as a share of the object's contrast.
+LEAST_MARGIN = 0.8  # In pixels. The middle of an even detector is half a pixel from the default.
+MASS_BIAS = 0.004  # By what share of the detector uneven air may move the centres of mass.
+GAP_BIAS = 0.1  # The same for mirroring, for each radian by which the views are not opposite.
+
+
+class Axis(NamedTuple):
+    position: float
+    margin: float  # How far from that the axis may be.
 
 
 def find_axis(sinogram: Plane, angles: Plane) -> float | None:
-    """Return the detector position of the axis, or None if the readings do not show it.
+    """Return the detector position of the axis, or None if the readings do not show it."""
+    found = estimates(*usable_views(sinogram, angles))
+    return found[0].position if found else None
+
+
+def usable_views(sinogram: Plane, labels: np.ndarray) -> tuple[Plane, np.ndarray]:
+    """Return the views that are mostly there, as rows without holes or spikes, and their labels."""
+    is_usable = np.isfinite(sinogram).mean(axis=0) > 0.5
+    views = np.array([_without_holes(view) for view in sinogram.T[is_usable]])
+    return median_filter(views.reshape(-1, len(sinogram)), (1, 3)), labels[is_usable]
+
+
+def estimates(views: Plane, angles: np.ndarray) -> list[Axis]:
+    """Return where each method that applies finds the axis, with the better method first.
 
     Opposite views mirror each other about the axis. If the scan has none, the views' centres of
     mass swing about it, provided that the object stays on the detector.
     """
-    is_usable = np.isfinite(sinogram).mean(axis=0) > 0.5
-    if is_usable.sum() < 3 or len(sinogram) < 8:
-        return None
-    views = np.array([_without_holes(view) for view in sinogram.T[is_usable]])
-    views, angles = median_filter(views, (1, 3)), np.mod(angles[is_usable], 360)
-    first, second, gap = _opposite_views(views, angles)
-    by_mirroring = _by_mirroring(first, second) if gap <= WIDEST_GAP else None
-    by_mass = _by_centres_of_mass(views, angles)
-    found = (by_mirroring, by_mass) if gap <= SMALL_GAP else (by_mass, by_mirroring)
-    return next((each for each in found if each is not None), None)
+    if len(views) < 3 or views.shape[1] < 8:
+        return []
+    first, second, gap = opposite_views(views, angles := np.mod(angles, 360))
+    if mirrored := by_mirroring(first, second) if gap <= WIDEST_GAP else None:
+        bias = GAP_BIAS * views.shape[1] * np.radians(gap)
+        mirrored = Axis(mirrored.position, max(mirrored.margin + bias, LEAST_MARGIN))
+    by_mass = by_centres_of_mass(views, angles)
+    return list(filter(None, (mirrored, by_mass) if gap <= SMALL_GAP else (by_mass, mirrored)))
 
 
 def _without_holes(view: np.ndarray) -> np.ndarray:
@@ -40,7 +61,7 @@ def _without_holes(view: np.ndarray) -> np.ndarray:
     return np.interp(place, place[is_valid], view[is_valid])
 
 
-def _opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, float]:
+def opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, float]:
     """Return the pairs of views that are most nearly opposite, and the degrees that the best lacks.
 
     Both views of a pair are carried half of that way, along their change from a neighbour.
@@ -69,7 +90,7 @@ def _opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, flo
     )
 
 
-def _by_mirroring(first: Plane, second: Plane) -> float | None:
+def by_mirroring(first: Plane, second: Plane) -> Axis | None:
     """Return the position about which the second views, mirrored, best match the first.
 
     Mirrored about `c`, detector `i` meets `2c - i`, so sums over the overlap are convolutions.
@@ -92,10 +113,13 @@ def _by_mirroring(first: Plane, second: Plane) -> float | None:
     before, least, after = mismatch[best - 1 : best + 2]
     if least > WORST_MISMATCH or least > min(before, after) or before == least == after:
         return None
-    return float(best + (before - after) / (2 * (before - 2 * least + after))) / 2
+    curvature = before - 2 * least + after
+    left_over = max(differences[best], 0) / (spread + floor)[best]
+    position = float(best + (before - after) / (2 * curvature)) / 2
+    return Axis(position, float(np.sqrt(left_over / curvature / 2)) / 2)  # It grows by a quarter.
 
 
-def _by_centres_of_mass(views: Plane, angles: np.ndarray) -> float | None:
+def by_centres_of_mass(views: Plane, angles: np.ndarray) -> Axis | None:
     """Fit `c + a cos + b sin` to the centres of mass; return None if the object leaves the view."""
     side, place = views.shape[1], np.arange(views.shape[1])
     width = max(int(RIM * side), 1)
@@ -109,5 +133,9 @@ def _by_centres_of_mass(views: Plane, angles: np.ndarray) -> float | None:
         return None
     turns = np.radians(angles)
     sines = np.column_stack([np.ones(len(turns)), np.cos(turns), np.sin(turns)])
-    fit, _, rank, _ = np.linalg.lstsq(sines, masses @ place / masses.sum(axis=1))
-    return float(fit[0]) if rank == 3 and 0 <= fit[0] <= side - 1 else None
+    fit, squares, rank, _ = np.linalg.lstsq(sines, masses @ place / masses.sum(axis=1))
+    if rank < 3 or not 0 <= fit[0] <= side - 1:
+        return None
+    # Errors that vary smoothly with the angle do not average out over more than a few views.
+    variance = squares.sum() / np.clip(len(turns) - 3, 1, 8) * np.linalg.pinv(sines.T @ sines)[0, 0]
+    return Axis(float(fit[0]), max(4 * float(np.sqrt(variance)) + MASS_BIAS * side, LEAST_MARGIN))

@@ -1,0 +1,76 @@
+"""Find the dead columns and the dark views of a sinogram of line integrals."""
+
+import numpy as np
+from scipy.ndimage import find_objects, label, median_filter
+
+from facetflow.kernels.compiler import Plane
+from facetflow.raster.boxes import ceil_div
+from facetflow.solvers.tomography.flat_field import WIDEST_STUCK, is_stuck
+
+MOST_READINGS, FEWEST_READINGS = 96, 10  # By which one column or view is judged.
+WIDEST_DEAD = 5  # In pixels.
+DEAD_RATIO = 4.0  # By which a dead column strays further from its neighbours than they from theirs.
+DEAD_SHARE = 0.02  # The least by which it strays, as a share of the contrast.
+# A dark view is raised by all of these: an attenuation, a share of the contrast, and a multiple of
+# the views' usual deviation.
+DIMMED, DIMMED_SHARE, DIMMED_RATIO = 0.2, 0.1, 8.0
+MOST_BLANK = 0.1  # As a share of the views. With more, the object has left the detector.
+
+
+def dark_views(sinogram: Plane, angles: np.ndarray) -> np.ndarray:
+    """Return which views are blank, or abruptly raised all along the detector.
+
+    A slab's views rise with the tilt too, but gradually.
+    """
+    is_dark = np.zeros(len(angles), bool)
+    views = sinogram[:: ceil_div(len(sinogram), MOST_READINGS)].T
+    order = np.argsort(angles, kind="stable")
+    order = order[np.isfinite(views).any(axis=1)[order]]
+    if len(order) < 5 or len(sinogram) < FEWEST_READINGS:
+        return is_dark
+    low, high = (_quantile(views[order], share) for share in (0.1, 1))
+    mean, contrast = np.nanmean(views[order], axis=1), np.median(high - low)
+    rise = np.minimum(low - np.median(low), mean - np.median(mean))
+    least = max(DIMMED, DIMMED_SHARE * contrast, DIMMED_RATIO * np.median(abs(rise)))
+    steps = abs(np.diff(rise, prepend=rise[0], append=rise[-1]))
+    for (run,) in find_objects(label(rise > least)[0]):
+        is_dark[order[run]] = steps[run.start : run.stop + 1].max() > least / 2
+    is_blank = np.fmax.reduce(sinogram) == np.fmin.reduce(sinogram)
+    return is_dark | (is_blank & (is_blank.mean() <= MOST_BLANK))
+
+
+def dead_columns(sinogram: Plane) -> np.ndarray:
+    """Return which few adjacent detectors do not follow those beside them from view to view.
+
+    One that is only offset is kept, as a wire on the axis or the wall of a tube looks the same.
+    """
+    is_dead = np.zeros(len(sinogram), bool)
+    columns = sinogram[:, :: ceil_div(sinogram.shape[1], MOST_READINGS)]
+    if min(columns.shape) < FEWEST_READINGS or not np.isfinite(columns).any():
+        return is_dead
+    usual = _quantile(columns, 0.5)
+    least = DEAD_SHARE * np.ptp(np.nanquantile(columns, (0.02, 0.98)))
+    offset = usual - median_filter(np.nan_to_num(usual), 2 * WIDEST_STUCK + 1, mode="mirror")
+    is_dead = is_stuck(columns) & (abs(offset) > least)
+    steps = _spread(np.diff(columns, axis=0))
+    for width in range(1, WIDEST_DEAD + 1):
+        # A thin thing that moves among these columns leaves their sum as it is.
+        count = len(columns) - width - 3
+        total = sum(columns[first : first + count] for first in range(2, 2 + width))
+        between = (columns[1 : 1 + count] + columns[2 + width : -1]) / 2
+        strays = _spread(total / width - between)
+        beside = np.maximum(steps[:count], steps[2 + width :])
+        for start in np.flatnonzero(strays > np.maximum(DEAD_RATIO * beside, least)) + 2:
+            is_dead[start : start + width] |= not is_dead[start : start + width].any()
+    return is_dead
+
+
+def _spread(rows: Plane) -> np.ndarray:
+    """Return how far from its median a quarter of each row lies."""
+    return _quantile(abs(rows - _quantile(rows, 0.5)[:, None]), 0.75)
+
+
+def _quantile(rows: Plane, share: float) -> np.ndarray:
+    """Return a quantile of each row without its NaN. NumPy's own loops over the rows in Python."""
+    last = np.maximum(np.isfinite(rows).sum(axis=1) - 1, 0)
+    return np.sort(rows, axis=1)[np.arange(len(rows)), np.rint(share * last).astype(int)]
