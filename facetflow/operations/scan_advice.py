@@ -8,9 +8,12 @@ import numpy as np
 from facetflow.raster import scans
 from facetflow.raster.arrays import FloatArray
 from facetflow.solvers.tomography import consistency, rotation_axis
-from facetflow.solvers.tomography.flat_field import look_like_counts
+from facetflow.solvers.tomography.flat_field import MANY, look_like_counts
 
 MOST_NAMED = 12  # Runs of columns or views.
+# The axis may be off by this many pixels, as the middle of an even detector is from the default,
+# and by this share of the detector, as uneven air moves the centres of mass.
+AXIS_PIXELS, AXIS_SHARE = 0.8, 0.003
 NAME_THE_AXES = "name the dimension of the views theta, as with the option axes=theta,y,x"
 NO_ANGLES = "the scan records no angles, so they are taken to step evenly from 0 towards 180"
 NO_AXIS = (
@@ -64,12 +67,19 @@ class Evidence:
             return None
         steps = count - (has_ends and consistency.ends_as_it_began(views))
         if consistency.mirror_each_other(views, numbers * 360 / steps):
-            return f"the views seem to cover a whole turn, not half; {_give(360 / steps, count)}"
+            advice = f"the views seem to cover a whole turn, not half; {_give(360 / steps, count)}"
+            return advice + (", or to 360 if the last is there" if steps == count else "")
         if self.has_angles or not has_ends:
             return None
-        # Mirroring would fit the axis to these very views.
-        by_mass = rotation_axis.by_centres_of_mass(views, numbers * 180 / (count - 1))
-        axis = by_mass.position if by_mass else self.center
+        # An axis that is fitted under an assumption tends to confirm it, so both are tried.
+        assumed, other = (
+            rotation_axis.by_centres_of_mass(views, numbers * 180 / n) for n in (count, count - 1)
+        )
+        axis = self.center
+        if assumed and other and assumed.margin < other.margin / 2:
+            return None
+        if assumed and other and other.margin < assumed.margin / 2:
+            axis = other.position
         if axis is None or not consistency.ends_as_it_began(views, axis):
             return None
         advice = _give(180 / (count - 1), count)
@@ -80,7 +90,8 @@ class Evidence:
             return None
         found = rotation_axis.estimates(views, angles)
         surest = min(found, key=lambda each: each.margin, default=None)
-        if not surest or abs(surest.position - self.center) <= surest.margin:
+        least = max(AXIS_PIXELS, AXIS_SHARE * views.shape[1])
+        if not surest or abs(surest.position - self.center) <= least + surest.margin:
             return None
         return (
             f"the axis seems to be at {surest.position:.1f}, not at {self.center:g}; set center to "
@@ -95,7 +106,7 @@ def _give(step: float, count: int) -> str:
 def are_projections(planes: Sequence[FloatArray], is_counts: bool) -> bool | None:
     """Return whether planes are projections and not sinograms, or None if that is in doubt."""
     mean = scans.mean_of(planes) if len(planes) else np.zeros((1, 1))
-    if is_counts or look_like_counts(mean) or look_like_counts(mean.T):
+    if is_counts or ((mean > MANY).any() and any(map(look_like_counts, (mean, mean.T)))):
         planes = [-np.log(np.where(each > 0, each, np.nan)) for each in planes]
     return consistency.are_projections(planes)
 

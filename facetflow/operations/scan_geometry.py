@@ -100,13 +100,13 @@ class ScanGeometry:
     side: int  # Of a slice, which has the axis at `side // 2`.
     is_truncated: bool = False  # Whether the object is wider than the slice.
     has_advice: bool = False  # Whether the user has been told why the slices may fit poorly.
-    finds_defects: bool = True  # Whether dead columns and dark views are sought in each sinogram.
-    names_views: bool = False  # Whether that names the dark views, as the sample lacked some.
+    is_checked: bool = True  # False for the revisions that keep dead columns and dark views.
+    names_views: bool = False  # Whether each slice names its dark views; the sample lacked some.
 
     def line_integrals(self, readings: FloatArray, box: Box) -> FloatArray:
         """Return those of the sinogram in a box, with NaN for what is to be left out."""
         values = self.fields.corrected(readings, box) if self.fields else readings
-        if not self.finds_defects:
+        if not self.is_checked:
             return values
         values = np.where(np.isfinite(values), values, np.nan)
         values[:, dark_views(values, self.angles)] = np.nan
@@ -126,6 +126,13 @@ class ScanGeometry:
             )
         return found
 
+    def found_center(self, sinograms: Sequence[FloatArray], views: np.ndarray) -> float | None:
+        """Return the axis that slices share. Their mean is a sinogram too, with less noise."""
+        if not sinograms:
+            return None
+        center = find_axis(scans.mean_of(sinograms), self.angles[views], self.is_checked)
+        return None if center is None else round(center, 2)
+
     def advice_on_defects(self, sample: ScanSample) -> list[str]:
         """Name what is left out of a sample; its views only if the slices will not name them."""
         columns = views = np.array([], int)
@@ -143,12 +150,6 @@ def _lost(readings: FloatArray, values: FloatArray, axis: int) -> np.ndarray:
     """Return the columns or views that had readings, and have no values, unless none has."""
     has_values = np.isfinite(values).any(axis)
     return np.flatnonzero(np.isfinite(readings).any(axis) & ~has_values & has_values.any())
-
-
-def found_center(sample: Sequence[FloatArray], angles: FloatArray) -> float | None:
-    """Return the axis that slices share. Their mean is a sinogram too, with less noise."""
-    center = find_axis(scans.mean_of(sample), angles) if sample else None
-    return None if center is None else round(center, 2)
 
 
 def side_of_whole_turn(detectors: int, center: float) -> int:

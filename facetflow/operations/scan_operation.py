@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from facetflow.tiling.context import ImageContext
 
 CHECKED_REVISION = 3  # Earlier ones seek the axis in all views, keep defects, and widen no slice.
-PAIRED_VIEWS = 12  # In which the axis is sought for the side of the slices.
+PAIRED_VIEWS = 12  # In which the axis is first sought for the side of the slices.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +53,7 @@ class ScanOperation(Operation):
 
     # What the pixels have shown; see `with_order_found` and `with_shape_found`.
     _views: ClassVar[Hashable | None] = None
+    _axis: ClassVar[float | None] = None
     _side: ClassVar[int | None] = None
 
     def clips_negatives(self, detectors: int, views: int) -> bool:
@@ -100,30 +101,32 @@ class ScanOperation(Operation):
     def with_shape_found(self, image: xr.DataArray, context: ImageContext) -> Self:
         """Widen the slices of a whole turn about an axis near one end of the detector."""
         from facetflow.operations import scan_geometry as scan
-        from facetflow.operations.scan_sample import ScanSample, spread_views
+        from facetflow.operations.scan_sample import VIEWS, ScanSample, spread_views
         from facetflow.raster import scans
 
         if self.center is None or not scans.is_whole_turn(scan.view_angles(image, self.angles)):
             return self
         center = self.center if isinstance(self.center, float) else None
-        if center is None:
-            geometry = self._as_given(image, context)
-            sample = ScanSample.read(context, spread_views(geometry.angles, PAIRED_VIEWS))
-            center = scan.found_center(geometry.sinograms(sample), geometry.angles[sample.views])
+        for count in (PAIRED_VIEWS, VIEWS):
+            if center is None:
+                geometry = self._as_given(image, context)
+                sample = ScanSample.read(context, spread_views(geometry.angles, count))
+                center = geometry.found_center(geometry.sinograms(sample), sample.views)
         if center is None or center > image.shape[-2] - 1:
             return self
-        return self._copy_with({"_side": scan.side_of_whole_turn(image.shape[-2], center)})
+        side = scan.side_of_whole_turn(image.shape[-2], center)
+        return self._copy_with({"_axis": center, "_side": side}) if side > image.shape[-2] else self
 
     def prepare(self, image: xr.DataArray, context: ImageContext) -> ScanGeometry:
         """Check the scan against the options, and settle its angles, its fields and its axis."""
         import numpy as np
 
-        from facetflow.operations import scan_advice, scan_geometry, scan_sample
+        from facetflow.operations import scan_advice, scan_sample
         from facetflow.raster import scans
 
         geometry = self._as_given(image, context)
         angles, every = geometry.angles, np.arange(image.shape[-1])
-        chosen = scan_sample.spread_views(angles) if geometry.finds_defects else every
+        chosen = scan_sample.spread_views(angles) if geometry.is_checked else every
         # The other views serve only to name the dark ones, so no result depends on the storage.
         is_partial = len(chosen) < len(every) and scan_sample.is_stored_by_view(context)
         sample = scan_sample.ScanSample.read(context, chosen if is_partial else every)
@@ -140,11 +143,14 @@ class ScanOperation(Operation):
             is_nonnegative=self.clips_negatives(*image.shape[-2:]),
         ).contradiction()
         if self.center == "auto":
-            if (center := scan_geometry.found_center(sinograms, angles[chosen])) is None:
+            center = geometry.found_center(sinograms, chosen)
+            if center is None and geometry.is_checked:
+                center = self._axis
+            if center is None:
                 center = geometry.center
                 advice = advice or scan_advice.NO_AXIS.format(center)
             geometry = replace(geometry, center=center)
-        is_truncated = geometry.finds_defects and scan_advice.is_truncated(
+        is_truncated = geometry.is_checked and scan_advice.is_truncated(
             sinograms, angles[chosen], geometry.center, geometry.side
         )
         advice = advice or (scan_advice.TRUNCATED if is_truncated else None)
@@ -166,4 +172,4 @@ class ScanOperation(Operation):
         fields = scan.Fields.of(image, {"flat": self.flat, "dark": self.dark}, context.rasters)
         center = self.center if isinstance(self.center, float) else float(detectors // 2)
         side, is_checked = self.result_shape(image.shape)[-1], self.revision >= CHECKED_REVISION
-        return scan.ScanGeometry(angles, center, fields, side, finds_defects=is_checked)
+        return scan.ScanGeometry(angles, center, fields, side, is_checked=is_checked)

@@ -10,10 +10,11 @@ from facetflow.solvers.tomography import rotation_axis
 from facetflow.solvers.tomography.rotation_axis import AIR, BLUR
 
 FEWEST = 8  # Detectors and views, from which anything is concluded.
-ALIKE = 0.3  # Views are alike if their squared difference is under this share of the usual one.
+ALIKE = 0.45  # Views are alike if their squared difference is under this share of the usual one.
+REPEATED = 0.6  # The same, where a whole turn is certain and only its end is in question.
 UNEVEN, EMPTY = 0.1, 0.3  # Shares of a view's sum: by which it cannot vary, and that is none.
 NEGATIVE = 0.15  # The share of the readings' range that may lie below zero.
-BAND, SLOPE = 0.03, 0.01  # Over this share of the detector, air rises by that of the contrast.
+BAND, SLOPE = 0.02, 0.007  # Over this share of the detector, air rises by that of the contrast.
 
 
 def are_projections(planes: Sequence[Plane]) -> bool | None:
@@ -38,7 +39,7 @@ def are_projections(planes: Sequence[Plane]) -> bool | None:
 def is_negative(views: Plane) -> bool:
     """Return whether most views fall below zero by more than noise and fringes do."""
     smooth = gaussian_filter1d(views, BLUR)
-    low, high = np.median(smooth.min(axis=1)), np.median(smooth.max(axis=1))
+    low, high = np.median(smooth.min(axis=1)), _peak(smooth)
     return bool(-low > max(NEGATIVE * (high - low), 3 * _noise(views)))
 
 
@@ -46,8 +47,14 @@ def ends_as_it_began(views: Plane, mirrored_about: float | None = None) -> bool:
     """Return whether the last view repeats the first, more closely than its neighbour does."""
     first, second, previous, last = gaussian_filter1d(views[[0, 1, -2, -1]], BLUR)
     step = min(np.mean((first - second) ** 2), np.mean((previous - last) ** 2))
-    again = last if mirrored_about is None else _mirrored(last, mirrored_about)
-    return bool(step > 1e-7 * first.var() and np.nanmean((first - again) ** 2) < ALIKE * step)
+    again, share = last, REPEATED
+    if mirrored_about is not None:
+        again, share = _mirrored(last, mirrored_about), ALIKE
+    noise = _noise(views) ** 2 / (BLUR * np.sqrt(np.pi))  # In the difference of two blurred views.
+    return bool(
+        step > max(1e-5 * first.var(), 2 * noise)
+        and np.nanmean((first - again) ** 2) < share * step
+    )
 
 
 def mirror_each_other(views: Plane, angles: np.ndarray) -> bool:
@@ -58,7 +65,7 @@ def mirror_each_other(views: Plane, angles: np.ndarray) -> bool:
     first, second = gaussian_filter1d([first, second], BLUR)
     mirrored = (first - [_mirrored(view, axis.position) for view in second]) ** 2
     direct = ((first - second) ** 2)[np.isfinite(mirrored)].mean()
-    return bool(direct > 1e-4 * first.var() and np.nanmean(mirrored) < ALIKE / 2 * direct)
+    return bool(direct > 1e-4 * first.var() and np.nanmean(mirrored) < ALIKE / 3 * direct)
 
 
 def is_cut_off(views: Plane, angles: np.ndarray) -> bool:
@@ -68,15 +75,15 @@ def is_cut_off(views: Plane, angles: np.ndarray) -> bool:
     level too, but one that grows with the tilt.
     """
     noise, smooth = _noise(views), gaussian_filter1d(views, BLUR)
-    end, low, peak = views[:, -2:].mean(axis=1), smooth.min(axis=1), np.median(smooth.max(axis=1))
+    end, low, peak = views[:, -2:].mean(axis=1), smooth.min(axis=1), _peak(smooth)
     if np.quantile(end, 0.9) <= max(AIR * peak, 4 * noise):
         return False
-    contrast, profile = peak - np.median(low), views.mean(axis=0)
+    contrast, profile = peak - np.median(low), np.median(views, axis=0)
     band = max(round(BAND * len(profile)), 2)
     rise = profile[-2 * band : -band].mean() - profile[-band:].mean()
     untilted = end * np.cos(np.radians(angles - (angles.min() + angles.max()) / 2))
     return bool(
-        abs(rise) > max(SLOPE * contrast, 4 * noise / np.sqrt(len(views) * band / 2))
+        abs(rise) > max(SLOPE * contrast, 4 * noise / np.sqrt(len(views) * band / 3))
         or np.quantile(end - low, 0.9) > AIR * contrast + 4 * noise
         or untilted.std() < end.std() / 2
     )
@@ -87,6 +94,10 @@ def _mirrored(view: np.ndarray, axis: float) -> np.ndarray:
     return np.interp(2 * axis - place, place, view, np.nan, np.nan)
 
 
+def _peak(views: Plane) -> float:
+    return float(np.quantile(views.max(axis=1), 0.9))
+
+
 def _noise(views: Plane) -> float:
-    """Return the noise level, from the median of second differences along the detector."""
-    return float(np.median(abs(np.diff(views, 2))) / (0.6745 * np.sqrt(6)))
+    """Return the noise level from second differences, which `usable_views` has about halved."""
+    return float(2 * np.median(abs(np.diff(views, 2))) / (0.6745 * np.sqrt(6)))

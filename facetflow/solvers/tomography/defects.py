@@ -49,20 +49,31 @@ def dead_columns(sinogram: Plane) -> np.ndarray:
     if min(columns.shape) < FEWEST_READINGS or not np.isfinite(columns).any():
         return is_dead
     usual = _quantile(columns, 0.5)
-    least = DEAD_SHARE * np.ptp(np.nanquantile(columns, (0.02, 0.98)))
+    contrast = np.ptp(np.nanquantile(columns, (0.03, 0.97)))
+    least = DEAD_SHARE * contrast
     offset = usual - median_filter(np.nan_to_num(usual), 2 * WIDEST_STUCK + 1, mode="mirror")
     is_dead = is_stuck(columns) & (abs(offset) > least)
+    ratios = np.where(abs(offset) > contrast, DEAD_RATIO / 2, DEAD_RATIO)
     steps = _spread(np.diff(columns, axis=0))
     for width in range(1, WIDEST_DEAD + 1):
-        # A thin thing that moves among these columns leaves their sum as it is.
         count = len(columns) - width - 3
-        total = sum(columns[first : first + count] for first in range(2, 2 + width))
-        between = (columns[1 : 1 + count] + columns[2 + width : -1]) / 2
-        strays = _spread(total / width - between)
+        run = np.array([columns[first : first + count] for first in range(2, 2 + width)])
+        left, right = columns[1 : 1 + count], columns[2 + width : -1]
+        # An edge stays between its neighbours, and a thin thing that moves keeps the run's mean.
+        beyond = run - np.clip(run, np.minimum(left, right), np.maximum(left, right))
         beside = np.maximum(steps[:count], steps[2 + width :])
-        for start in np.flatnonzero(strays > np.maximum(DEAD_RATIO * beside, least)) + 2:
-            is_dead[start : start + width] |= not is_dead[start : start + width].any()
+        limit = np.maximum(ratios[2 : 2 + count] * beside, least)
+        for start in np.flatnonzero(_spread(beyond.mean(axis=0)) > limit):
+            own = is_dead[start + 2 : start + 2 + width]
+            own |= not own.any() and _are_erratic(beyond[:, start], limit[start])
     return is_dead
+
+
+def _are_erratic(beyond: Plane, limit: float) -> bool:
+    """Return whether all these columns stray, and unlike a thin wall: at random, or downwards."""
+    spread = _spread(beyond)
+    is_unreal = (_spread(np.diff(beyond)) > spread) | (_quantile(beyond, 0.1) < -limit)
+    return bool(((spread > limit) & is_unreal).all())
 
 
 def _spread(rows: Plane) -> np.ndarray:

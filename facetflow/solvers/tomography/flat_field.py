@@ -6,6 +6,7 @@ from scipy.ndimage import binary_closing
 from facetflow.kernels.compiler import Plane
 
 DEAD = 0.02  # A pixel that gains less from the beam than this share of its row's usual is dead.
+MANY = 50.0  # Counts are above this, and attenuations below.
 WIDEST_STUCK = 3  # In pixels. Without noise, the air around an object is constant as well.
 
 
@@ -33,4 +34,8 @@ def look_like_counts(sinogram: Plane) -> bool:
     profile = np.fmax.reduce(sinogram, axis=1) + np.fmin.reduce(sinogram, axis=1)
     profile = profile[np.isfinite(profile)]
     is_positive = profile.size > 0 and not (sinogram < 0).any()
-    return bool(is_positive and min(profile[0], profile[-1]) > 1.05 * profile.mean())
+    if not is_positive:
+        return False
+    return bool(
+        min(profile[0], profile[-1]) > (1 if profile.min() > MANY else 1.05) * profile.mean()
+    )

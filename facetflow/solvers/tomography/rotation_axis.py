@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.boxes import ceil_div
+from facetflow.raster.scans import is_whole_turn
 
 # By how many degrees two views may fail to be opposite: to be trusted, and as a last resort.
 SMALL_GAP, WIDEST_GAP = 2.0, 12.0
@@ -17,9 +18,8 @@ LEAST_OVERLAP = 0.08  # Of a view and its mirrored opposite, as a share of the d
 WORST_MISMATCH = 0.3  # Unrelated views have 1.
 RIM = 0.02  # The share of the detector, at each end, that shows the level of air.
 AIR = 0.05  # How far the rims may vary, as a share of the object's contrast.
-LEAST_MARGIN = 0.8  # In pixels. The middle of an even detector is half a pixel from the default.
-MASS_BIAS = 0.004  # By what share of the detector uneven air may move the centres of mass.
-GAP_BIAS = 0.1  # The same for mirroring, for each radian by which the views are not opposite.
+FAINT = 1e-4  # The share of the usual contrast that suffices in the mean view.
+GAP_BIAS = 0.1  # The error of mirroring, in detectors for each radian that the views lack.
 
 
 class Axis(NamedTuple):
@@ -27,9 +27,9 @@ class Axis(NamedTuple):
     margin: float  # How far from that the axis may be.
 
 
-def find_axis(sinogram: Plane, angles: Plane) -> float | None:
+def find_axis(sinogram: Plane, angles: Plane, tries_mean: bool = True) -> float | None:
     """Return the detector position of the axis, or None if the readings do not show it."""
-    found = estimates(*usable_views(sinogram, angles))
+    found = estimates(*usable_views(sinogram, angles), tries_mean)
     return found[0].position if found else None
 
 
@@ -40,19 +40,23 @@ def usable_views(sinogram: Plane, labels: np.ndarray) -> tuple[Plane, np.ndarray
     return median_filter(views.reshape(-1, len(sinogram)), (1, 3)), labels[is_usable]
 
 
-def estimates(views: Plane, angles: np.ndarray) -> list[Axis]:
+def estimates(views: Plane, angles: np.ndarray, tries_mean: bool = True) -> list[Axis]:
     """Return where each method that applies finds the axis, with the better method first.
 
     Opposite views mirror each other about the axis. If the scan has none, the views' centres of
-    mass swing about it, provided that the object stays on the detector.
+    mass swing about it, provided that the object stays on the detector. The last resort is the mean
+    view of a whole turn, which is symmetric, and shows a faint pattern through the noise.
     """
     if len(views) < 3 or views.shape[1] < 8:
         return []
     first, second, gap = opposite_views(views, angles := np.mod(angles, 360))
     if mirrored := by_mirroring(first, second) if gap <= WIDEST_GAP else None:
         bias = GAP_BIAS * views.shape[1] * np.radians(gap)
-        mirrored = Axis(mirrored.position, max(mirrored.margin + bias, LEAST_MARGIN))
+        mirrored = mirrored._replace(margin=mirrored.margin + bias)
     by_mass = by_centres_of_mass(views, angles)
+    if tries_mean and not (mirrored or by_mass) and is_whole_turn(angles):
+        mean = np.mean([first, second], axis=(0, 1))[None]
+        mirrored = by_mirroring(mean, mean, is_faint=True)
     return list(filter(None, (mirrored, by_mass) if gap <= SMALL_GAP else (by_mass, mirrored)))
 
 
@@ -90,7 +94,7 @@ def opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, floa
     )
 
 
-def by_mirroring(first: Plane, second: Plane) -> Axis | None:
+def by_mirroring(first: Plane, second: Plane, is_faint: bool = False) -> Axis | None:
     """Return the position about which the second views, mirrored, best match the first.
 
     Mirrored about `c`, detector `i` meets `2c - i`, so sums over the overlap are convolutions.
@@ -107,16 +111,19 @@ def by_mirroring(first: Plane, second: Plane) -> Axis | None:
     spread = squares - (summed(first, ones) + summed(ones, second)) ** 2 / (2 * count)
     differences = squares - 2 * summed(first, second)
     floor = 0.01 * count * first.var()  # Air matches air anywhere.
+    if is_faint:  # Where the views overlap inside the object, any pattern counts.
+        floor[summed(first, ones) / count > first.min() + AIR * np.ptp(first)] *= FAINT
     mismatch = (differences + floor) / (spread + floor)
     margin = max(int(LEAST_OVERLAP * first.shape[1]), 2)
     best = margin + int(np.argmin(mismatch[margin:-margin]))
     before, least, after = mismatch[best - 1 : best + 2]
     if least > WORST_MISMATCH or least > min(before, after) or before == least == after:
         return None
-    curvature = before - 2 * least + after
-    left_over = max(differences[best], 0) / (spread + floor)[best]
-    position = float(best + (before - after) / (2 * curvature)) / 2
-    return Axis(position, float(np.sqrt(left_over / curvature / 2)) / 2)  # It grows by a quarter.
+    position = float(best + (before - after) / (2 * (before - 2 * least + after))) / 2
+    # The fewer the pairs, the more may chance have favoured this match over others.
+    chance = max(differences[best], 0) / (spread + floor)[best] * (0.5 + 3 / len(first))
+    rivals = margin + np.flatnonzero(mismatch[margin:-margin] <= least + chance)
+    return Axis(position, float(abs(rivals - best).max()) / 2)
 
 
 def by_centres_of_mass(views: Plane, angles: np.ndarray) -> Axis | None:
@@ -138,4 +145,4 @@ def by_centres_of_mass(views: Plane, angles: np.ndarray) -> Axis | None:
         return None
     # Errors that vary smoothly with the angle do not average out over more than a few views.
     variance = squares.sum() / np.clip(len(turns) - 3, 1, 8) * np.linalg.pinv(sines.T @ sines)[0, 0]
-    return Axis(float(fit[0]), max(4 * float(np.sqrt(variance)) + MASS_BIAS * side, LEAST_MARGIN))
+    return Axis(float(fit[0]), 4 * float(np.sqrt(variance)))
