@@ -40,19 +40,20 @@ def is_negative(views: Plane) -> bool:
     """Return whether most views fall below zero by more than noise and fringes do."""
     smooth = gaussian_filter1d(views, BLUR)
     low, high = np.median(smooth.min(axis=1)), _peak(smooth)
-    return bool(-low > max(NEGATIVE * (high - low), 3 * _noise(views)))
+    return bool(-low > max(NEGATIVE * (high - low), 2.5 * _noise(views)))
 
 
 def ends_as_it_began(views: Plane, mirrored_about: float | None = None) -> bool:
     """Return whether the last view repeats the first, more closely than its neighbour does."""
-    first, second, previous, last = gaussian_filter1d(views[[0, 1, -2, -1]], BLUR)
+    blur = max(BLUR, views.shape[1] / 64)
+    first, second, previous, last = gaussian_filter1d(views[[0, 1, -2, -1]], blur)
     step = min(np.mean((first - second) ** 2), np.mean((previous - last) ** 2))
     again, share = last, REPEATED
     if mirrored_about is not None:
         again, share = _mirrored(last, mirrored_about), ALIKE
-    noise = _noise(views) ** 2 / (BLUR * np.sqrt(np.pi))  # In the difference of two blurred views.
+    noise = _noise(views) ** 2 / (blur * np.sqrt(np.pi))  # In the difference of two blurred views.
     return bool(
-        step > max(1e-5 * first.var(), 2 * noise)
+        step > max(1e-5 * first.var(), 1.7 * noise)
         and np.nanmean((first - again) ** 2) < share * step
     )
 
@@ -76,15 +77,16 @@ def is_cut_off(views: Plane, angles: np.ndarray) -> bool:
     """
     noise, smooth = _noise(views), gaussian_filter1d(views, BLUR)
     end, low, peak = views[:, -2:].mean(axis=1), smooth.min(axis=1), _peak(smooth)
-    if np.quantile(end, 0.9) <= max(AIR * peak, 4 * noise):
+    if np.quantile(end, 0.9) <= max(AIR * peak, 3 * noise):
         return False
-    contrast, profile = peak - np.median(low), np.median(views, axis=0)
-    band = max(round(BAND * len(profile)), 2)
+    contrast, profile = peak - np.median(low), np.median(views - low[:, None], axis=0)
+    band = max(round(BAND * len(profile)), 2) * (4 if contrast < np.median(end) else 1)
+    band = min(band, len(profile) // 4)
     rise = profile[-2 * band : -band].mean() - profile[-band:].mean()
     untilted = end * np.cos(np.radians(angles - (angles.min() + angles.max()) / 2))
     return bool(
-        abs(rise) > max(SLOPE * contrast, 4 * noise / np.sqrt(len(views) * band / 3))
-        or np.quantile(end - low, 0.9) > AIR * contrast + 4 * noise
+        abs(rise) > max(SLOPE * contrast, 3 * noise / np.sqrt(len(views) * band / 3))
+        or np.quantile(end - low, 0.9) > AIR * contrast + 3 * noise
         or untilted.std() < end.std() / 2
     )
 
@@ -99,5 +101,5 @@ def _peak(views: Plane) -> float:
 
 
 def _noise(views: Plane) -> float:
-    """Return the noise level from second differences, which `usable_views` has about halved."""
-    return float(2 * np.median(abs(np.diff(views, 2))) / (0.6745 * np.sqrt(6)))
+    """Return the noise level from second differences, of which `usable_views` has left 30%."""
+    return float(3.3 * np.median(abs(np.diff(views, 2))) / (0.6745 * np.sqrt(6)))

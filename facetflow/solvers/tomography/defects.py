@@ -11,6 +11,7 @@ MOST_READINGS, FEWEST_READINGS = 96, 10  # By which one column or view is judged
 WIDEST_DEAD = 5  # In pixels.
 DEAD_RATIO = 4.0  # By which a dead column strays further from its neighbours than they from theirs.
 DEAD_SHARE = 0.02  # The least by which it strays, as a share of the contrast.
+BLACK, BLACK_NOISE = 4.0, 0.05  # The attenuation and noise of a pixel that counts next to nothing.
 # A dark view is raised by all of these: an attenuation, a share of the contrast, and a multiple of
 # the views' usual deviation.
 DIMMED, DIMMED_SHARE, DIMMED_RATIO = 0.2, 0.1, 8.0
@@ -28,7 +29,7 @@ def dark_views(sinogram: Plane, angles: np.ndarray) -> np.ndarray:
     order = order[np.isfinite(views).any(axis=1)[order]]
     if len(order) < 5 or len(sinogram) < FEWEST_READINGS:
         return is_dark
-    low, high = (_quantile(views[order], share) for share in (0.1, 1))
+    low, high = (_quantile(views[order], share) for share in (0.1, 0.9))
     mean, contrast = np.nanmean(views[order], axis=1), np.median(high - low)
     rise = np.minimum(low - np.median(low), mean - np.median(mean))
     least = max(DIMMED, DIMMED_SHARE * contrast, DIMMED_RATIO * np.median(abs(rise)))
@@ -53,7 +54,8 @@ def dead_columns(sinogram: Plane) -> np.ndarray:
     least = DEAD_SHARE * contrast
     offset = usual - median_filter(np.nan_to_num(usual), 2 * WIDEST_STUCK + 1, mode="mirror")
     is_dead = is_stuck(columns) & (abs(offset) > least)
-    ratios = np.where(abs(offset) > contrast, DEAD_RATIO / 2, DEAD_RATIO)
+    is_black = (usual > BLACK) & (offset > 2 * contrast)
+    is_dead |= is_black & (_spread(np.diff(columns)) > BLACK_NOISE)
     steps = _spread(np.diff(columns, axis=0))
     for width in range(1, WIDEST_DEAD + 1):
         count = len(columns) - width - 3
@@ -62,7 +64,7 @@ def dead_columns(sinogram: Plane) -> np.ndarray:
         # An edge stays between its neighbours, and a thin thing that moves keeps the run's mean.
         beyond = run - np.clip(run, np.minimum(left, right), np.maximum(left, right))
         beside = np.maximum(steps[:count], steps[2 + width :])
-        limit = np.maximum(ratios[2 : 2 + count] * beside, least)
+        limit = np.maximum(DEAD_RATIO * beside, least)
         for start in np.flatnonzero(_spread(beyond.mean(axis=0)) > limit):
             own = is_dead[start + 2 : start + 2 + width]
             own |= not own.any() and _are_erratic(beyond[:, start], limit[start])

@@ -57,6 +57,7 @@ def estimates(views: Plane, angles: np.ndarray, tries_mean: bool = True) -> list
     if tries_mean and not (mirrored or by_mass) and is_whole_turn(angles):
         mean = np.mean([first, second], axis=(0, 1))[None]
         mirrored = by_mirroring(mean, mean, is_faint=True)
+        mirrored = mirrored if mirrored and mirrored.margin <= BLUR else None
     return list(filter(None, (mirrored, by_mass) if gap <= SMALL_GAP else (by_mass, mirrored)))
 
 
