@@ -118,7 +118,7 @@ def is_truncated(
     for sinogram in sinograms:
         views, own = rotation_axis.usable_views(sinogram, angles)
         ends, last = [views, views[:, ::-1]], len(sinogram) - 1
-        if scans.is_whole_turn(angles):
+        if rotation_axis.is_whole_turn(angles):
             ends = [ends[center > last / 2][:, : round(min(center, last - center)) + side // 2 + 1]]
         if min(ends[0].shape) >= consistency.FEWEST and any(
             consistency.is_cut_off(each, own) for each in ends

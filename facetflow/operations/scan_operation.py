@@ -102,9 +102,9 @@ class ScanOperation(Operation):
         """Widen the slices of a whole turn about an axis near one end of the detector."""
         from facetflow.operations import scan_geometry as scan
         from facetflow.operations.scan_sample import VIEWS, ScanSample, spread_views
-        from facetflow.raster import scans
+        from facetflow.solvers.tomography.rotation_axis import is_whole_turn
 
-        if self.center is None or not scans.is_whole_turn(scan.view_angles(image, self.angles)):
+        if self.center is None or not is_whole_turn(scan.view_angles(image, self.angles)):
             return self
         center = self.center if isinstance(self.center, float) else None
         for count in (PAIRED_VIEWS, VIEWS):

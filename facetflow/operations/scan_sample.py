@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from facetflow.raster import boxes, scans
+from facetflow.raster import boxes
 from facetflow.raster.arrays import FloatArray
 from facetflow.raster.boxes import Box, Shape
 from facetflow.raster.dask_arrays import is_dask_array
+from facetflow.solvers.tomography.rotation_axis import is_whole_turn
 from facetflow.tiling.context import ImageContext
 
 SLICES, VIEWS = 7, 32
@@ -56,7 +57,7 @@ def spread_views(angles: FloatArray, count: int = VIEWS) -> np.ndarray:
     if len(order) <= 1.5 * count:
         return np.sort(order)
     chosen = order[np.arange(count) * len(order) // count]
-    if scans.is_whole_turn(angles):
+    if is_whole_turn(angles):
         chosen = chosen[: count // 2]
         chosen = np.append(chosen, abs((angles - angles[chosen, None]) % 360 - 180).argmin(axis=1))
     return np.union1d(chosen, order[[1, -2, -1]])

@@ -20,7 +20,6 @@ FIELDS = {"flat": "flat_field", "dark": "dark_field"}  # The coordinates that ho
 ANGLE_NAMES = {"theta", "angle", "rotation_angle", "rotation", "omega", "tilt", "tilt_angle"}
 VIEW_NAMES = {"view", "projection"}  # Unless it has a unit, such a coordinate only counts views.
 RADIANS_SPAN = 6.3  # Angles that span less than this are probably in radians.
-WIDEST_STEP = 36.0  # In degrees, between the views of a whole turn.
 
 
 def _word(name: Hashable) -> str:
@@ -65,12 +64,6 @@ def angles_in_degrees(image: xr.DataArray, dim: Hashable) -> FloatArray | None:
     if not (degrees := degrees_in(units)):
         raise InputError(f"the unit {units!r} of {coordinate.name} is no angle; give angles")
     return angles * degrees
-
-
-def is_whole_turn(angles: FloatArray) -> bool:
-    """Return whether angles, in degrees, lie all around the circle."""
-    around = np.sort(angles % 360)
-    return bool(np.diff(around, append=around[0] + 360).max() <= WIDEST_STEP)
 
 
 def match_frames(shape: Shape, names: Dims, scan: ImageToMatch) -> tuple[Matching, int | None]:

@@ -26,7 +26,7 @@ def dark_views(sinogram: Plane, angles: np.ndarray) -> np.ndarray:
     is_dark = np.zeros(len(angles), bool)
     views = sinogram[:: ceil_div(len(sinogram), MOST_READINGS)].T
     order = np.argsort(angles, kind="stable")
-    order = order[np.isfinite(views).any(axis=1)[order]]
+    order = order[np.isfinite(views[order]).any(axis=1)]
     if len(order) < 5 or len(sinogram) < FEWEST_READINGS:
         return is_dark
     low, high = (_quantile(views[order], share) for share in (0.1, 0.9))

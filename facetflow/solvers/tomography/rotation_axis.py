@@ -8,10 +8,10 @@ from scipy.signal import fftconvolve
 
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.boxes import ceil_div
-from facetflow.raster.scans import is_whole_turn
 
 # By how many degrees two views may fail to be opposite: to be trusted, and as a last resort.
 SMALL_GAP, WIDEST_GAP = 2.0, 12.0
+WIDEST_STEP = 36.0  # In degrees, between the views of a whole turn.
 MOST_PAIRS = 90
 BLUR = 2.0  # In pixels; it keeps noise from choosing the best match.
 LEAST_OVERLAP = 0.08  # Of a view and its mirrored opposite, as a share of the detector.
@@ -25,6 +25,12 @@ GAP_BIAS = 0.1  # The error of mirroring, in detectors for each radian that the 
 class Axis(NamedTuple):
     position: float
     margin: float  # How far from that the axis may be.
+
+
+def is_whole_turn(angles: np.ndarray) -> bool:
+    """Return whether angles, in degrees, lie all around the circle."""
+    around = np.sort(angles % 360)
+    return bool(np.diff(around, append=around[0] + 360).max() <= WIDEST_STEP)
 
 
 def find_axis(sinogram: Plane, angles: Plane, tries_mean: bool = True) -> float | None:
