@@ -85,7 +85,9 @@ class Reconstruct(ScanOperation):
         "The RMS misfit of the line integrals at which to stop; by default their noise.",
     )
     sweeps: int = option(600, Whole(1, 100_000), "The most sweeps through the rays.")
-    nonnegative: bool = option(True, Flag(), "Keep values from falling below zero.")
+    nonnegative: bool = option(
+        True, Flag(), "Keep the iterative method's values from falling below zero."
+    )
 
     @property
     def halo(self) -> int:
@@ -95,6 +97,9 @@ class Reconstruct(ScanOperation):
         if self.method != "auto":
             return self.method
         return "fbp" if is_full_scan(detectors, views) else "iterative"
+
+    def clips_negatives(self, detectors: int, views: int) -> bool:
+        return self.nonnegative and self.method_for(detectors, views) == "iterative"
 
     def best_stack(self, dtype: np.dtype) -> int:
         from facetflow.kernels.simd.lanes import lanes_for
@@ -138,7 +143,7 @@ class Reconstruct(ScanOperation):
 
         from facetflow.raster import boxes
 
-        box, side = origin.box(plane.shape), getattr(geometry, "side", plane.shape[-2])
+        box, side = origin.box(plane.shape), geometry.side
         places = boxes.split(box, (*[1] * (len(box) - 2), *plane.shape[-2:]))
         pairs = zip(plane.reshape(-1, *plane.shape[-2:]), places, strict=True)
         dtype = plane.dtype if self.revision > 2 else float
@@ -160,7 +165,7 @@ class Reconstruct(ScanOperation):
                 starts_from_fbp=self.start == "fbp",
                 is_full_scan=self.revision > 2 and is_full_scan(detectors, views),
                 expects_smooth_errors=self.revision > 1,
-                warns=not getattr(geometry, "has_advice", False),
+                warns=not geometry.has_advice,
             )
         scan = geometry.angles, geometry.center, geometry.is_truncated
         return SliceSolver(*scan, self.rings, self.window, iteration)
