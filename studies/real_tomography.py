@@ -39,7 +39,8 @@ def main(path: str, picture: str | None = None) -> None:
     half_turn = np.count_nonzero(angles < angles[0] + 180)
     few = np.arange(VIEWS) * half_turn // VIEWS
     others = np.setdiff1d(np.arange(len(angles)), few)
-    full, ours = (ff.reconstruct(each, center="auto") for each in (row, row.isel(theta=few)))
+    recipe = {"center": "auto", "method": "auto", "rings": True}
+    full, ours = (ff.reconstruct(each, **recipe) for each in (row, row.isel(theta=few)))
     print(f"axis at {full.center} from {len(angles)} views, and at {ours.center} from {VIEWS}")
     sinogram = centred_sinogram(row, full.center)
     references = {"full FBP": iradon(sinogram, angles), "full reconstruct": full["image"].values}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -56,9 +57,9 @@ class ScanOperation(Operation):
     _axis: ClassVar[float | None] = None
     _side: ClassVar[int | None] = None
 
+    @abstractmethod
     def clips_negatives(self, detectors: int, views: int) -> bool:
         """Return whether the slices of such a scan are kept from falling below zero."""
-        return bool(self.settings().get("nonnegative"))
 
     def result_shape(self, shape: Sequence[int]) -> Shape:
         side = self._side if self._side and self.revision >= CHECKED_REVISION else shape[-2]
