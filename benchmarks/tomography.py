@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -75,7 +76,6 @@ def whole_scans() -> Iterator[Row]:
             "the recipe": "tomography",
             "fbp": [{"op": "reconstruct", "method": "fbp"}],
             "the iterative method": "reconstruct",
-            "the same from fbp": [{"op": "reconstruct", "start": "fbp"}],
         }
         for number, (name, pipeline) in enumerate(jobs.items()):
             started = time.perf_counter()
@@ -87,8 +87,9 @@ def whole_scans() -> Iterator[Row]:
 
 def measure() -> Iterator[Row]:
     numba.set_num_threads(1)
-    for stack in np.ones((1, 8, 8), "f4"), np.ones((SLAB, 8, 8), "f4"):  # This compiles.
-        ff.reconstruct(stack, sweeps=2, epsilon=0, rings=True)
+    warnings.simplefilter("ignore", ff.AdviceWarning)
+    for count in 1, SLAB:  # This compiles.
+        ff.reconstruct(np.stack([discs(64, 90)[0]] * count), sweeps=2, epsilon=0)
     with cores(1):
         yield from one_slice()
         yield from sweeps()

@@ -36,7 +36,7 @@ cover(panels(images, attenuation), np.s_[:, 18:110])
 # -------------------
 # Filtered back-projection (FBP) gets its best filter and SART its best number of sweeps, and
 # both are kept from falling below zero. A phantom of flat patches suits facets; :doc:`/tomography`
-# has figures for real scans. With many views, FBP is the tool to use, as it is far faster.
+# has figures for real scans. With many views, use ``method="fbp"``, which is far faster.
 # Small, faint things can merge, as the three spots at the bottom do.
 
 iterates = [np.zeros(truth.shape, "float32")]
