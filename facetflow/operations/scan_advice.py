@@ -35,7 +35,7 @@ class Evidence:
     center: float | None  # None if it is to be found.
     has_angles: bool  # False if they are only assumed.
     has_flat: bool
-    has_named_views: bool
+    has_named_views: bool  # Or else shown by the number of the angles.
     is_nonnegative: bool
 
     def contradiction(self) -> str | None:
@@ -66,7 +66,14 @@ class Evidence:
         if not 135 < span < 181:
             return None
         steps = count - (has_ends and consistency.ends_as_it_began(views))
-        if consistency.mirror_each_other(views, numbers * 360 / steps):
+        whole_turn = numbers * 360 / steps
+        # The views of a round object mirror each other anyway, but its centre follows one sine.
+        given, turned = (
+            rotation_axis.by_centres_of_mass(views, each)
+            for each in (self.angles[numbers], whole_turn)
+        )
+        fits_as_given = given and turned and given.margin < turned.margin
+        if not fits_as_given and consistency.mirror_each_other(views, whole_turn):
             advice = f"the views seem to cover a whole turn, not half; {_give(360 / steps, count)}"
             return advice + (", or to 360 if the last is there" if steps == count else "")
         if self.has_angles or not has_ends:

@@ -110,7 +110,7 @@ class ScanGeometry:
             return values
         values = np.where(np.isfinite(values), values, np.nan)
         values[:, dark_views(values, self.angles)] = np.nan
-        values[dead_columns(values)] = np.nan
+        values[dead_columns(values, self.center)] = np.nan
         if self.names_views:
             events.advise(scan_advice.on_defects(np.array([]), _lost(readings, values, axis=0)))
         return values

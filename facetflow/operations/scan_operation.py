@@ -57,9 +57,10 @@ class ScanOperation(Operation):
     _axis: ClassVar[float | None] = None
     _side: ClassVar[int | None] = None
 
+    @property
     @abstractmethod
-    def clips_negatives(self, detectors: int, views: int) -> bool:
-        """Return whether the slices of such a scan are kept from falling below zero."""
+    def clips_negatives(self) -> bool:
+        """Whether the slices are kept from falling below zero."""
 
     def result_shape(self, shape: Sequence[int]) -> Shape:
         side = self._side if self._side and self.revision >= CHECKED_REVISION else shape[-2]
@@ -133,6 +134,7 @@ class ScanOperation(Operation):
         sample = scan_sample.ScanSample.read(context, chosen if is_partial else every)
         sinograms, fallback = geometry.sinograms(sample.of_views(chosen)), None
         has_angles = bool(self.angles) or scans.angles_in_degrees(image, image.dims[-1]) is not None
+        only_last_fits = self.angles and len(angles) not in image.shape[:-1]
         advice = scan_advice.Evidence(
             sinograms,
             chosen,
@@ -140,8 +142,8 @@ class ScanOperation(Operation):
             center=None if self.center == "auto" else geometry.center,
             has_angles=has_angles,
             has_flat=bool(geometry.fields),
-            has_named_views=bool(self._views or scans.view_dimension(image)),
-            is_nonnegative=self.clips_negatives(*image.shape[-2:]),
+            has_named_views=bool(self._views or scans.view_dimension(image) or only_last_fits),
+            is_nonnegative=self.clips_negatives,
         ).contradiction()
         if self.center == "auto":
             center = geometry.found_center(sinograms, chosen)

@@ -138,3 +138,62 @@ def test_a_cancelled_task_stops_within_a_slice(method):
 
     with pytest.raises(KeyboardInterrupt):
         run_task(lambda: slices(scan(HALF_TURN), method=method, sweeps=1), cancel)
+
+
+def test_a_wide_scan_may_have_a_gap():
+    angles = np.arange(0, 340, 1.5)
+    assert error(slices(scan(angles, 40, 5.4), angles, center=5.4, method="fbp")) < 0.15
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [np.arange(-60, 61.0), np.r_[0:60:0.25, 60:180:12], np.repeat(np.arange(15) * 12.0, 10)],
+    ids=["tilt series", "uneven", "repeated"],
+)
+def test_many_views_with_wide_gaps_are_no_full_scan(angles):
+    chosen = slices(scan(angles), angles, method="auto", sweeps=12)
+    assert_array_equal(chosen, slices(scan(angles), angles, sweeps=12))
+
+
+def test_repeated_views_share_their_weight():
+    once, jitter = np.arange(15) * 12.0, np.random.default_rng(0).normal(0, 0.01, 150)
+    often = np.repeat(once, 10) + jitter
+    found, expected = (slices(scan(each), each, method="fbp") for each in (often, once))
+    assert_allclose(found, expected, atol=0.01)
+
+
+def counts(sinogram):
+    return np.random.default_rng(0).poisson(2e4 * np.exp(-0.02 * sinogram)).astype(float)
+
+
+@pytest.mark.parametrize("columns", [np.s_[20:25], np.s_[62:], np.s_[:3]])
+@pytest.mark.parametrize("level", [3, 65_535])
+def test_stuck_columns_are_left_out_wherever_they_lie(columns, level):
+    readings = counts(scan(HALF_TURN))
+    readings[columns] = level
+    with pytest.warns(ff.AdviceWarning, match="dead columns"):
+        result = ff.reconstruct(readings, HALF_TURN, flat=2e4, center="auto", method="fbp")
+    assert result.center == pytest.approx(32, abs=0.3)
+    assert error(result["image"].values / 0.02) < 0.1
+
+
+@pytest.mark.parametrize("as_counts", [False, True])
+def test_a_dense_wire_on_the_axis_is_no_dead_column(as_counts):
+    sinogram = scan(HALF_TURN, 128, 64, [(80, 1.9, 0, 0), (0.5, 14, 25, 0)])
+    noisy = counts(sinogram) if as_counts else np.random.default_rng(0).normal(sinogram, 0.2)
+    image = slices(noisy, HALF_TURN, flat=2e4 if as_counts else None, method="fbp")
+    assert image[64, 64] / (0.02 if as_counts else 1) > 60
+
+
+def test_a_round_sample_beside_the_axis_and_a_row_of_air_get_no_warning():
+    sinogram = scan(HALF_TURN, discs=[(1, 16, 0, 2)])
+    images = slices(counts(np.stack([sinogram, 0 * sinogram])), HALF_TURN, flat=2e4)
+    assert error(images[0] / 0.02, [(1, 16, 0, 2)]) < 0.03
+
+
+def test_a_plate_that_is_wider_than_the_detector_is_named():
+    plate = np.zeros((321, 321))
+    plate[145:175, 25:295] = 1
+    sinogram = parallel_beam.ParallelBeam(HALF_TURN, 32, 321).project(plate, 64)
+    with pytest.warns(ff.AdviceWarning, match="wider than the slice"):
+        slices(sinogram, HALF_TURN, method="fbp")

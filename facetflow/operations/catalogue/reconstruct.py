@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from facetflow.operations import papers
 from facetflow.operations.declaration import Output
@@ -14,6 +14,7 @@ from facetflow.operations.scan_operation import ScanOperation
 
 if TYPE_CHECKING:
     import numpy as np
+    import xarray as xr
 
     from facetflow.operations.scan_geometry import ScanGeometry
     from facetflow.raster.arrays import Arrays, FloatArray
@@ -23,14 +24,11 @@ if TYPE_CHECKING:
 
 PERTURBATION = Choice("facets", "planes", "relax", "tv", "none")
 WINDOW = Choice("ramp", "shepp-logan", "cosine", "hamming", "hann")
-FULL_SCAN = 0.25  # From so many views for each pixel of the detector, FBP leaves few streaks.
+# From so many views, and so many for each pixel of the detector, FBP leaves few streaks.
+FULL_VIEWS, FULL_SHARE = 90, 0.25
 SWEEPS_OF_FULL_SCAN, SWEEPS_OF_FEW_VIEWS = 5, 100  # After about so many, a slice stops by itself.
 LARGE_SCAN = 2**35  # In voxels times views. The sweeps then take minutes.
 FBP = 'method="fbp"'
-
-
-def is_full_scan(detectors: int, views: int) -> bool:
-    return views >= max(FULL_SCAN * detectors, 90)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,17 +87,28 @@ class Reconstruct(ScanOperation):
         True, Flag(), "Keep the iterative method's values from falling below zero."
     )
 
+    _is_full_scan: ClassVar[bool] = False  # It is known only once there is a scan.
+
     @property
     def halo(self) -> int:
         return 0
 
-    def method_for(self, detectors: int, views: int) -> str:
-        if self.method != "auto":
-            return self.method
-        return "fbp" if is_full_scan(detectors, views) else "iterative"
+    def for_image(self, image: xr.DataArray) -> Self:
+        from facetflow.operations.scan_geometry import view_angles
+        from facetflow.solvers.tomography.rotation_axis import gaps_between
 
-    def clips_negatives(self, detectors: int, views: int) -> bool:
-        return self.nonnegative and self.method_for(detectors, views) == "iterative"
+        # So many even views leave gaps as wide as these do, on average over all directions.
+        views = round(180**2 / (gaps_between(view_angles(image, self.angles), 180) ** 2).sum())
+        is_full = views >= max(FULL_VIEWS, FULL_SHARE * image.shape[-2])
+        return self._copy_with({"_is_full_scan": is_full})
+
+    @property
+    def uses_fbp(self) -> bool:
+        return self.method == "fbp" or (self.method == "auto" and self._is_full_scan)
+
+    @property
+    def clips_negatives(self) -> bool:
+        return self.nonnegative and not self.uses_fbp
 
     def best_stack(self, dtype: np.dtype) -> int:
         from facetflow.kernels.simd.lanes import lanes_for
@@ -111,7 +120,7 @@ class Reconstruct(ScanOperation):
 
         slices, sinogram = math.prod(shape[:-2]), math.prod(shape[-2:])
         area = (self.result_shape(shape)[-1] + 4) ** 2
-        if self.method_for(*shape[-2:]) == "fbp":
+        if self.uses_fbp:
             return (slices + 4) * area + 20 * sinogram
         if slices > 1:
             slices = max(slices, self.best_stack(np.dtype("float32")))
@@ -122,9 +131,9 @@ class Reconstruct(ScanOperation):
 
         (detectors, views), side = shape[-2:], self.result_shape(shape)[-1]
         fbp, image = timing.time_fbp(detectors, views, side, dtype, self.rings)
-        if self.method_for(detectors, views) == "fbp":
+        if self.uses_fbp:
             return PlaneCost(fbp, {"image": image})
-        is_full = is_full_scan(detectors, views)
+        is_full = self._is_full_scan
         usual = SWEEPS_OF_FULL_SCAN if is_full else SWEEPS_OF_FEW_VIEWS
         sweeps = self.sweeps if self.epsilon == 0 else min(self.sweeps, usual)
         seconds = timing.time_sweeps(side, views, dtype, stack, sweeps, self.perturbation)
@@ -132,7 +141,7 @@ class Reconstruct(ScanOperation):
         return PlaneCost(fbp + seconds, {"image": image}, assumed, [(FBP, fbp)] * is_full)
 
     def advice_on_cost(self, shape: Shape) -> list[str]:
-        is_slow = self.method_for(*shape[-2:]) == "iterative" and is_full_scan(*shape[-2:])
+        is_slow = self._is_full_scan and not self.uses_fbp
         if is_slow and math.prod(shape) * shape[-2] >= LARGE_SCAN:
             return [f"this scan has enough views for {FBP}, which is far faster"]
         return []
@@ -149,21 +158,21 @@ class Reconstruct(ScanOperation):
         dtype = plane.dtype if self.revision > 2 else float
         sinograms = (geometry.line_integrals(*each).astype(dtype) for each in pairs)
         images = np.full((plane.size // boxes.size_of(box[-2:]), side, side), np.nan, plane.dtype)
-        self._solver(plane.shape[-2], plane.shape[-1], geometry).solve(sinograms, images)
+        self._solver(geometry).solve(sinograms, images)
         return {"image": images.reshape(*plane.shape[:-2], side, side)}
 
-    def _solver(self, detectors: int, views: int, geometry: ScanGeometry) -> SliceSolver:
+    def _solver(self, geometry: ScanGeometry) -> SliceSolver:
         from facetflow.solvers.tomography.slices import Iteration, SliceSolver
 
         iteration = None
-        if self.method_for(detectors, views) == "iterative":
+        if not self.uses_fbp:
             iteration = Iteration(
                 self.perturbation,
                 self.epsilon,
                 self.sweeps,
                 lower=0.0 if self.nonnegative else None,
                 starts_from_fbp=self.start == "fbp",
-                is_full_scan=self.revision > 2 and is_full_scan(detectors, views),
+                is_full_scan=self.revision > 2 and self._is_full_scan,
                 expects_smooth_errors=self.revision > 1,
                 warns=not geometry.has_advice,
             )

@@ -13,6 +13,7 @@ FEWEST = 8  # Detectors and views, from which anything is concluded.
 ALIKE = 0.45  # Views are alike if their squared difference is under this share of the usual one.
 REPEATED = 0.6  # The same, where a whole turn is certain and only its end is in question.
 UNEVEN, EMPTY = 0.1, 0.3  # Shares of a view's sum: by which it cannot vary, and that is none.
+PLATE = 0.2  # A level that varies by this share of the peak is no drift of the beam.
 NEGATIVE = 0.15  # The share of the readings' range that may lie below zero.
 BAND, SLOPE = 0.02, 0.007  # Over this share of the detector, air rises by that of the contrast.
 
@@ -88,6 +89,7 @@ def is_cut_off(views: Plane, angles: np.ndarray) -> bool:
         abs(rise) > max(SLOPE * contrast, 3 * noise / np.sqrt(len(views) * band / 3))
         or np.quantile(end - low, 0.9) > AIR * contrast + 3 * noise
         or untilted.std() < end.std() / 2
+        or np.ptp(np.quantile(end, (0.1, 0.9))) > max(PLATE * peak, 6 * noise)
     )
 
 

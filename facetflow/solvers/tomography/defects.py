@@ -5,7 +5,6 @@ from scipy.ndimage import find_objects, label, median_filter
 
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.boxes import ceil_div
-from facetflow.solvers.tomography.flat_field import WIDEST_STUCK, is_stuck
 
 MOST_READINGS, FEWEST_READINGS = 96, 10  # By which one column or view is judged.
 WIDEST_DEAD = 5  # In pixels.
@@ -40,22 +39,21 @@ def dark_views(sinogram: Plane, angles: np.ndarray) -> np.ndarray:
     return is_dark | (is_blank & (is_blank.mean() <= MOST_BLANK))
 
 
-def dead_columns(sinogram: Plane) -> np.ndarray:
+def dead_columns(sinogram: Plane, center: float) -> np.ndarray:
     """Return which few adjacent detectors do not follow those beside them from view to view.
 
     One that is only offset is kept, as a wire on the axis or the wall of a tube looks the same.
     """
-    is_dead = np.zeros(len(sinogram), bool)
     columns = sinogram[:, :: ceil_div(sinogram.shape[1], MOST_READINGS)]
     if min(columns.shape) < FEWEST_READINGS or not np.isfinite(columns).any():
-        return is_dead
+        return np.zeros(len(sinogram), bool)
     usual = _quantile(columns, 0.5)
     contrast = np.ptp(np.nanquantile(columns, (0.03, 0.97)))
     least = DEAD_SHARE * contrast
-    offset = usual - median_filter(np.nan_to_num(usual), 2 * WIDEST_STUCK + 1, mode="mirror")
-    is_dead = is_stuck(columns) & (abs(offset) > least)
-    is_black = (usual > BLACK) & (offset > 2 * contrast)
-    is_dead |= is_black & (_spread(np.diff(columns)) > BLACK_NOISE)
+    offset = usual - median_filter(np.nan_to_num(usual), 2 * WIDEST_DEAD + 1, mode="mirror")
+    noise = _spread(np.diff(columns))
+    is_dead = (usual > BLACK) & (offset > 2 * contrast)
+    is_dead &= noise > max(BLACK_NOISE, DEAD_RATIO * np.nanmedian(noise))
     steps = _spread(np.diff(columns, axis=0))
     for width in range(1, WIDEST_DEAD + 1):
         count = len(columns) - width - 3
@@ -68,7 +66,20 @@ def dead_columns(sinogram: Plane) -> np.ndarray:
         for start in np.flatnonzero(_spread(beyond.mean(axis=0)) > limit):
             own = is_dead[start + 2 : start + 2 + width]
             own |= not own.any() and _are_erratic(beyond[:, start], limit[start])
-    return is_dead
+    # A dense wire on the axis lets few photons through, and so is as dark and noisy.
+    may_be_wire = (abs(np.arange(len(usual)) - center) <= WIDEST_DEAD / 2) & (offset > least)
+    return (is_dead & ~may_be_wire) | _stuck(columns, usual, float(least))
+
+
+def _stuck(columns: Plane, usual: np.ndarray, least: float) -> np.ndarray:
+    """Return which few columns never change, and differ from their neighbours or from air."""
+    is_stuck = ~(np.fmax.reduce(columns, axis=1) > np.fmin.reduce(columns, axis=1))
+    for (run,) in find_objects(label(is_stuck)[0]):
+        beside = [usual[k] for k in (run.start - 1, run.stop) if 0 <= k < len(usual)]
+        others = np.array(beside + [0.0] * (len(beside) < 2))
+        is_apart = (abs(usual[run, None] - others) > least).all(axis=1)
+        is_stuck[run] = is_apart & (run.stop - run.start <= WIDEST_DEAD)
+    return is_stuck
 
 
 def _are_erratic(beyond: Plane, limit: float) -> bool:

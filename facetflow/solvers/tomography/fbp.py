@@ -10,11 +10,12 @@ from facetflow.kernels.compiler import Plane
 from facetflow.kernels.simd.frames import aligned
 from facetflow.kernels.simd.lanes import lanes_for
 from facetflow.kernels.tomography import FRACTION_BITS, view_smearing
+from facetflow.solvers.tomography.rotation_axis import gaps_between, is_whole_turn
 from facetflow.solvers.tomography.sinograms import inscribed_circle, without_holes
 from facetflow.tiling.executors import report_pixels
 
 VIEWS_AT_ONCE = 32
-WIDEST_GAP = 4.0  # A gap between views of so many times the usual one is a missing wedge.
+LEAST_WEDGE = 20.0  # In degrees. If the widest gap is so wide, no views stand in for it.
 LEAST_OFFSET, WIDEST_BLEND = 2.0, 64.0  # In pixels: of an axis off centre, and of the two halves.
 # Factors on the ramp, against the frequency in cycles per pixel.
 WINDOWS: dict[str, Callable[[Plane], Plane]] = {
@@ -34,8 +35,8 @@ def filtered_back_projection(
     Missing readings are interpolated along the detector, and views that have none are left out.
     """
     is_kept, dtype = np.isfinite(sinogram).any(axis=0), sinogram.dtype
+    is_offset = abs(centre - (len(sinogram) - 1) / 2) > LEAST_OFFSET and is_whole_turn(angles)
     views, angles, detectors = without_holes(sinogram.T[is_kept]), angles[is_kept], len(sinogram)
-    is_offset = abs(centre - (detectors - 1) / 2) > LEAST_OFFSET and _is_whole_turn(angles)
     if is_offset:
         views *= _share_of_opposites(detectors, centre)
     views *= _angular_weights(angles, 360 if is_offset else 180)[:, None]
@@ -69,22 +70,12 @@ def _ramp(length: int) -> Plane:
     return np.asarray(fft.rfft(kernel).real)
 
 
-def _gaps(angles: Plane, period: float) -> tuple[np.ndarray, Plane, float]:
-    """Return the views' order around a circle, the gap after each, and the widest usual gap."""
-    order = np.argsort(angles % period, stable=True)
-    gaps = np.diff(angles[order] % period, append=angles[order[0]] % period + period)
-    return order, gaps, WIDEST_GAP * float(np.quantile(gaps[gaps > 1e-3], 0.75, method="lower"))
-
-
-def _is_whole_turn(angles: Plane) -> bool:
-    _, gaps, widest = _gaps(angles, 360)
-    return bool(gaps.max() <= max(min(widest, 90), 10))
-
-
 def _angular_weights(angles: Plane, period: float) -> Plane:
     """Return the radians that each view stands for: half of those to each neighbour."""
-    order, gaps, widest = _gaps(angles, period)
-    gaps, weights = np.where(gaps > max(widest, 10), widest / WIDEST_GAP, gaps), np.empty(len(gaps))
+    order, weights = np.argsort(angles % period, stable=True), np.empty(len(angles))
+    gaps = gaps_between(angles, period)
+    if period == 180 and len(gaps) > 1 and gaps.max() > LEAST_WEDGE:
+        gaps = gaps.clip(max=np.sort(gaps)[-2])
     weights[order] = np.radians(gaps + np.roll(gaps, 1)) / 2
     return weights
 

@@ -19,11 +19,11 @@ def line_integrals(counts: Plane, flat: np.ndarray, dark: np.ndarray) -> Plane:
     is_lit = np.isfinite(gain) & (gain > 0)
     if is_lit.any():
         is_lit &= gain > DEAD * np.median(gain[is_lit])
-    is_valid = (is_lit & ~is_stuck(counts))[:, None] & (signal > 0)
+    is_valid = (is_lit & ~_is_stuck(counts))[:, None] & (signal > 0)
     return -np.log(np.divide(signal, gain[:, None], np.full(signal.shape, np.nan), where=is_valid))
 
 
-def is_stuck(counts: Plane) -> np.ndarray:
+def _is_stuck(counts: Plane) -> np.ndarray:
     """Return which few detectors read the same in all views, between others that do not."""
     varies = np.fmax.reduce(counts, axis=1) > np.fmin.reduce(counts, axis=1)
     return ~varies & binary_closing(varies, np.ones(WIDEST_STUCK + 1))

@@ -27,10 +27,15 @@ class Axis(NamedTuple):
     margin: float  # How far from that the axis may be.
 
 
+def gaps_between(angles: np.ndarray, period: float) -> np.ndarray:
+    """Return the degrees from each view to the next, in their order around a circle."""
+    around = np.sort(angles % period)
+    return np.diff(around, append=around[0] + period)
+
+
 def is_whole_turn(angles: np.ndarray) -> bool:
     """Return whether angles, in degrees, lie all around the circle."""
-    around = np.sort(angles % 360)
-    return bool(np.diff(around, append=around[0] + 360).max() <= WIDEST_STEP)
+    return bool(gaps_between(angles, 360).max() <= WIDEST_STEP)
 
 
 def find_axis(sinogram: Plane, angles: Plane, tries_mean: bool = True) -> float | None:

@@ -26,6 +26,7 @@ LEAST_GAIN = 0.05  # The sweeps then end when ten of them gain less than this.
 # A full scan has more readings than pixels, so its residual may never fall to the noise. The
 # sweeps end when one gains less than this.
 FULL_GAIN = 0.04
+NO_NOISE = 5e-4  # Below this share of the readings' RMS, as in a simulation, they go on.
 FULL_RELAXATION = 0.4  # With as many views as detectors. More views take shorter steps.
 POOR_FIT = 0.1  # A residual of more than this share of the readings' RMS is pointed out.
 POOR_FIT_ADVICE = (
@@ -56,7 +57,9 @@ class Iteration:
         most = max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * measures.magnitude(sinogram))
         if self.expects_smooth_errors and noise > most:
             least_gain, epsilon = LEAST_GAIN, NOISE_SHARE * roughness
-        if self.is_full_scan:
+        if self.is_full_scan and noise < NO_NOISE * measures.magnitude(sinogram):
+            least_gain = LEAST_GAIN
+        elif self.is_full_scan:
             return Schedule(epsilon, sweeps=self.sweeps, tries=2, least_gain=FULL_GAIN, plateau=1)
         return Schedule(epsilon, sweeps=self.sweeps, least_gain=least_gain)
 
@@ -124,7 +127,10 @@ class SliceSolver:
         beam = ParallelBeam(self.angles, self.centre + before, grid, relaxation)
         perturbation = PERTURBATIONS[settings.perturbation]
         outcomes = beam.solve(starts, sinograms, schedules, perturbation, settings.lower)
-        if settings.warns and any(e.proximity[-1] > POOR_FIT * e.proximity[0] for e in outcomes):
+        if settings.warns and any(
+            each.proximity[-1] > max(POOR_FIT * each.proximity[0], 2 * measures.roughness(own))
+            for each, own in zip(outcomes, sinograms, strict=True)  # A slice of air is all noise.
+        ):
             events.emit(events.Advice(POOR_FIT_ADVICE))
         inner, inside = slice(margin, margin + side), measures.inscribed_circle(side)
         return (each.image[inner, inner] * inside for each in outcomes)
