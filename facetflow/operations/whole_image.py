@@ -8,30 +8,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from facetflow.operations.declaration import Operation
 from facetflow.operations.options import Real, option
+from facetflow.operations.scratch_operations import ScratchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from facetflow.raster.boxes import Shape
-    from facetflow.raster.occupancy import Occupancy
 
 COARSE_BYTES_PER_PIXEL = 4  # Of scratch storage, for all the coarser levels of a solve.
 
 
 @dataclass(frozen=True, kw_only=True)
-class WholeImageOperation(Operation):
+class WholeImageOperation(ScratchOperation):
     scratch_bytes_per_pixel: ClassVar[int]  # On the finest level.
-    prepares_by_plane = True
 
     tolerance: float = option(
         1e-4, Real(1e-9, 0.01), "The error at which the solve stops, as a share of the range."
     )
-
-    @property
-    def halo(self) -> int:
-        return 0
 
     def prepare_bytes(self) -> int:
         from facetflow.outofcore.hierarchy import TASK_BYTES
@@ -40,8 +33,3 @@ class WholeImageOperation(Operation):
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return image.size * (self.scratch_bytes_per_pixel + COARSE_BYTES_PER_PIXEL)
-
-    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
-        from facetflow.outofcore import cells
-
-        return cells.share_near_data(shape, self.occupancy_after(occupancy))

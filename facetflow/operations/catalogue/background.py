@@ -10,7 +10,7 @@ from facetflow import events
 from facetflow.errors import InputError
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Raster, Real, option, where_option
-from facetflow.operations.patchwise import PatchOperation
+from facetflow.operations.scratch_operations import PatchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,10 +90,6 @@ class Background(PatchOperation):
             raise InputError(
                 f"{given[0]} is for a fitted background, and none is fitted with {frame}"
             )
-
-    @property
-    def halo(self) -> int:
-        return 0
 
     @property
     def spans_image(self) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from facetflow import events
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import OrAuto, Real, option, where_option
-from facetflow.operations.patchwise import PatchOperation
+from facetflow.operations.scratch_operations import PatchOperation
 
 if TYPE_CHECKING:
     import xarray as xr

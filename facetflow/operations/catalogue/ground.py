@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from facetflow import events
 from facetflow.operations.declaration import Output
 from facetflow.operations.options import Real, option, where_option
-from facetflow.operations.patchwise import PatchOperation
+from facetflow.operations.scratch_operations import PatchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,10 +71,6 @@ class Ground(PatchOperation):
         None, Real(above=True), "The metres in a unit of height, in place of the conversion."
     )
     where: RasterLike | None = where_option()
-
-    @property
-    def halo(self) -> int:
-        return 0
 
     def prepare_bytes(self) -> int:
         return TASK_BYTES

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from facetflow import events
 from facetflow.operations import papers
-from facetflow.operations.declaration import Operation, Output
+from facetflow.operations.declaration import Output
 from facetflow.operations.options import Choice, Real, Whole, option, where_option
+from facetflow.operations.scratch_operations import ScratchOperation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from facetflow.operations.options import RasterLike
     from facetflow.outofcore.segment import ImageRegions
     from facetflow.raster.arrays import Arrays, FloatArray
-    from facetflow.raster.boxes import Index, Shape
-    from facetflow.raster.occupancy import Occupancy
+    from facetflow.raster.boxes import Index
     from facetflow.tiling.blocks import TileOrigin
     from facetflow.tiling.context import ImageContext
 
@@ -36,7 +36,7 @@ SMOOTHED_ADVICE = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Segment(Operation):
+class Segment(ScratchOperation):
     """Divide an image into connected regions that are each one facet: flat, sloped or quadratic.
 
     Those are roof faces, terraces, walls in a depth image, or grains. It needs no threshold:
@@ -57,7 +57,7 @@ class Segment(Operation):
 
     name = "segment"
     references = (papers.FACET_MODEL,)
-    is_cheap = prepares_by_plane = probes_planes = has_findings = True
+    is_cheap = probes_planes = has_findings = True
     variables = {
         "labels": Output(
             "the number of the region, or 0 in none", "1", True, "int32", MISSING, outside_mask=0
@@ -79,20 +79,11 @@ class Segment(Operation):
     min_size: int = option(12, Whole(9, 2**31), "The fewest pixels in a region.")
     where: RasterLike | None = where_option()
 
-    @property
-    def halo(self) -> int:
-        return 0
-
     def prepare_bytes(self) -> int:
         return TASK_BYTES
 
     def scratch_bytes(self, image: xr.DataArray) -> int:
         return SCRATCH_BYTES_PER_PIXEL * image.size
-
-    def scratch_share(self, shape: Shape, occupancy: Occupancy) -> float:
-        from facetflow.outofcore import cells
-
-        return cells.share_near_data(shape, occupancy)
 
     def _estimator(self) -> NoiseEstimator:
         from facetflow.operations.noise_models import NoiseEstimator
