@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeAlias, cast
 
+import numpy as np
+
 from facetflow import events
 from facetflow.outofcore.cells import Cell, cell_shape
 from facetflow.raster import boxes
@@ -25,6 +27,7 @@ from facetflow.tiling.sections import CellReader, cells_in, sections_of
 Arguments: TypeAlias = Callable[[Cell], object]  # Gives a task what it must know of its own cell.
 # Takes a section's cells with their results, and returns what JSON holds.
 Combine: TypeAlias = Callable[[Iterable[tuple[Cell, Item]]], Result]
+Listed: TypeAlias = list[tuple[Cell, list[float]]]
 # If there are enough cells. Summaries cost little beside decoding, which small sections repeat.
 SECTIONS_PER_WORKER, SUMMARIES_PER_WORKER = 8, 2
 SECTIONS_PER_TASK = 4  # At most, if they are as large as their pass allows.
@@ -112,6 +115,17 @@ def run_pass(
     for array in writes:
         context.scratch.require(array, work.written_boxes(nonzero_indices(is_chosen)))
     return FinishedPass([each.result for each in done], _digest(done), work, sections)
+
+
+def listed(results: Iterable[tuple[Cell, Sequence[float]]]) -> Listed:
+    """Combine a section whose cells each return a few numbers, without those that are all 0."""
+    return [(cell, list(numbers)) for cell, numbers in results if any(numbers)]
+
+
+def enter_in_table(done: FinishedPass[Listed], table: np.ndarray) -> None:
+    """Put the numbers of each cell into a table of zeros, along its last axis."""
+    for cell, numbers in (each for section in done.results for each in section):
+        table[*cell] = numbers
 
 
 def summarise_cells(

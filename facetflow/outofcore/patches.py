@@ -5,7 +5,7 @@ A patch is a cell with a margin. The cells depend only on the image's shape.
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from facetflow.errors import noting
 from facetflow.outofcore.cells import Cell
-from facetflow.outofcore.passes import run_pass
+from facetflow.outofcore.passes import enter_in_table, listed, run_pass
 from facetflow.raster import boxes
 from facetflow.raster.arrays import (
     BoolArray,
@@ -134,15 +134,14 @@ def fit_patches(
         name,
         task,
         is_chosen,
-        _listed,
+        listed,
         halo=grid.margin,
         writes=[stored],
         size=grid.size[-2:],
         written=(1, length),
         most_cells=16,
     )
-    for cell, numbers in (each for section in done.results for each in section):
-        table[*cell] = numbers
+    enter_in_table(done, table)
     return functools.partial(_load, stored, length), table
 
 
@@ -165,10 +164,6 @@ def _store(
     answer = _answer(fit, length, cell, window)
     stored[_place(cell, length)] = answer.reshape(boxes.padded([length], len(cell), 1))
     return list(answer[:summary].tolist())
-
-
-def _listed(results: Iterable[tuple[Cell, list[float]]]) -> list[tuple[Cell, list[float]]]:
-    return [(cell, numbers) for cell, numbers in results if any(numbers)]
 
 
 def _load(stored: ReadableArray, length: int, cell: Cell) -> FloatArray:

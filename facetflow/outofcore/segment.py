@@ -21,7 +21,7 @@ from facetflow.kernels.segment.moments import FACET_WIDTH, PIXELS, WIDTH, X, Y
 from facetflow.kernels.segment.pixels import pieces_of
 from facetflow.outofcore import cells
 from facetflow.outofcore.cells import Cell
-from facetflow.outofcore.passes import run_pass
+from facetflow.outofcore.passes import enter_in_table, listed, run_pass
 from facetflow.raster import boxes, provenance
 from facetflow.raster.arrays import BoolArray, FloatArray, IntArray, Window, WritableArray
 from facetflow.raster.boxes import Box, Index, Shape
@@ -215,7 +215,7 @@ def _run(
         name,
         task,
         is_chosen,
-        _listed,
+        listed,
         halo=halo,
         writes=[level.stored],
         arguments=arguments,
@@ -224,13 +224,8 @@ def _run(
         written=(1, level.starts[-1]),
     )
     counts = np.zeros((*is_chosen.shape, len(Counts._fields)), int)
-    for node, own in (each for section in done.results for each in section):
-        counts[*node] = own
+    enter_in_table(done, counts)
     return counts
-
-
-def _listed(results: Iterable[tuple[Cell, Counts]]) -> list[tuple[Cell, list[int]]]:
-    return [(node, list(counts)) for node, counts in results]
 
 
 def _segment_cell(level: Level, settings: Settings, cell: Cell, window: Window) -> Counts:

@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 from facetflow.kernels.compiler import Plane
 from facetflow.raster.boxes import ceil_div
+from facetflow.solvers.tomography.sinograms import without_holes
 
 # By how many degrees two views may fail to be opposite: to be trusted, and as a last resort.
 SMALL_GAP, WIDEST_GAP = 2.0, 12.0
@@ -47,8 +48,8 @@ def find_axis(sinogram: Plane, angles: Plane, tries_mean: bool = True) -> float 
 def usable_views(sinogram: Plane, labels: np.ndarray) -> tuple[Plane, np.ndarray]:
     """Return the views that are mostly there, as rows without holes or spikes, and their labels."""
     is_usable = np.isfinite(sinogram).mean(axis=0) > 0.5
-    views = np.array([_without_holes(view) for view in sinogram.T[is_usable]])
-    return median_filter(views.reshape(-1, len(sinogram)), (1, 3)), labels[is_usable]
+    views = without_holes(sinogram.T[is_usable].astype(float))
+    return median_filter(views, (1, 3)), labels[is_usable]
 
 
 def estimates(views: Plane, angles: np.ndarray, tries_mean: bool = True) -> list[Axis]:
@@ -70,11 +71,6 @@ def estimates(views: Plane, angles: np.ndarray, tries_mean: bool = True) -> list
         mirrored = by_mirroring(mean, mean, is_faint=True)
         mirrored = mirrored if mirrored and mirrored.margin <= BLUR else None
     return list(filter(None, (mirrored, by_mass) if gap <= SMALL_GAP else (by_mass, mirrored)))
-
-
-def _without_holes(view: np.ndarray) -> np.ndarray:
-    place, is_valid = np.arange(len(view)), np.isfinite(view)
-    return np.interp(place, place[is_valid], view[is_valid])
 
 
 def opposite_views(views: Plane, angles: np.ndarray) -> tuple[Plane, Plane, float]:

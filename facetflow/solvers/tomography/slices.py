@@ -54,10 +54,11 @@ class Iteration:
             return Schedule(self.epsilon, sweeps=self.sweeps)
         noise, roughness = measures.inconsistency(sinogram, angles), measures.roughness(sinogram)
         least_gain, epsilon = 0.0, math.hypot(NOISE_SHARE * noise, ROUGHNESS_SHARE * roughness)
-        most = max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * measures.magnitude(sinogram))
+        magnitude = measures.magnitude(sinogram)
+        most = max(SMOOTH_RATIO * roughness, SMOOTH_SHARE * magnitude)
         if self.expects_smooth_errors and noise > most:
             least_gain, epsilon = LEAST_GAIN, NOISE_SHARE * roughness
-        if self.is_full_scan and noise < NO_NOISE * measures.magnitude(sinogram):
+        if self.is_full_scan and noise < NO_NOISE * magnitude:
             least_gain = LEAST_GAIN
         elif self.is_full_scan:
             return Schedule(epsilon, sweeps=self.sweeps, tries=2, least_gain=FULL_GAIN, plateau=1)
